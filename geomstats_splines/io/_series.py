@@ -1,0 +1,164 @@
+"""Landmarks over time, and what is remembered of the file that held them."""
+
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from geomstats_splines._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A file as it was read. Each format adds what it needs to write its like."""
+
+    files: tuple[Path, ...]
+    times: Array
+    names: tuple[str, ...]
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """Names of the columns or arrays that are neither times nor landmarks."""
+        return ()
+
+    def locate(self, frame: int, landmark: int | None) -> str:
+        """Say where a frame of the file is, or one landmark of it."""
+        place = f"frame {frame} (time {self.times[frame]})"
+        return place if landmark is None else f"{place}, landmark {self.names[landmark]!r}"
+
+    def match(self, times: Array) -> Array:
+        """Return the file's frame at each time, or -1. Ties pair up in their order."""
+        kinds = {self.times.dtype.kind, times.dtype.kind}
+        if len(kinds) > 1 and kinds & set("mM"):
+            return np.full(len(times), -1)
+        common = np.concatenate([self.times, times]).tolist()
+        waiting: dict[object, deque[int]] = defaultdict(deque)
+        for frame, time in enumerate(common[: len(self.times)]):
+            waiting[time].append(frame)
+        wanted = common[len(self.times) :]
+        return np.array([waiting[t].popleft() if waiting[t] else -1 for t in wanted])
+
+    def has_times(self, times: Array) -> bool:
+        """Tell whether these are the file's own times, in its own order."""
+        return np.array_equal(self.match(times), np.arange(len(self.times)))
+
+
+@dataclass(frozen=True, eq=False)
+class LandmarkSeries:
+    """Configurations of named landmarks, each with its time.
+
+    To write other points or times in the layout of a file that was read, derive the
+    new series with :func:`dataclasses.replace`, which keeps ``source``.
+
+    Parameters
+    ----------
+    times : array-like, shape=[n_frames]
+        Numbers, ``datetime64`` or ``timedelta64``, in any order and with any ties.
+        Dates with a time zone are held in UTC.
+    points : array-like, shape=[n_frames, k_landmarks, ambient_dim]
+        Coordinates, with NaN where one is missing.
+    names : sequence of str, optional
+        Names of the landmarks. By default ``L1``, ``L2`` and so on.
+    bonds : array-like, shape=[n_bonds, 2], optional
+        Pairs of landmarks to join in a drawing, counted from 0.
+    source : object, optional
+        The layout of the file, set by :func:`read_landmarks`. Its content is private.
+        With None, the series is written in the default layout.
+
+    Examples
+    --------
+    >>> triangle = [[0, 0], [1, 0], [0, 1]]
+    >>> LandmarkSeries([0.0, 0.5], [triangle, triangle]).names
+    ('L1', 'L2', 'L3')
+    """
+
+    times: Array
+    points: Array
+    names: tuple[str, ...] = ()
+    bonds: Array | None = None
+    source: Source | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        times = _check_times(self.times)
+        points = _check_points(self.points, len(times))
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "points", points)
+        object.__setattr__(self, "names", _check_names(self.names, points.shape[1]))
+        object.__setattr__(self, "bonds", _check_bonds(self.bonds, points.shape[1]))
+
+    def locate(self, frame: int, landmark: int | None = None) -> str:
+        """Say where a frame is in its file, for a message to the file's owner.
+
+        Parameters
+        ----------
+        frame : int
+            Row of ``points``.
+        landmark : int, optional
+            One landmark of that frame.
+
+        Returns
+        -------
+        place : str
+            The line and column of a table; otherwise the frame and its time.
+        """
+        source = self.source
+        if not (source and source.names == self.names and source.has_times(self.times)):
+            source = Source((), self.times, self.names)
+        return source.locate(frame, landmark)
+
+
+def _check_times(given: object) -> Array:
+    if getattr(getattr(given, "dtype", None), "tz", None) is not None:
+        given = np.asarray(given, dtype="datetime64[ns]")
+    times = np.asarray(given)
+    if times.ndim == 2 and times.shape[1] == 1:
+        times = times[:, 0]
+    if times.ndim != 1 or not times.size or times.dtype.kind not in "iufmM":
+        raise ValueError(
+            "times must hold one number, datetime64 or timedelta64 for each frame, "
+            f"not {times.dtype} of shape {list(times.shape)}"
+        )
+    unknown = np.flatnonzero(~np.isfinite(times))
+    if unknown.size:
+        raise ValueError(
+            f"times[{unknown[0]}] is {times[unknown[0]]}; give that frame a time or drop it"
+        )
+    return times
+
+
+def _check_points(given: object, n_frames: int) -> Array:
+    points = np.asarray(given)
+    if points.dtype.kind not in "iuf":
+        raise ValueError(f"points must hold real numbers, not {points.dtype}")
+    if points.ndim != 3 or len(points) != n_frames or not points.size:
+        in_r_order = points.ndim == 3 and points.shape[2] == n_frames
+        raise ValueError(
+            f"points must have shape [{n_frames}, k_landmarks, ambient_dim], one frame "
+            f"for each time, not {list(points.shape)}"
+            + ("; use points.transpose(2, 0, 1)" if in_r_order else "")
+        )
+    return points.astype(float, copy=False)
+
+
+def _check_names(given: object, k_landmarks: int) -> tuple[str, ...]:
+    names = np.asarray(() if given is None else given)
+    if not names.size:
+        return tuple(f"L{number + 1}" for number in range(k_landmarks))
+    if names.shape != (k_landmarks,):
+        raise ValueError(
+            f"names must hold one name for each of the {k_landmarks} landmarks, "
+            f"not have shape {list(names.shape)}"
+        )
+    return tuple(n.decode() if isinstance(n, bytes) else str(n) for n in names.tolist())
+
+
+def _check_bonds(given: object, k_landmarks: int) -> Array | None:
+    bonds = np.asarray(() if given is None else given)
+    if not bonds.size:
+        return None
+    if bonds.shape[1:] != (2,) or not np.isin(bonds, np.arange(k_landmarks)).all():
+        raise ValueError(
+            f"bonds must have shape [n_bonds, 2] and hold landmarks 0 to {k_landmarks - 1}"
+        )
+    return bonds.astype(int)

@@ -1,0 +1,287 @@
+"""Tables: reading them as people save them, and writing them back alike."""
+
+import csv
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from geomstats_splines.io import LandmarkSeries, read_landmarks, write_landmarks
+
+WIDE = """\
+time,hip_x,hip_y,knée_x,knée_y,toe_x,toe_y
+0.5,1.25,-2.0,1234.5,4.0,5.0,6.0
+0.0,7.0,8.5,9.0,10.0,11.0,12.0
+0.5,13.0,14.0,15.0,16.0,17.0,18.0
+"""
+TIMES = [0.5, 0.0, 0.5]
+POINTS = np.reshape([1.25, -2, 1234.5, 4, 5, 6, 7, 8.5, *range(9, 19)], (3, 3, 2))
+LONG = """\
+time,landmark,x,y,subject,side,confidence
+0,hip,1.0,2.0,Ann,left,0.91
+0,hip,5.0,6.0,Bo,left,0.92
+0,toe,7.0,8.0,Bo,right,0.93
+0,toe,3.0,4.0,Ann,right,0.94
+2,hip,9.0,10.0,Ann,left,0.95
+2,toe,11.0,12.0,Ann,right,0.96
+"""
+EUROPEAN = WIDE.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="in.csv", **options):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_landmarks(path, **options)
+
+    return read
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(series, name="out.csv"):
+        write_landmarks(tmp_path / name, series)
+        return (tmp_path / name).read_bytes()
+
+    return write
+
+
+def with_times(*times):
+    return "time;a_x;a_y\n" + "".join(f"{time};1;2\n" for time in times)
+
+
+def with_header(header):
+    return header + WIDE[WIDE.index("\n") :]
+
+
+SAVED = {
+    "clean": WIDE,
+    "bom": WIDE.encode("utf-8-sig"),
+    "utf-16 with tabs": WIDE.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": WIDE.encode("utf-16-be"),
+    "windows": WIDE.replace("\n", "\r\n"),
+    "old mac": WIDE.replace("\n", "\r"),
+    "decimal commas": EUROPEAN,
+    "thousands points": EUROPEAN.replace("1234", "1.234"),
+    "thousands spaces": EUROPEAN.replace("1234", "1\u00a0234"),
+    "thousands commas": WIDE.replace("1234.5", '"1,234.5"'),
+    "quoted decimal commas": re.sub(r"(-?\d+)\.(\d+)", r'"\1,\2"', WIDE),
+    "separator line": "sep=;\n" + EUROPEAN,
+    "upper case": WIDE.upper(),
+    "stray spaces": WIDE.replace(",", " , "),
+    "spaces only": "# " + WIDE.replace(",", "  "),
+    "title": 'Trial 3, "walk\naxes,x,y,,,,\n\n' + WIDE,
+    "blank rows": WIDE.replace("\n", "\n\n,,,\n  \n"),
+    "trailing delimiter": WIDE.replace("\n", ",\n"),
+    "units row": WIDE.replace("\n", "\ns,mm,mm,mm,mm,mm,mm\n", 1),
+    "repeated header": WIDE + WIDE.splitlines()[0],
+    "typographic": WIDE.replace("-2", "\u2212\uff12").replace("é", "e\u0301"),
+    "units in names": with_header("Time (s),hip x [m],hip y [m],knée.X,knée.Y,toeX,toeY"),
+    "axis first": with_header("t,x_hip,y_hip,x_knée,y_knée,toex,toey"),
+}
+
+
+@pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
+def test_saved_table_equals_clean_one_and_survives_writing(read, write, content):
+    first = read(content)
+    for series in (first, read(write(first), "again.csv")):
+        assert_array_equal(series.times, TIMES)
+        assert_array_equal(series.points, POINTS)
+        assert [name.lower() for name in series.names] == ["hip", "knée", "toe"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        WIDE.encode(),
+        LONG.encode(),
+        EUROPEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+        WIDE.replace(",", "\t").encode("utf-16"),
+        b'Trial 3\n\nnote,a_Y,Time,a_X\n,mm,s,mm\n"one, two",1.5,0.10,2.5\n',
+    ],
+)
+def test_unchanged_series_gives_the_same_bytes(read, write, content):
+    assert write(read(content)) == content
+
+
+def test_code_page_is_assumed_aloud_or_given(read, write):
+    with pytest.warns(UserWarning, match="line 1.*cp1252.*encoding="):
+        assert read(WIDE.encode("cp1252")).names[1] == "knée"
+    russian = WIDE.replace("knée", "колено").encode("cp1251")
+    assert read(russian, encoding="cp1251").names[1] == "колено"
+    with pytest.warns(UserWarning, match="cp1252"):
+        assert write(read(russian)) == russian
+    with pytest.warns(UserWarning, match="cp1252"):
+        assert read(WIDE.encode().replace("é".encode(), b"\xe9", 1)).names[1] == "knée"
+
+
+WRONG = [
+    (WIDE.replace("8.5", "ca. 8"), "line 3, column 'hip_y': 'ca. 8' is not a number"),
+    (WIDE.replace("8.5", "#DIV/0!"), "line 3, column 'hip_y'"),
+    (WIDE.replace("8.5", "8²"), "line 3, column 'hip_y'"),
+    (WIDE.replace("8.5", "inf"), "line 3, column 'hip_y'"),
+    (WIDE.replace("8.5", "1e999"), "line 3, column 'hip_y': '1e999' is too large"),
+    (WIDE.replace("8.5", "8,5"), "line 3: the header has 7 cells and this line has 8"),
+    (WIDE.replace("8.5,", ""), "line 3: the header has 7 cells and this line has 6"),
+    (WIDE.replace("8.5", '"8.5'), "line 3: a quotation mark is not closed"),
+    (WIDE.replace("\n0.0", "\n\n"), "line 4, column 'time': an empty cell is not a"),
+    (WIDE + "Total,1,2,3,4,5,6", "line 5, column 'time': 'Total'"),
+    (EUROPEAN.replace("8,5", "8.5"), "line 3, column 'hip_y'.*decimal comma"),
+    (EUROPEAN.replace("8,5", "8.500"), "line 3, column 'hip_y'.*thousands"),
+    ("time;a_x;a_y\n1;1,234;5\n", "line 2, column 'a_x'.*decimal=\",\""),
+    ("time;a_x;a_y\n1;1.234;987\n", "line 2, column 'a_x'.*thousands"),
+    (WIDE.replace("toe_y", "note"), "line 1: column 'toe_x' has no y column"),
+    (WIDE.replace("toe_", "hip_"), "line 1: columns 2 and 6 both hold the x of 'hip'"),
+    (WIDE.replace("time", "Zeit"), "line 1: no column is named 'time'.*'Zeit'.*time="),
+    (WIDE.splitlines()[0], "no rows below the header"),
+    ("1,2,3\n4,5,6\n", "no line names the coordinates"),
+    ("", "empty"),
+    (b"PK\x03\x04", "workbook"),
+    (LONG + "2,toe,0,0,Ann,right,0.9\n", "line 8, column 'landmark': 'toe' is on line"),
+    (LONG.replace("2,toe", "2,"), "line 7, column 'landmark'.*names no landmark"),
+    (with_times("01/02/2024", "01/03/2024"), "line 2, column 'time'.*dates=\"day-first\""),
+    (with_times("13/02/2024", "02/13/2024"), "line 2.*day and month"),
+    (with_times("24/01/31"), "line 2.*day and month"),
+    (with_times("2024-01-31", "2024-02-30"), "line 3.*not a valid date"),
+    (with_times("2024-01-31", "2024-13-01"), "line 3.*not a valid date"),
+    (with_times("2024-01-31", "2024-02-01", "7"), "line 4.*'7' is not a date"),
+    (with_times("2024-01-31 10:00Z", "2024-01-31 11:00"), "line 3.*no time zone"),
+    (with_times("59:58", "1:00:02"), "line 3.*h:mm:ss"),
+    ("date,time,x1,y1\n1 May,10:00,1,2\n2 May,10:00,1,2\n", "day in column 'date'"),
+]
+
+
+@pytest.mark.parametrize(("content", "message"), WRONG, ids=range(len(WRONG)))
+def test_wrong_table_gets_one_line_with_the_place(read, content, message):
+    with pytest.raises(ValueError, match=rf"in\.csv.*{message}") as caught:
+        read(content)
+    assert "\n" not in str(caught.value)
+
+
+def test_options_settle_what_is_ambiguous(read):
+    table = "Zeit;a_x;a_y\n01/02/2024;1,234;5\n"
+    series = read(table, time="zeit", decimal=",", dates="day-first")
+    assert (series.times[0], series.points[0, 0, 0]) == (np.datetime64("2024-02-01"), 1.234)
+    series = read(table, time="Zeit", decimal=".", dates="month-first")
+    assert (series.times[0], series.points[0, 0, 0]) == (np.datetime64("2024-01-02"), 1234)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (
+            ["1750000000000000001", "1750000000000000002"],
+            1750000000000000001 + np.arange(2),
+        ),
+        (["2024-01-02", "2024/1/31"], np.array(["2024-01-02", "2024-01-31"], "M8[D]")),
+        (["02.01.2024", "31.01.2024"], np.array(["2024-01-02", "2024-01-31"], "M8[D]")),
+        (
+            ["1/2/2024 1:05 PM", "1/31/2024"],
+            np.array(["2024-01-02T13:05", "2024-01-31"], "M8"),
+        ),
+        (["2 Jan 2024", "Jan 31, 2024"], np.array(["2024-01-02", "2024-01-31"], "M8[D]")),
+        (["20240131", "20240201"], np.array(["2024-01-31", "2024-02-01"], "M8[D]")),
+        (
+            ["2024-01-02T00:00:00.000000001"],
+            np.array(["2024-01-02T00:00:00.000000001"], "M8"),
+        ),
+        (
+            ["2024-03-31 01:30+01:00", "2024-03-31 03:30+02:00"],
+            np.array(["2024-03-31T00:30", "2024-03-31T01:30"], "M8"),
+        ),
+        (["0:00:01,5", "1 days 01:00:00"], np.array([1500, 90_000_000], "m8[ms]")),
+        (["01:30.5", "01:31"], np.array([90500, 91000], "m8[ms]")),
+        (["12:30 AM", "1:30 PM"], np.array([30, 810], "m8[m]")),
+    ],
+)
+def test_times_are_exact_and_keep_their_spelling(read, write, cells, expected):
+    series = read(with_times(*cells))
+    assert_array_equal(series.times, expected)
+    assert [line.split(";")[0] for line in write(series).decode().splitlines()[1:]] == cells
+    later = replace(series, times=series.times + 1)
+    assert_array_equal(read(write(later), "again.csv").times, later.times)
+
+
+def test_new_dates_keep_the_zone(read, write):
+    series = read(with_times("2024-01-02 10:00+01:00"))
+    later = replace(series, times=series.times + np.timedelta64(1, "h"))
+    assert b"2024-01-02 11:00:00+01:00" in write(later)
+
+
+def test_clock_that_passes_midnight_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="line 3.*midnight"):
+        read(with_times("23:59:59", "00:00:01"))
+
+
+@pytest.mark.parametrize("cell", ["", "NaN", "n/a", "NA"])
+def test_missing_cell_is_nan_and_can_be_located(read, cell):
+    series = read(WIDE.replace("8.5", cell))
+    assert np.argwhere(np.isnan(series.points)).tolist() == [[1, 0, 1]]
+    assert series.locate(1, 0) == "line 3, columns 'hip_x', 'hip_y'"
+
+
+def test_other_columns_are_not_landmarks_and_are_not_lost(read, write):
+    table = "frame,index,sex,time,a_x,a_y,force_x,day\n7,-1,f,0.5,1.0,2.0,3.50,Mon\n"
+    with pytest.raises(ValueError, match=r"'force_x' has no y column.*landmarks="):
+        read(table)
+    series = read(table, landmarks=["A"])
+    assert (series.names, series.times.tolist()) == (("a",), [0.5])
+    assert write(series).decode() == table
+    with pytest.warns(UserWarning, match="'frame', 'index', 'sex', 'force_x', 'day'"):
+        write(series, "out.npz")
+
+
+def test_letter_case_counts_only_where_it_must(read):
+    assert read("time,N_x,N_y,n_x,n_y\n0,1,2,3,4\n").names == ("N", "n")
+    assert read("time,landmark,x,y\n0,N,1,2\n0,n,3,4\n").names == ("N", "n")
+    assert read(LONG.replace("2,hip", "2, HIP")).names == ("hip", "toe")
+
+
+def test_long_table_tells_subjects_apart_by_their_column_or_their_order(read):
+    expected = np.arange(1, 13).reshape(3, 2, 2)
+    assert_array_equal(read(LONG).points, expected)
+    assert_array_equal(read(LONG).times, [0, 0, 2])
+    unnamed = "time,landmark,x,y\n0,a,1,2\n0,b,3,4\n0,a,5,6\n0,b,7,8\n"
+    assert_array_equal(read(unnamed).points, expected[:2])
+
+
+def test_absent_line_is_missing_and_is_added_once_filled(read, write):
+    series = read(LONG.replace("0,toe,7.0,8.0,Bo,right,0.93\n", ""))
+    assert np.isnan(series.points).any(axis=2).tolist() == [[0, 0], [0, 1], [0, 0]]
+    assert series.locate(1, 1) == "the frame that starts on line 3, landmark 'toe'"
+    assert len(write(series).splitlines()) == 6
+    filled = replace(series, points=np.nan_to_num(series.points))
+    assert write(filled).decode().splitlines()[3] == "0,toe,0.0,0.0,Bo,right,"
+
+
+def test_new_frames_take_only_the_cells_that_cannot_differ(read, write):
+    series = read(LONG)
+    longer = replace(
+        series, times=np.array([0, 0, 1, 2]), points=series.points[[0, 1, 0, 2]]
+    )
+    assert write(longer).decode().splitlines()[4:8] == [
+        "0,toe,7.0,8.0,Bo,right,0.93",
+        "1,hip,1.0,2.0,,left,",
+        "1,toe,3.0,4.0,,right,",
+        "2,hip,9.0,10.0,Ann,left,0.95",
+    ]
+
+
+def test_extension_can_ask_for_another_delimiter(read, write):
+    assert write(read(WIDE), "out.tsv").decode() == WIDE.replace(",", "\t")
+    assert write(read(EUROPEAN.replace(";", "\t"), "in.tsv")).decode() == EUROPEAN
+
+
+def test_names_stay_text_in_a_spreadsheet_and_come_back(read, write):
+    names = ("=1+1", "+a", "-b", "@c", "'=d", "'e", 'f,"g"')
+    wide = write(LandmarkSeries([0], np.ones((1, 7, 3)), names))
+    long = write(read("time,landmark,x,y,@note\n0,=1+1,1,2,=A1\n0,-1,3,4,ok\n"))
+    for content, expected in [(wide, names), (long, ("=1+1", "-1"))]:
+        cells = [cell for row in csv.reader(content.decode().splitlines()) for cell in row]
+        assert not [cell for cell in cells if cell.startswith(tuple("=+-@"))]
+        again = read(content, "again.csv")
+        assert again.names == expected
+        assert write(again) == content
