@@ -1,0 +1,70 @@
+"""Smoothing splines on Riemannian manifolds, by unrolling and unwrapping."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from geomstats_splines._comparison import compare_models
+    from geomstats_splines._geometry.kendall import (
+        HorizontalKendallMetric,
+        KendallShapeSpace,
+    )
+    from geomstats_splines._geometry.size_and_shape import (
+        SizeAndShapeMetric,
+        SizeAndShapeSpace,
+    )
+    from geomstats_splines._many import fit_many
+    from geomstats_splines._pca import (
+        PathPCA,
+        tangent_distortion,
+        tangent_pca,
+        unrolled_pca,
+    )
+    from geomstats_splines._regressor import UnwrappingSplineRegressor
+    from geomstats_splines._sized import SizedShapeRegressor
+    from geomstats_splines._unwrapping.piecewise import PiecewiseGeodesic
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HorizontalKendallMetric",
+    "KendallShapeSpace",
+    "PathPCA",
+    "PiecewiseGeodesic",
+    "SizeAndShapeMetric",
+    "SizeAndShapeSpace",
+    "SizedShapeRegressor",
+    "UnwrappingSplineRegressor",
+    "compare_models",
+    "fit_many",
+    "tangent_distortion",
+    "tangent_pca",
+    "unrolled_pca",
+]
+
+# Names load on first use, so that `geomstats-splines --help` need not import geomstats.
+_HOMES = {
+    "HorizontalKendallMetric": "_geometry.kendall",
+    "KendallShapeSpace": "_geometry.kendall",
+    "PathPCA": "_pca",
+    "PiecewiseGeodesic": "_unwrapping.piecewise",
+    "SizeAndShapeMetric": "_geometry.size_and_shape",
+    "SizeAndShapeSpace": "_geometry.size_and_shape",
+    "SizedShapeRegressor": "_sized",
+    "UnwrappingSplineRegressor": "_regressor",
+    "compare_models": "_comparison",
+    "fit_many": "_many",
+    "tangent_distortion": "_pca",
+    "tangent_pca": "_pca",
+    "unrolled_pca": "_pca",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

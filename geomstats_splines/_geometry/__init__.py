@@ -1,0 +1,1 @@
+"""Shape spaces, their metrics and their parallel transport, on any geomstats back end."""

@@ -1,0 +1,119 @@
+"""Kendall's shape space."""
+
+from geomstats.geometry.manifold import register_quotient
+from geomstats.geometry.pre_shape import (
+    KendallShapeMetric,
+    PreShapeBundle,
+    PreShapeMetric,
+    PreShapeSpace,
+)
+
+from geomstats_splines._geometry import procrustes
+from geomstats_splines._geometry.quotient import (
+    HorizontalMetricMixin,
+    HorizontalSpaceMixin,
+    check_scheme,
+    shape_dimension,
+)
+from geomstats_splines._typing import Space, Tensor
+
+
+class ProperRotationBundle(PreShapeBundle):
+    """The pre-shape bundle, with an alignment that is right for planar shapes too."""
+
+    def align(self, point: Tensor, base_point: Tensor) -> Tensor:
+        """Rotate ``point`` onto ``base_point``, without ever reflecting it."""
+        return procrustes.align(point, base_point)
+
+
+class HorizontalKendallMetric(HorizontalMetricMixin, KendallShapeMetric):
+    """Kendall's metric, with fast and accurate parallel transport.
+
+    A shape is represented by any of its pre-shapes, and a tangent vector by its
+    horizontal lift there (Kim, Dryden, Le and Severn, sections 3.2 and 3.3).
+
+    Parameters
+    ----------
+    space : KendallShapeSpace, or the quotient of a PreShapeSpace
+        Space to equip.
+    total_space : PreShapeSpace, optional
+        Pre-shape sphere with its quotient structure. By default a new one.
+    signature : tuple, optional
+        As in geomstats.
+    n_steps : int, optional
+        Default number of fixed steps of ``parallel_transport``.
+    step : {"euler", "rk2", "rk4"}
+        Default scheme of those steps.
+    """
+
+    _unit_size = True
+
+    def __init__(
+        self,
+        space: Space,
+        total_space: Space = None,
+        signature: tuple[int, ...] | None = None,
+        n_steps: int | None = None,
+        step: str = "rk4",
+    ) -> None:
+        check_scheme(n_steps, step)
+        self.n_steps = n_steps
+        self.step = step
+        # The inherited curvature formulas need the sphere itself as the total space.
+        if total_space is None or isinstance(total_space, KendallShapeSpace):
+            total_space = PreShapeSpace(*space.shape).equip_with_group_action("rotations")
+            total_space.fiber_bundle = ProperRotationBundle(total_space)
+        super().__init__(space, total_space=total_space, signature=signature)
+
+
+class KendallShapeSpace(HorizontalSpaceMixin, PreShapeSpace):
+    """Shapes of landmark configurations: what position, size and rotation leave.
+
+    Points are pre-shapes, shape=[..., k_landmarks, ambient_dim]: centred and of unit
+    Frobenius norm. ``dim`` is that of the shape space, and tangent vectors are horizontal.
+
+    Parameters
+    ----------
+    k_landmarks : int
+        Number of landmarks, more than ``ambient_dim``.
+    ambient_dim : int
+        Number of coordinates of a landmark, at least 2.
+    equip : bool
+        Whether to equip the space with `HorizontalKendallMetric`.
+
+    Examples
+    --------
+    >>> KendallShapeSpace(29, 3).dim
+    80
+    """
+
+    _unit_size = True
+
+    def __init__(self, k_landmarks: int, ambient_dim: int, equip: bool = True) -> None:
+        dim = shape_dimension(k_landmarks, ambient_dim, self._unit_size)
+        super().__init__(int(k_landmarks), int(ambient_dim), equip=False)
+        self.dim = dim
+        if equip:
+            self.equip_with_metric()
+
+    def __repr__(self) -> str:
+        return f"KendallShapeSpace({self.k_landmarks}, {self.ambient_dim})"
+
+    def new(self, equip: bool = True) -> "KendallShapeSpace":
+        """Return a new space of the same landmarks and dimension."""
+        return type(self)(self.k_landmarks, self.ambient_dim, equip=equip)
+
+    @staticmethod
+    def default_metric() -> type[HorizontalKendallMetric]:
+        """Return the class of the metric that equips the space."""
+        return HorizontalKendallMetric
+
+
+for _metric in (HorizontalKendallMetric, PreShapeMetric):
+    register_quotient(
+        KendallShapeSpace,
+        _metric,
+        "rotations",
+        ProperRotationBundle,
+        HorizontalKendallMetric,
+    )
