@@ -80,7 +80,8 @@ SAVED = {
     "repeated header": WIDE + WIDE.splitlines()[0],
     "typographic": WIDE.replace("-2", "\u2212\uff12").replace("é", "e\u0301"),
     "units in names": with_header("Time (s),hip x [m],hip y [m],knée.X,knée.Y,toeX,toeY"),
-    "axis first": with_header("t,x_hip,y_hip,x_knée,y_knée,toex,toey"),
+    "axis first": with_header("t,x_hip,y_hip,x_knée,y_knée,x_toe,y_toe"),
+    "run together": with_header("t,hipx,hipy,knéex,knéey,toex,toey"),
 }
 
 
@@ -134,6 +135,8 @@ WRONG = [
     ("time;a_x;a_y\n1;1,234;5\n", "line 2, column 'a_x'.*decimal=\",\""),
     ("time;a_x;a_y\n1;1.234;987\n", "line 2, column 'a_x'.*thousands"),
     (WIDE.replace("toe_y", "note"), "line 1: column 'toe_x' has no y column"),
+    (WIDE.replace("toe_", "hip_v"), "line 1: column 'hip_vx' may not be a position"),
+    (WIDE.replace("toe_", "hip_err_"), "line 1: column 'hip_err_x' may not be a position"),
     (WIDE.replace("toe_", "hip_"), "line 1: columns 2 and 6 both hold the x of 'hip'"),
     (WIDE.replace("time", "Zeit"), "line 1: no column is named 'time'.*'Zeit'.*time="),
     (WIDE.splitlines()[0], "no rows below the header"),
@@ -225,7 +228,7 @@ def test_missing_cell_is_nan_and_can_be_located(read, cell):
 
 def test_other_columns_are_not_landmarks_and_are_not_lost(read, write):
     table = "frame,index,sex,time,a_x,a_y,force_x,day\n7,-1,f,0.5,1.0,2.0,3.50,Mon\n"
-    with pytest.raises(ValueError, match=r"'force_x' has no y column.*landmarks="):
+    with pytest.raises(ValueError, match=r"'force_x' may not be a position.*landmarks="):
         read(table)
     series = read(table, landmarks=["A"])
     assert (series.names, series.times.tolist()) == (("a",), [0.5])

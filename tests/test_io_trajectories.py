@@ -109,6 +109,10 @@ def test_wrong_request_gets_one_line(files, options, message):
     assert "\n" not in str(caught.value)
 
 
+def test_atoms_without_a_topology_are_numbered(files):
+    assert read_landmarks(files["path"]).names[:2] == ("atom#1", "atom#2")
+
+
 def test_water_calls_for_a_selection(files):
     files["topology"].write_text(files["topology"].read_text().replace("LIG", "SOL"))
     with pytest.raises(ValueError, match=r"water.*select="):
@@ -127,6 +131,7 @@ def test_writing_refuses_the_topology_and_what_the_format_cannot_hold(files, tmp
     for name, points, message in [
         ("top.gro", series.points, "is an input file"),
         ("out.gro", series.points, "not one to write frames to"),
+        ("out.mol2", series.points, "cannot write it"),
         ("out.xtc", series.points[..., :2], "needs 3D"),
         ("out.xtc", series.points * np.nan, "missing value"),
     ]:

@@ -20,8 +20,14 @@ _TIME_NAMES = [
 _LANDMARK_NAMES = [
     r"landmarks?(?:[ _]?(?:name|id))?",
     r"(?:marker|body[ _]?part|key[ _]?point|joint|atom|node|point)s?(?:[ _]?(?:name|id))?",
-    r"name|label",
 ]
+_VAGUE_LANDMARK_NAMES = [r"name|label"]
+# Words for things that have an x and a y, but are not positions.
+_NOT_A_POSITION = re.compile(
+    r"(?:^|[\W_])(?:vel|velocity|acc|accel|acceleration|force|gyro|rot|rotation|angle"
+    r"|err|error|sd|std|var|sigma)(?:$|[\W_\d])",
+    re.I,
+)
 _COORDINATE_NAMES = [
     r"(?P<name>.+?)[\s_.:/-](?P<axis>[xyzXYZ])",
     r"(?P<axis>[xyzXYZ])[\s_.:/-](?P<name>.+)",
@@ -62,9 +68,8 @@ class _Coordinate(NamedTuple):
 def is_header(cells: Sequence[str]) -> bool:
     """Tell whether a row names coordinates along more than one axis."""
     axes = {_key(cell) for cell in cells} & set(AXES)
-    for group in _groups(cells, fold).values():
-        if _is_landmark(group):
-            axes |= {coordinate.axis for coordinate in group}
+    for group in _landmarks(cells, fold).values():
+        axes |= {coordinate.axis for coordinate in group}
     return len(axes) > 1
 
 
@@ -82,6 +87,8 @@ def find_columns(
     keys = [_key(label) for label in labels]
     if {"x", "y"} <= set(keys):
         candidates = _best_matches(labels, _LANDMARK_NAMES)
+        if not candidates and len(_landmarks(labels, fold)) < 3:
+            candidates = _best_matches(labels, _VAGUE_LANDMARK_NAMES)
         if len(candidates) == 1:
             if landmarks is not None:
                 raise ValueError("landmarks=... is for wide tables, and this one is long")
@@ -137,30 +144,36 @@ def _coordinate(column: int, label: str) -> _Coordinate | None:
     return None
 
 
-def _groups(
+def _landmarks(
     labels: Sequence[str], key: Callable[[str], str]
 ) -> dict[str, list[_Coordinate]]:
+    """Group the columns that look like coordinates by the key of their landmark."""
     groups: dict[str, list[_Coordinate]] = {}
     for column, label in enumerate(labels):
         if coordinate := _coordinate(column, label):
             groups.setdefault(key(coordinate.name), []).append(coordinate)
-    return groups
+    return {k: g for k, g in groups.items() if _n_axes(g) > 1 or not g[0].doubtful}
 
 
 def _n_axes(group: list[_Coordinate]) -> int:
     return len({coordinate.axis for coordinate in group})
 
 
-def _is_landmark(group: list[_Coordinate]) -> bool:
-    return _n_axes(group) > 1 or not all(coordinate.doubtful for coordinate in group)
-
-
 def _wide_columns(labels: list[str], time: int, wanted: Sequence[str] | None) -> Columns:
     key: Callable[[str], str] = fold
-    if any(_n_axes(group) < len(group) for group in _groups(labels, key).values()):
+    if any(_n_axes(group) < len(group) for group in _landmarks(labels, key).values()):
         key = str  # Letter case tells landmarks apart here, as "N" from "n".
-    groups = {k: g for k, g in _groups(labels, key).items() if _is_landmark(g)}
-    if wanted is not None:
+    groups = _landmarks(labels, key)
+    if wanted is None:
+        firsts = [group[0] for group in groups.values()]
+        mixed = len({first.doubtful for first in firsts}) > 1  # As hip_x beside hip_vx.
+        for first in firsts:
+            if (mixed and first.doubtful) or _NOT_A_POSITION.search(first.name):
+                raise ValueError(
+                    f"column {labels[first.column]!r} may not be a position; rename it, "
+                    "or list the true landmarks with landmarks=..."
+                )
+    else:
         for name in wanted:
             if key(name) not in groups:
                 raise ValueError(f"no columns belong to {name!r}; correct landmarks=...")

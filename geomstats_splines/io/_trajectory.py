@@ -3,8 +3,9 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import MDAnalysis
@@ -129,9 +130,8 @@ def _names(atoms: Any) -> tuple[str, ...]:
         names = [f"{residue}{number}:{name}" for residue, number, name in parts]
     if len(set(names)) == len(names):
         return tuple(names)
-    longer = [
-        f"{segment}:{name}" for segment, name in zip(atoms.segids, names, strict=True)
-    ]
+    segments = getattr(atoms, "segids", [""] * len(atoms))
+    longer = [f"{segment}:{name}" for segment, name in zip(segments, names, strict=True)]
     if len(set(longer)) == len(names):
         return tuple(longer)
     return tuple(f"{name}#{index + 1}" for name, index in zip(names, atoms.ix, strict=True))
@@ -144,6 +144,10 @@ def check_trajectory(path: Path, series: LandmarkSeries) -> None:
             f"{path}: a trajectory needs 3D landmarks and numbers for times; write .csv "
             "or .npz"
         )
+    # Some writers need a package or an attribute of the atoms. Only a trial shows that.
+    trial = replace(series, times=np.zeros(1), points=np.zeros_like(series.points[:1]))
+    with TemporaryDirectory() as folder:
+        write_trajectory(Path(folder, path.name), trial, verbose=False)
 
 
 def write_trajectory(path: Path, series: LandmarkSeries, verbose: bool) -> None:
