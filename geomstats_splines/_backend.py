@@ -1,0 +1,24 @@
+"""Conversions between numpy, in which fits are computed, and geomstats' back end."""
+
+from typing import Any
+
+import geomstats.backend as gs
+import numpy as np
+
+from geomstats_splines._typing import Array, Tensor
+
+
+def to_backend(array: Array) -> Tensor:
+    """Return the array as geomstats' active back end holds it."""
+    return gs.from_numpy(array.copy()) if "pytorch" in gs.__name__ else array
+
+
+def to_numpy(value: Any) -> Array:
+    """Return any array-like as a numpy array, without a copy where it is one."""
+    if hasattr(value, "detach"):
+        return value.detach().cpu().resolve_conj().numpy()
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "detach"):
+        return np.array([to_numpy(item) for item in value])
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iufc":
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    return np.asarray(value)

@@ -1,0 +1,65 @@
+"""The paper's table of models (its section 4.4)."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from geomstats_splines._regressor import UnwrappingSplineRegressor
+from geomstats_splines._smoothing.regression import UndeterminedSplineError
+from geomstats_splines._typing import Space
+
+_PAPER_MODELS: dict[str, dict[str, Any]] = {
+    "geodesic": {"spline": "geodesic"},
+    **{f"linear, {n} knots": {"spline": "linear", "knots": n} for n in range(3, 8)},
+    "cubic": {},
+}
+
+
+def compare_models(
+    space: Space,
+    X: Any,
+    y: Any,
+    models: Mapping[str, Mapping[str, Any]] | None = None,
+    *,
+    weights: Any = None,
+    pooled: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit several models and tabulate their information criteria; lower is better.
+
+    ``IC = n * sum_log_variances + K * p``, where K is 2 for AIC and log(n) for BIC. The
+    residuals are carried in parallel to one tangent space. On shape spaces its basis is
+    the landmarks' axes in the principal frame of the earliest observation, made
+    horizontal; elsewhere it is the principal axes of the unwrapped data. Neither depends
+    on how the input is rotated.
+
+    Parameters
+    ----------
+    space, X, y, weights
+        As for `UnwrappingSplineRegressor`.
+    models : dict, optional
+        Names, each with options of the regressor. By default the geodesic, linear splines
+        on 3 to 7 knots, and the cubic smoothing spline.
+    pooled : bool
+        Whether all coordinates share one variance, which needs no basis. Then
+        ``p = dim * df + 1``, and otherwise ``p = dim * (df + 1)``.
+    **options
+        Options of the regressor for all models, such as ``missing="omit"``.
+
+    Returns
+    -------
+    table : DataFrame
+        The columns "model", "sum_log_variances", "p", "AIC" and "BIC". A model with more
+        knots than the times determine gets a warning and NaN.
+    """
+    rows = []
+    for name, own in (_PAPER_MODELS if models is None else models).items():
+        model = UnwrappingSplineRegressor(space, **{**options, **own})
+        try:
+            rows.append({"model": name, **model.fit(X, y, weights)._information(pooled)})
+        except UndeterminedSplineError as error:
+            warnings.warn(f"The model {name!r} is left blank. {error}", stacklevel=2)
+            rows.append({"model": name})
+    return pd.DataFrame(rows, columns=["model", "sum_log_variances", "p", "AIC", "BIC"])

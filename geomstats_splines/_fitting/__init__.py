@@ -1,0 +1,1 @@
+"""The loop that joins unwrapping and smoothing, and what tunes it."""

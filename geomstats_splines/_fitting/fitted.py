@@ -1,0 +1,91 @@
+"""What a fit keeps, and the form in which it is pickled."""
+
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from geomstats_splines._fitting.loop import Grid, Problem, Unwrapping
+from geomstats_splines._fitting.observations import Observations, Record, observe
+from geomstats_splines._fitting.options import Spline
+from geomstats_splines._times import Clock
+from geomstats_splines._typing import Array, Space
+from geomstats_splines._unwrapping.curve import Curve
+from geomstats_splines._unwrapping.geometry import Geometry
+
+
+def _plain(value: Any, *without: str) -> dict[str, Any]:
+    return {f.name: getattr(value, f.name) for f in fields(value) if f.name not in without}
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fitted curve, with the data and the settings that its diagnostics need."""
+
+    space: Space
+    record: Record
+    clock: Clock
+    problem: Problem
+    curve: Curve
+    wild: Array
+    correlated: bool
+    """Whether the user said that neighbouring frames share their noise."""
+
+    @property
+    def geometry(self) -> Geometry:
+        """The geometry of the space."""
+        return self.curve.geometry
+
+    @property
+    def data(self) -> Observations:
+        """The observations that count."""
+        return self.problem.data
+
+    @cached_property
+    def base(self) -> Unwrapping:
+        """The observations, unwrapped about the curve."""
+        return self.problem.unwrap(self.curve(self.curve.times))
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Each row's distance from the curve, in the user's order."""
+        residuals = np.full(len(self.record.times), np.nan)
+        residuals[self.data.rows] = self.data.distances(self.curve(self.data.times))
+        idle = np.flatnonzero(self.record.present & (self.record.weights == 0))
+        batches = [idle] if len(idle) else []
+        while batches:
+            rows = batches.pop()
+            try:
+                others = Observations.of(self.record, rows, self.clock, self.geometry)
+                residuals[others.rows] = others.distances(self.curve(others.times))
+            except ValueError:  # A row of weight 0 need not lie on the space.
+                batches += np.array_split(rows, 2) if len(rows) > 1 else []
+        return residuals
+
+    def stored(self) -> dict[str, Any]:
+        """Return plain arrays and numbers, which name no private class."""
+        problem = self.problem
+        return {
+            "space": self.space,
+            "record": _plain(self.record),
+            "anchor": problem.anchor,
+            "spline": asdict(problem.spline),
+            "weights": problem.weights,
+            "grid": _plain(problem.grid),
+            "curve": _plain(self.curve, "geometry"),
+            "wild": self.wild,
+            "correlated": self.correlated,
+        }
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Fitted":
+        """Undo `stored`."""
+        space, record = stored["space"], Record(**stored["record"])
+        clock, data = observe(space, record)
+        spline, grid = Spline(**stored["spline"]), Grid(**stored["grid"])
+        problem = Problem(data, stored["anchor"], spline, stored["weights"], grid)
+        curve = Curve(data.geometry, **stored["curve"])
+        return cls(
+            space, record, clock, problem, curve, stored["wild"], stored["correlated"]
+        )

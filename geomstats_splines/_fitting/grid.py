@@ -1,0 +1,100 @@
+"""The times at which the base path has its nodes."""
+
+import numpy as np
+
+from geomstats_splines._fitting.loop import Grid, Iterate
+from geomstats_splines._limits import check_size
+from geomstats_splines._smoothing.series import squared_norms
+from geomstats_splines._typing import Array
+from geomstats_splines._unwrapping.geometry import Geometry
+
+_TARGET = 1e-3
+"""The distance, in units, from the limit of a fine grid."""
+
+_ERROR_FACTOR = 8.0
+"""Bounds that distance by the curvature's effect on a piece; found by experiment."""
+
+_MOST_PARTS = 64
+
+
+def data_grid(times: Array, knots: Array | None) -> Grid:
+    """Return a node for each knot and each distinct time; all but equal times share one."""
+    gaps = np.diff(times)
+    least = max(1e-6 * np.quantile(gaps[gaps > 0], 0.75), 1e-13)
+    is_new = np.concatenate([[True], gaps > least])
+    distinct = times[is_new]
+    nodes = np.cumsum(is_new) - 1
+    if knots is None:
+        return Grid(distinct, nodes)
+    inner = knots[1:-1]
+    after = np.clip(np.searchsorted(distinct, inner), 1, len(distinct) - 1)
+    apart = np.minimum(inner - distinct[after - 1], distinct[after] - inner) > 1e-13
+    merged = np.union1d(distinct, inner[apart])
+    return Grid(merged, np.searchsorted(merged, distinct)[nodes])
+
+
+def check_grid_size(geometry: Geometry, n_nodes: int) -> None:
+    """Refuse a grid that is too large."""
+    remedy = "Lower n_intermediate, or fit fewer frames at once."
+    check_size(n_nodes, geometry.values_per_node, "grid points", remedy)
+
+
+def divided(grid: Grid, parts: Array) -> Grid:
+    """Divide each interval into equal parts."""
+    starts = np.concatenate([[0], np.cumsum(parts)])
+    times = np.interp(np.arange(starts[-1] + 1), starts, grid.times)
+    times[starts] = grid.times
+    return Grid(times, starts[grid.nodes])
+
+
+def parts_needed(fit: Iterate) -> tuple[Array, Array]:
+    """Return into how many parts each interval must be divided, and which are wild.
+
+    The error of a piece is the curve's deviation from it, times the share by which
+    curvature distorts that deviation. It falls with the square of the number of parts.
+    A wild piece swings out by more than the radius of curvature, and is left whole.
+    """
+    geometry, rolling = fit.problem.data.geometry, fit.base.rolling
+    gaps = np.diff(fit.problem.grid.times)[:, None]
+    parts, wild = np.ones(len(gaps), dtype=int), np.zeros(len(gaps), dtype=bool)
+    if not fit.problem.spline.cubic:
+        return parts, wild
+    drift = np.diff(fit.offsets, axis=0)
+    errors = np.zeros(len(gaps))
+    for end, steps in enumerate((rolling.steps, rolling.arrivals)):
+        chords = steps[:, 0] + drift
+        swings = gaps * fit.slopes[end : len(gaps) + end] - chords
+        deviation, length = (
+            np.sqrt(squared_norms(v)) / geometry.unit for v in (swings, chords)
+        )
+        # Ten times the curvature that the unit stands for would do no harm elsewhere.
+        bound = deviation / 4 * np.minimum(10 * (length + deviation) ** 2 / 6, 1.0)
+        doubtful = np.flatnonzero(_ERROR_FACTOR * bound > _TARGET)
+        if not len(doubtful):
+            continue
+        at, size = doubtful + end, deviation[doubtful] / 4
+        heading = (chords + swings * (deviation > length)[:, None])[doubtful] * (
+            1 - 2 * end
+        )
+        reach = np.sqrt(squared_norms(heading)) / geometry.unit
+        distortion = _distortion(fit, at, heading, swings[doubtful] / size[:, None])
+        errors[doubtful] = np.maximum(errors[doubtful], size * distortion)
+        wild[doubtful] |= (size > 1) & (distortion > np.minimum(reach / size, 1) ** 2 / 6)
+    needed = np.ceil(np.sqrt(_ERROR_FACTOR * errors / _TARGET))
+    return np.where(wild, 1, np.clip(needed, 1, _MOST_PARTS)).astype(int), wild
+
+
+def _distortion(fit: Iterate, at: Array, heading: Array, across: Array) -> Array:
+    """Return the relative gap between stepping aside before and after a step ahead."""
+    geometry, rolling = fit.problem.data.geometry, fit.base.rolling
+    base, small = rolling.nodes[at], 1e-3
+    ahead = rolling.tangent(rolling.vectors(heading, at), at)
+    aside = rolling.tangent(rolling.vectors(small / 4 * across, at), at)
+    with np.errstate(all="ignore"):
+        try:
+            moved = geometry.transport(aside, base, ahead)
+            second = geometry.exp(moved, geometry.exp(ahead, base))
+            gap = geometry.dist(geometry.exp(ahead + aside, base), second)
+        except (ValueError, ArithmeticError, RuntimeError):
+            return np.ones(len(at))
+    return np.fmin(gap / (small * geometry.unit), 1.0)

@@ -1,0 +1,155 @@
+"""The paper's algorithm: unroll, unwrap, smooth and wrap, until the path stays put."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from geomstats_splines._errors import refuse_rows
+from geomstats_splines._fitting import occlusion
+from geomstats_splines._fitting.anderson import Anderson
+from geomstats_splines._fitting.observations import Observations
+from geomstats_splines._fitting.options import Spline
+from geomstats_splines._smoothing.series import Series, squared_norms, total_by_node
+from geomstats_splines._smoothing.smoother import Smoother
+from geomstats_splines._typing import Array
+from geomstats_splines._unwrapping.curve import Curve
+from geomstats_splines._unwrapping.geometry import Rolling
+
+_NEAR = 0.3
+"""Below this step, in units, the iteration is linear enough to accelerate."""
+
+_FAST = 0.1
+"""The plain iteration is left alone while each step is this share of the last."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The times of the base path's nodes, and the node of each observation."""
+
+    times: Array
+    nodes: Array
+
+
+@dataclass(frozen=True)
+class Unwrapping:
+    """A base path, and the coordinates of the observations as seen from it."""
+
+    rolling: Rolling
+    offsets: Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A fit whose spline, weights and grid are fixed."""
+
+    data: Observations
+    anchor: Array
+    """The point whose orientation the path takes."""
+    spline: Spline
+    weights: Array
+    grid: Grid
+
+    def unwrap(self, nodes: Array) -> Unwrapping:
+        """Roll along the nodes, and unwrap the observations."""
+        rolling = self.data.geometry.roll(nodes, self.anchor)
+        logs = self.data.logs(rolling.nodes[self.grid.nodes])
+        offsets = rolling.coordinates(logs, self.grid.nodes)
+        refuse_rows(
+            ~np.isfinite(offsets.sum(axis=1)),
+            self.data.rows,
+            "has no finite logarithm at the fitted curve, which may have left the space. "
+            "Check that observation, or choose another smoothing or metric.",
+        )
+        return Unwrapping(rolling, offsets[:, None])
+
+    def series(self, base: Unwrapping) -> Series:
+        """Return the unwrapped data, with hidden landmarks lying on the base path."""
+        weights = self.weights[:, None]
+        return Series(self.grid.times, base.rolling, self.grid.nodes, weights, base.offsets)
+
+    def channels(self, base: Unwrapping) -> Series:
+        """Return the unwrapped data, without hidden landmarks."""
+        series, visible = self.series(base), self.data.visible
+        return series if visible is None else occlusion.landmark_series(series, visible)
+
+    def _node_weights(self, visible: Array | float) -> Array:
+        weights = self.weights[:, None] * visible
+        return total_by_node(weights, self.grid.nodes, len(self.grid.times))
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        """The smoother of `series`."""
+        return self.spline.smoother(self.grid.times, self._node_weights(1.0))
+
+    @cached_property
+    def channel_smoother(self) -> Smoother:
+        """The smoother of `channels`."""
+        if self.data.visible is None:
+            return self.smoother
+        visible = np.where(self.data.visible, 1.0, occlusion.HIDDEN_WEIGHT)
+        return self.spline.smoother(self.grid.times, self._node_weights(visible))
+
+    def smooth(self, base: Unwrapping) -> "Iterate":
+        """Smooth the unwrapped data."""
+        series, rolling = self.series(base), base.rolling
+        offsets, slopes = self.smoother.smooth(series)
+        if self.data.visible is not None:
+            offsets = occlusion.hasten(series, offsets, self.channel_smoother)
+            offsets = rolling.tangent(offsets[:, 0])[:, None]
+        step = float(np.sqrt(squared_norms(offsets).max())) / self.data.geometry.unit
+        return Iterate(self, base, offsets[:, 0], slopes[:, 0], step)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A flat spline, as offsets from the base path that it was fitted about."""
+
+    problem: Problem
+    base: Unwrapping
+    offsets: Array
+    slopes: Array
+    step: float
+    """The largest offset, in units."""
+
+    @cached_property
+    def curve(self) -> Curve:
+        """The spline, wrapped."""
+        problem, rolling, every = self.problem, self.base.rolling, slice(None)
+        slopes = rolling.vectors(self.slopes, every) if problem.spline.cubic else None
+        offsets = rolling.vectors(self.offsets, every)
+        return Curve(
+            problem.data.geometry, problem.grid.times, rolling.nodes, offsets, slopes
+        )
+
+
+def iterate(
+    problem: Problem,
+    base: Unwrapping,
+    tol: float,
+    max_iter: int,
+    tick: Callable[[float], None] = lambda step: None,
+) -> Iterate:
+    """Return the first iterate whose step is within ``tol``, or else the best one."""
+    geometry = problem.data.geometry
+    best = current = problem.smooth(base)
+    tick(current.step)
+    anderson, previous, is_slow = Anderson(), np.inf, False
+    for _ in range(max_iter - 1):
+        if not current.step > tol:
+            break
+        rolling = current.base.rolling
+        move = correction = current.curve.offsets
+        is_slow |= current.step > _FAST * previous
+        if current.step > _NEAR:
+            anderson = Anderson()
+        else:
+            if is_slow and (mixed := anderson.propose(correction)) is not None:
+                move = rolling.tangent(mixed)
+            anderson.record(correction, move)
+        previous = current.step
+        current = problem.smooth(problem.unwrap(geometry.exp(move, rolling.nodes)))
+        tick(current.step)
+        best = current if current.step < best.step else best
+    return best

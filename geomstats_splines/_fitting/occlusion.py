@@ -1,0 +1,136 @@
+"""Configurations with missing landmarks.
+
+A frame counts through the shape of its visible part, which is compared with the same part
+of the fit. So a hidden landmark feels only the spline's penalty.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from geomstats_splines._smoothing.series import FlatPath, Series, squared_norms
+from geomstats_splines._smoothing.smoother import Smoother
+from geomstats_splines._typing import Array
+from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.shapes import ShapeGeometry, best_rotations, is_singular
+
+HIDDEN_WEIGHT = 1e-20
+"""The relative weight through which a force is applied to a hidden landmark."""
+
+
+def visible_centroids(points: Array, visible: Array) -> Array:
+    """Return the centroids of the visible landmarks, shape=[n, 1, m]."""
+    counts = np.maximum(visible.sum(axis=1), 1)[:, None, None]
+    return np.where(visible[..., None], points, 0.0).sum(axis=1, keepdims=True) / counts
+
+
+def hide(points: Array, visible: Array) -> Array:
+    """Centre configurations on their visible landmarks, and put the others at zero."""
+    return np.where(visible[..., None], points - visible_centroids(points, visible), 0.0)
+
+
+def usable_frames(points: Array) -> Array:
+    """Tell which frames show enough landmarks to be aligned."""
+    visible = ~np.isnan(points).any(axis=2)
+    centred, counts = hide(points, visible), visible.sum(axis=1)
+    thin = is_singular(centred.swapaxes(1, 2) @ centred) | (counts < 3)
+    usable = ~thin | visible.all(axis=1)
+    dropped = np.flatnonzero(~usable & (counts > 0))
+    if len(dropped):
+        warnings.warn(
+            f"{len(dropped)} observations, from {dropped[0]} on, are skipped: their visible "
+            "landmarks are fewer than three or collinear, so they cannot be aligned.",
+            stacklevel=2,
+        )
+    return usable
+
+
+def check_sightings(times: Array, visible: Array) -> None:
+    """Refuse landmarks that are seen too seldom to have a path."""
+    seen = np.where(visible, times[:, None], np.nan)
+    for landmark in np.flatnonzero(~(np.fmax.reduce(seen) > np.fmin.reduce(seen))):
+        how = "seen at only one time" if visible[:, landmark].any() else "never seen"
+        raise ValueError(
+            f"Landmark {landmark} is {how}, so nothing says how it moves. Remove it from "
+            "the points and from the space."
+        )
+
+
+def visible_logs(geometry: Geometry, points: Array, visible: Array, base: Array) -> Array:
+    """Return the horizontal vectors that take the base's visible parts to the points."""
+    shapes = cast(ShapeGeometry, geometry)
+    part = hide(shapes.matrices(base).swapaxes(1, 2), visible).swapaxes(1, 2)
+    part = part.reshape(base.shape)
+    size = np.sqrt(squared_norms(part))[:, None] if shapes.unit_size else 1.0
+    return size * shapes.log(points, part / size)
+
+
+def completed(geometry: Geometry, points: Array, visible: Array, rows: Array) -> Array:
+    """Fill each hidden landmark from a nearby frame, as a first guess."""
+    shapes = cast(ShapeGeometry, geometry)
+    frames = shapes.export(points)
+    first = int(visible.sum(axis=1).argmax())
+    latest, known = frames[first].copy(), visible[first].copy()
+    filled = np.empty_like(frames)
+    # The last sweep finds every landmark known, if the frames link them at all.
+    for i in (
+        *range(first, len(frames)),
+        *range(len(frames) - 1, -1, -1),
+        *range(len(frames)),
+    ):
+        shared = known & visible[i]
+        if shared.sum() >= shapes.m:
+            here, there = frames[i, shared], latest[shared]
+            origin, centre = here.mean(axis=0), there.mean(axis=0)
+            here, there = here - origin, there - centre
+            turn = best_rotations(here.T @ there)
+            if shapes.unit_size and here.any() and there.any():
+                turn = turn * np.linalg.norm(there) / np.linalg.norm(here)
+            latest[visible[i]] = (frames[i, visible[i]] - origin) @ turn + centre
+            known |= visible[i]
+            latest -= centre
+            if shapes.unit_size:
+                latest /= np.linalg.norm(latest[known])
+        filled[i] = latest
+    for landmark in np.flatnonzero(~known):
+        raise ValueError(
+            f"Landmark {landmark} is never seen together with {shapes.m} of the other "
+            "landmarks, so nothing places it among them. Fit those sets separately."
+        )
+    return shapes.admit(filled, rows)
+
+
+def by_landmark(vectors: Array, k: int) -> Array:
+    """Turn one channel of whole configurations into one channel for each landmark."""
+    return vectors.reshape(len(vectors), -1, k).swapaxes(1, 2)
+
+
+def landmark_series(series: Series, visible: Array) -> Series:
+    """Return a flat series for each landmark, with the base path's covariant bends."""
+    gaps = np.diff(series.times)[:, None, None]
+    bends = series.path.steps / gaps
+    bends[1:] -= series.path.arrivals[:-1] / gaps[:-1]
+    steps = by_landmark(gaps * np.cumsum(bends, axis=0), visible.shape[1])
+    offsets = by_landmark(series.offsets, visible.shape[1])
+    return replace(
+        series, path=FlatPath(steps), weights=series.weights * visible, offsets=offsets
+    )
+
+
+def hasten(series: Series, offsets: Array, smoother: Smoother) -> Array:
+    """Turn a step that takes hidden landmarks as seen on the fit into a Newton step.
+
+    With W the weights of whole frames, V those of a landmark and K the penalty, the given
+    step is ``(W + K)^-1 g`` and the wanted one ``(V + K)^-1 g``. Their difference is
+    ``(V + K)^-1 (W - V)`` times the first; ``smoother`` is that of V.
+    """
+    seen, k = smoother.weights, smoother.weights.shape[1]
+    ratio = (series.node_weights - seen) / np.where(seen > 0, seen, 1.0)
+    forces = ratio[..., None] * by_landmark(offsets, k)
+    still = FlatPath(np.zeros_like(forces[1:]))
+    extra, _ = smoother.smooth(
+        Series(series.times, still, np.arange(len(seen)), seen, forces)
+    )
+    return offsets + extra.swapaxes(1, 2).reshape(offsets.shape)

@@ -1,0 +1,140 @@
+"""The regressor's options, checked."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from geomstats_splines._limits import MAX_KNOTS
+from geomstats_splines._smoothing.penalised import PenalisedSmoother
+from geomstats_splines._smoothing.regression import RegressionSmoother
+from geomstats_splines._smoothing.smoother import Smoother
+from geomstats_splines._times import Clock
+from geomstats_splines._typing import Array
+
+CRITERIA = "loo", "gcv", "refit", "blocks"
+_CHOICES = {
+    "spline": ("cubic", "linear", "geodesic"),
+    "loss": ("squared", "robust"),
+    "missing": ("raise", "omit"),
+}
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A flat spline: penalised by ``smoothing``, or else least squares on ``knots``."""
+
+    cubic: bool
+    smoothing: float | None = None
+    knots: Array | None = None
+
+    def smoother(self, times: Array, weights: Array) -> Smoother:
+        """Return the smoother for these nodes and their weights."""
+        if self.knots is not None:
+            return RegressionSmoother(times, weights, self.knots, self.cubic)
+        return PenalisedSmoother(times, weights, self.smoothing, self.cubic)
+
+
+def is_count(value: Any, least: int) -> bool:
+    """Tell whether a value is an integer of at least this size."""
+    return (
+        isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+    )
+
+
+def _is_amount(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0
+
+
+def require(holds: bool, name: str, expected: str, value: Any) -> None:
+    """Refuse an option's value unless the condition holds."""
+    if not holds:
+        raise ValueError(f"{name} must be {expected}; got {value!r}.")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The parameters of `UnwrappingSplineRegressor`, apart from the space."""
+
+    spline: str
+    smoothing: Any
+    smoothing_candidates: Any
+    df: Any
+    knots: Any
+    loss: str
+    missing: str
+    n_intermediate: Any
+    tol: float
+    max_iter: int
+    n_jobs: int | None
+    verbose: bool
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            known = isinstance(value, str) and value in choices
+            require(known, name, f"one of {choices}", value)
+        named = isinstance(self.smoothing, str) and self.smoothing in CRITERIA
+        expected = f"a number from 0 to infinity or one of {CRITERIA}"
+        require(named or _is_amount(self.smoothing), "smoothing", expected, self.smoothing)
+        require(self.df is None or _is_amount(self.df), "df", "None or a number", self.df)
+        grid = self.n_intermediate
+        known = is_count(grid, 0) or (isinstance(grid, str) and grid == "auto")
+        require(known, "n_intermediate", '"auto" or an integer from 0', grid)
+        require(_is_amount(self.tol), "tol", "a number from 0", self.tol)
+        require(is_count(self.max_iter, 1), "max_iter", "an integer from 1", self.max_iter)
+        jobs = self.n_jobs
+        known = jobs is None or (isinstance(jobs, Integral) and jobs != 0)
+        require(known, "n_jobs", "None or an integer other than 0", jobs)
+        if self.smoothing_candidates is not None:
+            given = self.smoothing_candidates
+            listed = np.iterable(given) and len(given) > 0 and all(map(_is_amount, given))
+            require(listed, "smoothing_candidates", "numbers from 0 to infinity", given)
+        self._check_conflicts()
+
+    def _check_conflicts(self) -> None:
+        settings = {
+            'spline="geodesic"': self.spline == "geodesic",
+            "knots": self.knots is not None,
+            "df": self.df is not None,
+            "a numeric smoothing": not isinstance(self.smoothing, str),
+            "smoothing_candidates": self.smoothing_candidates is not None,
+        }
+        given = [name for name, is_set in settings.items() if is_set]
+        if len(given) > 1:
+            raise ValueError(
+                f"Both {given[0]} and {given[1]} fix how smooth the curve is. Give only one."
+            )
+
+    @property
+    def criterion(self) -> str | None:
+        """How lambda is to be chosen from the data, if it is."""
+        fixed = self.spline == "geodesic" or self.knots is not None or self.df is not None
+        return self.smoothing if isinstance(self.smoothing, str) and not fixed else None
+
+    def first_spline(self, clock: Clock) -> Spline:
+        """Return the spline; its smoothing is None if that remains to be found."""
+        cubic = self.spline != "linear"
+        if self.spline == "geodesic":
+            return Spline(cubic, np.inf)
+        if self.knots is not None:
+            return Spline(cubic, knots=self._scaled_knots(clock))
+        return Spline(
+            cubic, None if isinstance(self.smoothing, str) else float(self.smoothing)
+        )
+
+    def _scaled_knots(self, clock: Clock) -> Array:
+        expected = f"a count from 2 to {MAX_KNOTS}, or at most that many times"
+        if np.ndim(self.knots) == 0:
+            counted = is_count(self.knots, 2) and self.knots <= MAX_KNOTS
+            require(counted, "knots", expected, self.knots)
+            return np.linspace(0.0, 1.0, self.knots)
+        require(len(self.knots) <= MAX_KNOTS, "knots", expected, len(self.knots))
+        try:
+            knots = clock.scale(self.knots)
+        except ValueError as error:
+            raise ValueError(f"The knots are not usable times. {error}") from None
+        inside = np.all(np.abs(knots - 0.5) <= 0.5 + 1e-9)
+        require(bool(inside), "knots", "within the times of the observations", self.knots)
+        return np.union1d(knots[np.abs(knots - 0.5) < 0.5 - 1e-9], [0.0, 1.0])

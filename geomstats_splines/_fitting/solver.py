@@ -1,0 +1,168 @@
+"""A whole fit: tune on the grid of the data's times, then refine it and converge."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from tqdm import tqdm
+
+from geomstats_splines._fitting import occlusion, robust
+from geomstats_splines._fitting.grid import (
+    check_grid_size,
+    data_grid,
+    divided,
+    parts_needed,
+)
+from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping, iterate
+from geomstats_splines._fitting.observations import Observations
+from geomstats_splines._fitting.options import Options, Spline
+from geomstats_splines._fitting.tuning import Choice, choose
+from geomstats_splines._typing import Array
+from geomstats_splines._unwrapping.curve import Curve
+
+_ROUGH = 1e-2
+"""The step, in units, at which a path is good enough to tune on."""
+
+_MOST_ROUNDS = 10
+_SETTLED_RATIO = 1.3
+_SETTLED_TRUST = 0.05
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The last iterate, and how it was reached."""
+
+    fit: Iterate
+    choice: Choice
+    n_iter: int
+    wild: Array
+    """The intervals on which the curve swings out too far to be resolved, shape=[n, 2]."""
+
+
+class Solver:
+    """Runs the rounds of one fit, within one budget of iterations."""
+
+    def __init__(self, data: Observations, options: Options, folds: list[Array]) -> None:
+        self._data, self._options, self._folds = data, options, folds
+        self._trust = np.ones(len(data.times))
+        self._n_iter = 0
+        self._bar: tqdm | None = None
+
+    def solve(self, spline: Spline) -> Solution:
+        """Fit the spline."""
+        if not self._options.verbose:
+            return self._solve(spline)
+        with tqdm(desc="Fitting", unit=" iterations", delay=1.0) as self._bar:
+            return self._solve(spline)
+
+    def _solve(self, spline: Spline) -> Solution:
+        options = self._options
+        problem, curve = self._start(spline)
+        problem, base, choice = self._tune(
+            problem, problem.unwrap(curve(problem.grid.times))
+        )
+        times = problem.grid.times
+        parts, wild = (
+            np.ones(len(times) - 1, dtype=int),
+            np.zeros(len(times) - 1, dtype=bool),
+        )
+        if options.max_iter - self._n_iter > 1:
+            fit = self._iterate(
+                problem, base, _ROUGH, (options.max_iter - self._n_iter) // 2
+            )
+            curve = fit.curve
+            if options.n_intermediate == "auto":
+                parts, wild = parts_needed(fit)
+        if options.n_intermediate != "auto":
+            parts += options.n_intermediate
+        if parts.max() > 1:
+            check_grid_size(self._data.geometry, parts.sum() + 1)
+            problem = replace(problem, grid=divided(problem.grid, parts))
+        base = problem.unwrap(curve(problem.grid.times))
+        fit = self._iterate(problem, base, options.tol, options.max_iter - self._n_iter)
+        return Solution(fit, choice, self._n_iter, np.c_[times[:-1], times[1:]][wild])
+
+    def _start(self, spline: Spline) -> tuple[Problem, Curve]:
+        """Return the problem, and the piecewise geodesic through the trusted data."""
+        data, options = self._data, self._options
+        geometry, points = data.geometry, data.points
+        grid = data_grid(data.times, spline.knots)
+        between = 0 if options.n_intermediate == "auto" else int(options.n_intermediate)
+        check_grid_size(geometry, (len(grid.times) - 1) * (between + 1) + 1)
+        if data.visible is not None:
+            points = occlusion.completed(geometry, points, data.visible, data.rows)
+        geometry.check_neighbours(points, data.rows)
+        if options.loss == "robust":
+            self._distrust(robust.first_trust(geometry, points), grid.nodes)
+        trusted = np.flatnonzero(self._trust)
+        nodes, firsts = np.unique(grid.nodes[trusted], return_index=True)
+        corners, times = trusted[firsts], grid.times[nodes]
+        # The path stands still before the first trusted point and after the last.
+        for end in (0, -1):
+            if times[end] != grid.times[end]:
+                place = len(times) if end else 0
+                times = np.insert(times, place, grid.times[end])
+                corners = np.insert(corners, place, corners[end])
+        through = points if len(corners) == len(trusted) == len(points) else points[corners]
+        problem = Problem(
+            data, points[corners[0]], spline, data.weights * self._trust, grid
+        )
+        return problem, Curve(geometry, times, through, np.zeros_like(through), None)
+
+    def _distrust(self, factors: Array, nodes: Array) -> None:
+        """Adopt robust factors, unless they leave too little to fit."""
+        kept = factors > 0.5
+        enough = len(np.unique(nodes[kept])) >= min(3, len(np.unique(nodes)))
+        if self._data.visible is not None:
+            enough &= bool(np.all(self._data.visible[kept].sum(axis=0) >= 2))
+        if enough:
+            self._trust = factors
+
+    def _tune(
+        self, problem: Problem, base: Unwrapping
+    ) -> tuple[Problem, Unwrapping, Choice]:
+        """Choose lambda and the robust weights in turn with the path, until they settle."""
+        data, options = self._data, self._options
+        criterion = "loo" if options.criterion == "refit" else options.criterion
+        is_robust = options.loss == "robust"
+        # A coarse search comes first, unless the budget leaves no second round.
+        last_round = (criterion is None and not is_robust) or options.max_iter < 4
+        choice = choose(problem, base, options, criterion, self._folds, refine=last_round)
+        problem = replace(problem, spline=choice.spline)
+        for _ in range(0 if last_round else _MOST_ROUNDS):
+            budget = options.max_iter // 2 - self._n_iter
+            if budget < 1:
+                break
+            fit = self._iterate(problem, base, _ROUGH, budget)
+            base, before = problem.unwrap(fit.curve(problem.grid.times)), self._trust
+            if is_robust:
+                given = data.weights[:, None] * (
+                    1 if data.visible is None else data.visible
+                )
+                series, smoother = problem.channels(base), problem.channel_smoother
+                factors = robust.trust(data.geometry, series, smoother, given, before)
+                self._distrust(factors, problem.grid.nodes)
+                problem = replace(problem, weights=data.weights * self._trust)
+            old = problem.spline.smoothing or 0.0
+            choice = choose(problem, base, options, criterion, self._folds, refine=True)
+            problem, new = (
+                replace(problem, spline=choice.spline),
+                choice.spline.smoothing or 0.0,
+            )
+            steady = new <= _SETTLED_RATIO * old and old <= _SETTLED_RATIO * new
+            if steady and np.abs(self._trust - before).max() < _SETTLED_TRUST:
+                break
+        if options.criterion == "refit":
+            choice = choose(problem, base, options, "refit", self._folds, refine=True)
+            problem = replace(problem, spline=choice.spline)
+        return problem, base, choice
+
+    def _iterate(
+        self, problem: Problem, base: Unwrapping, tol: float, budget: int
+    ) -> Iterate:
+        return iterate(problem, base, tol, budget, self._tick)
+
+    def _tick(self, step: float) -> None:
+        self._n_iter += 1
+        if self._bar is not None:
+            self._bar.set_postfix(step=step, refresh=False)
+            self._bar.update()

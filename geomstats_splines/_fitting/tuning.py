@@ -1,0 +1,67 @@
+"""Choose lambda for the data as unwrapped about the current path."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from geomstats_splines._fitting.loop import Problem, Unwrapping
+from geomstats_splines._fitting.options import Options, Spline
+from geomstats_splines._fitting.refit import refit_scores
+from geomstats_splines._smoothing import selection
+from geomstats_splines._typing import Array
+
+_LEAST_WITH_HIDDEN = 1e-4
+"""The least lambda when landmarks are hidden, relative to one that all but interpolates."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A spline and, if a search found it, the values of lambda tried with their scores."""
+
+    spline: Spline
+    tried: Array | None = None
+    scores: Array | None = None
+
+
+def choose(
+    problem: Problem,
+    base: Unwrapping,
+    options: Options,
+    criterion: str | None,
+    folds: list[Array],
+    refine: bool,
+) -> Choice:
+    """Return the spline that the options ask for."""
+    spline = problem.spline
+    if spline.knots is not None:
+        return Choice(spline)
+    series = problem.channels(base)
+    layout = series.times, series.node_weights
+    bounds = selection.search_range(*layout, spline.cubic)
+    n_times = np.count_nonzero(series.node_weights.max(axis=1))
+    tried = scores = None
+    if options.df is not None:
+        smoothing = selection.smoothing_for_df(*layout, options.df, spline.cubic)
+    elif criterion is None:
+        smoothing = spline.smoothing
+    else:
+        score = selection.scorer(series, spline.cubic, criterion, folds)
+        if criterion == "refit":
+            score = partial(refit_scores, problem, base.rolling.nodes, folds, options)
+        negligible = (1e-11 * problem.data.geometry.unit) ** 2
+        if options.smoothing_candidates is not None:
+            tried = np.unique(np.array(list(options.smoothing_candidates), dtype=float))
+            scores = score(tried) if n_times > 2 else np.zeros(len(tried))
+            smoothing = float(tried[selection.best_index(scores, negligible)])
+        elif n_times == 2:
+            smoothing = np.inf if spline.cubic else 0.0
+        elif spline.cubic and np.count_nonzero(problem.weights) == 3:
+            # Two points give the same line for every lambda, so there is nothing to score.
+            smoothing = selection.smoothing_for_df(*layout, 2.5, spline.cubic)
+        else:
+            smoothing, tried, scores = selection.search(score, bounds, negligible, refine)
+    if problem.data.visible is not None:
+        # Only the penalty places a hidden landmark, so it must not vanish in rounding.
+        smoothing = max(smoothing, _LEAST_WITH_HIDDEN * 10 ** bounds[0])
+    return Choice(replace(spline, smoothing=smoothing), tried, scores)

@@ -1,0 +1,219 @@
+"""The posterior of the unrolled spline, carried to the predictions (Wahba 1983).
+
+Its covariance is a scalar function of time, which the smoother gives, times the covariance
+of the noise. That is one variance a landmark on the shape spaces, and elsewhere a full
+matrix that is constant in a parallel frame.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from geomstats_splines._fitting.fitted import Fitted
+from geomstats_splines._smoothing.penalised import PenalisedSmoother
+from geomstats_splines._smoothing.series import FlatPath, Series, squared_norms
+from geomstats_splines._smoothing.smoother import Smoother
+from geomstats_splines._typing import Array
+from geomstats_splines._unwrapping.framed import FramedRolling, transport_frames
+from geomstats_splines._unwrapping.shapes import ShapeGeometry
+
+_VALUES_AT_ONCE = 2**21
+_MOST_CORRELATION = 0.95
+
+
+class _Noise(ABC):
+    """The noise of one observation of unit weight, in the tangent space at a prediction."""
+
+    values_per_point: int
+
+    @abstractmethod
+    def variances(self, times: Array, points: Array, factors: Array) -> Array:
+        """Return the variance of each coordinate, with each channel's scaled."""
+
+    @abstractmethod
+    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
+        """Turn white noise, shape=[n_samples, n, size], into tangent vectors."""
+
+
+class _LandmarkNoise(_Noise):
+    def __init__(self, geometry: ShapeGeometry, nodes: Array, squares: Array) -> None:
+        self._geometry, self.values_per_point = geometry, 8 * nodes.shape[1]
+        # Alignment spreads each landmark's noise over the others: undo that.
+        few = nodes[np.unique(np.linspace(0, len(nodes) - 1, 12).astype(int))]
+        normals = geometry.normals(few)
+        observed = squares.reshape(geometry.m, geometry.k).sum(axis=0)
+        self._variances = observed / geometry.m
+        for _ in range(30):
+            expected = self._projected(normals, 1.0).mean(axis=0)
+            expected = expected.reshape(geometry.m, geometry.k).sum(axis=0)
+            self._variances = (
+                self._variances * observed / np.where(expected > 0, expected, 1)
+            )
+
+    def _projected(self, normals: Array, factors: Array | float) -> Array:
+        """Return the diagonal of P S P, where P = I - N.T N and S is diagonal."""
+        scales = np.tile(np.atleast_2d(self._variances * factors), self._geometry.m)
+        overlap = (normals * scales[:, None]) @ normals.swapaxes(1, 2)
+        leverage = np.einsum("nra,nra->na", normals, normals)
+        spread = np.einsum("nra,nra->na", overlap @ normals, normals)
+        return np.maximum(scales * (1 - 2 * leverage) + spread, 0.0)
+
+    def variances(self, times: Array, points: Array, factors: Array) -> Array:
+        return self._geometry.export(
+            self._projected(self._geometry.normals(points), factors)
+        )
+
+    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
+        draws = draws * np.tile(np.sqrt(self._variances), self._geometry.m)
+        normals = self._geometry.normals(points)
+        return draws - np.einsum(
+            "snr,nra->sna", np.einsum("sna,nra->snr", draws, normals), normals
+        )
+
+
+class _FrameNoise(_Noise):
+    def __init__(self, fitted: Fitted, residuals: Array) -> None:
+        self._fitted = fitted
+        _, values, axes = np.linalg.svd(residuals, full_matrices=False)
+        self._root = values[:, None] * axes
+        self.values_per_point = len(values) * fitted.curve.nodes.shape[1]
+
+    def _factors(self, times: Array, points: Array) -> Array:
+        """Return tangent vectors whose outer products add up to the covariance."""
+        fitted, rolling = self._fitted, self._fitted.base.rolling
+        if not isinstance(rolling, FramedRolling):
+            return np.broadcast_to(self._root, (len(points), *self._root.shape))
+        piece = fitted.curve.piece_of(times)
+        base = rolling.nodes[piece]
+        direction = fitted.geometry.log(points, base)
+        return transport_frames(
+            fitted.geometry, self._root @ rolling.frames[piece], base, direction
+        )
+
+    def variances(self, times: Array, points: Array, factors: Array) -> Array:
+        vectors = self._factors(times, points) * np.sqrt(factors)[..., None]
+        count, rank, size = vectors.shape
+        base = np.repeat(points, rank, axis=0)
+        exported = self._fitted.geometry.export_vectors(vectors.reshape(-1, size), base)
+        return np.sum(
+            np.abs(exported.reshape(count, rank, *exported.shape[1:])) ** 2, axis=1
+        )
+
+    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
+        factors = self._factors(times, points)
+        return np.einsum("snr,nra->sna", draws[..., : factors.shape[1]], factors)
+
+
+def _long_run_ratio(residuals: Array, variance: float) -> float:
+    """Return the long-run variance of AR(1) noise over the residuals' own variance.
+
+    Smoothing shrinks the residuals, but hardly their differences at short lags.
+    """
+    if len(residuals) < 4 or not variance > 0:
+        return 1.0
+    near, far = (np.mean((residuals[lag:] - residuals[:-lag]) ** 2) / 2 for lag in (1, 2))
+    correlation = np.clip(far / near - 1, 0.0, _MOST_CORRELATION)
+    return float(max(near * (1 + correlation) / (1 - correlation) ** 2 / variance, 1.0))
+
+
+class Posterior:
+    """Standard errors and draws of a fitted curve."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, geometry = fitted, fitted.geometry
+        series, smoother = (
+            fitted.problem.channels(fitted.base),
+            fitted.problem.channel_smoother,
+        )
+        if np.any(np.count_nonzero(series.weights, axis=0) <= self._n_unpenalised()):
+            raise ValueError(
+                "The curve must pass through all these observations, so they do not show "
+                "how large the noise is. Standard errors and samples need more of them."
+            )
+        left_out, precision = smoother.leave_one_out(series)
+        freedom = precision / (precision + series.weights)
+        totals = np.sum(freedom * (series.weights > 0), axis=0)
+        residuals = left_out * (freedom * np.sqrt(series.weights / totals))[..., None]
+        residuals = residuals[series.weights.any(axis=1)].swapaxes(1, 2)
+        residuals = residuals.reshape(len(residuals), -1)
+        if fitted.correlated:
+            variance = np.mean(residuals**2)
+            share = totals.sum() / np.count_nonzero(series.weights)
+            residuals *= np.sqrt(_long_run_ratio(residuals * np.sqrt(share), variance))
+        self._noise: _Noise
+        if isinstance(geometry, ShapeGeometry):
+            rolling = fitted.base.rolling
+            if isinstance(rolling, FramedRolling):
+                nodes = series.nodes[series.weights.any(axis=1)]
+                residuals = rolling.vectors(residuals, nodes)
+            self._noise = _LandmarkNoise(
+                geometry, rolling.nodes, squared_norms(residuals.T)
+            )
+        else:
+            self._noise = _FrameNoise(fitted, residuals)
+
+    def _n_unpenalised(self) -> int:
+        spline = self._fitted.problem.spline
+        return (
+            1 + spline.cubic
+            if spline.knots is None
+            else len(spline.knots) + 2 * spline.cubic
+        )
+
+    def _extended(self, times: Array) -> tuple[Array, Smoother]:
+        """Return the nodes' times merged with these, and the smoother on them all."""
+        problem = self._fitted.problem
+        merged = np.union1d(problem.grid.times, times)
+        known = problem.channel_smoother.weights
+        weights = np.zeros((len(merged), known.shape[1]))
+        weights[np.searchsorted(merged, problem.grid.times)] = known
+        return merged, problem.spline.smoother(merged, weights)
+
+    def _parts(self, count: int, copies: int = 1) -> Iterator[slice]:
+        size = max(_VALUES_AT_ONCE // (self._noise.values_per_point * copies), 1)
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def std(self, times: Array, points: Array) -> Array:
+        """Return the standard errors at the predictions, in the user's form."""
+        merged, smoother = self._extended(times)
+        factors = smoother.variance[np.searchsorted(merged, times)]
+        out = np.empty((len(times), *self._fitted.geometry.shape))
+        for part in self._parts(len(times)):
+            out[part] = self._noise.variances(times[part], points[part], factors[part])
+        return np.sqrt(out)
+
+    def sample(
+        self, times: Array, points: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Draw curves, shape=[count, n, size].
+
+        A draw's offset is the error of the fit to a draw from the prior, with new noise.
+        """
+        merged, smoother = self._extended(times)
+        weights, (size, at) = (
+            smoother.weights,
+            (points.shape[1], np.searchsorted(merged, times)),
+        )
+        channels = weights.shape[1]
+        width, every = size // channels, np.arange(len(merged))
+        spread = np.where(weights > 0, weights, np.inf)[..., None] ** -0.5
+        out = np.empty((count, len(times), size))
+        batch = max(_VALUES_AT_ONCE // (len(merged) * size), 1)
+        for start in range(0, count, batch):
+            draws = out[start : start + batch]
+            noise = spread * rng.standard_normal((*weights.shape, width * len(draws)))
+            steps = np.zeros_like(noise[1:])
+            if isinstance(smoother, PenalisedSmoother):
+                steps = smoother.prior_steps(noise.shape[2], rng)
+            errors = smoother.smooth(
+                Series(merged, FlatPath(steps), every, weights, noise)
+            )[0]
+            errors = errors[at].reshape(len(at), channels, width, len(draws))
+            draws[:] = errors.transpose(3, 0, 2, 1).reshape(draws.shape)
+        for part in self._parts(len(times), count // 8 + 1):
+            vectors = self._noise.vectors(times[part], points[part], out[:, part])
+            base = np.tile(points[part], (count, 1))
+            drawn = self._fitted.geometry.exp(vectors.reshape(base.shape), base)
+            out[:, part] = drawn.reshape(vectors.shape)
+        return out

@@ -1,0 +1,63 @@
+"""Many trajectories in one call."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import ConvergenceWarning
+
+from geomstats_splines._parallel import run_jobs
+
+Model = TypeVar("Model", bound=BaseEstimator)
+
+
+def _fit_one(model: Model, index: int, arguments: Sequence[Any]) -> Model:
+    try:
+        return clone(model).fit(*arguments)
+    except ValueError as error:
+        error.args = (f"Trajectory {index}: {error}",)
+        raise
+
+
+def fit_many(
+    model: Model,
+    trajectories: Iterable[Sequence[Any]],
+    *,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> list[Model]:
+    """Fit a clone of the model to each trajectory, in parallel through joblib.
+
+    Parameters
+    ----------
+    model : UnwrappingSplineRegressor or SizedShapeRegressor
+    trajectories : iterable of tuples
+        The arguments of ``fit``: ``(times, points)`` or ``(times, points, weights)``.
+    n_jobs : int, optional
+        As in joblib, whose active back end may be a Dask cluster.
+    verbose : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    models : list
+        In the order of the trajectories.
+    """
+    jobs = [(model, index, each) for index, each in enumerate(trajectories)]
+    for _, index, each in jobs:
+        if not isinstance(each, tuple | list) or len(each) < 2:
+            raise ValueError(
+                f"Trajectory {index} is not a tuple (times, points). To pair two lists, "
+                "pass zip(all_times, all_points)."
+            )
+    models = run_jobs(_fit_one, jobs, n_jobs, "Fitting", verbose)
+    # A warning in a worker process never reaches the caller.
+    if failed := [i for i, each in enumerate(models) if not each.converged_]:
+        warnings.warn(
+            f"The fits of trajectories {failed} did not converge. Raise max_iter, or fit "
+            "a more flexible curve.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return models

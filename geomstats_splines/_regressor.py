@@ -1,0 +1,314 @@
+"""The scikit-learn estimator."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+
+from geomstats_splines._backend import to_backend
+from geomstats_splines._fitting.criteria import information
+from geomstats_splines._fitting.fitted import Fitted
+from geomstats_splines._fitting.mean import r_squared
+from geomstats_splines._fitting.observations import (
+    Observations,
+    Record,
+    group_folds,
+    observe,
+)
+from geomstats_splines._fitting.options import Options, is_count, require
+from geomstats_splines._fitting.placement import placed
+from geomstats_splines._fitting.solver import Solver
+from geomstats_splines._fitting.uncertainty import Posterior
+from geomstats_splines._limits import check_size
+from geomstats_splines._times import is_single
+from geomstats_splines._typing import Array, Space, Tensor
+
+_FORMAT = 1
+"""The version of the pickled state."""
+
+
+class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
+    """A smoothing spline on a manifold (Kim, Dryden, Le and Severn, section 2.2).
+
+    The fit is the curve that comes back when it is unrolled into a flat space, the data
+    are unwrapped about it, and a flat spline is fitted to them.
+
+    Parameters
+    ----------
+    space : Manifold
+        Equipped with a metric that has ``exp``, ``log`` and ``inner_product``.
+    spline : {"cubic", "linear", "geodesic"}
+        "cubic" penalises acceleration and "linear" speed.
+    smoothing : float or {"loo", "gcv", "refit", "blocks"}
+        Lambda, from 0 to infinity, with time scaled to [0, 1]. Or how to choose it: by
+        leave-one-out or generalised cross-validation of the unwrapped data, by
+        leave-one-out with refits on the manifold, or by leaving out blocks of neighbours,
+        which resists correlated noise.
+    smoothing_candidates : array-like, optional
+        Values of lambda to choose among, in place of a search.
+    df : float, optional
+        Choose lambda by its degrees of freedom.
+    knots : int or array-like, optional
+        Fit an unpenalised spline on this many equally spaced knots, both ends included,
+        or on these times and both ends.
+    loss : {"squared", "robust"}
+        "robust" lowers the weights of outlying frames.
+    missing : {"raise", "omit"}
+        "omit" skips frames that are all NaN and, on shape spaces, single landmarks.
+    n_intermediate : "auto" or int
+        Nodes of the base path between neighbouring times: the paper's G.
+    tol : float
+        The iteration stops once no node would move further than this.
+    max_iter : int
+        Most iterations, those that tune lambda and the weights included.
+    n_jobs : int, optional
+        Parallel jobs for "refit", as in joblib.
+    verbose : bool
+        Whether long work shows a progress bar.
+
+    Attributes
+    ----------
+    smoothing_ : float or None
+        Lambda; None with knots.
+    df_ : float
+        Trace of the smoother, for one coordinate.
+    n_iter_ : int
+    converged_ : bool
+    cv_results_ : dict or None
+        The arrays "smoothing" and "score" of the search, if there was one.
+    weights_ : array, shape=[n]
+        The given weights times the robust factors; 0 for skipped rows.
+    n_parameters_ : float
+        ``dim * (df_ + 1)``: the coefficients, and a variance for each coordinate.
+
+    Examples
+    --------
+    >>> from geomstats_splines import KendallShapeSpace
+    >>> from geomstats_splines.datasets import load_peptide
+    >>> times, configurations = load_peptide()
+    >>> model = UnwrappingSplineRegressor(KendallShapeSpace(29, 3))
+    >>> tuple(model.fit(times, configurations).predict([2.5, 7.25]).shape)
+    (2, 29, 3)
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        *,
+        spline: str = "cubic",
+        smoothing: float | str = "loo",
+        smoothing_candidates: Any = None,
+        df: float | None = None,
+        knots: Any = None,
+        loss: str = "squared",
+        missing: str = "raise",
+        n_intermediate: int | str = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 100,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.space = space
+        self.spline = spline
+        self.smoothing = smoothing
+        self.smoothing_candidates = smoothing_candidates
+        self.df = df
+        self.knots = knots
+        self.loss = loss
+        self.missing = missing
+        self.n_intermediate = n_intermediate
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self, X: Any, y: Any, weights: Any = None, groups: Any = None
+    ) -> "UnwrappingSplineRegressor":
+        """Fit the curve.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n] or [n, 1]
+            Numbers, dates or durations, in any order, ties allowed.
+        y : array-like, shape=[n, *space.shape]
+            Points. On shape spaces, raw configurations in any position and orientation.
+        weights : array-like, shape=[n], optional
+            Not negative. They are not normalised: weight 2 counts as the row twice.
+        groups : array-like, shape=[n], optional
+            Labels, such as subjects, that "loo" and "refit" leave out as a whole.
+        """
+        parameters = self.get_params(deep=False)
+        options = Options(**{k: v for k, v in parameters.items() if k != "space"})
+        record = Record.checked(self.space, X, y, weights, self.missing)
+        clock, data = observe(self.space, record)
+        folds = []
+        if groups is not None and options.criterion is not None:
+            known = options.criterion in ("loo", "refit")
+            require(known, "With groups, smoothing", '"loo" or "refit"', self.smoothing)
+            folds = group_folds(groups, record, data)
+
+        solution = Solver(data, options, folds).solve(options.first_spline(clock))
+        fit, choice = solution.fit, solution.choice
+        problem, correlated = fit.problem, options.criterion == "blocks"
+        self._fit = Fitted(
+            self.space, record, clock, problem, fit.curve, solution.wild, correlated
+        )
+        self._cache: dict[str, Any] = {}
+        self.smoothing_ = problem.spline.smoothing
+        self.df_ = round(float(problem.channel_smoother.df.mean()), 9)
+        self.n_parameters_ = data.geometry.dim * (self.df_ + 1)
+        self.n_iter_, self.converged_ = solution.n_iter, bool(fit.step <= self.tol)
+        searched = {"smoothing": choice.tried, "score": choice.scores}
+        self.cv_results_ = None if choice.tried is None else searched
+        used = np.zeros(len(record.times))
+        used[data.rows] = problem.weights
+        self.weights_ = to_backend(used)
+        if not self.converged_:
+            warnings.warn(
+                f"The fit did not converge in {self.n_iter_} iterations: the remaining step "
+                f"is {fit.step:.1e}, above tol={self.tol:g}. The best iterate is kept. Raise "
+                "max_iter, or fit a more flexible curve (less smoothing, more knots).",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    @property
+    def _fitted(self) -> Fitted:
+        if "_fit" not in vars(self):
+            raise NotFittedError("This regressor is not fitted yet. Call fit first.")
+        return self._fit
+
+    def _scaled(self, X: Any, copies: int = 1) -> Array:
+        """Return the scaled query times, warning of those where the curve is wild."""
+        fitted = self._fitted
+        times = fitted.clock.scale(X)
+        size = fitted.curve.nodes.shape[1]
+        check_size(len(times) * copies, size, "points", "Ask for fewer at a time.")
+        bounds = fitted.wild.ravel()
+        if np.any((np.searchsorted(bounds, times) % 2 == 1) & ~np.isin(times, bounds)):
+            warnings.warn(
+                "Between the observations around some of these times the spline swings out "
+                "further than the space's radius of curvature, and is not reliable. "
+                "Smooth more, or give equal times to observations that are all but tied.",
+                stacklevel=3,
+            )
+        return times
+
+    def _returned(self, values: Array, X: Any, axis: int = 0) -> Tensor:
+        if not np.isfinite(values).all():
+            raise ValueError(
+                "At some of these times the curve has left the space or overflows. "
+                "Ask for times nearer the observations, or smooth more."
+            )
+        return to_backend(values.squeeze(axis) if is_single(X) else values)
+
+    def _posterior(self) -> Posterior:
+        fitted = self._fitted
+        if "posterior" not in self._cache:
+            self._cache["posterior"] = Posterior(fitted)
+        return self._cache["posterior"]
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Return the curve at any times; past the data it follows a geodesic.
+
+        Shapes come as representatives on one horizontal path, oriented like the earliest
+        observation. A single time gives a single point.
+
+        With ``return_std``, also return the standard error of each coordinate of the
+        tangent vector at the prediction, in the shape of the points.
+        """
+        times = self._scaled(X)
+        points = self._fit.curve(times)
+        predictions = self._returned(self._fit.geometry.export(points), X)
+        if not return_std:
+            return predictions
+        return predictions, self._returned(self._posterior().std(times, points), X)
+
+    def _derivative(self, X: Any, order: int) -> Tensor:
+        times, fitted = self._scaled(X), self._fit
+        points, vectors = fitted.curve.derivatives(times, order)
+        vectors = fitted.geometry.export_vectors(vectors, points)
+        return self._returned(vectors / fitted.clock.span**order, X)
+
+    def velocity(self, X: Any) -> Tensor:
+        """Return tangent vectors at the predictions, per unit of time or per second."""
+        return self._derivative(X, 1)
+
+    def acceleration(self, X: Any) -> Tensor:
+        """Return the covariant derivatives of the velocity, in the same units."""
+        return self._derivative(X, 2)
+
+    def sample(self, X: Any, n_samples: int = 1, random_state: Any = None) -> Tensor:
+        """Draw plausible whole curves, shape=[n_samples, n_times, *space.shape].
+
+        ``random_state`` is a seed or a numpy generator.
+        """
+        require(is_count(n_samples, 1), "n_samples", "an integer from 1", n_samples)
+        times, fitted = self._scaled(X, n_samples), self._fit
+        if isinstance(random_state, np.random.RandomState):
+            random_state = random_state.randint(2**31)
+        rng = np.random.default_rng(random_state)
+        draws = self._posterior().sample(times, fitted.curve(times), n_samples, rng)
+        draws = fitted.geometry.export(draws.reshape(-1, draws.shape[-1]))
+        return self._returned(draws.reshape(n_samples, len(times), *draws.shape[1:]), X, 1)
+
+    def score(self, X: Any, y: Any, weights: Any = None) -> float:
+        """Return the geodesic R²: the share of the Fréchet variance that is explained."""
+        fitted = self._fitted
+        record = Record.checked(self.space, X, y, weights, self.missing)
+        rows = np.flatnonzero(record.weights)
+        require(len(rows) > 0, "The number of observations to score", "positive", 0)
+        data = Observations.of(record, rows, fitted.clock, fitted.geometry)
+        return r_squared(data, fitted.curve(data.times))
+
+    def fitted_configurations(self, X: Any = None) -> Tensor:
+        """Return fitted shapes in the position, orientation and units of the data.
+
+        By default there is one for each observation, placed on it and, for shapes, of its
+        centroid size. At the times ``X``, and for skipped or wholly distrusted rows, the
+        placement is interpolated between the neighbouring observations.
+        """
+        if X is None:
+            return to_backend(placed(self._fitted, None))
+        return self._returned(placed(self._fitted, self._scaled(X)), X)
+
+    @property
+    def residuals_(self) -> Tensor:
+        """Each observation's geodesic distance from the curve; NaN for skipped rows."""
+        return to_backend(self._fitted.residuals.copy())
+
+    def _information(self, pooled: bool = False) -> dict[str, float]:
+        fitted, key = self._fitted, f"information, pooled={pooled}"
+        if key not in self._cache:
+            self._cache[key] = information(fitted, self.df_, pooled)
+        return self._cache[key]
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's information criterion, as in `compare_models`."""
+        return self._information()["AIC"]
+
+    @property
+    def bic_(self) -> float:
+        """The Bayesian information criterion, as in `compare_models`."""
+        return self._information()["BIC"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "_cache"}
+        if "_fit" in state:
+            state["_fit"] = self._fit.stored()
+        return {**state, "_format": _FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if state.pop("_format") > _FORMAT:
+            raise ValueError(
+                "A later geomstats-splines saved this model. Upgrade to load it."
+            )
+        if "_fit" in state:
+            state["_fit"], state["_cache"] = Fitted.restored(state["_fit"]), {}
+        vars(self).update(state)

@@ -1,0 +1,109 @@
+"""Size and shape, each with a spline of its own (the paper's section 3.4)."""
+
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.euclidean import Euclidean
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from geomstats_splines._backend import to_backend, to_numpy
+from geomstats_splines._fitting.mean import r_squared
+from geomstats_splines._fitting.observations import Observations, Record
+from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric, SizeAndShapeSpace
+from geomstats_splines._regressor import UnwrappingSplineRegressor
+from geomstats_splines._typing import Tensor
+from geomstats_splines._unwrapping.dispatch import geometry_of, is_shape_space
+from geomstats_splines._unwrapping.shapes import centroid_sizes
+
+
+class SizedShapeRegressor(RegressorMixin, BaseEstimator):
+    """Independent splines for shape and for centroid size.
+
+    Size is fitted on a log scale, which keeps it positive.
+
+    Parameters
+    ----------
+    shape_model : UnwrappingSplineRegressor
+        On Kendall's shape space.
+    size_model : UnwrappingSplineRegressor, optional
+        On ``Euclidean(1)``. By default it has the options of ``shape_model``, and so
+        chooses a smoothing of its own.
+
+    Attributes
+    ----------
+    shape_model_, size_model_ : UnwrappingSplineRegressor
+        Fitted clones.
+    sizes_ : array, shape=[n]
+        The observed centroid sizes; NaN for skipped rows.
+    converged_ : bool
+
+    Examples
+    --------
+    >>> from geomstats_splines import KendallShapeSpace
+    >>> from geomstats_splines.datasets import load_peptide
+    >>> model = SizedShapeRegressor(UnwrappingSplineRegressor(KendallShapeSpace(29, 3)))
+    >>> tuple(model.fit(*load_peptide()).predict([2.5]).shape)
+    (1, 29, 3)
+    """
+
+    def __init__(
+        self,
+        shape_model: UnwrappingSplineRegressor,
+        size_model: UnwrappingSplineRegressor | None = None,
+    ) -> None:
+        self.shape_model = shape_model
+        self.size_model = size_model
+
+    def fit(
+        self, X: Any, y: Any, weights: Any = None, groups: Any = None
+    ) -> "SizedShapeRegressor":
+        """Fit both splines to raw configurations, as `UnwrappingSplineRegressor.fit` does."""
+        space = getattr(self.shape_model, "space", None)
+        if (
+            space is None
+            or not is_shape_space(space)
+            or isinstance(space.metric, SizeAndShapeMetric)
+        ):
+            raise ValueError(
+                f"shape_model must be a regressor on shapes; got {self.shape_model!r}. Pass "
+                "for example UnwrappingSplineRegressor(KendallShapeSpace(29, 3))."
+            )
+        shape_model = clone(self.shape_model).fit(X, y, weights, groups)
+        record = shape_model._fitted.record
+        points = record.points
+        if np.isnan(points).any():
+            filled = to_numpy(shape_model.fitted_configurations())
+            points = np.where(np.isnan(points).any(axis=2, keepdims=True), filled, points)
+        sizes = np.where(record.present, centroid_sizes(points), np.nan)
+        log_sizes = np.log(np.where(record.weights > 0, sizes, 1.0))
+        if self.size_model is None:
+            size_model = clone(self.shape_model).set_params(space=Euclidean(1))
+        else:
+            size_model = clone(self.size_model)
+        self.size_model_ = size_model.fit(X, log_sizes, record.weights, groups)
+        self.shape_model_, self.sizes_ = shape_model, to_backend(sizes)
+        self.converged_ = shape_model.converged_ and size_model.converged_
+        return self
+
+    def predict_size(self, X: Any) -> Tensor:
+        """Return the centroid sizes, in the units of the data."""
+        check_is_fitted(self)
+        return to_backend(np.exp(to_numpy(self.size_model_.predict(X)))[..., 0])
+
+    def predict(self, X: Any) -> Tensor:
+        """Return centred configurations of the fitted shape and size."""
+        return self.predict_size(X)[..., None, None] * self.shape_model_.predict(X)
+
+    def score(self, X: Any, y: Any, weights: Any = None) -> float:
+        """Return the geodesic R² in the size-and-shape space."""
+        check_is_fitted(self)
+        fitted = self.shape_model_._fitted
+        space = SizeAndShapeSpace(*fitted.space.shape)
+        record = Record.checked(space, X, y, weights, self.shape_model_.missing)
+        rows = np.flatnonzero(record.weights)
+        geometry = geometry_of(space, record.points[rows], rows)
+        data = Observations.of(record, rows, fitted.clock, geometry)
+        return r_squared(
+            data, geometry.admit(to_numpy(self.predict(record.times[data.rows])))
+        )

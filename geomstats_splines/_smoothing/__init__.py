@@ -1,0 +1,1 @@
+"""Euclidean smoothers and the choice of lambda. Nothing here knows of manifolds."""

@@ -1,0 +1,132 @@
+"""Scores of lambda, and the search for the best."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from geomstats_splines._smoothing.penalised import PenalisedSmoother
+from geomstats_splines._smoothing.series import Series, squared_norms
+from geomstats_splines._typing import Array
+
+Scores = Callable[[Array], Array]
+"""Maps values of lambda to their scores."""
+
+_BATCH = 8
+_COARSE = 16
+_FINE = np.array([-0.8, -0.6, -0.4, -0.2, 0.2, 0.4, 0.6, 0.8])
+"""Trials around the best coarse value, in units of the coarse spacing."""
+
+
+def search_range(times: Array, weights: Array, cubic: bool) -> tuple[float, float]:
+    """Return log10 of a lambda that all but interpolates, and of one that is all but rigid."""
+    totals = weights.max(axis=1)
+    seen = totals > 0
+    gaps = np.sort(np.diff(times[seen]))
+    least = 1e-3 * totals[seen].mean() * gaps[len(gaps) // 4] ** (3 if cubic else 1)
+    return float(np.log10(least)), float(np.log10(totals.sum() * (1 if cubic else 100)))
+
+
+def smoothing_for_df(times: Array, weights: Array, df: float, cubic: bool) -> float:
+    """Return the lambda whose smoother has this trace, averaged over the channels."""
+    least, most = 1 + cubic, np.count_nonzero(weights, axis=0).mean()
+    if not least <= df <= most:
+        raise ValueError(
+            f"df must lie between {least} and the number of distinct times with usable "
+            f"observations, {most:g}; got {df:g}."
+        )
+
+    def excess(exponent: float) -> float:
+        return PenalisedSmoother(times, weights, 10**exponent, cubic).df.mean() - df
+
+    low, high = search_range(times, weights, cubic)
+    low, high = low - 30, high + 10
+    if df == least or excess(high) >= 0:
+        return np.inf
+    if df == most or excess(low) <= 0:
+        return 0.0
+    return 10 ** brentq(excess, low, high, xtol=1e-10)
+
+
+def block_margin(n_times: int) -> int:
+    """Return how many neighbours on each side a block leaves out."""
+    return min(round(n_times ** (1 / 3)), max(n_times - 4, 0) // 4)
+
+
+def scorer(series: Series, cubic: bool, criterion: str, folds: Sequence[Array]) -> Scores:
+    """Return the mean squared prediction error as a function of lambda.
+
+    ``criterion`` is "loo", "gcv" or "blocks". If there are ``folds``, which are masks of
+    observations, each is left out in turn instead.
+    """
+    if criterion == "blocks":
+        series = series.flattened()
+    weights = series.weights
+    n_channels = weights.shape[1]
+
+    def mean(errors: Array) -> Array:
+        totals = np.sum(weights * errors, axis=0) * n_channels / weights.sum()
+        return totals if n_channels == 1 else totals.sum(keepdims=True)
+
+    def smoother(data: Series, smoothing: Array) -> PenalisedSmoother:
+        return PenalisedSmoother(data.times, data.node_weights, smoothing, cubic)
+
+    def score(smoothing: Array) -> Array:
+        if folds:
+            total = np.zeros(len(smoothing))
+            for fold in folds:
+                rest = replace(series, weights=weights * ~fold[:, None])
+                fit, _ = smoother(rest, smoothing).smooth(rest)
+                errors = squared_norms(series.offsets - fit[series.nodes])
+                total += mean(errors * fold[:, None])
+            return total
+        if criterion == "blocks":
+            margin = block_margin(len(series.times))
+            fit, _ = smoother(series, smoothing).predict_across_gaps(series, margin)
+            return mean(squared_norms(series.offsets - fit[series.nodes]))
+        errors, freedom = smoother(series, smoothing).leave_one_out_errors(series)
+        if criterion == "gcv":
+            seen = weights > 0
+            errors *= (freedom * seen.sum(axis=0) / np.sum(freedom * seen, axis=0)) ** 2
+        return mean(errors)
+
+    def scores(smoothing: Array) -> Array:
+        size = _BATCH if n_channels == 1 else 1
+        starts = range(0, len(smoothing), size)
+        return np.concatenate([score(smoothing[i : i + size]) for i in starts])
+
+    return scores
+
+
+def best_index(scores: Array, negligible: float) -> int:
+    """Return the last index among the lowest scores: of equal fits, the smoothest."""
+    scores = np.where(np.isnan(scores), np.inf, scores)
+    return int(np.flatnonzero(scores <= scores.min() * (1 + 1e-9) + negligible)[-1])
+
+
+def search(
+    scores: Scores, bounds: tuple[float, float], negligible: float, refine: bool
+) -> tuple[float, Array, Array]:
+    """Minimise a score from interpolation to infinity.
+
+    Returns the best lambda, and the values tried with their scores.
+    """
+    exponents = np.append(np.linspace(*bounds, _COARSE - 1), np.inf)
+    found = scores(10**exponents)
+    best = best_index(found, negligible)
+    if refine and best < len(exponents) - 1:
+        trials = exponents[best] + (exponents[1] - exponents[0]) * _FINE
+        trials = trials[trials > bounds[0]]
+        order = np.argsort(np.append(exponents, trials))
+        exponents = np.append(exponents, trials)[order]
+        found = np.append(found, scores(10**trials))[order]
+        best = best_index(found, negligible)
+    exponent = exponents[best]
+    if 0 < best < len(exponents) - 2:
+        before, here, after = found[best - 1 : best + 2]
+        bend = before - 2 * here + after
+        if np.isfinite(bend) and bend > 0 and here <= min(before, after):
+            spacing = exponents[best + 1] - exponent
+            exponent += spacing * (before - after) / (2 * bend)
+    return float(10**exponent), 10**exponents, found

@@ -1,0 +1,149 @@
+"""Times of any kind, scaled to [0, 1] without losing the digits of large epochs."""
+
+import datetime
+from dataclasses import dataclass
+from numbers import Integral, Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geomstats_splines._backend import to_numpy
+from geomstats_splines._errors import refuse_rows
+from geomstats_splines._typing import Array
+
+_NANOSECONDS = 1e9
+_PER_SECOND = {unit: 1000**n for n, unit in enumerate("s ms us ns ps fs as".split())}
+
+
+def _kind_of(value: Any) -> str:
+    if isinstance(value, datetime.date | np.datetime64 | pd.Period):
+        return "dates"
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return "durations"
+    return "numbers" if isinstance(value, Number) else f"{type(value).__name__} values"
+
+
+def _from_objects(values: Array) -> Array:
+    """Turn Python and pandas objects of one kind into a typed array."""
+    refuse_rows(pd.isna(values), None, "has no time. Give it one, or leave it out.")
+    kinds = sorted({_kind_of(value) for value in values})
+    if kinds == ["dates"]:
+        dates = [v.to_timestamp() if isinstance(v, pd.Period) else v for v in values]
+        return pd.to_datetime(dates, utc=True).tz_convert(None).to_numpy()
+    if kinds == ["durations"]:
+        return pd.to_timedelta(list(values)).to_numpy()
+    if kinds == ["numbers"]:
+        whole = all(isinstance(v, Integral) and abs(int(v)) < 2**63 for v in values)
+        return values.astype(np.int64 if whole else float)
+    raise ValueError(
+        f"Times must be all numbers, all dates or all durations; got {' and '.join(kinds)}."
+        " Convert them first, for example with pandas.to_datetime or pandas.to_numeric."
+    )
+
+
+def time_array(times: Any) -> Array:
+    """Return times as a flat array of numbers, datetime64 in UTC, or timedelta64."""
+    values = to_numpy(times)
+    if values.ndim > 2 or (values.ndim == 2 and values.shape[1] != 1):
+        raise ValueError(
+            f"Times must have shape [n] or [n, 1]; got {list(values.shape)}. "
+            "Pass the times first and the points second."
+        )
+    listed = isinstance(times, list | tuple) and values.ndim == 1
+    if listed and values.dtype.kind in "mM" and len({_kind_of(t) for t in times}) > 1:
+        values = np.array(times, dtype=object)
+    values = values.reshape(-1)
+    if not values.size:
+        return np.empty(0)
+    if values.dtype.kind not in "iufmM":
+        if values.dtype.kind == "c":
+            raise ValueError("Times must be real; got complex numbers.")
+        values = _from_objects(values.astype(object))
+    refuse_rows(
+        ~np.isfinite(values),
+        None,
+        "has a time that is NaN, NaT or infinite. Give it a time, or leave it out.",
+    )
+    return values
+
+
+def _split(values: Array) -> tuple[str, Array, Array]:
+    """Return the kind, and a coarse and a fine part that are both exact as floats."""
+    code = values.dtype.kind
+    if code == "f":
+        coarse = values.astype(float)
+        return "numbers", coarse, (values - coarse).astype(float)
+    if code in "iu":
+        values = values.astype(f"{code}8")
+        fine = values % 4096
+        return "numbers", (values - fine).astype(float), fine.astype(float)
+    unit = np.datetime_data(values.dtype)[0]
+    unit = unit if unit in _PER_SECOND else "s"
+    counts = values.astype(f"{code}8[{unit}]").astype(np.int64)
+    seconds, fine = np.divmod(counts, _PER_SECOND[unit])
+    kind = "dates" if code == "M" else "durations"
+    return kind, seconds.astype(float), fine * (_NANOSECONDS / _PER_SECOND[unit])
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The map from the user's times to [0, 1]."""
+
+    kind: str
+    coarse_origin: float
+    fine_origin: float
+    ticks: float
+    """The span of the data: in the user's unit, or in nanoseconds for dates."""
+
+    @classmethod
+    def spanning(cls, values: Array) -> "Clock":
+        """Return the clock that takes the earliest time to 0 and the latest to 1."""
+        if not len(values) or values.min() == values.max():
+            raise ValueError(
+                "A curve needs at least two distinct times with usable observations; got "
+                f"{min(len(values), 1)}. For one time, use geomstats' FrechetMean."
+            )
+        ends = values[[values.argmin(), values.argmax()]]
+        kind, coarse, fine = _split(ends)
+        origin = kind, float(coarse[0]), float(fine[0])
+        return cls(*origin, float(cls(*origin, 1.0).scale(ends)[1]))
+
+    @property
+    def span(self) -> float:
+        """The span of the data in the user's unit, which is the second for dates."""
+        return self.ticks if self.kind == "numbers" else self.ticks / _NANOSECONDS
+
+    def scale(self, times: Any) -> Array:
+        """Return the scaled times, shape=[n]."""
+        values = time_array(times)
+        if not len(values):
+            return values
+        kind, coarse, fine = _split(values)
+        if kind != self.kind:
+            raise ValueError(
+                f"These times are {kind}, but those of the observations are {self.kind}. "
+                f"Give {self.kind} here too."
+            )
+        factor = 1.0 if kind == "numbers" else _NANOSECONDS
+        elapsed = (coarse - self.coarse_origin) * factor + (fine - self.fine_origin)
+        return elapsed / self.ticks
+
+
+def evenly_spaced(values: Array, count: int) -> Array:
+    """Return times of the same kind, from the earliest of these to the latest."""
+    first, last = values.min(), values.max()
+    shares = np.linspace(0.0, 1.0, count)
+    if values.dtype.kind in "mM":
+        code, unit = values.dtype.kind, np.datetime_data(values.dtype)[0]
+        if _PER_SECOND.get(unit, 1) < 10**6:
+            first, last = (end.astype(f"{code}8[us]") for end in (first, last))
+        return first + (last - first) * shares
+    if values.dtype.kind in "iu" and max(-int(first), int(last)) > 2**40:
+        return first + np.round(shares * (int(last) - int(first))).astype(values.dtype)
+    return np.linspace(float(first), float(last), count)
+
+
+def is_single(times: Any) -> bool:
+    """Tell whether this is one time, as opposed to an array of them."""
+    return not hasattr(times, "__len__") or getattr(times, "ndim", 1) == 0

@@ -1,0 +1,155 @@
+"""Any manifold, through the operations of its metric."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from geomstats_splines._backend import to_backend, to_numpy
+from geomstats_splines._typing import Array, Space
+from geomstats_splines._unwrapping.framed import FramedGeometry, roll_stepwise
+from geomstats_splines._unwrapping.geometry import Rolling
+from geomstats_splines._unwrapping.membership import nearest_members
+
+_RUNG_WIDTH = 1e-2
+"""The length, in units, to which the pole ladder scales the vectors that it carries."""
+
+
+class GenericGeometry(FramedGeometry):
+    """A space's own operations. `probe.probed` settles how they are called."""
+
+    def __init__(self, space: Space, points: Array) -> None:
+        self.space, self.metric = space, getattr(space, "metric", space)
+        self.shape, self.unit = points.shape[1:], 1.0
+        self.is_complex = np.iscomplexobj(points)
+        self.unbatched: set[str] = set()
+        """The operations that take one point at a time."""
+        self.transport_by = "direction"
+        """The keyword that the metric's transport takes, or "ladder" if it has none."""
+        self.rungs = 1
+        self.reference: tuple[Array, Array] | None = None
+        """A point and a basis there, for a space that cannot project on tangent spaces."""
+
+    def admit(self, points: Array, rows: Array | None = None) -> Array:
+        """Project the points on the space, and flatten them."""
+        points = points.astype(complex if self.is_complex else float)
+        return self._flatten(nearest_members(self.space, points, rows))
+
+    def _flatten(self, points: Array) -> Array:
+        flat = points.reshape(len(points), int(np.prod(self.shape)))
+        if self.is_complex:
+            return np.ascontiguousarray(flat, dtype=complex).view(float)
+        return np.asarray(flat.real, dtype=float)
+
+    def export(self, points: Array) -> Array:
+        """Return points in the user's form."""
+        if self.is_complex:
+            points = np.ascontiguousarray(points).view(complex)
+        return super().export(points)
+
+    def admit_vectors(self, vectors: Array, base: Array) -> Array:
+        """Flatten tangent vectors."""
+        return self._flatten(vectors)
+
+    def call(self, name: str, operation: Callable[..., Any], *arrays: Array) -> Array:
+        """Apply one of the space's operations to copies of batches of arguments."""
+        arguments = [to_backend(self.export(array).copy()) for array in arrays]
+        if name not in self.unbatched and len(arrays[0]) > 1:
+            return to_numpy(operation(*arguments))
+        results = [to_numpy(operation(*each)) for each in zip(*arguments, strict=True)]
+        return np.array(results)
+
+    def exp(self, vectors: Array, base: Array) -> Array:
+        """Call the metric's ``exp``."""
+        return self._flatten(self.call("exp", self.metric.exp, vectors, base))
+
+    def log(self, points: Array, base: Array) -> Array:
+        """Call the metric's ``log``."""
+        return self._flatten(self.call("log", self.metric.log, points, base))
+
+    def inner(self, first: Array, second: Array, base: Array) -> Array:
+        """Call the metric's ``inner_product``."""
+        products = self.call(
+            "inner_product", self.metric.inner_product, first, second, base
+        )
+        return products.real.reshape(len(base))
+
+    def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
+        """Call the metric's ``parallel_transport``, or climb a pole ladder."""
+        if self.transport_by == "ladder":
+            return self.ladder(vectors, base, direction)
+        if self.transport_by == "end_point":
+            direction = self.exp(direction, base)
+
+        def carry(vector: Any, point: Any, goal: Any) -> Any:
+            return self.metric.parallel_transport(
+                vector, point, **{self.transport_by: goal}
+            )
+
+        return self._flatten(
+            self.call("parallel_transport", carry, vectors, base, direction)
+        )
+
+    def ladder(self, vectors: Array, base: Array, direction: Array) -> Array:
+        """Transport by reflections in midpoints, which is exact on symmetric spaces."""
+        norms = self.norm(vectors, base)[:, None]
+        scale = _RUNG_WIDTH * self.unit / np.where(norms > 0, norms, 1.0)
+        tip = self.exp(scale * vectors, base)
+        for rung in range(self.rungs):
+            middle = self.exp((rung + 0.5) / self.rungs * direction, base)
+            tip = self.exp(-self.log(tip, middle), middle)
+        moved = (-1) ** self.rungs * self.log(tip, self.exp(direction, base)) / scale
+        return np.where(norms > 0, moved, 0.0)
+
+    def projectors(self, points: Array) -> Array:
+        """Return the matrices of the space's ``to_tangent``, shape=[n, size, size]."""
+        count, size = points.shape
+        # Small vectors, because some spaces shorten long ones.
+        axes, base = np.tile(np.eye(size) / 8, (count, 1)), np.repeat(points, size, axis=0)
+        projected = self.call("to_tangent", self.space.to_tangent, axes, base)
+        return 8 * self._flatten(projected).reshape(count, size, size)
+
+    def bases(self, points: Array) -> Array:
+        """Return bases of the ranges of ``to_tangent``."""
+        return np.linalg.svd(self.projectors(points))[2][:, : self.dim]
+
+    def roll(self, nodes: Array, anchor: Array) -> Rolling:
+        """Roll in a few batched calls or, without ``to_tangent``, node by node."""
+        if self.reference is None:
+            return super().roll(nodes, anchor)
+        point, basis = self.reference
+        base = np.repeat(point[None], len(basis), axis=0)
+        step = self.log(nodes[:1], point[None])
+        basis = self.transport(basis, base, np.repeat(step, len(basis), axis=0))
+        start = self.exp(step, point[None])
+        return roll_stepwise(self, np.concatenate([start, nodes[1:]]), basis)
+
+    def at_cut_locus(self, points: Array, base: Array) -> Array:
+        """Tell where ``log`` fails, misses its point, or jumps if that moves further."""
+        try:
+            with np.errstate(all="ignore"):
+                return ~self._is_joined(points, base)
+        except (ValueError, ArithmeticError, RuntimeError):
+            if len(points) == 1:
+                return np.array([True])
+        halves = zip(np.array_split(points, 2), np.array_split(base, 2), strict=True)
+        return np.concatenate([self.at_cut_locus(*half) for half in halves])
+
+    def _is_joined(self, points: Array, base: Array) -> Array:
+        steps = self.log(points, base)
+        ends = self.exp(steps, base)
+        size = np.linalg.norm(points, axis=1) + np.linalg.norm(points - base, axis=1)
+        joined = np.linalg.norm(ends - points, axis=1) <= 1e-3 * size
+        if not joined.all() and hasattr(self.metric, "dist"):
+            # On a quotient the geodesic may end at another representative.
+            self.unbatched.add("dist")
+            gaps = self.call("dist", self.metric.dist, ends[~joined], points[~joined])
+            moved = self.norm(steps[~joined], base[~joined]) > 0
+            same = np.abs(gaps).reshape(-1) <= 1e-3 * self.unit
+            joined[~joined] = same & (moved | (self.reference is not None))
+        long = np.flatnonzero(joined & (self.norm(steps, base) > self.unit / 2))
+        if len(long):
+            further, start = (1 + 1e-6) * steps[long], base[long]
+            jump = self.log(self.exp(further, start), start) - further
+            joined[long] = self.norm(jump, start) <= 0.1 * self.norm(further, start)
+        return joined

@@ -1,0 +1,107 @@
+"""Whether points lie on a geomstats manifold, up to rounding.
+
+geomstats' own ``belongs`` is too strict for single precision and accepts some points that
+are far off, and some of its projections move good points. So a point is projected, and is
+accepted if that hardly moves it.
+"""
+
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.base import ComplexVectorSpaceOpenSet, VectorSpaceOpenSet
+from geomstats.geometry.full_rank_correlation_matrices import FullRankCorrelationMatrices
+from geomstats.geometry.hpd_matrices import HPDMatrices
+from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.spd_matrices import SPDMatrices
+
+from geomstats_splines._backend import to_backend, to_numpy
+from geomstats_splines._errors import refuse_rows
+from geomstats_splines._typing import Array, Space
+
+_ROUNDING = 2e-3
+"""How far, relative to its size, rounding may have moved a coordinate."""
+
+_REMEDY = "Check the space and the data's units, or map the point onto the space first."
+
+
+def _is_near(points: Array, nearest: Array) -> Array:
+    sizes = np.abs(points).reshape(len(points), -1)
+    floor = np.minimum(sizes.max(axis=1, keepdims=True), 1.0)
+    moves = np.abs(nearest - points).reshape(sizes.shape)
+    return np.all(moves <= _ROUNDING * np.maximum(sizes, floor), axis=1)
+
+
+def refuse_distant(points: Array, nearest: Array, rows: Array | None, cause: str) -> None:
+    """Refuse points that differ from their projections by more than rounding."""
+    problem = f"does not belong to the space: {cause}. {_REMEDY}"
+    refuse_rows(~_is_near(points, nearest), rows, problem)
+
+
+def _positive_definite(points: Array, rows: Array | None, unit_diagonal: bool) -> Array:
+    nearest = (points + points.conj().swapaxes(1, 2)) / 2
+    scales = np.sqrt(np.abs(np.einsum("nii->ni", nearest)))
+    scales = np.maximum(scales[:, :, None] * scales[:, None], np.finfo(float).tiny)
+    refuse_distant(points / scales, nearest / scales, rows, "the matrix is not symmetric")
+    if unit_diagonal:
+        refuse_distant(nearest, nearest / scales, rows, "its diagonal is not 1")
+        nearest, scales = nearest / scales, 1.0
+    refuse_rows(
+        ~(np.linalg.eigvalsh(nearest / scales)[:, 0] > 1e-14),
+        rows,
+        "does not belong to the space: the matrix is not positive definite. Shrink it "
+        "towards a multiple of the identity, or leave it out.",
+    )
+    return nearest
+
+
+def _each(method: Any, points: Array, shape: tuple[int, ...]) -> Array | None:
+    """Call a method of a space on all points, or on one at a time if it must be."""
+    try:
+        result = to_numpy(method(to_backend(points.copy())))
+        if result.shape == shape:
+            return result
+    except Exception:  # A user's class may fail on a batch in any way.
+        pass
+    try:
+        results = [to_numpy(method(to_backend(point.copy()))) for point in points]
+        return np.array(results).reshape(shape)
+    except Exception:
+        return None
+
+
+def nearest_members(space: Space, points: Array, rows: Array | None) -> Array:
+    """Return the points with rounding errors mended, refusing those that are far off."""
+    if isinstance(space, SPDMatrices | HPDMatrices | FullRankCorrelationMatrices):
+        return _positive_definite(
+            points, rows, isinstance(space, FullRankCorrelationMatrices)
+        )
+    if isinstance(space, Hyperboloid):
+        nearest = points.copy()
+        nearest[:, 0] = np.sqrt(1 + np.sum(points[:, 1:] ** 2, axis=1))
+        refuse_distant(points, nearest, rows, "it is not on the hyperboloid's upper sheet")
+        return nearest
+    factors = getattr(space, "factors", None)
+    if factors is not None and hasattr(space, "project_from_product"):
+        return _by_factor(space, points, rows)
+
+    belongs = getattr(space, "belongs", None)
+    with np.errstate(all="ignore"):
+        nearest = None
+        if not isinstance(space, VectorSpaceOpenSet | ComplexVectorSpaceOpenSet):
+            nearest = _each(getattr(space, "projection", None), points, points.shape)
+        if nearest is not None:
+            refuse_distant(points, nearest, rows, "its projection on it is far away")
+            points = nearest
+        inside = _each(belongs, points, (len(points),))
+    if inside is not None:
+        refuse_rows(~inside.astype(bool), rows, f"does not belong to the space. {_REMEDY}")
+    return points
+
+
+def _by_factor(space: Space, points: Array, rows: Array | None) -> Array:
+    parts = space.project_from_product(to_backend(points))
+    mended = [
+        to_backend(nearest_members(factor, to_numpy(part), rows))
+        for factor, part in zip(space.factors, parts, strict=True)
+    ]
+    return to_numpy(space.embed_to_product(mended))

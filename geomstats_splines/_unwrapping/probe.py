@@ -1,0 +1,222 @@
+"""Try a space's operations near the data, before a fit relies on them.
+
+Every geomstats metric has every method, but many raise, and some return wrong values.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from geomstats_splines._typing import Array, Space
+from geomstats_splines._unwrapping.framed import gram_matrix, orthonormaliser
+from geomstats_splines._unwrapping.generic import GenericGeometry
+
+_TOLERANCE = 1e-3
+_TRIALS = 4
+_MOST_RUNGS = 8
+
+
+class UnsupportedSpaceError(ValueError):
+    """An operation of the space is missing or breaks one of its identities."""
+
+    def __init__(self, space: Space, fault: str = "") -> None:
+        metric = type(getattr(space, "metric", space)).__name__
+        super().__init__(
+            f"Cannot fit on {type(space).__name__} with {metric}: {fault}. Equip the space "
+            "with another metric, use extrinsic coordinates, or mend that operation."
+            if fault
+            else space
+        )
+
+
+@contextmanager
+def _trying(geometry: GenericGeometry, name: str) -> Iterator[None]:
+    try:
+        yield
+    except UnsupportedSpaceError:
+        raise
+    except Exception as error:
+        detail = " ".join(str(error).split())[:120].rstrip(".")
+        fault = f"its {name} is missing or fails ({type(error).__name__}: {detail})"
+        raise UnsupportedSpaceError(geometry.space, fault) from error
+
+
+def _settle(
+    geometry: GenericGeometry, name: str, operation: Callable[..., Array], *arrays: Array
+) -> Array:
+    """Run an operation one point at a time, and batch it from now on if that agrees."""
+    geometry.unbatched.add(name)
+    expected = operation(*arrays)
+    geometry.unbatched.remove(name)
+    try:
+        gap = np.abs(operation(*arrays) - expected).max()
+    except Exception:  # Code that is not vectorised may fail on a batch in any way.
+        gap = np.inf
+    if not gap <= 1e-6 * np.abs(expected).max():
+        geometry.unbatched.add(name)
+    return expected
+
+
+def _require(geometry: GenericGeometry, errors: Array, identity: str) -> None:
+    if not np.all(errors <= _TOLERANCE):
+        fault = f"{identity} (relative error {np.max(errors):.1g} near the data)"
+        raise UnsupportedSpaceError(geometry.space, fault)
+
+
+def _projected_basis(geometry: GenericGeometry, pair: Array, step: Array) -> Array | None:
+    """Return a basis at the first point from ``to_tangent``, if that can be trusted."""
+    try:
+        projectors = _settle(geometry, "to_tangent", geometry.projectors, pair)
+        _, values, axes = np.linalg.svd(projectors[0])
+    except Exception:
+        return None
+    basis = axes[values > 0.5]
+    outside = np.linalg.norm(step - step @ basis.T @ basis)
+    if not len(basis) or outside > 1e-6 * (np.linalg.norm(step) + np.linalg.norm(pair[0])):
+        return None
+    with _trying(geometry, "inner_product"):
+        squares = np.linalg.eigvalsh(gram_matrix(geometry, basis, pair[0]))
+    if not squares[0] >= -1e-9 * squares[-1] or not squares[-1] > 0:
+        raise UnsupportedSpaceError(geometry.space, "its inner_product is not positive")
+    # On a quotient the vertical vectors have length zero.
+    return basis if squares[0] > 1e-15 * squares[-1] * len(basis) else None
+
+
+def _spanned_basis(
+    geometry: GenericGeometry, points: Array, rng: np.random.Generator
+) -> Array:
+    """Return a basis, at the first point, of the submanifold that the data generate."""
+    count = 3 * points.shape[1]
+    pool = points[np.unique(np.linspace(0, len(points) - 1, 10 * count).astype(int))]
+    for _ in range(3):
+        base, first, second = pool[rng.integers(len(pool), size=(3, count))]
+        mix = rng.uniform(0.1, 0.4, size=(2, count, 1))
+        steps = mix[0] * geometry.log(first, base) + mix[1] * geometry.log(second, base)
+        pool = np.concatenate([pool, geometry.exp(np.nan_to_num(steps), base)])
+    logs = np.nan_to_num(geometry.log(pool, np.repeat(points[:1], len(pool), axis=0)))
+    _, values, axes = np.linalg.svd(logs, full_matrices=False)
+    floor = 1e-8 * values[0] + 1e-12 * np.linalg.norm(points[0])
+    return axes[values > floor][: getattr(geometry.space, "dim", None)]
+
+
+def _measure_unit(
+    geometry: GenericGeometry, base: Array, pairs: Array, size: float
+) -> float:
+    """Return the radius of curvature, from the third sides of triangles, or ``size``."""
+    for length in size * 0.05 ** np.arange(1, 8):
+        first, second = length * pairs
+        try:
+            curved = geometry.dist(geometry.exp(first, base), geometry.exp(second, base))
+        except (ValueError, ArithmeticError, RuntimeError):
+            continue
+        # For unit vectors at right angles this is the curvature times length^2 / 6.
+        flat = geometry.norm(first - second, base)
+        defect = np.max(np.abs(curved**2 - flat**2)) / (2 * length**2)
+        if defect < 0.01:
+            return float(min(size, length / np.sqrt(6 * defect + 1e-300)))
+    return size
+
+
+def _check_geodesics(geometry: GenericGeometry, base: Array, steps: Array) -> Array:
+    length = geometry.norm(steps, base)
+    with _trying(geometry, "exp"):
+        ends = _settle(geometry, "exp", geometry.exp, steps, base)
+    with _trying(geometry, "log"):
+        found = _settle(geometry, "log", geometry.log, ends, base)
+        back = geometry.log(base, ends)
+    errors = geometry.norm(found - steps, base) / length
+    _require(geometry, errors, "log(exp(v)) is not v")
+    errors = np.abs(geometry.norm(back, ends) / length - 1)
+    _require(
+        geometry, errors, "the inner_product gives log(q, p) and log(p, q) unequal lengths"
+    )
+    with _trying(geometry, "exp"):
+        errors = geometry.dist(geometry.exp(back / 2, ends), geometry.exp(steps / 2, base))
+        _require(geometry, errors / length, "exp does not retrace its geodesics backwards")
+    try:
+        geometry.admit(geometry.export(ends))
+    except ValueError:
+        raise UnsupportedSpaceError(geometry.space, "its exp leaves the space") from None
+    return ends
+
+
+def _check_transport(
+    geometry: GenericGeometry, base: Array, steps: Array, vectors: Array, ends: Array
+) -> None:
+    with _trying(geometry, "exp or log"):
+        climbed = geometry.ladder(vectors, base, steps)
+        while geometry.rungs < _MOST_RUNGS:
+            geometry.rungs *= 2
+            finer = geometry.ladder(vectors, base, steps)
+            if np.all(geometry.norm(finer - climbed, ends) < 1e-6):
+                geometry.rungs //= 2
+                break
+            climbed = finer
+    moved, name = climbed, "the pole ladder of its exp and log"
+    for geometry.transport_by in ("direction", "end_point", "ladder"):
+        if geometry.transport_by == "ladder":
+            break
+        try:
+            along = vectors, base, steps
+            moved = _settle(geometry, "parallel_transport", geometry.transport, *along)
+        except Exception:  # Stock metrics without a transport raise several kinds.
+            continue
+        name = "its parallel_transport"
+        break
+    errors = np.abs(geometry.norm(moved, ends) - 1)
+    _require(geometry, errors, f"{name} does not keep the norm of vectors")
+    errors = np.linalg.norm(moved - climbed, axis=1) / np.linalg.norm(climbed, axis=1)
+    _require(geometry, errors / 3, f"{name} disagrees with its exp and log")
+
+
+def probed(space: Space, points: Array, rows: Array) -> GenericGeometry:
+    """Return the geometry of a space whose operations keep their identities."""
+    geometry = GenericGeometry(space, points)
+    for name in ("exp", "log", "inner_product"):
+        if not callable(getattr(geometry.metric, name, None)):
+            raise UnsupportedSpaceError(
+                space, f"it has no metric with an {name} method".replace("an log", "a log")
+            )
+    points = geometry.admit(points, rows)
+    rng = np.random.default_rng(0)
+    geometry.unbatched = {"exp", "log", "inner_product"}
+    with np.errstate(all="ignore"):
+        with _trying(geometry, "log"):
+            geometry.log(points[:1], points[:1])
+        with _trying(geometry, "exp"):
+            geometry.exp(0 * points[:1], points[:1])
+        others = points[np.linspace(0, len(points) - 1, _TRIALS + 1).astype(int)[1:]]
+        base = np.repeat(points[:1], _TRIALS, axis=0)
+        logs = np.array([_log_or_zero(geometry, other, points[0]) for other in others])
+        with _trying(geometry, "inner_product"):
+            _settle(geometry, "inner_product", geometry.inner, logs, logs, base)
+            spread = geometry.norm(logs, base).max()
+
+        basis = _projected_basis(geometry, points[[0, -1]], logs)
+        if basis is None:
+            with _trying(geometry, "exp or log"):
+                basis = _spanned_basis(geometry, points, rng)
+            geometry.reference = points[0], basis
+        geometry.dim, geometry.values_per_node = len(basis), points.shape[1] ** 2
+        if not len(basis):
+            return geometry
+        with _trying(geometry, "inner_product"):
+            frame = orthonormaliser(geometry, basis, points[0]) @ basis
+        draws = rng.normal(size=(2, _TRIALS, len(frame)))
+        pairs = draws / np.linalg.norm(draws, axis=2, keepdims=True) @ frame
+        # The distance over which the point's coordinates change by their own size.
+        extent = np.linalg.norm(points[0]) / np.linalg.norm(frame, 2)
+        geometry.unit = _measure_unit(geometry, base, pairs, max(extent, spread) or 1.0)
+        steps = 0.2 * min(geometry.unit, max(extent, spread / 100) or 1.0) * pairs[0]
+        ends = _check_geodesics(geometry, base, steps)
+        _check_transport(geometry, base, steps, pairs[1], ends)
+    return geometry
+
+
+def _log_or_zero(geometry: GenericGeometry, point: Array, base: Array) -> Array:
+    """Return one ``log``; distant observations may lie at each other's cut locus."""
+    try:
+        return np.nan_to_num(geometry.log(point[None], base[None])[0], posinf=0, neginf=0)
+    except (ValueError, ArithmeticError, RuntimeError):
+        return np.zeros_like(base)

@@ -1,0 +1,16 @@
+"""Embedded data and seeded simulations."""
+
+from geomstats_splines.datasets._embedded import (
+    load_peptide,
+    load_peptide_topology,
+    load_storm,
+)
+from geomstats_splines.datasets._simulated import make_geodesic_segments, make_winding_path
+
+__all__ = [
+    "load_peptide",
+    "load_peptide_topology",
+    "load_storm",
+    "make_geodesic_segments",
+    "make_winding_path",
+]
