@@ -1,7 +1,7 @@
 """The paper's algorithm: unroll, unwrap, smooth and wrap, until the path stays put."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,7 +72,9 @@ class Problem:
     def channels(self, base: Unwrapping) -> Series:
         """Return the unwrapped data, without hidden landmarks."""
         series, visible = self.series(base), self.data.visible
-        return series if visible is None else occlusion.landmark_series(series, visible)
+        if visible is None:
+            return series
+        return occlusion.landmark_series(series, base.rolling, visible)
 
     def _node_weights(self, visible: Array | float) -> Array:
         weights = self.weights[:, None] * visible
@@ -88,16 +90,16 @@ class Problem:
         """The smoother of `channels`."""
         if self.data.visible is None:
             return self.smoother
-        visible = np.where(self.data.visible, 1.0, occlusion.HIDDEN_WEIGHT)
-        return self.spline.smoother(self.grid.times, self._node_weights(visible))
+        return self.spline.smoother(self.grid.times, self._node_weights(self.data.visible))
 
     def smooth(self, base: Unwrapping) -> "Iterate":
         """Smooth the unwrapped data."""
-        series, rolling = self.series(base), base.rolling
+        series, visible = self.series(base), self.data.visible
+        if visible is not None:
+            tracks, smoother = self.channels(base), self.channel_smoother
+            hidden = occlusion.hidden_offsets(tracks, smoother, base.rolling, visible)
+            series = replace(series, offsets=series.offsets + hidden)
         offsets, slopes = self.smoother.smooth(series)
-        if self.data.visible is not None:
-            offsets = occlusion.hasten(series, offsets, self.channel_smoother)
-            offsets = rolling.tangent(offsets[:, 0])[:, None]
         step = float(np.sqrt(squared_norms(offsets).max())) / self.data.geometry.unit
         return Iterate(self, base, offsets[:, 0], slopes[:, 0], step)
 

@@ -1,7 +1,10 @@
 """Configurations with missing landmarks.
 
 A frame counts through the shape of its visible part, which is compared with the same part
-of the fit. So a hidden landmark feels only the spline's penalty.
+of the fit. Each landmark's unrolled track is smoothed through the frames that show it, and
+its value in the others completes them. In a flat space that is exactly the fit to the
+visible data. Letting the manifold's penalty alone place hidden landmarks is not stable: in
+long gaps it drives them outwards, because that shrinks the rest and its acceleration.
 """
 
 import warnings
@@ -13,11 +16,8 @@ import numpy as np
 from geomstats_splines._smoothing.series import FlatPath, Series, squared_norms
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._typing import Array
-from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.geometry import Geometry, Rolling
 from geomstats_splines._unwrapping.shapes import ShapeGeometry, best_rotations, is_singular
-
-HIDDEN_WEIGHT = 1e-20
-"""The relative weight through which a force is applied to a hidden landmark."""
 
 
 def visible_centroids(points: Array, visible: Array) -> Array:
@@ -102,35 +102,27 @@ def completed(geometry: Geometry, points: Array, visible: Array, rows: Array) ->
     return shapes.admit(filled, rows)
 
 
-def by_landmark(vectors: Array, k: int) -> Array:
-    """Turn one channel of whole configurations into one channel for each landmark."""
-    return vectors.reshape(len(vectors), -1, k).swapaxes(1, 2)
+def landmark_series(series: Series, rolling: Rolling, visible: Array) -> Series:
+    """Return a flat series for each landmark, which bends as the base path does."""
 
+    def by_landmark(coordinates: Array, nodes: Array | slice) -> Array:
+        vectors = rolling.vectors(coordinates[:, 0], nodes)
+        return vectors.reshape(len(vectors), -1, visible.shape[1]).swapaxes(1, 2)
 
-def landmark_series(series: Series, visible: Array) -> Series:
-    """Return a flat series for each landmark, with the base path's covariant bends."""
     gaps = np.diff(series.times)[:, None, None]
-    bends = series.path.steps / gaps
-    bends[1:] -= series.path.arrivals[:-1] / gaps[:-1]
-    steps = by_landmark(gaps * np.cumsum(bends, axis=0), visible.shape[1])
-    offsets = by_landmark(series.offsets, visible.shape[1])
-    return replace(
-        series, path=FlatPath(steps), weights=series.weights * visible, offsets=offsets
+    bends = by_landmark(rolling.steps, slice(-1)) / gaps
+    bends[1:] -= (by_landmark(rolling.arrivals, slice(1, None)) / gaps)[:-1]
+    path = FlatPath(gaps * np.cumsum(bends, axis=0))
+    offsets = by_landmark(series.offsets, series.nodes)
+    return replace(series, path=path, weights=series.weights * visible, offsets=offsets)
+
+
+def hidden_offsets(
+    tracks: Series, smoother: Smoother, rolling: Rolling, visible: Array
+) -> Array:
+    """Return what the smoothed tracks of the hidden landmarks add to each observation."""
+    guesses = smoother.smooth(tracks)[0][tracks.nodes] * ~visible[..., None]
+    vectors = rolling.tangent(
+        guesses.swapaxes(1, 2).reshape(len(visible), -1), tracks.nodes
     )
-
-
-def hasten(series: Series, offsets: Array, smoother: Smoother) -> Array:
-    """Turn a step that takes hidden landmarks as seen on the fit into a Newton step.
-
-    With W the weights of whole frames, V those of a landmark and K the penalty, the given
-    step is ``(W + K)^-1 g`` and the wanted one ``(V + K)^-1 g``. Their difference is
-    ``(V + K)^-1 (W - V)`` times the first; ``smoother`` is that of V.
-    """
-    seen, k = smoother.weights, smoother.weights.shape[1]
-    ratio = (series.node_weights - seen) / np.where(seen > 0, seen, 1.0)
-    forces = ratio[..., None] * by_landmark(offsets, k)
-    still = FlatPath(np.zeros_like(forces[1:]))
-    extra, _ = smoother.smooth(
-        Series(series.times, still, np.arange(len(seen)), seen, forces)
-    )
-    return offsets + extra.swapaxes(1, 2).reshape(offsets.shape)
+    return rolling.coordinates(vectors, tracks.nodes)[:, None]

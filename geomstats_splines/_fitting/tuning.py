@@ -11,9 +11,6 @@ from geomstats_splines._fitting.refit import refit_scores
 from geomstats_splines._smoothing import selection
 from geomstats_splines._typing import Array
 
-_LEAST_WITH_HIDDEN = 1e-4
-"""The least lambda when landmarks are hidden, relative to one that all but interpolates."""
-
 
 @dataclass(frozen=True)
 class Choice:
@@ -61,7 +58,4 @@ def choose(
             smoothing = selection.smoothing_for_df(*layout, 2.5, spline.cubic)
         else:
             smoothing, tried, scores = selection.search(score, bounds, negligible, refine)
-    if problem.data.visible is not None:
-        # Only the penalty places a hidden landmark, so it must not vanish in rounding.
-        smoothing = max(smoothing, _LEAST_WITH_HIDDEN * 10 ** bounds[0])
     return Choice(replace(spline, smoothing=smoothing), tried, scores)

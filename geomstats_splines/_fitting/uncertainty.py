@@ -144,7 +144,7 @@ class Posterior:
         self._noise: _Noise
         if isinstance(geometry, ShapeGeometry):
             rolling = fitted.base.rolling
-            if isinstance(rolling, FramedRolling):
+            if isinstance(rolling, FramedRolling) and fitted.data.visible is None:
                 nodes = series.nodes[series.weights.any(axis=1)]
                 residuals = rolling.vectors(residuals, nodes)
             self._noise = _LandmarkNoise(
