@@ -1,0 +1,100 @@
+"""A fitted shape in motion."""
+
+from collections.abc import Iterator
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from geomstats_splines._fitting.options import is_count, require
+from geomstats_splines._times import evenly_spaced
+from geomstats_splines._typing import Array
+from geomstats_splines.io._output import check_destination, staged
+from geomstats_splines.plotting._fit import Model, landmark_fit
+from geomstats_splines.plotting._style import INK, draw_segments, marks, time_labels
+from geomstats_splines.plotting._views import checked_bonds, landmark_colours, views_of
+
+_MOST_FRAMES = 1000
+
+
+def save_animation(
+    model: Model,
+    path: str | PathLike[str],
+    *,
+    bonds: Any = None,
+    n_frames: int = 100,
+    fps: float = 20,
+) -> None:
+    """Write the fitted shape as a looping GIF, in the views of `plot_configurations`.
+
+    Parameters
+    ----------
+    model : UnwrappingSplineRegressor or SizedShapeRegressor
+        Fitted, on shapes or sizes-and-shapes.
+    path : path-like
+        Ends in ``.gif``. The file is written whole or not at all.
+    bonds : array-like, shape=[n_bonds, 2], optional
+        Indices of the landmarks to join.
+    n_frames : int
+        From 2 to 1,000, evenly spaced from the first observation to the last.
+    fps : float
+        Frames a second, from 0.1 to 50. A GIF times them in hundredths of a second.
+    """
+    fit, path = landmark_fit(model), Path(path)
+    bonds = checked_bonds(bonds, fit.shape[0])
+    few = is_count(n_frames, 2) and n_frames <= _MOST_FRAMES
+    require(few, "n_frames", f"an integer from 2 to {_MOST_FRAMES}", n_frames)
+    playable = isinstance(fps, Real) and 0.1 <= fps <= 50
+    require(playable, "fps", "a number from 0.1 to 50", fps)
+    if path.suffix.lower() != ".gif":
+        raise ValueError(f"{path}: the animation is a GIF; choose a name that ends in .gif")
+    check_destination(path, ())
+    times = evenly_spaced(fit.times, n_frames)
+    pictures = _pictures(fit.predict(times), time_labels(times), bonds)
+    with staged(path) as draft:
+        next(pictures).save(
+            draft,
+            save_all=True,
+            append_images=pictures,
+            duration=10 * round(100 / fps),
+            loop=0,
+        )
+
+
+def _pictures(shapes: Array, labels: list[str], bonds: Array) -> Iterator[Image.Image]:
+    """Yield a picture of each shape, all in one palette so that colours do not flicker."""
+    views, count = views_of(shapes), shapes.shape[1]
+    projected = np.array([shapes @ view for view in views.values()])
+    low, high = projected.min(axis=(0, 1, 2)), projected.max(axis=(0, 1, 2))
+    low, high = low - 0.06 * np.max(high - low), high + 0.06 * np.max(high - low)
+
+    figure = Figure(figsize=(1.6 + 2.4 * len(views), 4.0), dpi=100, facecolor="white")
+    canvas, title = FigureCanvasAgg(figure), figure.text(0.04, 0.94, "", color=INK)
+    style = marks(count)
+    style.update(s=2.5 * style["s"], c=landmark_colours(count), zorder=3)
+    artists = []
+    for column, (name, first) in enumerate(zip(views, projected[:, 0], strict=True)):
+        ax = figure.add_subplot(1, len(views), column + 1)
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+        ax.set_axis_off()
+        figure.text((column + 0.5) / len(views), 0.02, name, ha="center", color=INK)
+        lines = draw_segments(ax, *first[bonds.T], color=INK, lw=1.4)
+        artists.append((lines, ax.scatter(*first.T, **style)))
+    figure.subplots_adjust(left=0, right=1, bottom=0.07, top=0.92, wspace=0)
+
+    palette = None
+    for label, frame in zip(labels, projected.swapaxes(0, 1), strict=True):
+        title.set_text(f"time {label}")
+        for (lines, dots), points in zip(artists, frame, strict=True):
+            lines.set_segments(list(points[bonds]))
+            dots.set_offsets(points)
+        canvas.draw()
+        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        if palette is None:
+            palette = picture.quantize(method=Image.Quantize.MAXCOVERAGE)
+        yield picture.quantize(palette=palette, dither=Image.Dither.NONE)

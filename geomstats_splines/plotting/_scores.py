@@ -1,0 +1,93 @@
+"""Data and fit in two principal components."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from geomstats_splines._fitting.options import is_count
+from geomstats_splines._pca import PathPCA, tangent_pca, unrolled_pca
+from geomstats_splines.plotting._fit import Fit, Model
+from geomstats_splines.plotting._style import (
+    FAINT,
+    add_legend,
+    axes_or_new,
+    draw_observations,
+    draw_path,
+    draw_segments,
+)
+
+
+def plot_pca(
+    model: Model, components: tuple[int, int] = (0, 1), *, ax: Axes | None = None
+) -> Axes:
+    """Draw the scores of `tangent_pca`: data and fit in the tangent space at the mean.
+
+    Parameters
+    ----------
+    model : UnwrappingSplineRegressor or SizedShapeRegressor
+        Fitted, on a space of two or more dimensions.
+    components : pair of int
+        Those of the horizontal and the vertical axis, counted from 0.
+    ax : Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    ax : Axes
+    """
+    return _plot_scores(Fit(model), tangent_pca, "PC", components, ax)
+
+
+def plot_unrolled(
+    model: Model, components: tuple[int, int] = (0, 1), *, ax: Axes | None = None
+) -> Axes:
+    """Draw the scores of `unrolled_pca`: the unrolled fit and the unwrapped data.
+
+    Geodesics are straight lines here, however far the path goes.
+
+    Parameters
+    ----------
+    model : UnwrappingSplineRegressor or SizedShapeRegressor
+        Fitted, on a space of two or more dimensions.
+    components : pair of int
+        Those of the horizontal and the vertical axis, counted from 0.
+    ax : Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    ax : Axes
+    """
+    return _plot_scores(Fit(model), unrolled_pca, "unrolled PC", components, ax)
+
+
+def _plot_scores(
+    fit: Fit, analyse: Callable[..., PathPCA], prefix: str, components: Any, ax: Axes | None
+) -> Axes:
+    pair = list(components) if np.iterable(components) else []
+    if len(pair) != 2 or not all(is_count(index, 0) for index in pair):
+        raise ValueError(
+            f"components must be two integers, counted from 0; got {components!r}. Pass "
+            "for example (0, 2) for the first and the third."
+        )
+    pca = analyse(fit.regressor, max(pair) + 1)
+    shares = pca.explained_variance_ratio
+    if max(pair) >= len(shares):
+        raise ValueError(
+            f"There is no component {max(pair)}: counted from 0, the last of this fit is "
+            f"{len(shares) - 1}. Choose lower ones or, in one dimension, use plot_bands."
+        )
+    data, fitted = (s[fit.rows][:, pair] for s in (pca.data_scores, pca.fit_scores))
+    ax = axes_or_new(ax)
+    draw_segments(
+        ax, data, fitted, color=FAINT, lw=0.7 if len(data) < 300 else 0.2, zorder=1
+    )
+    draw_observations(ax, data[:, 0], data[:, 1], fit.distrusted)
+    draw_path(ax, pca.path_scores[:, pair])
+    across, up = (f"{prefix} {index + 1} ({100 * shares[index]:.1f}%)" for index in pair)
+    ax.set(xlabel=across, ylabel=up)
+    ax.set_aspect("equal", adjustable="datalim")
+    add_legend(ax)
+    return ax

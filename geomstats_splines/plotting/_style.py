@@ -1,0 +1,142 @@
+"""The marks, axes and labels that the plots share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.legend import Legend
+
+from geomstats_splines._typing import Array
+
+FIT = "#c1272d"
+DATA = "#35618f"
+DISTRUSTED = "#e08a00"
+FAINT = "#b9bec4"
+PAPER = "#f2f5f8"
+INK = "#30343a"
+
+_LONGEST_NAME = 24
+_MOST_VECTOR_MARKS = 2000
+
+
+def axes_or_new(ax: Any, size: tuple[float, float] | None = None) -> Axes:
+    """Return the given axes, or those of a new pyplot figure."""
+    if ax is None:
+        # Callers who bring their own axes never start pyplot's back end.
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, Axes) or ax.name != "rectilinear":
+        raise ValueError(
+            f"ax must be one ordinary 2D matplotlib Axes; got {type(ax).__name__}. Pass "
+            "one of those that plt.subplots returns, or None for a new figure."
+        )
+    return ax
+
+
+def marks(count: int) -> dict[str, Any]:
+    """Return the size of dots that suits their number, as options of ``scatter``."""
+    return {
+        "s": float(np.clip(150 / np.sqrt(max(count, 1)), 2, 26)),
+        "linewidths": 0,
+        "rasterized": count > _MOST_VECTOR_MARKS,
+    }
+
+
+def draw_segments(ax: Axes, starts: Array, ends: Array, **style: Any) -> LineCollection:
+    """Join pairs of points of the plane."""
+    lines = LineCollection(
+        list(np.stack([starts, ends], axis=1)),
+        rasterized=len(starts) > _MOST_VECTOR_MARKS,
+        **style,
+    )
+    ax.add_collection(lines)
+    return lines
+
+
+def draw_observations(ax: Axes, x: Array, y: Array, distrusted: Array) -> None:
+    """Draw observations as dots, and those that the robust loss distrusts as crosses."""
+    ax.scatter(
+        x[~distrusted],
+        y[~distrusted],
+        color=DATA,
+        label="observed",
+        zorder=2,
+        **marks(len(x)),
+    )
+    if distrusted.any():
+        style = {**marks(int(distrusted.sum())), "linewidths": 1.4, "zorder": 2}
+        x, y = x[distrusted], y[distrusted]
+        ax.scatter(x, y, color=DISTRUSTED, marker="x", label="distrusted", **style)
+
+
+def draw_path(ax: Axes, path: Array) -> None:
+    """Draw a fitted curve in the plane, and mark its start."""
+    ax.plot(*path.T, color=FIT, linewidth=1.8, label="fitted", zorder=3)
+    ax.plot(*path[0], "o", color=FIT, markerfacecolor="white", label="start", zorder=4)
+
+
+def add_legend(
+    ax: Axes, entries: Iterable[tuple[Artist, str]] = (), **style: Any
+) -> Legend:
+    """Name the labelled marks or, in text that is shown as it is, the given ones."""
+    style = {"loc": "best", "fontsize": "small", "edgecolor": "none", **style}
+    named = dict(entries)
+    if not named:
+        return ax.legend(**style)
+    # Given as labels, names that start with an underscore would be dropped.
+    legend = ax.legend(list(named), ["name"] * len(named), **style)
+    for text, name in zip(legend.get_texts(), named.values(), strict=True):
+        text.set(text=name, parse_math=False, usetex=False)
+    return legend
+
+
+def on_time_axis(times: Array) -> Array:
+    """Return times as matplotlib can place them, which durations are not."""
+    return times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times
+
+
+def label_time_axis(ax: Axes, times: Array) -> None:
+    """Label the horizontal axis for times of this kind."""
+    ax.set_xlabel("time (s)" if times.dtype.kind == "m" else "time")
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def time_labels(times: Array) -> list[str]:
+    """Write times with as few digits as tell them apart."""
+    count, stamps = len(np.unique(times)), on_time_axis(times)
+    if times.dtype.kind == "M":
+        whole_days = np.all(times == times.astype("M8[D]"))
+        units: Any = ["D"] * bool(whole_days) + ["m", "s", "ms", "us", "ns"]
+        tries = (np.char.replace(np.datetime_as_string(times, u), "T", " ") for u in units)
+    else:
+        unit = " s" if times.dtype.kind == "m" else ""
+        least = len(f"{np.abs(stamps).max():.0f}")
+        digits = range(max(4, least) if least < 18 else 4, 19)
+        tries = (np.array([f"{t:.{n}g}{unit}" for t in stamps]) for n in digits)
+    for labels in tries:
+        if len(set(labels)) == count:
+            break
+    return labels.tolist()
+
+
+def checked_names(names: Any, count: int) -> list[str] | None:
+    """Return one short line of text for each name."""
+    if names is None:
+        return None
+    listed = list(names) if isinstance(names, Iterable) else [names]
+    if isinstance(names, str) or len(listed) != count:
+        got = "one string" if isinstance(names, str) else len(listed)
+        raise ValueError(
+            f"names must be a list of {count} names, one for each landmark or row of a "
+            f"point; got {got}. Pass them in the order of the points, or None."
+        )
+    lines = ["".join(c if c.isprintable() else " " for c in str(name)) for name in listed]
+    return [n if len(n) <= _LONGEST_NAME else f"{n[:12]}…{n[-11:]}" for n in lines]

@@ -1,0 +1,53 @@
+"""Landmarks and bonds, projected on the page."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from geomstats_splines._backend import to_numpy
+from geomstats_splines._typing import Array
+
+
+def checked_bonds(bonds: Any, count: int) -> Array:
+    """Return pairs of indices of ``count`` landmarks, shape=[n_bonds, 2]."""
+    try:
+        pairs = to_numpy([] if bonds is None else bonds)
+    except ValueError:
+        pairs = np.array([None])
+    if not pairs.size:
+        return np.empty((0, 2), dtype=int)
+    if pairs.dtype.kind not in "iu" or pairs.shape[1:] != (2,):
+        raise ValueError(
+            "bonds must be pairs of integers, the indices of the landmarks to join. Pass "
+            "for example [(0, 1), (1, 2)]."
+        )
+    for pair in pairs[((pairs < 0) | (pairs >= count)).any(axis=1)]:
+        raise ValueError(
+            f"The bond {pair.tolist()} joins a landmark that does not exist. Number the "
+            f"landmarks from 0 to {count - 1}."
+        )
+    return pairs
+
+
+def views_of(configurations: Array) -> dict[str, Array]:
+    """Return named projections on the page, each of shape [m, 2].
+
+    Plane shapes stay as they are. Others stand on their longest principal axis, and are
+    seen from their broad side and after a quarter turn.
+    """
+    ambient_dim = configurations.shape[-1]
+    if ambient_dim == 2:
+        return {"": np.eye(2)}
+    landmarks = configurations.reshape(-1, ambient_dim)
+    axes = np.linalg.eigh(landmarks.T @ landmarks)[1].T[::-1]
+    largest = axes[np.arange(ambient_dim), np.abs(axes).argmax(axis=1)]
+    up, across, depth = (axes * np.sign(largest)[:, None])[:3]
+    if ambient_dim == 3:
+        depth = np.cross(up, across)
+    return {"front": np.c_[across, up], "side": np.c_[depth, up]}
+
+
+def landmark_colours(count: int) -> Array:
+    """Return the paper's rainbow, from red for the first landmark to violet."""
+    return colormaps["turbo"](np.linspace(0.92, 0.04, count))
