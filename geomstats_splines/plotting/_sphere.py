@@ -67,7 +67,7 @@ def plot_sphere_track(model: Model, *, ax: Axes | None = None) -> Axes:
         ax.plot(*far.T, ":", color=FIT, alpha=0.5, label="far side")
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), xticks=[], yticks=[], aspect="equal")
     ax.spines[:].set_visible(reach < _GLOBE)
-    add_legend(ax)
+    add_legend(ax, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False)
     return ax
 
 
@@ -120,12 +120,12 @@ def _draw_graticule(ax: Axes, camera: Array, reach: float) -> None:
             "EW",
             1,
         )
-        for value in round_values(west, east, 13)
+        for value in round_values(west, east, 13 if wide == 180 else 6)
     ]
     for points, value, letters, along in lines:
         seen = points @ camera.T
         ax.plot(*_near_side(seen).T, color=FAINT, linewidth=0.5, zorder=0.5)
-        inside = (seen[:, 2] > 0.45) & (np.abs(seen[:, :2]).max(axis=1) < 0.92 * reach)
+        inside = (seen[:, 2] > 0.45) & (np.abs(seen[:, :2]).max(axis=1) < 0.88 * reach)
         if inside.any():
             # Parallels are named at the left of the view, and meridians away from the pole.
             spots = seen[inside, :2]

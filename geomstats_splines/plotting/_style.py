@@ -84,7 +84,7 @@ def add_legend(
     ax: Axes, entries: Iterable[tuple[Artist, str]] = (), **style: Any
 ) -> Legend:
     """Name the labelled marks or, in text that is shown as it is, the given ones."""
-    style = {"loc": "best", "fontsize": "small", "edgecolor": "none", **style}
+    style = {"loc": "best", "fontsize": "small", "edgecolor": FAINT, **style}
     named = dict(entries)
     if not named:
         return ax.legend(**style)

@@ -9,7 +9,7 @@ from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._cross_validation import plot_cross_validation
 from geomstats_splines.plotting._fit import Fit, Model, landmark_fit
 from geomstats_splines.plotting._over_time import plot_residuals, plot_size, plot_speed
-from geomstats_splines.plotting._scores import plot_unrolled
+from geomstats_splines.plotting._scores import plot_pca, plot_unrolled
 
 
 def plot_summary(
@@ -21,7 +21,8 @@ def plot_summary(
 ) -> Figure:
     """Draw an overview: configurations, the unrolled path, speed and residuals.
 
-    The cross-validation curve and the centroid size are added if the model has them.
+    It also has the cross-validation curve or, if there was no search, the PC scores, and
+    the centroid size if that was fitted.
 
     Parameters
     ----------
@@ -45,6 +46,8 @@ def plot_summary(
     flat: dict[str, Any] = {"Unrolled path": plot_unrolled}
     if fit.regressor.cv_results_ is not None:
         flat["Choice of smoothing"] = plot_cross_validation
+    else:
+        flat["Tangent space at the mean"] = plot_pca
     timed: dict[str, Any] = {"Speed": plot_speed, "Residuals": plot_residuals}
     if fit.has_size:
         timed["Size"] = plot_size
