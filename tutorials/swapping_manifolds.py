@@ -1,0 +1,152 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Swapping manifolds
+#
+# The regressor takes its geometry from the geomstats space that it is given. So the same
+# few lines smooth directions, rotations, covariances and shapes. Here they are; below,
+# only the space and the data change.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+from geomstats.datasets.utils import load_emg
+from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.spd_matrices import SPDMatrices
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from scipy.signal import find_peaks
+from scipy.spatial.transform import Rotation
+
+from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor, plotting
+from geomstats_splines.datasets import load_peptide, load_peptide_topology, load_storm
+
+
+def smooth(space, times, points):
+    model = UnwrappingSplineRegressor(space).fit(times, points)
+    print(f"df {model.df_:.1f}, R² {model.score(times, points):.3f}")
+    _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+    plotting.plot_unrolled(model, ax=left)
+    plotting.plot_speed(model, ax=right)
+    return model
+
+
+# %% [markdown]
+# Where the data are simulated we know the truth, and can see what smoothing gains.
+
+
+# %%
+def report_errors(model, times, points, truth):
+    for name, estimate in ("data", points), ("fit", model.predict(times)):
+        error = np.sqrt(np.mean(model.space.metric.dist(estimate, truth) ** 2))
+        print(f"distance of the {name} from the truth: {error:.3f}")
+
+
+rng = np.random.default_rng(0)
+
+# %% [markdown]
+# ## The sphere: a hurricane
+#
+# The track of Ivan (2004), from NOAA's best-track data. Times are dates, so speeds are in
+# radians per second. A best track has little noise, and the fit stays close to it.
+
+# %%
+dates, positions = load_storm()
+model = smooth(Hypersphere(2), dates, positions)
+print(f"median residual: {6371 * np.median(model.residuals_):.0f} km")
+plotting.plot_sphere_track(model)
+plt.show()
+
+# %% [markdown]
+# ## The hyperboloid: a spiral
+#
+# Simulated: a path that winds outwards in the hyperbolic plane, with noise in its tangent
+# spaces.
+
+# %%
+space = Hyperboloid(2)
+times = np.linspace(0, 1, 60)
+radius, angle = 0.3 + 1.2 * times, 5 * times
+truth = np.c_[np.cosh(radius), (np.sinh(radius) * [np.cos(angle), np.sin(angle)]).T]
+origin = np.array([1.0, 0.0, 0.0])
+noise = rng.normal(scale=0.1, size=(60, 3)) * [0, 1, 1]
+noise = space.metric.parallel_transport(noise, origin, end_point=truth)
+points = space.metric.exp(noise, truth)
+
+model = smooth(space, times, points)
+report_errors(model, times, points, truth)
+plt.show()
+
+# %% [markdown]
+# ## SO(3): a tumbling body
+#
+# Simulated: a body that makes a full turn while it nods, seen by a noisy sensor. The
+# predictions are rotation matrices, which smoothing each entry would not give.
+
+# %%
+turning = Rotation.from_euler("ZX", np.c_[2 * np.pi * times, np.sin(6 * times)])
+truth = turning.as_matrix()
+points = (turning * Rotation.from_rotvec(rng.normal(scale=0.1, size=(60, 3)))).as_matrix()
+
+model = smooth(SpecialOrthogonal(3), times, points)
+report_errors(model, times, points, truth)
+print("all rotations:", model.space.belongs(model.predict(times)).all())
+plt.show()
+
+# %% [markdown]
+# ## SPD matrices: muscle activity
+#
+# geomstats ships a recording of eight EMG electrodes. A hand rests, and then shows rock,
+# paper, scissors and ok, for 25 seconds each. We take the first such round, and the
+# covariance of the electrodes in windows of two seconds. The fit knows nothing of the
+# gestures, yet after an unsettled start its speed peaks at the four changes.
+
+# %%
+emg = load_emg()
+emg = emg[(emg["time"].diff() < -1000).cumsum() == 0]  # The clock restarts with each round.
+windows = emg.groupby(emg["time"] // 2000)[[f"c{i}" for i in range(8)]]
+seconds = np.array([2.0 * index + 1 for index, _ in windows])
+covariances = np.array([window.cov() for _, window in windows])
+
+model = smooth(SPDMatrices(8), seconds, covariances)
+fine = np.arange(10, 120, 0.25)
+speed = model.space.metric.norm(model.velocity(fine), model.predict(fine))
+print("peaks of speed, in seconds:", fine[find_peaks(speed, prominence=0.15)[0]].round())
+print(f"least eigenvalue: {np.linalg.eigvalsh(model.predict(seconds)).min():.2f}")
+plt.show()
+
+# %% [markdown]
+# ## 2D shapes: a swimming fish
+#
+# Simulated: nine landmarks along a spine through which a wave runs. Each frame has its
+# own position, heading and scale, and the shape space ignores all three.
+
+# %%
+along = np.linspace(0, 1, 9)
+headings = 1.2 * along * np.sin(5 * along - 2 * np.pi * times[:, None])
+spines = np.cumsum(np.exp(1j * headings), axis=1)
+filmed = spines + rng.normal(scale=0.12, size=(60, 9, 2)) @ [1, 1j]
+poses, shifts = rng.normal(size=(2, 60, 1, 2)) @ [1, 1j]
+truth, points = (np.stack([z.real, z.imag], -1) for z in (spines, poses * filmed + shifts))
+
+space = KendallShapeSpace(9, 2)
+model = smooth(space, times, points)
+report_errors(model, times, space.projection(points), space.projection(truth))
+plotting.plot_configurations(model, bonds=[(i, i + 1) for i in range(8)])
+plt.show()
+
+# %% [markdown]
+# ## 3D shapes: a peptide
+#
+# Thirty frames of our molecular dynamics simulation, which `peptide.py` looks at closely.
+
+# %%
+model = smooth(KendallShapeSpace(29, 3), *load_peptide())
+plotting.plot_configurations(model, bonds=load_peptide_topology()[1])
+plt.show()
