@@ -7,6 +7,7 @@ import numpy as np
 from geomstats_splines._typing import Array
 
 _MEMORY = 5
+_STRIDE = 3.0
 
 
 class Anderson:
@@ -35,6 +36,11 @@ class Anderson:
         move = correction.copy()
         for share, effect in zip(mix / scale, self._effects, strict=True):
             move -= share * effect
+        if np.vdot(move, correction) < 0:
+            # The mix heads back to where the corrections are small but never vanish.
+            self._changes.clear()
+            self._effects.clear()
+            return _STRIDE * correction
         return move
 
     def record(self, correction: Array, move: Array) -> None:

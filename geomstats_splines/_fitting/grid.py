@@ -8,10 +8,10 @@ from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry
 
-_TARGET = 1e-3
+TARGET = 1e-3
 """The distance, in units, from the limit of a fine grid."""
 
-_ERROR_FACTOR = 8.0
+_ERROR_FACTOR = 6.0
 """Bounds that distance by the curvature's effect on a piece; found by experiment."""
 
 _MOST_PARTS = 64
@@ -51,7 +51,8 @@ def parts_needed(fit: Iterate) -> tuple[Array, Array]:
     """Return into how many parts each interval must be divided, and which are wild.
 
     The error of a piece is the curve's deviation from it, times the share by which
-    curvature distorts that deviation. It falls with the square of the number of parts.
+    curvature distorts that deviation. It grows with the square of the smoother's
+    bandwidth, in nodes, and falls with the square of the number of parts.
     A wild piece swings out by more than the radius of curvature, and is left whole.
     """
     geometry, rolling = fit.problem.data.geometry, fit.base.rolling
@@ -59,6 +60,8 @@ def parts_needed(fit: Iterate) -> tuple[Array, Array]:
     parts, wild = np.ones(len(gaps), dtype=int), np.zeros(len(gaps), dtype=bool)
     if not fit.problem.spline.cubic:
         return parts, wild
+    bandwidth = len(gaps) / (2 * np.sqrt(2) * fit.problem.smoother.df[0])
+    factor = _ERROR_FACTOR * (1 + bandwidth**2)
     drift = np.diff(fit.offsets, axis=0)
     errors = np.zeros(len(gaps))
     for end, steps in enumerate((rolling.steps, rolling.arrivals)):
@@ -69,7 +72,7 @@ def parts_needed(fit: Iterate) -> tuple[Array, Array]:
         )
         # Ten times the curvature that the unit stands for would do no harm elsewhere.
         bound = deviation / 4 * np.minimum(10 * (length + deviation) ** 2 / 6, 1.0)
-        doubtful = np.flatnonzero(_ERROR_FACTOR * bound > _TARGET)
+        doubtful = np.flatnonzero(factor * bound > TARGET)
         if not len(doubtful):
             continue
         at, size = doubtful + end, deviation[doubtful] / 4
@@ -80,7 +83,7 @@ def parts_needed(fit: Iterate) -> tuple[Array, Array]:
         distortion = _distortion(fit, at, heading, swings[doubtful] / size[:, None])
         errors[doubtful] = np.maximum(errors[doubtful], size * distortion)
         wild[doubtful] |= (size > 1) & (distortion > np.minimum(reach / size, 1) ** 2 / 6)
-    needed = np.ceil(np.sqrt(_ERROR_FACTOR * errors / _TARGET))
+    needed = np.ceil(np.sqrt(factor * errors / TARGET))
     return np.where(wild, 1, np.clip(needed, 1, _MOST_PARTS)).astype(int), wild
 
 

@@ -7,6 +7,7 @@ from tqdm import tqdm
 
 from geomstats_splines._fitting import occlusion, robust
 from geomstats_splines._fitting.grid import (
+    TARGET,
     check_grid_size,
     data_grid,
     divided,
@@ -16,12 +17,17 @@ from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping, iterat
 from geomstats_splines._fitting.observations import Observations
 from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.tuning import Choice, choose
+from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.curve import Curve
 
 _ROUGH = 1e-2
 """The step, in units, at which a path is good enough to tune on."""
 
+_SLOW, _LARGE_RESIDUAL = 7, 0.3
+"""A fit's grid is checked beyond this many last iterations, or this residual in units."""
+
+_MOST_HALVINGS = 3
 _MOST_ROUNDS = 10
 _SETTLED_RATIO = 1.3
 _SETTLED_TRUST = 0.05
@@ -78,8 +84,34 @@ class Solver:
             check_grid_size(self._data.geometry, parts.sum() + 1)
             problem = replace(problem, grid=divided(problem.grid, parts))
         base = problem.unwrap(curve(problem.grid.times))
+        before = self._n_iter
         fit = self._iterate(problem, base, options.tol, options.max_iter - self._n_iter)
+        misfit = np.average(squared_norms(fit.base.offsets[:, 0]), weights=problem.weights)
+        is_far = misfit > (_LARGE_RESIDUAL * self._data.geometry.unit) ** 2
+        if options.n_intermediate == "auto" and (is_far or self._n_iter - before > _SLOW):
+            fit = self._confirm(fit, np.repeat(wild, parts))
         return Solution(fit, choice, self._n_iter, np.c_[times[:-1], times[1:]][wild])
+
+    def _confirm(self, fit: Iterate, wild: Array) -> Iterate:
+        """Halve the grid until that hardly moves the curve.
+
+        A slow or ill-fitting fit magnifies the grid's error, beyond its estimate.
+        """
+        options, geometry = self._options, self._data.geometry
+        for _ in range(_MOST_HALVINGS if fit.problem.spline.cubic else 0):
+            budget = options.max_iter - self._n_iter
+            if fit.step > options.tol or budget < 1:
+                break
+            problem = replace(fit.problem, grid=divided(fit.problem.grid, 2 - wild))
+            wild, before = np.repeat(wild, 2 - wild), fit.curve(problem.grid.times)
+            finer = self._iterate(problem, problem.unwrap(before), options.tol, budget)
+            if finer.step > options.tol:
+                break
+            fit = finer
+            # A third of the change remains.
+            if geometry.dist(fit.curve.nodes, before).max() < 2 * TARGET * geometry.unit:
+                break
+        return fit
 
     def _start(self, spline: Spline) -> tuple[Problem, Curve]:
         """Return the problem, and the piecewise geodesic through the trusted data."""

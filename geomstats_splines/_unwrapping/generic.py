@@ -54,10 +54,16 @@ class GenericGeometry(FramedGeometry):
     def call(self, name: str, operation: Callable[..., Any], *arrays: Array) -> Array:
         """Apply one of the space's operations to copies of batches of arguments."""
         arguments = [to_backend(self.export(array).copy()) for array in arrays]
-        if name not in self.unbatched and len(arrays[0]) > 1:
-            return to_numpy(operation(*arguments))
-        results = [to_numpy(operation(*each)) for each in zip(*arguments, strict=True)]
-        return np.array(results)
+        # scipy's matrix logarithm, for one, draws from the global generator.
+        random_state = np.random.get_state()
+        try:
+            if name not in self.unbatched and len(arrays[0]) > 1:
+                return to_numpy(operation(*arguments))
+            return np.array(
+                [to_numpy(operation(*each)) for each in zip(*arguments, strict=True)]
+            )
+        finally:
+            np.random.set_state(random_state)
 
     def exp(self, vectors: Array, base: Array) -> Array:
         """Call the metric's ``exp``."""

@@ -17,29 +17,28 @@ _TRIALS = 4
 _MOST_RUNGS = 8
 
 
-class UnsupportedSpaceError(ValueError):
+class _Refusal(ValueError):
     """An operation of the space is missing or breaks one of its identities."""
 
-    def __init__(self, space: Space, fault: str = "") -> None:
-        metric = type(getattr(space, "metric", space)).__name__
-        super().__init__(
-            f"Cannot fit on {type(space).__name__} with {metric}: {fault}. Equip the space "
-            "with another metric, use extrinsic coordinates, or mend that operation."
-            if fault
-            else space
-        )
+
+def _refusal(space: Space, fault: str) -> _Refusal:
+    metric = type(getattr(space, "metric", space)).__name__
+    return _Refusal(
+        f"Cannot fit on {type(space).__name__} with {metric}: {fault}. Equip the space "
+        "with another metric, use extrinsic coordinates, or mend that operation."
+    )
 
 
 @contextmanager
 def _trying(geometry: GenericGeometry, name: str) -> Iterator[None]:
     try:
         yield
-    except UnsupportedSpaceError:
+    except _Refusal:
         raise
     except Exception as error:
         detail = " ".join(str(error).split())[:120].rstrip(".")
         fault = f"its {name} is missing or fails ({type(error).__name__}: {detail})"
-        raise UnsupportedSpaceError(geometry.space, fault) from error
+        raise _refusal(geometry.space, fault) from error
 
 
 def _settle(
@@ -61,7 +60,7 @@ def _settle(
 def _require(geometry: GenericGeometry, errors: Array, identity: str) -> None:
     if not np.all(errors <= _TOLERANCE):
         fault = f"{identity} (relative error {np.max(errors):.1g} near the data)"
-        raise UnsupportedSpaceError(geometry.space, fault)
+        raise _refusal(geometry.space, fault)
 
 
 def _projected_basis(geometry: GenericGeometry, pair: Array, step: Array) -> Array | None:
@@ -78,7 +77,7 @@ def _projected_basis(geometry: GenericGeometry, pair: Array, step: Array) -> Arr
     with _trying(geometry, "inner_product"):
         squares = np.linalg.eigvalsh(gram_matrix(geometry, basis, pair[0]))
     if not squares[0] >= -1e-9 * squares[-1] or not squares[-1] > 0:
-        raise UnsupportedSpaceError(geometry.space, "its inner_product is not positive")
+        raise _refusal(geometry.space, "its inner_product is not positive")
     # On a quotient the vertical vectors have length zero.
     return basis if squares[0] > 1e-15 * squares[-1] * len(basis) else None
 
@@ -97,7 +96,16 @@ def _spanned_basis(
     logs = np.nan_to_num(geometry.log(pool, np.repeat(points[:1], len(pool), axis=0)))
     _, values, axes = np.linalg.svd(logs, full_matrices=False)
     floor = 1e-8 * values[0] + 1e-12 * np.linalg.norm(points[0])
-    return axes[values > floor][: getattr(geometry.space, "dim", None)]
+    axes = axes[values > floor][: getattr(geometry.space, "dim", None)]
+    if not len(axes):
+        return axes
+    # Rounded data also span directions that leave the manifold; exp and log lose those.
+    length, base = 0.01 * np.abs(logs).max(), np.repeat(points[:1], len(axes), axis=0)
+    ahead, behind = (
+        geometry.log(geometry.exp(s * axes, base), base) for s in (length, -length)
+    )
+    _, values, kept = np.linalg.svd(np.nan_to_num(ahead - behind), full_matrices=False)
+    return kept[values > length] if values[0] > length else axes
 
 
 def _measure_unit(
@@ -137,7 +145,7 @@ def _check_geodesics(geometry: GenericGeometry, base: Array, steps: Array) -> Ar
     try:
         geometry.admit(geometry.export(ends))
     except ValueError:
-        raise UnsupportedSpaceError(geometry.space, "its exp leaves the space") from None
+        raise _refusal(geometry.space, "its exp leaves the space") from None
     return ends
 
 
@@ -175,9 +183,7 @@ def probed(space: Space, points: Array, rows: Array) -> GenericGeometry:
     geometry = GenericGeometry(space, points)
     for name in ("exp", "log", "inner_product"):
         if not callable(getattr(geometry.metric, name, None)):
-            raise UnsupportedSpaceError(
-                space, f"it has no metric with an {name} method".replace("an log", "a log")
-            )
+            raise _refusal(space, f"its metric has no {name}")
     points = geometry.admit(points, rows)
     rng = np.random.default_rng(0)
     geometry.unbatched = {"exp", "log", "inner_product"}

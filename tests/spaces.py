@@ -1,0 +1,251 @@
+"""The supported spaces, each with a way to make data and an isometry."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.full_rank_correlation_matrices import (
+    EuclideanCholeskyMetric,
+    FullRankCorrelationMatrices,
+    OffLogMetric,
+    PolyHyperbolicCholeskyMetric,
+)
+from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.hpd_matrices import HPDMatrices
+from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.landmarks import Landmarks
+from geomstats.geometry.poincare_ball import PoincareBall
+from geomstats.geometry.poincare_half_space import PoincareHalfSpace
+from geomstats.geometry.pre_shape import PreShapeSpace
+from geomstats.geometry.product_manifold import ProductManifold
+from geomstats.geometry.spd_matrices import (
+    SPDBuresWassersteinMetric,
+    SPDLogEuclideanMetric,
+    SPDMatrices,
+)
+from geomstats.geometry.special_euclidean import SpecialEuclidean
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from scipy.linalg import block_diag, expm
+from scipy.spatial.transform import Rotation
+from scipy.stats import special_ortho_group, unitary_group
+
+from geomstats_splines import KendallShapeSpace, SizeAndShapeSpace
+
+
+class BareSphereMetric:
+    """Only the four operations, for one point at a time."""
+
+    def inner_product(self, a, b, base_point):
+        return float(np.dot(a, b))
+
+    def exp(self, tangent_vec, base_point):
+        angle = np.linalg.norm(tangent_vec)
+        return np.cos(angle) * base_point + np.sinc(angle / np.pi) * tangent_vec
+
+    def log(self, point, base_point):
+        cos = np.dot(point, base_point)
+        across = point - cos * base_point
+        return across / np.sinc(np.arctan2(np.linalg.norm(across), cos) / np.pi)
+
+    def parallel_transport(self, tangent_vec, base_point, end_point):
+        share = np.dot(end_point, tangent_vec) / (1 + np.dot(base_point, end_point))
+        return tangent_vec - share * (base_point + end_point)
+
+
+class BareSphere:
+    def __init__(self):
+        self.metric = BareSphereMetric()
+
+
+def equipped(space, metric):
+    space.equip_with_metric(metric)
+    return space
+
+
+def stock_quotient(k, m):
+    return PreShapeSpace(k, m).equip_with_group_action("rotations").equip_with_quotient()
+
+
+def turn(n):
+    return special_ortho_group.rvs(n, random_state=n)
+
+
+def unit(x):
+    return x / np.linalg.norm(x)
+
+
+def preshape(x):
+    return unit(x - x.mean(axis=0))
+
+
+def rotation(x):
+    return expm(x - x.T)
+
+
+def motion(x):
+    matrix = block_diag(rotation(x[:-1, :-1]), 1.0)
+    matrix[:-1, -1] = x[:-1, -1]
+    return matrix
+
+
+def positive(x):
+    return expm((x + x.conj().T) / 2)
+
+
+def correlation(x):
+    scales = np.sqrt(np.diag(positive(x)))
+    return positive(x) / np.outer(scales, scales)
+
+
+def hyperbolic(x):
+    return np.r_[np.sqrt(1 + x @ x), x]
+
+
+def conjugation(matrix):
+    return lambda points: matrix @ points @ matrix.conj().T
+
+
+BOOST = expm(np.array([[0, 0.5, 0.2], [0.5, 0, 0.7], [0.2, -0.7, 0]]))
+LANDMARKS = np.random.default_rng(0).normal(size=(5, 3))
+SIGNS = conjugation(np.diag([1.0, -1.0, 1.0]))
+
+
+@dataclass(frozen=True)
+class Case:
+    make: Callable
+    parameters: tuple
+    chart: Callable
+    """Maps small arrays of shape ``parameters`` onto the space."""
+    isometry: Callable
+
+    def points(self, parameters):
+        return np.array([self.chart(each) for each in parameters])
+
+    def curve(self, times, noise=0.0, seed=0):
+        a, b, c = 0.6 * np.random.default_rng(1).normal(size=(3, *self.parameters))
+        scale = np.sqrt(np.prod(self.parameters))
+        waves = np.array([a + b * np.sin(3 * t) + c * np.cos(2.5 * t) for t in times])
+        errors = noise * np.random.default_rng(seed).normal(size=waves.shape)
+        return self.points((waves + errors) / scale)
+
+
+def shapes(make, m, chart=preshape):
+    return Case(
+        make, (5, m), lambda x: chart(LANDMARKS[:, :m] / 3 + x), lambda y: y[:, ::-1]
+    )
+
+
+def spd(make, matrix):
+    return Case(make, (3, 3), positive, conjugation(matrix))
+
+
+def correlations(metric):
+    def make():
+        return equipped(FullRankCorrelationMatrices(3, equip=False), metric)
+
+    def swap(points):
+        return points[:, ::-1, ::-1]
+
+    return Case(make, (3, 3), correlation, swap if metric is OffLogMetric else SIGNS)
+
+
+def sphere(make, n):
+    return Case(make, (n,), lambda x: unit(x + np.eye(n)[0] * 1.5), lambda y: y @ turn(n))
+
+
+CASES = {
+    "euclidean": Case(lambda: Euclidean(3), (3,), lambda x: x, lambda y: y @ turn(3) + 5),
+    "circle": sphere(lambda: Hypersphere(1), 2),
+    "sphere": sphere(lambda: Hypersphere(2), 3),
+    "own class": sphere(BareSphere, 4),
+    "hyperboloid": Case(lambda: Hyperboloid(2), (2,), hyperbolic, lambda y: y @ BOOST.T),
+    "spd affine": spd(lambda: SPDMatrices(3), BOOST),
+    "spd log-euclidean": spd(
+        lambda: equipped(SPDMatrices(3, equip=False), SPDLogEuclideanMetric), 2 * turn(3)
+    ),
+    "spd bures-wasserstein": spd(
+        lambda: equipped(SPDMatrices(3, equip=False), SPDBuresWassersteinMetric), turn(3)
+    ),
+    "hpd": Case(
+        lambda: HPDMatrices(2),
+        (2, 2, 2),
+        lambda x: positive(x[0] + 1j * x[1]),
+        conjugation(unitary_group.rvs(2, random_state=0)),
+    ),
+    "so2": Case(lambda: SpecialOrthogonal(2), (2, 2), rotation, lambda y: turn(2) @ y),
+    "so3": Case(lambda: SpecialOrthogonal(3), (3, 3), rotation, lambda y: turn(3) @ y),
+    "so4": Case(lambda: SpecialOrthogonal(4), (4, 4), rotation, lambda y: y @ turn(4)),
+    "rotation vectors": Case(
+        lambda: SpecialOrthogonal(3, "vector"),
+        (3,),
+        lambda x: x,
+        lambda y: (Rotation.from_matrix(turn(3)) * Rotation.from_rotvec(y)).as_rotvec(),
+    ),
+    "se3": Case(
+        lambda: SpecialEuclidean(3), (4, 4), motion, lambda y: motion(np.tri(4).T) @ y
+    ),
+    "grassmannian": Case(
+        lambda: Grassmannian(4, 2),
+        (4, 4),
+        lambda x: rotation(x)[:, :2] @ rotation(x)[:, :2].T,
+        conjugation(turn(4)),
+    ),
+    "correlation cholesky": correlations(EuclideanCholeskyMetric),
+    "correlation off-log": correlations(OffLogMetric),
+    "correlation hyperbolic": correlations(PolyHyperbolicCholeskyMetric),
+    "poincare ball": Case(
+        lambda: PoincareBall(2),
+        (2,),
+        lambda x: x / np.sqrt(4 + x @ x),
+        lambda y: y @ turn(2),
+    ),
+    "poincare half-space": Case(
+        lambda: PoincareHalfSpace(2),
+        (2,),
+        lambda x: np.r_[x[0], np.exp(x[1])],
+        lambda y: 3 * y + [1, 0],
+    ),
+    "product": Case(
+        lambda: ProductManifold([Hypersphere(2), Hyperboloid(2)], point_ndim=2),
+        (2, 2),
+        lambda x: np.array([unit(np.r_[1, x[0]]), hyperbolic(x[1])]),
+        lambda y: np.stack([y[:, 0] @ turn(3), y[:, 1] @ BOOST.T], axis=1),
+    ),
+    "landmarks": Case(
+        lambda: Landmarks(Hypersphere(2), 2),
+        (2, 2),
+        lambda x: np.array([unit(np.r_[1, row]) for row in x]),
+        lambda y: y @ turn(3),
+    ),
+    "pre-shapes": shapes(lambda: PreShapeSpace(5, 2), 2),
+    "stock kendall": shapes(lambda: stock_quotient(5, 3), 3),
+    "kendall 2d": shapes(lambda: KendallShapeSpace(5, 2), 2),
+    "kendall 3d": shapes(lambda: KendallShapeSpace(5, 3), 3),
+    "size-and-shape": shapes(
+        lambda: SizeAndShapeSpace(5, 3), 3, lambda x: x - x.mean(axis=0)
+    ),
+}
+
+
+@cache
+def space_of(name):
+    return CASES[name].make()
+
+
+def metric_of(name):
+    """Return a metric to check against, which is accurate for nearby points."""
+    return space_of("kendall 3d" if name == "stock kendall" else name).metric
+
+
+def distances(name, first, second):
+    if name == "rotation vectors":
+        return (
+            Rotation.from_rotvec(first).inv() * Rotation.from_rotvec(second)
+        ).magnitude()
+    metric = metric_of(name)
+    logs = [metric.log(p, q) for p, q in zip(first, second, strict=True)]
+    squares = [metric.inner_product(v, v, q) for v, q in zip(logs, second, strict=True)]
+    return np.sqrt(np.abs(squares))
