@@ -58,8 +58,9 @@ def _analyse(
     centre = together.mean(axis=0)
     _, values, axes = np.linalg.svd(together - centre, full_matrices=False)
     axes = axes[: min(count, geometry.dim)]
-    # Signs that do not depend on the coordinates: each score ends above its start.
-    axes = axes * np.where(axes @ (flat[2][-1] - flat[2][0]) < 0, -1, 1)[:, None]
+    # Signs that do not depend on the coordinates: each score starts below its mean.
+    early = flat[2][: len(flat[2]) // 10].mean(axis=0) - centre
+    axes = axes * np.where(axes @ early > 0, -1, 1)[:, None]
     scores = np.full((2, len(fitted.record.times), len(axes)), np.nan)
     scores[:, rows] = (np.array(flat[:2]) - centre) @ axes.T
     start = np.zeros(len(axes), dtype=int)

@@ -1,5 +1,7 @@
 """The shape spaces and their transport, on whichever back end is active."""
 
+import pickle
+
 import geomstats.backend as gs
 import numpy as np
 import pytest
@@ -237,6 +239,10 @@ def test_holonomy_of_planar_triangles_is_that_of_a_sphere_of_radius_one_half():
         moved, start = space.metric.parallel_transport(moved, start, end_point=end), end
     # The loop turns the vector by a right angle.
     assert abs(float(gs.sum(moved * second))) == pytest.approx(1)
+
+
+def test_a_space_of_many_landmarks_is_small():
+    assert len(pickle.dumps(KendallShapeSpace(20_000, 3))) < 3e6
 
 
 def test_bad_arguments_are_named():

@@ -67,22 +67,26 @@ def parts_needed(fit: Iterate) -> tuple[Array, Array]:
     for end, steps in enumerate((rolling.steps, rolling.arrivals)):
         chords = steps[:, 0] + drift
         swings = gaps * fit.slopes[end : len(gaps) + end] - chords
-        deviation, length = (
+        swing, length = (
             np.sqrt(squared_norms(v)) / geometry.unit for v in (swings, chords)
         )
-        # Ten times the curvature that the unit stands for would do no harm elsewhere.
-        bound = deviation / 4 * np.minimum(10 * (length + deviation) ** 2 / 6, 1.0)
-        doubtful = np.flatnonzero(factor * bound > TARGET)
-        if not len(doubtful):
+        # Pieces that ten times the unit's curvature would leave right are not measured.
+        bound = swing / 4 * np.minimum(10 * (length + swing) ** 2 / 6, 1.0)
+        at = np.flatnonzero(factor * bound > TARGET)
+        if not len(at):
             continue
-        at, size = doubtful + end, deviation[doubtful] / 4
-        heading = (chords + swings * (deviation > length)[:, None])[doubtful] * (
-            1 - 2 * end
-        )
-        reach = np.sqrt(squared_norms(heading)) / geometry.unit
-        distortion = _distortion(fit, at, heading, swings[doubtful] / size[:, None])
-        errors[doubtful] = np.maximum(errors[doubtful], size * distortion)
-        wild[doubtful] |= (size > 1) & (distortion > np.minimum(reach / size, 1) ** 2 / 6)
+        chords, swings, deviation = chords[at], swings[at], swing[at] / 4
+        # A piece that loops is measured along its own heading, and across its turn.
+        loops = (swing > length)[at, None]
+        turns = gaps[at] * (fit.slopes[at + 1] - fit.slopes[at])
+        ahead = (1 - 2 * end) * (chords + loops * swings)
+        share = _distortion(fit, at + end, ahead, np.where(loops, turns, swings))
+        errors[at] = np.maximum(errors[at], deviation * share)
+        if np.any(far := deviation > 1):
+            ahead = swings[far] / (2 * deviation[far, None])
+            along = np.sum(chords[far] * ahead, axis=1) / squared_norms(ahead)
+            across = chords[far] - along[:, None] * ahead
+            wild[at[far]] |= _distortion(fit, at[far] + end, ahead, across) > 0.05
     needed = np.ceil(np.sqrt(factor * errors / TARGET))
     return np.where(wild, 1, np.clip(needed, 1, _MOST_PARTS)).astype(int), wild
 
@@ -90,14 +94,16 @@ def parts_needed(fit: Iterate) -> tuple[Array, Array]:
 def _distortion(fit: Iterate, at: Array, heading: Array, across: Array) -> Array:
     """Return the relative gap between stepping aside before and after a step ahead."""
     geometry, rolling = fit.problem.data.geometry, fit.base.rolling
-    base, small = rolling.nodes[at], 1e-3
-    ahead = rolling.tangent(rolling.vectors(heading, at), at)
-    aside = rolling.tangent(rolling.vectors(small / 4 * across, at), at)
+    base, small = rolling.nodes[at], 1e-3 * geometry.unit
+    across = (
+        small * across / np.maximum(np.linalg.norm(across, axis=1)[:, None], 1e-6 * small)
+    )
+    ahead, aside = (rolling.tangent(rolling.vectors(v, at), at) for v in (heading, across))
     with np.errstate(all="ignore"):
         try:
             moved = geometry.transport(aside, base, ahead)
             second = geometry.exp(moved, geometry.exp(ahead, base))
             gap = geometry.dist(geometry.exp(ahead + aside, base), second)
-        except (ValueError, ArithmeticError, RuntimeError):
+        except ValueError:
             return np.ones(len(at))
-    return np.fmin(gap / (small * geometry.unit), 1.0)
+    return np.fmin(gap / small, 1.0)

@@ -1,14 +1,14 @@
 """Weights that distrust outlying frames."""
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry
 
-_LAGS = 3
+_LAGS = 5
 _WINDOW = 9
 _LEAST_SCALE = 1e-7
 """Residuals below this, in units, are the iteration's own error."""
@@ -27,21 +27,30 @@ def _cutoffs(lengths: Array, dim: float) -> tuple[float, float]:
     return max((1 + 3 * spread) ** 1.5, 1.5), max((1 + 6 * spread) ** 1.5, 3.0)
 
 
+def _typical(lengths: Array, geometry: Geometry) -> float:
+    return max(float(np.median(lengths)), _LEAST_SCALE * geometry.unit)
+
+
 def first_trust(geometry: Geometry, points: Array) -> Array:
-    """Distrust points that are far from most of their neighbours in time."""
+    """Distrust points that are far from their neighbours in time."""
     count = len(points)
-    if count < 2 * _LAGS:
+    if count <= _LAGS:
         return np.ones(count)
     gaps = np.full((count, 2 * _LAGS), np.nan)
     for lag in range(1, _LAGS + 1):
         with np.errstate(all="ignore"):
-            apart = geometry.dist(points[lag:], points[:-lag])
+            apart = np.nan_to_num(geometry.dist(points[lag:], points[:-lag]), nan=np.inf)
         gaps[lag:, lag - 1] = gaps[:-lag, -lag] = apart
-    # The second nearest neighbour: a pair of like outliers does not vouch for itself.
-    lengths = np.nan_to_num(np.sort(gaps, axis=1)[:, 1], nan=np.inf)
-    local = median_filter(lengths, 2 * _WINDOW + 1, mode="mirror")
-    usual = np.maximum(np.maximum(local, np.median(lengths)), _LEAST_SCALE * geometry.unit)
-    return (lengths <= (2.0 + 2.0 / geometry.dim) * usual).astype(float)
+    ranked, known = np.sort(gaps, axis=1), np.sum(~np.isnan(gaps), axis=1)
+    near = np.ones(count, dtype=bool)
+    # The second nearest shows small glitches, and the middle one bursts of like frames.
+    for lengths in (ranked[:, 1], ranked[np.arange(count), (known - 1) // 2]):
+        local = median_filter(lengths, 2 * _WINDOW + 1, mode="mirror")
+        usual = np.maximum(local, _typical(lengths, geometry))
+        near &= lengths <= (2 + 2 / geometry.dim) * usual
+    # A point halfway between its two neighbours is part of a fast passage.
+    across = np.r_[np.nan, gaps[2:, 1], np.nan]
+    return (near | (np.maximum(gaps[:, 0], gaps[:, -1]) <= 0.8 * across)).astype(float)
 
 
 def trust(
@@ -55,10 +64,27 @@ def trust(
     scores = squared_norms(residuals) * given * precision / (given + precision)
     lengths = np.sqrt(scores.sum(axis=1) / (given > 0).mean(axis=1) / given.max())
     begin, end = _cutoffs(lengths, geometry.dim)
-    # Where the curve turns faster than the spline can, its neighbours miss it too.
-    trusted = np.flatnonzero(before > 0.5)
+    trusted = before > 0.5
+    ratio = lengths / _expected(lengths, trusted, series, geometry)
+    excess = np.clip((ratio - begin) / (end - begin), 0.0, 1.0)
+    factors = (begin / np.maximum(ratio, begin)) ** 2 * (1 - excess) ** 2 * (1 + 2 * excess)
+    # An outlier that still pulls the curve makes its neighbours look bad: it goes first.
+    worst = maximum_filter1d(ratio * before, 5)
+    return np.where(
+        ratio * before < worst, np.maximum(factors, before * (worst > begin)), factors
+    )
+
+
+def _expected(lengths: Array, trusted: Array, series: Series, geometry: Geometry) -> Array:
+    """Return the usual length of a residual near each frame.
+
+    The spline also misses good frames where the curve is fast or turns sharply. That
+    shows in the neighbours and in the speed, and excuses a part of one step at most.
+    """
+    typical = _typical(lengths, geometry)
     local = median_filter(lengths[trusted], _WINDOW, mode="mirror")
-    local = np.interp(np.arange(len(lengths)), trusted, local)
-    usual = np.maximum(np.maximum(local, np.median(lengths)), _LEAST_SCALE * geometry.unit)
-    excess = np.clip((lengths / usual - begin) / (end - begin), 0.0, 1.0)
-    return (1 - excess) ** 2 * (1 + 2 * excess)
+    local = np.interp(np.arange(len(lengths)), np.flatnonzero(trusted), local)
+    chords = squared_norms(series.path.arrivals[:-1] + series.path.steps[1:]).sum(axis=1)
+    pace = np.sqrt(np.pad(chords, 1)[series.nodes] / 4 + typical**2)
+    excused = np.maximum(local, typical * pace / np.median(pace))
+    return np.clip(excused, typical, max(2 * typical, 0.35 * float(np.median(pace))))

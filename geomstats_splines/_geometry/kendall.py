@@ -1,29 +1,16 @@
 """Kendall's shape space."""
 
 from geomstats.geometry.manifold import register_quotient
-from geomstats.geometry.pre_shape import (
-    KendallShapeMetric,
-    PreShapeBundle,
-    PreShapeMetric,
-    PreShapeSpace,
-)
+from geomstats.geometry.pre_shape import KendallShapeMetric, PreShapeMetric
 
-from geomstats_splines._geometry import procrustes
+from geomstats_splines._geometry.pre_shape import LeanPreShapeSpace, ProperRotationBundle
 from geomstats_splines._geometry.quotient import (
     HorizontalMetricMixin,
     HorizontalSpaceMixin,
     check_scheme,
     shape_dimension,
 )
-from geomstats_splines._typing import Space, Tensor
-
-
-class ProperRotationBundle(PreShapeBundle):
-    """The pre-shape bundle, with an alignment that is right for planar shapes too."""
-
-    def align(self, point: Tensor, base_point: Tensor) -> Tensor:
-        """Rotate ``point`` onto ``base_point``, without ever reflecting it."""
-        return procrustes.align(point, base_point)
+from geomstats_splines._typing import Space
 
 
 class HorizontalKendallMetric(HorizontalMetricMixin, KendallShapeMetric):
@@ -61,12 +48,13 @@ class HorizontalKendallMetric(HorizontalMetricMixin, KendallShapeMetric):
         self.step = step
         # The inherited curvature formulas need the sphere itself as the total space.
         if total_space is None or isinstance(total_space, KendallShapeSpace):
-            total_space = PreShapeSpace(*space.shape).equip_with_group_action("rotations")
+            total_space = LeanPreShapeSpace(*space.shape)
+            total_space.equip_with_group_action("rotations")
             total_space.fiber_bundle = ProperRotationBundle(total_space)
         super().__init__(space, total_space=total_space, signature=signature)
 
 
-class KendallShapeSpace(HorizontalSpaceMixin, PreShapeSpace):
+class KendallShapeSpace(HorizontalSpaceMixin, LeanPreShapeSpace):
     """Shapes of landmark configurations: what position, size and rotation leave.
 
     Points are pre-shapes, shape=[..., k_landmarks, ambient_dim]: centred and of unit

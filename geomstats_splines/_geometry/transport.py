@@ -14,6 +14,7 @@ line, and the same along a great circle when that is seen from the centre, as th
 recurrence, and the radius of convergence has a known lower bound that sets the step.
 """
 
+import math
 from collections.abc import Sequence
 
 import geomstats.backend as gs
@@ -31,6 +32,7 @@ SCHEMES = {
 
 _SHARE_OF_RADIUS = 0.4
 _TRUNCATION = 1e-13
+_RATIOS = 1e-4, 0.003, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3
 
 
 def geodesic_weights(arc: Tensor, unit_size: bool) -> tuple[Tensor, ...]:
@@ -54,19 +56,24 @@ def rebase(products: Sequence[Tensor], weights: Sequence[Tensor]) -> tuple[Tenso
     )
 
 
+def _largest(ratios: Tensor) -> float:
+    """Return a bound on the ratios as a plain number, even while gradients are traced."""
+    largest = gs.amax(ratios)
+    return next((bound for bound in _RATIOS if largest <= bound), _SHARE_OF_RADIUS)
+
+
 def _taylor_sums(
-    first: Tensor, linear: Tensor, quadratic: Tensor, ratio: Tensor
+    first: Tensor, linear: Tensor, quadratic: Tensor, ratio: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return a(1), and the integrals of a(t) and t a(t) over [0, 1], for one step."""
+    count = 2 + int(math.log(_TRUNCATION) / math.log(ratio))
+    powers = gs.array([float(n) for n in range(count)])
+    reciprocals = gs.reshape(1 / powers[2:], (-1,) + (1,) * first.ndim)
     terms = [first, -3 * linear @ first]
-    bound = ratio
-    while bound > _TRUNCATION:
-        n = len(terms)
-        terms.append(
-            linear @ terms[-1] * (-2 - 1 / n) + quadratic @ terms[-2] * (-1 - 1 / n)
-        )
-        bound = bound * ratio
-    powers = gs.array([float(n) for n in range(len(terms))])
+    for last, before in zip(
+        (-2 - reciprocals) * linear, (-1 - reciprocals) * quadratic, strict=True
+    ):
+        terms.append(last @ terms[-1] + before @ terms[-2])
     weights = gs.stack([gs.ones_like(powers), 1 / (powers + 1), 1 / (powers + 2)])
     sums = weights @ gs.reshape(gs.stack(terms), (len(terms), -1))
     value, integral, moment = gs.reshape(sums, (3, *first.shape))
@@ -95,7 +102,8 @@ def transport_integrals(
         constant, linear, quadratic = rebase(inertias, weights)
         inverse = procrustes.invert_inertia(constant)
         # The zeros of det J(t) lie no nearer than 1 / rate.
-        rate = gs.sqrt(gs.abs(frobenius(inverse, quadratic)) + 1e-300)
+        growth = inverse @ quadratic
+        rate = (gs.abs(frobenius(growth, transpose(growth))) + 1e-300) ** 0.25
         reach = _SHARE_OF_RADIUS / rate
         if unit_size:
             reach = gs.arctan2(gs.minimum(reach, gs.ones_like(reach)), gs.ones_like(reach))
@@ -103,7 +111,7 @@ def transport_integrals(
         span = gs.tan(step) if unit_size else step
         linear, quadratic = span * linear, span * span * quadratic
         value, integral, moment = _taylor_sums(
-            inverse @ state, inverse @ linear, inverse @ quadratic, gs.amax(span * rate)
+            inverse @ state, inverse @ linear, span * span * growth, _largest(span * rate)
         )
         integral, moment = span * integral, span * span * moment
         along_x = along_x + p * integral + dp * moment

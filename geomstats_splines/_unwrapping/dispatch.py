@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 from geomstats.geometry.base import ComplexManifold
-from geomstats.geometry.euclidean import Euclidean, EuclideanMetric
+from geomstats.geometry.euclidean import CanonicalEuclideanMetric, Euclidean
 from geomstats.geometry.invariant_metric import BiInvariantMetric
-from geomstats.geometry.matrices import Matrices, MatricesMetric
 from geomstats.geometry.pre_shape import KendallShapeMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
@@ -49,10 +48,7 @@ def geometry_of(space: Space, points: Array, rows: Array) -> Geometry:
         unit_size = not isinstance(metric, SizeAndShapeMetric)
         scheme = getattr(metric, "n_steps", None), getattr(metric, "step", "rk4")
         return ShapeGeometry(points, unit_size, *scheme)
-    if type(space) in (Euclidean, Matrices) and type(metric) in (
-        EuclideanMetric,
-        MatricesMetric,
-    ):
+    if type(space) is Euclidean and type(metric) is CanonicalEuclideanMetric:
         return FlatGeometry(points)
     if _acts_as(metric, BiInvariantMetric) and not getattr(space, "epsilon", 0):
         for kind, fast in (("matrix", RotationMatrices), ("vector", RotationVectors)):

@@ -36,8 +36,18 @@ def gram_matrix(geometry: Geometry, basis: Array, point: Array) -> Array:
 
 
 def orthonormaliser(geometry: Geometry, basis: Array, point: Array) -> Array:
-    """Return the matrix that makes a basis orthonormal in the metric."""
-    return np.linalg.inv(np.linalg.cholesky(gram_matrix(geometry, basis, point)))
+    """Return the matrix that makes a basis orthonormal in the metric.
+
+    A Gram matrix squares the basis's condition number, so a bad one takes several passes.
+    """
+    mix = np.eye(len(basis))
+    for _ in range(4):
+        gram = gram_matrix(geometry, mix @ basis, point)
+        squares, axes = np.linalg.eigh((gram + gram.T) / 2)
+        mix = axes / np.sqrt(np.maximum(squares, 1e-12 * squares[-1])) @ axes.T @ mix
+        if squares[0] > 1e-3 * squares[-1]:
+            break
+    return mix
 
 
 class FramedRolling(FlatPath, Rolling):
@@ -67,8 +77,11 @@ class FramedGeometry(Geometry):
         """Return tangent bases that are orthonormal as plain arrays, [n, dim, size]."""
 
     def roll(self, nodes: Array, anchor: Array) -> Rolling:
+        """Roll along the shortest geodesics between the nodes."""
+        return self.roll_along(nodes, self.log(nodes[1:], nodes[:-1]))
+
+    def roll_along(self, nodes: Array, steps: Array) -> Rolling:
         """Transport a basis along all segments at once, and compose the small matrices."""
-        steps = self.log(nodes[1:], nodes[:-1])
         bases = self.bases(nodes)
         moved = transport_frames(self, bases[:-1], nodes[:-1], steps)
         changes = moved @ bases[1:].swapaxes(1, 2)

@@ -29,6 +29,8 @@ class GenericGeometry(FramedGeometry):
         self.rungs = 1
         self.reference: tuple[Array, Array] | None = None
         """A point and a basis there, for a space that cannot project on tangent spaces."""
+        self.witnesses = np.empty((0, 0))
+        """A few points in general position, whose distances tell other points apart."""
 
     def admit(self, points: Array, rows: Array | None = None) -> Array:
         """Project the points on the space, and flatten them."""
@@ -62,6 +64,12 @@ class GenericGeometry(FramedGeometry):
             return np.array(
                 [to_numpy(operation(*each)) for each in zip(*arguments, strict=True)]
             )
+        except (ValueError, ArithmeticError, RuntimeError) as error:
+            raise ValueError(
+                f"The space's {name} failed ({error}). Points may be too far apart for it, "
+                "or the curve may have left the space: look for outliers, add observations "
+                "in long gaps, or choose another smoothing."
+            ) from error
         finally:
             np.random.set_state(random_state)
 
@@ -122,7 +130,12 @@ class GenericGeometry(FramedGeometry):
     def roll(self, nodes: Array, anchor: Array) -> Rolling:
         """Roll in a few batched calls or, without ``to_tangent``, node by node."""
         if self.reference is None:
-            return super().roll(nodes, anchor)
+            steps = self.log(nodes[1:], nodes[:-1])
+            misses = np.abs(self.exp(steps, nodes[:-1]) - nodes[1:])
+            if misses.max() <= 1e-7 * np.abs(nodes).max():
+                return self.roll_along(nodes, steps)
+            # On a quotient, geodesics end at other representatives than the nodes.
+            return roll_stepwise(self, nodes, self.bases(nodes[:1])[0])
         point, basis = self.reference
         base = np.repeat(point[None], len(basis), axis=0)
         step = self.log(nodes[:1], point[None])
@@ -135,7 +148,7 @@ class GenericGeometry(FramedGeometry):
         try:
             with np.errstate(all="ignore"):
                 return ~self._is_joined(points, base)
-        except (ValueError, ArithmeticError, RuntimeError):
+        except ValueError:
             if len(points) == 1:
                 return np.array([True])
         halves = zip(np.array_split(points, 2), np.array_split(base, 2), strict=True)
@@ -146,13 +159,16 @@ class GenericGeometry(FramedGeometry):
         ends = self.exp(steps, base)
         size = np.linalg.norm(points, axis=1) + np.linalg.norm(points - base, axis=1)
         joined = np.linalg.norm(ends - points, axis=1) <= 1e-3 * size
-        if not joined.all() and hasattr(self.metric, "dist"):
-            # On a quotient the geodesic may end at another representative.
-            self.unbatched.add("dist")
-            gaps = self.call("dist", self.metric.dist, ends[~joined], points[~joined])
-            moved = self.norm(steps[~joined], base[~joined]) > 0
-            same = np.abs(gaps).reshape(-1) <= 1e-3 * self.unit
-            joined[~joined] = same & (moved | (self.reference is not None))
+        if not joined.all():
+            # On a quotient the geodesic may end at another representative of the point.
+            apart = np.flatnonzero(~joined)
+            witnesses = np.tile(self.witnesses, (len(apart), 1))
+            first, second = (
+                self.dist(np.repeat(p[apart], len(self.witnesses), axis=0), witnesses)
+                for p in (ends, points)
+            )
+            same = np.abs(first - second) <= 1e-3 * self.unit
+            joined[apart] = same.reshape(len(apart), -1).all(axis=1)
         long = np.flatnonzero(joined & (self.norm(steps, base) > self.unit / 2))
         if len(long):
             further, start = (1 + 1e-6) * steps[long], base[long]

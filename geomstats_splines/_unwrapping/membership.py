@@ -12,6 +12,7 @@ from geomstats.geometry.base import ComplexVectorSpaceOpenSet, VectorSpaceOpenSe
 from geomstats.geometry.full_rank_correlation_matrices import FullRankCorrelationMatrices
 from geomstats.geometry.hpd_matrices import HPDMatrices
 from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.spd_matrices import SPDMatrices
 
 from geomstats_splines._backend import to_backend, to_numpy
@@ -80,6 +81,8 @@ def nearest_members(space: Space, points: Array, rows: Array | None) -> Array:
         nearest[:, 0] = np.sqrt(1 + np.sum(points[:, 1:] ** 2, axis=1))
         refuse_distant(points, nearest, rows, "it is not on the hyperboloid's upper sheet")
         return nearest
+    if isinstance(space, Hypersphere) and space.intrinsic:
+        return points  # Its methods take these angles for extrinsic coordinates.
     factors = getattr(space, "factors", None)
     if factors is not None and hasattr(space, "project_from_product"):
         return _by_factor(space, points, rows)

@@ -22,10 +22,12 @@ class _Refusal(ValueError):
 
 
 def _refusal(space: Space, fault: str) -> _Refusal:
-    metric = type(getattr(space, "metric", space)).__name__
+    name = type(space).__name__
+    if hasattr(space, "metric"):
+        name += f" with {type(space.metric).__name__}"
     return _Refusal(
-        f"Cannot fit on {type(space).__name__} with {metric}: {fault}. Equip the space "
-        "with another metric, use extrinsic coordinates, or mend that operation."
+        f"Cannot fit on {name}: {fault}. Mend that operation, or use another metric or "
+        "other coordinates or units for the data."
     )
 
 
@@ -36,8 +38,9 @@ def _trying(geometry: GenericGeometry, name: str) -> Iterator[None]:
     except _Refusal:
         raise
     except Exception as error:
-        detail = " ".join(str(error).split())[:120].rstrip(".")
-        fault = f"its {name} is missing or fails ({type(error).__name__}: {detail})"
+        cause = error.__cause__ or error
+        detail = " ".join(str(cause).split())[:120].rstrip(".")
+        fault = f"its {name} is missing or fails ({type(cause).__name__}: {detail})"
         raise _refusal(geometry.space, fault) from error
 
 
@@ -75,11 +78,16 @@ def _projected_basis(geometry: GenericGeometry, pair: Array, step: Array) -> Arr
     if not len(basis) or outside > 1e-6 * (np.linalg.norm(step) + np.linalg.norm(pair[0])):
         return None
     with _trying(geometry, "inner_product"):
-        squares = np.linalg.eigvalsh(gram_matrix(geometry, basis, pair[0]))
+        squares, mixes = np.linalg.eigh(gram_matrix(geometry, basis, pair[0]))
     if not squares[0] >= -1e-9 * squares[-1] or not squares[-1] > 0:
         raise _refusal(geometry.space, "its inner_product is not positive")
-    # On a quotient the vertical vectors have length zero.
-    return basis if squares[0] > 1e-15 * squares[-1] * len(basis) else None
+    if squares[0] < 1e-10 * squares[-1]:
+        # On a quotient the shortest vectors are vertical, and exp and log lose them.
+        short = 1e-4 * np.linalg.norm(pair[0]) * mixes[:, :1].T @ basis
+        with _trying(geometry, "exp or log"):
+            found = geometry.log(geometry.exp(short, pair[:1]), pair[:1])
+        return basis if np.linalg.norm(found - short) < np.linalg.norm(short) / 2 else None
+    return basis
 
 
 def _spanned_basis(
@@ -116,7 +124,7 @@ def _measure_unit(
         first, second = length * pairs
         try:
             curved = geometry.dist(geometry.exp(first, base), geometry.exp(second, base))
-        except (ValueError, ArithmeticError, RuntimeError):
+        except ValueError:
             continue
         # For unit vectors at right angles this is the curvature times length^2 / 6.
         flat = geometry.norm(first - second, base)
@@ -215,7 +223,7 @@ def probed(space: Space, points: Array, rows: Array) -> GenericGeometry:
         extent = np.linalg.norm(points[0]) / np.linalg.norm(frame, 2)
         geometry.unit = _measure_unit(geometry, base, pairs, max(extent, spread) or 1.0)
         steps = 0.2 * min(geometry.unit, max(extent, spread / 100) or 1.0) * pairs[0]
-        ends = _check_geodesics(geometry, base, steps)
+        geometry.witnesses = ends = _check_geodesics(geometry, base, steps)
         _check_transport(geometry, base, steps, pairs[1], ends)
     return geometry
 
@@ -224,5 +232,5 @@ def _log_or_zero(geometry: GenericGeometry, point: Array, base: Array) -> Array:
     """Return one ``log``; distant observations may lie at each other's cut locus."""
     try:
         return np.nan_to_num(geometry.log(point[None], base[None])[0], posinf=0, neginf=0)
-    except (ValueError, ArithmeticError, RuntimeError):
+    except ValueError:
         return np.zeros_like(base)

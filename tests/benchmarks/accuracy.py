@@ -1,0 +1,153 @@
+"""Errors beside other methods, and the time of morphomatics.
+
+A method is a function of times, points and query times. Peers with a setting get the one
+that suits each data set best, judged by the same error that is reported.
+"""
+
+import warnings
+from functools import partial
+
+import numpy as np
+from common import SMOOTHINGS, flat_spline, heading, procrustes, seconds, shape_error, show
+from geomstats.geometry.pre_shape import PreShapeSpace
+from scipy.interpolate import CubicSpline
+
+from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
+from geomstats_splines.datasets import (
+    load_peptide,
+    make_geodesic_segments,
+    make_winding_path,
+)
+
+SEEDS = range(5)
+
+
+def ours(times, points, queries):
+    model = UnwrappingSplineRegressor(KendallShapeSpace(*points.shape[1:]))
+    return [model.fit(times, points).predict(queries)]
+
+
+def flat_fits(times, values, queries):
+    for smoothing in SMOOTHINGS:
+        fit = flat_spline(times, values.reshape(len(times), -1), smoothing)
+        yield CubicSpline(times, fit, bc_type="natural")(queries).reshape(
+            -1, *values.shape[1:]
+        )
+
+
+def flat_shortcut(times, points, queries):
+    return list(flat_fits(times, procrustes(points)[0], queries))
+
+
+def one_tangent_space(times, points, queries):
+    metric, (aligned, mean) = (
+        KendallShapeSpace(*points.shape[1:]).metric,
+        procrustes(points),
+    )
+    return [
+        metric.exp(fit, mean)
+        for fit in flat_fits(times, metric.log(aligned, mean), queries)
+    ]
+
+
+def bezier(times, points, segments, step_size=1.0, max_iter=1000):
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from morphomatics.manifold import Kendall
+    from morphomatics.stats import RiemannianRegression
+
+    data = jax.numpy.array(procrustes(points)[0])
+    parameters = jax.numpy.array(segments * (times - times[0]) / np.ptp(times))
+    options = {"max_iter": max_iter, "step_size": step_size}
+    model = RiemannianRegression(
+        Kendall(points.shape[1:]), data, parameters, 3, segments, **options
+    )
+    jax.block_until_ready(model.trend.control_points)
+    return model
+
+
+def morphomatics(times, points, queries):
+    import jax
+
+    fits = []
+    for segments in (1, 2, 3, 4, 6)[: 3 if len(times) < 20 else 5]:
+        at = segments * (queries - times[0]) / np.ptp(times)
+        fits.append(np.array(jax.vmap(bezier(times, points, segments).eval)(at)))
+    return fits
+
+
+def geodesic_regression(times, points, queries):
+    from geomstats.learning.geodesic_regression import GeodesicRegression
+
+    total = PreShapeSpace(*points.shape[1:]).equip_with_group_action("rotations")
+    model = GeodesicRegression(total.equip_with_quotient(), initialization="frechet")
+    model.fit((times - times[0]) / np.ptp(times), procrustes(points)[0])
+    return [model.predict((queries - times[0]) / np.ptp(times))]
+
+
+def best_error(method, times, points, queries, truth):
+    with warnings.catch_warnings(record=True):
+        return np.nanmin(
+            [shape_error(fit, truth) for fit in method(times, points, queries)]
+        )
+
+
+def compare(*methods):
+    paths = {
+        "supplement, sigma 0.05": partial(make_geodesic_segments, 0.05, "gaussian"),
+        "winding, 60 x 8, angle 8, noise 0.15": partial(make_winding_path, 60, 8, 8, 0.15),
+        "winding, 60 x 4, angle 8, noise 0.15": partial(make_winding_path, 60, 4, 8, 0.15),
+        "winding, 60 x 29, angle 8, noise 0.15": partial(
+            make_winding_path, 60, 29, 8, 0.15
+        ),
+        "small change, 60 x 8, angle 0.5, noise 0.05": partial(
+            make_winding_path, 60, 8, 0.5, 0.05
+        ),
+    }
+    heading("data", *(method.__name__.replace("_", " ") for method in methods))
+    for name, make in paths.items():
+        data = [(times, points, times, truth) for times, points, truth in map(make, SEEDS)]
+        show(name, *(np.mean([best_error(m, *each) for each in data]) for m in methods))
+    times, points = load_peptide()
+    folds = [np.isin(np.arange(30), np.arange(first, 29, 4)) for first in range(1, 5)]
+    data = [(times[~out], points[~out], times[out], points[out]) for out in folds]
+    show(
+        "peptide, held out",
+        *(np.mean([best_error(m, *each) for each in data]) for m in methods),
+    )
+
+
+def accuracy():
+    """Root mean square shape distance from the truth, or from held-out frames."""
+    compare(ours, flat_shortcut, one_tangent_space)
+
+
+def bezier_accuracy():
+    """The same for morphomatics' cubic Bézier splines of 1 to 6 segments."""
+    compare(morphomatics)
+
+
+def geodesic_accuracy():
+    """The same for geomstats' GeodesicRegression, which needs the autograd back end."""
+    compare(geodesic_regression)
+
+
+def bezier_speed():
+    """Fits of the peptide; morphomatics runs until its gradient is under its own 1e-6."""
+    times, points = load_peptide()
+    own = seconds(partial(ours, times, points, times), 10)
+    heading("step size", "steps allowed", "mean squared residual", "seconds", "over ours")
+    for step_size, max_iter in (
+        (0.5, 1000),
+        (1.0, 1000),
+        (1.0, 5000),
+        (1.5, 5000),
+        (2.0, 5000),
+        (3.0, 5000),
+    ):
+        job = partial(bezier, times, points, 3, step_size, max_iter)
+        cost = float(job().unexplained_variance)  # This first call compiles.
+        spent = seconds(job, 1)
+        show(step_size, str(max_iter), f"{cost:.7f}", spent, f"{spent / own:.0f}x")
+    print(f"\nOurs, choosing its smoothing: {own:.3g} s")
