@@ -15,7 +15,7 @@ class ObservationError(ValueError):
         self.indices = tuple(int(index) for index in indices)
 
 
-def refuse_rows(bad: Array, rows: Array | None, problem: str) -> None:
+def refuse_rows(bad: Array | np.bool_, rows: Array | None, problem: str) -> None:
     """Raise if any row is flagged, naming the first and counting the others."""
     if not np.any(bad):
         return

@@ -168,9 +168,10 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         self.weights_ = to_backend(used)
         if not self.converged_:
             warnings.warn(
-                f"The fit did not converge in {self.n_iter_} iterations: the remaining step "
-                f"is {fit.step:.1e}, above tol={self.tol:g}. The best iterate is kept. Raise "
-                "max_iter, or fit a more flexible curve (less smoothing, more knots).",
+                f"The fit did not converge in {self.n_iter_} iterations: the remaining "
+                f"step is {fit.step:.1e}, above tol={self.tol:g}. The best iterate is "
+                "kept. Raise max_iter, or fit a more flexible curve (less smoothing, more "
+                "knots).",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -311,4 +312,4 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
             )
         if "_fit" in state:
             state["_fit"], state["_cache"] = Fitted.restored(state["_fit"]), {}
-        vars(self).update(state)
+        self.__dict__.update(state)

@@ -58,7 +58,7 @@ class SizedShapeRegressor(RegressorMixin, BaseEstimator):
     def fit(
         self, X: Any, y: Any, weights: Any = None, groups: Any = None
     ) -> "SizedShapeRegressor":
-        """Fit both splines to raw configurations, as `UnwrappingSplineRegressor.fit` does."""
+        """Fit both splines; the arguments are those of `UnwrappingSplineRegressor.fit`."""
         space = getattr(self.shape_model, "space", None)
         if (
             space is None
@@ -66,8 +66,8 @@ class SizedShapeRegressor(RegressorMixin, BaseEstimator):
             or isinstance(space.metric, SizeAndShapeMetric)
         ):
             raise ValueError(
-                f"shape_model must be a regressor on shapes; got {self.shape_model!r}. Pass "
-                "for example UnwrappingSplineRegressor(KendallShapeSpace(29, 3))."
+                f"shape_model must be a regressor on shapes; got {self.shape_model!r}. "
+                "Pass for example UnwrappingSplineRegressor(KendallShapeSpace(29, 3))."
             )
         shape_model = clone(self.shape_model).fit(X, y, weights, groups)
         record = shape_model._fitted.record

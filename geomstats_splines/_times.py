@@ -13,7 +13,9 @@ from geomstats_splines._errors import refuse_rows
 from geomstats_splines._typing import Array
 
 _NANOSECONDS = 1e9
-_PER_SECOND = {unit: 1000**n for n, unit in enumerate("s ms us ns ps fs as".split())}
+_PER_SECOND = {
+    unit: 1000**n for n, unit in enumerate(["s", "ms", "us", "ns", "ps", "fs", "as"])
+}
 
 
 def _kind_of(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""The regressor on shapes: the paper's results, convergence, fast paths and scikit-learn."""
+"""The paper's results, convergence, the fast paths, scikit-learn and joblib."""
 
 import pickle
 from pathlib import Path
@@ -253,7 +253,7 @@ def test_many_fits_report_progress_and_name_the_trajectory_at_fault(capsys):
     assert not capsys.readouterr().err
     fit_many(model, [(times, points)] * 2, verbose=True)
     assert "2/2" in capsys.readouterr().err
-    with pytest.raises(ValueError, match="Trajectory 1: Observation 0 .* NaN"):
+    with pytest.raises(ValueError, match=r"Trajectory 1: Observation 0 .* NaN"):
         fit_many(model, [(times, points), (times, points * np.nan)])
     with pytest.warns(ConvergenceWarning) as caught:
         fit_many(model.set_params(max_iter=1), [(times, points)])

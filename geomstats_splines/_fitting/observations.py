@@ -77,7 +77,7 @@ def _present_rows(space: Space, points: Array, missing: str) -> Array:
         "is partly NaN, which only the shape spaces can use. Set all of it to NaN, and "
         'missing="omit" will skip it.',
     )
-    return ~holes.any(axis=1)
+    return np.asarray(~holes.any(axis=1))
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Observations:
         whole = np.array_equal(rows, np.arange(len(record.points)))
         points = record.points if whole else record.points[rows]
         if isinstance(geometry, ShapeGeometry) and np.isnan(points).any():
-            visible = ~np.isnan(points).any(axis=2)
+            visible = occlusion.visible_landmarks(points)
             points = occlusion.hide(points, visible)
         admitted = geometry.admit(points, rows)
         return cls(geometry, rows, times, record.weights[rows], admitted, visible)
@@ -134,7 +134,7 @@ def observe(space: Space, record: Record) -> tuple[Clock, Observations]:
 def group_folds(
     groups: Any, record: Record, data: Observations, most: int = 20
 ) -> list[Array]:
-    """Return masks of the observations to leave out together; groups share beyond ``most``."""
+    """Return masks of the rows to leave out together: at most ``most``, of whole groups."""
     labels = to_numpy(groups)
     if labels.shape not in ((len(record.times),), (len(record.times), 1)):
         raise ValueError(

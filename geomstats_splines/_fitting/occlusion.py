@@ -20,6 +20,11 @@ from geomstats_splines._unwrapping.geometry import Geometry, Rolling
 from geomstats_splines._unwrapping.shapes import ShapeGeometry, best_rotations, is_singular
 
 
+def visible_landmarks(points: Array) -> Array:
+    """Tell which landmarks have all their coordinates, shape=[n, k]."""
+    return np.asarray(~np.isnan(points).any(axis=2))
+
+
 def visible_centroids(points: Array, visible: Array) -> Array:
     """Return the centroids of the visible landmarks, shape=[n, 1, m]."""
     counts = np.maximum(visible.sum(axis=1), 1)[:, None, None]
@@ -33,15 +38,15 @@ def hide(points: Array, visible: Array) -> Array:
 
 def usable_frames(points: Array) -> Array:
     """Tell which frames show enough landmarks to be aligned."""
-    visible = ~np.isnan(points).any(axis=2)
+    visible = visible_landmarks(points)
     centred, counts = hide(points, visible), visible.sum(axis=1)
     thin = is_singular(centred.swapaxes(1, 2) @ centred) | (counts < 3)
     usable = ~thin | visible.all(axis=1)
     dropped = np.flatnonzero(~usable & (counts > 0))
     if len(dropped):
         warnings.warn(
-            f"{len(dropped)} observations, from {dropped[0]} on, are skipped: their visible "
-            "landmarks are fewer than three or collinear, so they cannot be aligned.",
+            f"{len(dropped)} observations, from {dropped[0]} on, are skipped: they "
+            "cannot be aligned, since their visible landmarks are too few or collinear.",
             stacklevel=2,
         )
     return usable

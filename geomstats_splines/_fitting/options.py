@@ -89,7 +89,7 @@ class Options:
         require(known, "n_jobs", "None or an integer other than 0", jobs)
         if self.smoothing_candidates is not None:
             given = self.smoothing_candidates
-            listed = np.iterable(given) and len(given) > 0 and all(map(_is_amount, given))
+            listed = np.ndim(given) == 1 and len(given) > 0 and all(map(_is_amount, given))
             require(listed, "smoothing_candidates", "numbers from 0 to infinity", given)
         self._check_conflicts()
 
@@ -104,7 +104,7 @@ class Options:
         given = [name for name, is_set in settings.items() if is_set]
         if len(given) > 1:
             raise ValueError(
-                f"Both {given[0]} and {given[1]} fix how smooth the curve is. Give only one."
+                f"Both {given[0]} and {given[1]} fix the smoothness. Give only one."
             )
 
     @property

@@ -14,7 +14,7 @@ from geomstats_splines._unwrapping.shapes import ShapeGeometry, best_rotations
 def _poses(fitted: Fitted, rows: Array, shapes: Array) -> tuple[Array, Array, Array]:
     """Return the rotations, scales and shifts that take shapes onto these rows."""
     points = fitted.record.points[rows]
-    visible = ~np.isnan(points).any(axis=2)
+    visible = occlusion.visible_landmarks(points)
     target, source = occlusion.hide(points, visible), occlusion.hide(shapes, visible)
     turns = best_rotations(source.swapaxes(1, 2) @ target)
     scales = np.ones((len(rows), 1, 1))

@@ -13,7 +13,7 @@ from geomstats_splines._typing import Array
 
 
 def _score(problem: Problem, nodes: Array, folds: list[Array], options: Options) -> float:
-    """Return the mean squared distance of left-out observations from the refitted curves."""
+    """Return the mean squared distance of left-out observations from the refits."""
     limits = options.tol, options.max_iter
     try:
         whole = iterate(problem, problem.unwrap(nodes), *limits)

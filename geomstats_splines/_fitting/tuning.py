@@ -37,12 +37,10 @@ def choose(
     layout = series.times, series.node_weights
     bounds = selection.search_range(*layout, spline.cubic)
     n_times = np.count_nonzero(series.node_weights.max(axis=1))
-    tried = scores = None
+    smoothing, tried, scores = spline.smoothing, None, None
     if options.df is not None:
         smoothing = selection.smoothing_for_df(*layout, options.df, spline.cubic)
-    elif criterion is None:
-        smoothing = spline.smoothing
-    else:
+    elif criterion is not None:
         score = selection.scorer(series, spline.cubic, criterion, folds)
         if criterion == "refit":
             score = partial(refit_scores, problem, base.rolling.nodes, folds, options)

@@ -5,7 +5,7 @@ A unit-speed horizontal geodesic is ``g(s) = p(s) X + q(s) U``, where (p, q) is
 
     V' = -<g', V> g - g A,    S A + A S = B,    S = g.T g,    B = g'.T V - V.T g',
 
-without the first term for size-and-shape. ``stepped_transport`` integrates this as it stands.
+without the first term for size-and-shape. ``stepped_transport`` integrates this as it is.
 
 ``exact_transport`` uses that <g', V> is constant, and that B obeys an equation of its own.
 With J the inertia of S and a the entries of A, it is ``J a' = -3/2 J' a`` along a straight

@@ -20,7 +20,7 @@ _FINE = np.array([-0.8, -0.6, -0.4, -0.2, 0.2, 0.4, 0.6, 0.8])
 
 
 def search_range(times: Array, weights: Array, cubic: bool) -> tuple[float, float]:
-    """Return log10 of a lambda that all but interpolates, and of one that is all but rigid."""
+    """Return log10 of a lambda that all but interpolates, and of one all but rigid."""
     totals = weights.max(axis=1)
     seen = totals > 0
     gaps = np.sort(np.diff(times[seen]))

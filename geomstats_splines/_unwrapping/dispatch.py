@@ -50,11 +50,10 @@ def geometry_of(space: Space, points: Array, rows: Array) -> Geometry:
         return ShapeGeometry(points, unit_size, *scheme)
     if type(space) is Euclidean and type(metric) is CanonicalEuclideanMetric:
         return FlatGeometry(points)
-    if _acts_as(metric, BiInvariantMetric) and not getattr(space, "epsilon", 0):
+    if _acts_as(metric, BiInvariantMetric) and getattr(space, "n", None) == 3:
         for kind, fast in (("matrix", RotationMatrices), ("vector", RotationVectors)):
             if type(space) is type(SpecialOrthogonal(3, kind, equip=False)):
-                if space.n == 3:
-                    return fast()
+                return fast()
     check_size(
         len(points), points[0].size ** 2, "tangent frames", "Fit fewer frames at once."
     )
@@ -96,8 +95,4 @@ def point_array(space: Space, points: Any, count: int) -> Array:
             f"{remedy}"
         )
     check_size(count, int(np.prod(expected[1:])), "observations", "Fit them in parts.")
-    return (
-        array
-        if array.dtype.kind == "c" and array.itemsize == 16
-        else array.astype(complex if array.dtype.kind == "c" else float, copy=False)
-    )
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)

@@ -19,7 +19,8 @@ class GenericGeometry(FramedGeometry):
     """A space's own operations. `probe.probed` settles how they are called."""
 
     def __init__(self, space: Space, points: Array) -> None:
-        self.space, self.metric = space, getattr(space, "metric", space)
+        self.space = space
+        self.metric: Any = getattr(space, "metric", space)
         self.shape, self.unit = points.shape[1:], 1.0
         self.is_complex = np.iscomplexobj(points)
         self.unbatched: set[str] = set()

@@ -5,7 +5,7 @@ are far off, and some of its projections move good points. So a point is project
 accepted if that hardly moves it.
 """
 
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 from geomstats.geometry.base import ComplexVectorSpaceOpenSet, VectorSpaceOpenSet
@@ -26,7 +26,7 @@ _REMEDY = "Check the space and the data's units, or map the point onto the space
 
 
 def _is_near(points: Array, nearest: Array) -> Array:
-    sizes = np.abs(points).reshape(len(points), -1)
+    sizes = np.abs(points).reshape(len(points), int(np.prod(points.shape[1:])))
     floor = np.minimum(sizes.max(axis=1, keepdims=True), 1.0)
     moves = np.abs(nearest - points).reshape(sizes.shape)
     return np.all(moves <= _ROUNDING * np.maximum(sizes, floor), axis=1)
@@ -55,19 +55,24 @@ def _positive_definite(points: Array, rows: Array | None, unit_diagonal: bool) -
     return nearest
 
 
-def _each(method: Any, points: Array, shape: tuple[int, ...]) -> Array | None:
-    """Call a method of a space on all points, or on one at a time if it must be."""
-    try:
-        result = to_numpy(method(to_backend(points.copy())))
-        if result.shape == shape:
-            return result
-    except Exception:  # A user's class may fail on a batch in any way.
-        pass
-    try:
-        results = [to_numpy(method(to_backend(point.copy()))) for point in points]
-        return np.array(results).reshape(shape)
-    except Exception:
-        return None
+def _each(space: Space, name: str, points: Array, shape: tuple[int, ...]) -> Array | None:
+    """Call a method on all points, or on one at a time; None if it is missing or broken."""
+
+    def call(argument: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return to_numpy(getattr(space, name)(to_backend(argument.copy())))
+
+    # Code that is not vectorised may fail on a batch in any way, or mix up its points.
+    with suppress(Exception):
+        results = call(points)
+        if results.shape == shape and np.allclose(results[0], call(points[0])):
+            return results
+    results = np.full(shape, np.nan if name == "projection" else 0, dtype=points.dtype)
+    works = False
+    for row, point in enumerate(points):
+        with suppress(Exception):
+            results[row], works = call(point).reshape(shape[1:]), True
+    return results if works else None
 
 
 def nearest_members(space: Space, points: Array, rows: Array | None) -> Array:
@@ -87,15 +92,17 @@ def nearest_members(space: Space, points: Array, rows: Array | None) -> Array:
     if factors is not None and hasattr(space, "project_from_product"):
         return _by_factor(space, points, rows)
 
-    belongs = getattr(space, "belongs", None)
-    with np.errstate(all="ignore"):
-        nearest = None
-        if not isinstance(space, VectorSpaceOpenSet | ComplexVectorSpaceOpenSet):
-            nearest = _each(getattr(space, "projection", None), points, points.shape)
-        if nearest is not None:
-            refuse_distant(points, nearest, rows, "its projection on it is far away")
-            points = nearest
-        inside = _each(belongs, points, (len(points),))
+    return _by_own_methods(space, points, rows)
+
+
+def _by_own_methods(space: Space, points: Array, rows: Array | None) -> Array:
+    # The projection on an open set moves even points that lie inside it.
+    is_open = isinstance(space, VectorSpaceOpenSet | ComplexVectorSpaceOpenSet)
+    nearest = None if is_open else _each(space, "projection", points, points.shape)
+    if nearest is not None:
+        refuse_distant(points, nearest, rows, "its projection on it is far away")
+        points = nearest
+    inside = _each(space, "belongs", points, (len(points),))
     if inside is not None:
         refuse_rows(~inside.astype(bool), rows, f"does not belong to the space. {_REMEDY}")
     return points

@@ -4,7 +4,7 @@ Every geomstats metric has every method, but many raise, and some return wrong v
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -157,75 +157,37 @@ def _check_geodesics(geometry: GenericGeometry, base: Array, steps: Array) -> Ar
     return ends
 
 
+def _settle_ladder(
+    geometry: GenericGeometry, along: tuple[Array, Array, Array], ends: Array
+) -> Array:
+    """Add rungs until they no longer matter, and return what the ladder carries."""
+    carried = geometry.ladder(*along)
+    while geometry.rungs < _MOST_RUNGS:
+        geometry.rungs *= 2
+        coarse, carried = carried, geometry.ladder(*along)
+        if np.all(geometry.norm(carried - coarse, ends) < 1e-6):
+            geometry.rungs //= 2
+            break
+    return carried
+
+
 def _check_transport(
-    geometry: GenericGeometry, base: Array, steps: Array, vectors: Array, ends: Array
+    geometry: GenericGeometry, along: tuple[Array, Array, Array], ends: Array
 ) -> None:
     with _trying(geometry, "exp or log"):
-        climbed = geometry.ladder(vectors, base, steps)
-        while geometry.rungs < _MOST_RUNGS:
-            geometry.rungs *= 2
-            finer = geometry.ladder(vectors, base, steps)
-            if np.all(geometry.norm(finer - climbed, ends) < 1e-6):
-                geometry.rungs //= 2
-                break
-            climbed = finer
-    moved, name = climbed, "the pole ladder of its exp and log"
-    for geometry.transport_by in ("direction", "end_point", "ladder"):
-        if geometry.transport_by == "ladder":
-            break
-        try:
-            along = vectors, base, steps
+        moved = climbed = _settle_ladder(geometry, along, ends)
+    name = "its parallel_transport"
+    for keyword in ("direction", "end_point"):
+        geometry.transport_by = keyword
+        with suppress(Exception):  # Stock metrics without a transport raise several kinds.
             moved = _settle(geometry, "parallel_transport", geometry.transport, *along)
-        except Exception:  # Stock metrics without a transport raise several kinds.
-            continue
-        name = "its parallel_transport"
-        break
+            break
+    else:
+        geometry.transport_by, name = "ladder", "the pole ladder of its exp and log"
     errors = np.abs(geometry.norm(moved, ends) - 1)
     _require(geometry, errors, f"{name} does not keep the norm of vectors")
     errors = np.linalg.norm(moved - climbed, axis=1) / np.linalg.norm(climbed, axis=1)
     _require(geometry, errors / 3, f"{name} disagrees with its exp and log")
-
-
-def probed(space: Space, points: Array, rows: Array) -> GenericGeometry:
-    """Return the geometry of a space whose operations keep their identities."""
-    geometry = GenericGeometry(space, points)
-    for name in ("exp", "log", "inner_product"):
-        if not callable(getattr(geometry.metric, name, None)):
-            raise _refusal(space, f"its metric has no {name}")
-    points = geometry.admit(points, rows)
-    rng = np.random.default_rng(0)
-    geometry.unbatched = {"exp", "log", "inner_product"}
-    with np.errstate(all="ignore"):
-        with _trying(geometry, "log"):
-            geometry.log(points[:1], points[:1])
-        with _trying(geometry, "exp"):
-            geometry.exp(0 * points[:1], points[:1])
-        others = points[np.linspace(0, len(points) - 1, _TRIALS + 1).astype(int)[1:]]
-        base = np.repeat(points[:1], _TRIALS, axis=0)
-        logs = np.array([_log_or_zero(geometry, other, points[0]) for other in others])
-        with _trying(geometry, "inner_product"):
-            _settle(geometry, "inner_product", geometry.inner, logs, logs, base)
-            spread = geometry.norm(logs, base).max()
-
-        basis = _projected_basis(geometry, points[[0, -1]], logs)
-        if basis is None:
-            with _trying(geometry, "exp or log"):
-                basis = _spanned_basis(geometry, points, rng)
-            geometry.reference = points[0], basis
-        geometry.dim, geometry.values_per_node = len(basis), points.shape[1] ** 2
-        if not len(basis):
-            return geometry
-        with _trying(geometry, "inner_product"):
-            frame = orthonormaliser(geometry, basis, points[0]) @ basis
-        draws = rng.normal(size=(2, _TRIALS, len(frame)))
-        pairs = draws / np.linalg.norm(draws, axis=2, keepdims=True) @ frame
-        # The distance over which the point's coordinates change by their own size.
-        extent = np.linalg.norm(points[0]) / np.linalg.norm(frame, 2)
-        geometry.unit = _measure_unit(geometry, base, pairs, max(extent, spread) or 1.0)
-        steps = 0.2 * min(geometry.unit, max(extent, spread / 100) or 1.0) * pairs[0]
-        geometry.witnesses = ends = _check_geodesics(geometry, base, steps)
-        _check_transport(geometry, base, steps, pairs[1], ends)
-    return geometry
 
 
 def _log_or_zero(geometry: GenericGeometry, point: Array, base: Array) -> Array:
@@ -234,3 +196,48 @@ def _log_or_zero(geometry: GenericGeometry, point: Array, base: Array) -> Array:
         return np.nan_to_num(geometry.log(point[None], base[None])[0], posinf=0, neginf=0)
     except ValueError:
         return np.zeros_like(base)
+
+
+def _probe(geometry: GenericGeometry, points: Array) -> None:
+    rng, base = np.random.default_rng(0), np.repeat(points[:1], _TRIALS, axis=0)
+    with _trying(geometry, "log"):
+        geometry.log(points[:1], points[:1])
+    with _trying(geometry, "exp"):
+        geometry.exp(0 * points[:1], points[:1])
+    others = points[np.linspace(0, len(points) - 1, _TRIALS + 1).astype(int)[1:]]
+    logs = np.array([_log_or_zero(geometry, other, points[0]) for other in others])
+    with _trying(geometry, "inner_product"):
+        squares = _settle(geometry, "inner_product", geometry.inner, logs, logs, base)
+    spread = float(np.sqrt(np.abs(squares).max()))
+
+    basis = _projected_basis(geometry, points[[0, -1]], logs)
+    if basis is None:
+        with _trying(geometry, "exp or log"):
+            basis = _spanned_basis(geometry, points, rng)
+        geometry.reference = points[0], basis
+    geometry.dim, geometry.values_per_node = len(basis), points.shape[1] ** 2
+    if not len(basis):
+        return
+    with _trying(geometry, "inner_product"):
+        frame = orthonormaliser(geometry, basis, points[0]) @ basis
+    draws = rng.normal(size=(2, _TRIALS, len(frame)))
+    pairs = draws / np.linalg.norm(draws, axis=2, keepdims=True) @ frame
+    # The distance over which the point's coordinates change by their own size.
+    extent = float(np.linalg.norm(points[0]) / np.linalg.norm(frame, 2))
+    geometry.unit = _measure_unit(geometry, base, pairs, max(extent, spread) or 1.0)
+    steps = 0.2 * min(geometry.unit, max(extent, spread / 100) or 1.0) * pairs[0]
+    geometry.witnesses = _check_geodesics(geometry, base, steps)
+    _check_transport(geometry, (pairs[1], base, steps), geometry.witnesses)
+
+
+def probed(space: Space, points: Array, rows: Array) -> GenericGeometry:
+    """Return the geometry of a space whose operations keep their identities."""
+    geometry = GenericGeometry(space, points)
+    for name in ("exp", "log", "inner_product"):
+        if not callable(getattr(geometry.metric, name, None)):
+            raise _refusal(space, f"its metric has no {name}")
+        geometry.unbatched.add(name)
+    points = geometry.admit(points, rows)
+    with np.errstate(all="ignore"):
+        _probe(geometry, points)
+    return geometry

@@ -7,7 +7,7 @@ from geomstats_splines._errors import refuse_rows
 from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.quotient import shape_dimension
 from geomstats_splines._smoothing.series import squared_norms
-from geomstats_splines._typing import Array
+from geomstats_splines._typing import Array, Tensor
 from geomstats_splines._unwrapping.framed import roll_stepwise, running_products
 from geomstats_splines._unwrapping.geometry import Geometry, Rolling
 from geomstats_splines._unwrapping.shape_rolling import ShapeRolling
@@ -53,6 +53,12 @@ class ShapeGeometry(Geometry):
         """View points or vectors as matrices, shape=[n, m, k]."""
         return points.reshape(len(points), self.m, self.k)
 
+    def _landmarks(self, points: Array) -> Tensor:
+        return to_backend(self.matrices(points).swapaxes(1, 2))
+
+    def _flat(self, landmarks: Tensor) -> Array:
+        return to_numpy(landmarks).swapaxes(1, 2).reshape(len(landmarks), self.m * self.k)
+
     def cross(self, first: Array, second: Array) -> Array:
         """Return the m x m products of pairs of configurations."""
         return self.matrices(first) @ self.matrices(second).swapaxes(1, 2)
@@ -80,7 +86,8 @@ class ShapeGeometry(Geometry):
             is_singular(gram),
             rows,
             f"is {'collinear' if self.m == 3 else f'of rank below {self.m - 1}'}, and the "
-            'shape space is singular there. Leave it out, or set it to NaN and use missing="omit".',
+            "shape space is singular there. Leave it out, or set it to NaN and use "
+            'missing="omit".',
         )
         if not self.unit_size:
             return flat
@@ -97,9 +104,10 @@ class ShapeGeometry(Geometry):
 
     def horizontal(self, vectors: Array, base: Array) -> Array:
         """Project vectors on the horizontal spaces."""
-        pair = (to_backend(self.matrices(a).swapaxes(1, 2)) for a in (vectors, base))
-        projected = procrustes.horizontal(next(pair), next(pair), self.unit_size)
-        return to_numpy(projected).swapaxes(1, 2).reshape(base.shape)
+        projected = procrustes.horizontal(
+            self._landmarks(vectors), self._landmarks(base), self.unit_size
+        )
+        return self._flat(projected)
 
     def normals(self, base: Array) -> Array:
         """Return orthonormal bases of what is not horizontal, shape=[n, r, m * k]."""
@@ -134,15 +142,13 @@ class ShapeGeometry(Geometry):
 
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Carry horizontal vectors in parallel."""
-        along = [
-            to_backend(self.matrices(a).swapaxes(1, 2)) for a in (vectors, base, direction)
-        ]
+        along = self._landmarks(vectors), self._landmarks(base), self._landmarks(direction)
         n_steps, step = self._scheme
         if n_steps is None:
-            moved = transport.exact_transport(*along, unit_size=self.unit_size)
-        else:
-            moved = transport.stepped_transport(*along, self.unit_size, n_steps, step)
-        return to_numpy(moved).swapaxes(1, 2).reshape(base.shape)
+            return self._flat(transport.exact_transport(*along, self.unit_size))
+        return self._flat(
+            transport.stepped_transport(*along, self.unit_size, n_steps, step)
+        )
 
     def at_cut_locus(self, points: Array, base: Array) -> Array:
         """Tell where the best rotation is not unique."""

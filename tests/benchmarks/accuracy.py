@@ -4,6 +4,7 @@ A method is a function of times, points and query times. Peers with a setting ge
 that suits each data set best, judged by the same error that is reported.
 """
 
+import time
 import warnings
 from functools import partial
 
@@ -133,21 +134,43 @@ def geodesic_accuracy():
     compare(geodesic_regression)
 
 
+def descend(model, segments, step_size, chunk=50, most=5000):
+    """Time morphomatics' compiled descent until its gradient is under its default 1e-6."""
+    from morphomatics.geom.bezier_spline import indep_set
+
+    def run(start, count):
+        settings = 3, segments, False, count, 0.0, step_size
+        return np.array(model.fit(model._M, model._Y, model._param, start, *settings))
+
+    points, spent = np.array(indep_set(model.trend.control_points, False)), 0.0
+    run(points, 1)  # This call compiles.
+    taken, gradient = 0, np.inf
+    while gradient >= 1e-6 and taken < most:
+        start = time.perf_counter()
+        points = run(points, chunk)
+        spent += time.perf_counter() - start
+        gradient = np.linalg.norm(run(points, 1) - points) / step_size
+        taken += chunk
+    return taken, gradient, spent
+
+
 def bezier_speed():
-    """Fits of the peptide; morphomatics runs until its gradient is under its own 1e-6."""
+    """Fits of the peptide. Three cubic segments have about our degrees of freedom."""
     times, points = load_peptide()
-    own = seconds(partial(ours, times, points, times), 10)
-    heading("step size", "steps allowed", "mean squared residual", "seconds", "over ours")
-    for step_size, max_iter in (
-        (0.5, 1000),
-        (1.0, 1000),
-        (1.0, 5000),
-        (1.5, 5000),
-        (2.0, 5000),
-        (3.0, 5000),
-    ):
-        job = partial(bezier, times, points, 3, step_size, max_iter)
-        cost = float(job().unexplained_variance)  # This first call compiles.
-        spent = seconds(job, 1)
-        show(step_size, str(max_iter), f"{cost:.7f}", spent, f"{spent / own:.0f}x")
-    print(f"\nOurs, choosing its smoothing: {own:.3g} s")
+    model = UnwrappingSplineRegressor(KendallShapeSpace(29, 3))
+    chosen = seconds(partial(model.fit, times, points), 20)
+    given = seconds(
+        partial(model.set_params(smoothing=model.smoothing_).fit, times, points), 20
+    )
+    print(
+        f"\nOurs, df {model.df_:.1f}: {given:.3g} s given, {chosen:.3g} s chosen smoothing"
+    )
+    heading(
+        "segments", "step size", "steps", "gradient", "seconds", "over given", "over chosen"
+    )
+    for segments in (2, 3):
+        start = bezier(times, points, segments, max_iter=0)
+        for step_size in (0.25, 0.5, 1.0, 1.5, 2.0, 3.0):
+            taken, gradient, spent = descend(start, segments, step_size)
+            ratios = (f"{spent / own:.0f}x" for own in (given, chosen))
+            show(segments, step_size, str(taken), gradient, spent, *ratios)

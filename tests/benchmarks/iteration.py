@@ -34,7 +34,7 @@ def convergence():
 
 
 def grid():
-    """Largest distance from the fit with 15 intermediate nodes, on the same paths; 10 seeds."""
+    """Largest distance from the fit with n_intermediate=15, on those paths; 10 seeds."""
     heading("landmarks", "within 1e-3", "median", "worst")
     queries = np.linspace(0, 1, 301)
     for landmarks in (4, 8):

@@ -70,7 +70,7 @@ def shortcut():
 
 
 def measure(size):
-    """Return seconds and peak bytes at a given and a chosen smoothing, and the resident peak."""
+    """Return seconds and peak bytes of both fits, and the peak of the whole process."""
     results = []
     for job in workload(*size)[1:]:
         results.append(seconds(job, 1 if size[0] * size[1] > 10**6 else 3))
