@@ -1,5 +1,7 @@
 """The times at which the base path has its nodes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from geomstats_splines._fitting.loop import Grid, Iterate
@@ -47,19 +49,38 @@ def divided(grid: Grid, parts: Array) -> Grid:
     return Grid(times, starts[grid.nodes])
 
 
-def parts_needed(fit: Iterate) -> tuple[Array, Array]:
-    """Return into how many parts each interval must be divided, and which are wild.
+@dataclass(frozen=True)
+class Refinement:
+    """What each interval of a grid needs."""
+
+    parts: Array
+    wild: Array
+    """Whether the curve swings out further than the radius of curvature."""
+    is_negligible: bool
+    """Whether the grid's error is far below the target everywhere."""
+
+    @classmethod
+    def even(cls, grid: Grid, n_intermediate: int) -> "Refinement":
+        """Return the refinement with as many nodes in each interval."""
+        count = len(grid.times) - 1
+        return cls(np.full(count, n_intermediate + 1), np.zeros(count, dtype=bool), True)
+
+
+def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
+    """Return into how many parts each interval must be divided.
 
     The error of a piece is the curve's deviation from it, times the share by which
     curvature distorts that deviation. It grows with the square of the smoother's
     bandwidth, in nodes, and falls with the square of the number of parts.
-    A wild piece swings out by more than the radius of curvature, and is left whole.
+    A wild piece is left whole.
     """
-    geometry, rolling = fit.problem.data.geometry, fit.base.rolling
-    gaps = np.diff(fit.problem.grid.times)[:, None]
-    parts, wild = np.ones(len(gaps), dtype=int), np.zeros(len(gaps), dtype=bool)
+    geometry, rolling, grid = fit.problem.data.geometry, fit.base.rolling, fit.problem.grid
+    if not isinstance(n_intermediate, str):
+        return Refinement.even(grid, n_intermediate)
     if not fit.problem.spline.cubic:
-        return parts, wild
+        return Refinement.even(grid, 0)
+    gaps = np.diff(grid.times)[:, None]
+    wild, is_negligible = np.zeros(len(gaps), dtype=bool), True
     bandwidth = len(gaps) / (2 * np.sqrt(2) * fit.problem.smoother.df[0])
     factor = _ERROR_FACTOR * (1 + bandwidth**2)
     drift = np.diff(fit.offsets, axis=0)
@@ -72,6 +93,7 @@ def parts_needed(fit: Iterate) -> tuple[Array, Array]:
         )
         # Pieces that ten times the unit's curvature would leave right are not measured.
         bound = swing / 4 * np.minimum(10 * (length + swing) ** 2 / 6, 1.0)
+        is_negligible &= bool(factor * bound.max() < TARGET / 10)
         at = np.flatnonzero(factor * bound > TARGET)
         if not len(at):
             continue
@@ -87,8 +109,8 @@ def parts_needed(fit: Iterate) -> tuple[Array, Array]:
             along = np.sum(chords[far] * ahead, axis=1) / squared_norms(ahead)
             across = chords[far] - along[:, None] * ahead
             wild[at[far]] |= _distortion(fit, at[far] + end, ahead, across) > 0.05
-    needed = np.ceil(np.sqrt(factor * errors / TARGET))
-    return np.where(wild, 1, np.clip(needed, 1, _MOST_PARTS)).astype(int), wild
+    parts = np.clip(np.ceil(np.sqrt(factor * errors / TARGET)), 1, _MOST_PARTS)
+    return Refinement(np.where(wild, 1, parts).astype(int), wild, is_negligible)
 
 
 def _distortion(fit: Iterate, at: Array, heading: Array, across: Array) -> Array:

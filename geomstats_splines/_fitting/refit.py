@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geomstats_splines._fitting.grid import divided, parts_needed
+from geomstats_splines._fitting.grid import divided, refinement
 from geomstats_splines._fitting.loop import Problem, iterate
 from geomstats_splines._fitting.options import Options
 from geomstats_splines._parallel import run_jobs
@@ -17,9 +17,7 @@ def _score(problem: Problem, nodes: Array, folds: list[Array], options: Options)
     limits = options.tol, options.max_iter
     try:
         whole = iterate(problem, problem.unwrap(nodes), *limits)
-        parts = parts_needed(whole)[0]
-        if options.n_intermediate != "auto":
-            parts = np.full(len(parts), options.n_intermediate + 1)
+        parts = refinement(whole, options.n_intermediate).parts
         problem = replace(problem, grid=divided(problem.grid, parts))
         whole = iterate(problem, problem.unwrap(whole.curve(problem.grid.times)), *limits)
         if whole.step > max(options.tol, 1e-3):

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
+from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._smoothing.series import Series, squared_norms
-from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry
 
@@ -53,14 +53,14 @@ def first_trust(geometry: Geometry, points: Array) -> Array:
     return (near | (np.maximum(gaps[:, 0], gaps[:, -1]) <= 0.8 * across)).astype(float)
 
 
-def trust(
-    geometry: Geometry, series: Series, smoother: Smoother, given: Array, before: Array
-) -> Array:
+def trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
     """Return factors from 0 to 1, from each frame's studentised leave-one-out residual.
 
-    ``given`` holds the user's weights of each channel, and ``before`` the last factors.
+    ``before`` holds the factors that the problem's weights contain.
     """
-    residuals, precision = smoother.leave_one_out(series)
+    data, geometry, series = problem.data, problem.data.geometry, problem.channels(base)
+    given = data.weights[:, None] * (1.0 if data.visible is None else data.visible)
+    residuals, precision = problem.channel_smoother.leave_one_out(series)
     scores = squared_norms(residuals) * given * precision / (given + precision)
     lengths = np.sqrt(scores.sum(axis=1) / (given > 0).mean(axis=1) / given.max())
     begin, end = _cutoffs(lengths, geometry.dim)

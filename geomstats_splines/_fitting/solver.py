@@ -8,10 +8,11 @@ from tqdm import tqdm
 from geomstats_splines._fitting import occlusion, robust
 from geomstats_splines._fitting.grid import (
     TARGET,
+    Refinement,
     check_grid_size,
     data_grid,
     divided,
-    parts_needed,
+    refinement,
 )
 from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping, iterate
 from geomstats_splines._fitting.observations import Observations
@@ -50,6 +51,9 @@ class Solver:
     def __init__(self, data: Observations, options: Options, folds: list[Array]) -> None:
         self._data, self._options, self._folds = data, options, folds
         self._trust = np.ones(len(data.times))
+        self._between = (
+            0 if options.n_intermediate == "auto" else int(options.n_intermediate)
+        )
         self._n_iter = 0
         self._bar: tqdm | None = None
 
@@ -63,34 +67,28 @@ class Solver:
     def _solve(self, spline: Spline) -> Solution:
         options = self._options
         problem, curve = self._start(spline)
-        problem, base, choice = self._tune(
-            problem, problem.unwrap(curve(problem.grid.times))
-        )
-        times = problem.grid.times
-        parts, wild = (
-            np.ones(len(times) - 1, dtype=int),
-            np.zeros(len(times) - 1, dtype=bool),
-        )
-        if options.max_iter - self._n_iter > 1:
-            fit = self._iterate(
-                problem, base, _ROUGH, (options.max_iter - self._n_iter) // 2
-            )
-            curve = fit.curve
-            if options.n_intermediate == "auto":
-                parts, wild = parts_needed(fit)
-        if options.n_intermediate != "auto":
-            parts += options.n_intermediate
-        if parts.max() > 1:
-            check_grid_size(self._data.geometry, parts.sum() + 1)
-            problem = replace(problem, grid=divided(problem.grid, parts))
-        base = problem.unwrap(curve(problem.grid.times))
-        before = self._n_iter
-        fit = self._iterate(problem, base, options.tol, options.max_iter - self._n_iter)
+        coarse = problem.grid
+        problem, base, choice = self._tune(problem, problem.unwrap(curve(coarse.times)))
+        needs = Refinement.even(coarse, self._between)
+        if self._remaining > 1:
+            rough = self._iterate(problem, base, _ROUGH, self._remaining // 2)
+            curve, needs = rough.curve, refinement(rough, options.n_intermediate)
+        if needs.parts.max() > 1:
+            check_grid_size(self._data.geometry, needs.parts.sum() + 1)
+            problem = replace(problem, grid=divided(coarse, needs.parts))
+        base, before = problem.unwrap(curve(problem.grid.times)), self._n_iter
+        fit = self._iterate(problem, base, options.tol, self._remaining)
+
         misfit = np.average(squared_norms(fit.base.offsets[:, 0]), weights=problem.weights)
         is_far = misfit > (_LARGE_RESIDUAL * self._data.geometry.unit) ** 2
-        if options.n_intermediate == "auto" and (is_far or self._n_iter - before > _SLOW):
-            fit = self._confirm(fit, np.repeat(wild, parts))
-        return Solution(fit, choice, self._n_iter, np.c_[times[:-1], times[1:]][wild])
+        if not needs.is_negligible and (is_far or self._n_iter - before > _SLOW):
+            fit = self._confirm(fit, np.repeat(needs.wild, needs.parts))
+        intervals = np.c_[coarse.times[:-1], coarse.times[1:]]
+        return Solution(fit, choice, self._n_iter, intervals[needs.wild])
+
+    @property
+    def _remaining(self) -> int:
+        return self._options.max_iter - self._n_iter
 
     def _confirm(self, fit: Iterate, wild: Array) -> Iterate:
         """Halve the grid until that hardly moves the curve.
@@ -98,13 +96,14 @@ class Solver:
         A slow or ill-fitting fit magnifies the grid's error, beyond its estimate.
         """
         options, geometry = self._options, self._data.geometry
-        for _ in range(_MOST_HALVINGS if fit.problem.spline.cubic else 0):
-            budget = options.max_iter - self._n_iter
-            if fit.step > options.tol or budget < 1:
+        for _ in range(_MOST_HALVINGS):
+            if fit.step > options.tol or not self._remaining:
                 break
             problem = replace(fit.problem, grid=divided(fit.problem.grid, 2 - wild))
             wild, before = np.repeat(wild, 2 - wild), fit.curve(problem.grid.times)
-            finer = self._iterate(problem, problem.unwrap(before), options.tol, budget)
+            finer = self._iterate(
+                problem, problem.unwrap(before), options.tol, self._remaining
+            )
             if finer.step > options.tol:
                 break
             fit = finer
@@ -118,8 +117,7 @@ class Solver:
         data, options = self._data, self._options
         geometry, points = data.geometry, data.points
         grid = data_grid(data.times, spline.knots)
-        between = 0 if options.n_intermediate == "auto" else int(options.n_intermediate)
-        check_grid_size(geometry, (len(grid.times) - 1) * (between + 1) + 1)
+        check_grid_size(geometry, (len(grid.times) - 1) * (self._between + 1) + 1)
         if data.visible is not None:
             points = occlusion.completed(geometry, points, data.visible, data.rows)
         geometry.check_neighbours(points, data.rows)
@@ -165,23 +163,16 @@ class Solver:
             if budget < 1:
                 break
             fit = self._iterate(problem, base, _ROUGH, budget)
-            base, before = problem.unwrap(fit.curve(problem.grid.times)), self._trust
+            base = problem.unwrap(fit.curve(problem.grid.times))
+            old, old_trust = problem.spline.smoothing or 0.0, self._trust
             if is_robust:
-                given = data.weights[:, None] * (
-                    1 if data.visible is None else data.visible
-                )
-                series, smoother = problem.channels(base), problem.channel_smoother
-                factors = robust.trust(data.geometry, series, smoother, given, before)
-                self._distrust(factors, problem.grid.nodes)
+                self._distrust(robust.trust(problem, base, old_trust), problem.grid.nodes)
                 problem = replace(problem, weights=data.weights * self._trust)
-            old = problem.spline.smoothing or 0.0
             choice = choose(problem, base, options, criterion, self._folds, refine=True)
-            problem, new = (
-                replace(problem, spline=choice.spline),
-                choice.spline.smoothing or 0.0,
-            )
-            steady = new <= _SETTLED_RATIO * old and old <= _SETTLED_RATIO * new
-            if steady and np.abs(self._trust - before).max() < _SETTLED_TRUST:
+            problem = replace(problem, spline=choice.spline)
+            low, high = sorted([old, choice.spline.smoothing or 0.0])
+            shift = np.abs(self._trust - old_trust).max()
+            if high <= _SETTLED_RATIO * low and shift < _SETTLED_TRUST:
                 break
         if options.criterion == "refit":
             choice = choose(problem, base, options, "refit", self._folds, refine=True)

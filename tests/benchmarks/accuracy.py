@@ -143,13 +143,15 @@ def descend(model, segments, step_size, chunk=50, most=5000):
         return np.array(model.fit(model._M, model._Y, model._param, start, *settings))
 
     points, spent = np.array(indep_set(model.trend.control_points, False)), 0.0
+    metric = KendallShapeSpace(*points.shape[1:]).metric
     run(points, 1)  # This call compiles.
     taken, gradient = 0, np.inf
     while gradient >= 1e-6 and taken < most:
         start = time.perf_counter()
         points = run(points, chunk)
         spent += time.perf_counter() - start
-        gradient = np.linalg.norm(run(points, 1) - points) / step_size
+        # Its own norm counts rotations too, which never come to rest.
+        gradient = np.linalg.norm(metric.dist(run(points, 1), points)) / step_size
         taken += chunk
     return taken, gradient, spent
 
@@ -170,7 +172,7 @@ def bezier_speed():
     )
     for segments in (2, 3):
         start = bezier(times, points, segments, max_iter=0)
-        for step_size in (0.25, 0.5, 1.0, 1.5, 2.0, 3.0):
+        for step_size in (0.25, 0.5, 1.0, 2.0):
             taken, gradient, spent = descend(start, segments, step_size)
             ratios = (f"{spent / own:.0f}x" for own in (given, chosen))
             show(segments, step_size, str(taken), gradient, spent, *ratios)

@@ -2,7 +2,6 @@
 
 import multiprocessing
 import resource
-import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -69,16 +68,21 @@ def shortcut():
         )
 
 
-def measure(size):
-    """Return seconds and peak bytes of both fits, and the peak of the whole process."""
-    results = []
-    for job in workload(*size)[1:]:
-        results.append(seconds(job, 1 if size[0] * size[1] > 10**6 else 3))
-        tracemalloc.start()
-        job()
-        results.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    return *results, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def measure(size, job):
+    """Return the seconds of a job, and the megabytes that it and its data take at most."""
+
+    def peak():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+    workload(30, 29)[job]()
+    before = peak()
+    spent = seconds(workload(*size)[job], 1 if size[0] * size[1] > 10**6 else 3)
+    return spent, peak() - before
+
+
+def measure_apart(size, job):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, size, job).result()
 
 
 def scaling():
@@ -94,17 +98,13 @@ def scaling():
         "given, MB",
         "chosen, s",
         "chosen, MB",
-        "process, MB",
     )
     for (label, sizes), ax in zip(
         series.items(), figure.subplots(1, 2, sharey=True), strict=True
     ):
         rows = []
         for size in sizes:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                rows.append(
-                    np.array(pool.submit(measure, size).result()) / [1, 1e6, 1, 1e6, 1e6]
-                )
+            rows.append([*measure_apart(size, 1), *measure_apart(size, 2)])
             cells = [
                 f"{value:.3g}" if value < 100 else f"{value:.0f}" for value in rows[-1]
             ]

@@ -1,0 +1,9 @@
+project = "geomstats-splines"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+default_role = "code"
+napoleon_use_ivar = True
+napoleon_google_docstring = False
+exclude_patterns = ["_build"]
