@@ -61,7 +61,9 @@ class Solver:
         """Fit the spline."""
         if not self._options.verbose:
             return self._solve(spline)
-        with tqdm(desc="Fitting", unit=" iterations", delay=1.0) as self._bar:
+        # On large data even the first iteration is a while coming.
+        delay = 0.0 if self._data.points.size > 10**5 else 1.0
+        with tqdm(desc="Fitting", unit=" iterations", delay=delay) as self._bar:
             return self._solve(spline)
 
     def _solve(self, spline: Spline) -> Solution:

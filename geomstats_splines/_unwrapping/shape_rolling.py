@@ -26,15 +26,16 @@ _VALUES_AT_ONCE = 2**16
 
 def _chord_maps(first: Array, second: Array, cross: Array) -> Array:
     """Return the maps to A and B, shape=[direction, n, node, r, r], from Gram matrices."""
-    cross = (cross + cross.swapaxes(1, 2)) / 2
-    start = np.stack([first, second])
-    grams = start, cross - start, np.stack([first + second - 2 * cross] * 2)
-    inertias = [procrustes.inertia(to_backend(gram)) for gram in grams]
-    length = to_backend(np.ones((2, len(cross), 1, 1)))
-    whole, target = map(to_numpy, transport_integrals(inertias, length, unit_size=False))
-    maps = np.stack([whole - target, target], axis=2)
-    maps[1] = maps[1, :, ::-1]
-    return maps
+    grams = np.stack([first, cross - first, first + second - 2 * cross])
+    inertias = procrustes.inertia(to_backend(grams))
+    length = to_backend(np.ones((len(cross), 1, 1)))
+    whole, on_second = map(to_numpy, transport_integrals(inertias, length, unit_size=False))
+    # Transport is an isometry, so the way back is its adjoint, projected at the first node.
+    on_first = whole - on_second
+    back = on_first.swapaxes(1, 2)
+    own, mixed, _ = to_numpy(inertias)
+    projection = np.linalg.solve(own, np.eye(own.shape[1]) - mixed @ back) - back
+    return np.array([[on_first, on_second], [projection, back]]).swapaxes(1, 2)
 
 
 class ShapeRolling(Rolling):

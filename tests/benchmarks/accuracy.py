@@ -134,45 +134,53 @@ def geodesic_accuracy():
     compare(geodesic_regression)
 
 
-def descend(model, segments, step_size, chunk=50, most=5000):
-    """Time morphomatics' compiled descent until its gradient is under its default 1e-6."""
-    from morphomatics.geom.bezier_spline import indep_set
+def descend(model, segments, step_size):
+    """Return the seconds and the curve after each hundred of morphomatics' compiled steps."""
+    import jax
+    from morphomatics.geom.bezier_spline import BezierSpline, full_set, indep_set
 
     def run(start, count):
-        settings = 3, segments, False, count, 0.0, step_size
-        return np.array(model.fit(model._M, model._Y, model._param, start, *settings))
+        settings = 3, segments, False, count, 1e-6, step_size
+        return jax.block_until_ready(
+            model.fit(model._M, model._Y, model._param, start, *settings)
+        )
 
-    points, spent = np.array(indep_set(model.trend.control_points, False)), 0.0
-    metric = KendallShapeSpace(*points.shape[1:]).metric
-    run(points, 1)  # This call compiles.
-    taken, gradient = 0, np.inf
-    while gradient >= 1e-6 and taken < most:
+    @jax.jit
+    def curve(points):
+        points = full_set(model._M, points, np.full(segments, 3), False)
+        return jax.vmap(BezierSpline(model._M, points, iscycle=False).eval)(model._param)
+
+    points = run(indep_set(model.trend.control_points, False), 0)  # This call compiles.
+    spent, curves = [], []
+    for _ in range(50):
         start = time.perf_counter()
-        points = run(points, chunk)
-        spent += time.perf_counter() - start
-        # Its own norm counts rotations too, which never come to rest.
-        gradient = np.linalg.norm(metric.dist(run(points, 1), points)) / step_size
-        taken += chunk
-    return taken, gradient, spent
+        points = run(points, 100)
+        spent.append(time.perf_counter() - start)
+        curves.append(np.array(curve(points)))
+    return np.cumsum(spent), curves
 
 
 def bezier_speed():
     """Fits of the peptide. Three cubic segments have about our degrees of freedom."""
     times, points = load_peptide()
     model = UnwrappingSplineRegressor(KendallShapeSpace(29, 3))
-    chosen = seconds(partial(model.fit, times, points), 20)
+    chosen = seconds(partial(model.fit, times, points), 30)
     given = seconds(
-        partial(model.set_params(smoothing=model.smoothing_).fit, times, points), 20
+        partial(model.set_params(smoothing=model.smoothing_).fit, times, points), 30
     )
     print(
         f"\nOurs, df {model.df_:.1f}: {given:.3g} s given, {chosen:.3g} s chosen smoothing"
     )
     heading(
-        "segments", "step size", "steps", "gradient", "seconds", "over given", "over chosen"
+        "step size",
+        "within 1% of its best, s",
+        "1,000 steps, s",
+        "5,000 steps, s",
+        "last 100 move it by",
     )
-    for segments in (2, 3):
-        start = bezier(times, points, segments, max_iter=0)
-        for step_size in (0.25, 0.5, 1.0, 2.0):
-            taken, gradient, spent = descend(start, segments, step_size)
-            ratios = (f"{spent / own:.0f}x" for own in (given, chosen))
-            show(segments, step_size, str(taken), gradient, spent, *ratios)
+    start = bezier(times, points, 3, max_iter=0)
+    for step_size in (0.25, 0.5, 1.0, 2.0):
+        spent, curves = descend(start, 3, step_size)
+        errors = np.array([shape_error(curve, points) for curve in curves])
+        near = np.argmax(errors < 1.01 * errors.min())
+        show(step_size, spent[near], spent[9], spent[-1], shape_error(*curves[-2:]))

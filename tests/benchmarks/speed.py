@@ -76,7 +76,7 @@ def measure(size, job):
 
     workload(30, 29)[job]()
     before = peak()
-    spent = seconds(workload(*size)[job], 1 if size[0] * size[1] > 10**6 else 3)
+    spent = seconds(workload(*size)[job], 1 if size[0] > 10**4 else 3)
     return spent, peak() - before
 
 
