@@ -184,6 +184,7 @@ def _tidy_streams() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)
             warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
             yield
     finally:

@@ -80,37 +80,36 @@ def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
     if not fit.problem.spline.cubic:
         return Refinement.even(grid, 0)
     gaps = np.diff(grid.times)[:, None]
-    wild, is_negligible = np.zeros(len(gaps), dtype=bool), True
     bandwidth = len(gaps) / (2 * np.sqrt(2) * fit.problem.smoother.df[0])
-    factor = _ERROR_FACTOR * (1 + bandwidth**2)
-    drift = np.diff(fit.offsets, axis=0)
-    errors = np.zeros(len(gaps))
-    for end, steps in enumerate((rolling.steps, rolling.arrivals)):
-        chords = steps[:, 0] + drift
-        swings = gaps * fit.slopes[end : len(gaps) + end] - chords
-        swing, length = (
-            np.sqrt(squared_norms(v)) / geometry.unit for v in (swings, chords)
-        )
-        # Pieces that ten times the unit's curvature would leave right are not measured.
-        bound = swing / 4 * np.minimum(10 * (length + swing) ** 2 / 6, 1.0)
-        is_negligible &= bool(factor * bound.max() < TARGET / 10)
-        at = np.flatnonzero(factor * bound > TARGET)
-        if not len(at):
-            continue
+    factor = _ERROR_FACTOR * (1 + bandwidth**2) / TARGET
+    # Each piece is seen from both of its ends, along the first axis.
+    chords = np.stack([rolling.steps[:, 0], rolling.arrivals[:, 0]])
+    chords += np.diff(fit.offsets, axis=0)
+    swings = np.stack([fit.slopes[:-1], fit.slopes[1:]])
+    swings *= gaps
+    swings -= chords
+    swing, length = (np.sqrt(squared_norms(v)) / geometry.unit for v in (swings, chords))
+    # Pieces that ten times the unit's curvature would leave right are not measured.
+    bound = factor * swing / 4 * np.minimum(10 * (length + swing) ** 2 / 6, 1.0)
+    errors, wild = np.zeros(bound.shape), np.zeros(bound.shape, dtype=bool)
+    end, piece = at = np.nonzero(bound > 1)
+    if len(piece):
         chords, swings, deviation = chords[at], swings[at], swing[at] / 4
         # A piece that loops is measured along its own heading, and across its turn.
-        loops = (swing > length)[at, None]
-        turns = gaps[at] * (fit.slopes[at + 1] - fit.slopes[at])
-        ahead = (1 - 2 * end) * (chords + loops * swings)
-        share = _distortion(fit, at + end, ahead, np.where(loops, turns, swings))
-        errors[at] = np.maximum(errors[at], deviation * share)
+        loops = (swing > length)[at][:, None]
+        turns = gaps[piece] * (fit.slopes[piece + 1] - fit.slopes[piece])
+        ahead = (1 - 2 * end[:, None]) * (chords + loops * swings)
+        across = np.where(loops, turns, swings)
+        errors[at] = deviation * _distortion(fit, piece + end, ahead, across)
         if np.any(far := deviation > 1):
             ahead = swings[far] / (2 * deviation[far, None])
             along = np.sum(chords[far] * ahead, axis=1) / squared_norms(ahead)
             across = chords[far] - along[:, None] * ahead
-            wild[at[far]] |= _distortion(fit, at[far] + end, ahead, across) > 0.05
-    parts = np.clip(np.ceil(np.sqrt(factor * errors / TARGET)), 1, _MOST_PARTS)
-    return Refinement(np.where(wild, 1, parts).astype(int), wild, is_negligible)
+            bent = _distortion(fit, (piece + end)[far], ahead, across) > 0.05
+            wild[end[far], piece[far]] = bent
+    parts = np.clip(np.ceil(np.sqrt(factor * errors.max(axis=0))), 1, _MOST_PARTS)
+    wild = np.asarray(wild.any(axis=0))
+    return Refinement(np.where(wild, 1, parts).astype(int), wild, bool(bound.max() < 0.1))
 
 
 def _distortion(fit: Iterate, at: Array, heading: Array, across: Array) -> Array:

@@ -65,7 +65,7 @@ class GenericGeometry(FramedGeometry):
             return np.array(
                 [to_numpy(operation(*each)) for each in zip(*arguments, strict=True)]
             )
-        except (ValueError, ArithmeticError, RuntimeError) as error:
+        except (ValueError, ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
             raise ValueError(
                 f"The space's {name} failed ({error}). Points may be too far apart for it, "
                 "or the curve may have left the space: look for outliers, add observations "
@@ -109,12 +109,14 @@ class GenericGeometry(FramedGeometry):
         """Transport by reflections in midpoints, which is exact on symmetric spaces."""
         norms = self.norm(vectors, base)[:, None]
         scale = _RUNG_WIDTH * self.unit / np.where(norms > 0, norms, 1.0)
-        tip = self.exp(scale * vectors, base)
+        # Carrying each vector and its opposite cancels the errors of even order.
+        base, direction = np.tile(base, (2, 1)), np.tile(direction, (2, 1))
+        tips = self.exp(np.concatenate([scale * vectors, -scale * vectors]), base)
         for rung in range(self.rungs):
             middle = self.exp((rung + 0.5) / self.rungs * direction, base)
-            tip = self.exp(-self.log(tip, middle), middle)
-        moved = (-1) ** self.rungs * self.log(tip, self.exp(direction, base)) / scale
-        return np.where(norms > 0, moved, 0.0)
+            tips = self.exp(-self.log(tips, middle), middle)
+        ahead, behind = np.split(self.log(tips, self.exp(direction, base)), 2)
+        return (-1) ** self.rungs * (ahead - behind) / (2 * scale)
 
     def projectors(self, points: Array) -> Array:
         """Return the matrices of the space's ``to_tangent``, shape=[n, size, size]."""
