@@ -15,6 +15,7 @@ _PAPER_MODELS: dict[str, dict[str, Any]] = {
     **{f"linear, {n} knots": {"spline": "linear", "knots": n} for n in range(3, 8)},
     "cubic": {},
 }
+_SMOOTHNESS = {"smoothing", "smoothing_candidates", "df", "knots"}
 
 
 def compare_models(
@@ -46,7 +47,8 @@ def compare_models(
         Whether all coordinates share one variance, which needs no basis. Then
         ``p = dim * df + 1``, and otherwise ``p = dim * (df + 1)``.
     **options
-        Options of the regressor for all models, such as ``missing="omit"``.
+        Options of the regressor for all models, such as ``missing="omit"``. Those that
+        set the smoothness apply to the models that leave it open.
 
     Returns
     -------
@@ -56,7 +58,9 @@ def compare_models(
     """
     rows = []
     for name, own in (_PAPER_MODELS if models is None else models).items():
-        model = UnwrappingSplineRegressor(space, **{**options, **own})
+        is_fixed = own.get("spline") == "geodesic" or not _SMOOTHNESS.isdisjoint(own)
+        shared = {k: v for k, v in options.items() if not (is_fixed and k in _SMOOTHNESS)}
+        model = UnwrappingSplineRegressor(space, **{**shared, **own})
         try:
             rows.append({"model": name, **model.fit(X, y, weights)._information(pooled)})
         except UndeterminedSplineError as error:

@@ -261,9 +261,7 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         """Return the geodesic R²: the share of the Fréchet variance that is explained."""
         fitted = self._fitted
         record = Record.checked(self.space, X, y, weights, self.missing)
-        rows = np.flatnonzero(record.weights)
-        require(len(rows) > 0, "The number of observations to score", "positive", 0)
-        data = Observations.of(record, rows, fitted.clock, fitted.geometry)
+        data = Observations.of(record, record.scored_rows(), fitted.clock, fitted.geometry)
         return r_squared(data, fitted.curve(data.times))
 
     def fitted_configurations(self, X: Any = None) -> Tensor:

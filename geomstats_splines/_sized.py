@@ -89,7 +89,10 @@ class SizedShapeRegressor(RegressorMixin, BaseEstimator):
     def predict_size(self, X: Any) -> Tensor:
         """Return the centroid sizes, in the units of the data."""
         check_is_fitted(self)
-        return to_backend(np.exp(to_numpy(self.size_model_.predict(X)))[..., 0])
+        log_sizes = to_numpy(self.size_model_.predict(X))
+        if np.any(np.abs(log_sizes) > 700):
+            raise ValueError("The size overflows. Ask for times nearer the observations.")
+        return to_backend(np.exp(log_sizes)[..., 0])
 
     def predict(self, X: Any) -> Tensor:
         """Return centred configurations of the fitted shape and size."""
@@ -101,7 +104,7 @@ class SizedShapeRegressor(RegressorMixin, BaseEstimator):
         fitted = self.shape_model_._fitted
         space = SizeAndShapeSpace(*fitted.space.shape)
         record = Record.checked(space, X, y, weights, self.shape_model_.missing)
-        rows = np.flatnonzero(record.weights)
+        rows = record.scored_rows()
         geometry = geometry_of(space, record.points[rows], rows)
         data = Observations.of(record, rows, fitted.clock, geometry)
         return r_squared(

@@ -71,6 +71,17 @@ def test_the_pooled_variance_is_the_mean_squared_residual_and_finds_the_corners(
     assert table.BIC.idxmin() == "linear, 4 knots"
 
 
+def test_units_shift_all_criteria_alike_under_shared_options():
+    times, points, _ = make_geodesic_segments(0.02, random_state=0)
+    points[6] += 0.15 * np.random.default_rng(0).normal(size=(8, 3))
+    small, large = (
+        compare_models(SizeAndShapeSpace(8, 3), times, scale * points, loss="robust", df=5)
+        for scale in (1, 1000)
+    )
+    np.testing.assert_allclose(large.AIC - small.AIC, 16 * 18 * np.log(1e6))
+    assert small.p.iloc[-1] == pytest.approx(18 * 6)
+
+
 def test_a_model_with_too_many_knots_is_left_blank():
     times, points, _ = make_geodesic_segments(random_state=0)
     with pytest.warns(UserWarning, match="'linear, 7 knots' is left blank"):

@@ -210,3 +210,36 @@ def test_the_solver_is_accurate_on_long_series(count, smoothing):
     np.testing.assert_allclose(
         found, reinsch_in_high_precision(values, smoothing), atol=1e-9
     )
+
+
+def test_replicates_close_in_time_give_about_the_curve_of_tied_ones():
+    queries = np.linspace(0, 7, 50)
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        times = np.repeat(np.arange(8.0), 3) + rng.random(24) / 1440
+        values = np.sin(times)[:, None] + 0.05 * rng.normal(size=(24, 1))
+        close, tied = (fit(t, values).predict(queries) for t in (times, times.round()))
+        np.testing.assert_allclose(close, tied, atol=0.1)
+
+
+def wave(noise=0.05):
+    times = np.linspace(0, 1, 60)
+    truth = np.sin(6 * times)[:, None]
+    return times, truth + noise * np.random.default_rng(0).normal(size=(60, 1)), truth
+
+
+def test_real_detail_within_clusters_is_still_followed():
+    times, values, truth = wave()
+    times = np.r_[times, times + 1000]
+    found = fit(times, np.r_[values, values]).predict(times[:60])
+    np.testing.assert_allclose(found, truth, atol=0.1)
+
+
+def test_neither_a_huge_weight_nor_a_fill_value_flattens_the_curve():
+    times, values, truth = wave()
+    pinned = fit(times, values, np.r_[1e10, np.ones(59)])
+    np.testing.assert_allclose(pinned.predict(times), truth, atol=0.15)
+    values[10] = 9.97e36
+    np.testing.assert_allclose(
+        fit(times, values, loss="robust").predict(times), truth, atol=0.1
+    )

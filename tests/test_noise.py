@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.product_manifold import ProductManifold
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 from spaces import CASES, metric_of, space_of
@@ -152,3 +154,38 @@ def test_blocks_resist_correlated_noise_where_leave_one_out_interpolates():
         for smoothing in ("blocks", "loo", *np.logspace(-5, -2, 10))
     )
     assert blocks < 1.2 * min(given) < single
+
+
+def test_bands_allow_for_the_correlated_noise_of_several_subjects():
+    times, held = np.repeat(np.linspace(0, 1, 200), 2), []
+    truth = np.c_[np.sin(6 * times), np.cos(5 * times)]
+    for seed in range(30):
+        noise = lfilter(
+            [0.07], [1, -0.7], np.random.default_rng(seed).normal(size=(200, 4)), 0
+        )
+        model = fit(times, truth + noise.reshape(400, 2), Euclidean(2), smoothing="blocks")
+        fitted, errors = model.predict(times, return_std=True)
+        held.append(np.abs(fitted - truth) < 1.96 * errors)
+    assert 0.92 < np.mean(held) < 0.98
+
+
+def test_an_exact_antipode_of_the_fit_is_half_a_turn_away():
+    times = np.linspace(0, 1, 25)
+    points = np.c_[np.cos(times), np.sin(times), 0 * times]
+    model = fit(times, points, Hypersphere(2))
+    assert model.score(times, -points) == pytest.approx(
+        1 - np.pi**2 / times.var(), rel=1e-4
+    )
+    points[10] *= -1
+    model = fit(times, points, Hypersphere(2), loss="robust")
+    assert (model.weights_[10], model.residuals_[10]) == pytest.approx((0, np.pi), abs=1e-3)
+
+
+def test_large_flat_coordinates_do_not_disturb_the_acceleration_of_curved_ones():
+    times = np.linspace(0, 1, 25)
+    directions, positions = (CASES[name].curve(times) for name in ("sphere", "euclidean"))
+    product = ProductManifold([Hypersphere(2), Euclidean(3)], point_ndim=2)
+    options = {"smoothing": 1e-4, "n_intermediate": 0}
+    model = fit(times, np.stack([directions, 1e5 * positions], axis=1), product, **options)
+    expected = fit(times, directions, Hypersphere(2), **options).acceleration([0.33, 0.7])
+    np.testing.assert_allclose(model.acceleration([0.33, 0.7])[:, 0], expected, atol=1e-3)

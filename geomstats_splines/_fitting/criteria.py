@@ -64,7 +64,7 @@ def _sum_of_log_variances(fitted: Fitted, pooled: bool) -> float:
 def information(fitted: Fitted, df: float, pooled: bool) -> dict[str, float]:
     """Return a row of the paper's table."""
     total = _sum_of_log_variances(fitted, pooled)
-    dim, n = fitted.geometry.dim, np.count_nonzero(fitted.problem.weights)
+    dim, n = fitted.geometry.dim, len(fitted.data.rows)
     p = dim * df + (1 if pooled else dim)
     return {
         "sum_log_variances": total,

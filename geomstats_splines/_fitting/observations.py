@@ -37,6 +37,14 @@ class Record:
         present = _present_rows(space, points, missing)
         return cls(times, points, _weight_array(weights, len(times)) * present, present)
 
+    def scored_rows(self) -> Array:
+        """Return the rows of positive weight, of which a score needs one."""
+        if not self.weights.any():
+            raise ValueError(
+                "There is nothing to score: give an observation a positive weight."
+            )
+        return np.flatnonzero(self.weights)
+
 
 def _weight_array(weights: Any, count: int) -> Array:
     if weights is None:
@@ -111,7 +119,7 @@ class Observations:
     def logs(self, base: Array) -> Array:
         """Return the tangent vectors from the base points to the observations."""
         if self.visible is None:
-            return self.geometry.log(self.points, base)
+            return self.geometry.log_of_data(self.points, base)
         return occlusion.visible_logs(self.geometry, self.points, self.visible, base)
 
     def distances(self, base: Array) -> Array:

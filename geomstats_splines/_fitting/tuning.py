@@ -37,6 +37,7 @@ def choose(
     layout = series.times, series.node_weights
     bounds = selection.search_range(*layout, spline.cubic)
     n_times = np.count_nonzero(series.node_weights.max(axis=1))
+    count = int(np.count_nonzero(problem.weights))
     smoothing, tried, scores = spline.smoothing, None, None
     if options.df is not None:
         smoothing = selection.smoothing_for_df(*layout, options.df, spline.cubic)
@@ -51,9 +52,11 @@ def choose(
             smoothing = float(tried[selection.best_index(scores, negligible)])
         elif n_times == 2:
             smoothing = np.inf if spline.cubic else 0.0
-        elif spline.cubic and np.count_nonzero(problem.weights) == 3:
+        elif spline.cubic and count == 3:
             # Two points give the same line for every lambda, so there is nothing to score.
             smoothing = selection.smoothing_for_df(*layout, 2.5, spline.cubic)
         else:
-            smoothing, tried, scores = selection.search(score, bounds, negligible, refine)
+            smoothing, tried, scores = selection.search(
+                score, bounds, count, negligible, refine
+            )
     return Choice(replace(spline, smoothing=smoothing), tried, scores)

@@ -12,7 +12,12 @@ import numpy as np
 
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
-from geomstats_splines._smoothing.series import FlatPath, Series, squared_norms
+from geomstats_splines._smoothing.series import (
+    FlatPath,
+    Series,
+    squared_norms,
+    total_by_node,
+)
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.framed import FramedRolling, transport_frames
@@ -117,49 +122,50 @@ def _long_run_ratio(residuals: Array, variance: float) -> float:
     return float(max(near * (1 + correlation) / (1 - correlation) ** 2 / variance, 1.0))
 
 
+def _scaled_residuals(fitted: Fitted) -> tuple[Array, Array]:
+    """Return residuals whose outer products add up to the noise's, and their nodes."""
+    problem, spline = fitted.problem, fitted.problem.spline
+    series = problem.channels(fitted.base)
+    free = (
+        1 + spline.cubic if spline.knots is None else len(spline.knots) + 2 * spline.cubic
+    )
+    if np.any(np.count_nonzero(series.weights, axis=0) <= free):
+        raise ValueError(
+            "The curve must pass through all these observations, so they do not show "
+            "how large the noise is. Standard errors and samples need more of them."
+        )
+    left_out, precision = problem.channel_smoother.leave_one_out(series)
+    freedom = precision / (precision + series.weights)
+    totals = np.sum(freedom * (series.weights > 0), axis=0)
+    residuals = left_out * (freedom * np.sqrt(series.weights / totals))[..., None]
+    used = series.weights.any(axis=1)
+    residuals = residuals[used].swapaxes(1, 2).reshape(used.sum(), -1)
+    if fitted.correlated:
+        # Neighbours in time are nodes, each of which may hold several subjects.
+        nodes = np.unique(series.nodes[used], return_inverse=True)[1]
+        weights = problem.weights[used]
+        shares = weights / np.bincount(nodes, weights)[nodes]
+        shares *= totals.sum() / np.count_nonzero(series.weights)
+        pooled = total_by_node(residuals * np.sqrt(shares)[:, None], nodes, nodes[-1] + 1)
+        residuals *= np.sqrt(_long_run_ratio(pooled, np.mean(residuals**2)))
+    return residuals, series.nodes[used]
+
+
+def _estimate_noise(fitted: Fitted) -> _Noise:
+    residuals, nodes = _scaled_residuals(fitted)
+    if not isinstance(fitted.geometry, ShapeGeometry):
+        return _FrameNoise(fitted, residuals)
+    rolling = fitted.base.rolling
+    if fitted.data.visible is None:
+        residuals = rolling.vectors(residuals, nodes)
+    return _LandmarkNoise(fitted.geometry, rolling.nodes, squared_norms(residuals.T))
+
+
 class Posterior:
     """Standard errors and draws of a fitted curve."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, geometry = fitted, fitted.geometry
-        series, smoother = (
-            fitted.problem.channels(fitted.base),
-            fitted.problem.channel_smoother,
-        )
-        if np.any(np.count_nonzero(series.weights, axis=0) <= self._n_unpenalised()):
-            raise ValueError(
-                "The curve must pass through all these observations, so they do not show "
-                "how large the noise is. Standard errors and samples need more of them."
-            )
-        left_out, precision = smoother.leave_one_out(series)
-        freedom = precision / (precision + series.weights)
-        totals = np.sum(freedom * (series.weights > 0), axis=0)
-        residuals = left_out * (freedom * np.sqrt(series.weights / totals))[..., None]
-        residuals = residuals[series.weights.any(axis=1)].swapaxes(1, 2)
-        residuals = residuals.reshape(len(residuals), -1)
-        if fitted.correlated:
-            variance = np.mean(residuals**2)
-            share = totals.sum() / np.count_nonzero(series.weights)
-            residuals *= np.sqrt(_long_run_ratio(residuals * np.sqrt(share), variance))
-        self._noise: _Noise
-        if isinstance(geometry, ShapeGeometry):
-            rolling = fitted.base.rolling
-            if isinstance(rolling, FramedRolling) and fitted.data.visible is None:
-                nodes = series.nodes[series.weights.any(axis=1)]
-                residuals = rolling.vectors(residuals, nodes)
-            self._noise = _LandmarkNoise(
-                geometry, rolling.nodes, squared_norms(residuals.T)
-            )
-        else:
-            self._noise = _FrameNoise(fitted, residuals)
-
-    def _n_unpenalised(self) -> int:
-        spline = self._fitted.problem.spline
-        return (
-            1 + spline.cubic
-            if spline.knots is None
-            else len(spline.knots) + 2 * spline.cubic
-        )
+        self._fitted, self._noise = fitted, _estimate_noise(fitted)
 
     def _extended(self, times: Array) -> tuple[Array, Smoother]:
         """Return the nodes' times merged with these, and the smoother on them all."""
@@ -191,10 +197,8 @@ class Posterior:
         A draw's offset is the error of the fit to a draw from the prior, with new noise.
         """
         merged, smoother = self._extended(times)
-        weights, (size, at) = (
-            smoother.weights,
-            (points.shape[1], np.searchsorted(merged, times)),
-        )
+        weights, size = smoother.weights, points.shape[1]
+        at = np.searchsorted(merged, times)
         channels = weights.shape[1]
         width, every = size // channels, np.arange(len(merged))
         spread = np.where(weights > 0, weights, np.inf)[..., None] ** -0.5
@@ -206,9 +210,8 @@ class Posterior:
             steps = np.zeros_like(noise[1:])
             if isinstance(smoother, PenalisedSmoother):
                 steps = smoother.prior_steps(noise.shape[2], rng)
-            errors = smoother.smooth(
-                Series(merged, FlatPath(steps), every, weights, noise)
-            )[0]
+            series = Series(merged, FlatPath(steps), every, weights, noise)
+            errors, _ = smoother.smooth(series)
             errors = errors[at].reshape(len(at), channels, width, len(draws))
             draws[:] = errors.transpose(3, 0, 2, 1).reshape(draws.shape)
         for part in self._parts(len(times), count // 8 + 1):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -14,18 +15,36 @@ Scores = Callable[[Array], Array]
 """Maps values of lambda to their scores."""
 
 _BATCH = 8
+_EVIDENCE = 12.0
 _COARSE = 16
 _FINE = np.array([-0.8, -0.6, -0.4, -0.2, 0.2, 0.4, 0.6, 0.8])
 """Trials around the best coarse value, in units of the coarse spacing."""
 
 
-def search_range(times: Array, weights: Array, cubic: bool) -> tuple[float, float]:
-    """Return log10 of a lambda that all but interpolates, and of one all but rigid."""
+class Range(NamedTuple):
+    """Landmarks among the values of log10(lambda)."""
+
+    low: float
+    """All but interpolates."""
+    safe: float
+    """Ignores the slopes within tight clusters of times, which would swing across gaps."""
+    high: float
+    """All but rigid."""
+
+
+def search_range(times: Array, weights: Array, cubic: bool) -> Range:
+    """Return the range in which lambda matters."""
     totals = weights.max(axis=1)
-    seen = totals > 0
-    gaps = np.sort(np.diff(times[seen]))
-    least = 1e-3 * totals[seen].mean() * gaps[len(gaps) // 4] ** (3 if cubic else 1)
-    return float(np.log10(least)), float(np.log10(totals.sum() * (1 if cubic else 100)))
+    times, totals = times[totals > 0], np.sort(totals[totals > 0])
+    gaps = np.sort(np.diff(times))
+    # The lower quartile of the gaps, and their median when each counts by its length.
+    short, long = (
+        gaps[len(gaps) // 4],
+        gaps[np.searchsorted(np.cumsum(gaps), gaps.sum() / 2)],
+    )
+    steps = np.array([short, long if cubic and long > 10 * short else short])
+    low, safe = np.log10(1e-3 * totals[len(totals) // 4] * steps ** (3 if cubic else 1))
+    return Range(low, safe, np.log10(totals.sum() * (1 if cubic else 100)))
 
 
 def smoothing_for_df(times: Array, weights: Array, df: float, cubic: bool) -> float:
@@ -40,7 +59,7 @@ def smoothing_for_df(times: Array, weights: Array, df: float, cubic: bool) -> fl
     def excess(exponent: float) -> float:
         return PenalisedSmoother(times, weights, 10**exponent, cubic).df.mean() - df
 
-    low, high = search_range(times, weights, cubic)
+    low, _, high = search_range(times, weights, cubic)
     low, high = low - 30, high + 10
     if df == least or excess(high) >= 0:
         return np.inf
@@ -106,24 +125,29 @@ def best_index(scores: Array, negligible: float) -> int:
 
 
 def search(
-    scores: Scores, bounds: tuple[float, float], negligible: float, refine: bool
+    scores: Scores, bounds: Range, count: int, negligible: float, refine: bool
 ) -> tuple[float, Array, Array]:
-    """Minimise a score from interpolation to infinity.
+    """Minimise a score of ``count`` observations, from interpolation to infinity.
 
-    Returns the best lambda, and the values tried with their scores.
+    Returns the best lambda, and the values tried with their scores. No score sees the gaps
+    between clusters, so an unsafe lambda must win by more than chance.
     """
-    exponents = np.append(np.linspace(*bounds, _COARSE - 1), np.inf)
+    exponents = np.append(np.linspace(bounds.low, bounds.high, _COARSE - 1), np.inf)
     found = scores(10**exponents)
-    best = best_index(found, negligible)
+    is_clear = (
+        found.min() * np.exp(_EVIDENCE / count) < found[exponents >= bounds.safe].min()
+    )
+    least = bounds.low if is_clear else bounds.safe
+    best = best_index(np.where(exponents >= least, found, np.inf), negligible)
     if refine and best < len(exponents) - 1:
         trials = exponents[best] + (exponents[1] - exponents[0]) * _FINE
-        trials = trials[trials > bounds[0]]
+        trials = trials[trials > least]
         order = np.argsort(np.append(exponents, trials))
         exponents = np.append(exponents, trials)[order]
         found = np.append(found, scores(10**trials))[order]
-        best = best_index(found, negligible)
+        best = best_index(np.where(exponents >= least, found, np.inf), negligible)
     exponent = exponents[best]
-    if 0 < best < len(exponents) - 2:
+    if 0 < best < len(exponents) - 2 and exponents[best - 1] >= least:
         before, here, after = found[best - 1 : best + 2]
         bend = before - 2 * here + after
         if np.isfinite(bend) and bend > 0 and here <= min(before, after):

@@ -10,6 +10,9 @@ from geomstats_splines._unwrapping.geometry import Geometry
 _STENCIL = 1e-3
 """How far, in units, the curve moves across the differences that give its derivatives."""
 
+_LEAST_SHARE = 5e-3
+"""The least share of a piece that they cover."""
+
 _VALUES_AT_ONCE = 2**20
 
 # Coefficients of 1, u, u^2, u^3 that weigh the value and the slope at each end of a piece.
@@ -103,7 +106,9 @@ class Curve:
         reach = _STENCIL * geometry.unit
         rate = geometry.norm(velocity, base) + geometry.norm(jets[1], base)
         rate += np.sqrt(reach * geometry.norm(jets[2], base))
-        lag = reach / np.maximum(rate, reach)[:, None]
+        # Speed in flat directions must not shrink the stencil until rounding rules.
+        least = _LEAST_SHARE * np.diff(self.times)[self.piece_of(times)]
+        lag = np.maximum(reach / np.maximum(rate, reach), least)[:, None]
         sides = []
         for shift in (lag, -lag):
             offset = jets[0] + shift * jets[1] + shift**2 / 2 * jets[2]

@@ -82,6 +82,21 @@ class GenericGeometry(FramedGeometry):
         """Call the metric's ``log``."""
         return self._flatten(self.call("log", self.metric.log, points, base))
 
+    def log_of_data(self, points: Array, base: Array) -> Array:
+        """Call ``log``; where it may have met the cut locus, nudge the point and retry."""
+        logs = self.log(points, base)
+        gaps, sizes = (np.linalg.norm(v, axis=1) for v in (points - base, base))
+        vanishes = (gaps > 0.1 * sizes) & (np.linalg.norm(logs, axis=1) < 1e-6 * gaps)
+        opposite = np.linalg.norm(points + base, axis=1) < 1e-6 * sizes
+        odd = np.flatnonzero(vanishes | opposite)
+        if len(odd):
+            aside = self.log(self.witnesses[0 * odd], points[odd])
+            retried = self.log(self.exp(1e-5 * aside, points[odd]), base[odd])
+            gains = self.norm(retried, base[odd]) - self.norm(logs[odd], base[odd])
+            differs = np.abs(gains) > 1e-3 * self.unit
+            logs[odd[differs]] = retried[differs]
+        return logs
+
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Call the metric's ``inner_product``."""
         products = self.call(

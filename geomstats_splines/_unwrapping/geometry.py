@@ -66,6 +66,10 @@ class Geometry(ABC):
     def log(self, points: Array, base: Array) -> Array:
         """Return the initial velocities of the shortest geodesics to the points."""
 
+    def log_of_data(self, points: Array, base: Array) -> Array:
+        """Return `log`, but of the right length at the cut locus too."""
+        return self.log(points, base)
+
     @abstractmethod
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Carry vectors in parallel to ``exp(direction, base)``."""
@@ -115,8 +119,13 @@ class FlatGeometry(Geometry):
     def __init__(self, points: Array) -> None:
         self.shape = points.shape[1:]
         self.dim = self.values_per_node = int(np.prod(self.shape))
-        spread, size = np.ptp(points, axis=0).max(), np.abs(points).max()
-        self.unit = float(max(spread, 1e-3 * size)) or 1.0
+        # Medians, so that one wild value does not set the tolerances.
+        flat = self.admit(points)
+        centre = np.median(flat, axis=0)
+        gaps = np.abs(flat - centre).max(axis=1)
+        self.unit = (
+            float(max(np.median(gaps) or gaps.max(), 1e-3 * np.abs(centre).max())) or 1.0
+        )
 
     def admit(self, points: Array, rows: Array | None = None) -> Array:
         """Flatten the points."""

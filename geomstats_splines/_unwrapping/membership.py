@@ -103,6 +103,12 @@ def _by_own_methods(space: Space, points: Array, rows: Array | None) -> Array:
         refuse_distant(points, nearest, rows, "its projection on it is far away")
         points = nearest
     inside = _each(space, "belongs", points, (len(points),))
+    if inside is not None and nearest is not None and inside.any() and not inside.all():
+        # SE(n) projects none of a batch if one of them belongs already.
+        out, points = ~inside.astype(bool), points.copy()
+        rows = np.arange(len(points)) if rows is None else rows
+        points[out] = _by_own_methods(space, points[out], rows[out])
+        return points
     if inside is not None:
         refuse_rows(~inside.astype(bool), rows, f"does not belong to the space. {_REMEDY}")
     return points

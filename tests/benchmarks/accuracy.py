@@ -135,7 +135,7 @@ def geodesic_accuracy():
 
 
 def descend(model, segments, step_size):
-    """Return the seconds and the curve after each hundred of morphomatics' compiled steps."""
+    """Return the seconds and the curve after each hundred compiled steps."""
     import jax
     from morphomatics.geom.bezier_spline import BezierSpline, full_set, indep_set
 
