@@ -9,7 +9,16 @@ import warnings
 from functools import partial
 
 import numpy as np
-from common import SMOOTHINGS, flat_spline, heading, procrustes, seconds, shape_error, show
+from common import (
+    SMOOTHINGS,
+    apart,
+    flat_spline,
+    heading,
+    procrustes,
+    seconds,
+    shape_error,
+    show,
+)
 from geomstats.geometry.pre_shape import PreShapeSpace
 from scipy.interpolate import CubicSpline
 
@@ -94,29 +103,32 @@ def best_error(method, times, points, queries, truth):
         )
 
 
+PATHS = {
+    "supplement, sigma 0.05": partial(make_geodesic_segments, 0.05, "gaussian"),
+    "winding, 60 x 8, angle 8, noise 0.15": partial(make_winding_path, 60, 8, 8, 0.15),
+    "winding, 60 x 4, angle 8, noise 0.15": partial(make_winding_path, 60, 4, 8, 0.15),
+    "winding, 60 x 29, angle 8, noise 0.15": partial(make_winding_path, 60, 29, 8, 0.15),
+    "small change, 60 x 8, angle 0.5, noise 0.05": partial(
+        make_winding_path, 60, 8, 0.5, 0.05
+    ),
+}
+
+
+def row(name, *methods):
+    if name in PATHS:
+        data = [(t, points, t, truth) for t, points, truth in map(PATHS[name], SEEDS)]
+    else:
+        times, points = load_peptide()
+        folds = [np.isin(np.arange(30), np.arange(first, 29, 4)) for first in range(1, 5)]
+        data = [(times[~out], points[~out], times[out], points[out]) for out in folds]
+    return [np.mean([best_error(method, *each) for each in data]) for method in methods]
+
+
 def compare(*methods):
-    paths = {
-        "supplement, sigma 0.05": partial(make_geodesic_segments, 0.05, "gaussian"),
-        "winding, 60 x 8, angle 8, noise 0.15": partial(make_winding_path, 60, 8, 8, 0.15),
-        "winding, 60 x 4, angle 8, noise 0.15": partial(make_winding_path, 60, 4, 8, 0.15),
-        "winding, 60 x 29, angle 8, noise 0.15": partial(
-            make_winding_path, 60, 29, 8, 0.15
-        ),
-        "small change, 60 x 8, angle 0.5, noise 0.05": partial(
-            make_winding_path, 60, 8, 0.5, 0.05
-        ),
-    }
     heading("data", *(method.__name__.replace("_", " ") for method in methods))
-    for name, make in paths.items():
-        data = [(times, points, times, truth) for times, points, truth in map(make, SEEDS)]
-        show(name, *(np.mean([best_error(m, *each) for each in data]) for m in methods))
-    times, points = load_peptide()
-    folds = [np.isin(np.arange(30), np.arange(first, 29, 4)) for first in range(1, 5)]
-    data = [(times[~out], points[~out], times[out], points[out]) for out in folds]
-    show(
-        "peptide, held out",
-        *(np.mean([best_error(m, *each) for each in data]) for m in methods),
-    )
+    for name in (*PATHS, "peptide, held out"):
+        # One process cannot hold all the functions that JAX compiles for morphomatics.
+        show(name, *apart(row, name, *methods))
 
 
 def accuracy():

@@ -1,6 +1,8 @@
 """Timing, errors, tables, and the methods that we compare with."""
 
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -18,6 +20,12 @@ def seconds(job, repeats=5):
         job()
         spent.append(time.perf_counter() - start)
     return min(spent)
+
+
+def apart(job, *arguments):
+    """Run a job in a fresh process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(job, *arguments).result()
 
 
 def shape_error(fit, truth):

@@ -1,13 +1,11 @@
 """Time and memory, each as a ratio within one run."""
 
-import multiprocessing
 import resource
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import flat_shortcut, heading, seconds, show
+from common import apart, flat_shortcut, heading, seconds, show
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.pre_shape import PreShapeSpace
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
@@ -80,11 +78,6 @@ def measure(size, job):
     return spent, peak() - before
 
 
-def measure_apart(size, job):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, size, job).result()
-
-
 def scaling():
     """Tenfold steps in frames and in landmarks, each size in a process of its own."""
     series = {
@@ -104,7 +97,7 @@ def scaling():
     ):
         rows = []
         for size in sizes:
-            rows.append([*measure_apart(size, 1), *measure_apart(size, 2)])
+            rows.append([*apart(measure, size, 1), *apart(measure, size, 2)])
             cells = [
                 f"{value:.3g}" if value < 100 else f"{value:.0f}" for value in rows[-1]
             ]
