@@ -7,3 +7,7 @@ default_role = "code"
 napoleon_use_ivar = True
 napoleon_google_docstring = False
 exclude_patterns = ["_build"]
+# scikit-learn adds these methods, with links into its own manual.
+autodoc_default_options = {
+    "exclude-members": "set_fit_request, set_predict_request, set_score_request"
+}

@@ -33,7 +33,7 @@ class PathPCA:
         Evenly spaced, for drawing the curve.
     path_scores : array, shape=[n_path, n_components]
     explained_variance_ratio : array, shape=[n_components]
-    components : array, shape=[n_components, *space.shape]
+    components : array, shape=[n_components, ...]
         Orthonormal tangent vectors at ``base_point``.
     base_point : array, shape=space.shape
     """

@@ -133,7 +133,7 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         ----------
         X : array-like, shape=[n] or [n, 1]
             Numbers, dates or durations, in any order, ties allowed.
-        y : array-like, shape=[n, *space.shape]
+        y : array-like, shape=[n, ...]
             Points. On shape spaces, raw configurations in any position and orientation.
         weights : array-like, shape=[n], optional
             Not negative. They are not normalised: weight 2 counts as the row twice.
@@ -244,7 +244,7 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         return self._derivative(X, 2)
 
     def sample(self, X: Any, n_samples: int = 1, random_state: Any = None) -> Tensor:
-        """Draw plausible whole curves, shape=[n_samples, n_times, *space.shape].
+        """Draw plausible whole curves, shape=[n_samples, n_times, ...].
 
         ``random_state`` is a seed or a numpy generator.
         """

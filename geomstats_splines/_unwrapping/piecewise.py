@@ -25,13 +25,13 @@ class PiecewiseGeodesic:
         Any space that `UnwrappingSplineRegressor` takes.
     times : array-like, shape=[n]
         Distinct numbers, dates or durations.
-    points : array-like, shape=[n, *space.shape]
+    points : array-like, shape=[n, ...]
 
     Attributes
     ----------
     times : array, shape=[n]
         In increasing order.
-    points : array, shape=[n, *space.shape]
+    points : array, shape=[n, ...]
         In that order; shapes are each aligned with the one before.
 
     Examples
