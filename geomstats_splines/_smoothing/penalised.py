@@ -143,10 +143,10 @@ class PenalisedSmoother(Smoother):
         own += out[:, :, 1]
         return offsets, own
 
-    def predict_across_gaps(self, series: Series, margin: int) -> tuple[Array, Array]:
+    def predict_across_gaps(self, series: Series, margin: int) -> Array:
         """Predict each node without it and ``margin`` nodes on either side.
 
-        The series must be flattened. Returns the offsets and their precision.
+        The series must be flattened. Returns offsets from the nodes.
         """
         nodes = np.arange(len(self._times))
         position = series.path.unrolled()
@@ -163,8 +163,8 @@ class PenalisedSmoother(Smoother):
             a, b, c = self._covariances[reverse][:, edge]
             states.append(state)
             covariances.append(_advance(a, b, c, gap, self._intensity, self._cubic))
-        precision, read = _combine(*np.array(covariances))
-        return (read[0] @ states[0] + read[1] @ states[1])[:, :, 0], precision * self._scale
+        _, read = _combine(*np.array(covariances))
+        return (read[0] @ states[0] + read[1] @ states[1])[:, :, 0]
 
     def prior_steps(self, n_coordinates: int, rng: np.random.Generator) -> Array:
         """Draw the steps between nodes of the process whose posterior mean this is."""

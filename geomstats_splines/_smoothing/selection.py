@@ -102,7 +102,7 @@ def scorer(series: Series, cubic: bool, criterion: str, folds: Sequence[Array]) 
             return total
         if criterion == "blocks":
             margin = block_margin(len(series.times))
-            fit, _ = smoother(series, smoothing).predict_across_gaps(series, margin)
+            fit = smoother(series, smoothing).predict_across_gaps(series, margin)
             return mean(squared_norms(series.offsets - fit[series.nodes]))
         errors, freedom = smoother(series, smoothing).leave_one_out_errors(series)
         if criterion == "gcv":

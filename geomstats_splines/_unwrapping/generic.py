@@ -7,7 +7,11 @@ import numpy as np
 
 from geomstats_splines._backend import to_backend, to_numpy
 from geomstats_splines._typing import Array, Space
-from geomstats_splines._unwrapping.framed import FramedGeometry, roll_stepwise
+from geomstats_splines._unwrapping.framed import (
+    FramedGeometry,
+    roll_stepwise,
+    transport_frames,
+)
 from geomstats_splines._unwrapping.geometry import Rolling
 from geomstats_splines._unwrapping.membership import nearest_members
 
@@ -155,9 +159,8 @@ class GenericGeometry(FramedGeometry):
             # On a quotient, geodesics end at other representatives than the nodes.
             return roll_stepwise(self, nodes, self.bases(nodes[:1])[0])
         point, basis = self.reference
-        base = np.repeat(point[None], len(basis), axis=0)
         step = self.log(nodes[:1], point[None])
-        basis = self.transport(basis, base, np.repeat(step, len(basis), axis=0))
+        basis = transport_frames(self, basis[None], point[None], step)[0]
         start = self.exp(step, point[None])
         return roll_stepwise(self, np.concatenate([start, nodes[1:]]), basis)
 
