@@ -4,7 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from geomstats_splines._comparison import compare_models
+    from geomstats_splines._analysis.comparison import compare_models
+    from geomstats_splines._analysis.many import fit_many
+    from geomstats_splines._analysis.pca import (
+        PathPCA,
+        tangent_distortion,
+        tangent_pca,
+        unrolled_pca,
+    )
+    from geomstats_splines._analysis.piecewise import PiecewiseGeodesic
     from geomstats_splines._geometry.kendall import (
         HorizontalKendallMetric,
         KendallShapeSpace,
@@ -13,16 +21,8 @@ if TYPE_CHECKING:
         SizeAndShapeMetric,
         SizeAndShapeSpace,
     )
-    from geomstats_splines._many import fit_many
-    from geomstats_splines._pca import (
-        PathPCA,
-        tangent_distortion,
-        tangent_pca,
-        unrolled_pca,
-    )
     from geomstats_splines._regressor import UnwrappingSplineRegressor
     from geomstats_splines._sized import SizedShapeRegressor
-    from geomstats_splines._unwrapping.piecewise import PiecewiseGeodesic
 
 __version__ = "0.1.0"
 
@@ -46,17 +46,17 @@ __all__ = [
 _HOMES = {
     "HorizontalKendallMetric": "_geometry.kendall",
     "KendallShapeSpace": "_geometry.kendall",
-    "PathPCA": "_pca",
-    "PiecewiseGeodesic": "_unwrapping.piecewise",
+    "PathPCA": "_analysis.pca",
+    "PiecewiseGeodesic": "_analysis.piecewise",
     "SizeAndShapeMetric": "_geometry.size_and_shape",
     "SizeAndShapeSpace": "_geometry.size_and_shape",
     "SizedShapeRegressor": "_sized",
     "UnwrappingSplineRegressor": "_regressor",
-    "compare_models": "_comparison",
-    "fit_many": "_many",
-    "tangent_distortion": "_pca",
-    "tangent_pca": "_pca",
-    "unrolled_pca": "_pca",
+    "compare_models": "_analysis.comparison",
+    "fit_many": "_analysis.many",
+    "tangent_distortion": "_analysis.pca",
+    "tangent_pca": "_analysis.pca",
+    "unrolled_pca": "_analysis.pca",
 }
 
 

@@ -7,23 +7,24 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
-from geomstats_splines._backend import to_backend
-from geomstats_splines._fitting.criteria import information
+from geomstats_splines._base.backend import to_backend
+from geomstats_splines._base.checks import is_count, require
+from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.times import is_single
+from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._fitting.fitted import Fitted
-from geomstats_splines._fitting.mean import r_squared
 from geomstats_splines._fitting.observations import (
     Observations,
     Record,
     group_folds,
     observe,
 )
-from geomstats_splines._fitting.options import Options, is_count, require
-from geomstats_splines._fitting.placement import placed
+from geomstats_splines._fitting.options import Options
 from geomstats_splines._fitting.solver import Solver
-from geomstats_splines._fitting.uncertainty import Posterior
-from geomstats_splines._limits import check_size
-from geomstats_splines._times import is_single
-from geomstats_splines._typing import Array, Space, Tensor
+from geomstats_splines._inference.criteria import information
+from geomstats_splines._inference.mean import r_squared
+from geomstats_splines._inference.uncertainty import Posterior
+from geomstats_splines._manifolds.shapes.placement import placed
 
 _FORMAT = 1
 """The version of the pickled state."""

@@ -7,14 +7,14 @@ from geomstats.geometry.euclidean import Euclidean
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_splines._backend import to_backend, to_numpy
-from geomstats_splines._fitting.mean import r_squared
+from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.typing import Tensor
 from geomstats_splines._fitting.observations import Observations, Record
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric, SizeAndShapeSpace
+from geomstats_splines._inference.mean import r_squared
+from geomstats_splines._manifolds.dispatch import geometry_of, is_shape_space
+from geomstats_splines._manifolds.shapes.geometry import centroid_sizes
 from geomstats_splines._regressor import UnwrappingSplineRegressor
-from geomstats_splines._typing import Tensor
-from geomstats_splines._unwrapping.dispatch import geometry_of, is_shape_space
-from geomstats_splines._unwrapping.shapes import centroid_sizes
 
 
 class SizedShapeRegressor(RegressorMixin, BaseEstimator):

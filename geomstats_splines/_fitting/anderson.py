@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 
 _MEMORY = 5
 _STRIDE = 3.0

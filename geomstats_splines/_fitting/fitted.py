@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from geomstats_splines._base.times import Clock
+from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._fitting.loop import Grid, Problem, Unwrapping
 from geomstats_splines._fitting.observations import Observations, Record, observe
 from geomstats_splines._fitting.options import Spline
-from geomstats_splines._times import Clock
-from geomstats_splines._typing import Array, Space
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.geometry import Geometry
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Grid, Iterate
-from geomstats_splines._limits import check_size
 from geomstats_splines._smoothing.series import squared_norms
-from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry
 
 TARGET = 1e-3

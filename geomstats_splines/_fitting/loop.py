@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from geomstats_splines._errors import refuse_rows
-from geomstats_splines._fitting import occlusion
+from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.anderson import Anderson
 from geomstats_splines._fitting.observations import Observations
 from geomstats_splines._fitting.options import Spline
+from geomstats_splines._manifolds.shapes import occlusion
 from geomstats_splines._smoothing.series import Series, squared_norms, total_by_node
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.geometry import Rolling
 

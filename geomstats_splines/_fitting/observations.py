@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._backend import to_numpy
-from geomstats_splines._errors import refuse_rows
-from geomstats_splines._fitting import occlusion
-from geomstats_splines._times import Clock, time_array
-from geomstats_splines._typing import Array, Space
-from geomstats_splines._unwrapping.dispatch import geometry_of, is_shape_space, point_array
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.times import Clock, time_array
+from geomstats_splines._base.typing import Array, Space
+from geomstats_splines._manifolds.dispatch import geometry_of, is_shape_space, point_array
+from geomstats_splines._manifolds.shapes import occlusion
+from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
 from geomstats_splines._unwrapping.geometry import Geometry
-from geomstats_splines._unwrapping.shapes import ShapeGeometry
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,18 @@
 """The regressor's options, checked."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from geomstats_splines._limits import MAX_KNOTS
+from geomstats_splines._base.checks import is_amount, is_count, require, require_choice
+from geomstats_splines._base.limits import MAX_KNOTS
+from geomstats_splines._base.times import Clock
+from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.regression import RegressionSmoother
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._times import Clock
-from geomstats_splines._typing import Array
 
 CRITERIA = "loo", "gcv", "refit", "blocks"
 _CHOICES = {
@@ -36,23 +37,6 @@ class Spline:
         return PenalisedSmoother(times, weights, self.smoothing, self.cubic)
 
 
-def is_count(value: Any, least: int) -> bool:
-    """Tell whether a value is an integer of at least this size."""
-    return (
-        isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
-    )
-
-
-def _is_amount(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0
-
-
-def require(holds: bool, name: str, expected: str, value: Any) -> None:
-    """Refuse an option's value unless the condition holds."""
-    if not holds:
-        raise ValueError(f"{name} must be {expected}; got {value!r}.")
-
-
 @dataclass(frozen=True)
 class Options:
     """The parameters of `UnwrappingSplineRegressor`, apart from the space."""
@@ -72,24 +56,22 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
-            value = getattr(self, name)
-            known = isinstance(value, str) and value in choices
-            require(known, name, f"one of {choices}", value)
+            require_choice(name, getattr(self, name), choices)
         named = isinstance(self.smoothing, str) and self.smoothing in CRITERIA
         expected = f"a number from 0 to infinity or one of {CRITERIA}"
-        require(named or _is_amount(self.smoothing), "smoothing", expected, self.smoothing)
-        require(self.df is None or _is_amount(self.df), "df", "None or a number", self.df)
+        require(named or is_amount(self.smoothing), "smoothing", expected, self.smoothing)
+        require(self.df is None or is_amount(self.df), "df", "None or a number", self.df)
         grid = self.n_intermediate
         known = is_count(grid, 0) or (isinstance(grid, str) and grid == "auto")
         require(known, "n_intermediate", '"auto" or an integer from 0', grid)
-        require(_is_amount(self.tol), "tol", "a number from 0", self.tol)
+        require(is_amount(self.tol), "tol", "a number from 0", self.tol)
         require(is_count(self.max_iter, 1), "max_iter", "an integer from 1", self.max_iter)
         jobs = self.n_jobs
         known = jobs is None or (isinstance(jobs, Integral) and jobs != 0)
         require(known, "n_jobs", "None or an integer other than 0", jobs)
         if self.smoothing_candidates is not None:
             given = self.smoothing_candidates
-            listed = np.ndim(given) == 1 and len(given) > 0 and all(map(_is_amount, given))
+            listed = np.ndim(given) == 1 and len(given) > 0 and all(map(is_amount, given))
             require(listed, "smoothing_candidates", "numbers from 0 to infinity", given)
         self._check_conflicts()
 

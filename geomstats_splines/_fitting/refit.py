@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from geomstats_splines._base.parallel import run_jobs
+from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.grid import divided, refinement
 from geomstats_splines._fitting.loop import Problem, iterate
 from geomstats_splines._fitting.options import Options
-from geomstats_splines._parallel import run_jobs
 from geomstats_splines._smoothing.series import squared_norms
-from geomstats_splines._typing import Array
 
 
 def _score(problem: Problem, nodes: Array, folds: list[Array], options: Options) -> float:

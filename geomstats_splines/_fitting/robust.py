@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._smoothing.series import Series, squared_norms
-from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry
 
 _LAGS = 5

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm import tqdm
 
-from geomstats_splines._fitting import occlusion, robust
+from geomstats_splines._base.typing import Array
+from geomstats_splines._fitting import robust
 from geomstats_splines._fitting.grid import (
     TARGET,
     Refinement,
@@ -18,8 +19,8 @@ from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping, iterat
 from geomstats_splines._fitting.observations import Observations
 from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.tuning import Choice, choose
+from geomstats_splines._manifolds.shapes import occlusion
 from geomstats_splines._smoothing.series import squared_norms
-from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.curve import Curve
 
 _ROUGH = 1e-2

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.refit import refit_scores
 from geomstats_splines._smoothing import selection
-from geomstats_splines._typing import Array
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from geomstats.geometry.manifold import register_quotient
 from geomstats.geometry.pre_shape import KendallShapeMetric, PreShapeMetric
 
+from geomstats_splines._base.typing import Space
 from geomstats_splines._geometry.pre_shape import LeanPreShapeSpace, ProperRotationBundle
 from geomstats_splines._geometry.quotient import (
     HorizontalMetricMixin,
@@ -10,7 +11,6 @@ from geomstats_splines._geometry.quotient import (
     check_scheme,
     shape_dimension,
 )
-from geomstats_splines._typing import Space
 
 
 class HorizontalKendallMetric(HorizontalMetricMixin, KendallShapeMetric):

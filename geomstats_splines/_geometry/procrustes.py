@@ -11,7 +11,7 @@ from itertools import combinations
 
 import geomstats.backend as gs
 
-from geomstats_splines._typing import Tensor
+from geomstats_splines._base.typing import Tensor
 
 _MAX_CONDITION = 1e14
 

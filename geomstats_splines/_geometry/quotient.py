@@ -7,9 +7,9 @@ from typing import ClassVar
 import geomstats.backend as gs
 from geomstats.geometry.connection import Connection
 
+from geomstats_splines._base.typing import Tensor
 from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.procrustes import frobenius, transpose
-from geomstats_splines._typing import Tensor
 
 
 class _Default(str):

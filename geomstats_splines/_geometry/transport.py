@@ -19,9 +19,9 @@ from collections.abc import Sequence
 
 import geomstats.backend as gs
 
+from geomstats_splines._base.typing import Tensor
 from geomstats_splines._geometry import procrustes
 from geomstats_splines._geometry.procrustes import frobenius, transpose
-from geomstats_splines._typing import Tensor
 
 SCHEMES = {
     "euler": ((0.0,), (1.0,)),

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import Series
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._typing import Array
 
 _LEAST_SMOOTHING = 1e-60
 _DIFFUSE = 1e40

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.sparse import csr_matrix, diags
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import Series
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._typing import Array
 
 _LEAST_EIGENVALUE = 1e-13
 

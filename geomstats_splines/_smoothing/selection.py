@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series, squared_norms
-from geomstats_splines._typing import Array
 
 Scores = Callable[[Array], Array]
 """Maps values of lambda to their scores."""

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 from scipy.sparse import csr_matrix
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 
 
 class Path(ABC):

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import Series, squared_norms
-from geomstats_splines._typing import Array
 
 
 class Smoother(ABC):

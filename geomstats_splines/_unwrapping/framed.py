@@ -4,8 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import FlatPath
-from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry, Rolling
 
 

@@ -8,9 +8,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from geomstats_splines._errors import ObservationError
+from geomstats_splines._base.errors import ObservationError
+from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import FlatPath, Path
-from geomstats_splines._typing import Array
 
 
 class Rolling(Path):

@@ -5,8 +5,8 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._backend import to_backend
-from geomstats_splines._typing import Array, Tensor
+from geomstats_splines._base.backend import to_backend
+from geomstats_splines._base.typing import Array, Tensor
 
 _FOLDER = files("geomstats_splines.datasets") / "data"
 _TRANSITION = slice(747, 807, 2)

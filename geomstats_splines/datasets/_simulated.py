@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._backend import to_backend
-from geomstats_splines._fitting.options import is_count, require
-from geomstats_splines._limits import check_size
-from geomstats_splines._typing import Array, Tensor
-from geomstats_splines._unwrapping.shapes import ShapeGeometry
+from geomstats_splines._base.backend import to_backend
+from geomstats_splines._base.checks import is_count, require
+from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.typing import Array, Tensor
+from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
 
 _SEGMENT_LENGTHS = 0.47, 0.75, 0.54
 _STEPS_PER_SEGMENT = 5

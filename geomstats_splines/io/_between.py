@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 
 _MAX_EXACT_INTEGER = 2**53
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._series import LandmarkSeries, Source
 
 _FIELDS = ("times", "points", "names", "bonds")

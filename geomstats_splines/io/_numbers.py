@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._sheet import Sheet
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none"}

@@ -6,7 +6,7 @@ import numpy as np
 from MDAnalysis.lib.distances import minimize_vectors
 from MDAnalysis.lib.mdamath import triclinic_vectors
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 
 
 class Unwrapper:

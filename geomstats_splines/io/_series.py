@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._columns import Columns, find_columns, is_header
 from geomstats_splines.io._text import read_text
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._numbers import NumberReader
 from geomstats_splines.io._progress import progress
 from geomstats_splines.io._series import LandmarkSeries, Source

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._columns import AXES, Columns
 from geomstats_splines.io._numbers import is_number
 from geomstats_splines.io._progress import progress

@@ -8,7 +8,7 @@ from datetime import timezone, tzinfo
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._columns import is_date_column
 from geomstats_splines.io._numbers import NumberReader, is_number
 from geomstats_splines.io._sheet import Sheet

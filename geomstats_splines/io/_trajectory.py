@@ -13,7 +13,7 @@ import numpy as np
 from MDAnalysis.coordinates.core import get_reader_for, get_writer_for
 from MDAnalysis.lib.util import guess_format
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._periodic import Unwrapper
 from geomstats_splines.io._progress import progress
 from geomstats_splines.io._series import LandmarkSeries, Source

@@ -11,9 +11,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from geomstats_splines._fitting.options import is_count, require
-from geomstats_splines._times import evenly_spaced
-from geomstats_splines._typing import Array
+from geomstats_splines._base.checks import is_count, require
+from geomstats_splines._base.times import evenly_spaced
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._output import check_destination, staged
 from geomstats_splines.plotting._fit import Model, landmark_fit
 from geomstats_splines.plotting._style import INK, draw_segments, marks, time_labels

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from geomstats_splines._times import time_array
-from geomstats_splines._typing import Array
+from geomstats_splines._base.times import time_array
+from geomstats_splines._base.typing import Array
 from geomstats_splines.plotting._fit import Fit, Model, landmark_fit
 from geomstats_splines.plotting._style import (
     DATA,

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 from geomstats_splines.plotting._fit import Fit, Model
 from geomstats_splines.plotting._style import DATA, DISTRUSTED, FIT, add_legend, axes_or_new
 

@@ -5,17 +5,17 @@ from typing import Any, TypeAlias
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_splines._backend import to_numpy
-from geomstats_splines._fitting.occlusion import hide, visible_centroids
-from geomstats_splines._regressor import UnwrappingSplineRegressor
-from geomstats_splines._sized import SizedShapeRegressor
-from geomstats_splines._times import evenly_spaced
-from geomstats_splines._typing import Array
-from geomstats_splines._unwrapping.shapes import (
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.times import evenly_spaced
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.shapes.geometry import (
     ShapeGeometry,
     best_rotations,
     centroid_sizes,
 )
+from geomstats_splines._manifolds.shapes.occlusion import hide, visible_centroids
+from geomstats_splines._regressor import UnwrappingSplineRegressor
+from geomstats_splines._sized import SizedShapeRegressor
 
 Model: TypeAlias = UnwrappingSplineRegressor | SizedShapeRegressor
 

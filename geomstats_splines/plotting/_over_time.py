@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from geomstats_splines._backend import to_numpy
-from geomstats_splines._typing import Array
-from geomstats_splines._unwrapping.shapes import centroid_sizes
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.shapes.geometry import centroid_sizes
 from geomstats_splines.plotting._fit import Fit, Model
 from geomstats_splines.plotting._style import (
     FIT,

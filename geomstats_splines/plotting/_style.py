@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.legend import Legend
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 
 FIT = "#c1272d"
 DATA = "#35618f"

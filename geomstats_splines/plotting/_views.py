@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from geomstats_splines._backend import to_numpy
-from geomstats_splines._typing import Array
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.typing import Array
 
 
 def checked_bonds(bonds: Any, count: int) -> Array:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from geomstats_splines._backend import to_backend, to_numpy
-from geomstats_splines._errors import refuse_rows
+from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.quotient import shape_dimension
+from geomstats_splines._manifolds.shapes.rolling import ShapeRolling
 from geomstats_splines._smoothing.series import squared_norms
-from geomstats_splines._typing import Array, Tensor
 from geomstats_splines._unwrapping.framed import roll_stepwise, running_products
 from geomstats_splines._unwrapping.geometry import Geometry, Rolling
-from geomstats_splines._unwrapping.shape_rolling import ShapeRolling
 
 _COLLINEAR = 1e-6
 """The least ratio of a configuration's last but one singular value to its first."""

@@ -21,8 +21,8 @@ from geomstats_splines import (
     tangent_pca,
     unrolled_pca,
 )
-from geomstats_splines._fitting.criteria import _landmark_coordinates
-from geomstats_splines._unwrapping.dispatch import geometry_of
+from geomstats_splines._inference.criteria import _landmark_coordinates
+from geomstats_splines._manifolds.dispatch import geometry_of
 from geomstats_splines.datasets import (
     load_peptide,
     load_peptide_topology,

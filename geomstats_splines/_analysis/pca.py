@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._backend import to_backend
+from geomstats_splines._base.backend import to_backend
+from geomstats_splines._base.checks import is_count, require
+from geomstats_splines._base.times import evenly_spaced
+from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._fitting.fitted import Fitted
-from geomstats_splines._fitting.mean import frechet_mean
 from geomstats_splines._fitting.observations import Observations, Record, observe
-from geomstats_splines._fitting.options import is_count, require
+from geomstats_splines._inference.mean import frechet_mean
 from geomstats_splines._regressor import UnwrappingSplineRegressor
-from geomstats_splines._times import evenly_spaced
-from geomstats_splines._typing import Array, Space, Tensor
 from geomstats_splines._unwrapping.geometry import Geometry, Rolling
 
 _PATH_POINTS = 300

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._backend import to_backend, to_numpy
-from geomstats_splines._typing import Array, Space
+from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.typing import Array, Space
+from geomstats_splines._manifolds.membership import nearest_members
 from geomstats_splines._unwrapping.framed import (
     FramedGeometry,
     roll_stepwise,
     transport_frames,
 )
 from geomstats_splines._unwrapping.geometry import Rolling
-from geomstats_splines._unwrapping.membership import nearest_members
 
 _RUNG_WIDTH = 1e-2
 """The length, in units, to which the pole ladder scales the vectors that it carries."""

@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from geomstats_splines._typing import Array, Space
+from geomstats_splines._base.typing import Array, Space
+from geomstats_splines._manifolds.generic import GenericGeometry
 from geomstats_splines._unwrapping.framed import gram_matrix, orthonormaliser
-from geomstats_splines._unwrapping.generic import GenericGeometry
 
 _TOLERANCE = 1e-3
 _TRIALS = 4

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
 
 
 class ObservationError(ValueError):

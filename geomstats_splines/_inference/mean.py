@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.observations import Observations
-from geomstats_splines._typing import Array
 
 _TRIED_STARTS = 5
 _MAX_ITER = 200

@@ -13,11 +13,15 @@ from typing import cast
 
 import numpy as np
 
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.shapes.geometry import (
+    ShapeGeometry,
+    best_rotations,
+    is_singular,
+)
 from geomstats_splines._smoothing.series import FlatPath, Series, squared_norms
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry, Rolling
-from geomstats_splines._unwrapping.shapes import ShapeGeometry, best_rotations, is_singular
 
 
 def visible_landmarks(points: Array) -> Array:

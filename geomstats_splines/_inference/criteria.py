@@ -13,10 +13,10 @@ from the data, so that they turn with it:
 import numpy as np
 from scipy.linalg import polar, qr
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
+from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
 from geomstats_splines._smoothing.series import squared_norms
-from geomstats_splines._typing import Array
-from geomstats_splines._unwrapping.shapes import ShapeGeometry
 
 _LEAST_DEVIATION = 1e-10
 """In units. A coordinate that never varies adds the same to every model."""

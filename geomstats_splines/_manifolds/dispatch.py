@@ -10,15 +10,15 @@ from geomstats.geometry.invariant_metric import BiInvariantMetric
 from geomstats.geometry.pre_shape import KendallShapeMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
-from geomstats_splines._backend import to_numpy
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._geometry.kendall import HorizontalKendallMetric
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric
-from geomstats_splines._limits import check_size
-from geomstats_splines._typing import Array, Space
+from geomstats_splines._manifolds.probe import probed
+from geomstats_splines._manifolds.rotations import RotationMatrices, RotationVectors
+from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
 from geomstats_splines._unwrapping.geometry import FlatGeometry, Geometry
-from geomstats_splines._unwrapping.probe import probed
-from geomstats_splines._unwrapping.rotations import RotationMatrices, RotationVectors
-from geomstats_splines._unwrapping.shapes import ShapeGeometry
 
 _SHAPE_METRICS = KendallShapeMetric, HorizontalKendallMetric, SizeAndShapeMetric
 _OPERATIONS = "exp", "log", "parallel_transport", "inner_product"

@@ -10,7 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
+from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import (
     FlatPath,
@@ -19,9 +21,7 @@ from geomstats_splines._smoothing.series import (
     total_by_node,
 )
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.framed import FramedRolling, transport_frames
-from geomstats_splines._unwrapping.shapes import ShapeGeometry
 
 _VALUES_AT_ONCE = 2**21
 _MOST_CORRELATION = 0.95

@@ -232,7 +232,7 @@ def _check_series(args: argparse.Namespace, series: LandmarkSeries) -> None:
     """Refuse, before the fit, what would fail in it or after it."""
     import numpy as np
 
-    from geomstats_splines._limits import check_size
+    from geomstats_splines._base.limits import check_size
     from geomstats_splines.io._formats import check_output
 
     if args.output:
@@ -260,7 +260,7 @@ def _fit(args: argparse.Namespace, series: LandmarkSeries) -> UnwrappingSplineRe
         SizeAndShapeSpace,
         UnwrappingSplineRegressor,
     )
-    from geomstats_splines._errors import ObservationError
+    from geomstats_splines._base.errors import ObservationError
 
     space = SizeAndShapeSpace if args.space == "size-and-shape" else KendallShapeSpace
     data = args.file or "the embedded peptide"

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from geomstats_splines._base.typing import Space
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._smoothing.regression import UndeterminedSplineError
-from geomstats_splines._typing import Space
 
 _PAPER_MODELS: dict[str, dict[str, Any]] = {
     "geodesic": {"spline": "geodesic"},

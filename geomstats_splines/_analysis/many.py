@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 
-from geomstats_splines._parallel import run_jobs
+from geomstats_splines._base.parallel import run_jobs
 
 Model = TypeVar("Model", bound=BaseEstimator)
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._backend import to_backend, to_numpy
-from geomstats_splines._errors import refuse_rows
-from geomstats_splines._times import Clock, is_single, time_array
-from geomstats_splines._typing import Array, Space, Tensor
+from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.times import Clock, is_single, time_array
+from geomstats_splines._base.typing import Array, Space, Tensor
+from geomstats_splines._manifolds.dispatch import geometry_of, point_array
 from geomstats_splines._unwrapping.curve import Curve
-from geomstats_splines._unwrapping.dispatch import geometry_of, point_array
 from geomstats_splines._unwrapping.geometry import Rolling
 
 

@@ -15,9 +15,9 @@ from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.spd_matrices import SPDMatrices
 
-from geomstats_splines._backend import to_backend, to_numpy
-from geomstats_splines._errors import refuse_rows
-from geomstats_splines._typing import Array, Space
+from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.typing import Array, Space
 
 _ROUNDING = 2e-3
 """How far, relative to its size, rounding may have moved a coordinate."""

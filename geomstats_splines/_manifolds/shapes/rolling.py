@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from geomstats_splines._backend import to_backend, to_numpy
+from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import procrustes
 from geomstats_splines._geometry.transport import transport_integrals
-from geomstats_splines._typing import Array
 from geomstats_splines._unwrapping.geometry import Rolling
 
 if TYPE_CHECKING:
-    from geomstats_splines._unwrapping.shapes import ShapeGeometry
+    from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
 
 _SEGMENTS_AT_ONCE = 1024
 _VALUES_AT_ONCE = 2**16

@@ -4,11 +4,11 @@ from typing import cast
 
 import numpy as np
 
-from geomstats_splines._fitting import occlusion
+from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
+from geomstats_splines._manifolds.shapes import occlusion
+from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry, best_rotations
 from geomstats_splines._smoothing.series import total_by_node
-from geomstats_splines._typing import Array
-from geomstats_splines._unwrapping.shapes import ShapeGeometry, best_rotations
 
 
 def _poses(fitted: Fitted, rows: Array, shapes: Array) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any
 import geomstats.backend as gs
 import numpy as np
 
-from geomstats_splines._typing import Array, Tensor
+from geomstats_splines._base.typing import Array, Tensor
 
 
 def to_backend(array: Array) -> Tensor:

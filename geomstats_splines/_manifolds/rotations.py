@@ -7,10 +7,10 @@ of rotation vectors is not defined. Both forms are held here as matrices.
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from geomstats_splines._typing import Array
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.membership import refuse_distant
+from geomstats_splines._manifolds.shapes.geometry import best_rotations
 from geomstats_splines._unwrapping.framed import FramedGeometry
-from geomstats_splines._unwrapping.membership import refuse_distant
-from geomstats_splines._unwrapping.shapes import best_rotations
 
 _GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)
 """The skew matrices of the cross products with the three axes."""

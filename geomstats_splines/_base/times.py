@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._backend import to_numpy
-from geomstats_splines._errors import refuse_rows
-from geomstats_splines._typing import Array
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.typing import Array
 
 _NANOSECONDS = 1e9
 _PER_SECOND = {

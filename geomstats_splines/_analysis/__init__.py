@@ -1,0 +1,1 @@
+"""Analyses of fitted curves, alone and in groups."""

@@ -1,0 +1,1 @@
+"""Errors, limits, times, the back end and parallel jobs."""

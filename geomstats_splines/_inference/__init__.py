@@ -1,0 +1,1 @@
+"""What a fit tells: error bands, information criteria and R²."""

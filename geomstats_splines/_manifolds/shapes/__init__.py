@@ -1,0 +1,1 @@
+"""The adapter for shapes, with or without size."""
