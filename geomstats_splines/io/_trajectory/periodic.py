@@ -8,6 +8,10 @@ from MDAnalysis.lib.mdamath import triclinic_vectors
 
 from geomstats_splines._base.typing import Array
 
+_NEIGHBOURS = 4.5
+"""In ångströms: bonded atoms, and successive alpha carbons, are closer than this."""
+_LEAP = 10.0
+
 
 class Unwrapper:
     """Moves selected atoms by whole box vectors, frame after frame, to keep them together.
@@ -31,15 +35,19 @@ class Unwrapper:
         self._pieces: Array | None = None
         self._offsets: Array | float = 0.0
 
-    def positions(self, box: Array) -> Array:
-        """Return the selection's positions in the current frame, made whole."""
+    def positions(self, everything: Array, box: Array, periodic: tuple[bool, ...]) -> Array:
+        """Return the selection's positions in the next frame of all atoms, made whole."""
+        walk = everything[self._walk.ix].astype(float)
+        if not np.isfinite(walk).all():
+            return walk[self._selected]
         box = box.astype(float)
+        # Along a side that is not periodic, every image is out of reach.
+        box[:3] = np.where(periodic, box[:3], 10 * (box[:3].max() + np.ptp(walk)))
         cell = triclinic_vectors(box, dtype=float)
 
         def to_nearest_image(vectors: Array) -> Array:
             return np.rint((minimize_vectors(vectors, box) - vectors) @ np.linalg.inv(cell))
 
-        walk = self._walk.positions.astype(float)
         steps = np.diff(walk, axis=0, prepend=walk[:1])
         jumps = to_nearest_image(steps)
         if self._pieces is None:
@@ -62,3 +70,12 @@ class Unwrapper:
         molecules = walk.molnums if hasattr(walk, "molnums") else walk.segindices
         starts = long_step | (np.diff(molecules, prepend=molecules[0]) != 0)
         return np.unique(starts.cumsum()[self._selected], return_inverse=True)[1]
+
+
+def find_split(points: Array) -> tuple[int, int] | None:
+    """Return the first frame and atom that leaps to or from its usual neighbour."""
+    gaps = np.linalg.norm(np.diff(points, axis=1), axis=2)
+    leaps = np.abs(np.diff(gaps, axis=0)) > _LEAP
+    for frame, atom in np.argwhere(leaps & (np.median(gaps, axis=0) < _NEIGHBOURS))[:1]:
+        return int(frame) + 1, int(atom) + 1
+    return None
