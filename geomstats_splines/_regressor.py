@@ -13,20 +13,16 @@ from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import is_single
 from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._fitting.fitted import Fitted
-from geomstats_splines._fitting.observations import (
-    Observations,
-    Record,
-    group_folds,
-    observe,
-)
 from geomstats_splines._fitting.options import Options
 from geomstats_splines._fitting.solver import Solver
 from geomstats_splines._inference.criteria import information
 from geomstats_splines._inference.mean import r_squared
 from geomstats_splines._inference.uncertainty import Posterior
+from geomstats_splines._inference.view import FitView
+from geomstats_splines._manifolds.record import Record, group_folds
 from geomstats_splines._manifolds.shapes.placement import placed
 
-_FORMAT = 1
+_FORMAT = 2
 """The version of the pickled state."""
 
 
@@ -40,8 +36,8 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
     ----------
     space : Manifold
         Equipped with a metric that has ``exp``, ``log`` and ``inner_product``.
-    spline : {"cubic", "linear", "geodesic"}
-        "cubic" penalises acceleration and "linear" speed.
+    spline : {"cubic", "linear", "geodesic", "quintic"}
+        "cubic" penalises acceleration, "linear" speed and "quintic" jerk.
     smoothing : float or {"loo", "gcv", "refit", "blocks"}
         Lambda, from 0 to infinity, with time scaled to [0, 1]. Or how to choose it: by
         leave-one-out or generalised cross-validation of the unwrapped data, by
@@ -144,14 +140,15 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         parameters = self.get_params(deep=False)
         options = Options(**{k: v for k, v in parameters.items() if k != "space"})
         record = Record.checked(self.space, X, y, weights, self.missing)
-        clock, data = observe(self.space, record)
+        clock, data = record.observe(self.space)
         folds = []
         if groups is not None and options.criterion is not None:
             known = options.criterion in ("loo", "refit")
             require(known, "With groups, smoothing", '"loo" or "refit"', self.smoothing)
             folds = group_folds(groups, record, data)
 
-        solution = Solver(data, options, folds).solve(options.first_spline(clock))
+        spline = options.first_spline(clock, len(np.unique(data.times)))
+        solution = Solver(data, options, folds).solve(spline)
         fit, choice = solution.fit, solution.choice
         problem, correlated = fit.problem, options.criterion == "blocks"
         self._fit = Fitted(
@@ -183,6 +180,10 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         if "_fit" not in vars(self):
             raise NotFittedError("This regressor is not fitted yet. Call fit first.")
         return self._fit
+
+    @property
+    def _view(self) -> FitView:
+        return FitView(self._fitted)
 
     def _scaled(self, X: Any, copies: int = 1) -> Array:
         """Return the scaled query times, warning of those where the curve is wild."""
@@ -262,7 +263,7 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         """Return the geodesic R²: the share of the Fréchet variance that is explained."""
         fitted = self._fitted
         record = Record.checked(self.space, X, y, weights, self.missing)
-        data = Observations.of(record, record.scored_rows(), fitted.clock, fitted.geometry)
+        data = record.observations(record.scored_rows(), fitted.clock, fitted.geometry)
         return r_squared(data, fitted.curve(data.times))
 
     def fitted_configurations(self, X: Any = None) -> Tensor:
@@ -272,9 +273,12 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         centroid size. At the times ``X``, and for skipped or wholly distrusted rows, the
         placement is interpolated between the neighbouring observations.
         """
-        if X is None:
-            return to_backend(placed(self._fitted, None))
-        return self._returned(placed(self._fitted, self._scaled(X)), X)
+        fitted, record = self._fitted, self._fitted.record
+        times = fitted.clock.scale(record.times) if X is None else self._scaled(X)
+        fit = fitted.curve, fitted.data, record.points, fitted.problem.weights
+        return self._returned(
+            placed(*fit, times, X is None), record.times if X is None else X
+        )
 
     @property
     def residuals_(self) -> Tensor:
@@ -305,10 +309,10 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if state.pop("_format") > _FORMAT:
+        if (version := state.pop("_format")) > _FORMAT:
             raise ValueError(
                 "A later geomstats-splines saved this model. Upgrade to load it."
             )
         if "_fit" in state:
-            state["_fit"], state["_cache"] = Fitted.restored(state["_fit"]), {}
+            state["_fit"], state["_cache"] = Fitted.restored(state["_fit"], version), {}
         self.__dict__.update(state)

@@ -9,11 +9,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.typing import Tensor
-from geomstats_splines._fitting.observations import Observations, Record
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric, SizeAndShapeSpace
 from geomstats_splines._inference.mean import r_squared
 from geomstats_splines._manifolds.dispatch import geometry_of, is_shape_space
-from geomstats_splines._manifolds.shapes.geometry import centroid_sizes
+from geomstats_splines._manifolds.record import Record
+from geomstats_splines._manifolds.shapes.layout import centroid_sizes
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 
 
@@ -70,7 +70,7 @@ class SizedShapeRegressor(RegressorMixin, BaseEstimator):
                 "Pass for example UnwrappingSplineRegressor(KendallShapeSpace(29, 3))."
             )
         shape_model = clone(self.shape_model).fit(X, y, weights, groups)
-        record = shape_model._fitted.record
+        record = shape_model._view.record
         points = record.points
         if np.isnan(points).any():
             filled = to_numpy(shape_model.fitted_configurations())
@@ -101,12 +101,12 @@ class SizedShapeRegressor(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, weights: Any = None) -> float:
         """Return the geodesic R² in the size-and-shape space."""
         check_is_fitted(self)
-        fitted = self.shape_model_._fitted
-        space = SizeAndShapeSpace(*fitted.space.shape)
+        view = self.shape_model_._view
+        space = SizeAndShapeSpace(*view.space.shape)
         record = Record.checked(space, X, y, weights, self.shape_model_.missing)
         rows = record.scored_rows()
         geometry = geometry_of(space, record.points[rows], rows)
-        data = Observations.of(record, rows, fitted.clock, geometry)
+        data = record.observations(rows, view.clock, geometry)
         return r_squared(
             data, geometry.admit(to_numpy(self.predict(record.times[data.rows])))
         )

@@ -1,6 +1,6 @@
 """Flat views of data and fit, and how much a single tangent space distorts them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ from geomstats_splines._base.backend import to_backend
 from geomstats_splines._base.checks import is_count, require
 from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array, Space, Tensor
-from geomstats_splines._fitting.fitted import Fitted
-from geomstats_splines._fitting.observations import Observations, Record, observe
 from geomstats_splines._inference.mean import frechet_mean
+from geomstats_splines._inference.view import FitView
+from geomstats_splines._manifolds.record import Record
 from geomstats_splines._regressor import UnwrappingSplineRegressor
-from geomstats_splines._unwrapping.geometry import Geometry, Rolling
+from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.observations import Observations
+from geomstats_splines._unwrapping.rolling import Rolling
 
 _PATH_POINTS = 300
 
@@ -49,11 +51,11 @@ class PathPCA:
 
 
 def _analyse(
-    fitted: Fitted, rolling: Rolling, flat: list[Array], path_times: Array, count: int
+    view: FitView, rolling: Rolling, flat: list[Array], path_times: Array, count: int
 ) -> PathPCA:
     """Analyse the coordinates of the data, the fit and the path at the first node."""
     require(is_count(count, 1), "n_components", "an integer from 1", count)
-    geometry, rows = fitted.geometry, fitted.data.rows
+    geometry, rows = view.geometry, view.data.rows
     together = np.concatenate(flat[:2])
     centre = together.mean(axis=0)
     _, values, axes = np.linalg.svd(together - centre, full_matrices=False)
@@ -61,12 +63,12 @@ def _analyse(
     # Signs that do not depend on the coordinates: each score starts below its mean.
     early = flat[2][: len(flat[2]) // 10].mean(axis=0) - centre
     axes = axes * np.where(axes @ early > 0, -1, 1)[:, None]
-    scores = np.full((2, len(fitted.record.times), len(axes)), np.nan)
+    scores = np.full((2, len(view.record.times), len(axes)), np.nan)
     scores[:, rows] = (np.array(flat[:2]) - centre) @ axes.T
     start = np.zeros(len(axes), dtype=int)
     components = geometry.export_vectors(rolling.vectors(axes, start), rolling.nodes[start])
     return PathPCA(
-        fitted.record.times.copy(),
+        view.record.times.copy(),
         scores[0],
         scores[1],
         path_times,
@@ -77,9 +79,9 @@ def _analyse(
     )
 
 
-def _path_times(fitted: Fitted) -> tuple[Array, Array]:
-    times = evenly_spaced(fitted.record.times[fitted.data.rows], _PATH_POINTS)
-    return times, np.clip(fitted.clock.scale(times), 0.0, 1.0)
+def _path_times(view: FitView) -> tuple[Array, Array]:
+    times = evenly_spaced(view.record.times[view.data.rows], _PATH_POINTS)
+    return times, np.clip(view.scaled(times), 0.0, 1.0)
 
 
 def _chart_at_mean(data: Observations) -> Rolling:
@@ -98,14 +100,13 @@ def tangent_pca(model: UnwrappingSplineRegressor, n_components: int = 3) -> Path
     This is the paper's section 4.3. There are at most as many components as the space
     and the data have dimensions.
     """
-    fitted = model._fitted
-    geometry, data = fitted.geometry, fitted.data
-    fit = fitted.curve(data.times)
-    if data.visible is not None:
-        data = replace(data, points=geometry.exp(data.logs(fit), fit), visible=None)
-    chart, (times, scaled) = _chart_at_mean(data), _path_times(fitted)
-    flat = [_in_chart(geometry, chart, p) for p in (data.points, fit, fitted.curve(scaled))]
-    return _analyse(fitted, chart, flat, times, n_components)
+    view = model._view
+    geometry, data = view.geometry, view.data
+    fit = view.at(data.times)
+    data = Observations(geometry, data.rows, data.times, data.weights, data.whole(fit))
+    chart, (times, scaled) = _chart_at_mean(data), _path_times(view)
+    flat = [_in_chart(geometry, chart, p) for p in (data.points, fit, view.at(scaled))]
+    return _analyse(view, chart, flat, times, n_components)
 
 
 def unrolled_pca(model: UnwrappingSplineRegressor, n_components: int = 3) -> PathPCA:
@@ -114,15 +115,14 @@ def unrolled_pca(model: UnwrappingSplineRegressor, n_components: int = 3) -> Pat
     This is the view of the paper's supplement. It keeps lengths along the path, and shows
     geodesics as straight lines.
     """
-    fitted = model._fitted
-    data, (times, scaled) = fitted.data, _path_times(fitted)
-    merged = np.unique(np.concatenate([fitted.curve.times, data.times, scaled]))
-    rolling = fitted.geometry.roll(fitted.curve(merged), fitted.problem.anchor)
+    view = model._view
+    data, (times, scaled) = view.data, _path_times(view)
+    merged, rolling = view.rolled(scaled)
     position, at = rolling.unrolled()[:, 0], np.searchsorted(merged, data.times)
     offsets = rolling.coordinates(data.logs(rolling.nodes[at]), at)[:, None]
     unwrapped = position[at] + rolling.to_start(offsets, at)[:, 0]
     flat = [unwrapped, position[at], position[np.searchsorted(merged, scaled)]]
-    return _analyse(fitted, rolling, flat, times, n_components)
+    return _analyse(view, rolling, flat, times, n_components)
 
 
 def tangent_distortion(space: Space, X: Any, y: Any) -> pd.DataFrame:
@@ -142,7 +142,7 @@ def tangent_distortion(space: Space, X: Any, y: Any) -> pd.DataFrame:
         A row for each pair of neighbours in time. "first" and "second" are their rows,
         and "ratio" is "tangent_distance" over "geodesic_distance".
     """
-    _, data = observe(space, Record.checked(space, X, y, None, "raise"))
+    _, data = Record.checked(space, X, y, None, "raise").observe(space)
     geometry = data.geometry
     geometry.check_neighbours(data.points, data.rows)
     flat = _in_chart(geometry, _chart_at_mean(data), data.points)

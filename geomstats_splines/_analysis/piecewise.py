@@ -10,7 +10,7 @@ from geomstats_splines._base.times import Clock, is_single, time_array
 from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._manifolds.dispatch import geometry_of, point_array
 from geomstats_splines._unwrapping.curve import Curve
-from geomstats_splines._unwrapping.geometry import Rolling
+from geomstats_splines._unwrapping.rolling import Rolling
 
 
 class PiecewiseGeodesic:
@@ -59,7 +59,7 @@ class PiecewiseGeodesic:
         nodes = geometry.admit(points[rows], rows)
         geometry.check_neighbours(nodes, rows)
         nodes = geometry.roll(nodes, nodes[0]).nodes
-        self._curve = Curve(geometry, scaled[rows], nodes, np.zeros_like(nodes), None)
+        self._curve = Curve(geometry, scaled[rows], nodes, np.zeros_like(nodes))
         self.times, self.points = times[rows], to_backend(geometry.export(nodes).copy())
 
     def __call__(self, times: Any) -> Tensor:

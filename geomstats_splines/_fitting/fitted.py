@@ -9,14 +9,23 @@ import numpy as np
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._fitting.loop import Grid, Problem, Unwrapping
-from geomstats_splines._fitting.observations import Observations, Record, observe
 from geomstats_splines._fitting.options import Spline
+from geomstats_splines._manifolds.record import Record
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.observations import Observations
 
 
 def _plain(value: Any, *without: str) -> dict[str, Any]:
     return {f.name: getattr(value, f.name) for f in fields(value) if f.name not in without}
+
+
+def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
+    """Migrate a fit from when splines were only linear or cubic."""
+    spline, curve = dict(stored["spline"]), dict(stored["curve"])
+    spline["order"], slopes = 1 + spline.pop("cubic"), curve.pop("slopes")
+    curve["rates"] = [] if slopes is None else [slopes]
+    return {**stored, "spline": spline, "curve": curve}
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,7 @@ class Fitted:
         while batches:
             rows = batches.pop()
             try:
-                others = Observations.of(self.record, rows, self.clock, self.geometry)
+                others = self.record.observations(rows, self.clock, self.geometry)
                 residuals[others.rows] = others.distances(self.curve(others.times))
             except ValueError:  # A row of weight 0 need not lie on the space.
                 batches += np.array_split(rows, 2) if len(rows) > 1 else []
@@ -79,10 +88,12 @@ class Fitted:
         }
 
     @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "Fitted":
-        """Undo `stored`."""
+    def restored(cls, stored: dict[str, Any], version: int) -> "Fitted":
+        """Undo `stored`, as it was in this version of the format."""
+        if version == 1:
+            stored = _from_format_1(stored)
         space, record = stored["space"], Record(**stored["record"])
-        clock, data = observe(space, record)
+        clock, data = record.observe(space)
         spline, grid = Spline(**stored["spline"]), Grid(**stored["grid"])
         problem = Problem(data, stored["anchor"], spline, stored["weights"], grid)
         curve = Curve(data.geometry, **stored["curve"])

@@ -77,15 +77,15 @@ def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
     geometry, rolling, grid = fit.problem.data.geometry, fit.base.rolling, fit.problem.grid
     if not isinstance(n_intermediate, str):
         return Refinement.even(grid, n_intermediate)
-    if not fit.problem.spline.cubic:
+    if fit.problem.spline.order == 1:
         return Refinement.even(grid, 0)
-    gaps = np.diff(grid.times)[:, None]
+    gaps, slopes = np.diff(grid.times)[:, None], fit.jets[1]
     bandwidth = len(gaps) / (2 * np.sqrt(2) * fit.problem.smoother.df[0])
     factor = _ERROR_FACTOR * (1 + bandwidth**2) / TARGET
     # Each piece is seen from both of its ends, along the first axis.
     chords = np.stack([rolling.steps[:, 0], rolling.arrivals[:, 0]])
-    chords += np.diff(fit.offsets, axis=0)
-    swings = np.stack([fit.slopes[:-1], fit.slopes[1:]])
+    chords += np.diff(fit.jets[0], axis=0)
+    swings = np.stack([slopes[:-1], slopes[1:]])
     swings *= gaps
     swings -= chords
     swing, length = (np.sqrt(squared_norms(v)) / geometry.unit for v in (swings, chords))
@@ -97,7 +97,7 @@ def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
         chords, swings, deviation = chords[at], swings[at], swing[at] / 4
         # A piece that loops is measured along its own heading, and across its turn.
         loops = (swing > length)[at][:, None]
-        turns = gaps[piece] * (fit.slopes[piece + 1] - fit.slopes[piece])
+        turns = gaps[piece] * (slopes[piece + 1] - slopes[piece])
         ahead = (1 - 2 * end[:, None]) * (chords + loops * swings)
         across = np.where(loops, turns, swings)
         errors[at] = deviation * _distortion(fit, piece + end, ahead, across)

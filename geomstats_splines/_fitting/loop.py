@@ -1,7 +1,7 @@
 """The paper's algorithm: unroll, unwrap, smooth and wrap, until the path stays put."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +9,12 @@ import numpy as np
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.anderson import Anderson
-from geomstats_splines._fitting.observations import Observations
 from geomstats_splines._fitting.options import Spline
-from geomstats_splines._manifolds.shapes import occlusion
 from geomstats_splines._smoothing.series import Series, squared_norms, total_by_node
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._unwrapping.curve import Curve
-from geomstats_splines._unwrapping.geometry import Rolling
+from geomstats_splines._unwrapping.observations import Observations
+from geomstats_splines._unwrapping.rolling import Rolling
 
 _NEAR = 0.3
 """Below this step, in units, the iteration is linear enough to accelerate."""
@@ -65,43 +64,36 @@ class Problem:
         return Unwrapping(rolling, offsets[:, None])
 
     def series(self, base: Unwrapping) -> Series:
-        """Return the unwrapped data, with hidden landmarks lying on the base path."""
+        """Return the unwrapped data, with what was not seen lying on the base path."""
         weights = self.weights[:, None]
         return Series(self.grid.times, base.rolling, self.grid.nodes, weights, base.offsets)
 
     def channels(self, base: Unwrapping) -> Series:
-        """Return the unwrapped data, without hidden landmarks."""
-        series, visible = self.series(base), self.data.visible
-        if visible is None:
-            return series
-        return occlusion.landmark_series(series, base.rolling, visible)
+        """Return the unwrapped data, without what was not seen."""
+        return self.data.channels(self.series(base), base.rolling)
 
-    def _node_weights(self, visible: Array | float) -> Array:
-        weights = self.weights[:, None] * visible
-        return total_by_node(weights, self.grid.nodes, len(self.grid.times))
+    def completed(self, base: Unwrapping) -> Series:
+        """Return the unwrapped data, with what was not seen filled in."""
+        return self.data.completed(self.series(base), base.rolling, self.channel_smoother)
+
+    def _smoother(self, seen: Array | float) -> Smoother:
+        weights = self.weights[:, None] * seen
+        weights = total_by_node(weights, self.grid.nodes, len(self.grid.times))
+        return self.spline.smoother(self.grid.times, weights)
 
     @cached_property
     def smoother(self) -> Smoother:
-        """The smoother of `series`."""
-        return self.spline.smoother(self.grid.times, self._node_weights(1.0))
+        """The smoother of `completed`."""
+        return self._smoother(1.0)
 
     @cached_property
     def channel_smoother(self) -> Smoother:
         """The smoother of `channels`."""
-        if self.data.visible is None:
-            return self.smoother
-        return self.spline.smoother(self.grid.times, self._node_weights(self.data.visible))
+        return self.smoother if self.data.seen.all() else self._smoother(self.data.seen)
 
     def smooth(self, base: Unwrapping) -> "Iterate":
         """Smooth the unwrapped data."""
-        series, visible = self.series(base), self.data.visible
-        if visible is not None:
-            tracks, smoother = self.channels(base), self.channel_smoother
-            hidden = occlusion.hidden_offsets(tracks, smoother, base.rolling, visible)
-            series = replace(series, offsets=series.offsets + hidden)
-        offsets, slopes = self.smoother.smooth(series)
-        step = float(np.sqrt(squared_norms(offsets).max())) / self.data.geometry.unit
-        return Iterate(self, base, offsets[:, 0], slopes[:, 0], step)
+        return Iterate(self, base, self.smoother.smooth(self.completed(base))[:, :, 0])
 
 
 @dataclass(frozen=True)
@@ -110,19 +102,22 @@ class Iterate:
 
     problem: Problem
     base: Unwrapping
-    offsets: Array
-    slopes: Array
-    step: float
-    """The largest offset, in units."""
+    jets: Array
+    """The offsets and the spline's derivatives, shape=[order, n_nodes, n_coordinates]."""
+
+    @cached_property
+    def step(self) -> float:
+        """The largest offset, in units."""
+        largest = np.sqrt(squared_norms(self.jets[0]).max())
+        return float(largest) / self.problem.data.geometry.unit
 
     @cached_property
     def curve(self) -> Curve:
         """The spline, wrapped."""
-        problem, rolling, every = self.problem, self.base.rolling, slice(None)
-        slopes = rolling.vectors(self.slopes, every) if problem.spline.cubic else None
-        offsets = rolling.vectors(self.offsets, every)
+        problem, rolling = self.problem, self.base.rolling
+        offsets, *rates = (rolling.vectors(jet, slice(None)) for jet in self.jets)
         return Curve(
-            problem.data.geometry, problem.grid.times, rolling.nodes, offsets, slopes
+            problem.data.geometry, problem.grid.times, rolling.nodes, offsets, rates
         )
 
 
@@ -142,7 +137,7 @@ def iterate(
         if not current.step > tol:
             break
         rolling = current.base.rolling
-        move = correction = current.curve.offsets
+        move = correction = rolling.vectors(current.jets[0], slice(None))
         is_slow |= current.step > _FAST * previous
         if current.step > _NEAR:
             anderson = Anderson()

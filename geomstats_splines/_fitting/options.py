@@ -15,8 +15,9 @@ from geomstats_splines._smoothing.regression import RegressionSmoother
 from geomstats_splines._smoothing.smoother import Smoother
 
 CRITERIA = "loo", "gcv", "refit", "blocks"
+_ORDERS = {"cubic": 2, "linear": 1, "geodesic": 2, "quintic": 3}
 _CHOICES = {
-    "spline": ("cubic", "linear", "geodesic"),
+    "spline": tuple(_ORDERS),
     "loss": ("squared", "robust"),
     "missing": ("raise", "omit"),
 }
@@ -26,15 +27,16 @@ _CHOICES = {
 class Spline:
     """A flat spline: penalised by ``smoothing``, or else least squares on ``knots``."""
 
-    cubic: bool
+    order: int
+    """Of the derivative that is kept small: 1, 2 or 3 for linear, cubic or quintic."""
     smoothing: float | None = None
     knots: Array | None = None
 
     def smoother(self, times: Array, weights: Array) -> Smoother:
         """Return the smoother for these nodes and their weights."""
         if self.knots is not None:
-            return RegressionSmoother(times, weights, self.knots, self.cubic)
-        return PenalisedSmoother(times, weights, self.smoothing, self.cubic)
+            return RegressionSmoother(times, weights, self.knots, self.order)
+        return PenalisedSmoother(times, weights, self.smoothing, self.order)
 
 
 @dataclass(frozen=True)
@@ -95,15 +97,15 @@ class Options:
         fixed = self.spline == "geodesic" or self.knots is not None or self.df is not None
         return self.smoothing if isinstance(self.smoothing, str) and not fixed else None
 
-    def first_spline(self, clock: Clock) -> Spline:
+    def first_spline(self, clock: Clock, n_times: int) -> Spline:
         """Return the spline; its smoothing is None if that remains to be found."""
-        cubic = self.spline != "linear"
+        order = min(_ORDERS[self.spline], n_times)
         if self.spline == "geodesic":
-            return Spline(cubic, np.inf)
+            return Spline(order, np.inf)
         if self.knots is not None:
-            return Spline(cubic, knots=self._scaled_knots(clock))
+            return Spline(order, knots=self._scaled_knots(clock))
         return Spline(
-            cubic, None if isinstance(self.smoothing, str) else float(self.smoothing)
+            order, None if isinstance(self.smoothing, str) else float(self.smoothing)
         )
 
     def _scaled_knots(self, clock: Clock) -> Array:

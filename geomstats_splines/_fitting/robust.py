@@ -59,7 +59,7 @@ def trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
     ``before`` holds the factors that the problem's weights contain.
     """
     data, geometry, series = problem.data, problem.data.geometry, problem.channels(base)
-    given = data.weights[:, None] * (1.0 if data.visible is None else data.visible)
+    given = data.weights[:, None] * data.seen
     residuals, precision = problem.channel_smoother.leave_one_out(series)
     scores = squared_norms(residuals) * given * precision / (given + precision)
     lengths = np.sqrt(scores.sum(axis=1) / (given > 0).mean(axis=1) / given.max())

@@ -16,12 +16,11 @@ from geomstats_splines._fitting.grid import (
     refinement,
 )
 from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping, iterate
-from geomstats_splines._fitting.observations import Observations
 from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.tuning import Choice, choose
-from geomstats_splines._manifolds.shapes import occlusion
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.curve import Curve
+from geomstats_splines._unwrapping.observations import Observations
 
 _ROUGH = 1e-2
 """The step, in units, at which a path is good enough to tune on."""
@@ -118,11 +117,10 @@ class Solver:
     def _start(self, spline: Spline) -> tuple[Problem, Curve]:
         """Return the problem, and the piecewise geodesic through the trusted data."""
         data, options = self._data, self._options
-        geometry, points = data.geometry, data.points
+        data.check_channels(max(spline.order, 2))
+        geometry, points = data.geometry, data.whole()
         grid = data_grid(data.times, spline.knots)
         check_grid_size(geometry, (len(grid.times) - 1) * (self._between + 1) + 1)
-        if data.visible is not None:
-            points = occlusion.completed(geometry, points, data.visible, data.rows)
         geometry.check_neighbours(points, data.rows)
         if options.loss == "robust":
             self._distrust(robust.first_trust(geometry, points), grid.nodes)
@@ -139,15 +137,13 @@ class Solver:
         problem = Problem(
             data, points[corners[0]], spline, data.weights * self._trust, grid
         )
-        return problem, Curve(geometry, times, through, np.zeros_like(through), None)
+        return problem, Curve(geometry, times, through, np.zeros_like(through))
 
     def _distrust(self, factors: Array, nodes: Array) -> None:
         """Adopt robust factors, unless they leave too little to fit."""
         kept = factors > 0.5
         enough = len(np.unique(nodes[kept])) >= min(3, len(np.unique(nodes)))
-        if self._data.visible is not None:
-            enough &= bool(np.all(self._data.visible[kept].sum(axis=0) >= 2))
-        if enough:
+        if enough and np.all(self._data.seen[kept].sum(axis=0) >= 2):
             self._trust = factors
 
     def _tune(

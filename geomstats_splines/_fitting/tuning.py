@@ -35,26 +35,28 @@ def choose(
         return Choice(spline)
     series = problem.channels(base)
     layout = series.times, series.node_weights
-    bounds = selection.search_range(*layout, spline.cubic)
+    bounds = selection.search_range(*layout, spline.order)
     n_times = np.count_nonzero(series.node_weights.max(axis=1))
     count = int(np.count_nonzero(problem.weights))
     smoothing, tried, scores = spline.smoothing, None, None
     if options.df is not None:
-        smoothing = selection.smoothing_for_df(*layout, options.df, spline.cubic)
+        smoothing = selection.smoothing_for_df(*layout, options.df, spline.order)
     elif criterion is not None:
-        score = selection.scorer(series, spline.cubic, criterion, folds)
+        score = selection.scorer(series, spline.order, criterion, folds)
         if criterion == "refit":
             score = partial(refit_scores, problem, base.rolling.nodes, folds, options)
         negligible = (1e-11 * problem.data.geometry.unit) ** 2
         if options.smoothing_candidates is not None:
             tried = np.unique(np.array(list(options.smoothing_candidates), dtype=float))
-            scores = score(tried) if n_times > 2 else np.zeros(len(tried))
+            scores = (
+                score(tried) if n_times > max(spline.order, 2) else np.zeros(len(tried))
+            )
             smoothing = float(tried[selection.best_index(scores, negligible)])
-        elif n_times == 2:
-            smoothing = np.inf if spline.cubic else 0.0
-        elif spline.cubic and count == 3:
-            # Two points give the same line for every lambda, so there is nothing to score.
-            smoothing = selection.smoothing_for_df(*layout, 2.5, spline.cubic)
+        elif n_times == max(spline.order, 2):
+            smoothing = np.inf if spline.order > 1 else 0.0
+        elif count == spline.order + 1:
+            # Without one point every lambda gives the same curve, and score.
+            smoothing = selection.smoothing_for_df(*layout, count - 0.5, spline.order)
         else:
             smoothing, tried, scores = selection.search(
                 score, bounds, count, negligible, refine

@@ -3,7 +3,7 @@
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._fitting.observations import Observations
+from geomstats_splines._unwrapping.observations import Observations
 
 _TRIED_STARTS = 5
 _MAX_ITER = 200
@@ -41,8 +41,7 @@ def frechet_mean(data: Observations, starts: Array) -> tuple[Array, float]:
 
 def r_squared(data: Observations, predictions: Array) -> float:
     """Return the geodesic R²; as in geomstats it is 0 if the data do not vary."""
-    starts = data.points if data.visible is None else predictions
-    _, variance = frechet_mean(data, starts)
+    _, variance = frechet_mean(data, data.whole(predictions))
     if variance <= (1e-12 * data.geometry.unit) ** 2:
         return 0.0
     return float(

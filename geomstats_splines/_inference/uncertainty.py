@@ -1,83 +1,31 @@
 """The posterior of the unrolled spline, carried to the predictions (Wahba 1983).
 
 Its covariance is a scalar function of time, which the smoother gives, times the covariance
-of the noise. That is one variance a landmark on the shape spaces, and elsewhere a full
-matrix that is constant in a parallel frame.
+of the noise. Unless the space has a model of its own, that is a full matrix which is
+constant in a parallel frame.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
-from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
+from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import (
-    FlatPath,
     Series,
-    squared_norms,
     total_by_node,
 )
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._unwrapping.framed import FramedRolling, transport_frames
+from geomstats_splines._unwrapping.framed import transport_frames
+from geomstats_splines._unwrapping.noise import Noise
 
 _VALUES_AT_ONCE = 2**21
 _MOST_CORRELATION = 0.95
 
 
-class _Noise(ABC):
-    """The noise of one observation of unit weight, in the tangent space at a prediction."""
-
-    values_per_point: int
-
-    @abstractmethod
-    def variances(self, times: Array, points: Array, factors: Array) -> Array:
-        """Return the variance of each coordinate, with each channel's scaled."""
-
-    @abstractmethod
-    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
-        """Turn white noise, shape=[n_samples, n, size], into tangent vectors."""
-
-
-class _LandmarkNoise(_Noise):
-    def __init__(self, geometry: ShapeGeometry, nodes: Array, squares: Array) -> None:
-        self._geometry, self.values_per_point = geometry, 8 * nodes.shape[1]
-        # Alignment spreads each landmark's noise over the others: undo that.
-        few = nodes[np.unique(np.linspace(0, len(nodes) - 1, 12).astype(int))]
-        normals = geometry.normals(few)
-        observed = squares.reshape(geometry.m, geometry.k).sum(axis=0)
-        self._variances = observed / geometry.m
-        for _ in range(30):
-            expected = self._projected(normals, 1.0).mean(axis=0)
-            expected = expected.reshape(geometry.m, geometry.k).sum(axis=0)
-            self._variances = (
-                self._variances * observed / np.where(expected > 0, expected, 1)
-            )
-
-    def _projected(self, normals: Array, factors: Array | float) -> Array:
-        """Return the diagonal of P S P, where P = I - N.T N and S is diagonal."""
-        scales = np.tile(np.atleast_2d(self._variances * factors), self._geometry.m)
-        overlap = (normals * scales[:, None]) @ normals.swapaxes(1, 2)
-        leverage = np.einsum("nra,nra->na", normals, normals)
-        spread = np.einsum("nra,nra->na", overlap @ normals, normals)
-        return np.maximum(scales * (1 - 2 * leverage) + spread, 0.0)
-
-    def variances(self, times: Array, points: Array, factors: Array) -> Array:
-        return self._geometry.export(
-            self._projected(self._geometry.normals(points), factors)
-        )
-
-    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
-        draws = draws * np.tile(np.sqrt(self._variances), self._geometry.m)
-        normals = self._geometry.normals(points)
-        return draws - np.einsum(
-            "snr,nra->sna", np.einsum("sna,nra->snr", draws, normals), normals
-        )
-
-
-class _FrameNoise(_Noise):
+class _FrameNoise(Noise):
     def __init__(self, fitted: Fitted, residuals: Array) -> None:
         self._fitted = fitted
         _, values, axes = np.linalg.svd(residuals, full_matrices=False)
@@ -87,13 +35,14 @@ class _FrameNoise(_Noise):
     def _factors(self, times: Array, points: Array) -> Array:
         """Return tangent vectors whose outer products add up to the covariance."""
         fitted, rolling = self._fitted, self._fitted.base.rolling
-        if not isinstance(rolling, FramedRolling):
-            return np.broadcast_to(self._root, (len(points), *self._root.shape))
-        piece = fitted.curve.piece_of(times)
+        piece, rank = fitted.curve.piece_of(times), len(self._root)
+        pieces, which = np.unique(piece, return_inverse=True)
+        at = np.repeat(pieces, rank)
+        roots = rolling.from_start(np.tile(self._root, (len(pieces), 1))[:, None], at)
+        frames = rolling.vectors(roots[:, 0], at).reshape(len(pieces), rank, -1)[which]
         base = rolling.nodes[piece]
-        direction = fitted.geometry.log(points, base)
         return transport_frames(
-            fitted.geometry, self._root @ rolling.frames[piece], base, direction
+            fitted.geometry, frames, base, fitted.geometry.log(points, base)
         )
 
     def variances(self, times: Array, points: Array, factors: Array) -> Array:
@@ -127,7 +76,7 @@ def _scaled_residuals(fitted: Fitted) -> tuple[Array, Array]:
     problem, spline = fitted.problem, fitted.problem.spline
     series = problem.channels(fitted.base)
     free = (
-        1 + spline.cubic if spline.knots is None else len(spline.knots) + 2 * spline.cubic
+        spline.order if spline.knots is None else len(spline.knots) + 2 * spline.order - 2
     )
     if np.any(np.count_nonzero(series.weights, axis=0) <= free):
         raise ValueError(
@@ -139,26 +88,26 @@ def _scaled_residuals(fitted: Fitted) -> tuple[Array, Array]:
     totals = np.sum(freedom * (series.weights > 0), axis=0)
     residuals = left_out * (freedom * np.sqrt(series.weights / totals))[..., None]
     used = series.weights.any(axis=1)
-    residuals = residuals[used].swapaxes(1, 2).reshape(used.sum(), -1)
+    residuals = residuals[used]
     if fitted.correlated:
         # Neighbours in time are nodes, each of which may hold several subjects.
         nodes = np.unique(series.nodes[used], return_inverse=True)[1]
         weights = problem.weights[used]
         shares = weights / np.bincount(nodes, weights)[nodes]
         shares *= totals.sum() / np.count_nonzero(series.weights)
-        pooled = total_by_node(residuals * np.sqrt(shares)[:, None], nodes, nodes[-1] + 1)
+        pooled = total_by_node(
+            residuals * np.sqrt(shares)[:, None, None], nodes, nodes[-1] + 1
+        )
         residuals *= np.sqrt(_long_run_ratio(pooled, np.mean(residuals**2)))
     return residuals, series.nodes[used]
 
 
-def _estimate_noise(fitted: Fitted) -> _Noise:
+def _estimate_noise(fitted: Fitted) -> Noise:
     residuals, nodes = _scaled_residuals(fitted)
-    if not isinstance(fitted.geometry, ShapeGeometry):
-        return _FrameNoise(fitted, residuals)
     rolling = fitted.base.rolling
-    if fitted.data.visible is None:
-        residuals = rolling.vectors(residuals, nodes)
-    return _LandmarkNoise(fitted.geometry, rolling.nodes, squared_norms(residuals.T))
+    vectors = fitted.data.residual_vectors(residuals, rolling, nodes)
+    own = fitted.geometry.noise(vectors, rolling.nodes)
+    return own or _FrameNoise(fitted, rolling.to_start(residuals, nodes)[:, 0])
 
 
 class Posterior:
@@ -209,9 +158,9 @@ class Posterior:
             noise = spread * rng.standard_normal((*weights.shape, width * len(draws)))
             steps = np.zeros_like(noise[1:])
             if isinstance(smoother, PenalisedSmoother):
-                steps = smoother.prior_steps(noise.shape[2], rng)
+                steps = smoother.prior_draw(noise.shape[2], rng)[0, 1:]
             series = Series(merged, FlatPath(steps), every, weights, noise)
-            errors, _ = smoother.smooth(series)
+            errors = smoother.smooth(series)[0]
             errors = errors[at].reshape(len(at), channels, width, len(draws))
             draws[:] = errors.transpose(3, 0, 2, 1).reshape(draws.shape)
         for part in self._parts(len(times), count // 8 + 1):

@@ -15,10 +15,11 @@ from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._geometry.kendall import HorizontalKendallMetric
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric
+from geomstats_splines._manifolds.euclidean import FlatGeometry
 from geomstats_splines._manifolds.probe import probed
 from geomstats_splines._manifolds.rotations import RotationMatrices, RotationVectors
 from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
-from geomstats_splines._unwrapping.geometry import FlatGeometry, Geometry
+from geomstats_splines._unwrapping.geometry import Geometry
 
 _SHAPE_METRICS = KendallShapeMetric, HorizontalKendallMetric, SizeAndShapeMetric
 _OPERATIONS = "exp", "log", "parallel_transport", "inner_product"

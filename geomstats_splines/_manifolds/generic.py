@@ -13,7 +13,7 @@ from geomstats_splines._unwrapping.framed import (
     roll_stepwise,
     transport_frames,
 )
-from geomstats_splines._unwrapping.geometry import Rolling
+from geomstats_splines._unwrapping.rolling import Rolling
 
 _RUNG_WIDTH = 1e-2
 """The length, in units, to which the pole ladder scales the vectors that it carries."""

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.membership import refuse_distant
-from geomstats_splines._manifolds.shapes.geometry import best_rotations
+from geomstats_splines._manifolds.shapes.layout import best_rotations
 from geomstats_splines._unwrapping.framed import FramedGeometry
 
 _GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)

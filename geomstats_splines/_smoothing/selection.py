@@ -32,7 +32,7 @@ class Range(NamedTuple):
     """All but rigid."""
 
 
-def search_range(times: Array, weights: Array, cubic: bool) -> Range:
+def search_range(times: Array, weights: Array, order: int) -> Range:
     """Return the range in which lambda matters."""
     totals = weights.max(axis=1)
     times, totals = times[totals > 0], np.sort(totals[totals > 0])
@@ -42,14 +42,15 @@ def search_range(times: Array, weights: Array, cubic: bool) -> Range:
         gaps[len(gaps) // 4],
         gaps[np.searchsorted(np.cumsum(gaps), gaps.sum() / 2)],
     )
-    steps = np.array([short, long if cubic and long > 10 * short else short])
-    low, safe = np.log10(1e-3 * totals[len(totals) // 4] * steps ** (3 if cubic else 1))
-    return Range(low, safe, np.log10(totals.sum() * (1 if cubic else 100)))
+    steps = np.array([short, long if order > 1 and long > 10 * short else short])
+    share = min(1e-3, 0.1 ** (order + 1))
+    low, safe = np.log10(share * totals[len(totals) // 4] * steps ** (2 * order - 1))
+    return Range(low, safe, np.log10(totals.sum() * 100.0 ** (2 - order)))
 
 
-def smoothing_for_df(times: Array, weights: Array, df: float, cubic: bool) -> float:
+def smoothing_for_df(times: Array, weights: Array, df: float, order: int) -> float:
     """Return the lambda whose smoother has this trace, averaged over the channels."""
-    least, most = 1 + cubic, np.count_nonzero(weights, axis=0).mean()
+    least, most = order, np.count_nonzero(weights, axis=0).mean()
     if not least <= df <= most:
         raise ValueError(
             f"df must lie between {least} and the number of distinct times with usable "
@@ -57,9 +58,9 @@ def smoothing_for_df(times: Array, weights: Array, df: float, cubic: bool) -> fl
         )
 
     def excess(exponent: float) -> float:
-        return PenalisedSmoother(times, weights, 10**exponent, cubic).df.mean() - df
+        return PenalisedSmoother(times, weights, 10**exponent, order).df.mean() - df
 
-    low, _, high = search_range(times, weights, cubic)
+    low, _, high = search_range(times, weights, order)
     low, high = low - 30, high + 10
     if df == least or excess(high) >= 0:
         return np.inf
@@ -73,14 +74,13 @@ def block_margin(n_times: int) -> int:
     return min(round(n_times ** (1 / 3)), max(n_times - 4, 0) // 4)
 
 
-def scorer(series: Series, cubic: bool, criterion: str, folds: Sequence[Array]) -> Scores:
+def scorer(series: Series, order: int, criterion: str, folds: Sequence[Array]) -> Scores:
     """Return the mean squared prediction error as a function of lambda.
 
     ``criterion`` is "loo", "gcv" or "blocks". If there are ``folds``, which are masks of
     observations, each is left out in turn instead.
     """
-    if criterion == "blocks":
-        series = series.flattened()
+    series = series.flattened()
     weights = series.weights
     n_channels = weights.shape[1]
 
@@ -89,14 +89,14 @@ def scorer(series: Series, cubic: bool, criterion: str, folds: Sequence[Array]) 
         return totals if n_channels == 1 else totals.sum(keepdims=True)
 
     def smoother(data: Series, smoothing: Array) -> PenalisedSmoother:
-        return PenalisedSmoother(data.times, data.node_weights, smoothing, cubic)
+        return PenalisedSmoother(data.times, data.node_weights, smoothing, order)
 
     def score(smoothing: Array) -> Array:
         if folds:
             total = np.zeros(len(smoothing))
             for fold in folds:
                 rest = replace(series, weights=weights * ~fold[:, None])
-                fit, _ = smoother(rest, smoothing).smooth(rest)
+                fit = smoother(rest, smoothing).smooth(rest)[0]
                 errors = squared_norms(series.offsets - fit[series.nodes])
                 total += mean(errors * fold[:, None])
             return total
@@ -142,9 +142,9 @@ def search(
     if refine and best < len(exponents) - 1:
         trials = exponents[best] + (exponents[1] - exponents[0]) * _FINE
         trials = trials[trials > least]
-        order = np.argsort(np.append(exponents, trials))
-        exponents = np.append(exponents, trials)[order]
-        found = np.append(found, scores(10**trials))[order]
+        ranks = np.argsort(np.append(exponents, trials))
+        exponents = np.append(exponents, trials)[ranks]
+        found = np.append(found, scores(10**trials))[ranks]
         best = best_index(np.where(exponents >= least, found, np.inf), negligible)
     exponent = exponents[best]
     if 0 < best < len(exponents) - 2 and exponents[best - 1] >= least:

@@ -22,8 +22,11 @@ class Smoother(ABC):
     """Of the other nodes' prediction, on the same scale and of the same shape."""
 
     @abstractmethod
-    def smooth(self, series: Series) -> tuple[Array, Array]:
-        """Return the fit's offsets from the nodes, and its slopes there."""
+    def smooth(self, series: Series) -> Array:
+        """Return the fit's offsets from the nodes, and its first p - 1 derivatives.
+
+        The shape is [p, n_nodes, batch, n_coordinates], for a spline of degree 2p - 1.
+        """
 
     @abstractmethod
     def predict_from_others(self, series: Series) -> Array:

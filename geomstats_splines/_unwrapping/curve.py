@@ -1,8 +1,11 @@
 """A flat spline, wrapped about a base path."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry
@@ -15,9 +18,17 @@ _LEAST_SHARE = 5e-3
 
 _VALUES_AT_ONCE = 2**20
 
-# Coefficients of 1, u, u^2, u^3 that weigh the value and the slope at each end of a piece.
-_CUBIC = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]], dtype=float)
-_LINEAR = np.array([[1, -1, 0, 0], [0] * 4, [0, 1, 0, 0], [0] * 4], dtype=float)
+
+@cache
+def _hermite(order: int) -> Array:
+    """Return the polynomials on [0, 1] that weigh the derivatives at 0, and then at 1."""
+    powers = np.eye(2 * order)
+    conditions = [
+        polynomial.polyval(end, polynomial.polyder(powers, derivative))
+        for end in (0, 1)
+        for derivative in range(order)
+    ]
+    return np.linalg.inv(conditions)
 
 
 @dataclass(frozen=True)
@@ -33,8 +44,8 @@ class Curve:
     nodes: Array
     offsets: Array
     """From each node to the curve: tangent vectors that vanish at convergence."""
-    slopes: Array | None
-    """The velocity at each node, or None for a linear spline."""
+    rates: Sequence[Array] = ()
+    """At each node, a cubic spline's velocity, and a quintic one's acceleration too."""
 
     def __call__(self, times: Array) -> Array:
         """Return the points of the curve."""
@@ -72,25 +83,18 @@ class Curve:
         pieces, which = np.unique(piece, return_inverse=True)
         left, right = self.nodes[pieces], self.nodes[pieces + 1]
         step, back = geometry.log(right, left), geometry.log(left, right)
-        slopes = 0 * left, 0 * left
-        if self.slopes is not None:
-            gaps = (self.times[pieces + 1] - self.times[pieces])[:, None]
-            slopes = (
-                gaps * self.slopes[pieces] - step,
-                gaps * self.slopes[pieces + 1] + back,
-            )
-        far = [
-            geometry.transport(v, right, back)
-            for v in (self.offsets[pieces + 1], slopes[1])
-        ]
-        ends = [end[which] for end in (self.offsets[pieces], slopes[0], *far)]
+        gaps = (self.times[pieces + 1] - self.times[pieces])[:, None]
+        near, far = [self.offsets[pieces]], [self.offsets[pieces + 1]]
+        for power, rate in enumerate(self.rates, start=1):
+            near.append(gaps**power * rate[pieces] - (power == 1) * step)
+            far.append(gaps**power * rate[pieces + 1] + (power == 1) * back)
+        far = [geometry.transport(vector, right, back) for vector in far]
+        ends = [end[which] for end in near + far]
 
-        left, step = left[which], step[which]
-        weights = (_LINEAR if self.slopes is None else _CUBIC).T
-        jets = []
+        left, step, jets = left[which], step[which], []
         for order in range(count):
-            polynomial = np.polynomial.polynomial.polyder(weights, order)
-            values = np.polynomial.polynomial.polyval(share, polynomial) / gap**order
+            weights = polynomial.polyder(_hermite(len(near)), order)
+            values = polynomial.polyval(share, weights) / gap**order
             jet = sum(value * end for value, end in zip(values, ends, strict=True))
             jets.append(geometry.transport(np.asarray(jet), left, share * step))
         velocity = geometry.transport(step / gap, left, share * step) if count > 1 else step

@@ -5,8 +5,9 @@ from abc import abstractmethod
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.series import FlatPath
-from geomstats_splines._unwrapping.geometry import Geometry, Rolling
+from geomstats_splines._smoothing.path import FlatPath
+from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.rolling import Rolling
 
 
 def running_products(first: Array, factors: Array) -> Array:

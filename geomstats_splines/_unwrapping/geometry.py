@@ -10,25 +10,8 @@ import numpy as np
 
 from geomstats_splines._base.errors import ObservationError
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.series import FlatPath, Path
-
-
-class Rolling(Path):
-    """A piecewise geodesic, with orthonormal coordinates for the vectors at its nodes."""
-
-    nodes: Array
-
-    def coordinates(self, vectors: Array, nodes: Array | slice) -> Array:
-        """Return the coordinates of tangent vectors at the given nodes."""
-        return vectors
-
-    def vectors(self, coordinates: Array, nodes: Array | slice) -> Array:
-        """Return the tangent vectors that have these coordinates."""
-        return coordinates
-
-    def tangent(self, vectors: Array, nodes: Array | slice = slice(None)) -> Array:
-        """Project ambient vectors on the tangent spaces at the given nodes."""
-        return self.vectors(self.coordinates(vectors, nodes), nodes)
+from geomstats_splines._unwrapping.noise import Noise
+from geomstats_splines._unwrapping.rolling import Rolling
 
 
 class Geometry(ABC):
@@ -106,47 +89,33 @@ class Geometry(ABC):
                 pair,
             )
 
+    @property
+    def factors(self) -> tuple[slice, ...]:
+        """The coordinates of a `Rolling` that belong to each independent factor."""
+        return (slice(None),)
 
-class _FlatRolling(FlatPath, Rolling):
-    def __init__(self, nodes: Array) -> None:
-        super().__init__(np.diff(nodes, axis=0)[:, None])
-        self.nodes = nodes
+    def balanced(self, points: Array) -> "Geometry":
+        """Return the geometry with its factors scaled to like steps between these points.
 
+        Geodesics and transport stay as they are, and no factor's unit of length matters.
+        """
+        return self
 
-class FlatGeometry(Geometry):
-    """Euclidean space."""
+    def noise(self, residuals: Array, nodes: Array) -> Noise | None:
+        """Return the space's own model of the noise, if it has one.
 
-    def __init__(self, points: Array) -> None:
-        self.shape = points.shape[1:]
-        self.dim = self.values_per_node = int(np.prod(self.shape))
-        # Medians, so that one wild value does not set the tolerances.
-        flat = self.admit(points)
-        centre = np.median(flat, axis=0)
-        gaps = np.abs(flat - centre).max(axis=1)
-        self.unit = (
-            float(max(np.median(gaps) or gaps.max(), 1e-3 * np.abs(centre).max())) or 1.0
-        )
+        Parameters
+        ----------
+        residuals : array, shape=[n, size]
+            Tangent vectors whose outer products add up to the noise's covariance.
+        nodes : array, shape=[n_nodes, size]
+            Of the fitted curve.
+        """
+        return None
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
-        """Flatten the points."""
-        return points.reshape(len(points), self.dim).astype(float)
+    def named_coordinates(self, vectors: Array, base: Array, anchor: Array) -> Array | None:
+        """Return the coordinates of vectors at one point in a basis of the space's own.
 
-    def exp(self, vectors: Array, base: Array) -> Array:
-        """Add."""
-        return base + vectors
-
-    def log(self, points: Array, base: Array) -> Array:
-        """Subtract."""
-        return points - base
-
-    def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
-        """Return the vectors as they are."""
-        return vectors
-
-    def at_cut_locus(self, points: Array, base: Array) -> Array:
-        """Tell that there is none."""
-        return np.zeros(len(points), dtype=bool)
-
-    def roll(self, nodes: Array, anchor: Array) -> Rolling:
-        """Return the polygon itself."""
-        return _FlatRolling(nodes)
+        That basis, if there is one, is tied to ``anchor`` and turns with the data.
+        """
+        return None

@@ -8,12 +8,13 @@ from sklearn.utils.validation import check_is_fitted
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.shapes.geometry import (
-    ShapeGeometry,
+from geomstats_splines._manifolds.shapes.layout import (
+    Layout,
     best_rotations,
     centroid_sizes,
+    hide,
+    visible_centroids,
 )
-from geomstats_splines._manifolds.shapes.occlusion import hide, visible_centroids
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._sized import SizedShapeRegressor
 
@@ -50,14 +51,13 @@ class Fit:
                 f"got {type(model).__name__}. Pass what fit returns or, from a "
                 "scikit-learn search, its best_estimator_."
             )
-        self.model, self._fitted = model, self.regressor._fitted
-        record, geometry = self._fitted.record, self._fitted.geometry
-        self.rows, self.shape = self._fitted.data.rows, record.points.shape[1:]
+        self.model, self._view = model, self.regressor._view
+        record, geometry = self._view.record, self._view.geometry
+        self.rows, self.shape = self._view.data.rows, record.points.shape[1:]
         self.times = record.times[self.rows]
-        factors = to_numpy(self.regressor.weights_)[self.rows] / record.weights[self.rows]
-        self.distrusted = factors < _DISTRUSTED
-        self.has_landmarks = isinstance(geometry, ShapeGeometry)
-        self._unit_size = isinstance(geometry, ShapeGeometry) and geometry.unit_size
+        self.distrusted = self._view.trust < _DISTRUSTED
+        self.has_landmarks = isinstance(geometry, Layout)
+        self._unit_size = isinstance(geometry, Layout) and geometry.unit_size
         self.has_size = model is not self.regressor or (
             self.has_landmarks and not self._unit_size
         )
@@ -71,7 +71,7 @@ class Fit:
 
     def scaled(self, times: Any) -> Array:
         """Return times on the scale on which the observations run from 0 to 1."""
-        return self._fitted.clock.scale(times)
+        return self._view.scaled(times)
 
     def predict(self, times: Any) -> Array:
         """Return the model's predictions."""
@@ -79,15 +79,14 @@ class Fit:
 
     def speed(self, times: Array) -> Array:
         """Return the norms of the regressor's velocities, in the space's metric."""
-        points, vectors = self._fitted.curve.derivatives(self.scaled(times), 1)
-        return self._fitted.geometry.norm(vectors, points) / self._fitted.clock.span
+        return self._view.speed(self.scaled(times))
 
     def observed(self, which: Array, sized: bool = True) -> Array:
         """Return the observations at these positions, shapes aligned with the fit.
 
         Without ``sized``, those of a `SizedShapeRegressor` are scaled to its shapes.
         """
-        points = self._fitted.record.points[self.rows[which]]
+        points = self._view.record.points[self.rows[which]]
         if not (self.has_landmarks and len(points)):
             return points
         fit = to_numpy((self.model if sized else self.regressor).predict(self.times[which]))
@@ -103,7 +102,7 @@ class Fit:
         """Return the centroid sizes, with hidden landmarks where the fit has them."""
         if isinstance(self.model, SizedShapeRegressor):
             return to_numpy(self.model.sizes_)[self.rows]
-        points = self._fitted.record.points[self.rows]
+        points = self._view.record.points[self.rows]
         if np.isnan(points).any():
             points = self.observed(np.arange(len(points)))
             points = np.where(np.isnan(points), self.predict(self.times), points)

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.shapes.geometry import centroid_sizes
+from geomstats_splines._manifolds.shapes.layout import centroid_sizes
 from geomstats_splines.plotting._fit import Fit, Model
 from geomstats_splines.plotting._style import (
     FIT,

@@ -21,7 +21,6 @@ from geomstats_splines import (
     tangent_pca,
     unrolled_pca,
 )
-from geomstats_splines._inference.criteria import _landmark_coordinates
 from geomstats_splines._manifolds.dispatch import geometry_of
 from geomstats_splines.datasets import (
     load_peptide,
@@ -57,7 +56,7 @@ def test_the_named_basis_is_orthonormal():
     geometry = geometry_of(SMALL, points, np.arange(16))
     points = geometry.admit(points)
     vectors = geometry.log(points, points[[0] * 16])
-    coordinates = _landmark_coordinates(geometry, vectors, points[:1])
+    coordinates = geometry.named_coordinates(vectors, points[:1], points[:1])
     assert coordinates.shape == (16, SMALL.dim)
     np.testing.assert_allclose(coordinates @ coordinates.T, vectors @ vectors.T, atol=1e-12)
 

@@ -269,7 +269,7 @@ def test_axes_in_the_wrong_order_get_the_transpose_that_mends_them(axes, mend):
         ({"smoothing": np.nan}, "smoothing must be a number from 0"),
         ({"smoothing": "auto"}, "one of .*'loo'"),
         ({"smoothing_candidates": []}, "smoothing_candidates must be"),
-        ({"spline": "quintic"}, "spline must be one of"),
+        ({"spline": "septic"}, "spline must be one of"),
         ({"df": 11}, "df must lie between 2 and .* 10"),
         ({"df": 4, "smoothing": 1.0}, "Give only one"),
         ({"knots": 1}, "knots must be a count from 2"),

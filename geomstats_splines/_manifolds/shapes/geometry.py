@@ -1,38 +1,23 @@
-"""The shape spaces, with each configuration stored as m rows of k numbers."""
+"""The operations of the shape spaces."""
 
 import numpy as np
+from scipy.linalg import polar, qr
 
-from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.errors import refuse_rows
-from geomstats_splines._base.typing import Array, Tensor
-from geomstats_splines._geometry import procrustes, transport
+from geomstats_splines._base.typing import Array
+from geomstats_splines._geometry import transport
 from geomstats_splines._geometry.quotient import shape_dimension
+from geomstats_splines._manifolds.shapes.layout import Layout, best_rotations, is_singular
+from geomstats_splines._manifolds.shapes.noise import LandmarkNoise
 from geomstats_splines._manifolds.shapes.rolling import ShapeRolling
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.framed import roll_stepwise, running_products
-from geomstats_splines._unwrapping.geometry import Geometry, Rolling
-
-_COLLINEAR = 1e-6
-"""The least ratio of a configuration's last but one singular value to its first."""
-
-
-def best_rotations(cross: Array) -> Array:
-    """Return the rotations R that maximise ``trace(R.T @ cross)``."""
-    return to_numpy(procrustes.best_rotation(to_backend(cross)))
+from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.noise import Noise
+from geomstats_splines._unwrapping.rolling import Rolling
 
 
-def centroid_sizes(points: Array) -> Array:
-    """Return the norms of the centred configurations, shape=[n, k, m]."""
-    return np.linalg.norm(points - points.mean(axis=1, keepdims=True), axis=(1, 2))
-
-
-def is_singular(gram: Array) -> Array:
-    """Tell from their m x m Gram matrices which configurations have rank below m - 1."""
-    squares = np.linalg.eigvalsh(gram)
-    return squares[:, 1] <= _COLLINEAR**2 * squares[:, -1]
-
-
-class ShapeGeometry(Geometry):
+class ShapeGeometry(Layout, Geometry):
     """Kendall's shape space or, without ``unit_size``, the size-and-shape space.
 
     With ``n_steps`` set, every transport takes that many steps of the scheme ``step``.
@@ -48,24 +33,6 @@ class ShapeGeometry(Geometry):
         self.unit = 1.0
         if not unit_size:
             self.unit = float(np.median(np.sqrt(self.k * np.nanvar(points, axis=1).sum(1))))
-
-    def matrices(self, points: Array) -> Array:
-        """View points or vectors as matrices, shape=[n, m, k]."""
-        return points.reshape(len(points), self.m, self.k)
-
-    def _landmarks(self, points: Array) -> Tensor:
-        return to_backend(self.matrices(points).swapaxes(1, 2))
-
-    def _flat(self, landmarks: Tensor) -> Array:
-        return to_numpy(landmarks).swapaxes(1, 2).reshape(len(landmarks), self.m * self.k)
-
-    def cross(self, first: Array, second: Array) -> Array:
-        """Return the m x m products of pairs of configurations."""
-        return self.matrices(first) @ self.matrices(second).swapaxes(1, 2)
-
-    def rotate(self, points: Array, rotations: Array) -> Array:
-        """Multiply each landmark, as a row, by the rotation of its configuration."""
-        return (rotations.swapaxes(1, 2) @ self.matrices(points)).reshape(points.shape)
 
     def admit(self, points: Array, rows: Array | None = None) -> Array:
         """Centre raw configurations and, for shapes, scale them to size 1."""
@@ -94,30 +61,9 @@ class ShapeGeometry(Geometry):
         scaled /= np.sqrt(np.einsum("nii->n", gram))[:, None]
         return scaled
 
-    def export(self, points: Array) -> Array:
-        """Return configurations of shape [n, k, m]."""
-        return np.ascontiguousarray(self.matrices(points).swapaxes(1, 2))
-
     def admit_vectors(self, vectors: Array, base: Array) -> Array:
         """Return the horizontal parts of vectors of shape [n, k, m]."""
         return self.horizontal(vectors.swapaxes(1, 2).reshape(base.shape), base)
-
-    def horizontal(self, vectors: Array, base: Array) -> Array:
-        """Project vectors on the horizontal spaces."""
-        projected = procrustes.horizontal(
-            self._landmarks(vectors), self._landmarks(base), self.unit_size
-        )
-        return self._flat(projected)
-
-    def normals(self, base: Array) -> Array:
-        """Return orthonormal bases of what is not horizontal, shape=[n, r, m * k]."""
-        matrices = self.matrices(base)[:, None]
-        shifts = np.eye(self.m)[:, :, None] * np.ones_like(matrices)
-        parts = [shifts, to_numpy(procrustes.skew_basis(self.m)) @ matrices]
-        if self.unit_size:
-            parts.append(matrices)
-        spanning = np.concatenate(parts, axis=1).reshape(len(base), -1, base.shape[1])
-        return np.linalg.qr(spanning.swapaxes(1, 2))[0].swapaxes(1, 2)
 
     def exp(self, vectors: Array, base: Array) -> Array:
         """Follow great circles, or straight lines."""
@@ -175,3 +121,30 @@ class ShapeGeometry(Geometry):
             return ShapeRolling(self, nodes)
         normals = self.normals(nodes[:1])[0]
         return roll_stepwise(self, nodes, np.linalg.svd(normals)[2][len(normals) :])
+
+    def noise(self, residuals: Array, nodes: Array) -> Noise:
+        """Return isotropic noise of its own size for each landmark."""
+        return LandmarkNoise(self, nodes, squared_norms(residuals.T))
+
+    def named_coordinates(self, vectors: Array, base: Array, anchor: Array) -> Array:
+        """Return coordinates along the landmarks' axes in the anchor's principal frame.
+
+        The few that alignment fixes most are dropped, and the others take the smallest
+        rotation that makes them horizontal.
+        """
+        step = self.log(anchor, base)
+        along = (np.repeat(array, len(vectors), axis=0) for array in (base, step))
+        vectors, point = self.transport(vectors, *along), self.exp(step, base)
+        # The ramp breaks the ties of symmetric configurations, whatever their orientation.
+        ramp = 1 + 1e-3 * np.sqrt(np.linspace(0, 1, point.size))
+        matrix = self.matrices(point)[0]
+        axes = np.linalg.eigh(matrix * ramp[: self.k] @ matrix.T)[1][None]
+        vectors, normals = (
+            self.rotate(vectors, axes),
+            self.normals(self.rotate(point, axes))[0],
+        )
+        order = qr(normals * ramp, mode="r", pivoting=True)[1]
+        dropped, kept = order[: len(normals)], np.sort(order[len(normals) :])
+        turn, stretch = polar(normals[:, dropped])
+        shift = np.linalg.solve(np.eye(len(normals)) + stretch, turn.T @ normals[:, kept])
+        return vectors[:, kept] - vectors[:, dropped] @ shift

@@ -8,36 +8,23 @@ long gaps it drives them outwards, because that shrinks the rest and its acceler
 """
 
 import warnings
-from dataclasses import replace
-from typing import cast
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.shapes.geometry import (
-    ShapeGeometry,
+from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
+from geomstats_splines._manifolds.shapes.layout import (
     best_rotations,
+    hide,
     is_singular,
+    visible_landmarks,
 )
-from geomstats_splines._smoothing.series import FlatPath, Series, squared_norms
+from geomstats_splines._smoothing.path import FlatPath
+from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._unwrapping.geometry import Geometry, Rolling
-
-
-def visible_landmarks(points: Array) -> Array:
-    """Tell which landmarks have all their coordinates, shape=[n, k]."""
-    return np.asarray(~np.isnan(points).any(axis=2))
-
-
-def visible_centroids(points: Array, visible: Array) -> Array:
-    """Return the centroids of the visible landmarks, shape=[n, 1, m]."""
-    counts = np.maximum(visible.sum(axis=1), 1)[:, None, None]
-    return np.where(visible[..., None], points, 0.0).sum(axis=1, keepdims=True) / counts
-
-
-def hide(points: Array, visible: Array) -> Array:
-    """Centre configurations on their visible landmarks, and put the others at zero."""
-    return np.where(visible[..., None], points - visible_centroids(points, visible), 0.0)
+from geomstats_splines._unwrapping.observations import Observations
+from geomstats_splines._unwrapping.rolling import Rolling
 
 
 def usable_frames(points: Array) -> Array:
@@ -56,29 +43,8 @@ def usable_frames(points: Array) -> Array:
     return usable
 
 
-def check_sightings(times: Array, visible: Array) -> None:
-    """Refuse landmarks that are seen too seldom to have a path."""
-    seen = np.where(visible, times[:, None], np.nan)
-    for landmark in np.flatnonzero(~(np.fmax.reduce(seen) > np.fmin.reduce(seen))):
-        how = "seen at only one time" if visible[:, landmark].any() else "never seen"
-        raise ValueError(
-            f"Landmark {landmark} is {how}, so nothing says how it moves. Remove it from "
-            "the points and from the space."
-        )
-
-
-def visible_logs(geometry: Geometry, points: Array, visible: Array, base: Array) -> Array:
-    """Return the horizontal vectors that take the base's visible parts to the points."""
-    shapes = cast(ShapeGeometry, geometry)
-    part = hide(shapes.matrices(base).swapaxes(1, 2), visible).swapaxes(1, 2)
-    part = part.reshape(base.shape)
-    size = np.sqrt(squared_norms(part))[:, None] if shapes.unit_size else 1.0
-    return size * shapes.log(points, part / size)
-
-
-def completed(geometry: Geometry, points: Array, visible: Array, rows: Array) -> Array:
+def _guessed(shapes: ShapeGeometry, points: Array, visible: Array, rows: Array) -> Array:
     """Fill each hidden landmark from a nearby frame, as a first guess."""
-    shapes = cast(ShapeGeometry, geometry)
     frames = shapes.export(points)
     first = int(visible.sum(axis=1).argmax())
     latest, known = frames[first].copy(), visible[first].copy()
@@ -111,27 +77,67 @@ def completed(geometry: Geometry, points: Array, visible: Array, rows: Array) ->
     return shapes.admit(filled, rows)
 
 
-def landmark_series(series: Series, rolling: Rolling, visible: Array) -> Series:
-    """Return a flat series for each landmark, which bends as the base path does."""
+@dataclass(frozen=True)
+class PartlySeenShapes(Observations):
+    """Shapes with a channel for each landmark. Hidden landmarks lie at the origin."""
 
-    def by_landmark(coordinates: Array, nodes: Array | slice) -> Array:
-        vectors = rolling.vectors(coordinates[:, 0], nodes)
-        return vectors.reshape(len(vectors), -1, visible.shape[1]).swapaxes(1, 2)
+    geometry: ShapeGeometry
+    visible: Array
 
-    gaps = np.diff(series.times)[:, None, None]
-    bends = by_landmark(rolling.steps, slice(-1)) / gaps
-    bends[1:] -= (by_landmark(rolling.arrivals, slice(1, None)) / gaps)[:-1]
-    path = FlatPath(gaps * np.cumsum(bends, axis=0))
-    offsets = by_landmark(series.offsets, series.nodes)
-    return replace(series, path=path, weights=series.weights * visible, offsets=offsets)
+    @property
+    def seen(self) -> Array:
+        """Which landmarks each frame shows."""
+        return self.visible
 
+    def logs(self, base: Array) -> Array:
+        """Return the horizontal vectors from the base's visible parts to the points."""
+        shapes = self.geometry
+        part = hide(shapes.matrices(base).swapaxes(1, 2), self.visible).swapaxes(1, 2)
+        part = part.reshape(base.shape)
+        size = np.sqrt(squared_norms(part))[:, None] if shapes.unit_size else 1.0
+        return size * shapes.log(self.points, part / size)
 
-def hidden_offsets(
-    tracks: Series, smoother: Smoother, rolling: Rolling, visible: Array
-) -> Array:
-    """Return what the smoothed tracks of the hidden landmarks add to each observation."""
-    guesses = smoother.smooth(tracks)[0][tracks.nodes] * ~visible[..., None]
-    vectors = rolling.tangent(
-        guesses.swapaxes(1, 2).reshape(len(visible), -1), tracks.nodes
-    )
-    return rolling.coordinates(vectors, tracks.nodes)[:, None]
+    def whole(self, fit: Array | None = None) -> Array:
+        """Take hidden landmarks from the fit, or else from nearby frames."""
+        if fit is None:
+            return _guessed(self.geometry, self.points, self.visible, self.rows)
+        return self.geometry.exp(self.logs(fit), fit)
+
+    def check_channels(self, least: int) -> None:
+        """Refuse landmarks that are seen too seldom to have a path."""
+        firsts = np.unique(self.times, return_index=True)[1]
+        counts = np.logical_or.reduceat(self.visible, firsts).sum(axis=0)
+        for landmark in np.flatnonzero(counts < min(least, len(firsts))):
+            how = ("never seen", "seen at only one time", "seen at only two times")
+            raise ValueError(
+                f"Landmark {landmark} is {how[counts[landmark]]}, so nothing says how it "
+                "moves. Remove it from the points and from the space."
+            )
+
+    def channels(self, series: Series, rolling: Rolling) -> Series:
+        """Return a flat series for each landmark, which bends as the base path does."""
+
+        def by_landmark(coordinates: Array, nodes: Array | slice) -> Array:
+            vectors = rolling.vectors(coordinates[:, 0], nodes)
+            return self.geometry.matrices(vectors).swapaxes(1, 2)
+
+        gaps = np.diff(series.times)[:, None, None]
+        bends = by_landmark(rolling.steps, slice(-1)) / gaps
+        bends[1:] -= (by_landmark(rolling.arrivals, slice(1, None)) / gaps)[:-1]
+        path = FlatPath(gaps * np.cumsum(bends, axis=0))
+        offsets = by_landmark(series.offsets, series.nodes)
+        weights = series.weights * self.visible
+        return replace(series, path=path, weights=weights, offsets=offsets)
+
+    def completed(self, series: Series, rolling: Rolling, smoother: Smoother) -> Series:
+        """Move each hidden landmark from the base path to its own smoothed track."""
+        tracks = smoother.smooth(self.channels(series, rolling))[0][series.nodes]
+        hidden = self.residual_vectors(
+            tracks * ~self.visible[..., None], rolling, series.nodes
+        )
+        hidden = rolling.coordinates(rolling.tangent(hidden, series.nodes), series.nodes)
+        return replace(series, offsets=series.offsets + hidden[:, None])
+
+    def residual_vectors(self, residuals: Array, rolling: Rolling, nodes: Array) -> Array:
+        """Put the landmarks' offsets back together."""
+        return residuals.swapaxes(1, 2).reshape(len(residuals), -1)

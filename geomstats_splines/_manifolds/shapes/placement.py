@@ -1,28 +1,31 @@
 """Put fitted shapes back where the user's configurations are."""
 
-from typing import cast
-
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._fitting.fitted import Fitted
-from geomstats_splines._manifolds.shapes import occlusion
-from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry, best_rotations
+from geomstats_splines._manifolds.shapes.layout import (
+    Layout,
+    best_rotations,
+    hide,
+    visible_centroids,
+    visible_landmarks,
+)
 from geomstats_splines._smoothing.series import total_by_node
+from geomstats_splines._unwrapping.curve import Curve
+from geomstats_splines._unwrapping.observations import Observations
 
 
-def _poses(fitted: Fitted, rows: Array, shapes: Array) -> tuple[Array, Array, Array]:
-    """Return the rotations, scales and shifts that take shapes onto these rows."""
-    points = fitted.record.points[rows]
-    visible = occlusion.visible_landmarks(points)
-    target, source = occlusion.hide(points, visible), occlusion.hide(shapes, visible)
+def _poses(shapes: Array, points: Array, unit_size: bool) -> tuple[Array, Array, Array]:
+    """Return the rotations, scales and shifts that take shapes onto the points."""
+    visible = visible_landmarks(points)
+    target, source = hide(points, visible), hide(shapes, visible)
     turns = best_rotations(source.swapaxes(1, 2) @ target)
-    scales = np.ones((len(rows), 1, 1))
-    if cast(ShapeGeometry, fitted.geometry).unit_size:
+    scales = np.ones((len(points), 1, 1))
+    if unit_size:
         sizes = (np.linalg.norm(a, axis=(1, 2), keepdims=True) for a in (target, source))
         scales = next(sizes) / next(sizes)
-    moved = scales * occlusion.visible_centroids(shapes, visible) @ turns
-    return turns, scales, occlusion.visible_centroids(points, visible) - moved
+    moved = scales * visible_centroids(shapes, visible) @ turns
+    return turns, scales, visible_centroids(points, visible) - moved
 
 
 def _blend(before: Array, after: Array, share: Array) -> Array:
@@ -34,22 +37,40 @@ def _blend(before: Array, after: Array, share: Array) -> Array:
     return best_rotations((1 - share) * before + share * after)
 
 
-def placed(fitted: Fitted, times: Array | None) -> Array:
-    """Return the fit in the user's coordinates: for each row, or at the given times."""
-    geometry, data = fitted.geometry, fitted.data
-    if not isinstance(geometry, ShapeGeometry):
+def placed(
+    curve: Curve,
+    data: Observations,
+    raw: Array,
+    trusted: Array,
+    times: Array,
+    for_rows: bool,
+) -> Array:
+    """Return the fit in the user's coordinates.
+
+    Parameters
+    ----------
+    curve, data
+        The fit, and what it was fitted to.
+    raw : array, shape=[n_rows, k, m]
+        The user's configurations.
+    trusted : array, shape=[n]
+        The weights that the fit gave to the data.
+    times : array
+    for_rows : bool
+        Whether these are the times of the user's rows, each of which keeps its placement.
+    """
+    geometry = curve.geometry
+    if not isinstance(geometry, Layout):
         raise ValueError(
             "Only shapes and sizes-and-shapes lose their placement. On this space, "
             "predict gives the fit in the observations' own coordinates."
         )
-    for_rows = times is None
-    times = fitted.clock.scale(fitted.record.times) if times is None else times
-    shapes = geometry.export(fitted.curve(times))
-    observed = shapes[data.rows] if for_rows else geometry.export(fitted.curve(data.times))
-    turns, scales, shifts = _poses(fitted, data.rows, observed)
+    shapes = geometry.export(curve(times))
+    observed = shapes[data.rows] if for_rows else geometry.export(curve(data.times))
+    turns, scales, shifts = _poses(observed, raw[data.rows], geometry.unit_size)
 
     # A distrusted frame's placement is as doubtful as its shape.
-    kept = fitted.problem.weights > 0
+    kept = trusted > 0
     own = np.zeros(len(times), dtype=bool)
     own[data.rows[kept] if for_rows else []] = True
     out = np.empty_like(shapes)
@@ -57,7 +78,7 @@ def placed(fitted: Fitted, times: Array | None) -> Array:
         out[data.rows] = scales * observed @ turns + shifts
     if not own.all():
         known, nodes = np.unique(data.times[kept], return_inverse=True)
-        weights = fitted.problem.weights[kept, None, None]
+        weights = trusted[kept, None, None]
         total = total_by_node(weights, nodes, len(known))
         turns, scales, shifts = (
             total_by_node(weights * pose[kept], nodes, len(known)) / total

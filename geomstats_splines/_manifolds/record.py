@@ -11,9 +11,11 @@ from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.times import Clock, time_array
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.dispatch import geometry_of, is_shape_space, point_array
-from geomstats_splines._manifolds.shapes import occlusion
 from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
+from geomstats_splines._manifolds.shapes.layout import hide, visible_landmarks
+from geomstats_splines._manifolds.shapes.occlusion import PartlySeenShapes, usable_frames
 from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.observations import Observations
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,30 @@ class Record:
                 "There is nothing to score: give an observation a positive weight."
             )
         return np.flatnonzero(self.weights)
+
+    def observations(self, rows: Array, clock: Clock, geometry: Geometry) -> Observations:
+        """Admit the given rows to the geometry."""
+        times = clock.scale(self.times[rows])
+        order = np.argsort(times, kind="stable")
+        rows, times = rows[order], times[order]
+        points, layout = self._points(rows), (rows, times, self.weights[rows])
+        if isinstance(geometry, ShapeGeometry) and np.isnan(points).any():
+            visible = visible_landmarks(points)
+            parts = geometry.admit(hide(points, visible), rows)
+            return PartlySeenShapes(geometry, *layout, parts, visible)
+        return Observations(geometry, *layout, geometry.admit(points, rows))
+
+    def observe(self, space: Space) -> tuple[Clock, Observations]:
+        """Return the clock and the observations of a fit: the rows of positive weight."""
+        rows = np.flatnonzero(self.weights > 0)
+        clock = Clock.spanning(self.times[rows])
+        rows = rows[np.argsort(clock.scale(self.times[rows]), kind="stable")]
+        geometry = geometry_of(space, self._points(rows), rows)
+        return clock, self.observations(rows, clock, geometry)
+
+    def _points(self, rows: Array) -> Array:
+        is_whole = np.array_equal(rows, np.arange(len(self.points)))
+        return self.points if is_whole else self.points[rows]
 
 
 def _weight_array(weights: Any, count: int) -> Array:
@@ -78,7 +104,7 @@ def _present_rows(space: Space, points: Array, missing: str) -> Array:
         problem = 'holds NaN. Use missing="omit" to fit without what is missing.'
         refuse_rows(holes.any(axis=1), None, problem)
     if is_shape_space(space):
-        return occlusion.usable_frames(points)
+        return usable_frames(points)
     refuse_rows(
         holes.any(axis=1) & ~holes.all(axis=1),
         None,
@@ -86,57 +112,6 @@ def _present_rows(space: Space, points: Array, missing: str) -> Array:
         'missing="omit" will skip it.',
     )
     return np.asarray(~holes.any(axis=1))
-
-
-@dataclass(frozen=True)
-class Observations:
-    """Rows of a record, sorted by time, in a geometry's own form."""
-
-    geometry: Geometry
-    rows: Array
-    times: Array
-    weights: Array
-    points: Array
-    visible: Array | None
-    """Which landmarks were seen, shape=[n, k], unless all were."""
-
-    @classmethod
-    def of(
-        cls, record: Record, rows: Array, clock: Clock, geometry: Geometry
-    ) -> "Observations":
-        """Admit the given rows to the geometry."""
-        times = clock.scale(record.times[rows])
-        order = np.argsort(times, kind="stable")
-        rows, times, visible = rows[order], times[order], None
-        whole = np.array_equal(rows, np.arange(len(record.points)))
-        points = record.points if whole else record.points[rows]
-        if isinstance(geometry, ShapeGeometry) and np.isnan(points).any():
-            visible = occlusion.visible_landmarks(points)
-            points = occlusion.hide(points, visible)
-        admitted = geometry.admit(points, rows)
-        return cls(geometry, rows, times, record.weights[rows], admitted, visible)
-
-    def logs(self, base: Array) -> Array:
-        """Return the tangent vectors from the base points to the observations."""
-        if self.visible is None:
-            return self.geometry.log_of_data(self.points, base)
-        return occlusion.visible_logs(self.geometry, self.points, self.visible, base)
-
-    def distances(self, base: Array) -> Array:
-        """Return the geodesic distances from the base points to the observations."""
-        return self.geometry.norm(self.logs(base), base)
-
-
-def observe(space: Space, record: Record) -> tuple[Clock, Observations]:
-    """Return the clock and the observations of a fit: the rows of positive weight."""
-    rows = np.flatnonzero(record.weights > 0)
-    clock = Clock.spanning(record.times[rows])
-    rows = rows[np.argsort(clock.scale(record.times[rows]), kind="stable")]
-    geometry = geometry_of(space, record.points[rows], rows)
-    data = Observations.of(record, rows, clock, geometry)
-    if data.visible is not None:
-        occlusion.check_sightings(data.times, data.visible)
-    return clock, data
 
 
 def group_folds(

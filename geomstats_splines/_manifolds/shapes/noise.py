@@ -1,0 +1,45 @@
+"""Noise that is isotropic, and of its own size for each landmark."""
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.shapes.layout import Layout
+from geomstats_splines._unwrapping.noise import Noise
+
+
+class LandmarkNoise(Noise):
+    """Estimated from each coordinate's sum of squared residuals about the nodes."""
+
+    def __init__(self, layout: Layout, nodes: Array, squares: Array) -> None:
+        self._layout, self.values_per_point = layout, 8 * nodes.shape[1]
+        # Alignment spreads each landmark's noise over the others: undo that.
+        few = nodes[np.unique(np.linspace(0, len(nodes) - 1, 12).astype(int))]
+        normals = layout.normals(few)
+        observed = squares.reshape(layout.m, layout.k).sum(axis=0)
+        self._variances = observed / layout.m
+        for _ in range(30):
+            expected = self._projected(normals, 1.0).mean(axis=0)
+            expected = expected.reshape(layout.m, layout.k).sum(axis=0)
+            self._variances = (
+                self._variances * observed / np.where(expected > 0, expected, 1)
+            )
+
+    def _projected(self, normals: Array, factors: Array | float) -> Array:
+        """Return the diagonal of P S P, where P = I - N.T N and S is diagonal."""
+        scales = np.tile(np.atleast_2d(self._variances * factors), self._layout.m)
+        overlap = (normals * scales[:, None]) @ normals.swapaxes(1, 2)
+        leverage = np.einsum("nra,nra->na", normals, normals)
+        spread = np.einsum("nra,nra->na", overlap @ normals, normals)
+        return np.maximum(scales * (1 - 2 * leverage) + spread, 0.0)
+
+    def variances(self, times: Array, points: Array, factors: Array) -> Array:
+        """Return the variances of the horizontal part of the noise."""
+        return self._layout.export(self._projected(self._layout.normals(points), factors))
+
+    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
+        """Scale the draws for each landmark, and make them horizontal."""
+        draws = draws * np.tile(np.sqrt(self._variances), self._layout.m)
+        normals = self._layout.normals(points)
+        return draws - np.einsum(
+            "snr,nra->sna", np.einsum("sna,nra->snr", draws, normals), normals
+        )

@@ -1,0 +1,237 @@
+"""The covariances of a Kalman filter for an integrated Wiener process, without subtraction.
+
+The state is a value and its first p - 1 derivatives. The recursion of its covariance is not
+linear, but that of the covariance's minors is, up to a common factor: they are the Plücker
+coordinates of a plane of polynomials of degree 2p - 1, which a step in time shifts. All
+coefficients of that recursion are positive, so it loses no digits however stiff the spline
+is. And being linear, it can run on many stretches of time at once.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+from itertools import combinations
+from math import factorial, isqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.typing import Array
+
+_DIFFUSE = 1e32
+_TOTAL = 1e100
+"""The minors are scaled to this sum, which leaves them the range of floats to spread in."""
+
+_SQUARINGS = 14
+"""A closed filter runs round two to this power of laps."""
+
+_WIDE = 1000
+"""With this many numbers in a step's transfer matrices, one stretch of time is faster."""
+
+
+class Covariance(NamedTuple):
+    """Matrices ``L diag(variances) L.T``, where L is unit lower triangular."""
+
+    variances: Array
+    """Of each derivative given the lower ones, shape=[p, ...]."""
+    regressions: Array
+    """The entries of L below its diagonal, row by row, shape=[p (p - 1) / 2, ...]."""
+
+    def lower(self) -> Array:
+        """Return L, shape=[p, p, ...]."""
+        order = len(self.variances)
+        lower = np.zeros((order, *self.variances.shape))
+        for row in range(order):
+            first = row * (row - 1) // 2
+            lower[row, :row], lower[row, row] = self.regressions[first : first + row], 1.0
+        return lower
+
+    def at(self, *index: slice | Array | int) -> "Covariance":
+        """Return the matrices at an index of the batch."""
+        where = (slice(None), *index)
+        return Covariance(self.variances[where], self.regressions[where])
+
+
+def _side_by_side(factors: Array, length: int) -> Array:
+    """Cut time into stretches of this length, and add them to the batch."""
+    count, held, width = factors.shape
+    padded = np.ones((-(-count // length), length, held, width))
+    padded.reshape(-1, held, width)[:count] = factors
+    return padded.transpose(1, 2, 0, 3).reshape(length, held, -1)
+
+
+class _Minors:
+    """The recursion for one order, in units that make the step and its intensity 1.
+
+    A minor is named by the p of the 2p derivatives that it keeps. Those that an observation
+    adds to others are held twice, so that one product makes a whole step.
+    """
+
+    def __init__(self, order: int) -> None:
+        self.order, last = order, 2 * order - 1
+        every = list(combinations(range(2 * order), order))
+        self._names = sorted({self._canonical(name) for name in every})
+        self.count = len(self._names)
+        size = range(2 * order)
+        shift = np.array([[(j >= i) / factorial(abs(j - i)) for j in size] for i in size])
+        advance = np.zeros((self.count, self.count))
+        for row, name in enumerate(self._names):
+            for other in every:
+                minor = np.linalg.det(shift[np.ix_(name, other)])
+                advance[row, self._place(other)] += minor if minor > 1e-12 else 0.0
+        observed = [name for name in self._names if name[0] > 0 and name[-1] == last]
+        self.held = np.array(
+            [*range(self.count), *(self._place((0, *name[:-1])) for name in observed)]
+        )
+        step = advance[self.held][:, [*range(self.count), *map(self._place, observed)]]
+        self.step = np.vstack([step, step[: self.count].sum(axis=0) / _TOTAL])
+        powers = np.array([[sum(n), sum(i >= order for i in n)] for n in self._names])
+        self.powers = (powers - powers.mean(axis=0).round())[self.held]
+        """Of the step and of its intensity, in the unit of each minor."""
+
+    def _canonical(self, name: Sequence[int]) -> tuple[int, ...]:
+        """Give one name to a minor and its transpose."""
+        size = 2 * self.order
+        transposed = tuple(i for i in range(size) if size - 1 - i not in name)
+        return min(tuple(name), transposed)
+
+    def _place(self, name: Sequence[int]) -> int:
+        return self._names.index(self._canonical(name))
+
+    @cache  # noqa: B019  # There is one instance for each order.
+    def index(self, rows: tuple[int, ...], columns: tuple[int, ...]) -> int:
+        """Return the place of the minor with these rows and columns."""
+        last = 2 * self.order - 1
+        kept = [i for i in range(self.order, last + 1) if last - i not in columns]
+        return self._place([*rows, *kept])
+
+    def diffuse(self, gap: Array, intensity: Array) -> Array:
+        """Return the minors before any data, for times that span about 1."""
+        order = self.order
+        scale = np.log(_DIFFUSE * (1 + 1 / intensity))
+        logs = np.full((self.count, *scale.shape), -np.inf)
+        for size in range(order + 1):
+            for rows in combinations(range(order), size):
+                power = sum(2 * (row - order) + 1 for row in rows)
+                logs[self.index(rows, rows)] = size * scale + power * np.log(gap)
+        return np.exp(logs - logs.max(axis=0) + np.log(_TOTAL))
+
+    def factorise(self, minors: Array, gaps: Array, intensity: Array, out: Array) -> None:
+        """Write the variances and the regressions, in the units of the data."""
+        order = self.order
+        leading = [tuple(range(size)) for size in range(order + 1)]
+        principal = [minors[self.index(rows, rows)] for rows in leading]
+        for row in range(order):
+            unit = intensity * gaps ** (2 * (order - row) - 1)
+            np.multiply(principal[row + 1] / principal[row], unit, out=out[row])
+            for column in range(row):
+                minor = minors[self.index((*leading[column], row), leading[column + 1])]
+                place = order + row * (row - 1) // 2 + column
+                unit = gaps ** (column - row)
+                np.multiply(minor / principal[column + 1], unit, out=out[place])
+
+    def _transfers(self, factors: Array, width: int) -> Array:
+        """Return the product of each stretch's steps, shape=[n, width, count, count]."""
+        _, held, total = factors.shape
+        state = np.repeat(np.eye(self.count)[self.held, :, None], total, axis=2)
+        for factor in factors[:, :, None]:
+            state *= factor
+            moved = self.step.dot(state.reshape(held, -1)).reshape(-1, self.count, total)
+            np.divide(moved[:-1], moved[-1].sum(axis=0), out=state)
+        matrices = state[: self.count].transpose(2, 0, 1)
+        return matrices.reshape(-1, width, self.count, self.count)
+
+    def steady(self, laps: Iterable[Array]) -> Array:
+        """Return the minors that a lap, given as the factors of its parts, reproduces."""
+
+        def product(later: Array, earlier: Array) -> Array:
+            matrices = later @ earlier
+            return matrices / (matrices.sum(axis=(1, 2), keepdims=True) / _TOTAL)
+
+        lap = np.eye(self.count)
+        for factors in laps:
+            count, _, width = factors.shape
+            length = isqrt(count)
+            whole = count - count % length
+            for part in filter(len, (factors[:whole], factors[whole:])):
+                stretches = _side_by_side(part, min(length, len(part)))
+                for transfer in self._transfers(stretches, width):
+                    lap = product(transfer, lap)
+        for _ in range(_SQUARINGS):
+            lap = product(lap, lap)
+        return lap.sum(axis=2).T
+
+    def run(self, start: Array, factors: Array) -> Array:
+        """Return the minors after each step, given ``factors``, shape=[n, held, width]."""
+        count, held, width = factors.shape
+        is_long = count > 100 and width * self.count * held < _WIDE
+        length = isqrt(count) if is_long else count
+        n_stretches = -(-count // length)
+        starts = np.repeat(start[:, None], n_stretches, axis=1)
+        if is_long:
+            factors = _side_by_side(factors, length)
+            for stretch, transfer in enumerate(self._transfers(factors, width)[:-1]):
+                end = np.einsum("wij,jw->iw", transfer, starts[:, stretch])
+                starts[:, stretch + 1] = end / (end.sum(axis=0) / _TOTAL)
+        state, step = starts.reshape(self.count, -1)[self.held], self.step
+        for factor in factors:
+            factor *= state
+            moved = step.dot(factor)
+            state = np.divide(moved[:-1], moved[-1], out=factor)
+        states = factors[:, : self.count].reshape(length, self.count, n_stretches, width)
+        return states.transpose(1, 2, 0, 3).reshape(self.count, -1, width)[:, :count]
+
+
+_minors_of = cache(_Minors)
+
+
+def filter_covariances(
+    gaps: Array, weights: Array, intensity: Array, order: int, closed: bool = False
+) -> Covariance:
+    """Return the covariance at each node, given the data before it.
+
+    Parameters
+    ----------
+    gaps : array, shape=[n_nodes - 1, ...]
+        Between the nodes' times, which span about 1.
+    weights : array, shape=[n_nodes, ...]
+    intensity : array, shape=[n_nodes - 1 or 1, ...]
+        Of the process in each gap.
+    order : int
+    closed : bool
+        Whether the last node is the first again, and the filter has run round for ever.
+    """
+    minors, batch, count = _minors_of(order), weights.shape[1:], len(gaps)
+    width, held = int(np.prod(batch)), len(minors.held)
+    # A step starts in the units of the one before.
+    before = np.r_[count - 1 if closed else 0, : count - 1]
+    is_steady = len(intensity) == 1
+    intensity = np.broadcast_to(intensity, (count, *intensity.shape[1:]))
+    powers = minors.powers.T.reshape(2, held, *[1] * len(batch))
+
+    def factors_of(part: slice) -> Array:
+        gap, rate = gaps[part], intensity[part]
+        logs = powers[0] * np.log(gap / gaps[before[part]])[:, None]
+        if not is_steady:
+            logs = logs + powers[1] * np.log(rate / intensity[before[part]])[:, None]
+        factors = np.empty((len(gap), held, *batch))
+        factors[:] = np.exp(logs)
+        factors[:, minors.count :] *= (weights[part] * rate * gap ** (2 * order - 1))[
+            :, None
+        ]
+        return factors.reshape(len(gap), held, width)
+
+    parts = list(pieces(count, width * held, 2**19))
+    if closed:
+        state = minors.steady(map(factors_of, parts))
+    else:
+        state = minors.diffuse(gaps[0], np.broadcast_to(intensity[0], batch))
+        state = state.reshape(-1, width)
+    out = np.empty((order * (order + 1) // 2, count + 1, *batch))
+    first = state.reshape(-1, *batch)
+    minors.factorise(first, gaps[before[0]], intensity[before[0]], out[:, 0])
+    for part in parts:
+        states = minors.run(state, factors_of(part))
+        state, states = states[:, -1], states.reshape(minors.count, -1, *batch)
+        minors.factorise(states, gaps[part], intensity[part], out[:, 1:][:, part])
+    return Covariance(out[:order], out[order:])

@@ -1,0 +1,20 @@
+"""What error bands need to know of the noise."""
+
+from abc import ABC, abstractmethod
+
+from geomstats_splines._base.typing import Array
+
+
+class Noise(ABC):
+    """The noise of one observation of unit weight, in the tangent space at a prediction."""
+
+    values_per_point: int
+    """The numbers that the work on one prediction holds."""
+
+    @abstractmethod
+    def variances(self, times: Array, points: Array, factors: Array) -> Array:
+        """Return each coordinate's variance in the user's form, scaled by its channel's."""
+
+    @abstractmethod
+    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
+        """Turn white noise, shape=[n_samples, n, size], into tangent vectors."""

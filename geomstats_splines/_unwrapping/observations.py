@@ -1,0 +1,58 @@
+"""Observations, as a fit sees them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.series import Series
+from geomstats_splines._smoothing.smoother import Smoother
+from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.rolling import Rolling
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Rows of the user's data, sorted by time, in a geometry's own form.
+
+    These are whole points. A subclass may have several channels, of which each observation
+    shows only some.
+    """
+
+    geometry: Geometry
+    rows: Array
+    times: Array
+    weights: Array
+    points: Array
+
+    @property
+    def seen(self) -> Array:
+        """Which channels each observation shows, shape=[n, n_channels]."""
+        return np.ones((len(self.rows), 1), dtype=bool)
+
+    def logs(self, base: Array) -> Array:
+        """Return the tangent vectors from the base points to the observations."""
+        return self.geometry.log_of_data(self.points, base)
+
+    def distances(self, base: Array) -> Array:
+        """Return the geodesic distances from the base points to the observations."""
+        return self.geometry.norm(self.logs(base), base)
+
+    def whole(self, fit: Array | None = None) -> Array:
+        """Return whole points, completed from the fit at their times or else by a guess."""
+        return self.points
+
+    def check_channels(self, least: int) -> None:
+        """Refuse a channel that is seen at fewer than this many times."""
+
+    def channels(self, series: Series, rolling: Rolling) -> Series:
+        """Split the unwrapped observations into channels, without what was not seen."""
+        return series
+
+    def completed(self, series: Series, rolling: Rolling, smoother: Smoother) -> Series:
+        """Fill in what was not seen, with the smoother of the channels."""
+        return series
+
+    def residual_vectors(self, residuals: Array, rolling: Rolling, nodes: Array) -> Array:
+        """Turn offsets in the form of `channels` into tangent vectors."""
+        return rolling.vectors(residuals[:, 0], nodes)
