@@ -201,14 +201,11 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _check_paths(args: argparse.Namespace) -> None:
-    from geomstats_splines.io._formats import check_output
     from geomstats_splines.io._output import check_destination
 
     for path in filter(None, (args.output, args.plot)):
         check_destination(path, filter(None, (args.file, args.topology)))
-    if args.output:
-        check_output(args.output)
-    elif args.between:
+    if args.between and not args.output:
         raise ValueError("--between adds frames to the output; name one with --output")
     if args.plot and args.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"{args.plot}: a plot's name must end in {', '.join(_PICTURES)}")
@@ -233,10 +230,10 @@ def _check_series(args: argparse.Namespace, series: LandmarkSeries) -> None:
     import numpy as np
 
     from geomstats_splines._base.limits import check_size
-    from geomstats_splines.io._formats import check_output
+    from geomstats_splines.io._writing import check_output
 
     if args.output:
-        check_output(args.output, series)
+        check_output(args.output, [series], False)
     if args.between:
         n_new = args.between * (len(np.unique(series.times)) - 1)
         check_size(n_new, series.points[0].size, "new frames", "Lower --between.")

@@ -1,8 +1,10 @@
 """Landmarks over time, and what is remembered of the file that held them."""
 
-from collections import defaultdict, deque
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,11 +13,31 @@ from geomstats_splines._base.typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A file as it was read. Each format adds what it needs to write its like."""
+    """A file as it was read. Each format adds what it needs to write its like.
+
+    ``program`` names the capture or tracking format, if it is one. Individuals are told
+    apart by ``owners``, one for each landmark, or by the labels that ``by`` names.
+    """
 
     files: tuple[Path, ...]
     times: Array
     names: tuple[str, ...]
+    _: KW_ONLY
+    program: str = ""
+    owners: tuple[str, ...] = ()
+    by: tuple[str, ...] = ()
+    numbered: bool = False
+    track: bool = False
+    """Whether the one landmark is the columns of a direction, a rotation or a pose."""
+
+    @property
+    def frames_for_times(self) -> bool:
+        """Whether the file has no times, and the numbers of its frames stand in."""
+        return self.numbered or not getattr(self, "timed", True)
+
+    def labels(self) -> dict[str, Array]:
+        """Return the other columns or arrays that have one value for each frame."""
+        return {}
 
     @property
     def extras(self) -> tuple[str, ...]:
@@ -32,6 +54,8 @@ class Source:
         kinds = {self.times.dtype.kind, times.dtype.kind}
         if len(kinds) > 1 and kinds & set("mM"):
             return np.full(len(times), -1)
+        if self.times.dtype == times.dtype and np.array_equal(self.times, times):
+            return np.arange(len(times))
         common = np.concatenate([self.times, times]).tolist()
         waiting: dict[object, deque[int]] = defaultdict(deque)
         for frame, time in enumerate(common[: len(self.times)]):
@@ -65,6 +89,9 @@ class LandmarkSeries:
     source : object, optional
         The layout of the file, set by :func:`read_landmarks`. Its content is private.
         With None, the series is written in the default layout.
+    confidence : array-like, shape=[n_frames, k_landmarks], optional
+        A tracker's score for each point, with NaN where it gave none. It is dropped
+        from a series that is derived from a file's and has another number of points.
 
     Examples
     --------
@@ -78,6 +105,7 @@ class LandmarkSeries:
     names: tuple[str, ...] = ()
     bonds: Array | None = None
     source: Source | None = field(default=None, repr=False)
+    confidence: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         times = _check_times(self.times)
@@ -86,6 +114,15 @@ class LandmarkSeries:
         object.__setattr__(self, "points", points)
         object.__setattr__(self, "names", _check_names(self.names, points.shape[1]))
         object.__setattr__(self, "bonds", _check_bonds(self.bonds, points.shape[1]))
+        if self.confidence is not None:
+            confidence = np.asarray(self.confidence, dtype=float)
+            fits = confidence.shape == points.shape[:2]
+            if not (fits or self.source):
+                raise ValueError(
+                    f"confidence must have shape {list(points.shape[:2])}, one number for "
+                    f"each point, not {list(confidence.shape)}"
+                )
+            object.__setattr__(self, "confidence", confidence if fits else None)
 
     def locate(self, frame: int, landmark: int | None = None) -> str:
         """Say where a frame is in its file, for a message to the file's owner.
@@ -106,6 +143,112 @@ class LandmarkSeries:
         if not (source and source.names == self.names and source.has_times(self.times)):
             source = Source((), self.times, self.names)
         return source.locate(frame, landmark)
+
+
+@dataclass(frozen=True, eq=False)
+class Edit:
+    """What is to be written: a series, and how it relates to the file of its source."""
+
+    series: LandmarkSeries
+    frames: Array
+    """The file's frame for each of the series', or -1 for a new one."""
+    changed: Array
+    """Which points to write, shape=[n_frames, k_landmarks]. The file keeps the rest."""
+    kin: Array | None = None
+    """If individuals have frames of their own, one of the file's by the same individual."""
+    by: tuple[str, ...] = ()
+    """The labels that then tell them apart."""
+    track: bool = False
+
+    @classmethod
+    def of(cls, series: LandmarkSeries) -> "Edit":
+        """Return the edit that replaces every point."""
+        source, times = series.source, series.times
+        frames = source.match(times) if source else np.full(len(times), -1)
+        return cls(series, frames, np.ones(series.points.shape[:2], dtype=bool))
+
+    @property
+    def same_frames(self) -> bool:
+        """Whether the frames are the file's own, in its own order."""
+        source = self.series.source
+        return bool(source and np.array_equal(self.frames, np.arange(len(source.times))))
+
+    @property
+    def labels(self) -> dict[str, Array]:
+        """The labels that say whose each frame is."""
+        if self.kin is None or self.series.source is None:
+            return {}
+        labels = self.series.source.labels()
+        return {name: labels[name][self.kin] for name in self.by}
+
+    @property
+    def confidence(self) -> Array | None:
+        """The confidences for another format, without the zeros that would hide a fill."""
+        confidence, points = self.series.confidence, self.series.points
+        if confidence is None:
+            return None
+        return np.where((confidence <= 0) & ~np.isnan(points[..., 0]), np.nan, confidence)
+
+
+@dataclass(frozen=True, eq=False)
+class Template(Source):
+    """A file that is written by changing the points in a copy of it."""
+
+    suffixes: ClassVar[tuple[str, ...]]
+
+    _: KW_ONLY
+    others: tuple[str, ...] = ()
+    stamp: tuple[int, int] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "stamp", stamp_of(self.files[0]))
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """Names of what else the file holds."""
+        return self.others
+
+    def check(self, edit: Edit) -> None:
+        """Refuse an edit that this file cannot take."""
+        require_unchanged(self.files[0], self.stamp)
+
+    def write(self, path: Path, edit: Edit) -> None:
+        """Write the copy. The edit has the file's own frames and landmarks."""
+        raise NotImplementedError
+
+
+def stamp_of(path: Path) -> tuple[int, int]:
+    """Return a file's size and the time of its last change."""
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def require_unchanged(path: Path, stamp: tuple[int, int]) -> None:
+    """Refuse to copy from an input that is no longer what was read."""
+    if not path.exists() or stamp_of(path) != stamp:
+        raise ValueError(
+            f"{path}: the input has changed or gone since it was read, so it cannot be "
+            "copied; read it again, or write .csv"
+        )
+
+
+def distinct(names: Iterable[str]) -> tuple[str, ...]:
+    """Give a number to each name that is blank or taken."""
+    seen: Counter[str] = Counter()
+    unique = []
+    for index, name in enumerate(names):
+        name = name or f"L{index + 1}"
+        seen[name] += 1
+        unique.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    return tuple(unique)
+
+
+def by_prefix(names: Iterable[str]) -> tuple[str, ...]:
+    """Return whose each marker is, from names such as ``Ann:LASI``."""
+    owners = [name.rpartition(":")[0] for name in names]
+    if len(named := set(owners) - {""}) < 2:
+        return (*named,) * len(owners)
+    return tuple(owner or "unlabelled" for owner in owners)
 
 
 def _check_times(given: object) -> Array:

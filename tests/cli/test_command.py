@@ -147,7 +147,7 @@ def test_remedies_are_flags(fails, tmp_path):
         ("nothing.csv", "no such file"),
         (".", "folder"),
         ("walk.csv -o nowhere/fit.csv", "does not exist"),
-        ("walk.csv -o fit.xlsx", "extension '.xlsx'"),
+        ("walk.csv -o fit.ods", "extension '.ods'"),
         ("walk.csv -o ./walk.csv", "is an input file"),
         ("walk.csv -o fit.xtc", "trajector"),
         ("run.xtc --topology walk.csv -o walk.csv", "is an input file"),

@@ -1,22 +1,27 @@
 """What the columns of a table mean, judged by their names."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
-from geomstats_splines.io._text import fold, tidy
+from geomstats_splines.io._series import distinct
+from geomstats_splines.io._tables.text import fold, tidy
 
 AXES = "xyz"
 
+_LONGEST_NAME = 300
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$|(?<=[xyz])[_ /](?:[nuµμcmk]?m|px)$", re.I)
 # Each list is in order of preference.
 _TIME_NAMES = [
     r"times?",
     r"t|(?:date|elapsed)[ _-]?time|time[ _-]?stamp|dates?|(?:time|t)[ _./-]\w+",
     r"seconds?|secs?|minutes?|hours?|days?|weeks?|months?|years?|age",
-    r"frames?(?:[ _]?(?:#|id|no|number|index))?",
+    r"frames?(?:[ _]?(?:#|id|idx|no|number|index))?|fnum",
 ]
+_CONFIDENCE = "likelihood|confidence|conf|score"
 _LANDMARK_NAMES = [
     r"landmarks?(?:[ _]?(?:name|id))?",
     r"(?:marker|body[ _]?part|key[ _]?point|joint|atom|node|point)s?(?:[ _]?(?:name|id))?",
@@ -42,18 +47,26 @@ class Columns:
     """Positions of a table's columns, by their meaning.
 
     A wide table has ``names``, and one tuple of ``coordinates`` for each. A long table
-    has a ``landmark`` column and a single tuple.
+    has a ``landmark`` column and a single tuple. ``confidence`` has a column for each
+    tuple, or none.
     """
 
     time: int
     coordinates: tuple[tuple[int, ...], ...]
     names: tuple[str, ...] = ()
     landmark: int | None = None
+    confidence: tuple[int, ...] = ()
+    owners: tuple[str, ...] = ()
+
+    @property
+    def numeric(self) -> list[int]:
+        """The columns of coordinates, then those of confidences."""
+        return [c for group in (*self.coordinates, self.confidence) for c in group]
 
     @property
     def used(self) -> set[int]:
         """Every column that has one of these meanings."""
-        used = {self.time}.union(*self.coordinates)
+        used = {self.time, *self.numeric}
         return used if self.landmark is None else used | {self.landmark}
 
 
@@ -67,7 +80,8 @@ class _Coordinate(NamedTuple):
 
 def is_header(cells: Sequence[str]) -> bool:
     """Tell whether a row names coordinates along more than one axis."""
-    axes = {_key(cell) for cell in cells} & set(AXES)
+    cells = list(dict.fromkeys(cells))
+    axes = {key_of(cell) for cell in cells} & set(AXES)
     for group in _landmarks(cells, fold).values():
         axes |= {coordinate.axis for coordinate in group}
     return len(axes) > 1
@@ -75,16 +89,65 @@ def is_header(cells: Sequence[str]) -> bool:
 
 def is_date_column(label: str) -> bool:
     """Tell whether a column's name says that it holds the day."""
-    return _key(label) in ("date", "day")
+    return bool(re.fullmatch(r"(?:(?:utc|gmt|local)[ _-])?date|day", key_of(label)))
+
+
+def is_frame_column(label: str) -> bool:
+    """Tell whether a column's name says that it counts frames."""
+    return bool(re.fullmatch(_TIME_NAMES[-1], key_of(label)))
+
+
+def is_position(name: str) -> bool:
+    """Tell whether a name may be that of a position, and not of a force or the like."""
+    return not _NOT_A_POSITION.search(name)
+
+
+def paired(time: int, labels: Sequence[tuple[str, str, str]]) -> Columns:
+    """Group columns that are labelled (individual, landmark, role), as trackers write.
+
+    The roles that count are the axes and a confidence.
+    """
+    groups: dict[tuple[str, str, int], dict[str, int]] = {}
+    seen: Counter[tuple[str, str, str]] = Counter()
+    for column, (owner, name, role) in enumerate(labels):
+        role = "confidence" if re.fullmatch(_CONFIDENCE, key_of(role)) else key_of(role)
+        if column != time and role in (*AXES, "w", "confidence"):
+            seen[key := (tidy(owner), tidy(name), role)] += 1
+            groups.setdefault((*key[:2], seen[key]), {})[role] = column
+    groups = {key: group for key, group in groups.items() if set(group) & set(AXES)}
+    if not groups:
+        raise ValueError("no columns are named x and y; export the positions again")
+    axes = AXES[: 2 + any("z" in group for group in groups.values())]
+    for (_, name, _), group in groups.items():
+        for axis in set(axes) - set(group):
+            raise ValueError(
+                f"{name!r} has no {axis} column; add one, or remove the others"
+            )
+        if "w" in group and "z" in group:
+            raise ValueError(
+                f"{name!r} is a quaternion and no landmark; remove its columns"
+            )
+    owners = tuple(owner for owner, _, _ in groups)
+    several = len(set(owners)) > 1
+    scored = all("confidence" in group for group in groups.values())
+    return Columns(
+        time,
+        tuple(tuple(group[axis] for axis in axes) for group in groups.values()),
+        distinct(f"{owner}:{name}" if several else name for owner, name, _ in groups),
+        confidence=tuple(group["confidence"] for group in groups.values())
+        if scored
+        else (),
+        owners=owners if any(owners) else (),
+    )
 
 
 def find_columns(
     header: Sequence[str], time: str | None, landmarks: Sequence[str] | None
 ) -> Columns:
     """Give each column its meaning, or raise a ValueError that says what to mend."""
-    time_column = _time_column(header, time)
+    time_column = find_time(header, time)
     labels = ["" if i == time_column else label for i, label in enumerate(header)]
-    keys = [_key(label) for label in labels]
+    keys = [key_of(label) for label in labels]
     if {"x", "y"} <= set(keys):
         candidates = _best_matches(labels, _LANDMARK_NAMES)
         if not candidates and len(_landmarks(labels, fold)) < 3:
@@ -96,29 +159,45 @@ def find_columns(
                 if keys.count(axis) > 1:
                     raise ValueError(f"two columns are named {axis!r}; rename one")
             axes = tuple(keys.index(axis) for axis in AXES if axis in keys)
-            return Columns(time_column, (axes,), landmark=candidates[0])
-    return _wide_columns(labels, time_column, landmarks)
+            scores = tuple(_best_matches(labels, [_CONFIDENCE])[:1])
+            return Columns(time_column, (axes,), (), candidates[0], scores)
+    columns = _wide_columns(labels, time_column, landmarks)
+    scored = (re.fullmatch(rf"(.+)[ _.:/-](?:{_CONFIDENCE})", key) for key in keys)
+    found = {match[1]: column for column, match in enumerate(scored) if match}
+    scores = tuple(found.get(fold(name), -1) for name in columns.names)
+    complete = -1 not in scores and len(set(scores)) == len(scores)
+    return replace(columns, confidence=scores) if complete else columns
 
 
-def _key(label: str) -> str:
-    return fold(_UNIT.sub("", tidy(label))).lstrip("# ")
+def _bare(label: str) -> str:
+    """Return a column's name without its unit."""
+    return _UNIT.sub("", tidy(label)) if len(label) <= _LONGEST_NAME else ""
+
+
+@lru_cache(maxsize=4096)
+def key_of(label: str) -> str:
+    """Return a column's name without its unit, letter case or mark of a comment."""
+    return fold(_bare(label)).lstrip("#% ")
 
 
 def _best_matches(header: Sequence[str], patterns: list[str]) -> list[int]:
-    keys = [_key(label) for label in header]
+    keys = [key_of(label) for label in header]
     for pattern in patterns:
         if matches := [i for i, key in enumerate(keys) if re.fullmatch(pattern, key)]:
             return matches
     return []
 
 
-def _time_column(header: Sequence[str], time: str | None) -> int:
+def find_time(header: Sequence[str], time: str | None) -> int:
+    """Return the column of this name or, without one, the column named like a time."""
     if time is not None:
         matches = [i for i, label in enumerate(header) if fold(tidy(label)) == fold(time)]
-        matches = matches or _best_matches(header, [re.escape(_key(time))])
+        matches = matches or _best_matches(header, [re.escape(key_of(time))])
     else:
-        others = ["" if re.fullmatch(r".+[ _.-][xyz]", _key(h)) else h for h in header]
+        others = ["" if re.fullmatch(r".+[ _.-][xyz]", key_of(h)) else h for h in header]
         matches = _best_matches(others, _TIME_NAMES)
+    if len(matches) == 2 and time is None:  # A date beside a clock time.
+        matches = [i for i in matches if not is_date_column(header[i])] or matches
     if len(matches) > 1:
         first, second = (header[i] for i in matches[:2])
         raise ValueError(
@@ -135,7 +214,7 @@ def _time_column(header: Sequence[str], time: str | None) -> int:
 
 
 def _coordinate(column: int, label: str) -> _Coordinate | None:
-    label = _UNIT.sub("", tidy(label))
+    label = _bare(label)
     for pattern in _COORDINATE_NAMES:
         if match := re.fullmatch(pattern, label, re.S):
             return _Coordinate(column, match["name"].strip(), match["axis"].lower(), False)
@@ -167,8 +246,13 @@ def _wide_columns(labels: list[str], time: int, wanted: Sequence[str] | None) ->
     if wanted is None:
         firsts = [group[0] for group in groups.values()]
         mixed = len({first.doubtful for first in firsts}) > 1  # As hip_x beside hip_vx.
-        for first in firsts:
-            if (mixed and first.doubtful) or _NOT_A_POSITION.search(first.name):
+        keys = {key_of(label) for label in labels}
+        for group in groups.values():
+            first = group[0]
+            turns = (
+                len(group) == 3 and _with_w(key_of(labels[first.column]), first.axis) & keys
+            )
+            if (mixed and first.doubtful) or turns or not is_position(first.name):
                 raise ValueError(
                     f"column {labels[first.column]!r} may not be a position; rename it, "
                     "or list the true landmarks with landmarks=..."
@@ -187,6 +271,11 @@ def _wide_columns(labels: list[str], time: int, wanted: Sequence[str] | None) ->
     in_3d = any(c.axis == "z" for group in groups.values() for c in group)
     coordinates = tuple(_in_order(g, AXES[: 2 + in_3d], labels) for g in groups.values())
     return Columns(time, coordinates, tuple(group[0].name for group in groups.values()))
+
+
+def _with_w(key: str, axis: str) -> set[str]:
+    """Return the names that a quaternion's fourth column would have beside this one."""
+    return {re.sub(rf"{axis}$", "w", key), re.sub(rf"^{axis}(?=[\W_])", "w", key)} - {key}
 
 
 def _in_order(group: list[_Coordinate], axes: str, labels: list[str]) -> tuple[int, ...]:

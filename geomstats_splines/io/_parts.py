@@ -1,0 +1,200 @@
+"""The individuals of a file: taking them out as series, and putting their fits back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines.io._options import Options
+from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct
+from geomstats_splines.io._tables.table import codes_of
+from geomstats_splines.io._tables.text import fold, tidy
+
+
+@dataclass(frozen=True, eq=False)
+class PartSource(Source):
+    """Some frames and landmarks of the series that a whole file makes."""
+
+    whole: LandmarkSeries
+    frames: Array
+    landmarks: Array
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """Names of the file's other columns or arrays."""
+        extras = self.whole.source.extras if self.whole.source else ()
+        return tuple(name for name in extras if name not in self.by)
+
+    def labels(self) -> dict[str, Array]:
+        """Return the file's labels for these frames."""
+        labels = self.whole.source.labels() if self.whole.source else {}
+        return {name: cells[self.frames] for name, cells in labels.items()}
+
+    def locate(self, frame: int, landmark: int | None) -> str:
+        """Say where a frame or a landmark is in the file."""
+        column = None if landmark is None else self.landmarks[landmark]
+        return self.whole.locate(self.frames[frame], column)
+
+
+def listed(names: Sequence[str]) -> str:
+    """Quote the first few of some names."""
+    return ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
+
+
+def split(whole: LandmarkSeries, path: Path, options: Options) -> dict[str, LandmarkSeries]:
+    """Return each individual by its name, or only the one that the options ask for."""
+    source = whole.source
+    assert source is not None
+    by, groups = _groups(source, path, options.by or source.by)
+    owners = _owners(whole, path, options.landmarks)
+    pairs = {
+        ", ".join(filter(None, (group, owner))): (frames, landmarks, owner)
+        for group, frames in groups.items()
+        for owner, landmarks in owners.items()
+    }
+    if len(pairs) > 1:
+        seen: Array = np.all(~np.isnan(whole.points), axis=2)
+        pairs = {n: p for n, p in pairs.items() if seen[np.ix_(*p[:2])].any()} or pairs
+    if options.individual is not None:
+        wanted = str(options.individual)
+        names = (
+            [wanted] if wanted in pairs else [n for n in pairs if fold(n) == fold(wanted)]
+        )
+        if len(names) != 1:
+            there = f"there are {listed([*pairs])}" if any(pairs) else "the file names none"
+            remedy = (
+                "correct individual=..." if any(pairs) else "name their column with by=..."
+            )
+            raise ValueError(
+                f"{path}: no individual is named {wanted!r} ({there}); {remedy}"
+            )
+        pairs = {names[0]: pairs[names[0]]}
+    return {name: _part(whole, *pair, by) for name, pair in pairs.items()}
+
+
+def _groups(
+    source: Source, path: Path, by: Sequence[str]
+) -> tuple[tuple[str, ...], dict[str, Array]]:
+    """Return the labels' own names, and the frames of each of their combinations."""
+    if not by:
+        return (), {"": np.arange(len(source.times))}
+    labels = source.labels()
+    known = {fold(name): name for name in labels}
+    for name in by:
+        if fold(name) not in known:
+            there = f"there are {listed([*labels])}" if labels else "there is none"
+            raise ValueError(
+                f"{path}: no column {name!r} has one value for each frame ({there}); "
+                "correct by=..."
+            )
+    by = tuple(dict.fromkeys(known[fold(name)] for name in by))
+    codes = pd.DataFrame({name: codes_of(labels[name]) for name in by})
+    groups = sorted(codes.groupby(list(by)).indices.values(), key=lambda frames: frames[0])
+    names = [
+        "/".join(tidy(labels[n][frames[0]]) or "(blank)" for n in by) for frames in groups
+    ]
+    return by, dict(zip(distinct(names), groups, strict=True))
+
+
+def _owners(
+    whole: LandmarkSeries, path: Path, wanted: Sequence[str] | None
+) -> dict[str, Array]:
+    """Return the landmarks of each individual, or those of them that are wanted."""
+    owners = (whole.source and whole.source.owners) or ("",) * len(whole.names)
+    keys = [
+        {fold(n), fold(n.removeprefix(f"{o}:"))}
+        for n, o in zip(whole.names, owners, strict=True)
+    ]
+    for name in wanted or ():
+        if not any(fold(name) in key for key in keys):
+            raise ValueError(
+                f"{path}: no landmark is named {name!r} (there are {listed(whole.names)}); "
+                "correct landmarks=..."
+            )
+    chosen = {fold(name) for name in wanted or ()}
+    landmarks: dict[str, list[int]] = {}
+    for index, (owner, key) in enumerate(zip(owners, keys, strict=True)):
+        if wanted is None or key & chosen:
+            landmarks.setdefault(owner, []).append(index)
+    return {owner: np.array(indices) for owner, indices in landmarks.items()}
+
+
+def _part(
+    whole: LandmarkSeries, frames: Array, landmarks: Array, owner: str, by: tuple[str, ...]
+) -> LandmarkSeries:
+    source, cut = whole.source, np.ix_(frames, landmarks)
+    if source is None or (len(frames), len(landmarks)) == whole.points.shape[:2]:
+        return whole
+    names = tuple(whole.names[index].removeprefix(f"{owner}:") for index in landmarks)
+    bonds = whole.bonds
+    if bonds is not None:
+        bonds = np.searchsorted(landmarks, bonds[np.isin(bonds, landmarks).all(axis=1)])
+    part = PartSource(
+        *(source.files, whole.times[frames], names, whole, frames, landmarks),
+        program=source.program,
+        by=by,
+        numbered=source.frames_for_times,
+        track=source.track,
+    )
+    confidence = None if whole.confidence is None else whole.confidence[cut]
+    return LandmarkSeries(
+        whole.times[frames], whole.points[cut], names, bonds, part, confidence
+    )
+
+
+def merge(parts: Sequence[LandmarkSeries]) -> Edit | None:
+    """Put series back among the rest of their file; None if they are no parts of one.
+
+    At a frame of the file that a series lacks, its points are missing. If any frame is
+    new, the frames come in order of time, within each individual if the file had them so.
+    """
+    sources = [part.source for part in parts if isinstance(part.source, PartSource)]
+    if len(sources) < len(parts) or any(
+        (s.names, s.whole.points.shape[2]) != (p.names, p.points.shape[2])
+        for s, p in zip(sources, parts, strict=True)
+    ):
+        return None
+    whole, by = sources[0].whole, sources[0].by
+    n_frames, kin = len(whole.times), np.arange(len(whole.times))
+    new: dict[tuple[int, object], int] = {}
+    new_times, rows = [whole.times], []
+    for part, source in zip(parts, sources, strict=True):
+        matched, group = source.match(part.times), source.frames[0]
+        row, fresh = source.frames[matched], []
+        for index in np.flatnonzero(matched < 0):
+            key = group, part.times[index].item()
+            if key not in new:
+                new[key] = n_frames + len(new)
+                fresh.append(index)
+            row[index] = new[key]
+        rows.append(row)
+        new_times.append(part.times[fresh])
+    times = np.concatenate([each for each in new_times if len(each)])
+    kin = np.concatenate([kin, [group for group, _ in new]]).astype(int)
+    frames = np.concatenate([np.arange(n_frames), np.full(len(new), -1)]).astype(int)
+    points = np.where(frames[:, None, None] >= 0, whole.points[frames], np.nan)
+    changed = np.zeros(points.shape[:2], dtype=bool)
+    for part, source, row in zip(parts, sources, rows, strict=True):
+        points[np.ix_(source.frames, source.landmarks)] = np.nan
+        points[np.ix_(row, source.landmarks)] = part.points
+        changed[np.ix_(np.union1d(source.frames, row), source.landmarks)] = True
+    order = _order(whole, by, times, kin) if new else frames
+    confidence = whole.confidence
+    if confidence is not None:
+        confidence = np.where(frames[:, None] >= 0, confidence[frames], np.nan)[order]
+    series = replace(whole, times=times[order], points=points[order], confidence=confidence)
+    return Edit(series, frames[order], changed[order], kin[order] if by else None, by)
+
+
+def _order(whole: LandmarkSeries, by: tuple[str, ...], times: Array, kin: Array) -> Array:
+    order = np.argsort(times, kind="stable")
+    if by and whole.source:
+        labels = whole.source.labels()
+        changes = np.any([np.diff(codes_of(labels[name])) != 0 for name in by], axis=0)
+        blocks = np.concatenate([[0], np.cumsum(changes)])
+        if blocks[-1] < len(_groups(whole.source, Path(), by)[1]):
+            return order[np.argsort(blocks[kin][order], kind="stable")]
+    return order

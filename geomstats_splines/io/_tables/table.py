@@ -1,0 +1,207 @@
+"""From the rows of a wide or long table to frames of landmarks."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from datetime import tzinfo
+from itertools import combinations, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines.io._options import Options
+from geomstats_splines.io._series import LandmarkSeries, Source, distinct
+from geomstats_splines.io._tables.columns import is_frame_column
+from geomstats_splines.io._tables.sheet import Layout, Sheet, read_sheet
+from geomstats_splines.io._tables.text import Text, fold, tidy
+from geomstats_splines.io._tables.times import read_times
+
+_MOST_TRIALS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class TableSource(Source):
+    """A table as it was read.
+
+    ``rows`` gives the sheet's row for each frame: one in a wide table, and in a long
+    one a row for each landmark, or -1 where there is none.
+    """
+
+    sheet: Sheet
+    rows: Array
+    decimal: str = "."
+    zone: tzinfo | None = None
+    date: int | None = None
+    """The column of days, if the column of times has only the clock."""
+    _: KW_ONLY
+    suffix: str = ""
+    """The extension that this layout alone has."""
+    counts_frames: bool = False
+    """Whether the layout numbers its frames, and so has no place for others."""
+    nanoseconds: bool = False
+    """Whether dates are written as whole nanoseconds since 1970."""
+    implied: tuple[int, ...] = ()
+    """Columns that say no more than the times do."""
+    sections: tuple[str, ...] = ()
+    """Names of the file's other tables."""
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """Names of the columns that are neither times nor landmarks, unless empty."""
+        columns = _extra_columns(self.sheet, self.date, *self.implied)
+        return (*columns, *self.sections, *self.sheet.text.other_sheets)
+
+    def labels(self) -> dict[str, Array]:
+        """Return the other columns that have one value for each frame."""
+        labels, rows = {}, self.rows
+        for name, column in _extra_columns(self.sheet, self.date, *self.implied).items():
+            cells = self.sheet.cells[column]
+            by_frame = cells[rows.max(axis=1)]
+            if rows.shape[1] > 1:
+                codes = codes_of(cells)
+                if (codes[rows] != codes[rows.max(axis=1), None])[rows >= 0].any():
+                    continue
+            labels[name] = by_frame
+        return labels
+
+    def locate(self, frame: int, landmark: int | None) -> str:
+        """Name the line of a frame, or the line and column of one landmark."""
+        sheet, rows = self.sheet, self.rows[frame]
+        line = sheet.place(rows[rows >= 0].min())
+        wide = sheet.columns.landmark is None
+        if landmark is None:
+            return line if wide else f"the frame that starts on {line}"
+        if wide:
+            row, columns = rows[0], sheet.columns.coordinates[landmark]
+        elif (row := rows[landmark]) >= 0:
+            columns = sheet.columns.coordinates[0]
+        else:
+            return f"the frame that starts on {line}, landmark {self.names[landmark]!r}"
+        labels = ", ".join(repr(sheet.header[column]) for column in columns)
+        return f"{sheet.place(row)}, columns {labels}"
+
+
+def read_table(
+    text: Text, layout: Layout, options: Options, **facts: Any
+) -> tuple[TableSource, Array, Array | None]:
+    """Return a table's source, its points and their confidences.
+
+    ``facts`` are further fields of the source.
+    """
+    sheet, numbers = read_sheet(text, layout, options.decimal, options.verbose)
+    times, zone, date = read_times(sheet, numbers, options.dates)
+    numbers.finish()
+    columns, n_rows = sheet.columns, len(times)
+    n_coordinates = np.size(columns.coordinates)
+    points = sheet.values[:, :n_coordinates].reshape(n_rows, len(columns.coordinates), -1)
+    scores = sheet.values[:, n_coordinates:]
+    if columns.landmark is None:
+        names, rows = columns.names, np.arange(n_rows)[:, None]
+    else:
+        names, rows = _gather_frames(sheet, columns.landmark, times, options.by or ())
+        points = np.where(rows[..., None] >= 0, points[rows, 0], np.nan)
+        scores = np.where(rows >= 0, scores[rows, 0], np.nan) if scores.size else scores
+    facts.setdefault("numbered", is_frame_column(sheet.header[columns.time]))
+    facts.setdefault("owners", columns.owners)
+    files, times = (text.path.resolve(),), times[rows.max(axis=1)]
+    source = TableSource(
+        files, times, names, sheet, rows, numbers.decimal, zone, date, **facts
+    )
+    return source, points, scores if scores.size else None
+
+
+def as_series(
+    source: TableSource, points: Array, confidence: Array | None
+) -> LandmarkSeries:
+    """Make the series of a table that was read."""
+    return LandmarkSeries(
+        source.times.copy(), points, source.names, None, source, confidence
+    )
+
+
+def _extra_columns(sheet: Sheet, *but: int | None) -> dict[str, int]:
+    used = sheet.columns.used | set(but)
+    others = [c for c, cells in sheet.cells.items() if c not in used and any(cells)]
+    names = distinct(tidy(sheet.header[c]) or f"column {c + 1}" for c in others)
+    return dict(zip(names, others, strict=True))
+
+
+def codes_of(cells: Array, fold_case: bool = True) -> Array:
+    """Give equal numbers to cells that say the same, in order of first appearance."""
+    codes, texts = pd.factorize(cells)
+    keys = [fold(tidy(text)) if fold_case else tidy(text) for text in texts]
+    return pd.factorize(np.array(keys, dtype=object))[0][codes]
+
+
+def _gather_frames(
+    sheet: Sheet, column: int, times: Array, by: Sequence[str]
+) -> tuple[tuple[str, ...], Array]:
+    """Return a long table's landmark names, and the row of each frame and landmark."""
+    labels = sheet.cells[column]
+    for row in np.flatnonzero(labels == ""):
+        raise sheet.error(row, column, "names no landmark; fill it in or remove the line")
+    moments = pd.factorize(times)[0]
+    for name, other in _extra_columns(sheet).items():
+        if fold(name) in map(fold, by):
+            moments = _group(moments, codes_of(sheet.cells[other])).ngroup().to_numpy()
+    # Letter case counts only where it must tell two landmarks of one frame apart.
+    for fold_case in (True, False):
+        landmarks = codes_of(labels, fold_case)
+        if (frames := _frames_by_subject(sheet, moments, landmarks)) is not None:
+            break
+    else:
+        frames = _frames_by_order(sheet, column, moments, landmarks)
+
+    shape = frames.max() + 1, landmarks.max() + 1
+    if shape[0] * shape[1] > 100 * len(labels):
+        raise ValueError(
+            f"{sheet.text.path}: {len(labels)} lines hold {shape[0]} times and {shape[1]} "
+            f"names in column {sheet.header[column]!r}; the landmarks of a frame must "
+            "share its time, and keep their names from frame to frame"
+        )
+    rows = np.full(shape, -1)
+    rows[frames, landmarks] = np.arange(len(labels))
+    first_rows = np.unique(landmarks, return_index=True)[1]
+    return tuple(tidy(label) for label in labels[first_rows]), rows
+
+
+def _group(*keys: Array) -> "pd.api.typing.SeriesGroupBy":
+    return pd.Series(keys[0]).groupby(list(keys), sort=False)
+
+
+def _frames_by_subject(sheet: Sheet, moments: Array, landmarks: Array) -> Array | None:
+    """Assign rows to frames by time, and within a time by columns such as the subject.
+
+    Columns will do if they give no landmark two rows in a frame, and make no more frames
+    than that takes. A confidence or a row number makes more.
+    """
+    repeats = _group(moments, landmarks).cumcount().to_numpy()
+    if not repeats.any():
+        return moments
+    n_frames = _group(moments, repeats).ngroups
+    extras = [codes_of(sheet.cells[c]) for c in _extra_columns(sheet).values()]
+    extras = [codes for codes in extras if _group(moments, codes).ngroups <= n_frames]
+    extras = [codes for codes in extras if codes.any()]
+    for size in (1, 2, 3):
+        for keys in islice(combinations(extras, size), _MOST_TRIALS):
+            frames = _group(moments, *keys).ngroup().to_numpy()
+            if frames.max() < n_frames and _group(frames, landmarks).ngroups == len(frames):
+                return frames
+    return None
+
+
+def _frames_by_order(sheet: Sheet, column: int, moments: Array, landmarks: Array) -> Array:
+    """Assign rows to frames by their order within a time, if no frame then has a gap."""
+    repeats = _group(moments, landmarks).cumcount().to_numpy()
+    frames = _group(moments, repeats).ngroup().to_numpy()
+    incomplete = np.bincount(frames)[frames] <= landmarks.max()
+    for row in np.flatnonzero(incomplete & (repeats > 0)):
+        first = np.argmax((moments == moments[row]) & (landmarks == landmarks[row]))
+        raise sheet.error(
+            row,
+            column,
+            f"is on {sheet.place(int(first))} too, at the same time; remove one of the "
+            "lines, or add a column that names the subject",
+        )
+    return frames
