@@ -7,17 +7,34 @@ from typing import Any, TypeVar
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 
+from geomstats_splines._analysis.relay import Caught, collected, relay
 from geomstats_splines._base.parallel import run_jobs
 
 Model = TypeVar("Model", bound=BaseEstimator)
 
 
-def _fit_one(model: Model, index: int, arguments: Sequence[Any]) -> Model:
+def _fit_one(model: Model, index: int, arguments: Sequence[Any]) -> tuple[Model, Caught]:
     try:
-        return clone(model).fit(*arguments)
+        with collected() as caught:
+            fitted = clone(model).fit(*arguments)
     except ValueError as error:
         error.args = (f"Trajectory {index}: {error}",)
         raise
+    # Fits that did not converge are reported together.
+    repeats = () if fitted.converged_ else (ConvergenceWarning,)
+    return fitted, [each for each in caught if each[0] not in repeats]
+
+
+def listed(trajectories: Iterable[Sequence[Any]]) -> list[Sequence[Any]]:
+    """Return the trajectories as a list, each a tuple of the arguments of ``fit``."""
+    trajectories = list(trajectories)
+    for index, each in enumerate(trajectories):
+        if not isinstance(each, tuple | list) or len(each) < 2:
+            raise ValueError(
+                f"Trajectory {index} is not a tuple (times, points). To pair two lists, "
+                "pass zip(all_times, all_points)."
+            )
+    return trajectories
 
 
 def fit_many(
@@ -29,9 +46,11 @@ def fit_many(
 ) -> list[Model]:
     """Fit a clone of the model to each trajectory, in parallel through joblib.
 
+    The fits' errors and warnings reach the caller, with the number of the trajectory.
+
     Parameters
     ----------
-    model : UnwrappingSplineRegressor or SizedShapeRegressor
+    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
     trajectories : iterable of tuples
         The arguments of ``fit``: ``(times, points)`` or ``(times, points, weights)``.
     n_jobs : int, optional
@@ -44,15 +63,10 @@ def fit_many(
     models : list
         In the order of the trajectories.
     """
-    jobs = [(model, index, each) for index, each in enumerate(trajectories)]
-    for _, index, each in jobs:
-        if not isinstance(each, tuple | list) or len(each) < 2:
-            raise ValueError(
-                f"Trajectory {index} is not a tuple (times, points). To pair two lists, "
-                "pass zip(all_times, all_points)."
-            )
-    models = run_jobs(_fit_one, jobs, n_jobs, "Fitting", verbose)
-    # A warning in a worker process never reaches the caller.
+    jobs = [(model, index, each) for index, each in enumerate(listed(trajectories))]
+    results = run_jobs(_fit_one, jobs, n_jobs, "Fitting", verbose)
+    models = [fitted for fitted, _ in results]
+    relay((caught for _, caught in results), stacklevel=2)
     if failed := [i for i, each in enumerate(models) if not each.converged_]:
         warnings.warn(
             f"The fits of trajectories {failed} did not converge. Raise max_iter, or fit "

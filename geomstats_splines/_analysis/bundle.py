@@ -1,0 +1,146 @@
+"""Fitted curves at shared times, their mean, and their logarithms at that mean."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.euclidean import Euclidean
+
+from geomstats_splines._analysis.timeline import FAR_BEYOND, Timeline
+from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.checks import require
+from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.times import Clock
+from geomstats_splines._base.typing import Array, Space, Tensor
+from geomstats_splines._geometry.size_and_shape import SizeAndShapeSpace
+from geomstats_splines._manifolds.dispatch import geometry_of
+from geomstats_splines._regressor import UnwrappingSplineRegressor
+from geomstats_splines._sized import SizedShapeRegressor
+from geomstats_splines._unwrapping.geometry import Geometry
+
+_PROBED_POINTS = 200
+
+
+def check_options(model: Any, normalize_time: Any) -> None:
+    """Refuse what is not one of our estimators, or not a truth value."""
+    kinds = UnwrappingSplineRegressor, SizedShapeRegressor
+    expected = "an UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor"
+    require(isinstance(model, kinds), "model", expected, model)
+    is_flag = isinstance(normalize_time, bool | np.bool_)
+    require(is_flag, "normalize_time", "True or False", normalize_time)
+
+
+def observed_times(model: Any) -> Array:
+    """Return the times of the observations that count in a fitted model."""
+    view = getattr(model, "shape_model_", model)._view
+    return view.record.times[view.data.rows]
+
+
+def _predictions(models: Sequence[Any], timeline: Timeline, shape: Any = None) -> Array:
+    """Return the curves at the shared times, shape=[n_curves, n_times, ...]."""
+    curves: list[Array] = []
+    for model, times in zip(
+        models, timeline.own_times([observed_times(m) for m in models]), strict=True
+    ):
+        curve, index = to_numpy(model.predict(times)), len(curves)
+        shape = shape or curve.shape[1:]
+        check_size(len(models) * len(times), curve[0].size, "points", "Use fewer curves.")
+        if curve.shape[1:] != shape:
+            raise ValueError(
+                f"Trajectory {index} has points of shape {curve.shape[1:]}, not {shape} as "
+                "the others have. Give all the same landmarks, in the same order."
+            )
+        for _, landmark, *_ in np.argwhere(np.isnan(curve))[:1]:
+            raise ValueError(
+                f"Trajectory {index} never shows landmark {landmark}. Leave out that "
+                "trajectory, or that landmark from all of them."
+            )
+        curves.append(curve)
+    return np.array(curves)
+
+
+class SharedCurve:
+    """A curve at the times that trajectories share, such as their mean.
+
+    It is known at those times, and a cubic spline on the manifold joins them.
+    """
+
+    def __init__(self, setting: "Setting", points: Array) -> None:
+        timeline, self._shape = setting.timeline, setting.shape
+        self._spline = UnwrappingSplineRegressor(setting.space, smoothing=0.0)
+        self._timeline, times = timeline, timeline.times
+        if timeline.period is not None:
+            self._spline.set_params(period=1.0 if timeline.normalized else timeline.period)
+            times, points = times[:-1], points[:-1]
+        self._spline.fit(times, points)
+
+    def predict(self, X: Any) -> Tensor:
+        """Return the points at these times; normalised ones run from 0 to 1."""
+        return self._evaluated(self._spline.predict, X)
+
+    def velocity(self, X: Any) -> Tensor:
+        """Return tangent vectors at those points, per unit of time or per second."""
+        return self._evaluated(self._spline.velocity, X)
+
+    def _evaluated(self, method: Any, X: Any) -> Tensor:
+        times = self._timeline.times
+        shares = Clock.spanning(times).scale(X)
+        if self._timeline.period is None and np.any(abs(shares - 0.5) > 0.5 + FAR_BEYOND):
+            warnings.warn(
+                f"The curve is known from {times[0]} to {times[-1]}, and only continued "
+                "along a geodesic to times so far outside. Ask for times in that span.",
+                stacklevel=3,
+            )
+        values = to_numpy(method(X))
+        point_ndim = len(self._spline._view.geometry.shape)
+        return to_backend(values.reshape(values.shape[:-point_ndim] + self._shape))
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The space and the times in which curves are compared. It pickles as plain data."""
+
+    space: Space
+    timeline: Timeline
+    shape: tuple[int, ...]
+    """Of a point as the model predicts it. A motion's is flattened in ``space``."""
+    probes: Array
+    """Points from all over the curves, near which the space's operations are tried."""
+
+    def geometry(self) -> Geometry:
+        """Return the operations of the space."""
+        return geometry_of(self.space, self.probes, np.arange(len(self.probes)))
+
+    def admit(self, geometry: Geometry, curves: Array) -> Array:
+        """Return predictions in the geometry's form, shape=[n_curves, n_times, size]."""
+        return np.array([geometry.admit(c.reshape(-1, *geometry.shape)) for c in curves])
+
+    def sample(self, geometry: Geometry, models: Sequence[Any]) -> Array:
+        """Return further fitted curves at the same times, in the geometry's form."""
+        return self.admit(geometry, _predictions(models, self.timeline, self.shape))
+
+    def curve(self, geometry: Geometry, points: Array) -> SharedCurve:
+        """Return the curve through points in the geometry's form, one for each time."""
+        return SharedCurve(self, geometry.export(points))
+
+
+def bundle(models: Sequence[Any], normalize_time: bool) -> tuple[Setting, Geometry, Array]:
+    """Return the setting of fitted models, and their curves in its geometry's form."""
+    first = getattr(models[0], "shape_model_", models[0])
+    observed = [observed_times(model) for model in models]
+    timeline = Timeline.of(observed, normalize_time, getattr(first, "period", None))
+    curves = _predictions(models, timeline)
+    shape = curves.shape[2:]
+    points = curves.reshape(-1, *shape)
+    probes = points[np.linspace(0, len(points) - 1, _PROBED_POINTS).astype(int)]
+    if isinstance(models[0], SizedShapeRegressor):
+        space = SizeAndShapeSpace(*shape)
+    elif isinstance(first, UnwrappingSplineRegressor):
+        space = first.space
+    else:
+        space, probes = Euclidean(probes[0].size), probes.reshape(len(probes), -1)
+    setting = Setting(space, timeline, shape, probes)
+    geometry = setting.geometry()
+    return setting, geometry, setting.admit(geometry, curves)

@@ -1,0 +1,99 @@
+"""The times at which trajectories are set side by side."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geomstats_splines._analysis.relay import naming
+from geomstats_splines._base.times import Clock, evenly_spaced, time_array
+from geomstats_splines._base.typing import Array
+
+FAR_BEYOND = 0.25
+"""The share of the span by which a curve may be continued without a warning."""
+
+_FEWEST_TIMES, _MOST_TIMES = 101, 1001
+_KINDS = {"M": "dates", "m": "durations"}
+
+
+def _kind(times: Array) -> str:
+    return _KINDS.get(times.dtype.kind, "numbers")
+
+
+def _one_period(start: Any, period: Any, count: int) -> Array:
+    return evenly_spaced(np.array([start, start + time_array([period])[0]]), count)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Evenly spaced times, from the first to the last of the span or of one period.
+
+    If ``normalized``, they run from 0 to 1 over each trajectory's own span or period.
+    """
+
+    times: Array
+    normalized: bool
+    period: Any
+
+    @classmethod
+    def of(cls, observed: Sequence[Array], normalized: bool, period: Any) -> "Timeline":
+        """Return the times that suit trajectories with these times of observation."""
+        typical = np.median([len(np.unique(times)) for times in observed])
+        count = int(np.clip(typical, _FEWEST_TIMES, _MOST_TIMES))
+        if normalized:
+            return cls(np.linspace(0.0, 1.0, count), True, period)
+        _refuse_other_kinds(observed, observed[0], "those of trajectory 0")
+        starts, ends = _ends(observed)
+        if period is not None:
+            start = starts.min()
+            start = start // period * period if _kind(starts) == "numbers" else start
+            return cls(_one_period(start, period, count), False, period)
+        late, early = starts.argmax(), ends.argmin()
+        if starts[late] >= ends[early]:
+            raise ValueError(
+                f"The trajectories share no span of time: trajectory {early} ends at "
+                f"{ends[early]}, and trajectory {late} starts at {starts[late]}. Count "
+                "each one's times from its own start, or pass normalize_time=True."
+            )
+        return cls(evenly_spaced(np.array([starts[late], ends[early]]), count), False, None)
+
+    def own_times(self, observed: Sequence[Array]) -> list[Array]:
+        """Return the times of each trajectory that stand for the shared ones."""
+        count = len(self.times)
+        if self.normalized and self.period is not None:
+            return [_one_period(times.min(), self.period, count) for times in observed]
+        if self.normalized:
+            return [evenly_spaced(times, count) for times in observed]
+        _refuse_other_kinds(observed, self.times, "those that were fitted")
+        if self.period is None:
+            self._check_cover(observed)
+        return [self.times] * len(observed)
+
+    def _check_cover(self, observed: Sequence[Array]) -> None:
+        starts, ends = map(Clock.spanning(self.times).scale, _ends(observed))
+        covered = ends.clip(0, 1) - starts.clip(0, 1)
+        span = f"the span from {self.times[0]} to {self.times[-1]}"
+        remedy = "Count its times from the same origin, or use normalize_time=True."
+        if outside := np.flatnonzero(covered <= 0).tolist():
+            raise ValueError(f"{naming(outside)} lies outside {span}. {remedy}")
+        if short := np.flatnonzero(covered < 1 - FAR_BEYOND).tolist():
+            warnings.warn(
+                f"{naming(short)} covers only {covered[short[0]]:.0%} of {span}, and is "
+                f"continued along a geodesic for the rest. {remedy}",
+                stacklevel=4,
+            )
+
+
+def _ends(observed: Sequence[Array]) -> tuple[Array, Array]:
+    return np.array([t.min() for t in observed]), np.array([t.max() for t in observed])
+
+
+def _refuse_other_kinds(observed: Sequence[Array], times: Array, whose: str) -> None:
+    for index, own in enumerate(observed):
+        if _kind(own) != _kind(times):
+            raise ValueError(
+                f"The times of trajectory {index} are {_kind(own)}, but {whose} are "
+                f"{_kind(times)}. Convert them, or pass normalize_time=True."
+            )
