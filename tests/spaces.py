@@ -17,6 +17,7 @@ from geomstats.geometry.hpd_matrices import HPDMatrices
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.landmarks import Landmarks
+from geomstats.geometry.nfold_manifold import NFoldManifold, NFoldMetric
 from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from geomstats.geometry.pre_shape import PreShapeSpace
@@ -228,6 +229,56 @@ CASES = {
         lambda: SizeAndShapeSpace(5, 3), 3, lambda x: x - x.mean(axis=0)
     ),
 }
+
+
+def copies(name, count, make=NFoldManifold):
+    case = CASES[name]
+    return Case(
+        lambda: make(case.make(), count),
+        (count, *case.parameters),
+        case.points,
+        case.isometry,
+    )
+
+
+def product(*cases):
+    sizes = [int(np.prod(case.parameters)) for case in cases]
+
+    def chart(x):
+        parts = zip(cases, np.split(x, np.cumsum(sizes)[:-1]), strict=True)
+        return np.concatenate([c.chart(p.reshape(c.parameters)).ravel() for c, p in parts])
+
+    def make():
+        return ProductManifold([case.make() for case in cases], point_ndim=1)
+
+    return Case(make, (sum(sizes),), chart, lambda y: y)
+
+
+def weighted(space, count):
+    space = NFoldManifold(space, count, equip=False)
+    space.equip_with_metric(NFoldMetric, scales=np.arange(1.0, count + 1))
+    return space
+
+
+FAST = {
+    **{
+        name: CASES[name]
+        for name in (
+            *("circle", "sphere", "hyperboloid", "spd affine", "spd log-euclidean"),
+            *("so2", "so3", "so4", "se3", "grassmannian", "product", "landmarks"),
+        )
+    },
+    "large sphere": sphere(lambda: Hypersphere(26), 27),
+    "large hyperboloid": Case(lambda: Hyperboloid(26), (26,), hyperbolic, lambda y: y),
+    "se2": Case(lambda: SpecialEuclidean(2), (3, 3), motion, lambda y: y),
+    "weighted covariances": copies("spd affine", 2, weighted),
+    "nested product": copies("product", 2),
+    "mixed product": product(
+        CASES["sphere"], CASES["euclidean"], CASES["poincare ball"], CASES["sphere"]
+    ),
+    "carried product": product(sphere(lambda: Hypersphere(25), 26), CASES["euclidean"]),
+}
+"""Spaces with a fast path, and products of them."""
 
 
 @cache

@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 from geomstats.geometry.base import ComplexManifold
-from geomstats.geometry.euclidean import CanonicalEuclideanMetric, Euclidean
-from geomstats.geometry.invariant_metric import BiInvariantMetric
 from geomstats.geometry.pre_shape import KendallShapeMetric
-from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.limits import check_size
@@ -16,30 +13,21 @@ from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._geometry.kendall import HorizontalKendallMetric
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric
 from geomstats_splines._manifolds.euclidean import FlatGeometry
+from geomstats_splines._manifolds.matrices import entries
 from geomstats_splines._manifolds.probe import probed
-from geomstats_splines._manifolds.rotations import RotationMatrices, RotationVectors
+from geomstats_splines._manifolds.products import Batch, ProductGeometry, Translations
+from geomstats_splines._manifolds.rotations import RotationVectorFactor, RotationVectors
 from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
+from geomstats_splines._manifolds.stock import OPERATIONS, Factor, acts_as, factors_of
 from geomstats_splines._unwrapping.geometry import Geometry
 
 _SHAPE_METRICS = KendallShapeMetric, HorizontalKendallMetric, SizeAndShapeMetric
-_OPERATIONS = "exp", "log", "parallel_transport", "inner_product"
-
-
-def _acts_as(metric: Any, *classes: type) -> bool:
-    """Tell whether a metric is of one of these classes, with no operation replaced."""
-    return any(
-        isinstance(metric, stock)
-        and all(
-            getattr(getattr(metric, name), "__func__", None) is getattr(stock, name)
-            for name in _OPERATIONS
-        )
-        for stock in classes
-    )
 
 
 def is_shape_space(space: Space) -> bool:
     """Tell whether points of the space are landmark configurations up to rotation."""
-    return _acts_as(getattr(space, "metric", None), *_SHAPE_METRICS)
+    metric = getattr(space, "metric", None)
+    return any(acts_as(metric, stock, OPERATIONS) for stock in _SHAPE_METRICS)
 
 
 def geometry_of(space: Space, points: Array, rows: Array) -> Geometry:
@@ -49,17 +37,46 @@ def geometry_of(space: Space, points: Array, rows: Array) -> Geometry:
         unit_size = not isinstance(metric, SizeAndShapeMetric)
         scheme = getattr(metric, "n_steps", None), getattr(metric, "step", "rk4")
         return ShapeGeometry(points, unit_size, *scheme)
-    if type(space) is Euclidean and type(metric) is CanonicalEuclideanMetric:
+    if np.iscomplexobj(points):
+        return generic_geometry(space, points, rows)
+    template = np.zeros(points[0].size)
+    first, *others = factors = factors_of(space, np.arange(len(template)), template)
+    if others or first.space is not space or first.scale != 1:
+        batches = _batches(factors, entries(points), rows)
+        return ProductGeometry(points.shape[1:], batches, template, points)
+    if first.geometry is None:
+        return generic_geometry(space, points, rows)
+    if isinstance(first.geometry, Translations):
         return FlatGeometry(points)
-    if _acts_as(metric, BiInvariantMetric) and getattr(space, "n", None) == 3:
-        for kind, fast in (("matrix", RotationMatrices), ("vector", RotationVectors)):
-            if type(space) is type(SpecialOrthogonal(3, kind, equip=False)):
-                return fast()
+    is_factor = isinstance(first.geometry, RotationVectorFactor)
+    return (RotationVectors() if is_factor else first.geometry).suited_to(points)
+
+
+def generic_geometry(space: Space, points: Array, rows: Array) -> Geometry:
+    """Return the geometry that calls the space's own operations."""
     check_size(
         len(points), points[0].size ** 2, "tangent frames", "Fit fewer frames at once."
     )
     geometry = probed(space, points, rows)
     return geometry if geometry.dim else FlatGeometry(points)
+
+
+def _batches(factors: list[Factor], points: Array, rows: Array) -> list[Batch]:
+    """Gather like factors. Those without a fast path are probed, on all their points."""
+    groups: dict[Any, list[Factor]] = {}
+    for factor in factors:
+        fast = factor.geometry
+        kind = id(factor.space) if fast is None else (type(fast), fast.shape, fast.dim)
+        groups.setdefault(kind, []).append(factor)
+    batches = []
+    for like in groups.values():
+        space, columns = like[0].space, np.array([factor.columns for factor in like])
+        geometry: Geometry | None = like[0].geometry
+        if geometry is None:
+            pooled = points[:, columns].reshape(-1, *space.shape)
+            geometry = generic_geometry(space, pooled, np.repeat(rows, len(like)))
+        batches.append(Batch(geometry, columns, np.array([f.scale for f in like])))
+    return batches
 
 
 def point_array(space: Space, points: Any, count: int) -> Array:

@@ -38,7 +38,10 @@ def refuse_distant(points: Array, nearest: Array, rows: Array | None, cause: str
     refuse_rows(~_is_near(points, nearest), rows, problem)
 
 
-def _positive_definite(points: Array, rows: Array | None, unit_diagonal: bool) -> Array:
+def positive_definite(
+    points: Array, rows: Array | None, unit_diagonal: bool = False
+) -> Array:
+    """Return the Hermitian parts, refusing matrices that are not nearly positive."""
     nearest = (points + points.conj().swapaxes(1, 2)) / 2
     scales = np.sqrt(np.abs(np.einsum("nii->ni", nearest)))
     scales = np.maximum(scales[:, :, None] * scales[:, None], np.finfo(float).tiny)
@@ -46,12 +49,23 @@ def _positive_definite(points: Array, rows: Array | None, unit_diagonal: bool) -
     if unit_diagonal:
         refuse_distant(nearest, nearest / scales, rows, "its diagonal is not 1")
         nearest, scales = nearest / scales, 1.0
+    with suppress(np.linalg.LinAlgError):  # Far cheaper than the eigenvalues.
+        np.linalg.cholesky(nearest / scales - 1e-14 * np.eye(points.shape[1]))
+        return nearest
     refuse_rows(
         ~(np.linalg.eigvalsh(nearest / scales)[:, 0] > 1e-14),
         rows,
         "does not belong to the space: the matrix is not positive definite. Shrink it "
         "towards a multiple of the identity, or leave it out.",
     )
+    return nearest
+
+
+def on_hyperboloid(points: Array, rows: Array | None) -> Array:
+    """Return the points with their first coordinates recomputed, if that is rounding."""
+    nearest = points.copy()
+    nearest[:, 0] = np.sqrt(1 + np.sum(points[:, 1:] ** 2, axis=1))
+    refuse_distant(points, nearest, rows, "it is not on the hyperboloid's upper sheet")
     return nearest
 
 
@@ -78,14 +92,11 @@ def _each(space: Space, name: str, points: Array, shape: tuple[int, ...]) -> Arr
 def nearest_members(space: Space, points: Array, rows: Array | None) -> Array:
     """Return the points with rounding errors mended, refusing those that are far off."""
     if isinstance(space, SPDMatrices | HPDMatrices | FullRankCorrelationMatrices):
-        return _positive_definite(
+        return positive_definite(
             points, rows, isinstance(space, FullRankCorrelationMatrices)
         )
     if isinstance(space, Hyperboloid):
-        nearest = points.copy()
-        nearest[:, 0] = np.sqrt(1 + np.sum(points[:, 1:] ** 2, axis=1))
-        refuse_distant(points, nearest, rows, "it is not on the hyperboloid's upper sheet")
-        return nearest
+        return on_hyperboloid(points, rows)
     if isinstance(space, Hypersphere) and space.intrinsic:
         return points  # Its methods take these angles for extrinsic coordinates.
     factors = getattr(space, "factors", None)

@@ -1,105 +1,182 @@
-"""SO(3) with its bi-invariant metric, in closed form.
+"""SO(n) with its bi-invariant metric.
 
-geomstats' ``log`` on rotation matrices takes over a millisecond a point, and its transport
-of rotation vectors is not defined. Both forms are held here as matrices.
+A tangent vector at R is ``R W`` with W skew. Along the geodesic ``R H H``, transport turns
+W into ``H.T W H``. In two and three dimensions H has a closed form.
 """
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+from scipy.linalg import schur
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.matrices import (
+    entries,
+    exponential,
+    frobenius_norms,
+    spectral,
+    symmetric_part,
+    transposed,
+)
 from geomstats_splines._manifolds.membership import refuse_distant
-from geomstats_splines._manifolds.shapes.layout import best_rotations
-from geomstats_splines._unwrapping.framed import FramedGeometry
+from geomstats_splines._manifolds.symmetric import (
+    Frames,
+    SymmetricGeometry,
+    composed,
+)
 
-_GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)
-"""The skew matrices of the cross products with the three axes."""
-
-
-def _matrices(points: Array) -> Array:
-    return points.reshape(len(points), 3, 3)
-
-
-def _hat(axes: Array) -> Array:
-    return _matrices(axes @ _GENERATORS.reshape(3, 9))
+_NEAR_HALF_TURN = -0.999
+"""Below this cosine, the skew part of a rotation says too little about its plane."""
 
 
-def _body_axes(vectors: Array, base: Array) -> Array:
-    """Return the angular velocities of tangent vectors, in the body's own frame."""
-    skew = _matrices(base).swapaxes(1, 2) @ _matrices(vectors)
-    return skew.reshape(len(base), 9) @ _GENERATORS.reshape(3, 9).T / 2
+def _skew_part(matrices: Array) -> Array:
+    return (matrices - transposed(matrices)) / 2
 
 
-def _tangents(axes: Array, base: Array) -> Array:
-    return (_matrices(base) @ _hat(axes)).reshape(base.shape)
+def _turns(skew: Array) -> Array:
+    """Return the exponentials of skew matrices; up to 3 x 3, by Rodrigues' formula."""
+    if skew.shape[1] > 3:
+        return exponential(skew)
+    half_turns = frobenius_norms(skew)[:, None, None] / (np.sqrt(2) * np.pi)
+    turns = skew @ skew
+    turns *= np.sinc(half_turns / 2) ** 2 / 2
+    turns += np.sinc(half_turns) * skew
+    turns += np.eye(skew.shape[1])
+    return turns
 
 
-def _turns(axes: Array) -> Array:
-    """Return the rotation matrices of rotation vectors, by Rodrigues' formula."""
-    half_turns = np.linalg.norm(axes, axis=1)[:, None, None] / np.pi
-    skew = _hat(axes)
-    bend = np.sinc(half_turns / 2) ** 2 / 2
-    return np.eye(3) + np.sinc(half_turns) * skew + bend * (skew @ skew)
+def _log_by_planes(turn: Array) -> Array:
+    """Return a logarithm of one rotation, even of a half turn."""
+    blocks, axes = schur(turn)
+    firsts = np.flatnonzero(np.diag(blocks, -1))
+    skew = np.zeros_like(turn)
+    skew[firsts + 1, firsts] = np.arctan2(
+        blocks[firsts + 1, firsts], blocks[firsts, firsts]
+    )
+    alone = np.setdiff1d(np.flatnonzero(np.diag(blocks) < 0), [firsts, firsts + 1])
+    skew[alone[1::2], alone[::2]] = np.pi
+    return axes @ (skew - skew.T) @ axes.T
 
 
-def _axes(matrices: Array) -> Array:
-    if not len(matrices):
-        return np.empty((0, 3))
-    return Rotation.from_matrix(matrices).as_rotvec()
+def _logs(turns: Array) -> Array:
+    """Return the least skew logarithms: the skew part, times each angle over its sine."""
+    skew, n = _skew_part(turns), turns.shape[1]
+    if n > 3:
+        cosines, axes = np.linalg.eigh(symmetric_part(turns))
+        angles = np.arccos(np.clip(cosines, _NEAR_HALF_TURN, 1.0))
+        logs = _skew_part(skew @ spectral(axes, 1 / np.sinc(angles / np.pi)))
+        least = cosines[:, 0]
+    else:
+        least = (np.einsum("nii->n", turns) - (n - 2)) / 2
+        angles = np.arctan2(frobenius_norms(skew) / np.sqrt(2), least)
+        logs = skew / np.sinc(angles / np.pi)[:, None, None]
+    for row in np.flatnonzero(least < _NEAR_HALF_TURN):
+        logs[row] = _log_by_planes(turns[row])
+    return logs
 
 
-class RotationMatrices(FramedGeometry):
-    """Rotations as 3 x 3 matrices; the distance is the angle."""
+class RotationMatrices(SymmetricGeometry):
+    """Rotations as n x n matrices; the length of a turn in one plane is its angle."""
 
-    shape: tuple[int, ...] = (3, 3)
-    dim, unit, values_per_node = 3, 1.0, 27
+    def __init__(self, n: int) -> None:
+        self.n, self.shape = n, (n, n)
+        self.dim, self.values_per_node = n * (n - 1) // 2, n * n
+
+    def _matrices(self, points: Array) -> Array:
+        return points.reshape(len(points), self.n, self.n)
+
+    def _relative(self, points: Array, base: Array) -> Array:
+        return transposed(self._matrices(base)) @ self._matrices(points)
+
+    def _spins(self, vectors: Array, base: Array) -> Array:
+        """Return the skew matrices W of tangent vectors."""
+        return _skew_part(self._relative(vectors, base))
 
     def admit(self, points: Array, rows: Array | None = None) -> Array:
-        """Return the nearest rotations."""
-        nearest = best_rotations(points.astype(float))
+        """Return the nearest rotations, by Newton's iteration for the polar factor."""
+        nearest, identity = np.clip(points, -2.0, 2.0).astype(float), np.eye(self.n)
+        with np.errstate(all="ignore"):
+            for _ in range(5):
+                excess = transposed(nearest).copy() @ nearest - identity
+                if np.abs(excess).max(initial=0.0) < 1e-14:
+                    break
+                nearest -= nearest @ excess / 2
+            nearest[~(np.linalg.det(nearest) > 0.999)] = np.nan
         refuse_distant(points, nearest, rows, "it is not a rotation matrix")
-        return nearest.reshape(len(points), 9)
+        return entries(nearest)
 
     def exp(self, vectors: Array, base: Array) -> Array:
-        """Turn about fixed axes."""
-        return (_matrices(base) @ _turns(_body_axes(vectors, base))).reshape(base.shape)
+        """Turn in fixed planes."""
+        return entries(self._matrices(base) @ _turns(self._spins(vectors, base)))
 
     def log(self, points: Array, base: Array) -> Array:
         """Return the smallest turns to the points."""
-        return _tangents(_axes(_matrices(base).swapaxes(1, 2) @ _matrices(points)), base)
+        return entries(self._matrices(base) @ _logs(self._relative(points, base)))
 
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Turn the angular velocities back by half of the step."""
-        half = _turns(_body_axes(direction, base) / 2)
-        moved = _matrices(base) @ half @ _hat(_body_axes(vectors, base)) @ half
-        return moved.reshape(base.shape)
+        half = _turns(self._spins(direction, base) / 2)
+        return entries(self._matrices(base) @ half @ self._spins(vectors, base) @ half)
 
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Return half of the Frobenius product."""
         return super().inner(first, second, base) / 2
 
     def at_cut_locus(self, points: Array, base: Array) -> Array:
-        """Tell which turns are half turns."""
-        return self.dist(points, base) > np.pi - 1e-6
+        """Tell which turns hold a half turn."""
+        found = np.einsum("ni,ni->n", points, base) < self.n - 3.9
+        sums = self._matrices(points[found] + base[found])
+        found[found] = np.linalg.svd(sums, compute_uv=False)[:, -1] < 1e-6
+        return found
 
-    def bases(self, points: Array) -> Array:
-        """Return the turns about the body's axes."""
-        turns = _matrices(points)[:, None] @ _GENERATORS
-        return turns.reshape(len(points), 3, 9) / np.sqrt(2)
+    def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
+        """Return A and B such that the coordinates of V are the entries of ``A V B.T``."""
+        steps = _logs(self._relative(nodes[copies:], nodes[:-copies]))
+        right = composed(_turns(steps / 2), copies)
+        left = right @ transposed(self._matrices(nodes))
+        steps = right[:-copies] @ steps @ transposed(right[:-copies])
+        return self._above_diagonal(steps), (left, right)
+
+    def _above_diagonal(self, skew: Array) -> Array:
+        row, column = np.triu_indices(self.n, 1)
+        return (skew[:, row, column] - skew[:, column, row]) / 2
+
+    def coordinates(self, vectors: Array, frames: Frames) -> Array:
+        """Return the angular velocities in the parallel frames."""
+        left, right = frames
+        return self._above_diagonal(left @ self._matrices(vectors) @ transposed(right))
+
+    def vectors(self, coordinates: Array, frames: Frames) -> Array:
+        """Undo `coordinates`."""
+        (left, right), (row, column) = frames, np.triu_indices(self.n, 1)
+        skew = np.zeros(left.shape)
+        skew[:, row, column], skew[:, column, row] = coordinates, -coordinates
+        return entries(transposed(left) @ skew @ right)
+
+
+_GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2).reshape(3, 9)
+"""The skew matrices of the cross products with the three axes."""
+
+
+def _hat(axes: Array) -> Array:
+    return (axes @ _GENERATORS).reshape(len(axes), 3, 3)
 
 
 class RotationVectors(RotationMatrices):
-    """Rotations as axis times angle; a tangent vector is a rate of change of that."""
+    """Rotations as axis times angle; a tangent vector is a rate of change of that.
 
-    shape = (3,)
+    geomstats defines no transport for them. They are held here as matrices.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(3)
+        self.shape = (3,)
 
     def admit(self, points: Array, rows: Array | None = None) -> Array:
         """Return the rotation matrices."""
-        return _turns(points.astype(float)).reshape(len(points), 9)
+        return entries(_turns(_hat(points.astype(float))))
 
     def export(self, points: Array) -> Array:
         """Return the rotation vectors of angle at most pi."""
-        return _axes(_matrices(points))
+        return entries(_logs(self._matrices(points))) @ _GENERATORS.T / 2
 
     def _jacobians(self, base: Array) -> Array:
         """Return the maps from a rotation vector's rate to the body's angular velocity."""
@@ -111,9 +188,64 @@ class RotationVectors(RotationMatrices):
 
     def admit_vectors(self, vectors: Array, base: Array) -> Array:
         """Undo `export_vectors`."""
-        return _tangents(np.einsum("nij,nj->ni", self._jacobians(base), vectors), base)
+        spins = _hat(np.einsum("nij,nj->ni", self._jacobians(base), vectors))
+        return entries(self._matrices(base) @ spins)
 
     def export_vectors(self, vectors: Array, base: Array) -> Array:
         """Return the rates of change of the rotation vectors."""
-        axes = _body_axes(vectors, base)[..., None]
-        return np.linalg.solve(self._jacobians(base), axes)[..., 0]
+        axes = entries(self._spins(vectors, base)) @ _GENERATORS.T / 2
+        return np.linalg.solve(self._jacobians(base), axes[..., None])[..., 0]
+
+
+class RotationVectorFactor(SymmetricGeometry):
+    """`RotationVectors` for a product, whose points keep the user's layout."""
+
+    shape, dim, values_per_node = (3,), 3, 9
+    _held = RotationVectors()
+
+    def _lifted(self, base: Array, *vectors: Array) -> tuple[Array, ...]:
+        """Return the vectors, and then the base points, as matrices."""
+        matrices = self._held.admit(base)
+        return *(self._held.admit_vectors(each, matrices) for each in vectors), matrices
+
+    def admit(self, points: Array, rows: Array | None = None) -> Array:
+        """Return the rotation vectors of angle at most pi."""
+        return self._held.export(self._held.admit(points))
+
+    def exp(self, vectors: Array, base: Array) -> Array:
+        """Turn about fixed axes."""
+        return self._held.export(self._held.exp(*self._lifted(base, vectors)))
+
+    def log(self, points: Array, base: Array) -> Array:
+        """Return the smallest turns to the points."""
+        held, matrices = self._held, self._held.admit(base)
+        return held.export_vectors(held.log(held.admit(points), matrices), matrices)
+
+    def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
+        """Transport the matrices' tangent vectors."""
+        vectors, direction, base = self._lifted(base, vectors, direction)
+        moved = self._held.transport(vectors, base, direction)
+        return self._held.export_vectors(moved, self._held.exp(direction, base))
+
+    def inner(self, first: Array, second: Array, base: Array) -> Array:
+        """Return the products of the angular velocities."""
+        return self._held.inner(*self._lifted(base, first, second))
+
+    def at_cut_locus(self, points: Array, base: Array) -> Array:
+        """Tell which turns are half turns."""
+        return self._held.at_cut_locus(self._held.admit(points), self._held.admit(base))
+
+    def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
+        """Return the matrices from a rotation vector's rate to coordinates, and back."""
+        *axes, matrices = self._lifted(nodes, *np.eye(3)[:, None] + np.zeros_like(nodes))
+        steps, frames = self._held.frames(matrices, copies)
+        maps = np.stack([self._held.coordinates(axis, frames) for axis in axes], axis=2)
+        return steps, (maps, np.linalg.inv(maps))
+
+    def coordinates(self, vectors: Array, frames: Frames) -> Array:
+        """Return the angular velocities in the parallel frames."""
+        return np.einsum("nij,nj->ni", frames[0], vectors)
+
+    def vectors(self, coordinates: Array, frames: Frames) -> Array:
+        """Undo `coordinates`."""
+        return self.coordinates(coordinates, frames[::-1])

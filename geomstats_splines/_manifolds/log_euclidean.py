@@ -1,0 +1,98 @@
+"""Positive definite matrices with the log-Euclidean metric.
+
+The matrix logarithm makes the space flat. In a point's eigenvectors its differential
+divides each entry by the logarithmic mean of the two eigenvalues.
+"""
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.matrices import (
+    congruent,
+    entries,
+    spectral,
+    symmetric_part,
+    transposed,
+)
+from geomstats_splines._manifolds.spd import LEFT_THE_SPACE, PositiveMatrices
+from geomstats_splines._manifolds.symmetric import Frames
+
+
+def _frames(axes: Array, logs: Array) -> Frames:
+    """Return the eigenvectors, and the logarithmic means of pairs of eigenvalues."""
+    half_gaps = np.maximum(np.abs(logs[:, :, None] - logs[:, None]) / 2, 1e-100)
+    roots = np.exp(logs / 2)
+    return axes, roots[:, :, None] * roots[:, None] * (np.sinh(half_gaps) / half_gaps)
+
+
+def _to_logs(vectors: Array, frames: Frames) -> Array:
+    axes, means = frames
+    return congruent(axes, congruent(transposed(axes), vectors) / means)
+
+
+def _from_logs(vectors: Array, frames: Frames) -> Array:
+    axes, means = frames
+    return symmetric_part(congruent(axes, congruent(transposed(axes), vectors) * means))
+
+
+class LogEuclideanMatrices(PositiveMatrices):
+    """The Frobenius metric on the matrices' logarithms."""
+
+    def _spectra(self, points: Array) -> tuple[Array, Array]:
+        """Return the eigenvectors, and the logarithms of the eigenvalues."""
+        if np.isfinite(points).all():
+            values, axes = np.linalg.eigh(self.matrices(points))
+            if np.all(values > 0):
+                return axes, np.log(values)
+        raise ValueError(LEFT_THE_SPACE)
+
+    def _end(self, vectors: Array, spectra: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Return the spectra at the ends of geodesics."""
+        step = _to_logs(self.matrices(vectors), _frames(*spectra))
+        logs, axes = np.linalg.eigh(spectral(*spectra) + step)
+        return axes, logs
+
+    def magnitude(self, points: Array) -> float:
+        """Return the typical condition number."""
+        return float(np.exp(np.median(np.ptp(self._spectra(points)[1], axis=1))))
+
+    def exp(self, vectors: Array, base: Array) -> Array:
+        """Add to the logarithms."""
+        if not vectors.any():
+            return base.copy()
+        axes, logs = self._end(vectors, self._spectra(base))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return entries(symmetric_part(spectral(axes, np.exp(logs))))
+
+    def log(self, points: Array, base: Array) -> Array:
+        """Subtract the logarithms."""
+        spectra = self._spectra(base)
+        steps = spectral(*self._spectra(points)) - spectral(*spectra)
+        return entries(_from_logs(steps, _frames(*spectra)))
+
+    def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
+        """Keep the rates of change of the logarithms."""
+        spectra = self._spectra(base)
+        rates = _to_logs(self.matrices(vectors), _frames(*spectra))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return entries(_from_logs(rates, _frames(*self._end(direction, spectra))))
+
+    def inner(self, first: Array, second: Array, base: Array) -> Array:
+        """Return the Frobenius product of the rates of change of the logarithms."""
+        frames = _frames(*self._spectra(base))
+        rates = (_to_logs(self.matrices(each), frames) for each in (first, second))
+        return np.einsum("nij,nij->n", *rates)
+
+    def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
+        """Return the differentials of the logarithm."""
+        spectra = self._spectra(nodes)
+        logs = self.packed(spectral(*spectra))
+        return logs[copies:] - logs[:-copies], _frames(*spectra)
+
+    def coordinates(self, vectors: Array, frames: Frames) -> Array:
+        """Return the rates of change of the logarithms."""
+        return self.packed(_to_logs(self.matrices(vectors), frames))
+
+    def vectors(self, coordinates: Array, frames: Frames) -> Array:
+        """Undo `coordinates`."""
+        return entries(_from_logs(self.unpacked(coordinates), frames))

@@ -1,0 +1,271 @@
+"""Products of spaces, from their factors' paths. Like factors go in one batch.
+
+SE(n) is one too: its stock metric is that of SO(n) times Euclidean space.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from geomstats_splines._base.errors import ObservationError
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.euclidean import FlatGeometry
+from geomstats_splines._manifolds.matrices import entries
+from geomstats_splines._manifolds.membership import refuse_distant
+from geomstats_splines._manifolds.product_rolling import Part, side_by_side
+from geomstats_splines._manifolds.symmetric import (
+    Frames,
+    SymmetricGeometry,
+    SymmetricRolling,
+    neighbour_pairs,
+    typical,
+    unit_for,
+)
+from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.rolling import Rolling
+
+
+class Translations(SymmetricGeometry):
+    """Euclidean space as a factor."""
+
+    radius = np.inf
+
+    def __init__(self, dim: int) -> None:
+        self.shape, self.dim, self.values_per_node = (dim,), dim, dim
+
+    def admit(self, points: Array, rows: Array | None = None) -> Array:
+        """Accept any points."""
+        return entries(points).astype(float)
+
+    def magnitude(self, points: Array) -> float:
+        """Return the typical largest coordinate."""
+        return typical(np.abs(points).max(axis=1), 0.0)
+
+    def exp(self, vectors: Array, base: Array) -> Array:
+        """Add."""
+        return base + vectors
+
+    def log(self, points: Array, base: Array) -> Array:
+        """Subtract."""
+        return points - base
+
+    def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
+        """Return the vectors as they are."""
+        return vectors
+
+    def norm(self, vectors: Array, base: Array) -> Array:
+        """Return lengths whose squares may overflow."""
+        return np.hypot.reduce(np.abs(vectors), axis=1)
+
+    def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
+        """Return the differences, which need no frames."""
+        return nodes[copies:] - nodes[:-copies], ()
+
+    def coordinates(self, vectors: Array, frames: Frames) -> Array:
+        """Return the vectors as they are."""
+        return vectors
+
+    def vectors(self, coordinates: Array, frames: Frames) -> Array:
+        """Return the coordinates as they are."""
+        return coordinates
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Like factors: where their entries lie in a point, and what their lengths count."""
+
+    geometry: Geometry
+    columns: Array
+    """Shape=[copies, size]."""
+    scales: Array
+    """Shape=[copies]."""
+
+    @cached_property
+    def where(self) -> Array | slice:
+        """The columns in a row; a slice if they are adjacent."""
+        flat = self.columns.ravel()
+        return slice(flat[0], flat[-1] + 1) if np.all(np.diff(flat) == 1) else flat
+
+    @property
+    def radius(self) -> float:
+        """The factor's radius of curvature, in its own lengths."""
+        return float(getattr(self.geometry, "radius", self.geometry.unit))
+
+    def of(self, array: Array) -> Array:
+        """Return the factors' points or vectors, shape=[n * copies, size]."""
+        return array[:, self.where].reshape(-1, self.columns.shape[1])
+
+    def by_copy(self, values: Array) -> Array:
+        """Arrange one value for each row of `of` as [n, copies]."""
+        return values.reshape(-1, len(self.columns))
+
+    def admit(self, points: Array, rows: Array | None) -> Array:
+        """Admit the factors of flattened points; a refusal names the first faulty one."""
+        geometry = self.geometry
+        try:
+            return geometry.admit(self.of(points).reshape(-1, *geometry.shape))
+        except ObservationError as error:
+            columns = self.columns[error.indices[0] % len(self.columns)]
+        try:
+            return geometry.admit(points[:, columns].reshape(-1, *geometry.shape), rows)
+        except ObservationError as error:
+            place = f"entries {columns[0]} to {columns[-1]} of the flattened point"
+            raise ObservationError(f"{error} See {place}.", error.indices) from None
+
+    def magnitudes(self, points: Array) -> Array:
+        """Return each copy's `SymmetricGeometry.magnitude`."""
+        if not isinstance(self.geometry, SymmetricGeometry):
+            return np.full(len(self.columns), self.geometry.unit)
+        return np.array([self.geometry.magnitude(points[:, c]) for c in self.columns])
+
+    def parts(self, nodes: Array) -> Iterator[Part]:
+        """Roll all copies at once or, where the factor cannot, each by itself."""
+        geometry, copies = self.geometry, len(self.columns)
+        if isinstance(geometry, SymmetricGeometry) and geometry.has_frames:
+            rolling = SymmetricRolling(geometry, nodes[:, self.where], copies)
+            yield Part(rolling, self.where, np.repeat(self.scales, geometry.dim))
+            return
+        for columns, scale in zip(self.columns, self.scales, strict=True):
+            own = np.take(nodes, columns, axis=1)
+            yield Part(geometry.roll(own, own[0]), columns, scale)
+
+    @property
+    def width(self) -> int:
+        """How many coordinates each copy has in a rolling."""
+        return int(getattr(self.geometry, "width", self.geometry.dim))
+
+
+class ProductGeometry(Geometry):
+    """Factors whose points lie side by side, in the user's own layout.
+
+    ``template`` is a flattened point. Its entries that belong to no factor are constant.
+    ``points`` are the data, in order of time.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], batches: list[Batch], template: Array, points: Array
+    ) -> None:
+        self.shape, self.batches, self._template = shape, batches, template
+        self.dim = sum(len(b.columns) * b.geometry.dim for b in batches)
+        self.values_per_node = sum(
+            len(b.columns) * b.geometry.values_per_node for b in batches
+        )
+        self.unit = self._unit(entries(points))
+
+    @property
+    def factors(self) -> tuple[slice, ...]:
+        """The coordinates of each factor, batch by batch."""
+        widths = [batch.width for batch in self.batches for _ in batch.columns]
+        return tuple(slice(*ends) for ends in pairwise(accumulate([0, *widths])))
+
+    def _unit(self, points: Array) -> float:
+        """Return the unit of the most curved factor or, if all are flat, the data's."""
+        radius = min(b.radius * b.scales.min() for b in self.batches)
+        if np.isinf(radius):
+            scaled = [b.scales[:, None] * points[:, b.columns] for b in self.batches]
+            return FlatGeometry(np.hstack([entries(each) for each in scaled])).unit
+        try:
+            earlier, later = (self.admit(self.export(p)) for p in neighbour_pairs(points))
+            with np.errstate(all="ignore"):
+                step = typical(self.dist(later, earlier), 0.0)
+        except ValueError:  # The fit names the observations that are at fault.
+            return radius
+        magnitude = max(np.max(b.scales * b.magnitudes(earlier)) for b in self.batches)
+        return unit_for(radius, step, magnitude)
+
+    def balanced(self, points: Array) -> "ProductGeometry":
+        """Rescale the factors so that their typical steps between the points are alike.
+
+        The curved factor that moves most keeps its scale. A factor that rests counts as
+        moving by 1e-8 of its magnitude, so that its rounding errors stay small.
+        """
+        earlier, later = neighbour_pairs(points, 2048)
+        steps = []
+        for batch in self.batches:
+            lengths = batch.by_copy(batch.geometry.dist(batch.of(later), batch.of(earlier)))
+            floors = 1e-8 * batch.magnitudes(earlier)
+            each = zip(lengths.T, floors, strict=True)
+            steps.append(np.array([typical(own, floor) or floor for own, floor in each]))
+        pairs = list(zip(self.batches, steps, strict=True))
+        target = max((s.max() / b.radius for b, s in pairs), default=0.0) or 1.0
+        batches = [replace(b, scales=target / np.where(s > 0, s, target)) for b, s in pairs]
+        return ProductGeometry(self.shape, batches, self._template, points)
+
+    def _joined(
+        self, operation: Callable[[Batch], Array], count: int, rest: Array | float
+    ) -> Array:
+        """Put each batch's result in its place, and ``rest`` in the other entries."""
+        size = len(self._template)
+        if self.batches[0].columns.size == size and isinstance(
+            self.batches[0].where, slice
+        ):
+            return operation(self.batches[0]).reshape(count, size)
+        joined = np.full((count, size), rest)
+        for batch in self.batches:
+            joined[:, batch.where] = operation(batch).reshape(count, batch.columns.size)
+        return joined
+
+    def _each(self, name: str, *arrays: Array, rest: Array | float = 0.0) -> Array:
+        def operation(batch: Batch) -> Array:
+            return getattr(batch.geometry, name)(*map(batch.of, arrays))
+
+        return self._joined(operation, len(arrays[0]), rest)
+
+    def admit(self, points: Array, rows: Array | None = None) -> Array:
+        """Let each factor mend or refuse its part."""
+        flat = entries(points)
+        constant = self._joined(lambda batch: batch.of(flat), len(flat), self._template)
+        refuse_distant(flat, constant, rows, "its last row is not 0, ..., 0, 1")
+
+        return self._joined(
+            lambda batch: batch.admit(flat, rows), len(flat), self._template
+        )
+
+    def exp(self, vectors: Array, base: Array) -> Array:
+        """Move in each factor."""
+        return self._each("exp", vectors, base, rest=self._template)
+
+    def log(self, points: Array, base: Array) -> Array:
+        """Return each factor's logarithm."""
+        return self._each("log", points, base)
+
+    def log_of_data(self, points: Array, base: Array) -> Array:
+        """Return each factor's `log_of_data`."""
+        return self._each("log_of_data", points, base)
+
+    def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
+        """Transport in each factor."""
+        return self._each("transport", vectors, base, direction)
+
+    def inner(self, first: Array, second: Array, base: Array) -> Array:
+        """Add up the factors' scaled inner products."""
+        total = np.zeros(len(base))
+        for batch in self.batches:
+            scales = np.tile(batch.scales, len(base))[:, None]
+            one, other = scales * batch.of(first), scales * batch.of(second)
+            total += batch.by_copy(batch.geometry.inner(one, other, batch.of(base))).sum(1)
+        return total
+
+    def at_cut_locus(self, points: Array, base: Array) -> Array:
+        """Tell where any factor is at its cut locus."""
+        found = np.zeros(len(base), dtype=bool)
+        for batch in self.batches:
+            own = batch.geometry.at_cut_locus(batch.of(points), batch.of(base))
+            found |= batch.by_copy(own).any(axis=1)
+        return found
+
+    def check_neighbours(self, points: Array, rows: Array) -> None:
+        """Check each factor's representatives too."""
+        for batch in self.batches:
+            if isinstance(batch.geometry, SymmetricGeometry):
+                batch.geometry.check_representatives(points[:, batch.columns], rows)
+        super().check_neighbours(points, rows)
+
+    def roll(self, nodes: Array, anchor: Array) -> Rolling:
+        """Roll each factor along its own part of the nodes."""
+        return side_by_side(
+            [p for batch in self.batches for p in batch.parts(nodes)], nodes
+        )

@@ -1,0 +1,163 @@
+"""Positive definite matrices with the affine-invariant metric.
+
+Whitening by the base point's Cholesky factor moves it to the identity, where ``exp`` and
+``log`` are the matrix functions. Between whitened nodes, transport is conjugation by a
+rotation: the polar factor of one node's Cholesky factor, whitened by the other's.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg.lapack import dtrtri
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.matrices import (
+    SERIES_RADIUS,
+    congruent,
+    entries,
+    exponential,
+    frobenius_norms,
+    log_near_identity,
+    spectral,
+    symmetric_part,
+    transposed,
+)
+from geomstats_splines._manifolds.membership import positive_definite
+from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, composed
+
+LEFT_THE_SPACE = (
+    "The curve reaches matrices that overflow, or are singular to rounding. Look for "
+    "outliers, ask for times nearer the observations, or smooth more."
+)
+
+
+@cache
+def _packing(n: int) -> tuple[Array, Array, Array]:
+    """Return the entries on and above the diagonal, their lengths, and each one's place."""
+    row, column = np.triu_indices(n)
+    places = np.empty((n, n), dtype=int)
+    places[row, column] = places[column, row] = np.arange(len(row))
+    return n * row + column, np.where(row == column, 1.0, np.sqrt(2)), places
+
+
+class PositiveMatrices(SymmetricGeometry):
+    """What the metrics on positive definite matrices share."""
+
+    def __init__(self, n: int) -> None:
+        self.n, self.shape = n, (n, n)
+        self.dim, self.values_per_node = n * (n + 1) // 2, n * n
+
+    def matrices(self, points: Array) -> Array:
+        """View points or vectors as matrices."""
+        return points.reshape(len(points), self.n, self.n)
+
+    def packed(self, matrices: Array) -> Array:
+        """Return orthonormal coordinates of symmetric matrices."""
+        upper, lengths, _ = _packing(self.n)
+        return np.take(entries(matrices), upper, axis=1) * lengths
+
+    def unpacked(self, coordinates: Array) -> Array:
+        """Undo `packed`."""
+        _, lengths, places = _packing(self.n)
+        return np.take(coordinates / lengths, places, axis=1)
+
+    def admit(self, points: Array, rows: Array | None = None) -> Array:
+        """Make the matrices exactly symmetric, refusing those that are not definite."""
+        return entries(positive_definite(points.astype(float), rows))
+
+
+def _roots(matrices: Array) -> tuple[Array, Array]:
+    """Return the Cholesky factors and their inverses."""
+    try:
+        roots = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        raise ValueError(LEFT_THE_SPACE) from None
+    if roots.shape[1] > 8:
+        inverses = roots.copy()
+        for inverse in inverses:
+            dtrtri(inverse.T, lower=False, overwrite_c=True)
+        return roots, inverses
+    inverses = np.zeros_like(roots)
+    for row in range(roots.shape[1]):
+        inverses[:, row] = -np.einsum("nj,njk->nk", roots[:, row, :row], inverses[:, :row])
+        inverses[:, row, row] = 1.0
+        inverses[:, row] /= roots[:, row, row, None]
+    return roots, inverses
+
+
+def _whitened_logs(points: Array, base: Array, whiteners: Array) -> Array:
+    """Return the logarithms of the whitened points."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        excess = congruent(whiteners, points - base)
+        far = np.flatnonzero(~(frobenius_norms(excess) <= SERIES_RADIUS))
+    excess[far] = 0.0
+    logs = log_near_identity(excess)
+    if len(far):
+        whitened = congruent(whiteners[far], points[far])
+        if not np.isfinite(whitened).all():
+            raise ValueError(LEFT_THE_SPACE)
+        values, axes = np.linalg.eigh(whitened)
+        # Singular values of the root keep the digits that small eigenvalues lose.
+        poor = values[:, 0] < 1e-6 * values[:, -1]
+        root = whiteners[far[poor]] @ _roots(points[far[poor]])[0]
+        axes[poor], singular, _ = np.linalg.svd(root)
+        values[poor] = singular**2
+        logs[far] = spectral(axes, np.log(values))
+    return logs
+
+
+class AffineMatrices(PositiveMatrices):
+    """The metric ``trace(P^-1 U P^-1 V)``, which no change of basis alters."""
+
+    def magnitude(self, points: Array) -> float:
+        """Return a bound on the condition number, apart from the scales of the axes."""
+        matrices = self.matrices(points)
+        scales = np.sqrt(np.einsum("nii->ni", matrices))
+        return float(np.median(frobenius_norms(_roots(matrices)[1] * scales[:, None])) ** 2)
+
+    def exp(self, vectors: Array, base: Array) -> Array:
+        """Return the exponentials of the whitened vectors, coloured again."""
+        if not vectors.any():
+            return base.copy()
+        roots, whiteners = _roots(self.matrices(base))
+        with np.errstate(over="ignore", invalid="ignore"):
+            whitened = exponential(congruent(whiteners, self.matrices(vectors)))
+            return entries(symmetric_part(congruent(roots, whitened)))
+
+    def log(self, points: Array, base: Array) -> Array:
+        """Return the logarithms of the whitened points, coloured again."""
+        roots, whiteners = _roots(self.matrices(base))
+        logs = _whitened_logs(self.matrices(points), self.matrices(base), whiteners)
+        return entries(symmetric_part(congruent(roots, logs)))
+
+    def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
+        """Apply the congruence that slides the geodesic along itself."""
+        roots, whiteners = _roots(self.matrices(base))
+        with np.errstate(over="ignore", invalid="ignore"):
+            half = exponential(congruent(whiteners, self.matrices(direction)) / 2)
+            moved = congruent(roots @ half, congruent(whiteners, self.matrices(vectors)))
+            return entries(symmetric_part(moved))
+
+    def inner(self, first: Array, second: Array, base: Array) -> Array:
+        """Return the Frobenius product of the whitened vectors."""
+        whiteners = _roots(self.matrices(base))[1]
+        one = congruent(whiteners, self.matrices(first))
+        other = one if second is first else congruent(whiteners, self.matrices(second))
+        return np.einsum("nij,nij->n", one, other)
+
+    def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
+        """Return roots F of the nodes, ``F F.T``, that are parallel, and their inverses."""
+        matrices, first, second = self.matrices(nodes), slice(-copies), slice(copies, None)
+        roots, whiteners = _roots(matrices)
+        steps = _whitened_logs(matrices[second], matrices[first], whiteners[first])
+        turns = composed(exponential(steps / -2) @ whiteners[first] @ roots[second], copies)
+        frames = roots @ transposed(turns), turns @ whiteners
+        return self.packed(congruent(turns[first], steps)), frames
+
+    def coordinates(self, vectors: Array, frames: Frames) -> Array:
+        """Whiten the vectors."""
+        return self.packed(congruent(frames[1], self.matrices(vectors)))
+
+    def vectors(self, coordinates: Array, frames: Frames) -> Array:
+        """Undo `coordinates`."""
+        return entries(symmetric_part(congruent(frames[0], self.unpacked(coordinates))))

@@ -1,0 +1,90 @@
+"""The unit sphere. Transport is the reflection in the midpoint of the geodesic."""
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.constant_curvature import ConstantCurvature
+from geomstats_splines._manifolds.membership import refuse_distant
+from geomstats_splines._manifolds.signs import warn_of_sign_changes
+from geomstats_splines._smoothing.series import squared_norms
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("ni,ni->n", first, second)[:, None]
+
+
+class Sphere(ConstantCurvature):
+    """Unit vectors. The local coordinates of a tangent vector are its entries."""
+
+    def __init__(self, dim: int) -> None:
+        super().__init__(dim)
+        self.width = dim if self.has_frames else dim + 1
+
+    def admit(self, points: Array, rows: Array | None = None) -> Array:
+        """Scale the points to length 1."""
+        with np.errstate(all="ignore"):
+            lengths = np.sqrt(squared_norms(points))
+            nearest = points / lengths[:, None]
+        if not np.all(np.abs(lengths - 1) < 1e-3):
+            cause = "its length is not 1"
+            refuse_distant(points, nearest, rows, cause)
+        return nearest
+
+    def exp(self, vectors: Array, base: Array) -> Array:
+        """Follow great circles."""
+        angles = np.sqrt(_dot(vectors, vectors))
+        points = np.sinc(angles / np.pi) * vectors
+        points += np.cos(angles) * base
+        points /= np.sqrt(_dot(points, points))
+        return points
+
+    def log(self, points: Array, base: Array) -> Array:
+        """Stretch the chords' tangent parts; to an antipode, take any great circle."""
+        vectors = points - base
+        drops = _dot(vectors, base)
+        vectors -= drops * base
+        sines = np.sqrt(_dot(vectors, vectors))
+        angles = np.arctan2(sines, 1 + drops)
+        opposite = np.flatnonzero(angles > np.pi - 1e-9)
+        aside = np.zeros((len(opposite), self.dim + 1))
+        aside[np.arange(len(aside)), np.abs(base[opposite]).argmin(axis=1)] = 1.0
+        vectors[opposite] = aside = self.tangent(aside, base[opposite])
+        sines[opposite] = np.sqrt(_dot(aside, aside))
+        vectors *= angles / np.where(sines > 0, sines, 1.0)
+        return vectors
+
+    def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
+        """Reflect in the midpoints."""
+        middles = self.exp(direction / 2, base)
+        return vectors - 2 * _dot(vectors, middles) * middles
+
+    def at_cut_locus(self, points: Array, base: Array) -> Array:
+        """Tell which points are antipodes."""
+        return squared_norms(points + base) < 1e-12
+
+    def check_representatives(self, paths: Array, rows: Array) -> None:
+        """Warn of quaternions or axes that change their sign."""
+        warn_of_sign_changes(paths, rows)
+
+    def local(self, vectors: Array, base: Array) -> Array:
+        """Return the vectors as they are."""
+        return vectors
+
+    def from_local(self, coordinates: Array, base: Array) -> Array:
+        """Return the coordinates as they are."""
+        return coordinates
+
+    def local_axes(self, points: Array) -> Array:
+        """Complete each point to an orthonormal basis."""
+        return np.linalg.svd(points[:, None])[2][:, 1:]
+
+    def tangent(self, vectors: Array, base: Array) -> Array:
+        """Remove the radial parts."""
+        return vectors - _dot(vectors, base) * base
+
+    def links(self, starts: Array, steps: Array, ends: Array) -> tuple[Array, Array]:
+        """Return the reflections in the midpoints."""
+        middles = starts + ends
+        far = np.flatnonzero(squared_norms(middles) < 1)
+        middles[far] = self.exp(steps[far] / 2, starts[far])
+        return middles[:, None], (-2 / _dot(middles, middles) * middles)[:, None]

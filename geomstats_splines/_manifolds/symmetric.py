@@ -1,0 +1,135 @@
+"""What the fast paths on symmetric spaces share.
+
+There transport along a geodesic is the action of one small matrix. The running product of
+those matrices, the node's *frame*, takes a tangent vector to flat coordinates, at about the
+cost of a logarithm. No basis of the tangent space is ever written down.
+"""
+
+from abc import abstractmethod
+from contextlib import suppress
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.matrices import running_products
+from geomstats_splines._smoothing.path import FlatPath
+from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.rolling import Rolling
+
+Frames = tuple[Array, ...]
+"""Arrays with one entry for each point, which only their geometry can interpret."""
+
+
+class SymmetricGeometry(Geometry):
+    """A space in closed form, which rolls several paths in one batch."""
+
+    radius: float = 1.0
+    """Of curvature; `unit` starts at this."""
+    unit = 1.0
+    has_frames = True
+    """Whether it rolls by `frames`."""
+
+    @abstractmethod
+    def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
+        """Return the coordinates of the steps, and parallel frames at the nodes.
+
+        The rows interleave ``copies`` paths: row ``i + copies`` follows row ``i``.
+        """
+
+    @abstractmethod
+    def coordinates(self, vectors: Array, frames: Frames) -> Array:
+        """Return the orthonormal coordinates of tangent vectors."""
+
+    @abstractmethod
+    def vectors(self, coordinates: Array, frames: Frames) -> Array:
+        """Undo `coordinates`."""
+
+    def magnitude(self, points: Array) -> float:
+        """Return the length of which rounding blurs these points by one part in 1e16."""
+        return self.radius
+
+    def suited_to(self, points: Array) -> "SymmetricGeometry":
+        """Take the unit from the user's points, in order of time."""
+        # Where points are refused, the fit names them all.
+        with suppress(ValueError):
+            earlier, later = (self.admit(each) for each in neighbour_pairs(points))
+            step = typical(self.dist(later, earlier), 0.0)
+            self.unit = unit_for(self.radius, step, self.magnitude(earlier))
+        return self
+
+    def at_cut_locus(self, points: Array, base: Array) -> Array:
+        """Tell that there is none."""
+        return np.zeros(len(points), dtype=bool)
+
+    def check_representatives(self, paths: Array, rows: Array) -> None:
+        """Warn if paths, [n, copies, size], jump between points that mean the same."""
+
+    def check_neighbours(self, points: Array, rows: Array) -> None:
+        """Check the representatives too."""
+        self.check_representatives(points[:, None], rows)
+        super().check_neighbours(points, rows)
+
+    def roll(self, nodes: Array, anchor: Array) -> Rolling:
+        """Roll along one path."""
+        return SymmetricRolling(self, nodes, 1)
+
+
+def composed(links: Array, copies: int) -> Array:
+    """Return the running products of the matrices of interleaved paths."""
+    shape = links.shape[1:]
+    return running_products(links.reshape(-1, copies, *shape)).reshape(-1, *shape)
+
+
+def rows_of(frames: Frames, rows: Array | slice) -> Frames:
+    """Return the frames of some of the points."""
+    return tuple(part[rows] for part in frames)
+
+
+class SymmetricRolling(FlatPath, Rolling):
+    """Paths side by side: a node holds ``copies`` points, one after the other."""
+
+    def __init__(self, geometry: SymmetricGeometry, nodes: Array, copies: int) -> None:
+        self._geometry, self._copies, self.nodes = geometry, copies, nodes
+        self._size = nodes.shape[1] // copies
+        steps, frames = geometry.frames(nodes.reshape(-1, self._size), copies)
+        self._frames = tuple(f.reshape(len(nodes), copies, *f.shape[1:]) for f in frames)
+        super().__init__(steps.reshape(len(nodes) - 1, 1, copies * geometry.dim))
+
+    def _at(self, nodes: Array | slice) -> Frames:
+        if not isinstance(nodes, slice) and np.array_equal(nodes, np.arange(len(nodes))):
+            nodes = slice(len(nodes))
+        return tuple(f.reshape(-1, *f.shape[2:]) for f in rows_of(self._frames, nodes))
+
+    def coordinates(self, vectors: Array, nodes: Array | slice) -> Array:
+        """Return the coordinates of tangent vectors at the given nodes."""
+        found = self._geometry.coordinates(vectors.reshape(-1, self._size), self._at(nodes))
+        return found.reshape(len(vectors), self.steps.shape[-1])
+
+    def vectors(self, coordinates: Array, nodes: Array | slice) -> Array:
+        """Return the tangent vectors that have these coordinates."""
+        each = coordinates.reshape(-1, self._geometry.dim)
+        found = self._geometry.vectors(each, self._at(nodes))
+        return found.reshape(len(coordinates), self.nodes.shape[1])
+
+
+def unit_for(radius: float, step: float, magnitude: float) -> float:
+    """Return the unit of a space, for data whose neighbours are ``step`` apart.
+
+    Tolerances and floors are relative to the unit. So it is less than the radius of
+    curvature for data that vary by very little, such as a track on the Earth in
+    centimetres, but never so small that rounding decides.
+    """
+    unit = np.clip(1e3 * step, 1e-4 * radius, radius) if step > 0 else radius
+    return float(max(unit, 2e-9 * magnitude))
+
+
+def typical(lengths: Array, floor: float) -> float:
+    """Return the median of the lengths above the floor, or 0 if there are none."""
+    moving = lengths[lengths > floor]
+    return float(np.median(moving)) if len(moving) else 0.0
+
+
+def neighbour_pairs(points: Array, most: int = 32) -> tuple[Array, Array]:
+    """Return some points, spread over the series, and the point after each."""
+    firsts = np.unique(np.linspace(0, len(points) - 2, most).astype(int))
+    return points[firsts], points[firsts + 1]
