@@ -68,9 +68,9 @@ class SharedCurve:
     """
 
     def __init__(self, setting: "Setting", points: Array) -> None:
-        timeline, self._shape = setting.timeline, setting.shape
+        self._setting, timeline = setting, setting.timeline
         self._spline = UnwrappingSplineRegressor(setting.space, smoothing=0.0)
-        self._timeline, times = timeline, timeline.times
+        times = timeline.times
         if timeline.period is not None:
             self._spline.set_params(period=1.0 if timeline.normalized else timeline.period)
             times, points = times[:-1], points[:-1]
@@ -85,9 +85,11 @@ class SharedCurve:
         return self._evaluated(self._spline.velocity, X)
 
     def _evaluated(self, method: Any, X: Any) -> Tensor:
-        times = self._timeline.times
+        times = self._setting.timeline.times
         shares = Clock.spanning(times).scale(X)
-        if self._timeline.period is None and np.any(abs(shares - 0.5) > 0.5 + FAR_BEYOND):
+        if self._setting.timeline.period is None and np.any(
+            abs(shares - 0.5) > 0.5 + FAR_BEYOND
+        ):
             warnings.warn(
                 f"The curve is known from {times[0]} to {times[-1]}, and only continued "
                 "along a geodesic to times so far outside. Ask for times in that span.",
@@ -95,7 +97,7 @@ class SharedCurve:
             )
         values = to_numpy(method(X))
         point_ndim = len(self._spline._view.geometry.shape)
-        return to_backend(values.reshape(values.shape[:-point_ndim] + self._shape))
+        return to_backend(values.reshape(values.shape[:-point_ndim] + self._setting.shape))
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,11 @@ class Setting:
     """Of a point as the model predicts it. A motion's is flattened in ``space``."""
     probes: Array
     """Points from all over the curves, near which the space's operations are tried."""
+
+    @property
+    def is_motion(self) -> bool:
+        """Whether the points are landmarks in the user's own coordinates."""
+        return self.shape != self.probes.shape[1:]
 
     def geometry(self) -> Geometry:
         """Return the operations of the space."""

@@ -50,7 +50,7 @@ class GroupComparison:
         is_share = isinstance(level, Real) and 0 < level < 1
         require(is_share, "level", "a number between 0 and 1, such as 0.05", level)
         edges = np.flatnonzero(np.diff(np.r_[False, self.p_values <= level, False]))
-        return self.times[edges.reshape(-1, 2) - [0, 1]]
+        return np.stack([self.times[edges[::2]], self.times[edges[1::2] - 1]], axis=1)
 
 
 def compare_groups(

@@ -101,7 +101,7 @@ class TrajectoryPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         units, values, _ = np.linalg.svd(rows, full_matrices=False)
         # The mean is found to seven digits, which leaves a last mode of about that size.
         floor = max(1e-6 * values[0], 1e-12 * geometry.unit)
-        rank = min(np.count_nonzero(values > floor), most)
+        rank = min(int(np.sum(values > floor)), most)
         if not rank:
             raise ValueError("The fitted curves are all the same, so they have no modes.")
         count = self.n_components_ = self._n_features_out = int(wanted or rank)

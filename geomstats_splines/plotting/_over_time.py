@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.shapes.layout import centroid_sizes
+from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
 from geomstats_splines.plotting._fit import Fit, Model
 from geomstats_splines.plotting._style import (
     FIT,
@@ -22,8 +21,6 @@ from geomstats_splines.plotting._style import (
     marks,
     on_time_axis,
 )
-
-_DEFAULT_BANDS = 3
 
 
 def plot_size(model: Model, *, ax: Axes | None = None) -> Axes:
@@ -75,7 +72,7 @@ def plot_speed(model: Model, *, ax: Axes | None = None) -> Axes:
     ax.plot(on_time_axis(times), fit.speed(times), color=FIT, label="speed")
     label_time_axis(ax, times)
     ax.set_ylabel("speed (per second)" if times.dtype.kind in "mM" else "speed")
-    _start_at_zero(ax)
+    start_at_zero(ax)
     return ax
 
 
@@ -100,13 +97,13 @@ def plot_residuals(model: Model, *, ax: Axes | None = None) -> Axes:
     draw_observations(ax, on_time_axis(fit.times), residuals, fit.distrusted)
     label_time_axis(ax, fit.times)
     ax.set_ylabel("distance from the fit")
-    _start_at_zero(ax)
+    start_at_zero(ax)
     if fit.distrusted.any():
         add_legend(ax)
     return ax
 
 
-def _start_at_zero(ax: Axes) -> None:
+def start_at_zero(ax: Axes) -> None:
     """Show zero, and leave the limits free to follow what is drawn later."""
     ax.update_datalim([(0.0, 0.0)], updatex=False)
     ax.autoscale_view()
@@ -150,9 +147,7 @@ def plot_bands(
     curve, std = map(to_numpy, fit.regressor.predict(times, return_std=True))
     if np.iscomplexobj(curve):
         raise ValueError("Bands need real coordinates. On this space, use plot_unrolled.")
-    indices = (
-        _most_varied(curve) if coordinates is None else _checked(coordinates, fit.shape)
-    )
+    indices = chosen_coordinates(coordinates, curve, curve.std(axis=0))
     observed = fit.observed(np.arange(len(fit.rows)), sized=False)
 
     ax, at, lines = axes_or_new(ax), on_time_axis(times), []
@@ -166,45 +161,6 @@ def plot_bands(
         ax.scatter(on_time_axis(fit.times), values, color=colour, alpha=0.6, **style)
     label_time_axis(ax, times)
     ax.set_ylabel(f"coordinate, with {100 * level:g}% band")
-    add_legend(ax, zip(lines, (_label(fit, i, names) for i in indices), strict=True))
+    labels = (coordinate_label(i, fit.has_landmarks, names) for i in indices)
+    add_legend(ax, zip(lines, labels, strict=True))
     return ax
-
-
-def _most_varied(curve: Array) -> list[tuple[int, ...]]:
-    """Return the coordinates that vary most, of a symmetric matrix only the upper ones."""
-    spread = curve.std(axis=0)
-    is_square = curve.ndim == 3 and curve.shape[1] == curve.shape[2]
-    if (
-        is_square
-        and np.abs(curve - curve.swapaxes(1, 2)).max() <= 1e-9 * np.abs(curve).max()
-    ):
-        spread[np.tril_indices(len(spread), -1)] = -1.0
-    best = np.sort(np.argsort(-spread, axis=None, kind="stable")[:_DEFAULT_BANDS])
-    return [tuple(map(int, np.unravel_index(flat, spread.shape))) for flat in best]
-
-
-def _checked(coordinates: Any, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
-    listed = list(coordinates) if np.iterable(coordinates) else []
-    indices = [np.atleast_1d(index) for index in listed]
-    if not indices or not all(
-        index.dtype.kind in "iu"
-        and index.shape == (len(shape),)
-        and np.all((index < shape) & (index >= np.negative(shape)))
-        for index in indices
-    ):
-        example = [(0,) * len(shape) if len(shape) > 1 else 0]
-        raise ValueError(
-            f"coordinates must be a list of indices into a point of shape {shape}, such as "
-            f"{example}; got {coordinates!r}."
-        )
-    return [tuple(np.mod(index.astype(int), shape).tolist()) for index in indices]
-
-
-def _label(fit: Fit, index: tuple[int, ...], names: list[str] | None) -> str:
-    first, *rest = index
-    if fit.has_landmarks:
-        axis = "xyz"[rest[0]] if fit.shape[1] <= 3 else rest[0]
-        return f"{names[first] if names else f'landmark {first}'}, {axis}"
-    if names:
-        return ", ".join([names[first], *map(str, rest)])
-    return str(list(index))

@@ -1,12 +1,14 @@
 """A track on the sphere."""
 
+from typing import Any
+
 import numpy as np
 from geomstats.geometry.hypersphere import Hypersphere
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from geomstats_splines._base.typing import Array
+from geomstats_splines._base.typing import Array, Space
 from geomstats_splines.plotting._fit import Fit, Model
 from geomstats_splines.plotting._style import (
     DATA,
@@ -42,33 +44,49 @@ def plot_sphere_track(model: Model, *, ax: Axes | None = None) -> Axes:
     ax : Axes
     """
     fit = Fit(model)
-    if not isinstance(fit.regressor.space, Hypersphere) or fit.shape != (3,):
+    if not is_globe(fit.regressor.space):
         raise ValueError(
             "plot_sphere_track needs a model on Hypersphere(2); got one on "
             f"{type(fit.regressor.space).__name__} with points of shape {fit.shape}. Use "
             "plot_unrolled or plot_bands, which serve other spaces."
         )
     observed, path = fit.observed(np.arange(len(fit.rows))), fit.predict(fit.dense_times())
-    camera = _camera(path)
-    observed, path = observed @ camera.T, path @ camera.T
-    both = np.concatenate([observed, path])
-    reach = max(1.25 * np.abs(both[:, :2]).max(), 1e-6)
-    reach = _GLOBE if reach > 0.7 or both[:, 2].min() < 0 else reach
-
     ax = axes_or_new(ax, (5.5, 5.5))
-    ax.add_patch(Circle((0, 0), 1, facecolor=PAPER, edgecolor=FAINT, zorder=0))
-    _draw_graticule(ax, camera, reach)
+    camera = draw_globe(ax, path, observed)
+    observed, path = observed @ camera.T, path @ camera.T
     near = observed[:, 2] >= 0
     draw_observations(ax, observed[near, 0], observed[near, 1], fit.distrusted[near])
-    draw_path(ax, _near_side(path))
-    if both[:, 2].min() < 0:
+    draw_path(ax, near_side(path))
+    if not near.all() or path[:, 2].min() < 0:
         ax.scatter(*observed[~near, :2].T, color=DATA, alpha=0.25, **marks(len(observed)))
-        far = _near_side(path * [1, 1, -1])
+        far = near_side(path * [1, 1, -1])
         ax.plot(*far.T, ":", color=FIT, alpha=0.5, label="far side")
-    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), xticks=[], yticks=[], aspect="equal")
-    ax.spines[:].set_visible(reach < _GLOBE)
     add_legend(ax, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False)
     return ax
+
+
+def is_globe(space: Space) -> bool:
+    """Tell whether the points of a space are unit vectors in three dimensions."""
+    return isinstance(space, Hypersphere) and tuple(space.shape) == (3,) and space.dim == 2
+
+
+def draw_globe(ax: Axes, path: Array, others: Array) -> Array:
+    """Draw an empty globe that faces the path and shows the other points too.
+
+    Returns
+    -------
+    camera : array, shape=[3, 3]
+        The directions east, north and towards the viewer, as rows.
+    """
+    camera = _camera(path)
+    seen = np.concatenate([path, others]) @ camera.T
+    reach = max(1.25 * np.abs(seen[:, :2]).max(), 1e-6)
+    reach = _GLOBE if reach > 0.7 or seen[:, 2].min() < 0 else reach
+    ax.add_patch(Circle((0, 0), 1, facecolor=PAPER, edgecolor=FAINT, zorder=0))
+    _draw_graticule(ax, camera, reach)
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), xticks=[], yticks=[], aspect="equal")
+    ax.spines[:].set_visible(reach < _GLOBE)
+    return camera
 
 
 def _on_sphere(latitude: Array | float, longitude: Array | float) -> Array:
@@ -78,29 +96,30 @@ def _on_sphere(latitude: Array | float, longitude: Array | float) -> Array:
     )
 
 
-def _degrees(point: Array) -> tuple[float, float]:
-    x, y, z = point
+def degrees(points: Array) -> tuple[Any, Any]:
+    """Return the latitudes and longitudes of unit vectors."""
+    x, y, z = np.moveaxis(points, -1, 0)
     return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
 
 
 def _camera(path: Array) -> Array:
-    """Return the directions east, north and towards the viewer, as rows."""
     centre = path.mean(axis=0)
     if np.linalg.norm(centre) < 0.2:
         # A path around the globe has no centre; look at its start, from off its plane.
         centre = path[0] + 0.6 * np.linalg.eigh(path.T @ path)[1][:, 0]
-    latitude, longitude = _degrees(centre)
+    latitude, longitude = degrees(centre)
     east, out = _on_sphere(0.0, longitude + 90), _on_sphere(latitude, longitude)
     return np.array([east, np.cross(out, east), out])
 
 
-def _near_side(points: Array) -> Array:
+def near_side(points: Array) -> Array:
+    """Return the places on the page of points in the camera's axes; NaN for hidden ones."""
     return np.where(points[:, 2:] >= 0, points[:, :2], np.nan)
 
 
 def _draw_graticule(ax: Axes, camera: Array, reach: float) -> None:
     """Draw the parallels and meridians in view, with their degrees."""
-    latitude, longitude = _degrees(camera[2])
+    latitude, longitude = degrees(camera[2])
     half = 180.0 if reach == _GLOBE else np.degrees(np.arcsin(np.sqrt(2) * reach))
     south, north = max(latitude - half, -90.0), min(latitude + half, 90.0)
     wide = min(half / max(np.cos(np.radians(max(-south, north))), 1e-9), 180.0)
@@ -124,7 +143,7 @@ def _draw_graticule(ax: Axes, camera: Array, reach: float) -> None:
     ]
     for points, value, letters, along in lines:
         seen = points @ camera.T
-        ax.plot(*_near_side(seen).T, color=FAINT, linewidth=0.5, zorder=0.5)
+        ax.plot(*near_side(seen).T, color=FAINT, linewidth=0.5, zorder=0.5)
         inside = (seen[:, 2] > 0.45) & (np.abs(seen[:, :2]).max(axis=1) < 0.88 * reach)
         if inside.any():
             # Parallels are named at the left of the view, and meridians away from the pole.

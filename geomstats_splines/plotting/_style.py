@@ -8,6 +8,7 @@ from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
 from geomstats_splines._base.typing import Array
@@ -18,6 +19,8 @@ DISTRUSTED = "#e08a00"
 FAINT = "#b9bec4"
 PAPER = "#f2f5f8"
 INK = "#30343a"
+SWAPPED = "#8e44ad"
+AXIS_COLOURS = "#c1272d", "#2e8b57", "#35618f"
 
 _LONGEST_NAME = 24
 _MOST_VECTOR_MARKS = 2000
@@ -36,6 +39,18 @@ def axes_or_new(ax: Any, size: tuple[float, float] | None = None) -> Axes:
             "one of those that plt.subplots returns, or None for a new figure."
         )
     return ax
+
+
+def page_or_new(figure: Any, width: float, height: float, title: str) -> Figure:
+    """Return the given empty figure at this size, or a new one that needs no display."""
+    if figure is None:
+        figure = Figure()
+    elif not isinstance(figure, Figure) or figure.axes:
+        raise ValueError("figure must be an empty matplotlib Figure, such as plt.figure().")
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained")
+    figure.suptitle(title)
+    return figure
 
 
 def marks(count: int) -> dict[str, Any]:

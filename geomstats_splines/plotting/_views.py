@@ -30,16 +30,22 @@ def checked_bonds(bonds: Any, count: int) -> Array:
     return pairs
 
 
-def views_of(configurations: Array) -> dict[str, Array]:
+def views_of(configurations: Array, upright: bool = False) -> dict[str, Array]:
     """Return named projections on the page, each of shape [m, 2].
 
     Plane shapes stay as they are. Others stand on their longest principal axis, and are
-    seen from their broad side and after a quarter turn.
+    seen from their broad side and after a quarter turn. With ``upright`` the data's own
+    axes serve in place of the principal ones.
     """
     ambient_dim = configurations.shape[-1]
     if ambient_dim == 2:
         return {"": np.eye(2)}
     landmarks = configurations.reshape(-1, ambient_dim)
+    if upright:
+        centred = configurations - np.nanmean(configurations, axis=1, keepdims=True)
+        up = int(np.nanvar(centred, axis=(0, 1)).argmax())
+        others = [axis for axis in range(3) if axis != up]
+        return {f"{'xyz'[a]}-{'xyz'[up]}": np.eye(3)[:, [a, up]] for a in others}
     axes = np.linalg.eigh(landmarks.T @ landmarks)[1].T[::-1]
     largest = axes[np.arange(ambient_dim), np.abs(axes).argmax(axis=1)]
     up, across, depth = (axes * np.sign(largest)[:, None])[:3]

@@ -1,0 +1,202 @@
+"""The panels that sum up a track of directions, rotations or poses."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.special_euclidean import SpecialEuclidean
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from matplotlib.axes import Axes
+from scipy.spatial.transform import Rotation
+
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.typing import Array, Space
+from geomstats_splines.plotting._angles import continuous, label_angle_axis, nearest_turn
+from geomstats_splines.plotting._fit import Fit
+from geomstats_splines.plotting._over_time import plot_residuals, plot_speed, start_at_zero
+from geomstats_splines.plotting._sphere import degrees, is_globe, plot_sphere_track
+from geomstats_splines.plotting._style import (
+    AXIS_COLOURS,
+    FIT,
+    add_legend,
+    draw_observations,
+    draw_path,
+    draw_segments,
+    label_time_axis,
+    on_time_axis,
+)
+
+Panels = dict[str, Callable[[Axes], Any]]
+
+_SEQUENCES = "ZYX", "ZXY", "YXZ", "YZX", "XYZ", "XZY"
+_NEAR_LOCK = 70
+"""The middle angle, in degrees, past which the other two begin to swing."""
+_TRIADS = 12
+
+
+def kind_of_track(space: Space) -> str | None:
+    """Return "direction", "rotation" or "pose", if the space's points are one of these."""
+    if is_globe(space):
+        return "direction"
+    for kind, group in (("rotation", SpecialOrthogonal), ("pose", SpecialEuclidean)):
+        forms = tuple(type(group(3, form, equip=False)) for form in ("matrix", "vector"))
+        if isinstance(space, forms) and space.n == 3:
+            return kind
+    return None
+
+
+def track_panels(fit: Fit, kind: str) -> tuple[list[list[str]], Panels]:
+    """Return the layout of a page, as rows of titles, and what draws each panel."""
+    track = _Track(fit)
+    if kind == "direction":
+        layout = [["Track", "Latitude"], ["Track", "Longitude"], ["Speed", "Residuals"]]
+        return layout, {
+            "Track": lambda ax: plot_sphere_track(fit.model, ax=ax),
+            "Latitude": partial(track.draw_angle, _geographic, 0, "north"),
+            "Longitude": partial(track.draw_angle, _geographic, 1, "east"),
+            "Speed": lambda ax: plot_speed(fit.model, ax=ax).set_ylabel(
+                f"radians {track.per_time}"
+            ),
+            "Residuals": lambda ax: plot_residuals(fit.model, ax=ax).set_ylabel("radians"),
+        }
+    sequence = _euler_sequence(_rotations(track.path))
+    turns = [f"{nth} turn" for nth in ("First", "Second", "Third")]
+    panels: Panels = {
+        title: partial(
+            track.draw_angle, partial(_euler, sequence), i, f"about {sequence[i].lower()}"
+        )
+        for i, title in enumerate(turns)
+    }
+    panels["Angular velocity"] = track.draw_angular_velocity
+    panels["Residuals of rotation"] = track.draw_angle_residuals
+    if kind == "rotation":
+        return [[t, t] for t in turns] + [
+            ["Angular velocity", "Residuals of rotation"]
+        ], panels
+    places = [f"Position in {axis}" for axis in "xyz"]
+    panels |= {title: partial(track.draw_position, i) for i, title in enumerate(places)}
+    panels["Path, with the body's axes"] = track.draw_poses
+    panels["Speed"] = track.draw_speed
+    panels["Residuals of position"] = track.draw_position_residuals
+    return [
+        ["Path, with the body's axes", "Speed"],
+        ["Path, with the body's axes", "Angular velocity"],
+        *map(list, zip(places, turns, strict=True)),
+        ["Residuals of position", "Residuals of rotation"],
+    ], panels
+
+
+def _geographic(points: Array) -> Array:
+    return np.stack(degrees(points), axis=1)
+
+
+def _rotations(points: Array) -> Rotation:
+    if points.ndim == 2:
+        return Rotation.from_rotvec(points[:, :3])
+    return Rotation.from_matrix(points[:, :3, :3])
+
+
+def _positions(points: Array) -> Array:
+    return points[:, 3:] if points.ndim == 2 else points[:, :3, 3]
+
+
+def _euler_of(sequence: str, rotations: Rotation) -> Array:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Gimbal lock")
+        return rotations.as_euler(sequence, degrees=True)
+
+
+def _euler(sequence: str, points: Array) -> Array:
+    return _euler_of(sequence, _rotations(points))
+
+
+def _euler_sequence(rotations: Rotation) -> str:
+    """Return yaw, pitch and roll, or the axes that stay further from gimbal lock."""
+    tilts = [np.abs(_euler_of(each, rotations)[:, 1]).max() for each in _SEQUENCES]
+    return _SEQUENCES[int(np.argmin(np.maximum(tilts, _NEAR_LOCK)))]
+
+
+class _Track:
+    """The observations of a fit, the fit at their times, and the curve between."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.times = fit, fit.dense_times()
+        self.path, self.fitted = fit.predict(self.times), fit.predict(fit.times)
+        self.observed = fit.observed(np.arange(len(fit.rows)))
+        self.per_time = "per second" if fit.times.dtype.kind in "mM" else "per unit of time"
+
+    def _over_time(self, ax: Axes, observed: Array, path: Array | None = None) -> None:
+        draw_observations(ax, on_time_axis(self.fit.times), observed, self.fit.distrusted)
+        if path is None:
+            start_at_zero(ax)
+        else:
+            ax.plot(on_time_axis(self.times), path, color=FIT, label="fitted", zorder=3)
+        label_time_axis(ax, self.times)
+
+    def draw_angle(
+        self, angles_of: Callable[[Array], Array], which: int, name: str, ax: Axes
+    ) -> None:
+        path = continuous(angles_of(self.path)[:, which])
+        beside = np.interp(
+            self.fit.scaled(self.fit.times), self.fit.scaled(self.times), path
+        )
+        self._over_time(ax, nearest_turn(angles_of(self.observed)[:, which], beside), path)
+        label_angle_axis(ax, name)
+
+    def draw_position(self, axis: int, ax: Axes) -> None:
+        self._over_time(
+            ax, _positions(self.observed)[:, axis], _positions(self.path)[:, axis]
+        )
+        ax.set_ylabel("xyz"[axis])
+
+    def draw_angle_residuals(self, ax: Axes) -> None:
+        turns = _rotations(self.fitted).inv() * _rotations(self.observed)
+        self._over_time(ax, np.degrees(turns.magnitude()))
+        ax.set_ylabel("angle from the fit (°)")
+
+    def draw_position_residuals(self, ax: Axes) -> None:
+        self._over_time(ax, np.linalg.norm(_positions(self.observed - self.fitted), axis=1))
+        ax.set_ylabel("distance from the fit")
+
+    def _velocities(self) -> Array:
+        return to_numpy(self.fit.regressor.velocity(self.times))
+
+    def draw_speed(self, ax: Axes) -> None:
+        speeds = np.linalg.norm(_positions(self._velocities()), axis=1)
+        ax.plot(on_time_axis(self.times), speeds, color=FIT, label="speed")
+        label_time_axis(ax, self.times)
+        ax.set_ylabel(f"length {self.per_time}")
+        start_at_zero(ax)
+
+    def draw_angular_velocity(self, ax: Axes) -> None:
+        # A short step along the velocity serves matrices and rotation vectors alike.
+        velocities = self._velocities()
+        turning = velocities[:, :3] if velocities.ndim == 2 else velocities[:, :3, :3]
+        lag = 1e-6 / (np.abs(turning).max() or 1.0)
+        turns = _rotations(self.path).inv() * _rotations(self.path + lag * velocities)
+        rates = turns.as_rotvec(degrees=True).T / lag
+        for axis, rate, colour in zip("xyz", rates, AXIS_COLOURS, strict=True):
+            ax.plot(on_time_axis(self.times), rate, color=colour, lw=1, label=f"own {axis}")
+        label_time_axis(ax, self.times)
+        ax.set_ylabel(f"° {self.per_time}")
+        add_legend(ax, ncols=3, loc="upper right", columnspacing=1, handlelength=1)
+
+    def draw_poses(self, ax: Axes) -> None:
+        """Draw the path along the two axes in which it goes furthest."""
+        extents = np.ptp(_positions(self.path), axis=0)
+        plane = np.sort(np.argsort(-extents, kind="stable")[:2])
+        path, seen = (_positions(p)[:, plane] for p in (self.path, self.observed))
+        draw_observations(ax, seen[:, 0], seen[:, 1], self.fit.distrusted)
+        draw_path(ax, path)
+        some = np.linspace(0, len(path) - 1, _TRIADS).astype(int)
+        triads = (
+            _rotations(self.path[some]).as_matrix()[:, plane] * (extents.max() or 1) / 14
+        )
+        for axis, colour in enumerate(AXIS_COLOURS):
+            tips = path[some] + triads[..., axis]
+            draw_segments(ax, path[some], tips, color=colour, lw=1.2, zorder=5)
+        ax.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]])
+        ax.set_aspect("equal", adjustable="datalim")
+        add_legend(ax)
