@@ -6,11 +6,13 @@ from geomstats_splines.datasets._embedded import (
     load_storm,
 )
 from geomstats_splines.datasets._simulated import make_geodesic_segments, make_winding_path
+from geomstats_splines.datasets._walker import make_walker
 
 __all__ = [
     "load_peptide",
     "load_peptide_topology",
     "load_storm",
     "make_geodesic_segments",
+    "make_walker",
     "make_winding_path",
 ]

@@ -1,0 +1,1 @@
+"""Whole motions: landmarks smoothed in the coordinates in which they were recorded."""

@@ -1,0 +1,73 @@
+"""The fitted motion: quintic pieces between nodes, and straight lines beyond them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.typing import Array
+
+_HERMITE = np.array(
+    [
+        [0, 0, 0, 10, -15, 6],
+        [0, 1, 0, -6, 8, -3],
+        [0, 0, 0, -4, 7, -3],
+        [0, 0, 0.5, -1.5, 1.5, -0.5],
+        [0, 0, 0, 0.5, -1, 0.5],
+    ]
+)
+"""The polynomials that multiply a piece's rise, two velocities and two accelerations."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Landmarks over scaled time, in the user's coordinates; NaN for one never seen."""
+
+    times: Array
+    states: Array
+    """Positions, velocities and accelerations at the nodes, shape=[3, n, k, m]."""
+    errors: Array
+    """The standard error of a coordinate at the nodes, shape=[n, k]."""
+    drift: Array
+    """How fast that grows beyond the ends, shape=[k]."""
+
+    def _locate(self, times: Array) -> tuple[Array, Array, Array]:
+        """Return the piece of each time, the share of it gone by, and the time past an end."""
+        inside = np.clip(times, self.times[0], self.times[-1])
+        piece = np.minimum(
+            np.searchsorted(self.times, inside, "right"), len(self.times) - 1
+        )
+        share = (inside - self.times[piece - 1]) / (
+            self.times[piece] - self.times[piece - 1]
+        )
+        return piece - 1, share, times - inside
+
+    def __call__(self, times: Array, order: int = 0) -> Array:
+        """Return the derivative of this order, shape=[len(times), k, m]."""
+        out = np.empty((len(times), *self.states.shape[2:]))
+        for part in pieces(len(times), self.states[0, 0].size):
+            out[part] = self._evaluate(times[part], order)
+        return out
+
+    def _evaluate(self, times: Array, order: int) -> Array:
+        piece, share, beyond = self._locate(times)
+        gaps = self.times[piece + 1] - self.times[piece]
+        start, stop = self.states[:, piece], self.states[:, piece + 1]
+        terms = np.array([stop[0] - start[0], start[1], stop[1], start[2], stop[2]])
+        basis = polynomial.polyval(share, polynomial.polyder(_HERMITE.T, order))
+        basis *= gaps ** (np.array([[0], [1], [1], [2], [2]]) - order)
+        values = np.einsum("tn,tnka->nka", basis, terms)
+        beyond = beyond[:, None, None]
+        if order == 0:
+            return start[0] + values + beyond * np.where(beyond > 0, stop[1], start[1])
+        return values if order == 1 else values * (np.abs(beyond) < 1e-12)
+
+    def std(self, times: Array) -> Array:
+        """Return the standard error of each coordinate, shape=[len(times), k, m]."""
+        piece, share, beyond = (column[:, None] for column in self._locate(times))
+        errors = (1 - share) * self.errors[piece[:, 0]] + share * self.errors[
+            piece[:, 0] + 1
+        ]
+        errors += np.abs(beyond) * self.drift
+        return np.repeat(errors[..., None], self.states.shape[3], axis=2)

@@ -1,0 +1,64 @@
+"""Which landmarks move with which."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.neighbors import NearestNeighbors
+
+from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.typing import Array
+from geomstats_splines._motion.tracks import Tracks, median_of_known
+from geomstats_splines._smoothing.series import squared_norms
+
+_CANDIDATES = 20
+_FRAMES = 300
+_NORMAL = 1.4826
+"""A normal variable's standard deviation over its median deviation."""
+
+
+class Neighbours(NamedTuple):
+    """For each landmark the nearest others, the most rigid first; shape=[k, count]."""
+
+    indices: Array
+    lengths: Array
+    """The median distance; NaN for two that are never seen together."""
+    spreads: Array
+    """Its standard deviation, noise included and wild values aside."""
+
+    @classmethod
+    def of(cls, tracks: Tracks) -> "Neighbours":
+        """Rank the neighbours by how little their distance varies."""
+        n_nodes, k_landmarks, _ = tracks.points.shape
+        count = min(_CANDIDATES, k_landmarks - 1)
+        if not count:
+            return cls(np.empty((1, 0), dtype=int), np.empty((1, 0)), np.empty((1, 0)))
+        frames = np.flatnonzero(tracks.seen.sum(axis=1) > 1)
+        most = int(np.clip(50_000 // k_landmarks, 30, _FRAMES))
+        frames = frames[:: len(frames) // most + 1] if len(frames) else np.array([0])
+        points = np.where(tracks.seen[frames, :, None], tracks.points[frames], np.nan)
+        search = NearestNeighbors(n_neighbors=count, algorithm="brute")
+        indices = search.fit(_paths(points)).kneighbors(return_distance=False)
+        lengths, spreads = np.empty((2, k_landmarks, count))
+        for part in pieces(k_landmarks, len(frames) * count):
+            offsets = points[:, indices[part]] - points[:, part, None]
+            distances = np.sqrt(squared_norms(offsets))
+            lengths[part] = median_of_known(distances)
+            spreads[part] = _NORMAL * median_of_known(np.abs(distances - lengths[part]))
+            spreads[part][np.sum(~np.isnan(distances), axis=0) < 3] = np.nan
+        # Of two that are as rigid, the nearer says more.
+        order = np.argsort(spreads + 0.02 * lengths, axis=1, kind="stable")
+        return cls(*(np.take_along_axis(a, order, 1) for a in (indices, lengths, spreads)))
+
+
+def _paths(points: Array) -> Array:
+    """Return a row for each landmark; where it is hidden, it keeps its usual place."""
+    seen = ~np.isnan(points)
+    known = np.nan_to_num(points)
+    places = np.zeros_like(known[:1])
+    for _ in range(1 if seen.all() else 3):
+        counts = np.maximum(seen.sum(axis=1, keepdims=True), 1)
+        centres = np.sum((known - places) * seen, axis=1, keepdims=True) / counts
+        counts = np.maximum(seen.sum(axis=0, keepdims=True), 1)
+        places = np.sum((known - centres) * seen, axis=0, keepdims=True) / counts
+    paths = np.where(seen, known - centres, places)
+    return paths.swapaxes(0, 1).reshape(points.shape[1], -1)

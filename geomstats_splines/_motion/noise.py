@@ -1,0 +1,127 @@
+"""Each landmark's noise, from differences so high that the motion drops out of them."""
+
+import numpy as np
+from scipy.special import chdtr, chdtri
+
+from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.typing import Array
+from geomstats_splines._motion.tracks import Sightings, Tracks, median_of_known
+from geomstats_splines._smoothing.series import squared_norms
+
+_ORDER = 6
+_OCTAVES = 6
+"""Blocks of up to two to this power of frames are searched for correlated noise."""
+
+_LEVEL = 1.5
+"""Octaves whose powers are within this factor belong to one plateau."""
+
+_MOST_CORRELATED = 0.1
+"""Beside the motion's own size, anything larger is motion too."""
+
+
+def difference_weights(times: Array, order: int) -> list[Array]:
+    """Return the coefficients of divided differences along the first axis, lag by lag."""
+    count = len(times) - order
+    lagged = [times[lag : lag + count] for lag in range(order + 1)]
+    coefficients = [np.ones_like(lagged[0]) for _ in lagged]
+    for early in range(order):
+        for late in range(early + 1, order + 1):
+            gap = lagged[late] - lagged[early]
+            coefficients[early] /= -gap
+            coefficients[late] /= gap
+    return coefficients
+
+
+def _squared_differences(seen: Sightings, order: int) -> Array:
+    """Return the squares of differences that have the variance of the noise."""
+    count, total, variance = len(seen.times) - order, np.zeros(1), np.zeros(1)
+    for lag, coefficient in enumerate(difference_weights(seen.times, order)):
+        total = total + coefficient[..., None] * seen.points[lag : lag + count]
+        variance = variance + coefficient**2 / seen.weights[lag : lag + count]
+    return squared_norms(total) / variance
+
+
+def _trimmed_variance(squares: Array, dim: int) -> Array:
+    """Return each column's variance of one coordinate, ignoring NaN and wild values."""
+    variance = median_of_known(squares) / chdtri(dim, 0.5)
+    cut = chdtri(dim, 1e-4)
+    for _ in range(3):
+        kept = squares <= cut * variance
+        mean = np.sum(squares, axis=0, where=kept) / np.maximum(kept.sum(axis=0), 1)
+        variance = mean / (dim * chdtr(dim + 2, cut))
+    return variance
+
+
+def _halved(seen: Sightings) -> Sightings:
+    """Return the weighted means of successive pairs."""
+    even, odd = slice(0, len(seen.times) // 2 * 2, 2), slice(1, None, 2)
+    weights = seen.weights[even] + seen.weights[odd]
+    share = seen.weights[odd] / weights
+    times = seen.times[even] + share * (seen.times[odd] - seen.times[even])
+    points = seen.points[even] + share[..., None] * (seen.points[odd] - seen.points[even])
+    return Sightings(seen.nodes[even], times, points, weights)
+
+
+def _spectrum(seen: Sightings, order: int, octaves: int) -> Array:
+    """Return the variance that white noise would need to explain each octave."""
+    variances = []
+    for _ in range(octaves):
+        squares = _squared_differences(seen, order)
+        variances.append(_trimmed_variance(squares, seen.points.shape[2]))
+        seen = _halved(seen)
+    return np.array(variances)
+
+
+def _plateau(spectrum: Array, motion: float) -> int:
+    """Return the octave that shows the noise: the first, unless it was filtered away.
+
+    Motion gains power from octave to octave. Noise that was held, rounded or filtered
+    does so at first too, and then levels off.
+    """
+    rises = np.median(spectrum[1:] / spectrum[:-1], axis=1)
+    for octave, rise in enumerate(rises):
+        if rise < _LEVEL:
+            small = np.median(spectrum[octave]) / 2**octave < _MOST_CORRELATED**2 * motion
+            return octave if small and rise > 0.4 else 0
+    return 0
+
+
+def _pooled(variances: Array, counts: Array) -> Array:
+    """Shrink the landmarks' variances towards their median, as far as chance explains."""
+    known = counts > 0
+    logs = np.log(variances) - np.median(np.log(variances[known]))
+    chance = 8 / np.maximum(counts, 1)
+    real = np.maximum(np.mean((logs**2 - chance)[known]), 0.0)
+    # A landmark far outside of chance keeps its own, however alike the others are.
+    real = np.maximum(real, logs**2 - 9 * chance)
+    return variances * np.exp(-logs * np.where(known, chance / (chance + real), 1.0))
+
+
+def _motion_variance(tracks: Tracks) -> float:
+    """Return the median landmark's variance about its mean place, for one coordinate."""
+    shares = (tracks.weights / tracks.weights.sum(axis=0))[..., None]
+    offsets = tracks.points - np.sum(shares * tracks.points, axis=0)
+    return float(np.median(np.sum(shares * offsets**2, axis=0).mean(axis=1)))
+
+
+def noise_variances(tracks: Tracks) -> Array:
+    """Return each landmark's variance of one coordinate at unit weight, shape=[k].
+
+    For noise that is correlated in time, it is that of the white noise which would disturb
+    a smooth curve as much.
+    """
+    n_nodes, k_landmarks, dim = tracks.points.shape
+    counts = tracks.seen.sum(axis=0)
+    most = int(counts.max())
+    order = min(_ORDER, max(most // 2, min(most - 1, 2)))
+    enough = counts >= min(most, max(2 * order, most // 8))
+    octaves = int(np.clip(np.log2(np.median(counts[enough]) / 20) + 1, 1, _OCTAVES + 1))
+    parts = pieces(k_landmarks, n_nodes, 2**17)
+    spectrum = np.hstack([_spectrum(tracks.sightings(p), order, octaves) for p in parts])
+    spectrum = np.maximum(spectrum, 1e-26)
+    motion = _motion_variance(tracks) * np.median(tracks.usual_weights)
+    octave = _plateau(spectrum[:, enough], motion)
+    samples = np.maximum((counts >> octave) - order, 0) * (counts >= min(most, 2 * order))
+    variances = _pooled(spectrum[octave], samples * dim)
+    least = max(1e-2 * np.median(variances), 1e-8 * variances.max())
+    return np.maximum(variances, least)

@@ -1,0 +1,120 @@
+"""A smooth frame that travels and turns with the body.
+
+Seen from it, a body that spins moves slowly, and can be smoothed far more.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from sklearn.exceptions import ConvergenceWarning
+
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.shapes.geometry import best_rotations
+from geomstats_splines._motion.splines import Splines
+from geomstats_splines._regressor import UnwrappingSplineRegressor
+
+_FEWEST_FRAMES = 20
+_LEAST_TURN = 0.25
+"""The angle within one bandwidth from which turning matters."""
+
+
+@dataclass(frozen=True)
+class Pose:
+    """A point b of the body is at ``centre + b @ rotation``."""
+
+    centre: Array
+    """With two derivatives, shape=[3, n, 1, m]."""
+    rotation: Array
+    """With two derivatives, shape=[3, n, m, m]."""
+    variance: Array
+    """That its error adds to a coordinate of each landmark, shape=[n, k]."""
+
+    def to_body(self, points: Array) -> Array:
+        """Return points as the frame sees them."""
+        return (points - self.centre[0]) @ self.rotation[0].swapaxes(1, 2)
+
+    def to_world(self, states: Array) -> Array:
+        """Undo `to_body` on positions, velocities and accelerations, in place."""
+        turn, rate, bend = self.rotation
+        states[2] = states[2] @ turn + 2 * states[1] @ rate + states[0] @ bend
+        states[1] = states[1] @ turn + states[0] @ rate
+        states[0] = states[0] @ turn
+        states += self.centre
+        return states
+
+
+def _turns(shapes: Array) -> Array:
+    """Return the rotations from each centred frame to the next."""
+    cross = shapes[:-1].swapaxes(1, 2) @ shapes[1:]
+    # Of the rotations that suit landmarks on a line, this takes the smallest.
+    nudge = 1e-6 * np.linalg.norm(cross, axis=(1, 2), keepdims=True) + 1e-300
+    return best_rotations(cross + nudge * np.eye(shapes.shape[2]))
+
+
+def _running_product(turns: Array) -> Array:
+    products = np.concatenate([np.eye(turns.shape[1])[None], turns])
+    for lag in 2 ** np.arange(int(np.log2(len(products))) + 1):
+        products[lag:] = products[:-lag] @ products[lag:]
+    return products
+
+
+def _smooth_rotations(
+    splines: Splines, rotations: Array, factor: float
+) -> tuple[Array, float]:
+    """Return a spline on SO(3) with its two derivatives, and its degrees of freedom."""
+    times, weights, dim = splines.times, splines.weights[:, 0], rotations.shape[1]
+    spatial = np.tile(np.eye(3), (len(times), 1, 1))
+    spatial[:, :dim, :dim] = rotations
+    model = UnwrappingSplineRegressor(SpecialOrthogonal(3), n_intermediate=0, tol=1e-5)
+    with warnings.catch_warnings():
+        # Any smooth frame will do: the body's own splines take up what it leaves.
+        warnings.simplefilter("ignore", (ConvergenceWarning, UserWarning))  # type: ignore[arg-type]
+        model.fit(times, spatial, weights)
+        if factor != 1:
+            model.set_params(smoothing=model.smoothing_ * factor).fit(
+                times, spatial, weights
+            )
+        turn, rate, covariant = (
+            to_numpy(f(times)) for f in (model.predict, model.velocity, model.acceleration)
+        )
+    bend = covariant + rate @ turn.swapaxes(1, 2) @ rate
+    return np.array([turn, rate, bend])[..., :dim, :dim], model.df_
+
+
+def find_pose(splines: Splines, points: Array, scales: Array, factor: float) -> Pose | None:
+    """Return the body's frame, if the motion is easier to smooth in it than outside.
+
+    ``scales`` are the landmarks' noises, at the weights of ``splines``.
+    """
+    count, k_landmarks, dim = points.shape
+    if count < _FEWEST_FRAMES or k_landmarks < 2 or dim < 2:
+        return None
+    precisions = scales**-2
+    centroid = (precisions / precisions.sum() @ points)[:, None]
+    shapes = (points - centroid) / scales[:, None]
+    outside = splines.choose_one(shapes)
+    lag = int(np.clip(outside.widths[0] / splines.step, 1, count // 4))
+    turns = _turns(shapes[::lag])
+    angles = np.linalg.norm(turns - np.eye(dim), axis=(1, 2)) / np.sqrt(2)
+    if np.quantile(angles, 0.9) * outside.widths[0] / (lag * splines.step) < _LEAST_TURN:
+        return None
+
+    try:
+        rotation, df = _smooth_rotations(splines, _running_product(_turns(shapes)), factor)
+    except ValueError:  # Half a turn between frames has no direction.
+        return None
+    inside = splines.choose_one(shapes @ rotation[0].swapaxes(1, 2))
+    # A risk counts the noise itself too, which no fit changes.
+    noise = np.sum(splines.noisy * (splines.weights > 0)) * (k_landmarks + 1) * dim
+    gain = outside.risks[0] - inside.risks[0] - dim * (dim - 1) * df
+    if gain < 0.2 * (outside.risks[0] - noise + 2 * count * dim):
+        return None
+    scale = precisions.sum() ** -0.5
+    widths = splines.choose_one(centroid / scale).widths * factor ** (1 / 6)
+    centre, variance = splines.fit(centroid, widths)
+    arms = np.mean(shapes**2, axis=(0, 2)) * scales**2
+    turning = df / splines.weights.sum() * arms / (precisions @ arms)
+    return Pose(centre, rotation, scale**2 * variance + turning)

@@ -1,0 +1,289 @@
+"""The scikit-learn estimator of whole motions."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError, UndefinedMetricWarning
+from tqdm import tqdm
+
+from geomstats_splines._base.backend import to_backend
+from geomstats_splines._base.checks import is_amount, require, require_choice
+from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.times import Clock, is_single
+from geomstats_splines._base.typing import Array, Tensor
+from geomstats_splines._motion.curve import Curve
+from geomstats_splines._motion.record import Recording
+from geomstats_splines._motion.robust import Verdict, robust_fit
+from geomstats_splines._motion.smooth import Smoothed, smooth
+from geomstats_splines._motion.tracks import Axes, Tracks, merged, place_nodes
+
+_FORMAT = 1
+"""The version of the pickled state."""
+
+_PARTS = {"_record": Recording, "_clock": Clock, "_curve": Curve}
+"""These are pickled as plain dictionaries, so that their classes are free to move."""
+
+
+class Swap(NamedTuple):
+    """Two landmarks that carried each other's label, from one time to another inclusive."""
+
+    first: int
+    second: int
+    start: Any
+    stop: Any
+
+
+class MotionRegressor(RegressorMixin, BaseEstimator):
+    """Smooth moving landmarks, in the coordinates and units in which they were recorded.
+
+    It measures each landmark's noise, follows the body's pose, and splits what is left into
+    modes. Each mode gets a quintic spline with a smoothing of its own, which eases where the
+    motion is quick. Distances that hardly vary are held.
+
+    Parameters
+    ----------
+    smoothing_factor : float
+        Multiplies every lambda that is chosen. A factor of 64 halves the cut-off frequency.
+    rigid : "auto" or False
+        False holds no distance constant.
+    loss : {"squared", "robust"}
+        "robust" distrusts single points and whole frames that jump, and exchanges swapped
+        labels back.
+    missing : {"raise", "omit"}
+        "omit" fills a point that holds NaN from the landmarks that move with it.
+    verbose : bool
+        Whether long work shows its progress.
+
+    Attributes
+    ----------
+    weights_ : array, shape=[n, k]
+        The given weights times the robust factors; 0 for missing points.
+    noise_ : array, shape=[k]
+        Each landmark's standard deviation in one coordinate, at weight 1.
+    swaps_ : list of named tuples
+        ``(first, second, start, stop)``: two landmarks whose labels were exchanged back,
+        and the first and last time of the exchange.
+    converged_ : bool
+
+    Examples
+    --------
+    >>> from geomstats_splines.datasets import make_walker
+    >>> times, observed, truth = make_walker(random_state=0)
+    >>> model = MotionRegressor().fit(times, observed)
+    >>> tuple(model.velocity([0.5, 1.25]).shape)
+    (2, 17, 3)
+    """
+
+    def __init__(
+        self,
+        *,
+        smoothing_factor: float = 1.0,
+        rigid: str | bool = "auto",
+        loss: str = "squared",
+        missing: str = "raise",
+        verbose: bool = False,
+    ) -> None:
+        self.smoothing_factor = smoothing_factor
+        self.rigid = rigid
+        self.loss = loss
+        self.missing = missing
+        self.verbose = verbose
+
+    def _check_options(self) -> None:
+        factor = self.smoothing_factor
+        positive = is_amount(factor) and 0 < factor < np.inf
+        require(positive, "smoothing_factor", "a positive, finite number", factor)
+        automatic = isinstance(self.rigid, str) and self.rigid == "auto"
+        off = isinstance(self.rigid, bool | np.bool_) and not self.rigid
+        require(automatic or off, "rigid", '"auto" or False', self.rigid)
+        require_choice("loss", self.loss, ("squared", "robust"))
+        require_choice("missing", self.missing, ("raise", "omit"))
+
+    def fit(
+        self, X: Any, y: Any, weights: Any = None, *, sample_weight: Any = None
+    ) -> "MotionRegressor":
+        """Fit the motion.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n] or [n, 1]
+            Numbers, dates or durations, in any order, ties allowed.
+        y : array-like, shape=[n, k, 2 or 3]
+        weights : array-like, shape=[n] or [n, k], optional
+            Relative precisions: a point of weight 1/4 has twice the noise, and one of
+            weight 0 is filled in.
+        sample_weight : array-like, optional
+            Another name for ``weights``.
+        """
+        self._check_options()
+        record = Recording.checked(X, y, _either(weights, sample_weight), self.missing)
+        heaviest = record.weights.max(initial=0.0) or 1.0
+        relative = record.weights / heaviest
+        seen = relative > 1e-30
+        Clock.spanning(record.times[seen.any(axis=1)])
+        clock = Clock.spanning(record.times)
+        node_times, nodes = place_nodes(clock.scale(record.times))
+        present = seen.any(axis=0)
+        axes = Axes.of(record.points[seen])
+        points = np.where(seen[..., None], axes.admit(record.points), 0.0)[:, present]
+        tracks = merged(node_times, nodes, points, (relative * seen)[:, present])
+        del points, relative
+        _check_sightings(tracks, present)
+
+        fit, trust, exchanges = self._solve(tracks)
+        self._record, self._clock = record, clock
+        self._curve = _curve(node_times, fit, axes, present)
+        used = record.weights.copy()
+        used[:, present] *= trust[nodes]
+        noise = np.full(len(present), np.nan)
+        noise[present] = np.sqrt(fit.noise) * axes.unit * np.sqrt(heaviest)
+        self.weights_, self.noise_ = to_backend(used), to_backend(noise)
+        row_at = np.zeros(len(node_times), dtype=int)
+        row_at[nodes] = np.arange(len(nodes))
+        labels = np.flatnonzero(present).tolist()
+        self.swaps_ = [
+            Swap(labels[first], labels[second], *record.times[row_at[[start, stop]]])
+            for first, second, start, stop in exchanges
+        ]
+        self.converged_ = True
+        return self
+
+    def _solve(self, tracks: Tracks) -> Verdict:
+        with tqdm(desc="Fitting", unit=" passes", delay=1, disable=not self.verbose) as bar:
+
+            def one_pass(trusted: Tracks) -> Smoothed:
+                bar.update()
+                return smooth(trusted, float(self.smoothing_factor), bool(self.rigid))
+
+            if self.loss == "robust":
+                return robust_fit(tracks, one_pass)
+            return Verdict(one_pass(tracks), np.ones_like(tracks.weights), [])
+
+    def _scaled(self, X: Any) -> Array:
+        if "_curve" not in vars(self):
+            raise NotFittedError("This regressor is not fitted yet. Call fit first.")
+        times = self._clock.scale(X)
+        size = self._record.points[0].size
+        check_size(len(times), size, "frames", "Ask for fewer at a time.")
+        return times
+
+    def _derivative(self, X: Any, order: int) -> Tensor:
+        times = self._scaled(X)
+        values = self._curve(times, order)
+        values /= self._clock.span**order
+        return to_backend(values[0] if is_single(X) else values)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Return the landmarks at any times; past the data they keep their velocities.
+
+        A single time gives a single frame. With ``return_std``, also return the standard
+        error of each coordinate, in the same shape.
+        """
+        points = self._derivative(X, 0)
+        if not return_std:
+            return points
+        errors = self._curve.std(self._scaled(X))
+        return points, to_backend(errors[0] if is_single(X) else errors)
+
+    def velocity(self, X: Any) -> Tensor:
+        """Return the landmarks' velocities, per unit of time or, for dates, per second."""
+        return self._derivative(X, 1)
+
+    def acceleration(self, X: Any) -> Tensor:
+        """Return the landmarks' accelerations, in the same units."""
+        return self._derivative(X, 2)
+
+    def score(
+        self, X: Any, y: Any, weights: Any = None, *, sample_weight: Any = None
+    ) -> float:
+        """Return R²: the share that is explained of the landmarks' variance over time."""
+        times = self._scaled(X)
+        record = Recording.checked(X, y, _either(weights, sample_weight), self.missing)
+        fitted = self._curve(times)
+        if record.points.shape != fitted.shape:
+            raise ValueError(
+                f"The model was fitted to frames of shape {fitted.shape[1:]}; got "
+                f"{record.points.shape[1:]}. Score it on the same landmarks."
+            )
+        return _r_squared(record, fitted)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {k: vars(v) if k in _PARTS else v for k, v in vars(self).items()}
+        if "swaps_" in state:
+            state["swaps_"] = [tuple(swap) for swap in self.swaps_]
+        return {**state, "_format": _FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if state.pop("_format") > _FORMAT:
+            raise ValueError(
+                "A later geomstats-splines saved this model. Upgrade to load it."
+            )
+        if "swaps_" in state:
+            state["swaps_"] = [Swap(*swap) for swap in state["swaps_"]]
+        vars(self).update(
+            {k: _PARTS[k](**v) if k in _PARTS else v for k, v in state.items()}
+        )
+
+
+def _either(weights: Any, sample_weight: Any) -> Any:
+    if weights is not None and sample_weight is not None:
+        raise ValueError("sample_weight is another name for weights. Give only one.")
+    return sample_weight if weights is None else weights
+
+
+def _check_sightings(tracks: Tracks, present: Array) -> None:
+    counts = np.zeros(len(present), dtype=int)
+    counts[present] = tracks.seen.sum(axis=0)
+    if counts.max() < 2:
+        raise ValueError(
+            "No landmark is seen at two distinct times, so there is no motion to fit. "
+            "Check the missing points and the weights."
+        )
+    for count, what in (
+        (0, "never seen, and left as NaN"),
+        (1, "seen at one time only, and merely carried along by the others"),
+    ):
+        if names := [f"landmark {index}" for index in np.flatnonzero(counts == count)]:
+            listed = ", ".join(names[:20]) + (" and more" if len(names) > 20 else "")
+            verb, them = ("is", "it") if len(names) == 1 else ("are", "them")
+            message = (
+                f"L{listed[1:]} {verb} {what}. Leave {them} out to avoid this warning."
+            )
+            warnings.warn(message, stacklevel=3)
+
+
+def _curve(times: Array, fit: Smoothed, axes: Axes, present: Array) -> Curve:
+    """Return the fit in the user's coordinates, with all of the user's landmarks."""
+    states = np.full((3, len(times), len(present), len(axes.origin)), np.nan)
+    for state, own in zip(states, fit.states, strict=True):
+        state[:, present] = own @ (axes.unit * axes.directions)
+    states[0] += axes.origin
+    errors, drift = np.full(states.shape[1:3], np.nan), np.full(len(present), np.nan)
+    errors[:, present] = np.sqrt(fit.variances) * axes.unit
+    drift[present] = np.sqrt(np.mean(fit.states[1] ** 2, axis=(0, 2))) * axes.unit
+    return Curve(times, states, errors, drift)
+
+
+def _r_squared(record: Recording, fitted: Array) -> float:
+    weights = np.where(np.isnan(fitted[..., 0]), 0.0, record.weights)[..., None]
+    rows = np.count_nonzero(weights.any(axis=(1, 2)))
+    if not rows:
+        raise ValueError("There is nothing to score: give a point a positive weight.")
+    if rows == 1:
+        warnings.warn(
+            "R² is not defined for one frame. Score several at a time, or pass a scorer of "
+            "the squared error.",
+            UndefinedMetricWarning,
+            stacklevel=3,
+        )
+        return np.nan
+    points, fitted = (np.where(weights > 0, each, 0.0) for each in (record.points, fitted))
+    unit, weights = np.abs(points).max() or 1.0, weights / weights.max()
+    means = np.sum(weights * points, axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+    residual, total = (
+        np.sum(weights * ((points - x) / unit) ** 2) for x in (fitted, means)
+    )
+    return float(1 - residual / total) if total > 1e-28 * weights.sum() else 0.0

@@ -1,0 +1,85 @@
+"""The robust fit: undo swaps, drop what jumps, fit, and judge every point by that fit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.typing import Array
+from geomstats_splines._motion.jumps import wrong_points
+from geomstats_splines._motion.neighbours import Neighbours
+from geomstats_splines._motion.noise import noise_variances
+from geomstats_splines._motion.smooth import Smoothed
+from geomstats_splines._motion.swaps import undo_swaps
+from geomstats_splines._motion.tracks import Tracks, running_median
+from geomstats_splines._smoothing.series import squared_norms
+
+_FEWEST_FRAMES = 8
+_TRUSTED, _REJECTED = 4.0, 7.0
+"""A point's weight falls from 1 to 0 between these many standard deviations."""
+
+
+class Verdict(NamedTuple):
+    """A fit, and what it made of the points."""
+
+    fit: Smoothed
+    trust: Array
+    """The factor on each weight, in the columns in which the points came, shape=[n, k]."""
+    exchanges: list[tuple[int, int, int, int]]
+
+
+def _precise(tracks: Tracks) -> Tracks:
+    return replace(tracks, weights=tracks.weights / noise_variances(tracks))
+
+
+def _trust(tracks: Tracks, fit: Smoothed, dropped: Array) -> Array:
+    """Return the factors on the weights, from the points' distances to a fit."""
+    trust = np.ones_like(tracks.weights)
+    steps = np.gradient(tracks.times)[:, None]
+    for part in pieces(trust.shape[1], len(trust), 2**16):
+        out, dim = dropped[:, part], tracks.points.shape[2]
+        noise = fit.noise[part] / np.where(tracks.seen, tracks.weights, np.nan)[:, part]
+        squares = squared_norms(tracks.points[:, part] - fit.states[0, :, part])
+        # Where its neighbours in time miss the fit too, or the track bends, the fit is at fault.
+        usual = running_median(np.where(out, np.nan, squares + 0 * noise), 5) / (dim + 1)
+        bend = squared_norms(fit.states[2, :, part]) * steps**4 / 16
+        scale = (
+            np.fmax(noise, usual) + bend + out * np.minimum(fit.variances[:, part], noise)
+        )
+        sizes = np.sqrt(np.nan_to_num(squares / scale))
+        share = np.clip((sizes - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
+        trust[:, part] = np.where(out, sizes < _TRUSTED, (1 - share**2) ** 2)
+    return trust
+
+
+def _weighted(tracks: Tracks, trust: Array) -> tuple[Tracks, Array]:
+    """Apply the factors, unless they would leave a landmark next to nothing."""
+    left = np.sum(tracks.seen * trust, axis=0)
+    trust = np.where(left >= np.maximum(tracks.seen.sum(axis=0) / 4, 2), trust, 1.0)
+    return replace(tracks, weights=tracks.weights * trust), trust
+
+
+def robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
+    """Fit the tracks with ``smooth``, without their wrong points and labels."""
+    if np.count_nonzero(tracks.seen.any(axis=1)) < _FEWEST_FRAMES:
+        return Verdict(smooth(tracks), np.ones_like(tracks.weights), [])
+    neighbours, nodes = Neighbours.of(tracks), np.arange(len(tracks.times))[:, None]
+    columns, exchanges = undo_swaps(_precise(tracks), neighbours)
+    if exchanges:
+        points, weights = tracks.points[nodes, columns], tracks.weights[nodes, columns]
+        tracks = Tracks(tracks.times, points, weights)
+        neighbours = Neighbours.of(tracks)
+
+    kept, first = _weighted(tracks, 1.0 - wrong_points(_precise(tracks), neighbours))
+    fit = smooth(kept)
+    kept, trust = _weighted(tracks, _trust(tracks, fit, first == 0))
+    if np.abs(trust - first).max() > 0.5:
+        del fit
+        fit = smooth(kept)
+    else:
+        trust = first
+    in_place = np.empty_like(trust)
+    in_place[nodes, columns] = trust
+    return Verdict(fit, in_place, exchanges)

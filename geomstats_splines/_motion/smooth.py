@@ -1,0 +1,128 @@
+"""Smooth tracks whose weights are settled: gaps, pose, modes and bones, in that order."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._motion.gaps import Filler
+from geomstats_splines._motion.modes import Modes
+from geomstats_splines._motion.neighbours import Neighbours
+from geomstats_splines._motion.noise import noise_variances
+from geomstats_splines._motion.pose import find_pose
+from geomstats_splines._motion.rigid import Bones
+from geomstats_splines._motion.splines import Splines
+from geomstats_splines._motion.tracks import Tracks, runs
+
+_WEAK = 0.02
+"""A point with less than this share of its landmark's usual weight is as good as hidden."""
+
+_LONG = 4
+"""Gaps of fewer nodes are left to the modes."""
+
+
+class Smoothed(NamedTuple):
+    """A fit at the nodes."""
+
+    states: Array
+    """Positions, velocities and accelerations, shape=[3, n, k, m]."""
+    variances: Array
+    """Of one coordinate of the positions, shape=[n, k]."""
+    noise: Array
+    """Each landmark's variance at unit weight."""
+
+
+def _pilot(tracks: Tracks) -> tuple[Array, Array]:
+    """Return a cubic spline through each landmark by itself, and its variance."""
+    enough = tracks.seen.sum(axis=0) > 1
+    splines = Splines(tracks.times, tracks.weights[:, enough], 2)
+    values = tracks.points[:, enough]
+    states, variance = splines.fit(values, splines.choose(values).widths)
+    # A landmark that is seen once stays there, until its gaps are filled.
+    once = tracks.weights.argmax(axis=0), np.arange(len(enough))
+    points = np.tile(tracks.points[once], (len(tracks.times), 1, 1))
+    variances = np.where(tracks.seen, 1 / tracks.usual_weights, 1e3)
+    points[:, enough], variances[:, enough] = states[0], variance
+    return points, variances
+
+
+def _long_gaps(tracks: Tracks, variances: Array) -> list[tuple[int, int, int]]:
+    """Return the gaps in which the pilot is clearly worse than a point, shortest first."""
+    weak = tracks.weights < _WEAK * tracks.usual_weights
+    landmarks, starts, stops = runs(weak)
+    middles = np.where(
+        starts == 0, 0, np.where(stops == len(weak), -1, (starts + stops) // 2)
+    )
+    doubts = variances[middles, landmarks] * tracks.usual_weights[landmarks]
+    few = np.sum(~weak, axis=0)[landmarks] < _LONG
+    doubts = np.where(few, np.inf, doubts * (stops - starts >= _LONG))
+    # The time taken stays in proportion to the data.
+    worst = np.argsort(-doubts, kind="stable")[: max(300, weak.size // 200, few.sum())]
+    worst = worst[doubts[worst] > 2]
+    worst = worst[np.lexsort((doubts[worst], starts[worst], (stops - starts)[worst]))]
+    return list(zip(landmarks[worst], starts[worst], stops[worst], strict=True))
+
+
+def _completed(tracks: Tracks, neighbours: Neighbours) -> tuple[Array, Array, Array]:
+    """Return a first guess at every point, its variance, and which lie in long gaps."""
+    points, variances = _pilot(tracks)
+    gaps, filled = _long_gaps(tracks, variances), np.zeros_like(tracks.seen)
+    for landmark, start, stop in gaps:
+        filled[start:stop, landmark] = True
+    variances[filled] = np.inf
+    filler = Filler(tracks.times, points, variances, ~filled, neighbours)
+    for gap in gaps:
+        filler.fill(*gap)
+    trust = np.where(filled, tracks.weights * variances, 0.0)
+    points += (trust / (1 + trust))[..., None] * (tracks.points - points)
+    return points, variances / (1 + trust), filled
+
+
+def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
+    """Smooth the tracks, with every lambda multiplied by ``factor``."""
+    noise = noise_variances(tracks)
+    tracks = replace(tracks, weights=tracks.weights / noise)
+    scales, neighbours = tracks.usual_weights**-0.5, Neighbours.of(tracks)
+    points, weights = tracks.points, tracks.weights * scales**2
+    start, extra, noisy = points, np.zeros_like(weights), np.ones((len(points), 1))
+    plain = weights.mean(axis=1, keepdims=True)
+    if not (tracks.seen.all() and np.allclose(weights, plain)):
+        guess, variances, filled = _completed(tracks, neighbours)
+        points = np.where(filled[..., None], guess, points)
+        weights = np.where(filled, 1.0, weights)
+        total = weights.sum(axis=1, keepdims=True)
+        plain = np.sum(weights**2, axis=1, keepdims=True) / np.maximum(total, 1e-300)
+        shares = np.minimum(weights / np.maximum(plain, 1e-300), 1.0)
+        start = guess + shares[..., None] * (points - guess)
+        noisy = 1 - filled.mean(axis=1, keepdims=True)
+        extra = np.where(filled, 1.0, (1 - shares) * (plain > 0) / 2) * variances
+        del guess, variances, shares
+
+    order = min(3, np.count_nonzero(plain))
+    splines = Splines(tracks.times, plain, order, noisy=noisy)
+    pose = find_pose(splines, start, scales, factor)
+    if pose is not None:
+        points, start = pose.to_body(points), pose.to_body(start)
+    start = start / scales[:, None]
+    modes = Modes.learnt(splines, start, factor)
+    if not np.allclose(weights, plain):
+        start = modes.working_values(points / scales[:, None], weights, start)
+    states, spread = modes.fit(start)
+    del start, points
+    states *= scales[:, None]
+    if order < 3:
+        states = np.concatenate([states, np.zeros_like(states[:1])])
+
+    if rigid:
+        block = int(
+            np.clip(3 * modes.pilot_width[0] / splines.step, 1, len(plain) // 10 + 1)
+        )
+        bones = Bones.found(tracks, neighbours, block)
+        if len(bones.lengths):
+            moves = bones.pull(states[0], spread, scales, extra)
+            states += modes.splines.fit(moves, modes.pilot_width / 2)[0]
+    variances = spread.variances() * scales**2 + extra
+    if pose is not None:
+        states, variances = pose.to_world(states), variances + pose.variance
+    return Smoothed(states, variances, noise)

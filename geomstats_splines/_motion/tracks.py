@@ -1,0 +1,136 @@
+"""Landmarks' tracks on sorted, distinct times, in coordinates of order one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.series import total_by_node
+
+_TIED = 1e-4
+"""Times this close, in usual steps, count as one."""
+
+_MOST_INSERTED = 15
+"""Nodes in one hole between frames."""
+
+
+class Sightings(NamedTuple):
+    """Each landmark's seen points, moved to the front of its column. NaN follows them."""
+
+    nodes: Array
+    times: Array
+    points: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """Weighted points at nodes in time."""
+
+    times: Array
+    """Increasing from 0 to 1, shape=[n]."""
+    points: Array
+    """Shape=[n, k, m]; finite, but meaningless where the weight is 0."""
+    weights: Array
+    """Shape=[n, k]."""
+
+    @cached_property
+    def seen(self) -> Array:
+        """Which points have a weight."""
+        return self.weights > 0
+
+    @cached_property
+    def usual_weights(self) -> Array:
+        """Each landmark's mean weight, in which every point counts by its own."""
+        return np.sum(self.weights**2, axis=0) / self.weights.sum(axis=0)
+
+    def sightings(self, landmarks: slice = slice(None)) -> Sightings:
+        """Return the tracks without their gaps."""
+        nodes = np.argsort(~self.seen[:, landmarks], axis=0, kind="stable")
+        columns = np.arange(self.seen.shape[1])[landmarks]
+        blank = np.where(self.seen[nodes, columns], 0.0, np.nan)
+        points = self.points[nodes, columns] + blank[..., None]
+        weights = self.weights[nodes, columns] + blank
+        return Sightings(nodes, self.times[nodes] + blank, points, weights)
+
+
+def place_nodes(times: Array) -> tuple[Array, Array]:
+    """Return the times of the nodes, and the node of each frame.
+
+    Tied frames share a node. A hole between frames gets nodes without data, so that it is
+    filled like any other gap.
+    """
+    distinct = np.unique(times)
+    gaps = np.diff(distinct)
+    step = np.quantile(gaps, 0.75, method="lower")
+    firsts = distinct[np.append(True, gaps > _TIED * step)]
+    node_times = np.append(firsts[:-1], distinct[-1])
+    gaps = np.diff(node_times)
+    parts = np.where(
+        gaps > 2.5 * step, np.minimum(gaps / step + 0.4, _MOST_INSERTED + 1), 1
+    )
+    places = np.append(0, np.cumsum(parts.astype(int)))
+    nodes = places[np.searchsorted(firsts, times, side="right") - 1]
+    return np.interp(np.arange(places[-1] + 1), places, node_times), nodes
+
+
+def merged(times: Array, nodes: Array, points: Array, weights: Array) -> Tracks:
+    """Return the tracks of frames, with the weighted mean of those that share a node."""
+    totals = total_by_node(weights, nodes, len(times))
+    shares = weights / np.where(totals > 0, totals, 1.0)[nodes]
+    return Tracks(
+        times, total_by_node(shares[..., None] * points, nodes, len(times)), totals
+    )
+
+
+class Axes(NamedTuple):
+    """A map from coordinates of order one, which span just the data, to the user's."""
+
+    origin: Array
+    unit: float
+    directions: Array
+    """Orthonormal rows, one for each dimension that the data have."""
+
+    @classmethod
+    def of(cls, points: Array) -> "Axes":
+        """Return the principal axes of a cloud of points, shape=[count, m]."""
+        largest = np.abs(points).max() or 1.0
+        origin = np.mean(points / largest, axis=0)
+        centred = points / largest - origin
+        _, sizes, directions = np.linalg.svd(np.linalg.qr(centred, mode="r"))
+        sizes = sizes / np.sqrt(len(points))
+        # Data from a plane have no noise across it, and must not be thought to have any.
+        rank = max(np.count_nonzero(sizes > max(1e-7 * sizes[0], 1e-14)), 1)
+        unit = largest * max(np.linalg.norm(sizes), 1e-14)
+        return cls(origin * largest, float(unit), directions[:rank])
+
+    def admit(self, points: Array) -> Array:
+        """Return the coordinates of the user's points."""
+        return (points - self.origin) / self.unit @ self.directions.T
+
+
+def runs(mask: Array) -> tuple[Array, Array, Array]:
+    """Return the column, start and stop of every run of True down the columns."""
+    edges = np.diff(mask.T, axis=1, prepend=False, append=False)
+    columns, rows = np.nonzero(edges)
+    return columns[::2], rows[::2], rows[1::2]
+
+
+def median_of_known(values: Array) -> Array:
+    """Return the lower median along the first axis, ignoring NaN; NaN if nothing is left."""
+    middle = np.maximum(np.sum(~np.isnan(values), axis=0, keepdims=True) - 1, 0) // 2
+    return np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0]
+
+
+def shifted(values: Array, reach: int) -> list[Array]:
+    """Return the values at each lag from ``-reach`` to ``reach``; NaN beyond the ends."""
+    blank = np.full((reach, *values.shape[1:]), np.nan)
+    padded = np.concatenate([blank, values, blank])
+    return [padded[lag : lag + len(values)] for lag in range(2 * reach + 1)]
+
+
+def running_median(values: Array, reach: int) -> Array:
+    """Return the median of each value and ``reach`` more on either side, ignoring NaN."""
+    return median_of_known(np.array(shifted(values, reach)))
