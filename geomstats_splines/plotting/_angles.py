@@ -26,7 +26,8 @@ def nearest_turn(angles: Array, reference: Array) -> Array:
 
 def label_angle_axis(ax: Axes, name: str) -> None:
     """Label the vertical axis in degrees, from -180 to 180 however far they run on."""
-    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 1.5, 3, 6, 9, 10]))
+    if np.ptp(ax.get_ylim()) > 60:
+        ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 4.5, 6, 9, 10]))
     formatter = _WithinHalfTurn(useOffset=False)
     formatter.set_scientific(False)
     ax.yaxis.set_major_formatter(formatter)

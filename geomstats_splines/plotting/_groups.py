@@ -37,7 +37,7 @@ from geomstats_splines.plotting._style import (
 )
 from geomstats_splines.plotting._views import checked_bonds, views_of
 
-_DIFFERS = {"color": "#f3d98b", "alpha": 0.55, "linewidth": 0}
+_DIFFERS: dict[str, Any] = {"color": "#f3d98b", "alpha": 0.55, "linewidth": 0}
 _MOST_MODES = 6
 
 
@@ -207,7 +207,7 @@ class _Curves:
             raise ValueError("These plots need real coordinates, and the space is complex.")
 
     def showing(self, points: Array) -> "_Curves":
-        """Take the curves, shape=[n_curves, n_times, ...]; shapes turn to face the first."""
+        """Take curves, shape=[n_curves, n_times, ...]; shapes turn to face the first."""
         if self.are_shapes:
             turns = [best_rotations(each.swapaxes(1, 2) @ points[0]) for each in points]
             points = points @ np.array(turns)
@@ -239,7 +239,7 @@ class _Curves:
             ax.set_ylabel(label, parse_math=False, usetex=False)
 
     def draw_picture(self, ax: Axes, among: Any = True, differ: Any = False) -> None:
-        """Draw the globe, or the landmarks where they are furthest apart among some times."""
+        """Draw the globe, or the landmarks at their furthest apart among some times."""
         if self.on_globe:
             everything = self.points.reshape(-1, 3)
             seen = self.points @ draw_globe(ax, everything, everything).T

@@ -24,6 +24,8 @@ from geomstats_splines.plotting._style import (
 
 _GLOBE = 1.04
 """The half-width of a view that holds the whole sphere."""
+_LABEL = np.array([0.24, 0.08])
+"""The room that a label of the graticule takes, in half-widths of the view."""
 
 
 def plot_sphere_track(model: Model, *, ax: Axes | None = None) -> Axes:
@@ -141,6 +143,7 @@ def _draw_graticule(ax: Axes, camera: Array, reach: float) -> None:
         )
         for value in round_values(west, east, 13 if wide == 180 else 6)
     ]
+    named: list[Array] = []
     for points, value, letters, along in lines:
         seen = points @ camera.T
         ax.plot(*near_side(seen).T, color=FAINT, linewidth=0.5, zorder=0.5)
@@ -149,6 +152,9 @@ def _draw_graticule(ax: Axes, camera: Array, reach: float) -> None:
             # Parallels are named at the left of the view, and meridians away from the pole.
             spots = seen[inside, :2]
             spot = spots[-1 if along and latitude < 0 else 0]
+            if any((np.abs(spot - other) < reach * _LABEL).all() for other in named):
+                continue
+            named.append(spot)
             letter = letters[int(value < 0)] if value % 180 else ""
             text = ax.text(spot[0], spot[1], f"{abs(value):.8g}°{letter}", zorder=1)
             text.set(color="#6b7278", fontsize="x-small", ha="center", va="center")
