@@ -35,9 +35,14 @@ def coded(points: Array, codes: Sequence[float]) -> Array:
     """
     found = np.zeros(points.shape[:2], dtype=bool)
     for code in codes:
-        hits = (points == code) | (points == float(np.float32(code)))
+        hits = _equal(points, code)
         found |= hits.any(axis=2) if abs(code) >= 999 else hits.all(axis=2)
     return found
+
+
+def _equal(points: Array, code: float) -> Array:
+    single = float(np.float32(code)) if abs(code) < 1e38 else code
+    return points == code if single == code else (points == code) | (points == single)
 
 
 def screen(series: LandmarkSeries, path: Path, options: Options) -> LandmarkSeries:
@@ -61,27 +66,26 @@ def screen(series: LandmarkSeries, path: Path, options: Options) -> LandmarkSeri
 def warn_of_codes(series: LandmarkSeries, path: Path) -> None:
     """Warn if landmarks jump to a value that programs write for a missing point."""
     order = np.argsort(series.times, kind="stable")
-    suspects: dict[float, list[tuple[Array, int]]] = {}
-    for landmark in range(series.points.shape[1]):
-        track = series.points[order, landmark]
-        present = ~np.isnan(track).any(axis=1)
-        frames, track = order[present], track[present]
-        round_ones = track[(track == track.round(2)) | (np.abs(track) > 99)]
-        for code in np.array(_USUAL_CODES)[np.isin(_USUAL_CODES, round_ones.round(2))]:
-            at_code = coded(track[:, None], [code])[:, 0]
-            if at_code.any() and _jumps(track, at_code, code):
-                suspects.setdefault(code, []).append((frames[at_code], landmark))
-    for code, found in suspects.items():
-        place, count = (
-            series.locate(found[0][0][0], found[0][1]),
-            sum(len(f) for f, _ in found),
-        )
-        warnings.warn(
-            f"{path}, {place}: {count} point{'s are' if count > 1 else ' is'} at exactly "
-            f"{code:.10g}, far from where the landmark is otherwise; if that stands for a "
-            f"missing point, say so with missing_code={code:.10g}",
-            stacklevel=2,
-        )
+    points = series.points
+    least, most = np.fmin.reduce(points, axis=None), np.fmax.reduce(points, axis=None)
+    for code in _USUAL_CODES:
+        if not (least - 1 <= code <= most + 1 and _equal(points, code).any()):
+            continue
+        hits, found = coded(points, [code])[order], []
+        for landmark in np.flatnonzero(hits.any(axis=0)):
+            track = points[order, landmark]
+            present = ~np.isnan(track).any(axis=1) | hits[:, landmark]
+            if _jumps(track[present], hits[present, landmark], code):
+                found.append(landmark)
+        if found:
+            count, frame = hits[:, found].sum(), order[hits[:, found[0]].argmax()]
+            warnings.warn(
+                f"{path}, {series.locate(frame, found[0])}: {count} "
+                f"point{'s are' if count > 1 else ' is'} at exactly {code:.10g}, far from "
+                "where the landmark is otherwise; if that stands for a missing point, say "
+                f"so with missing_code={code:.10g}",
+                stacklevel=2,
+            )
 
 
 def _jumps(track: Array, at_code: Array, code: float) -> bool:
@@ -89,12 +93,14 @@ def _jumps(track: Array, at_code: Array, code: float) -> bool:
     if at_code.all():  # A root joint may rest at the origin, but none rests at 9999.
         return abs(code) >= 999 and bool((track == code).all())
     with np.errstate(over="ignore", invalid="ignore"):
-        steps = np.abs(np.diff(track, axis=0)).max(axis=1)
+        steps = np.fmax.reduce(np.abs(np.diff(track, axis=0)), axis=1)
         ordinary = np.abs(np.diff(track[~at_code], axis=0)).max(axis=1, initial=0)
         if len(ordinary) < 3:
             return abs(code) >= 999
         # Whole pixels that mostly rest still move by a pixel or two at a time.
-        usual = max(np.quantile(ordinary, 0.9), min(ordinary[ordinary > 0], default=0))
+        usual = max(
+            np.quantile(ordinary, 0.9), ordinary[ordinary > 0].min(initial=ordinary.max())
+        )
         return bool(np.median(steps[at_code[1:] != at_code[:-1]]) > 3 * usual)
 
 
@@ -104,11 +110,10 @@ def pooling(series: LandmarkSeries) -> tuple[list[str], int]:
     Such series overlap in time. Their label undoes the ties, or changes where the time
     starts again, or is named like a subject.
     """
-    labels = series.source.labels() if series.source else {}
+    if not (labels := series.source.labels() if series.source else {}):
+        return [], 1
     moments, n_frames = np.unique(series.times, return_inverse=True)[1], len(series.times)
     n_moments, back = moments.max() + 1, np.diff(moments) < 0
-    if not labels or (n_moments == n_frames and not back.any() and n_frames < 6):
-        return [], 1
     found = {}
     for name, cells in labels.items():
         groups = codes_of(cells)

@@ -19,6 +19,9 @@ class Source:
     apart by ``owners``, one for each landmark, or by the labels that ``by`` names.
     """
 
+    takes_times: ClassVar[bool] = False
+    """Whether another file may give this format its times."""
+
     files: tuple[Path, ...]
     times: Array
     names: tuple[str, ...]

@@ -46,6 +46,7 @@ class TpsSource(Template):
     decimal: str
 
     suffixes = (".tps",)
+    takes_times = True
 
     def locate(self, frame: int, landmark: int | None) -> str:
         """Name the line of a specimen, or of one of its landmarks."""

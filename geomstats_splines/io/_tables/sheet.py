@@ -22,8 +22,8 @@ from geomstats_splines.io._tables.columns import Columns
 from geomstats_splines.io._tables.numbers import MISSING, Blame, NumberReader
 from geomstats_splines.io._tables.text import MAX_CELL, Text, cells_of, split
 
-_CELLS_PER_CHUNK = 200_000
-_CELLS_IN_SAMPLE = 30_000
+_CELLS_PER_CHUNK = 500_000
+_CELLS_IN_SAMPLE = 20_000
 _FEWEST_FOR_PANDAS = 20
 _MISSING = sorted({*MISSING, *map(str.upper, MISSING), "NaN", "None"})
 # Before 3.1, pandas rounds the last digit unless it is asked not to.
@@ -206,6 +206,8 @@ class _Body:
         if counts or width < self.width or "\ufeff" in lines[0]:
             return None
         as_text = [*self.others, *range(self.width, width)]
+        spelt = "n" in block or "N" in block
+        missing = [word for word in _MISSING if word in block] if spelt else [""]
         try:
             table = pd.read_csv(
                 io.BytesIO(block.encode()),
@@ -213,7 +215,7 @@ class _Body:
                 header=None,
                 decimal=self.numbers.decimal,
                 dtype=dict.fromkeys(as_text, object),
-                na_values=dict.fromkeys(self.numeric, _MISSING),
+                na_values=dict.fromkeys(self.numeric, missing),
                 keep_default_na=False,
                 skipinitialspace=True,
                 low_memory=False,

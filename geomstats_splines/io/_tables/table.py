@@ -176,9 +176,9 @@ def _frames_by_subject(sheet: Sheet, moments: Array, landmarks: Array) -> Array 
     Columns will do if they give no landmark two rows in a frame, and make no more frames
     than that takes. A confidence or a row number makes more.
     """
-    repeats = _group(moments, landmarks).cumcount().to_numpy()
-    if not repeats.any():
+    if pd.Index(moments * (landmarks.max() + 1) + landmarks).is_unique:
         return moments
+    repeats = _group(moments, landmarks).cumcount().to_numpy()
     n_frames = _group(moments, repeats).ngroups
     extras = [codes_of(sheet.cells[c]) for c in _extra_columns(sheet).values()]
     extras = [codes for codes in extras if _group(moments, codes).ngroups <= n_frames]

@@ -84,6 +84,26 @@ def _read_column(
     # The first row of each distinct text stands for all of them.
     codes, texts = pd.factorize(sheet.cells[column])
     rows = np.unique(codes, return_index=True)[1]
+    times, zone = numbers.plain_floats(texts), None
+    plain = times is not None and np.isfinite(times).all()
+    kind = "number" if plain else _usual_kind(texts, blame)
+    if kind == "date" or all(map(_COMPACT_DATE.fullmatch, texts)):
+        kind, (times, zone) = "date", _dates(_squeezed(texts), dates, blame)
+    elif kind == "clock time":
+        times = _clock_times(_squeezed(texts), blame)
+    else:
+        digits = (
+            texts if plain else [numbers.text(t, i, blame) for i, t in enumerate(texts)]
+        )
+        if all(_WHOLE.fullmatch(text) and abs(int(text)) < 2**63 for text in digits):
+            times = np.array([int(text) for text in digits], dtype=np.int64)
+        elif times is None or not plain:
+            times = numbers.floats(texts, blame)
+    return kind, Times(times[codes], zone)
+
+
+def _usual_kind(texts: Array, blame: Blame) -> str:
+    """Return the kind of most cells, and refuse any of another."""
     # Cells that differ only in their digits are of one kind.
     forms, examples = pd.factorize(np.array([t.translate(_ONES) for t in texts], object))
     kinds = np.array([_kind(" ".join(form.split())) for form in examples], object)[forms]
@@ -91,22 +111,7 @@ def _read_column(
     kind = usual[0][0] if usual else "number, date or clock time"
     for index in np.flatnonzero(kinds != kind):
         raise blame(index, f"is not a {kind}; correct it or remove the line")
-
-    zone = None
-    if kind == "date" or all(map(_COMPACT_DATE.fullmatch, texts)):
-        kind, (times, zone) = "date", _dates(_squeezed(texts), dates, blame)
-    elif kind == "clock time":
-        times = _clock_times(_squeezed(texts), blame)
-    else:
-        if numbers.plain_floats(texts) is None:
-            plain = [numbers.text(text, index, blame) for index, text in enumerate(texts)]
-        else:
-            plain = texts
-        if all(_WHOLE.fullmatch(text) and abs(int(text)) < 2**63 for text in plain):
-            times = np.array([int(text) for text in plain], dtype=np.int64)
-        else:
-            times = numbers.floats(texts, blame)
-    return kind, Times(times[codes], zone)
+    return kind
 
 
 def _squeezed(texts: Array) -> list[str]:

@@ -1,0 +1,248 @@
+"""The command's arguments, and which of them go together."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from geomstats_splines import __version__
+
+PROGRAM = "geomstats-splines"
+READ_OPTIONS = (
+    *("time", "landmarks", "decimal", "dates", "encoding", "sheet", "quaternion", "times"),
+    *("individual", "by", "missing_code", "min_confidence", "topology", "select"),
+)
+SPLINE_OPTIONS = ("spline", "smoothing", "df", "knots", "adaptive", "period", "max_iter")
+MOTION_OPTIONS = ("smoothing_factor", "no_rigid")
+FIT_OPTIONS = (*SPLINE_OPTIONS, "smoothing_factor", "loss", "missing")
+_SMOOTHING_RULES = ("loo", "gcv", "refit", "blocks")
+
+
+def flag(name: str) -> str:
+    """Return the flag of a keyword."""
+    return f"--{name.replace('_', '-')}"
+
+
+def given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """Return those of these options that the user gave."""
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the arguments, or exit with one line."""
+    parser = _parser()
+    args = parser.parse_args(argv)
+    if args.space and (clash := clash_with_space(args, args.space)):
+        parser.error(clash)
+    if args.adaptive and (rival := rival_of_adaptive(args)):
+        parser.error(f"--adaptive does not go with {rival}; leave out one of them")
+    if args.period is not None and (args.knots is not None or args.spline == "geodesic"):
+        rival = "--spline geodesic" if args.knots is None else "--knots"
+        parser.error(f"--period does not go with {rival}; leave out one of them")
+    return args
+
+
+def clash_with_space(args: argparse.Namespace, space: str) -> str:
+    """Say which flag does not apply in this space, if any."""
+    if space == "motion":
+        for name in given(args, SPLINE_OPTIONS):
+            return (
+                f"{flag(name)} does not go with --space motion, which chooses and adapts "
+                "its own smoothing; scale that with --smoothing-factor, or give --space "
+                "shape"
+            )
+    else:
+        for name in given(args, MOTION_OPTIONS):
+            return f"{flag(name)} goes only with --space motion"
+    return ""
+
+
+def rival_of_adaptive(args: argparse.Namespace) -> str:
+    """Return a flag that leaves the smoothing no room to adapt, if there is one."""
+    if args.smoothing not in (None, "loo", "gcv", "blocks"):
+        return f"--smoothing {args.smoothing}"
+    if args.spline == "geodesic":
+        return "--spline geodesic"
+    return next(map(flag, given(args, ("df", "knots"))), "")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}; see --help\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog=PROGRAM,
+        usage="%(prog)s [FILE] [--output OUT] [--plot PNG] [options]",
+        description="Smooth landmarks, directions, rotations or poses over time.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add(
+        "file",
+        nargs="?",
+        type=Path,
+        metavar="FILE",
+        help="a table or workbook (time,hip_x,hip_y,... or time,landmark,x,y,z), an .npz with times "
+        "and points, TPS, C3D, TRC, a file of Vicon, DeepLabCut, SLEAP or Anipose, a table "
+        "of latitude and longitude, quaternions or poses, or a molecular trajectory; by "
+        "default the embedded peptide",
+    )
+    add("--version", action="version", version=f"%(prog)s {__version__}")
+
+    add = parser.add_argument_group("results").add_argument
+    add("-o", "--output", type=Path, metavar="OUT", help="write the fit here")
+    add("--plot", type=Path, metavar="PNG", help="draw the fit here (or .pdf, .svg, .jpg)")
+    add("--between", type=_count, metavar="N", help="add N frames to each gap in OUT")
+
+    add = parser.add_argument_group("the fit").add_argument
+    add(
+        "--space",
+        choices=["shape", "size-and-shape", "motion"],
+        help="what to smooth: motion takes in position and orientation too; default: motion "
+        "for capture and tracker files, else shape",
+    )
+    add("--loss", choices=["squared", "robust"], help="robust discounts outliers")
+    add("--missing", choices=["raise", "omit"], help="omit fits around gaps and fills them")
+
+    add = parser.add_argument_group("the fit of a motion").add_argument
+    add(
+        "--smoothing-factor",
+        type=_positive,
+        metavar="F",
+        help="multiply the smoothing by F",
+    )
+    add("--no-rigid", action="store_true", default=None, help="hold no distance constant")
+
+    group = parser.add_argument_group("the fit of a shape, direction, rotation or pose")
+    add = group.add_argument
+    add(
+        "--spline",
+        choices=["cubic", "quintic", "linear", "geodesic"],
+        help="default: cubic",
+    )
+    one_of = group.add_mutually_exclusive_group().add_argument
+    one_of(
+        "--smoothing",
+        type=_smoothing,
+        help="a number from 0 to inf, or how to choose it: loo (default), gcv, refit, or "
+        "blocks for noise that neighbouring frames share",
+    )
+    one_of("--df", type=float, help="choose the smoothing by its degrees of freedom")
+    one_of(
+        "--knots", type=_count, metavar="N", help="no penalty, and N evenly spaced knots"
+    )
+    add(
+        "--adaptive",
+        action="store_true",
+        default=None,
+        help="vary the smoothing with time and direction",
+    )
+    add(
+        "--period",
+        type=_period,
+        metavar="P",
+        help="close the curve: a number, or 365.25D for dates",
+    )
+    add("--max-iter", type=_count, metavar="N", help="most iterations to try")
+
+    add = parser.add_argument_group("what to read").add_argument
+    add("--individual", metavar="NAME", help="fit only this animal, person or trial")
+    add(
+        "--by",
+        type=_names,
+        metavar="COLUMN",
+        help="fit each value of this column by itself",
+    )
+    add("--landmarks", type=_names, metavar="A,B,...", help="fit only these landmarks")
+    add(
+        "--missing-code",
+        type=float,
+        action="append",
+        metavar="X",
+        help="a value that stands for a missing point, such as 0 or -999; may be repeated",
+    )
+    add(
+        "--min-confidence",
+        type=_positive,
+        metavar="C",
+        help="points below this are missing",
+    )
+    add(
+        "--times",
+        type=Path,
+        metavar="FILE",
+        help="a table of times for a TPS file's specimens",
+    )
+
+    add = parser.add_argument_group("reading a table").add_argument
+    add("--time", metavar="COLUMN", help="the column of times")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--dates", choices=["day-first", "month-first"], help="how to read 01/02/2024")
+    add("--encoding", metavar="NAME", help="a legacy code page, such as cp1251")
+    add(
+        "--sheet",
+        metavar="NAME",
+        help="a workbook's sheet; default: the first with a table",
+    )
+    add(
+        "--quaternion",
+        choices=["xyzw", "wxyz"],
+        help="the order of columns such as q0 to q3",
+    )
+
+    add = parser.add_argument_group("reading a trajectory").add_argument
+    add("--topology", type=Path, metavar="FILE", help="the file that names the atoms")
+    add("--select", metavar="ATOMS", help='a selection, such as "protein and name CA"')
+    add("--no-unwrap", action="store_true", help="leave molecules split by a periodic box")
+    return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 0 or more")
+    return int(text)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _smoothing(text: str) -> float | str:
+    if text.lower() in _SMOOTHING_RULES:
+        return text.lower()
+    try:
+        if float(text) >= 0:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a number from 0 to inf, or one of {', '.join(_SMOOTHING_RULES)}"
+    )
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+
+
+def _period(text: str) -> Any:
+    if not text.strip()[-1:].isalpha():
+        return _positive(text)
+    import pandas as pd
+
+    try:
+        # pandas is dropping its lower-case units for days and weeks.
+        period = pd.Timedelta(text.upper() if text[-1] in "dw" else text)
+        if period > pd.Timedelta(0):
+            return period.to_timedelta64()
+    except (ValueError, OverflowError):
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a number, or a duration such as 365.25D, 24h or 1.2s"
+    )

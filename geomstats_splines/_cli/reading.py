@@ -1,0 +1,85 @@
+"""Reading the command's file, and settling the options that depend on it."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+from typing import Any
+
+from geomstats_splines._cli import parsing
+from geomstats_splines._cli.messages import tell
+from geomstats_splines.io import LandmarkSeries
+from geomstats_splines.io._options import Options
+from geomstats_splines.io._reading import read_individuals
+
+TRACKS = {2: "the sphere", 4: "SO(3)", 7: "SE(3)"}
+"""The space of a track, by its number of columns."""
+
+_FOR_CAPTURE = {"space": "motion", "missing": "omit", "loss": "robust"}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to fit: the data's name, the space, and the keywords of its estimator.
+
+    ``assumed`` says which defaults the file's format has changed.
+    """
+
+    data: str
+    space: str
+    options: dict[str, Any]
+    assumed: str = ""
+
+
+def read(args: Namespace) -> dict[str, LandmarkSeries]:
+    """Return the individuals of the file, or else the embedded peptide."""
+    options = parsing.given(args, parsing.READ_OPTIONS)
+    if args.file:
+        track = False if args.space else None
+        options |= {"unwrap": not args.no_unwrap, "verbose": True, "track": track}
+        return read_individuals(args.file, Options(**options))
+    for name in options:
+        raise ValueError(f"{parsing.flag(name)} says how to read a file; name the FILE too")
+    from geomstats_splines.datasets import load_peptide, load_peptide_topology
+
+    names, bonds = load_peptide_topology()
+    return {"": LandmarkSeries(*load_peptide(), tuple(names), bonds)}
+
+
+def is_track(series: LandmarkSeries) -> bool:
+    """Tell whether a series holds the columns of a direction, a rotation or a pose."""
+    return series.source is not None and series.source.track
+
+
+def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
+    """Fill in the defaults of the file's format, and refuse the flags that it cannot take."""
+    series = next(iter(individuals.values()))
+    program = series.source.program if series.source else ""
+    options, assumed = parsing.given(args, ("space", *parsing.FIT_OPTIONS)), ""
+    if defaults := {k: v for k, v in _FOR_CAPTURE.items() if program and k not in options}:
+        flags = " ".join(f"--{name} {value}" for name, value in defaults.items())
+        options, assumed = defaults | options, f"{flags}, as for any {program} file"
+    if args.missing_code or args.min_confidence:
+        options.setdefault("missing", "omit")
+    space = options.pop(
+        "space", TRACKS[series.points.shape[2]] if is_track(series) else "shape"
+    )
+    if clash := parsing.clash_with_space(args, space):
+        why = f"a {program} file is fitted as a motion, and " if program else ""
+        raise ValueError(f"{args.file or 'the embedded peptide'}: {why}{clash}")
+    if args.no_rigid:
+        options["rigid"] = False
+    if space == "SE(3)" and not parsing.rival_of_adaptive(args):
+        options["adaptive"] = True
+    if args.period is not None:
+        _check_period(args, series)
+    if series.source and series.source.takes_times and series.source.frames_for_times:
+        remedy = "give a table of their times with --times FILE"
+        tell("warning", f"{args.file}: specimens are fitted in the file's order; {remedy}")
+    return Plan(str(args.file or "embedded peptide (simulated)"), space, options, assumed)
+
+
+def _check_period(args: Namespace, series: LandmarkSeries) -> None:
+    dated, number = series.times.dtype.kind in "mM", isinstance(args.period, float)
+    if dated and number:
+        raise ValueError("these times need a unit for --period, as in 365.25D, 24h or 1.2s")
+    if not (dated or number):
+        raise ValueError("these times are plain numbers, so --period is one, in their unit")

@@ -1,0 +1,176 @@
+"""The summary that the command prints."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._cli.fitting import Fit
+from geomstats_splines._cli.reading import Plan, is_track
+from geomstats_splines.io._screening import pooling
+
+_Lines = dict[str, str]
+_EARTH_RADIUS = 6371.0
+
+
+def show(label: str, value: object) -> None:
+    """Print one line of the summary."""
+    print(f"{label:<12}{value}")
+
+
+def report(plan: Plan, fits: Sequence[Fit]) -> None:
+    """Print what was read and, for each individual, what was fitted."""
+    source, several = fits[0].series.source, len(fits) > 1
+    size = f"{len(fits)} individuals" if several else f"{len(fits[0].series.times)} frames"
+    numbered = source is not None and source.frames_for_times
+    _show_all(
+        {
+            "data": f"{plan.data}: {size}",
+            "times": "the file has none, so frames stand in for them" * numbered,
+            "not fitted": _listed(source.extras if source else ()),
+            "defaults": plan.assumed,
+        }
+    )
+    for fit in fits:
+        if several:
+            print()
+        lines = _of_motion(fit) if plan.space == "motion" else _of_spline(plan, fit)
+        _show_all(_of_series(fit, several) | lines)
+    if plan.space in ("shape", "size-and-shape") and all(map(_moves_steadily, fits)):
+        show(
+            "hint",
+            "the frames' placement is continuous too; --space motion would smooth it",
+        )
+
+
+def _show_all(lines: _Lines) -> None:
+    for label, value in lines.items():
+        if value:
+            show(label, value)
+
+
+def _listed(names: Sequence[str]) -> str:
+    shown = [*names[:4], "...", *names[-3:]] if len(names) > 8 else names
+    return ", ".join(name if name.isprintable() else repr(name) for name in shown)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _of_series(fit: Fit, several: bool) -> _Lines:
+    series = fit.series
+    n_frames, k_landmarks, dim = series.points.shape
+    labels, n_pooled = pooling(series)
+    lines = {"individual": _listed([fit.name]) + f": {n_frames} frames" * several}
+    if not is_track(series):
+        lines["landmarks"] = f"{k_landmarks} in {dim}D: {_listed(series.names)}"
+    if labels:
+        lines["pooled"] = (
+            f"{n_pooled} series; --by {','.join(labels)} would fit each by itself"
+        )
+    if unseen := n_frames - len(fit.frames):
+        lines["left empty"] = (
+            f"{_count(unseen, 'frame')} before the first sighting or after the last"
+        )
+    return lines
+
+
+def _of_spline(plan: Plan, fit: Fit) -> _Lines:
+    model, options = fit.model, plan.options
+    where = f"on {plan.space}" if is_track(fit.series) else f"in {plan.space} space"
+    kind = "closed " * ("period" in options) + "adaptive " * ("adaptive" in options)
+    if plan.space == "SE(3)":
+        shared = "each with its own" if "adaptive" in options else "under one"
+        where += f", rotation and position {shared} smoothing"
+    scored = fit.series.confidence is not None and not is_track(fit.series)
+    return {
+        "confidence": "not used as weights; --space motion uses them" * scored,
+        "model": f"{kind}{model.spline} spline {where}",
+        "smoothing": "none" if model.smoothing_ is None else f"{model.smoothing_:.3g}",
+        "df": f"{model.df_:.2f}",
+        "iterations": f"{model.n_iter_}{'' if model.converged_ else ' (not converged)'}",
+        "R²": f"{model.score(fit.times, fit.points):.4f}",
+        "residual": _residual(plan, fit),
+    }
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.nanmean(np.asarray(values) ** 2)))
+
+
+def _residual(plan: Plan, fit: Fit) -> str:
+    if fit.of_shapes:
+        return f"{_rms(fit.model.residuals_):.4g} (RMS geodesic distance)"
+    if plan.space == "the sphere":
+        angle = _rms(fit.model.residuals_)
+        return (
+            f"{np.degrees(angle):.4g}° (RMS; {angle * _EARTH_RADIUS:.4g} km on the Earth)"
+        )
+    errors = np.asarray(fit.model.predict(fit.times)) - fit.points
+    chords = np.linalg.norm(errors[:, :3, :3], axis=(1, 2)) / np.sqrt(8)
+    angle = f"{np.degrees(_rms(2 * np.arcsin(chords.clip(max=1)))):.4g}°"
+    if plan.space == "SO(3)":
+        return f"{angle} (RMS)"
+    distance = _rms(np.linalg.norm(errors[:, :3, 3], axis=1))
+    return f"{angle} in rotation, {distance:.4g} in position (RMS)"
+
+
+def _of_motion(fit: Fit) -> _Lines:
+    model, names = fit.model, np.array(fit.series.names, dtype=object)
+    missing = np.isnan(fit.points).any(axis=2)
+    never, noise = missing.all(axis=0), np.asarray(model.noise_)
+    given = np.ones(missing.shape) if fit.weights is None else fit.weights
+    distrusted = ~missing & (np.asarray(model.weights_) < 0.5 * given)
+    n_filled, n_distrusted = missing[:, ~never].sum(), distrusted.sum()
+    filled = f"{_count(n_filled, 'point')} ({n_filled / missing.size:.1%})"
+    if n_filled:
+        gaps = missing[np.argsort(fit.times, kind="stable")][:, ~never]
+        filled += f"; the longest gap is {_count(_longest_run(gaps), 'frame')}"
+    swaps = [
+        f"{names[swap.first]} with {names[swap.second]} from {_time(swap.start)} to "
+        f"{_time(swap.stop)}"
+        for swap in model.swaps_
+    ]
+    swaps = [*swaps[:3], f"{len(swaps) - 3} more"] if len(swaps) > 4 else swaps
+    worst = np.argmax(np.nan_to_num(noise))
+    rare = names[(missing.mean(axis=0) > 0.8) & ~never].tolist()
+    return {
+        "model": "motion"
+        + ", weighted by confidence" * (fit.weights is not None)
+        + " (not converged)" * (not model.converged_),
+        "noise": f"{np.nanmedian(noise):.3g} (median standard deviation); most in "
+        f"{_listed([names[worst]])}, {noise[worst]:.3g}",
+        "filled": filled,
+        "seldom seen": f"{_listed(rare)}: over 80% filled in, so not to be relied on"
+        * bool(rare),
+        "distrusted": f"{_count(n_distrusted, 'point')} "
+        "({n_distrusted / missing.size:.1%})",
+        "swapped": "; ".join(swaps) or "none",
+    }
+
+
+def _time(time: object) -> str:
+    return f"{time:.10g}" if isinstance(time, float) else str(time)
+
+
+def _longest_run(flags: Array) -> int:
+    rows = np.arange(1, len(flags) + 1)[:, None]
+    return int((rows - np.maximum.accumulate(np.where(flags, 0, rows), axis=0)).max())
+
+
+def _moves_steadily(fit: Fit) -> bool:
+    """Tell whether each frame lies near the last, in a place that is not always the same."""
+    order = np.argsort(fit.times, kind="stable")
+    points = fit.points[order[:5000]]
+    points = points[~np.isnan(points).any(axis=(1, 2))]
+    tied = len(np.unique(fit.times)) < 0.9 * len(fit.times)
+    if tied or len(points) < 12 or points.shape[2] > 3:
+        return False
+    centres = points.mean(axis=1, keepdims=True)
+    centred, spread = points - centres, centres.var(axis=0).sum()
+    size = np.median(np.sum(centred**2, axis=2).mean(axis=1))
+    turning = np.median(np.sum(np.diff(centred, axis=0) ** 2, axis=2).mean(axis=1))
+    # Placed at random, a frame would be twice the variance away from the last.
+    stepping = np.sum(np.diff(centres, axis=0) ** 2, axis=2).mean()
+    return bool(spread > 1e-8 * size and stepping < 0.5 * spread and turning < 0.25 * size)
