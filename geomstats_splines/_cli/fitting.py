@@ -10,17 +10,22 @@ from typing import Any
 
 import numpy as np
 
-import geomstats_splines
+from geomstats_splines import (
+    KendallShapeSpace,
+    SizeAndShapeSpace,
+    UnwrappingSplineRegressor,
+)
 from geomstats_splines._base.errors import ObservationError
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.messages import tell, with_names
 from geomstats_splines._cli.reading import Plan, is_track
+from geomstats_splines._motion.regressor import MotionRegressor
 from geomstats_splines.io import LandmarkSeries, Track
 from geomstats_splines.io._between import times_between
 from geomstats_splines.io._parts import listed
 from geomstats_splines.io._track import to_series, to_track
 
-_SHAPES = {"shape": "KendallShapeSpace", "size-and-shape": "SizeAndShapeSpace"}
+_SHAPES = {"shape": KendallShapeSpace, "size-and-shape": SizeAndShapeSpace}
 _FEWEST_TIMES = 3
 
 
@@ -126,22 +131,21 @@ def _fit(plan: Plan, name: str, series: LandmarkSeries) -> Fit:
         points = np.where(seen[..., None], points, np.nan)
     if len(frames) < len(points):
         points = points[frames]
+    model: Any
     with _in_the_files_terms(f"{plan.data}, {name}" if name else plan.data, series, frames):
         if plan.space == "motion":
             weights = weights_of(series.confidence, frames)
-            model = geomstats_splines.MotionRegressor(verbose=True, **plan.options)
+            model = MotionRegressor(verbose=True, **plan.options)
         else:
             space = space or _shape_space(plan, *points.shape[1:])
-            model = geomstats_splines.UnwrappingSplineRegressor(
-                space, verbose=True, **plan.options
-            )
+            model = UnwrappingSplineRegressor(space, verbose=True, **plan.options)
         model.fit(series.times[frames], points, weights)
     return Fit(name, series, frames, points, weights, model, plan.space in _SHAPES)
 
 
 def _shape_space(plan: Plan, k_landmarks: int, dim: int) -> Any:
     try:
-        return getattr(geomstats_splines, _SHAPES[plan.space])(k_landmarks, dim)
+        return _SHAPES[plan.space](k_landmarks, dim)
     except ValueError as error:
         remedy = " To smooth their positions, give --space motion." * (dim in (2, 3))
         raise ValueError(f"{error}{remedy}") from error

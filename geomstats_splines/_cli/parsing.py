@@ -84,10 +84,10 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         type=Path,
         metavar="FILE",
-        help="a table or workbook (time,hip_x,hip_y,... or time,landmark,x,y,z), an .npz with times "
-        "and points, TPS, C3D, TRC, a file of Vicon, DeepLabCut, SLEAP or Anipose, a table "
-        "of latitude and longitude, quaternions or poses, or a molecular trajectory; by "
-        "default the embedded peptide",
+        help="a table or workbook (time,hip_x,hip_y,... or time,landmark,x,y,z), an "
+        ".npz with times and points, TPS, C3D, TRC, a file of Vicon, DeepLabCut, SLEAP or "
+        "Anipose, a table of latitude and longitude, quaternions or poses, or a molecular "
+        "trajectory; by default the embedded peptide",
     )
     add("--version", action="version", version=f"%(prog)s {__version__}")
 
@@ -100,7 +100,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--space",
         choices=["shape", "size-and-shape", "motion"],
-        help="what to smooth: motion takes in position and orientation too; default: motion "
+        help="what to smooth: motion includes position and rotation; default: motion "
         "for capture and tracker files, else shape",
     )
     add("--loss", choices=["squared", "robust"], help="robust discounts outliers")

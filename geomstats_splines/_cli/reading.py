@@ -50,7 +50,7 @@ def is_track(series: LandmarkSeries) -> bool:
 
 
 def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
-    """Fill in the defaults of the file's format, and refuse the flags that it cannot take."""
+    """Fill in the defaults of the file's format, and refuse flags that it cannot take."""
     series = next(iter(individuals.values()))
     program = series.source.program if series.source else ""
     options, assumed = parsing.given(args, ("space", *parsing.FIT_OPTIONS)), ""

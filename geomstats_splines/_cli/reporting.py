@@ -160,7 +160,7 @@ def _longest_run(flags: Array) -> int:
 
 
 def _moves_steadily(fit: Fit) -> bool:
-    """Tell whether each frame lies near the last, in a place that is not always the same."""
+    """Tell whether each frame lies near the last, in a place that changes with time."""
     order = np.argsort(fit.times, kind="stable")
     points = fit.points[order[:5000]]
     points = points[~np.isnan(points).any(axis=(1, 2))]
