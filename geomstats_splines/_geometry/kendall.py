@@ -3,7 +3,7 @@
 from geomstats.geometry.manifold import register_quotient
 from geomstats.geometry.pre_shape import KendallShapeMetric, PreShapeMetric
 
-from geomstats_splines._base.typing import Space
+from geomstats_splines._base.typing import Space, Tensor
 from geomstats_splines._geometry.pre_shape import LeanPreShapeSpace, ProperRotationBundle
 from geomstats_splines._geometry.quotient import (
     HorizontalMetricMixin,
@@ -52,6 +52,15 @@ class HorizontalKendallMetric(HorizontalMetricMixin, KendallShapeMetric):
             total_space.equip_with_group_action("rotations")
             total_space.fiber_bundle = ProperRotationBundle(total_space)
         super().__init__(space, total_space=total_space, signature=signature)
+
+    # geomstats gives O'Neill's term the wrong sign, and the sphere's own term is constant.
+    def curvature_derivative(self, *args: Tensor, **kwargs: Tensor) -> Tensor:
+        """Return the covariant derivative of `curvature`, with geomstats' arguments."""
+        return -super().curvature_derivative(*args, **kwargs)
+
+    def directional_curvature_derivative(self, *args: Tensor, **kwargs: Tensor) -> Tensor:
+        """Return that of the directional curvature, with geomstats' arguments."""
+        return -super().directional_curvature_derivative(*args, **kwargs)
 
 
 class KendallShapeSpace(HorizontalSpaceMixin, LeanPreShapeSpace):

@@ -6,14 +6,23 @@ Its eigenvalues are the sums of two different eigenvalues of S, so it is regular
 configurations of rank m - 1, such as planar ones in 3D.
 """
 
+import math
 from functools import cache
 from itertools import combinations
 
 import geomstats.backend as gs
+import numpy as np
 
+from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.typing import Tensor
+from geomstats_splines._geometry import stacks
 
 _MAX_CONDITION = 1e14
+
+_FEWEST_IN_CLOSED_FORM = 64
+_MOST_NEWTON_STEPS = 30
+_LEAST_MARGIN = 0.02
+"""The closed form's error is the rounding error over the margin."""
 
 
 class SingularShapeError(ValueError):
@@ -50,11 +59,77 @@ def align(point: Tensor, base_point: Tensor) -> Tensor:
 
 def best_rotation(cross: Tensor) -> Tensor:
     """Return the rotation R that maximises ``trace(R.T @ cross)``."""
+    *batch, m, _ = cross.shape
+    count = math.prod(batch)
+    if m > 3 or count < _FEWEST_IN_CLOSED_FORM:
+        return _rotation_by_svd(cross)
+    flat = gs.reshape(cross, (count, m, m))
+    parts = [
+        _rotation_in_closed_form(flat[start : start + 2 * stacks.AT_ONCE])
+        for start in range(0, count, 2 * stacks.AT_ONCE)
+    ]
+    return gs.reshape(gs.concatenate(parts), (*batch, m, m))
+
+
+def _rotation_by_svd(cross: Tensor) -> Tensor:
     left, _, right = gs.linalg.svd(cross, full_matrices=False)
     orthogonal = left @ right
     # det(cross) cannot give the sign: it is zero for a planar configuration.
     flip = gs.sign(gs.linalg.det(orthogonal))[..., None, None] - 1
     return orthogonal + flip * left[..., :, -1:] * right[..., -1:, :]
+
+
+def _rotation_in_closed_form(cross: Tensor) -> Tensor:
+    """Solve 2D and 3D problems, and leave those that are nearly ambiguous to the SVD."""
+    stack = stacks.stacked(cross)
+    stack = stack / (gs.amax(gs.abs(stack), axis=(0, 1)) + 1e-300)
+    scaled, margin = (_planar_rotation if len(stack) == 2 else _spatial_rotation)(stack)
+    is_clear = margin > _LEAST_MARGIN
+    stack = scaled / gs.where(is_clear, margin, 1.0)
+    # A Newton step makes them orthogonal to rounding.
+    rotations = stacks.unstacked(1.5 * stack - 0.5 * _cube(stack), (len(cross),))
+    unclear = np.flatnonzero(~to_numpy(is_clear))
+    if not len(unclear):
+        return rotations
+    order = np.arange(len(cross))
+    order[unclear] = len(cross) + np.arange(len(unclear))
+    return gs.concatenate([rotations, _rotation_by_svd(cross[unclear])])[order]
+
+
+def _cube(stack: Tensor) -> Tensor:
+    """Return ``M @ M.T @ M``."""
+    return stacks.product(gs.einsum("ijn,kjn->ikn", stack, stack), stack)
+
+
+def _planar_rotation(stack: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rotations times the maximal trace, and that trace."""
+    cos, sin = stack[0, 0] + stack[1, 1], stack[1, 0] - stack[0, 1]
+    scaled = gs.reshape(gs.stack([cos, -sin, sin, cos]), tuple(stack.shape))
+    return scaled, (cos * cos + sin * sin) ** 0.5
+
+
+def _spatial_rotation(stack: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rotations times a margin that vanishes where they are ambiguous, and it.
+
+    With singular values s, of which the last has the determinant's sign, the maximal trace
+    is their sum. It is the largest root of a quartic, and the rotation is a polynomial in
+    it. The margin is the product of the sums of two singular values (Markley's FOAM).
+    """
+    cofactors, determinant = stacks.cofactors(stack)
+    squares, minors = stacks.inner(stack, stack), stacks.inner(cofactors, cofactors)
+    # Newton's method descends on the root from this bound.
+    total = (squares + 2 * (3 * minors) ** 0.5) ** 0.5
+    is_settled = False
+    for _ in range(_MOST_NEWTON_STEPS):
+        pairs = (total * total - squares) / 2
+        margin = pairs * total - determinant
+        if is_settled:
+            break
+        is_clear = margin > _LEAST_MARGIN
+        excess = (pairs * pairs - 2 * total * determinant - minors) / 2
+        step = excess * is_clear / gs.where(is_clear, margin, 1.0)
+        total, is_settled = total - step, gs.amax(gs.abs(step)) < 1e-9
+    return (pairs + squares) * stack + total * cofactors - _cube(stack), margin
 
 
 @cache
@@ -97,15 +172,27 @@ def skew_matrix(entries: Tensor, m: int) -> Tensor:
     return gs.reshape(flat, (*flat.shape[:-1], m, m))
 
 
-def invert_inertia(matrices: Tensor) -> Tensor:
-    """Invert inertia matrices, refusing those of singular shapes."""
-    identity = gs.eye(matrices.shape[-1])
-    size = frobenius(matrices, identity)
+def _inverse_and_divisor(stack: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the inverses of symmetric matrices as fractions; of singular ones, over 0."""
+    if len(stack) == 3:
+        return stacks.cofactors(stack)
+    try:
+        return stacks.stacked(gs.linalg.inv(stacks.unstacked(stack, stack.shape[2:]))), 1.0
+    except (np.linalg.LinAlgError, RuntimeError):  # The second is pytorch's.
+        return stack, 0.0
+
+
+def invert_inertia(stack: Tensor) -> Tensor:
+    """Invert a stack of inertia matrices, refusing those of singular shapes."""
+    size = stacks.trace(stack)
+    if not len(size):
+        return stack
     if gs.all(size > 0):
-        # The shift is at rounding level, and keeps LAPACK from meeting a zero pivot.
-        inverse = gs.linalg.inv(matrices + 1e-15 * size * identity)
-        if gs.all(gs.abs(frobenius(inverse, identity)) * size < _MAX_CONDITION):
-            return inverse
+        if len(stack) == 1:
+            return 1 / stack
+        inverse, divisor = _inverse_and_divisor(stack / size)
+        if gs.all(gs.abs(stacks.trace(inverse)) < _MAX_CONDITION * divisor):
+            return inverse / (divisor * size)
     raise SingularShapeError(
         "The shape space has no tangent space here: a point is not finite, or it or a "
         "geodesic meets a configuration of rank below ambient_dim - 1 (collinear, in "
@@ -113,10 +200,11 @@ def invert_inertia(matrices: Tensor) -> Tensor:
     )
 
 
-def solve_vertical(point: Tensor, cross: Tensor) -> Tensor:
-    """Return ``point @ A``, where ``S A + A S = cross - cross.T`` and S is its Gram."""
-    inverse = invert_inertia(inertia(transpose(point) @ point))
-    return point @ skew_matrix(inverse @ skew_part(cross), point.shape[-1])
+def solve_skew(point: Tensor, cross: Tensor) -> Tensor:
+    """Return A, where ``S A + A S = cross - cross.T`` and S is the point's Gram matrix."""
+    inverse = invert_inertia(stacks.stacked(inertia(transpose(point) @ point)))
+    inverse = stacks.unstacked(inverse, tuple(point.shape[:-2]))
+    return skew_matrix(inverse @ skew_part(cross), point.shape[-1])
 
 
 def horizontal(vector: Tensor, base_point: Tensor, unit_size: bool) -> Tensor:
@@ -124,4 +212,4 @@ def horizontal(vector: Tensor, base_point: Tensor, unit_size: bool) -> Tensor:
     vector = center(vector)
     if unit_size:
         vector = vector - frobenius(vector, base_point) * base_point
-    return vector - solve_vertical(base_point, transpose(base_point) @ vector)
+    return vector - base_point @ solve_skew(base_point, transpose(base_point) @ vector)

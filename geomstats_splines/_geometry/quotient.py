@@ -117,6 +117,28 @@ class HorizontalMetricMixin:
         vector = self.log(point_b, point_a)
         return gs.sum(vector * vector, axis=(-2, -1))
 
+    def curvature(
+        self,
+        tangent_vec_a: Tensor,
+        tangent_vec_b: Tensor,
+        tangent_vec_c: Tensor,
+        base_point: Tensor,
+    ) -> Tensor:
+        """Return R(a, b) c, for the horizontal parts of the vectors, by O'Neill's formula.
+
+        Sectional curvatures are at least those of the total space: 4 for planar triangles.
+        """
+        vectors = tangent_vec_a, tangent_vec_b, tangent_vec_c
+        a, b, c = (self._horizontal(each, base_point) for each in vectors)
+
+        def twist(first: Tensor, second: Tensor) -> Tensor:
+            return procrustes.solve_skew(base_point, transpose(first) @ second)
+
+        total = a @ twist(b, c) + b @ twist(c, a) - 2 * c @ twist(a, b)
+        if self._unit_size:
+            total = total + frobenius(b, c) * a - frobenius(a, c) * b
+        return self._horizontal(total, base_point)
+
     def geodesic(
         self,
         initial_point: Tensor,

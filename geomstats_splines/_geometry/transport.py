@@ -11,16 +11,19 @@ without the first term for size-and-shape. ``stepped_transport`` integrates this
 With J the inertia of S and a the entries of A, it is ``J a' = -3/2 J' a`` along a straight
 line, and the same along a great circle when that is seen from the centre, as the line
 ``X + tan(s) U``. J is quadratic there, so the Taylor coefficients of a follow a three-term
-recurrence, and the radius of convergence has a known lower bound that sets the step.
+recurrence, and the radius of convergence has a known lower bound. Geodesics that are too
+long for it are cut into pieces, which are solved as one batch.
 """
 
-import math
 from collections.abc import Sequence
+from functools import cache
 
 import geomstats.backend as gs
+import numpy as np
 
-from geomstats_splines._base.typing import Tensor
-from geomstats_splines._geometry import procrustes
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.typing import Array, Tensor
+from geomstats_splines._geometry import procrustes, stacks
 from geomstats_splines._geometry.procrustes import frobenius, transpose
 
 SCHEMES = {
@@ -31,8 +34,9 @@ SCHEMES = {
 """Nodes and weights of Runge-Kutta schemes whose stages each use only the one before."""
 
 _SHARE_OF_RADIUS = 0.4
+_FEW = 64
+"""In a batch of this size, the number of operations costs more than their length."""
 _TRUNCATION = 1e-13
-_RATIOS = 1e-4, 0.003, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3
 
 
 def geodesic_weights(arc: Tensor, unit_size: bool) -> tuple[Tensor, ...]:
@@ -56,28 +60,88 @@ def rebase(products: Sequence[Tensor], weights: Sequence[Tensor]) -> tuple[Tenso
     )
 
 
-def _largest(ratios: Tensor) -> float:
-    """Return a bound on the ratios as a plain number, even while gradients are traced."""
-    largest = gs.amax(ratios)
-    return next((bound for bound in _RATIOS if largest <= bound), _SHARE_OF_RADIUS)
-
-
-def _taylor_sums(
-    first: Tensor, linear: Tensor, quadratic: Tensor, ratio: float
-) -> tuple[Tensor, Tensor, Tensor]:
+def _taylor_sums(first: Tensor, linear: Tensor, quadratic: Tensor, ratio: Tensor) -> Tensor:
     """Return a(1), and the integrals of a(t) and t a(t) over [0, 1], for one step."""
-    count = 2 + int(math.log(_TRUNCATION) / math.log(ratio))
-    powers = gs.array([float(n) for n in range(count)])
-    reciprocals = gs.reshape(1 / powers[2:], (-1,) + (1,) * first.ndim)
-    terms = [first, -3 * linear @ first]
-    for last, before in zip(
-        (-2 - reciprocals) * linear, (-1 - reciprocals) * quadratic, strict=True
-    ):
-        terms.append(last @ terms[-1] + before @ terms[-2])
-    weights = gs.stack([gs.ones_like(powers), 1 / (powers + 1), 1 / (powers + 2)])
-    sums = weights @ gs.reshape(gs.stack(terms), (len(terms), -1))
-    value, integral, moment = gs.reshape(sums, (3, *first.shape))
-    return value, integral, moment
+    terms = [first, -3 * stacks.product(linear, first)]
+    # Comparisons work on numbers whose gradients are being traced, and ``int`` does not.
+    while ratio ** len(terms) > _TRUNCATION:
+        share = 1 / len(terms)
+        last, before = (
+            stacks.product(linear, terms[-1]),
+            stacks.product(quadratic, terms[-2]),
+        )
+        terms.append((-2 - share) * last - (1 + share) * before)
+    rows = gs.reshape(gs.concatenate(terms), (len(terms), -1))
+    return gs.reshape(_weights_of_terms(len(terms)) @ rows, (3, *first.shape))
+
+
+@cache
+def _weights_of_terms(count: int) -> Tensor:
+    powers = np.arange(count)
+    return gs.array(np.array([np.ones(count), 1 / (powers + 1), 1 / (powers + 2)]))
+
+
+def _solution(inertias: Sequence[Tensor], length: Tensor, unit_size: bool) -> Tensor:
+    """Return the maps from B(0) to B at the end and to both integrals, [3, r, r, n]."""
+    if len(length) > 2 * stacks.AT_ONCE:
+        is_early = np.arange(len(length)) < len(length) // 2
+        return _in_two_batches(inertias, length, unit_size, is_early)
+    constant, linear, quadratic = inertias
+    inverse = procrustes.invert_inertia(constant)
+    # The zeros of det J(t) lie no nearer than 1 / rate.
+    growth = stacks.product(inverse, quadratic)
+    rate = (gs.abs(gs.einsum("ijn,jin->n", growth, growth)) + 1e-300) ** 0.25
+    # Seen from the centre, a quarter of a great circle reaches infinity.
+    load = length * (gs.where(rate > 0.5, rate, 0.5) if unit_size else rate)
+    is_long = to_numpy(load > _SHARE_OF_RADIUS)
+    if is_long.all() or (is_long.any() and len(length) <= _FEW):
+        largest = gs.amax(load)
+        count = next((n for n in (2, 4, 8, 16) if largest < n * _SHARE_OF_RADIUS / 2), 32)
+        return _in_pieces(inertias, length, unit_size, count)
+    if is_long.any():
+        return _in_two_batches(inertias, length, unit_size, is_long)
+    span = gs.tan(length) if unit_size else length
+    linear, square = span * linear, span * span
+    value, integral, moment = _taylor_sums(
+        inverse, stacks.product(inverse, linear), square * growth, gs.amax(span * rate)
+    )
+    end = stacks.product(constant + 2 * linear + square * quadratic, value)
+    end = end / gs.cos(length) if unit_size else end
+    return gs.stack([end, span * integral, square * moment])
+
+
+def _in_two_batches(
+    inertias: Sequence[Tensor], length: Tensor, unit_size: bool, is_first: Array
+) -> Tensor:
+    batches = np.flatnonzero(is_first), np.flatnonzero(~is_first)
+    solutions = [
+        _solution([stacks.contiguous(j[..., at]) for j in inertias], length[at], unit_size)
+        for at in batches
+    ]
+    return gs.concatenate(solutions, axis=-1)[..., np.argsort(np.concatenate(batches))]
+
+
+def _in_pieces(
+    inertias: Sequence[Tensor], length: Tensor, unit_size: bool, count: int
+) -> Tensor:
+    """Solve equal pieces of the geodesics in one batch, and join them in pairs."""
+    size, starts = len(inertias[0]), gs.array(np.arange(count)[:, None] / count)
+    p, q, dp, dq = weights = geodesic_weights(starts * length, unit_size)
+    pieces = rebase([each[:, :, None] for each in inertias], weights)
+    end, integral, moment = gs.reshape(
+        _solution(
+            [gs.reshape(each, (size, size, -1)) for each in pieces],
+            gs.concatenate([length / count] * count),
+            unit_size,
+        ),
+        (3, size, size, count, -1),
+    )
+    maps = gs.stack([end, p * integral + dp * moment, q * integral + dq * moment])
+    while maps.shape[3] > 1:
+        earlier, later = maps[:, :, :, ::2], maps[:, :, :, 1::2]
+        later = gs.einsum("aijpn,jkpn->aikpn", later, earlier[0])
+        maps = gs.concatenate([later[:1], earlier[1:] + later[1:]])
+    return maps[:, :, :, 0]
 
 
 def transport_integrals(
@@ -94,34 +158,18 @@ def transport_integrals(
     unit_size : bool
         Whether the geodesic is a great circle or a straight line.
     """
-    identity = gs.eye(inertias[0].shape[-1])
-    state, along_x, along_u = identity, 0.0, 0.0
-    remaining = length
-    while True:
-        p, q, dp, dq = weights = geodesic_weights(length - remaining, unit_size)
-        constant, linear, quadratic = rebase(inertias, weights)
-        inverse = procrustes.invert_inertia(constant)
-        # The zeros of det J(t) lie no nearer than 1 / rate.
-        growth = inverse @ quadratic
-        rate = (gs.abs(frobenius(growth, transpose(growth))) + 1e-300) ** 0.25
-        reach = _SHARE_OF_RADIUS / rate
-        if unit_size:
-            reach = gs.arctan2(gs.minimum(reach, gs.ones_like(reach)), gs.ones_like(reach))
-        step = gs.minimum(remaining, reach)
-        span = gs.tan(step) if unit_size else step
-        linear, quadratic = span * linear, span * span * quadratic
-        value, integral, moment = _taylor_sums(
-            inverse @ state, inverse @ linear, span * span * growth, _largest(span * rate)
+    # One base point may serve many directions, or one direction many base points.
+    batch = np.broadcast_shapes(*(each.shape[:-2] for each in (*inertias, length)))
+    if 0 in batch:
+        return inertias[1], inertias[1]
+    *inertias, length = (
+        stacks.stacked(
+            each if each.shape[:-2] == batch else each + gs.zeros((*batch, 1, 1))
         )
-        integral, moment = span * integral, span * span * moment
-        along_x = along_x + p * integral + dp * moment
-        along_u = along_u + q * integral + dq * moment
-        remaining = remaining - step
-        if not gs.any(remaining > 0):
-            return along_x, along_u
-        state = (constant + 2 * linear + quadratic) @ value
-        if unit_size:
-            state = state / gs.cos(step)
+        for each in (*inertias, length)
+    )
+    _, along_x, along_u = _solution(inertias, length[0, 0], unit_size)
+    return stacks.unstacked(along_x, batch), stacks.unstacked(along_u, batch)
 
 
 def exact_transport(
@@ -166,7 +214,7 @@ def stepped_transport(
 
     def derivative(steps_taken: float, field: Tensor) -> Tensor:
         point, velocity = geodesic(steps_taken)
-        vertical = procrustes.solve_vertical(point, transpose(velocity) @ field)
+        vertical = point @ procrustes.solve_skew(point, transpose(velocity) @ field)
         return -vertical - frobenius(velocity, field) * point if unit_size else -vertical
 
     for taken in range(n_steps):

@@ -1,0 +1,56 @@
+"""Stacks of small matrices with the batch as their last axis, shape=[r, r, n].
+
+In that layout a product or a 3 x 3 inverse is a few operations on long rows, which is
+several times faster than a call of BLAS or LAPACK for each matrix.
+"""
+
+import geomstats.backend as gs
+import numpy as np
+
+from geomstats_splines._base.typing import Tensor
+
+AT_ONCE = 1024
+"""Matrices whose work fits the processor's cache."""
+
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
+_MINORS = np.array(
+    [3 * row[:, None] + column for row in (_NEXT, _LAST) for column in (_NEXT, _LAST)]
+)
+
+
+def contiguous(array: Tensor) -> Tensor:
+    """Return the array with its last axis the fastest in memory."""
+    return gs.reshape(gs.reshape(array, (-1,)), tuple(array.shape))
+
+
+def stacked(matrices: Tensor) -> Tensor:
+    """Turn matrices of shape [..., r, r] into a stack."""
+    size = matrices.shape[-1]
+    return contiguous(gs.einsum("nij->ijn", gs.reshape(matrices, (-1, size, size))))
+
+
+def unstacked(stack: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """Undo `stacked`."""
+    return contiguous(gs.reshape(gs.einsum("ijn->nij", stack), (*batch, *stack.shape[:2])))
+
+
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """Multiply the matrices."""
+    return gs.einsum("ijn,jkn->ikn", first, second)
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Return the Frobenius products."""
+    return gs.einsum("ijn,ijn->n", first, second)
+
+
+def trace(stack: Tensor) -> Tensor:
+    """Add up the diagonals."""
+    return sum((stack[i, i] for i in range(1, len(stack))), stack[0, 0])
+
+
+def cofactors(stack: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the cofactor matrices and the determinants of 3 x 3 matrices."""
+    entries = gs.reshape(stack, (9, stack.shape[-1]))[_MINORS]
+    matrices = entries[0] * entries[3] - entries[1] * entries[2]
+    return matrices, gs.einsum("jn,jn->n", stack[0], matrices[0])
