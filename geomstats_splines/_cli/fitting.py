@@ -1,6 +1,7 @@
 """Fitting each individual of a file, with errors that name its lines and landmarks."""
 
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -132,13 +133,14 @@ def _fit(plan: Plan, name: str, series: LandmarkSeries) -> Fit:
     if len(frames) < len(points):
         points = points[frames]
     model: Any
+    on_terminal = sys.stderr.isatty()
     with _in_the_files_terms(f"{plan.data}, {name}" if name else plan.data, series, frames):
         if plan.space == "motion":
             weights = weights_of(series.confidence, frames)
-            model = MotionRegressor(verbose=True, **plan.options)
+            model = MotionRegressor(verbose=on_terminal, **plan.options)
         else:
             space = space or _shape_space(plan, *points.shape[1:])
-            model = UnwrappingSplineRegressor(space, verbose=True, **plan.options)
+            model = UnwrappingSplineRegressor(space, verbose=on_terminal, **plan.options)
         model.fit(series.times[frames], points, weights)
     return Fit(name, series, frames, points, weights, model, plan.space in _SHAPES)
 

@@ -57,7 +57,8 @@ def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
     if defaults := {k: v for k, v in _FOR_CAPTURE.items() if program and k not in options}:
         flags = " ".join(f"--{name} {value}" for name, value in defaults.items())
         options, assumed = defaults | options, f"{flags}, as for any {program} file"
-    if args.missing_code or args.min_confidence:
+    specimens = series.source is not None and series.source.takes_times
+    if args.missing_code or args.min_confidence or specimens:
         options.setdefault("missing", "omit")
     space = options.pop(
         "space", TRACKS[series.points.shape[2]] if is_track(series) else "shape"
@@ -71,7 +72,7 @@ def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
         options["adaptive"] = True
     if args.period is not None:
         _check_period(args, series)
-    if series.source and series.source.takes_times and series.source.frames_for_times:
+    if specimens and not args.times:
         remedy = "give a table of their times with --times FILE"
         tell("warning", f"{args.file}: specimens are fitted in the file's order; {remedy}")
     return Plan(str(args.file or "embedded peptide (simulated)"), space, options, assumed)

@@ -55,7 +55,7 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _of_series(fit: Fit, several: bool) -> _Lines:
@@ -92,6 +92,7 @@ def _of_spline(plan: Plan, fit: Fit) -> _Lines:
         "iterations": f"{model.n_iter_}{'' if model.converged_ else ' (not converged)'}",
         "R²": f"{model.score(fit.times, fit.points):.4f}",
         "residual": _residual(plan, fit),
+        "filled": _filled(fit) if np.isnan(fit.points).any() else "",
     }
 
 
@@ -122,11 +123,6 @@ def _of_motion(fit: Fit) -> _Lines:
     never, noise = missing.all(axis=0), np.asarray(model.noise_)
     given = np.ones(missing.shape) if fit.weights is None else fit.weights
     distrusted = ~missing & (np.asarray(model.weights_) < 0.5 * given)
-    n_filled, n_distrusted = missing[:, ~never].sum(), distrusted.sum()
-    filled = f"{_count(n_filled, 'point')} ({n_filled / missing.size:.1%})"
-    if n_filled:
-        gaps = missing[np.argsort(fit.times, kind="stable")][:, ~never]
-        filled += f"; the longest gap is {_count(_longest_run(gaps), 'frame')}"
     swaps = [
         f"{names[swap.first]} with {names[swap.second]} from {_time(swap.start)} to "
         f"{_time(swap.stop)}"
@@ -141,13 +137,25 @@ def _of_motion(fit: Fit) -> _Lines:
         + " (not converged)" * (not model.converged_),
         "noise": f"{np.nanmedian(noise):.3g} (median standard deviation); most in "
         f"{_listed([names[worst]])}, {noise[worst]:.3g}",
-        "filled": filled,
+        "filled": _filled(fit),
         "seldom seen": f"{_listed(rare)}: over 80% filled in, so not to be relied on"
         * bool(rare),
         "distrusted": f"{_count(n_distrusted, 'point')} "
         "({n_distrusted / missing.size:.1%})",
         "swapped": "; ".join(swaps) or "none",
     }
+
+
+def _share(flags: Array, total: int) -> str:
+    return f"{_count(flags.sum(), 'point')} ({flags.sum() / total:.1%})"
+
+
+def _filled(fit: Fit) -> str:
+    frames = fit.frames[np.argsort(fit.times, kind="stable")]
+    missing = np.isnan(fit.series.points[frames]).any(axis=2)
+    gaps = missing & ~missing.all(axis=0)
+    longest = f"; the longest gap is {_count(_longest_run(gaps), 'frame')}"
+    return _share(gaps, gaps.size) + (longest if gaps.any() else "")
 
 
 def _time(time: object) -> str:
