@@ -1,6 +1,7 @@
 """The scikit-learn estimator."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,13 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
     knots : int or array-like, optional
         Fit an unpenalised spline on this many equally spaced knots, both ends included,
         or on these times and both ends.
+    adaptive : bool
+        Whether the smoothing may vary with time, with direction and from one factor of a
+        product to the next. It is then chosen by "loo", "gcv" or "blocks".
+    period : float or duration, optional
+        Fit a closed curve, on to which all cycles fold. It is a number in the unit of the
+        times or, for dates and durations, a duration such as ``"365.25D"``. Lambda counts
+        one period as [0, 1].
     loss : {"squared", "robust"}
         "robust" lowers the weights of outlying frames.
     missing : {"raise", "omit"}
@@ -68,9 +76,9 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
     Attributes
     ----------
     smoothing_ : float or None
-        Lambda; None with knots.
+        Lambda; None with knots. For an adaptive fit, that of the plain fit it began with.
     df_ : float
-        Trace of the smoother, for one coordinate.
+        Trace of the smoother, for one coordinate; their mean, if they differ.
     n_iter_ : int
     converged_ : bool
     cv_results_ : dict or None
@@ -99,6 +107,8 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         smoothing_candidates: Any = None,
         df: float | None = None,
         knots: Any = None,
+        adaptive: bool = False,
+        period: Any = None,
         loss: str = "squared",
         missing: str = "raise",
         n_intermediate: int | str = "auto",
@@ -113,6 +123,8 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         self.smoothing_candidates = smoothing_candidates
         self.df = df
         self.knots = knots
+        self.adaptive = adaptive
+        self.period = period
         self.loss = loss
         self.missing = missing
         self.n_intermediate = n_intermediate
@@ -140,7 +152,7 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         parameters = self.get_params(deep=False)
         options = Options(**{k: v for k, v in parameters.items() if k != "space"})
         record = Record.checked(self.space, X, y, weights, self.missing)
-        clock, data = record.observe(self.space)
+        clock, data = record.observe(self.space, self.period)
         folds = []
         if groups is not None and options.criterion is not None:
             known = options.criterion in ("loo", "refit")
@@ -150,15 +162,24 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         spline = options.first_spline(clock, len(np.unique(data.times)))
         solution = Solver(data, options, folds).solve(spline)
         fit, choice = solution.fit, solution.choice
-        problem, correlated = fit.problem, options.criterion == "blocks"
-        self._fit = Fitted(
-            self.space, record, clock, problem, fit.curve, solution.wild, correlated
+        # The solver may have rescaled the factors of a product.
+        problem, curve = (
+            replace(fit.problem, data=data),
+            replace(fit.curve, geometry=data.geometry),
         )
+        settings = (
+            solution.wild,
+            options.criterion == "blocks",
+            self.period,
+            solution.adaptation,
+        )
+        self._fit = Fitted(self.space, record, clock, problem, curve, *settings)
         self._cache: dict[str, Any] = {}
-        self.smoothing_ = problem.spline.smoothing
-        self.df_ = round(float(problem.channel_smoother.df.mean()), 9)
+        self.smoothing_ = choice.spline.smoothing
+        df = (solution.adaptation or fit.problem.channel_smoother).df
+        self.df_ = round(float(np.mean(df)), 9)
         self.n_parameters_ = data.geometry.dim * (self.df_ + 1)
-        self.n_iter_, self.converged_ = solution.n_iter, bool(fit.step <= self.tol)
+        self.n_iter_, self.converged_ = solution.n_iter, bool(solution.step <= self.tol)
         searched = {"smoothing": choice.tried, "score": choice.scores}
         self.cv_results_ = None if choice.tried is None else searched
         used = np.zeros(len(record.times))
@@ -167,7 +188,7 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         if not self.converged_:
             warnings.warn(
                 f"The fit did not converge in {self.n_iter_} iterations: the remaining "
-                f"step is {fit.step:.1e}, above tol={self.tol:g}. The best iterate is "
+                f"step is {solution.step:.1e}, above tol={self.tol:g}. The best iterate is "
                 "kept. Raise max_iter, or fit a more flexible curve (less smoothing, more "
                 "knots).",
                 ConvergenceWarning,
@@ -219,7 +240,8 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         """Return the curve at any times; past the data it follows a geodesic.
 
         Shapes come as representatives on one horizontal path, oriented like the earliest
-        observation. A single time gives a single point.
+        observation. With a period, each phase has one representative, so the orientation
+        may jump at the phase of that observation. A single time gives a single point.
 
         With ``return_std``, also return the standard error of each coordinate of the
         tangent vector at the prediction, in the shape of the points.
@@ -274,11 +296,11 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         placement is interpolated between the neighbouring observations.
         """
         fitted, record = self._fitted, self._fitted.record
-        times = fitted.clock.scale(record.times) if X is None else self._scaled(X)
-        fit = fitted.curve, fitted.data, record.points, fitted.problem.weights
-        return self._returned(
-            placed(*fit, times, X is None), record.times if X is None else X
-        )
+        if X is not None:
+            self._scaled(X)
+        data = record.times, record.points, fitted.data.rows, fitted.problem.weights
+        shapes = placed(fitted.curve, fitted.clock, *data, X)
+        return self._returned(shapes, record.times if X is None else X)
 
     @property
     def residuals_(self) -> Tensor:
@@ -315,4 +337,4 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
             )
         if "_fit" in state:
             state["_fit"], state["_cache"] = Fitted.restored(state["_fit"], version), {}
-        self.__dict__.update(state)
+        self.__dict__.update({"adaptive": False, "period": None, **state})

@@ -3,6 +3,8 @@
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 
 def is_count(value: Any, least: int) -> bool:
     """Tell whether a value is an integer of at least this size."""
@@ -13,7 +15,8 @@ def is_count(value: Any, least: int) -> bool:
 
 def is_amount(value: Any) -> bool:
     """Tell whether a value is a number from 0 to infinity."""
-    return isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0
+    is_real = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+    return is_real and float(value) >= 0
 
 
 def require(holds: bool, name: str, expected: str, value: Any) -> None:

@@ -1,6 +1,8 @@
 """Times of any kind, scaled to [0, 1] without losing the digits of large epochs."""
 
 import datetime
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Number
 from typing import Any
@@ -9,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.checks import is_amount, require
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.typing import Array
 
 _NANOSECONDS = 1e9
+_SAME_PHASE = 1e-9
 _PER_SECOND = {
     unit: 1000**n for n, unit in enumerate(["s", "ms", "us", "ns", "ps", "fs", "as"])
 }
@@ -88,6 +92,23 @@ def _split(values: Array) -> tuple[str, Array, Array]:
     return kind, seconds.astype(float), fine * (_NANOSECONDS / _PER_SECOND[unit])
 
 
+def _period_ticks(period: Any, kind: str) -> float:
+    """Return a period in the ticks of a clock for this kind of times."""
+    ticks = np.nan
+    if kind == "numbers":
+        expected = "a positive number in the unit of the times"
+        ticks = float(period) if is_amount(period) else ticks
+    else:
+        expected = f'a positive duration, as the times are {kind}: for a year, "365.25D"'
+        # A string without a unit would be read as nanoseconds.
+        has_unit = isinstance(period, str) and not re.fullmatch(r"[\d\s.eE+-]*", period)
+        if has_unit or _kind_of(period) == "durations":
+            with suppress(ValueError, OverflowError):
+                ticks = pd.Timedelta(period) / pd.Timedelta(1, "s") * _NANOSECONDS
+    require(bool(0 < ticks < np.inf), "period", expected, period)
+    return ticks
+
+
 @dataclass(frozen=True)
 class Clock:
     """The map from the user's times to [0, 1]."""
@@ -96,11 +117,15 @@ class Clock:
     coarse_origin: float
     fine_origin: float
     ticks: float
-    """The span of the data: in the user's unit, or in nanoseconds for dates."""
+    """The span of the data, or the period: in the user's unit, or else in nanoseconds."""
+    periodic: bool = False
 
     @classmethod
-    def spanning(cls, values: Array) -> "Clock":
-        """Return the clock that takes the earliest time to 0 and the latest to 1."""
+    def spanning(cls, values: Array, period: Any = None) -> "Clock":
+        """Return the clock that takes the earliest time to 0, and the latest to 1.
+
+        With a period, 1 is a period after the earliest time.
+        """
         if not len(values) or values.min() == values.max():
             raise ValueError(
                 "A curve needs at least two distinct times with usable observations; got "
@@ -109,15 +134,31 @@ class Clock:
         ends = values[[values.argmin(), values.argmax()]]
         kind, coarse, fine = _split(ends)
         origin = kind, float(coarse[0]), float(fine[0])
-        return cls(*origin, float(cls(*origin, 1.0).scale(ends)[1]))
+        if period is None:
+            return cls(*origin, float(cls(*origin, 1.0).scale(ends)[1]))
+        clock = cls(*origin, _period_ticks(period, kind), True)
+        if np.ptp(clock.scale(values)) < _SAME_PHASE:
+            raise ValueError(
+                f"With period={period!r} all observations fall on one phase, so they say "
+                "nothing of the rest of the cycle. Check the period and its unit."
+            )
+        return clock
 
     @property
     def span(self) -> float:
-        """The span of the data in the user's unit, which is the second for dates."""
+        """The span or the period in the user's unit, which is the second for dates."""
         return self.ticks if self.kind == "numbers" else self.ticks / _NANOSECONDS
 
     def scale(self, times: Any) -> Array:
-        """Return the scaled times, shape=[n]."""
+        """Return the scaled times, shape=[n]; those of a period are folded into [0, 1)."""
+        scaled = self.elapsed(times)
+        if not self.periodic:
+            return scaled
+        phases = scaled % 1.0
+        return np.where(phases > 1 - _SAME_PHASE, 0.0, phases)
+
+    def elapsed(self, times: Any) -> Array:
+        """Return the times since the earliest observation, in spans or in periods."""
         values = time_array(times)
         if not len(values):
             return values

@@ -11,6 +11,7 @@ from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._fitting.loop import Grid, Problem, Unwrapping
 from geomstats_splines._fitting.options import Spline
 from geomstats_splines._manifolds.record import Record
+from geomstats_splines._smoothing.directions import Adaptation
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.observations import Observations
@@ -21,11 +22,11 @@ def _plain(value: Any, *without: str) -> dict[str, Any]:
 
 
 def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
-    """Migrate a fit from when splines were only linear or cubic."""
+    """Migrate a fit from when splines were open, plain, and linear or cubic."""
     spline, curve = dict(stored["spline"]), dict(stored["curve"])
     spline["order"], slopes = 1 + spline.pop("cubic"), curve.pop("slopes")
     curve["rates"] = [] if slopes is None else [slopes]
-    return {**stored, "spline": spline, "curve": curve}
+    return {**stored, "spline": spline, "curve": curve, "period": None, "adaptation": None}
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Fitted:
     wild: Array
     correlated: bool
     """Whether the user said that neighbouring frames share their noise."""
+    period: Any
+    adaptation: Adaptation | None
 
     @property
     def geometry(self) -> Geometry:
@@ -85,6 +88,8 @@ class Fitted:
             "curve": _plain(self.curve, "geometry"),
             "wild": self.wild,
             "correlated": self.correlated,
+            "period": self.period,
+            "adaptation": self.adaptation and _plain(self.adaptation),
         }
 
     @classmethod
@@ -93,10 +98,10 @@ class Fitted:
         if version == 1:
             stored = _from_format_1(stored)
         space, record = stored["space"], Record(**stored["record"])
-        clock, data = record.observe(space)
+        clock, data = record.observe(space, stored["period"])
         spline, grid = Spline(**stored["spline"]), Grid(**stored["grid"])
         problem = Problem(data, stored["anchor"], spline, stored["weights"], grid)
         curve = Curve(data.geometry, **stored["curve"])
-        return cls(
-            space, record, clock, problem, curve, stored["wild"], stored["correlated"]
-        )
+        adaptation = stored["adaptation"] and Adaptation(**stored["adaptation"])
+        settings = stored["wild"], stored["correlated"], stored["period"], adaptation
+        return cls(space, record, clock, problem, curve, *settings)

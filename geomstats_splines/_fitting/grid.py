@@ -7,6 +7,7 @@ import numpy as np
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Grid, Iterate
+from geomstats_splines._fitting.options import Spline
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.geometry import Geometry
 
@@ -19,15 +20,15 @@ _ERROR_FACTOR = 6.0
 _MOST_PARTS = 64
 
 
-def data_grid(times: Array, knots: Array | None) -> Grid:
+def data_grid(times: Array, spline: Spline) -> Grid:
     """Return a node for each knot and each distinct time; all but equal times share one."""
-    gaps = np.diff(times)
-    least = max(1e-6 * np.quantile(gaps[gaps > 0], 0.75), 1e-13)
+    gaps, knots = np.diff(times), spline.knots
+    least = max(1e-6 * np.quantile(gaps[gaps > 0], 0.75), 1e-9 if spline.closed else 1e-13)
     is_new = np.concatenate([[True], gaps > least])
     distinct = times[is_new]
     nodes = np.cumsum(is_new) - 1
     if knots is None:
-        return Grid(distinct, nodes)
+        return Grid(np.append(distinct, 1.0) if spline.closed else distinct, nodes)
     inner = knots[1:-1]
     after = np.clip(np.searchsorted(distinct, inner), 1, len(distinct) - 1)
     apart = np.minimum(inner - distinct[after - 1], distinct[after] - inner) > 1e-13

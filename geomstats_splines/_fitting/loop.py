@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.observations import Observations
 from geomstats_splines._unwrapping.rolling import Rolling
+from geomstats_splines._unwrapping.seam import across_seam
 
 _NEAR = 0.3
 """Below this step, in units, the iteration is linear enough to accelerate."""
@@ -52,6 +53,8 @@ class Problem:
 
     def unwrap(self, nodes: Array) -> Unwrapping:
         """Roll along the nodes, and unwrap the observations."""
+        if self.spline.closed:
+            nodes = np.concatenate([nodes[:-1], nodes[:1]])
         rolling = self.data.geometry.roll(nodes, self.anchor)
         logs = self.data.logs(rolling.nodes[self.grid.nodes])
         offsets = rolling.coordinates(logs, self.grid.nodes)
@@ -65,8 +68,13 @@ class Problem:
 
     def series(self, base: Unwrapping) -> Series:
         """Return the unwrapped data, with what was not seen lying on the base path."""
-        weights = self.weights[:, None]
-        return Series(self.grid.times, base.rolling, self.grid.nodes, weights, base.offsets)
+        grid, weights, rolling = self.grid, self.weights[:, None], base.rolling
+        seam = (
+            partial(across_seam, self.data.geometry, rolling)
+            if self.spline.closed
+            else None
+        )
+        return Series(grid.times, rolling, grid.nodes, weights, base.offsets, seam)
 
     def channels(self, base: Unwrapping) -> Series:
         """Return the unwrapped data, without what was not seen."""

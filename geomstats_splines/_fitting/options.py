@@ -10,6 +10,7 @@ from geomstats_splines._base.checks import is_amount, is_count, require, require
 from geomstats_splines._base.limits import MAX_KNOTS
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.closed import ClosedSmoother
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.regression import RegressionSmoother
 from geomstats_splines._smoothing.smoother import Smoother
@@ -31,12 +32,30 @@ class Spline:
     """Of the derivative that is kept small: 1, 2 or 3 for linear, cubic or quintic."""
     smoothing: float | None = None
     knots: Array | None = None
+    closed: bool = False
+    profile: Array | None = None
+    """A factor of ``smoothing`` in each gap between nodes, shape=[n_nodes - 1, 1]."""
+
+    @property
+    def kind(self) -> type[PenalisedSmoother]:
+        """The class of the penalised smoother."""
+        return ClosedSmoother if self.closed else PenalisedSmoother
+
+    @property
+    def least_df(self) -> int:
+        """The degrees of freedom that are not penalised."""
+        if self.knots is not None:
+            return len(self.knots) + 2 * self.order - 2
+        return self.kind.least_df(self.order)
 
     def smoother(self, times: Array, weights: Array) -> Smoother:
         """Return the smoother for these nodes and their weights."""
         if self.knots is not None:
             return RegressionSmoother(times, weights, self.knots, self.order)
-        return PenalisedSmoother(times, weights, self.smoothing, self.order)
+        smoothing = (
+            self.smoothing if self.profile is None else self.profile * self.smoothing
+        )
+        return self.kind(times, weights, smoothing, self.order)
 
 
 @dataclass(frozen=True)
@@ -48,6 +67,8 @@ class Options:
     smoothing_candidates: Any
     df: Any
     knots: Any
+    adaptive: bool
+    period: Any
     loss: str
     missing: str
     n_intermediate: Any
@@ -75,6 +96,12 @@ class Options:
             given = self.smoothing_candidates
             listed = np.ndim(given) == 1 and len(given) > 0 and all(map(is_amount, given))
             require(listed, "smoothing_candidates", "numbers from 0 to infinity", given)
+        require(
+            isinstance(self.adaptive, bool | np.bool_),
+            "adaptive",
+            "True or False",
+            self.adaptive,
+        )
         self._check_conflicts()
 
     def _check_conflicts(self) -> None:
@@ -90,6 +117,26 @@ class Options:
             raise ValueError(
                 f"Both {given[0]} and {given[1]} fix the smoothness. Give only one."
             )
+        rule = f'smoothing="{self.criterion}"'
+        if self.adaptive and (given or self.criterion == "refit"):
+            raise ValueError(
+                f"adaptive=True does not go with {given[0] if given else rule}, since it "
+                'chooses its own smoothing. Use smoothing="loo", "gcv" or "blocks" alone.'
+            )
+        if self.period is None:
+            return
+        for name, holds, remedy in (
+            ('spline="geodesic"', self.spline == "geodesic", "Use df or smoothing."),
+            ("knots", self.knots is not None, "Use df or smoothing."),
+            ("adaptive=True", self.adaptive, "Leave one of them out."),
+            (
+                rule,
+                self.criterion == "blocks",
+                "Pass each cycle's number as groups to fit.",
+            ),
+        ):
+            if holds:
+                raise ValueError(f"A period does not go with {name}. {remedy}")
 
     @property
     def criterion(self) -> str | None:
@@ -99,14 +146,15 @@ class Options:
 
     def first_spline(self, clock: Clock, n_times: int) -> Spline:
         """Return the spline; its smoothing is None if that remains to be found."""
-        order = min(_ORDERS[self.spline], n_times)
+        order = (
+            _ORDERS[self.spline] if clock.periodic else min(_ORDERS[self.spline], n_times)
+        )
         if self.spline == "geodesic":
             return Spline(order, np.inf)
         if self.knots is not None:
             return Spline(order, knots=self._scaled_knots(clock))
-        return Spline(
-            order, None if isinstance(self.smoothing, str) else float(self.smoothing)
-        )
+        smoothing = None if isinstance(self.smoothing, str) else float(self.smoothing)
+        return Spline(order, smoothing, closed=clock.periodic)
 
     def _scaled_knots(self, clock: Clock) -> Array:
         expected = f"a count from 2 to {MAX_KNOTS}, or at most that many times"

@@ -18,6 +18,8 @@ from geomstats_splines._fitting.grid import (
 from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping, iterate
 from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.tuning import Choice, choose
+from geomstats_splines._smoothing.directions import Adaptation, adapt
+from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.observations import Observations
@@ -30,6 +32,7 @@ _SLOW, _LARGE_RESIDUAL = 7, 0.3
 
 _MOST_HALVINGS = 3
 _MOST_ROUNDS = 10
+_FEWEST_TO_ADAPT, _MOST_ADAPTATIONS, _FAR_OFF = 8, 3, 0.15
 _SETTLED_RATIO = 1.3
 _SETTLED_TRUST = 0.05
 
@@ -43,12 +46,17 @@ class Solution:
     n_iter: int
     wild: Array
     """The intervals on which the curve swings out too far to be resolved, shape=[n, 2]."""
+    step: float
+    """How far the iteration was from its fixed point."""
+    adaptation: Adaptation | None = None
 
 
 class Solver:
     """Runs the rounds of one fit, within one budget of iterations."""
 
     def __init__(self, data: Observations, options: Options, folds: list[Array]) -> None:
+        if options.adaptive:
+            data = replace(data, geometry=data.geometry.balanced(data.points))
         self._data, self._options, self._folds = data, options, folds
         self._trust = np.ones(len(data.times))
         self._between = (
@@ -86,7 +94,47 @@ class Solver:
         if not needs.is_negligible and (is_far or self._n_iter - before > _SLOW):
             fit = self._confirm(fit, np.repeat(needs.wild, needs.parts))
         intervals = np.c_[coarse.times[:-1], coarse.times[1:]]
-        return Solution(fit, choice, self._n_iter, intervals[needs.wild])
+        solution = Solution(fit, choice, self._n_iter, intervals[needs.wild], fit.step)
+        return self._adapt(solution) if options.adaptive else solution
+
+    def _adapt(self, plain: Solution) -> Solution:
+        """Smooth the data adaptively, as they are unwrapped about the plain fit.
+
+        That is done again about the new curve if it lies far off, or if the weights or the
+        values of what was not seen depend on it.
+        """
+        fit, data, options = plain.fit, self._data, self._options
+        problem, base, geometry = fit.problem, fit.base, data.geometry
+        spline, is_robust = problem.spline, options.loss == "robust"
+        if len(np.unique(problem.grid.nodes[problem.weights > 0])) < _FEWEST_TO_ADAPT:
+            return plain
+        criterion = Criterion(str(options.criterion), spline.order, self._folds)
+        series, pilot = problem.completed(base), spline.smoothing or 0.0
+        for left in reversed(range(_MOST_ADAPTATIONS)):
+            jets, found = adapt(series, geometry.factors, geometry.dim, criterion, pilot)
+            profile = np.min(found.profiles * found.pooled, axis=1, keepdims=True)
+            problem = replace(
+                problem, spline=replace(spline, smoothing=1.0, profile=profile)
+            )
+            fit = Iterate(problem, base, jets)
+            is_far = np.mean(squared_norms(jets[0])) > (_FAR_OFF * geometry.unit) ** 2
+            is_first = left == _MOST_ADAPTATIONS - 1
+            if not (left and (is_far or (is_first and (is_robust or not data.seen.all())))):
+                break
+            base, before = problem.unwrap(fit.curve(problem.grid.times)), self._trust
+            if is_robust:
+                self._distrust(robust.trust(problem, base, before), problem.grid.nodes)
+                problem = replace(problem, weights=data.weights * self._trust)
+            if (
+                not is_far
+                and data.seen.all()
+                and np.abs(self._trust - before).max() < _SETTLED_TRUST
+            ):
+                break
+            series = problem.series(base)
+        start = np.zeros(len(found.noise), dtype=int)
+        found = replace(found, noise=fit.base.rolling.vectors(found.noise, start))
+        return replace(plain, fit=fit, adaptation=found)
 
     @property
     def _remaining(self) -> int:
@@ -117,11 +165,13 @@ class Solver:
     def _start(self, spline: Spline) -> tuple[Problem, Curve]:
         """Return the problem, and the piecewise geodesic through the trusted data."""
         data, options = self._data, self._options
-        data.check_channels(max(spline.order, 2))
+        data.check_channels(max(spline.least_df if spline.knots is None else 0, 2))
         geometry, points = data.geometry, data.whole()
-        grid = data_grid(data.times, spline.knots)
+        grid = data_grid(data.times, spline)
         check_grid_size(geometry, (len(grid.times) - 1) * (self._between + 1) + 1)
         geometry.check_neighbours(points, data.rows)
+        if spline.closed:
+            geometry.check_neighbours(points[[-1, 0]], data.rows[[-1, 0]])
         if options.loss == "robust":
             self._distrust(robust.first_trust(geometry, points), grid.nodes)
         trusted = np.flatnonzero(self._trust)
@@ -132,8 +182,9 @@ class Solver:
             if times[end] != grid.times[end]:
                 place = len(times) if end else 0
                 times = np.insert(times, place, grid.times[end])
-                corners = np.insert(corners, place, corners[end])
-        through = points if len(corners) == len(trusted) == len(points) else points[corners]
+                corners = np.insert(corners, place, corners[0 if spline.closed else end])
+        is_all = np.array_equal(corners, np.arange(len(points)))
+        through = points if is_all else points[corners]
         problem = Problem(
             data, points[corners[0]], spline, data.weights * self._trust, grid
         )

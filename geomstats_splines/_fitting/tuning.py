@@ -10,6 +10,7 @@ from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.refit import refit_scores
 from geomstats_splines._smoothing import selection
+from geomstats_splines._smoothing.chart import chart_of
 
 
 @dataclass(frozen=True)
@@ -40,23 +41,29 @@ def choose(
     count = int(np.count_nonzero(problem.weights))
     smoothing, tried, scores = spline.smoothing, None, None
     if options.df is not None:
-        smoothing = selection.smoothing_for_df(*layout, options.df, spline.order)
+        smoothing = selection.smoothing_for_df(
+            *layout, options.df, spline.order, spline.kind
+        )
     elif criterion is not None:
-        score = selection.scorer(series, spline.order, criterion, folds)
         if criterion == "refit":
             score = partial(refit_scores, problem, base.rolling.nodes, folds, options)
+        else:
+            rule = selection.Criterion(criterion, spline.order, folds, spline.kind)
+            score = partial(rule.scores, chart_of(series).series)
         negligible = (1e-11 * problem.data.geometry.unit) ** 2
         if options.smoothing_candidates is not None:
             tried = np.unique(np.array(list(options.smoothing_candidates), dtype=float))
             scores = (
-                score(tried) if n_times > max(spline.order, 2) else np.zeros(len(tried))
+                score(tried) if n_times > max(spline.least_df, 2) else np.zeros(len(tried))
             )
             smoothing = float(tried[selection.best_index(scores, negligible)])
-        elif n_times == max(spline.order, 2):
-            smoothing = np.inf if spline.order > 1 else 0.0
-        elif count == spline.order + 1:
+        elif n_times == max(spline.least_df, 2):
+            smoothing = np.inf if spline.least_df > 1 else 0.0
+        elif count == spline.least_df + 1:
             # Without one point every lambda gives the same curve, and score.
-            smoothing = selection.smoothing_for_df(*layout, count - 0.5, spline.order)
+            smoothing = selection.smoothing_for_df(
+                *layout, count - 0.5, spline.order, spline.kind
+            )
         else:
             smoothing, tried, scores = selection.search(
                 score, bounds, count, negligible, refine

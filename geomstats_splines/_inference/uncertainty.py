@@ -2,83 +2,48 @@
 
 Its covariance is a scalar function of time, which the smoother gives, times the covariance
 of the noise. Unless the space has a model of its own, that is a full matrix which is
-constant in a parallel frame.
+constant in a parallel frame. An adaptive fit has such a function for each direction.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
+from geomstats_splines._fitting.options import Spline
+from geomstats_splines._inference.frame_noise import FrameNoise
+from geomstats_splines._smoothing.correlation import long_run_ratio
+from geomstats_splines._smoothing.directions import Adaptation
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
-from geomstats_splines._smoothing.series import (
-    Series,
-    total_by_node,
-)
+from geomstats_splines._smoothing.series import Series
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._unwrapping.framed import transport_frames
 from geomstats_splines._unwrapping.noise import Noise
+from geomstats_splines._unwrapping.seam import Twist
 
 _VALUES_AT_ONCE = 2**21
-_MOST_CORRELATION = 0.95
+_MOST_DIRECTIONS = 32
 
 
-class _FrameNoise(Noise):
-    def __init__(self, fitted: Fitted, residuals: Array) -> None:
-        self._fitted = fitted
-        _, values, axes = np.linalg.svd(residuals, full_matrices=False)
-        self._root = values[:, None] * axes
-        self.values_per_point = len(values) * fitted.curve.nodes.shape[1]
+@dataclass(frozen=True)
+class _Term:
+    """An independent part of the fit's error: the noise, as a spline passes it on."""
 
-    def _factors(self, times: Array, points: Array) -> Array:
-        """Return tangent vectors whose outer products add up to the covariance."""
-        fitted, rolling = self._fitted, self._fitted.base.rolling
-        piece, rank = fitted.curve.piece_of(times), len(self._root)
-        pieces, which = np.unique(piece, return_inverse=True)
-        at = np.repeat(pieces, rank)
-        roots = rolling.from_start(np.tile(self._root, (len(pieces), 1))[:, None], at)
-        frames = rolling.vectors(roots[:, 0], at).reshape(len(pieces), rank, -1)[which]
-        base = rolling.nodes[piece]
-        return transport_frames(
-            fitted.geometry, frames, base, fitted.geometry.log(points, base)
-        )
-
-    def variances(self, times: Array, points: Array, factors: Array) -> Array:
-        vectors = self._factors(times, points) * np.sqrt(factors)[..., None]
-        count, rank, size = vectors.shape
-        base = np.repeat(points, rank, axis=0)
-        exported = self._fitted.geometry.export_vectors(vectors.reshape(-1, size), base)
-        return np.sum(
-            np.abs(exported.reshape(count, rank, *exported.shape[1:])) ** 2, axis=1
-        )
-
-    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
-        factors = self._factors(times, points)
-        return np.einsum("snr,nra->sna", draws[..., : factors.shape[1]], factors)
+    noise: Noise
+    spline: Spline
+    weights: Array
+    """At the nodes, for each of the noise's channels."""
+    width: int
+    """The white noises that each channel needs."""
 
 
-def _long_run_ratio(residuals: Array, variance: float) -> float:
-    """Return the long-run variance of AR(1) noise over the residuals' own variance.
-
-    Smoothing shrinks the residuals, but hardly their differences at short lags.
-    """
-    if len(residuals) < 4 or not variance > 0:
-        return 1.0
-    near, far = (np.mean((residuals[lag:] - residuals[:-lag]) ** 2) / 2 for lag in (1, 2))
-    correlation = np.clip(far / near - 1, 0.0, _MOST_CORRELATION)
-    return float(max(near * (1 + correlation) / (1 - correlation) ** 2 / variance, 1.0))
-
-
-def _scaled_residuals(fitted: Fitted) -> tuple[Array, Array]:
+def _scaled_residuals(fitted: Fitted, series: Series) -> tuple[Array, Array]:
     """Return residuals whose outer products add up to the noise's, and their nodes."""
-    problem, spline = fitted.problem, fitted.problem.spline
-    series = problem.channels(fitted.base)
-    free = (
-        spline.order if spline.knots is None else len(spline.knots) + 2 * spline.order - 2
-    )
-    if np.any(np.count_nonzero(series.weights, axis=0) <= free):
+    problem = fitted.problem
+    if np.any(np.count_nonzero(series.weights, axis=0) <= problem.spline.least_df):
         raise ValueError(
             "The curve must pass through all these observations, so they do not show "
             "how large the noise is. Standard errors and samples need more of them."
@@ -88,84 +53,124 @@ def _scaled_residuals(fitted: Fitted) -> tuple[Array, Array]:
     totals = np.sum(freedom * (series.weights > 0), axis=0)
     residuals = left_out * (freedom * np.sqrt(series.weights / totals))[..., None]
     used = series.weights.any(axis=1)
-    residuals = residuals[used]
+    residuals, nodes = residuals[used], series.nodes[used]
     if fitted.correlated:
-        # Neighbours in time are nodes, each of which may hold several subjects.
-        nodes = np.unique(series.nodes[used], return_inverse=True)[1]
-        weights = problem.weights[used]
-        shares = weights / np.bincount(nodes, weights)[nodes]
-        shares *= totals.sum() / np.count_nonzero(series.weights)
-        pooled = total_by_node(
-            residuals * np.sqrt(shares)[:, None, None], nodes, nodes[-1] + 1
-        )
-        residuals *= np.sqrt(_long_run_ratio(pooled, np.mean(residuals**2)))
-    return residuals, series.nodes[used]
+        flat = residuals.reshape(len(nodes), -1)
+        ratio = long_run_ratio(flat, nodes, problem.weights[used])
+        shrinkage = totals.sum() / np.count_nonzero(series.weights)
+        residuals *= np.sqrt(max(ratio * shrinkage, 1.0))
+    return residuals, nodes
 
 
-def _estimate_noise(fitted: Fitted) -> Noise:
-    residuals, nodes = _scaled_residuals(fitted)
-    rolling = fitted.base.rolling
+def _residual_term(fitted: Fitted, spline: Spline) -> _Term:
+    """Return the term of the noise that the residuals show."""
+    series, rolling = fitted.problem.channels(fitted.base), fitted.base.rolling
+    residuals, nodes = _scaled_residuals(fitted, series)
     vectors = fitted.data.residual_vectors(residuals, rolling, nodes)
-    own = fitted.geometry.noise(vectors, rolling.nodes)
-    return own or _FrameNoise(fitted, rolling.to_start(residuals, nodes)[:, 0])
+    weights = series.node_weights
+    if noise := fitted.geometry.noise(vectors, rolling.nodes):
+        if spline.closed:
+            noise.close()
+        return _Term(noise, spline, weights, vectors.shape[1] // weights.shape[1])
+    flat, twist = rolling.to_start(residuals, nodes)[:, 0], None
+    if spline.closed:
+        twist = Twist(series.around(np.eye(flat.shape[1]), False))
+        flat = twist(flat, series.times[nodes])
+    _, values, axes = np.linalg.svd(flat, full_matrices=False)
+    root = values[:, None] * axes
+    return _Term(FrameNoise(fitted.curve, rolling, root, twist), spline, weights, len(root))
+
+
+def _adaptive_terms(fitted: Fitted, found: Adaptation) -> Iterator[_Term]:
+    """Yield a term for the usual direction, if needed, and one for those that differ."""
+    problem, geometry, curve = fitted.problem, fitted.geometry, fitted.curve
+    rolling = geometry.roll(curve.nodes, problem.anchor)
+    root = rolling.coordinates(found.noise, np.zeros(len(found.noise), dtype=int))
+    chosen = np.arange(len(root))
+    if len(geometry.factors) == 1:
+        usual = replace(
+            problem.spline, smoothing=found.usual_smoothing, profile=found.profiles
+        )
+        term = _residual_term(fitted, usual)
+        if len(root) < geometry.dim or not isinstance(term.noise, FrameNoise):
+            yield term
+            excess = np.maximum(1 - found.usual_df / found.freedom, 0.0)
+            root, chosen = (
+                root * np.sqrt(excess)[:, None],
+                np.argsort(-excess)[:_MOST_DIRECTIONS],
+            )
+    profile = found.profiles[:, found.factors[chosen]] * found.smoothing[chosen]
+    spline = replace(problem.spline, smoothing=1.0, profile=profile)
+    yield _Term(
+        FrameNoise(curve, rolling, root[chosen]), spline, problem.smoother.weights, 1
+    )
 
 
 class Posterior:
     """Standard errors and draws of a fitted curve."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self._noise = fitted, _estimate_noise(fitted)
+        self._fitted = fitted
+        if fitted.adaptation is None:
+            self._terms = [_residual_term(fitted, fitted.problem.spline)]
+        else:
+            self._terms = list(_adaptive_terms(fitted, fitted.adaptation))
 
-    def _extended(self, times: Array) -> tuple[Array, Smoother]:
+    def _extended(self, term: _Term, times: Array) -> tuple[Array, Smoother]:
         """Return the nodes' times merged with these, and the smoother on them all."""
-        problem = self._fitted.problem
-        merged = np.union1d(problem.grid.times, times)
-        known = problem.channel_smoother.weights
-        weights = np.zeros((len(merged), known.shape[1]))
-        weights[np.searchsorted(merged, problem.grid.times)] = known
-        return merged, problem.spline.smoother(merged, weights)
-
-    def _parts(self, count: int, copies: int = 1) -> Iterator[slice]:
-        size = max(_VALUES_AT_ONCE // (self._noise.values_per_point * copies), 1)
-        return (slice(start, start + size) for start in range(0, count, size))
+        curve, spline = self._fitted.curve, term.spline
+        merged = np.union1d(curve.times, times)
+        weights = np.zeros((len(merged), term.weights.shape[1]))
+        weights[np.searchsorted(merged, curve.times)] = term.weights
+        if spline.profile is not None:
+            spline = replace(spline, profile=spline.profile[curve.piece_of(merged[:-1])])
+        return merged, spline.smoother(merged, weights)
 
     def std(self, times: Array, points: Array) -> Array:
         """Return the standard errors at the predictions, in the user's form."""
-        merged, smoother = self._extended(times)
-        factors = smoother.variance[np.searchsorted(merged, times)]
-        out = np.empty((len(times), *self._fitted.geometry.shape))
-        for part in self._parts(len(times)):
-            out[part] = self._noise.variances(times[part], points[part], factors[part])
+        out = np.zeros((len(times), *self._fitted.geometry.shape))
+        for term in self._terms:
+            merged, smoother = self._extended(term, times)
+            factors = smoother.variance[np.searchsorted(merged, times)]
+            for part in pieces(len(times), term.noise.values_per_point, _VALUES_AT_ONCE):
+                out[part] += term.noise.variances(times[part], points[part], factors[part])
         return np.sqrt(out)
+
+    def _errors(
+        self, term: _Term, times: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Return the errors of fits to draws from the prior, with new white noise."""
+        merged, smoother = self._extended(term, times)
+        weights, at = smoother.weights, np.searchsorted(merged, times)
+        spread = np.where(weights > 0, weights, np.inf)[..., None] ** -0.5
+        out = np.empty((count, len(times), term.width, weights.shape[1]))
+        for part in pieces(count, weights.size * term.width, _VALUES_AT_ONCE):
+            size = term.width * (part.stop - part.start)
+            noise = spread * rng.standard_normal((*weights.shape, size))
+            steps = np.zeros_like(noise[1:])
+            if isinstance(smoother, PenalisedSmoother):
+                steps = smoother.prior_steps(size, rng)
+            series = Series(merged, FlatPath(steps), np.arange(len(merged)), weights, noise)
+            errors = smoother.smooth(series)[0][at]
+            errors = errors.reshape(
+                len(at), weights.shape[1], term.width, size // term.width
+            )
+            out[part] = errors.transpose(3, 0, 2, 1)
+        return out.reshape(count, len(times), term.width * weights.shape[1])
 
     def sample(
         self, times: Array, points: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        """Draw curves, shape=[count, n, size].
-
-        A draw's offset is the error of the fit to a draw from the prior, with new noise.
-        """
-        merged, smoother = self._extended(times)
-        weights, size = smoother.weights, points.shape[1]
-        at = np.searchsorted(merged, times)
-        channels = weights.shape[1]
-        width, every = size // channels, np.arange(len(merged))
-        spread = np.where(weights > 0, weights, np.inf)[..., None] ** -0.5
-        out = np.empty((count, len(times), size))
-        batch = max(_VALUES_AT_ONCE // (len(merged) * size), 1)
-        for start in range(0, count, batch):
-            draws = out[start : start + batch]
-            noise = spread * rng.standard_normal((*weights.shape, width * len(draws)))
-            steps = np.zeros_like(noise[1:])
-            if isinstance(smoother, PenalisedSmoother):
-                steps = smoother.prior_draw(noise.shape[2], rng)[0, 1:]
-            series = Series(merged, FlatPath(steps), every, weights, noise)
-            errors = smoother.smooth(series)[0]
-            errors = errors[at].reshape(len(at), channels, width, len(draws))
-            draws[:] = errors.transpose(3, 0, 2, 1).reshape(draws.shape)
-        for part in self._parts(len(times), count // 8 + 1):
-            vectors = self._noise.vectors(times[part], points[part], out[:, part])
+        """Draw curves, shape=[count, n, size]."""
+        out = np.zeros((count, *points.shape))
+        for term in self._terms:
+            draws, size = self._errors(term, times, count, rng), term.noise.values_per_point
+            for part in pieces(len(times), size * (count // 8 + 1), _VALUES_AT_ONCE):
+                out[:, part] += term.noise.vectors(
+                    times[part], points[part], draws[:, part]
+                )
+        for part in pieces(len(times), count * points.shape[1], _VALUES_AT_ONCE):
             base = np.tile(points[part], (count, 1))
-            drawn = self._fitted.geometry.exp(vectors.reshape(base.shape), base)
-            out[:, part] = drawn.reshape(vectors.shape)
+            drawn = self._fitted.geometry.exp(out[:, part].reshape(base.shape), base)
+            out[:, part] = drawn.reshape(count, -1, points.shape[1])
         return out

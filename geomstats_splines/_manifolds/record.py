@@ -59,10 +59,11 @@ class Record:
             return PartlySeenShapes(geometry, *layout, parts, visible)
         return Observations(geometry, *layout, geometry.admit(points, rows))
 
-    def observe(self, space: Space) -> tuple[Clock, Observations]:
+    def observe(self, space: Space, period: Any = None) -> tuple[Clock, Observations]:
         """Return the clock and the observations of a fit: the rows of positive weight."""
         rows = np.flatnonzero(self.weights > 0)
-        clock = Clock.spanning(self.times[rows])
+        clock = Clock.spanning(self.times[rows], period)
+        rows = rows[np.argsort(self.times[rows], kind="stable")]
         rows = rows[np.argsort(clock.scale(self.times[rows]), kind="stable")]
         geometry = geometry_of(space, self._points(rows), rows)
         return clock, self.observations(rows, clock, geometry)

@@ -22,7 +22,7 @@ _DIFFUSE = 1e32
 _TOTAL = 1e100
 """The minors are scaled to this sum, which leaves them the range of floats to spread in."""
 
-_SQUARINGS = 14
+SQUARINGS = 16
 """A closed filter runs round two to this power of laps."""
 
 _WIDE = 1000
@@ -157,7 +157,7 @@ class _Minors:
                 stretches = _side_by_side(part, min(length, len(part)))
                 for transfer in self._transfers(stretches, width):
                     lap = product(transfer, lap)
-        for _ in range(_SQUARINGS):
+        for _ in range(SQUARINGS):
             lap = product(lap, lap)
         return lap.sum(axis=2).T
 

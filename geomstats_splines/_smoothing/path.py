@@ -1,6 +1,7 @@
 """Polygons, and the linear recursions that run along them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import factorial
 
@@ -9,6 +10,12 @@ from scipy.linalg.lapack import dtbtrs
 
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
+
+Carrier = Callable[[Array], None]
+"""Transports contiguous vectors, shape=[count, size], across one segment in place."""
+
+_WIDE = 40
+"""From this many columns on, a product at each node is faster than a banded solver."""
 
 
 def extrapolated(state: Array, gaps: Array) -> Array:
@@ -51,6 +58,14 @@ class Recursion:
             system[row, 0], system[row, row] = -pull, 1.0
         return extrapolated(system, self.gaps[part, None])
 
+    def systems(self, parts: list[slice]) -> Iterator[Array]:
+        """Yield the maps for consecutive parts of one length, making many at a time."""
+        length = parts[0].stop
+        for group in pieces(len(parts), length * self.gains.shape[1] * self.order**2):
+            system = self.system(slice(parts[group][0].start, parts[group][-1].stop))
+            for first in range(0, system.shape[2], length):
+                yield system[:, :, first : first + length]
+
 
 class Path(ABC):
     """A polygon whose neighbouring nodes' coordinates differ by a linear isometry."""
@@ -86,6 +101,17 @@ class Path(ABC):
     def from_start(self, vectors: Array, nodes: Array) -> Array:
         """Undo `to_start`."""
 
+    def project(self, vectors: Array, nodes: Array, fields: Array) -> Array:
+        """Return the products of vectors at the given nodes with parallel fields.
+
+        The fields, shape=[n_fields, n_coordinates], are given at the first node.
+        """
+        return self.to_start(vectors, nodes) @ fields.T
+
+    def spread(self, coefficients: Array, nodes: Array, fields: Array) -> Array:
+        """Return combinations of parallel fields at the given nodes."""
+        return self.from_start(coefficients @ fields, nodes)
+
     def ahead(self, part: slice, reverse: bool) -> Array:
         """Return some of the steps of a run, each in the coordinates that it leaves."""
         return -self.arrivals[::-1][part] if reverse else self.steps[part]
@@ -94,6 +120,48 @@ class Path(ABC):
         """Return the nodes, in the coordinates of the first and relative to it."""
         steps = self.to_start(self.steps, np.arange(len(self.steps)))
         return np.concatenate([np.zeros_like(steps[:1]), np.cumsum(steps, axis=0)])
+
+    def _scan_by_node(
+        self,
+        recursion: Recursion,
+        offsets: Array,
+        start: Array,
+        read: Array,
+        out: Array,
+        carriers: Iterator[Carrier] | None = None,
+    ) -> Array:
+        """Do as `scan` for one channel, by a product of matrices at each node."""
+        order, batch, width = start.shape
+        rows, each = order * batch, np.arange(batch)
+        parts = list(pieces(len(offsets) - 1, (rows + 2) * max(width, rows)))
+        # A node's slot holds its states, its offset and the step ahead.
+        slots = np.empty((parts[0].stop + 1, rows + 2, width))
+        states = slots[:, :rows].reshape(-1, batch, order, width)
+        mixes = np.zeros((parts[0].stop, batch, order, rows + 2))
+        own = each[:, None], order * each[:, None] + np.arange(order)
+        states[0], mixes[:, :, 0, -1] = start.swapaxes(0, 1), -1.0
+        views = list(
+            zip(mixes.reshape(-1, rows, rows + 2), slots, slots[1:, :rows], strict=False)
+        )
+        read, out = read.transpose(2, 3, 0, 1), out.transpose(1, 2, 0, 3)
+        out[0] += read[0] @ states[0]
+        for part, system in zip(parts, recursion.systems(parts), strict=True):
+            count, reached = part.stop - part.start, slice(part.start + 1, part.stop + 1)
+            mixes[:count, own[0], :, own[1]] = system[:, :-1].transpose(3, 1, 2, 0)
+            mixes[:count, :, :, -2] = system[:, -1].transpose(1, 2, 0)
+            slots[:count, -2:-1] = offsets[part]
+            slots[:count, -1:] = self.ahead(part, recursion.reverse)
+            if carriers is None:
+                for mix, slot, following in views[:count]:
+                    mix.dot(slot, following)
+            else:
+                for (mix, slot, following), carry in zip(
+                    views[:count], carriers, strict=False
+                ):
+                    carry(mix.dot(slot, following))
+            out[reached] += np.ascontiguousarray(read[reached]) @ states[1 : count + 1]
+            states[0] = states[count]
+        return states[0].swapaxes(0, 1).copy()
 
 
 def solve_recursion(matrices: Array, drive: Array) -> Array:
@@ -128,6 +196,8 @@ class FlatPath(Path):
     ) -> Array:
         """Solve the recursion piece by piece, with time as the fastest axis."""
         order, batch, width = start.shape
+        if offsets.shape[1] == 1 and batch <= 16 and batch * width >= _WIDE and width > 4:
+            return self._scan_by_node(recursion, offsets, start, read, out)
         out[:, 0] += np.einsum("rpb,pbd->rbd", read[:, :, 0], start)
         for part in pieces(len(offsets) - 1, min(start.size, 2**12), 2**17):
             system, count = recursion.system(part), part.stop - part.start

@@ -68,6 +68,12 @@ class PenalisedSmoother(Smoother):
         forward, backward = self._covariances[0], self._covariances[1].at(np.s_[::-1])
         self.precision, self._read, self._tilt = _fused(forward, backward)
         self.precision *= self._scale
+        self._fused_precision = self.precision
+
+    @classmethod
+    def least_df(cls, order: int) -> int:
+        """Return the degrees of freedom that no lambda takes away."""
+        return 1 if cls._closed else order
 
     def _runs(self, series: Series) -> Iterator[tuple[Recursion, Array, Array]]:
         """Yield each filter with its offsets, and the state that it starts from."""
@@ -90,15 +96,11 @@ class PenalisedSmoother(Smoother):
 
     @cached_property
     def _smoothing_maps(self) -> tuple[Array, Array]:
-        precision = self._open_precision
+        precision = self._fused_precision
         variance = 1 / (precision + self.weights)
         read = self._read[:, :1] * (self._tilt * (precision * variance))[:, None]
         read[:, 1:] += self._read[:, 1:]
         return read, self._tilt * (self.weights * variance)
-
-    @property
-    def _open_precision(self) -> Array:
-        return self.precision
 
     def smooth(self, series: Series) -> Array:
         """Return the fit's offsets from the nodes and its first p - 1 derivatives."""
@@ -135,7 +137,7 @@ class PenalisedSmoother(Smoother):
             fit[::way] += side[0, ..., None] * (position[::way][edge] - position[::way])
         return fit
 
-    def prior_draw(self, n_coordinates: int, rng: np.random.Generator) -> Array:
+    def _prior_jets(self, n_coordinates: int, rng: np.random.Generator) -> Array:
         """Draw the process whose posterior mean this is, shape=[p, n_nodes, batch, ...].
 
         In place of its values come its steps from the node before.
@@ -150,6 +152,10 @@ class PenalisedSmoother(Smoother):
             steps = drift + kicks[row] * gaps ** (order - row - 0.5)
             draw[row, 1:] = np.cumsum(steps, axis=0) if row else steps
         return draw
+
+    def prior_steps(self, n_coordinates: int, rng: np.random.Generator) -> Array:
+        """Draw the steps between nodes of the process whose posterior mean this is."""
+        return self._prior_jets(n_coordinates, rng)[0, 1:]
 
 
 def _windows(values: Array, edge: Array) -> Array:

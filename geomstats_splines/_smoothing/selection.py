@@ -1,12 +1,13 @@
 """Scores of lambda, and the search for the best."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series, squared_norms
@@ -14,7 +15,9 @@ from geomstats_splines._smoothing.series import Series, squared_norms
 Scores = Callable[[Array], Array]
 """Maps values of lambda to their scores."""
 
-_BATCH = 8
+_BATCH, _AT_ONCE = 16, 2**22
+"""The most values of lambda that are scored together, and the most numbers in them."""
+
 _EVIDENCE = 12.0
 _COARSE = 16
 _FINE = np.array([-0.8, -0.6, -0.4, -0.2, 0.2, 0.4, 0.6, 0.8])
@@ -48,9 +51,11 @@ def search_range(times: Array, weights: Array, order: int) -> Range:
     return Range(low, safe, np.log10(totals.sum() * 100.0 ** (2 - order)))
 
 
-def smoothing_for_df(times: Array, weights: Array, df: float, order: int) -> float:
+def smoothing_for_df(
+    times: Array, weights: Array, df: float, order: int, kind: type[PenalisedSmoother]
+) -> float:
     """Return the lambda whose smoother has this trace, averaged over the channels."""
-    least, most = order, np.count_nonzero(weights, axis=0).mean()
+    least, most = kind.least_df(order), np.count_nonzero(weights, axis=0).mean()
     if not least <= df <= most:
         raise ValueError(
             f"df must lie between {least} and the number of distinct times with usable "
@@ -58,7 +63,7 @@ def smoothing_for_df(times: Array, weights: Array, df: float, order: int) -> flo
         )
 
     def excess(exponent: float) -> float:
-        return PenalisedSmoother(times, weights, 10**exponent, order).df.mean() - df
+        return kind(times, weights, 10**exponent, order).df.mean() - df
 
     low, _, high = search_range(times, weights, order)
     low, high = low - 30, high + 10
@@ -69,53 +74,68 @@ def smoothing_for_df(times: Array, weights: Array, df: float, order: int) -> flo
     return 10 ** brentq(excess, low, high, xtol=1e-10)
 
 
-def block_margin(n_times: int) -> int:
-    """Return how many neighbours on each side a block leaves out."""
-    return min(round(n_times ** (1 / 3)), max(n_times - 4, 0) // 4)
+def block_margin(observed: Array) -> int:
+    """Return how many nodes on each side a block leaves out, given which have data."""
+    n_times = int(observed.sum())
+    margin = min(round(n_times ** (1 / 3)), max(n_times - 4, 0) // 4)
+    return round(margin * (len(observed) - 1) / max(n_times - 1, 1))
 
 
-def scorer(series: Series, order: int, criterion: str, folds: Sequence[Array]) -> Scores:
-    """Return the mean squared prediction error as a function of lambda.
+@dataclass(frozen=True)
+class Criterion:
+    """A way to tell how well a smoother predicts observations that it has not seen."""
 
-    ``criterion`` is "loo", "gcv" or "blocks". If there are ``folds``, which are masks of
-    observations, each is left out in turn instead.
-    """
-    series = series.flattened()
-    weights = series.weights
-    n_channels = weights.shape[1]
+    name: str
+    """One of "loo", "gcv" and "blocks"."""
+    order: int
+    folds: Sequence[Array] = ()
+    """Masks of observations. If there are any, each is left out in turn instead."""
+    kind: type[PenalisedSmoother] = PenalisedSmoother
 
-    def mean(errors: Array) -> Array:
-        totals = np.sum(weights * errors, axis=0) * n_channels / weights.sum()
-        return totals if n_channels == 1 else totals.sum(keepdims=True)
+    def smoother(self, series: Series, smoothing: Any) -> PenalisedSmoother:
+        """Return the smoother of the series."""
+        return self.kind(series.times, series.node_weights, smoothing, self.order)
 
-    def smoother(data: Series, smoothing: Array) -> PenalisedSmoother:
-        return PenalisedSmoother(data.times, data.node_weights, smoothing, order)
+    def residuals(self, series: Series, smoothing: Any) -> Array:
+        """Return the errors of prediction, shape=[n, batch, n_coordinates]."""
+        if self.folds:
+            errors = np.zeros(1)
+            for fold in self.folds:
+                rest = replace(series, weights=series.weights * ~fold[:, None])
+                fit = self.smoother(rest, smoothing).smooth(rest)[0]
+                errors = errors + fold[:, None, None] * (series.offsets - fit[series.nodes])
+            return errors
+        smoother = self.smoother(series, smoothing)
+        if self.name == "blocks":
+            margin = block_margin(series.node_weights.max(axis=1) > 0)
+            fit = series.at_observations(smoother.predict_across_gaps(series, margin))
+            return np.subtract(series.offsets, fit, out=fit)
+        errors, precision = smoother.leave_one_out(series)
+        if self.name == "gcv":
+            seen, freedom = series.weights > 0, precision / (precision + series.weights)
+            errors *= (freedom * seen.sum(axis=0) / np.sum(freedom * seen, axis=0))[
+                ..., None
+            ]
+        return errors
 
-    def score(smoothing: Array) -> Array:
-        if folds:
-            total = np.zeros(len(smoothing))
-            for fold in folds:
-                rest = replace(series, weights=weights * ~fold[:, None])
-                fit = smoother(rest, smoothing).smooth(rest)[0]
-                errors = squared_norms(series.offsets - fit[series.nodes])
-                total += mean(errors * fold[:, None])
-            return total
-        if criterion == "blocks":
-            margin = block_margin(len(series.times))
-            fit = smoother(series, smoothing).predict_across_gaps(series, margin)
-            return mean(squared_norms(series.offsets - fit[series.nodes]))
-        errors, freedom = smoother(series, smoothing).leave_one_out_errors(series)
-        if criterion == "gcv":
-            seen = weights > 0
-            errors *= (freedom * seen.sum(axis=0) / np.sum(freedom * seen, axis=0)) ** 2
-        return mean(errors)
+    def totals(self, series: Series, smoothing: Any) -> Array:
+        """Return the weighted sums of the squared errors, shape=[batch]."""
+        return np.sum(
+            series.weights * squared_norms(self.residuals(series, smoothing)), axis=0
+        )
 
-    def scores(smoothing: Array) -> Array:
-        size = _BATCH if n_channels == 1 else 1
-        starts = range(0, len(smoothing), size)
-        return np.concatenate([score(smoothing[i : i + size]) for i in starts])
-
-    return scores
+    def scores(self, series: Series, smoothing: Array) -> Array:
+        """Return the mean squared error for each lambda, on a flat series."""
+        n_channels = series.weights.shape[1]
+        if n_channels > 1:
+            totals = np.array([self.totals(series, value).sum() for value in smoothing])
+        else:
+            size = max(series.offsets.size, 20 * len(series.times), _AT_ONCE // _BATCH)
+            parts = pieces(len(smoothing), size, _AT_ONCE)
+            totals = np.concatenate(
+                [self.totals(series, smoothing[part]) for part in parts]
+            )
+        return totals * n_channels / series.weights.sum()
 
 
 def best_index(scores: Array, negligible: float) -> int:

@@ -7,14 +7,15 @@ Arrays have the axes [node or observation, channel, coordinate]. Channels are in
 series with weights of their own; complete data has one.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.path import FlatPath, Path
+from geomstats_splines._smoothing.path import Path
 
 
 def total_by_node(values: Array, nodes: Array, n_nodes: int) -> Array:
@@ -27,6 +28,11 @@ def total_by_node(values: Array, nodes: Array, n_nodes: int) -> Array:
 def squared_norms(vectors: Array) -> Array:
     """Return the sums of squares along the last axis."""
     return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def linear_seam(turn: Array) -> Callable[[Array, bool], Array]:
+    """Return the seam across which vectors, as rows, are multiplied by this rotation."""
+    return lambda vectors, reverse: vectors @ (turn.T if reverse else turn)
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,21 @@ class Series:
     """Shape=[n, n_channels]."""
     offsets: Array
     """Shape=[n, n_channels, n_coordinates]."""
+    seam: Callable[[Array, bool], Array] | None = None
+    """On a closed path, `across`; None if both ends have the same coordinates."""
+
+    def across(self, vectors: Array, reverse: bool) -> Array:
+        """Give vectors, shape=[count, size], at the last node the first one's coordinates.
+
+        With ``reverse``, do the opposite.
+        """
+        return vectors if self.seam is None else self.seam(vectors, reverse)
+
+    def around(self, vectors: Array, reverse: bool) -> Array:
+        """Carry vectors round a closed path, from its first node or back from its last."""
+        last = np.full(len(vectors), len(self.times) - 1)
+        carry = self.path.to_start if reverse else self.path.from_start
+        return self.across(carry(vectors[:, None], last)[:, 0], reverse)
 
     @cached_property
     def tied(self) -> bool:
@@ -75,9 +96,3 @@ class Series:
         """Return for each observation the value at its node."""
         one_each = len(self.nodes) == len(self.times) and not self.tied
         return values if one_each else values[self.nodes]
-
-    def flattened(self) -> "Series":
-        """Return the same series in the coordinates of the first node."""
-        steps = self.path.to_start(self.path.steps, np.arange(len(self.times) - 1))
-        offsets = self.path.to_start(self.offsets, self.nodes)
-        return replace(self, path=FlatPath(steps), offsets=offsets)

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.series import Series, squared_norms
+from geomstats_splines._smoothing.series import Series
 
 
 class Smoother(ABC):
@@ -60,8 +60,3 @@ class Smoother(ABC):
         residuals *= (precision / total)[..., None]
         residuals += pull[..., None] * (series.offsets - series.node_offsets[series.nodes])
         return residuals, total
-
-    def leave_one_out_errors(self, series: Series) -> tuple[Array, Array]:
-        """Return the squared norms of those residuals, and one minus the leverages."""
-        residuals, precision = self.leave_one_out(series)
-        return squared_norms(residuals), precision / (precision + series.weights)

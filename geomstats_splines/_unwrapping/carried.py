@@ -1,17 +1,15 @@
 """Rolling without a frame, for spaces on which transport changes a vector cheaply."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.path import Recursion
+from geomstats_splines._smoothing.path import Carrier, Recursion
 from geomstats_splines._unwrapping.rolling import Rolling
 
-Carrier = Callable[[Array], None]
-"""Transports contiguous vectors, shape=[count, size], across one segment in place."""
+__all__ = ["CarriedRolling", "Carrier"]
 
 
 class CarriedRolling(Rolling):
@@ -27,28 +25,9 @@ class CarriedRolling(Rolling):
     def scan(
         self, recursion: Recursion, offsets: Array, start: Array, read: Array, out: Array
     ) -> Array:
-        """Run one recursion node by node, carrying its state along the path."""
-        order, _, width = start.shape
-        parts = list(pieces(len(offsets) - 1, (order + 2) * width))
-        # A node's slot holds its state, its offset and the step ahead.
-        slots = np.empty((parts[0].stop + 1, order + 2, width))
-        mixes = np.zeros((parts[0].stop, order, order + 2))
-        slots[0, :order], mixes[:, 0, -1] = start[:, 0], -1.0
-        views = list(zip(mixes, slots, slots[1:, :order], strict=False))
+        """Run the recursion node by node, carrying its state along the path."""
         carriers = self.carriers(recursion.reverse)
-        read, out = read[..., 0].transpose(2, 0, 1), out[:, :, 0].swapaxes(0, 1)
-        out[0] += read[0] @ start[:, 0]
-        systems = recursion.system(slice(len(offsets) - 1))[..., 0].transpose(2, 0, 1)
-        for part in parts:
-            count, reached = part.stop - part.start, slice(part.start + 1, part.stop + 1)
-            mixes[:count, :, :-1] = systems[part]
-            slots[:count, -2:-1] = offsets[part]
-            slots[:count, -1:] = self.ahead(part, recursion.reverse)
-            for (mix, slot, following), carry in zip(views[:count], carriers, strict=False):
-                carry(mix.dot(slot, following))
-            out[reached] += read[reached] @ slots[1 : count + 1, :order]
-            slots[0, :order] = slots[count, :order]
-        return slots[0, :order, None].copy()
+        return self._scan_by_node(recursion, offsets, start, read, out, carriers)
 
     def to_start(self, vectors: Array, nodes: Array) -> Array:
         """Transport vectors at the given nodes, in increasing order, to the first."""
@@ -58,21 +37,42 @@ class CarriedRolling(Rolling):
         """Transport vectors from the first node to the given ones, in increasing order."""
         return self._sweep(vectors, nodes, reverse=False)
 
+    def project(self, vectors: Array, nodes: Array, fields: Array) -> Array:
+        """Return the products of vectors, in the order of their nodes, with the fields."""
+        products = np.empty((len(vectors), 1, len(fields)))
+        for here, frame in self._frames(nodes, fields):
+            vectors[here, 0].dot(frame.T, products[here, 0])
+        return products
+
+    def spread(self, coefficients: Array, nodes: Array, fields: Array) -> Array:
+        """Return combinations of the fields, at the given nodes in increasing order."""
+        vectors = np.empty((len(coefficients), 1, fields.shape[1]))
+        for here, frame in self._frames(nodes, fields):
+            coefficients[here, 0].dot(frame, vectors[here, 0])
+        return vectors
+
+    def _beyond(self, nodes: Array) -> list[int]:
+        return np.searchsorted(nodes, np.arange(len(self.nodes)), side="right").tolist()
+
+    def _frames(self, nodes: Array, fields: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield the positions that belong to each node, and the fields there."""
+        frame = np.array(self.tangent(fields, np.zeros(len(fields), dtype=int)), order="C")
+        beyond = self._beyond(nodes)
+        yield slice(beyond[0]), frame
+        for first, last, carry in zip(
+            beyond, beyond[1:], self.carriers(False), strict=False
+        ):
+            carry(frame)
+            yield slice(first, last), frame
+
     def _sweep(self, vectors: Array, nodes: Array, reverse: bool) -> Array:
         """Carry the vectors themselves or a whole frame, whichever is smaller."""
         width = vectors.shape[-1]
+        if len(vectors) > 2 * width:
+            return (self.project if reverse else self.spread)(vectors, nodes, np.eye(width))
         moved = np.array(vectors, order="C").reshape(len(vectors), width)
-        beyond = np.searchsorted(nodes, np.arange(len(self.nodes)), side="right")
-        if len(moved) <= 2 * width:
-            firsts = beyond[-2::-1] if reverse else beyond[:-1]
-            for first, carry in zip(firsts, self.carriers(reverse), strict=True):
-                if first < len(moved):
-                    carry(moved[first:])
-        else:
-            frame = np.ascontiguousarray(self.tangent(np.eye(width), np.zeros(width, int)))
-            for first, last, carry in zip(
-                beyond[:-1], beyond[1:], self.carriers(False), strict=True
-            ):
-                carry(frame)
-                moved[first:last] = moved[first:last] @ (frame.T if reverse else frame)
+        firsts = self._beyond(nodes)[:-1][:: -1 if reverse else 1]
+        for first, carry in zip(firsts, self.carriers(reverse), strict=True):
+            if first < len(moved):
+                carry(moved[first:])
         return moved.reshape(vectors.shape)

@@ -18,3 +18,6 @@ class Noise(ABC):
     @abstractmethod
     def vectors(self, times: Array, points: Array, draws: Array) -> Array:
         """Turn white noise, shape=[n_samples, n, size], into tangent vectors."""
+
+    def close(self) -> None:  # noqa: B027
+        """Prepare for a closed curve, on which periodic draws must give closed fields."""

@@ -3,8 +3,9 @@
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.shapes.layout import Layout
+from geomstats_splines._manifolds.shapes.layout import Layout, best_rotations
 from geomstats_splines._unwrapping.noise import Noise
+from geomstats_splines._unwrapping.seam import Twist
 
 
 class LandmarkNoise(Noise):
@@ -12,6 +13,7 @@ class LandmarkNoise(Noise):
 
     def __init__(self, layout: Layout, nodes: Array, squares: Array) -> None:
         self._layout, self.values_per_point = layout, 8 * nodes.shape[1]
+        self._ends, self._twist = nodes[[0, -1]], Twist(np.eye(layout.m))
         # Alignment spreads each landmark's noise over the others: undo that.
         few = nodes[np.unique(np.linspace(0, len(nodes) - 1, 12).astype(int))]
         normals = layout.normals(few)
@@ -38,8 +40,15 @@ class LandmarkNoise(Noise):
 
     def vectors(self, times: Array, points: Array, draws: Array) -> Array:
         """Scale the draws for each landmark, and make them horizontal."""
+        landmarks = draws.reshape(*draws.shape[:2], self._layout.m, -1).swapaxes(2, 3)
+        draws = self._twist(landmarks, -times[:, None]).swapaxes(2, 3).reshape(draws.shape)
         draws = draws * np.tile(np.sqrt(self._variances), self._layout.m)
         normals = self._layout.normals(points)
         return draws - np.einsum(
             "snr,nra->sna", np.einsum("sna,nra->snr", draws, normals), normals
         )
+
+    def close(self) -> None:
+        """Turn the draws as the path's orientation turns in a period."""
+        first, last = self._ends[:, None]
+        self._twist = Twist(best_rotations(self._layout.cross(last, first))[0])

@@ -21,7 +21,7 @@ from geomstats_splines._manifolds.shapes.layout import (
     visible_landmarks,
 )
 from geomstats_splines._smoothing.path import FlatPath
-from geomstats_splines._smoothing.series import Series, squared_norms
+from geomstats_splines._smoothing.series import Series, linear_seam, squared_norms
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._unwrapping.observations import Observations
 from geomstats_splines._unwrapping.rolling import Rolling
@@ -124,10 +124,23 @@ class PartlySeenShapes(Observations):
         gaps = np.diff(series.times)[:, None, None]
         bends = by_landmark(rolling.steps, slice(-1)) / gaps
         bends[1:] -= (by_landmark(rolling.arrivals, slice(1, None)) / gaps)[:-1]
-        path = FlatPath(gaps * np.cumsum(bends, axis=0))
-        offsets = by_landmark(series.offsets, series.nodes)
-        weights = series.weights * self.visible
-        return replace(series, path=path, weights=weights, offsets=offsets)
+        velocities, seam = np.cumsum(bends, axis=0), None
+        if series.seam is not None:
+            turn = best_rotations(
+                self.geometry.cross(rolling.nodes[-1:], rolling.nodes[:1])
+            )[0]
+            arrival = by_landmark(rolling.arrivals[-1:], slice(-1, None))[0] / gaps[-1]
+            # A steady acceleration closes the velocity, and no periodic spline feels it.
+            middles = series.times[:-1, None, None] + gaps / 2
+            velocities += (arrival - velocities[-1]) * (middles - middles[0])
+            seam = linear_seam(turn)
+        offsets, weights = (
+            by_landmark(series.offsets, series.nodes),
+            series.weights * self.visible,
+        )
+        return Series(
+            series.times, FlatPath(gaps * velocities), series.nodes, weights, offsets, seam
+        )
 
     def completed(self, series: Series, rolling: Rolling, smoother: Smoother) -> Series:
         """Move each hidden landmark from the base path to its own smoothed track."""

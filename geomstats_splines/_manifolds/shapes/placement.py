@@ -1,7 +1,10 @@
 """Put fitted shapes back where the user's configurations are."""
 
+from typing import Any
+
 import numpy as np
 
+from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.shapes.layout import (
     Layout,
@@ -12,7 +15,7 @@ from geomstats_splines._manifolds.shapes.layout import (
 )
 from geomstats_splines._smoothing.series import total_by_node
 from geomstats_splines._unwrapping.curve import Curve
-from geomstats_splines._unwrapping.observations import Observations
+from geomstats_splines._unwrapping.seam import Twist
 
 
 def _poses(shapes: Array, points: Array, unit_size: bool) -> tuple[Array, Array, Array]:
@@ -37,27 +40,35 @@ def _blend(before: Array, after: Array, share: Array) -> Array:
     return best_rotations((1 - share) * before + share * after)
 
 
+def _on_one_path(curve: Curve, layout: Layout, times: Array, closed: bool) -> Array:
+    """Return the shapes on one horizontal path, which may turn from period to period."""
+    if not closed:
+        return layout.export(curve(times))
+    first, last = curve(np.array([0.0, 1.0]))[:, None]
+    twist, periods = Twist(best_rotations(layout.cross(first, last))[0]), np.floor(times)
+    return twist(layout.export(curve(times - periods)), periods[:, None])
+
+
 def placed(
     curve: Curve,
-    data: Observations,
-    raw: Array,
+    clock: Clock,
+    given: Array,
+    points: Array,
+    rows: Array,
     trusted: Array,
-    times: Array,
-    for_rows: bool,
+    at: Any,
 ) -> Array:
     """Return the fit in the user's coordinates.
 
     Parameters
     ----------
-    curve, data
-        The fit, and what it was fitted to.
-    raw : array, shape=[n_rows, k, m]
-        The user's configurations.
-    trusted : array, shape=[n]
-        The weights that the fit gave to the data.
-    times : array
-    for_rows : bool
-        Whether these are the times of the user's rows, each of which keeps its placement.
+    curve, clock
+    given, points : arrays
+        The user's times and configurations.
+    rows, trusted : arrays, shape=[n]
+        The rows that counted, and the weights that the fit gave them.
+    at : array-like or None
+        The user's times. With None, there is a shape for each row, placed on it.
     """
     geometry = curve.geometry
     if not isinstance(geometry, Layout):
@@ -65,19 +76,25 @@ def placed(
             "Only shapes and sizes-and-shapes lose their placement. On this space, "
             "predict gives the fit in the observations' own coordinates."
         )
-    shapes = geometry.export(curve(times))
-    observed = shapes[data.rows] if for_rows else geometry.export(curve(data.times))
-    turns, scales, shifts = _poses(observed, raw[data.rows], geometry.unit_size)
+    for_rows, row_times = at is None, clock.elapsed(given[rows])
+    times = clock.elapsed(given if for_rows else at)
+    shapes = _on_one_path(curve, geometry, times, clock.periodic)
+    observed = (
+        shapes[rows]
+        if for_rows
+        else _on_one_path(curve, geometry, row_times, clock.periodic)
+    )
+    turns, scales, shifts = _poses(observed, points[rows], geometry.unit_size)
 
     # A distrusted frame's placement is as doubtful as its shape.
     kept = trusted > 0
     own = np.zeros(len(times), dtype=bool)
-    own[data.rows[kept] if for_rows else []] = True
+    own[rows[kept] if for_rows else []] = True
     out = np.empty_like(shapes)
     if for_rows:
-        out[data.rows] = scales * observed @ turns + shifts
+        out[rows] = scales * observed @ turns + shifts
     if not own.all():
-        known, nodes = np.unique(data.times[kept], return_inverse=True)
+        known, nodes = np.unique(row_times[kept], return_inverse=True)
         weights = trusted[kept, None, None]
         total = total_by_node(weights, nodes, len(known))
         turns, scales, shifts = (

@@ -1,0 +1,98 @@
+"""A series in few flat coordinates, for work that passes over it many times."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.path import FlatPath, Path
+from geomstats_splines._smoothing.series import Series, linear_seam, squared_norms
+
+_MOST_EXACT = 256
+"""With more observations and more coordinates than this, some coordinates are sampled."""
+
+_SKETCH = 64
+
+
+@dataclass(frozen=True)
+class Chart:
+    """The coordinates of a series along orthonormal parallel fields.
+
+    They hold all of the data or else, after the fields along which the path moves, a
+    sample of the other directions, scaled so that sums of squares are right on average.
+    """
+
+    series: Series
+    path: Path
+    fields: Array | None = None
+    """At the first node; None if they are the axes themselves."""
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates before the sample."""
+        return self.series.offsets.shape[-1] if self.fields is None else len(self.fields)
+
+    def at_start(self, coordinates: Array) -> Array:
+        """Return the vectors at the first node that have these coordinates."""
+        return coordinates if self.fields is None else coordinates @ self.fields
+
+    def lifted(self, jets: Array) -> Array:
+        """Return the vectors that have coordinates of shape [p, n_nodes, width]."""
+        order, count, width = jets.shape
+        nodes = np.repeat(np.arange(count), order)
+        flat = jets.swapaxes(0, 1).reshape(-1, 1, width)
+        fields = np.eye(width) if self.fields is None else self.fields
+        if isinstance(self.path, FlatPath):
+            return self.at_start(jets)
+        return (
+            self.path.spread(flat, nodes, fields).reshape(count, order, -1).swapaxes(0, 1)
+        )
+
+
+def flattened(series: Series, fields: Array | None = None) -> Series:
+    """Return the series in the coordinates of the first node, or along these fields."""
+    path, n_steps = series.path, len(series.times) - 1
+    if isinstance(path, FlatPath) and fields is None:
+        return series
+    nodes = np.concatenate([np.arange(n_steps), series.nodes])
+    ranks = np.argsort(nodes, kind="stable")
+    places = np.argsort(ranks)
+    vectors = np.empty((len(nodes), *series.offsets.shape[1:]))
+    vectors[places[:n_steps]], vectors[places[n_steps:]] = path.steps, series.offsets
+    if fields is None:
+        vectors = path.to_start(vectors, nodes[ranks])
+    else:
+        vectors = path.project(vectors, nodes[ranks], fields)
+    steps, offsets = vectors[places[:n_steps]], vectors[places[n_steps:]]
+    seam = None
+    if series.seam is not None:
+        axes = np.eye(steps.shape[-1]) if fields is None else fields
+        axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
+        seam = linear_seam(series.around(axes, False) @ axes.T)
+    return replace(series, path=FlatPath(steps), offsets=offsets, seam=seam)
+
+
+def chart_of(series: Series) -> Chart:
+    """Return a chart whose cost is linear in both observations and coordinates."""
+    count, n_channels, width = series.offsets.shape
+    if n_channels > 1 or width <= min(2 * count, _MOST_EXACT):
+        return Chart(flattened(series), series.path)
+    if count > _MOST_EXACT:
+        return _sketch(series)
+    flat = flattened(series)
+    data = flat.path.unrolled()[flat.nodes, 0] + flat.offsets[:, 0]
+    fields = np.linalg.qr((data[1:] - data[0]).T)[0].T
+    return Chart(flattened(flat, fields), series.path, fields)
+
+
+def _sketch(series: Series) -> Chart:
+    path, width = series.path, series.offsets.shape[-1]
+    steps = path.steps
+    lengths = np.cumsum(np.sqrt(squared_norms(steps[:, 0])))
+    chosen = np.searchsorted(lengths, lengths[-1] * (np.arange(_SKETCH) + 0.5) / _SKETCH)
+    chosen = np.unique(chosen)
+    moving = path.to_start(steps[chosen], chosen)[:, 0]
+    others = np.random.default_rng(0).standard_normal((_SKETCH, width))
+    fields = np.linalg.qr(np.concatenate([moving, others]).T)[0].T
+    fields[len(moving) :] *= np.sqrt((width - len(moving)) / _SKETCH)
+    return Chart(flattened(series, fields), path, fields[: len(moving)])
