@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from geomstats_splines._analysis.comparison import compare_models
+    from geomstats_splines._analysis.groups import GroupComparison, compare_groups
     from geomstats_splines._analysis.many import fit_many
     from geomstats_splines._analysis.pca import (
         PathPCA,
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
         unrolled_pca,
     )
     from geomstats_splines._analysis.piecewise import PiecewiseGeodesic
+    from geomstats_splines._analysis.trajectory_pca import TrajectoryPCA
     from geomstats_splines._geometry.kendall import (
         HorizontalKendallMetric,
         KendallShapeSpace,
@@ -21,20 +23,25 @@ if TYPE_CHECKING:
         SizeAndShapeMetric,
         SizeAndShapeSpace,
     )
+    from geomstats_splines._motion.regressor import MotionRegressor
     from geomstats_splines._regressor import UnwrappingSplineRegressor
     from geomstats_splines._sized import SizedShapeRegressor
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GroupComparison",
     "HorizontalKendallMetric",
     "KendallShapeSpace",
+    "MotionRegressor",
     "PathPCA",
     "PiecewiseGeodesic",
     "SizeAndShapeMetric",
     "SizeAndShapeSpace",
     "SizedShapeRegressor",
+    "TrajectoryPCA",
     "UnwrappingSplineRegressor",
+    "compare_groups",
     "compare_models",
     "fit_many",
     "tangent_distortion",
@@ -44,15 +51,19 @@ __all__ = [
 
 # Names load on first use, so that `geomstats-splines --help` need not import geomstats.
 _HOMES = {
+    "GroupComparison": "_analysis.groups",
     "HorizontalKendallMetric": "_geometry.kendall",
     "KendallShapeSpace": "_geometry.kendall",
+    "MotionRegressor": "_motion.regressor",
     "PathPCA": "_analysis.pca",
     "PiecewiseGeodesic": "_analysis.piecewise",
     "SizeAndShapeMetric": "_geometry.size_and_shape",
     "SizeAndShapeSpace": "_geometry.size_and_shape",
     "SizedShapeRegressor": "_sized",
+    "TrajectoryPCA": "_analysis.trajectory_pca",
     "UnwrappingSplineRegressor": "_regressor",
     "compare_models": "_analysis.comparison",
+    "compare_groups": "_analysis.groups",
     "fit_many": "_analysis.many",
     "tangent_distortion": "_analysis.pca",
     "tangent_pca": "_analysis.pca",

@@ -32,6 +32,9 @@ _BLUR = 0.1
 _WIDEST = 0.12
 """The widest bandwidth of the fit that finds the directions."""
 
+_UNSEEN = 2.0
+"""The degrees of freedom that bands allow for motion too weak to be told from noise."""
+
 _MOST_STRONG = 16
 
 
@@ -123,8 +126,9 @@ class _Ladder:
 
     def _weigh(self, risks: Array) -> Array:
         """Return the share of each lambda in each direction."""
-        # Directions that are far weaker than noise makes them on average are all alike.
-        levels = np.log(np.maximum(self._strengths, 1.0 * self._split.dims[:, None] * self._noise))
+        # Directions that are weaker than noise makes the usual one are all alike.
+        usual = self._split.dims[:, None] * self._noise
+        levels = np.log(np.maximum(self._strengths, usual))
         window = np.exp(-0.5 * ((levels[:, :, None] - levels[:, None]) / _POOL) ** 2)
         pooled = (risks.swapaxes(0, 1) @ window).swapaxes(0, 1)
         scale = np.einsum("cd,cde->ce", self._noise, window) / window.sum(axis=1)
@@ -172,6 +176,11 @@ class _Ladder:
         roots[each, :, each] = (self._axes * np.sqrt(self._noise)[:, None]).swapaxes(1, 2)
         real = np.arange(split.width) < split.dims[:, None]
         every = np.append(freedom[real], np.repeat(outside, self._n_outside[:, 0]))
+        pooled = self._df[self._errors.sum(axis=2).argmin(axis=0), each]
+        freedom, usual = (
+            np.maximum(df, np.minimum(df + _UNSEEN, most))
+            for df, most in ((freedom, pooled[:, None]), (np.median(every), pooled[0]))
+        )
         return Adaptation(
             self._profiles,
             10**self._best,
@@ -180,8 +189,8 @@ class _Ladder:
             freedom[real],
             np.array([self._smoothing_for(freedom[c], c) for c in each])[real],
             float(every.mean()),
-            float(np.median(every)),
-            float(self._smoothing_for(np.median(every), 0)),
+            float(usual),
+            float(self._smoothing_for(usual, 0)),
         )
 
 

@@ -13,7 +13,7 @@ __all__ = ["CarriedRolling", "Carrier"]
 
 
 class CarriedRolling(Rolling):
-    """A path that carries vectors from node to node. Their coordinates are their entries.
+    """A path that carries vectors from node to node, each in its own coordinates.
 
     A subclass gives ``nodes``, ``steps``, ``arrivals``, `tangent` and `carriers`.
     """
@@ -56,7 +56,9 @@ class CarriedRolling(Rolling):
 
     def _frames(self, nodes: Array, fields: Array) -> Iterator[tuple[slice, Array]]:
         """Yield the positions that belong to each node, and the fields there."""
-        frame = np.array(self.tangent(fields, np.zeros(len(fields), dtype=int)), order="C")
+        start = np.zeros(len(fields), dtype=int)
+        frame = self.coordinates(self.tangent(self.vectors(fields, start), start), start)
+        frame = np.array(frame, order="C")
         beyond = self._beyond(nodes)
         yield slice(beyond[0]), frame
         for first, last, carry in zip(

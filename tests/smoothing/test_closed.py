@@ -13,7 +13,9 @@ from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
 
 COUNT = 24
 PHASES = np.arange(COUNT) / COUNT
-VALUES = np.sin(2 * np.pi * PHASES)[:, None] + np.random.default_rng(0).normal(0, 0.3, (COUNT, 2))
+VALUES = np.sin(2 * np.pi * PHASES)[:, None] + np.random.default_rng(0).normal(
+    0, 0.3, (COUNT, 2)
+)
 
 
 def flat(times=PHASES, values=VALUES, weights=None, period=1, **options):
@@ -25,7 +27,9 @@ def gains(spline, smoothing):
     cos = np.cos(2 * np.pi * PHASES)
     order = ["linear", "cubic", "quintic"].index(spline) + 1
     b_spline = [1, (2 + cos) / 3, (16 + 13 * cos + cos**2) / 30][order - 1]
-    return 1 / (1 + smoothing * COUNT ** (2 * order - 1) * (2 - 2 * cos) ** order / b_spline)
+    return 1 / (
+        1 + smoothing * COUNT ** (2 * order - 1) * (2 - 2 * cos) ** order / b_spline
+    )
 
 
 @pytest.mark.parametrize("spline", ["linear", "cubic", "quintic"])
@@ -42,28 +46,41 @@ def test_in_flat_space_it_is_the_closed_form(spline, smoothing):
 
 def test_the_limits_are_the_periodic_interpolant_and_the_mean():
     times = np.sort(np.random.default_rng(1).random(COUNT))
-    ring = CubicSpline(np.r_[times, times[0] + 1], VALUES[[*range(COUNT), 0]], bc_type="periodic")
+    ring = CubicSpline(
+        np.r_[times, times[0] + 1], VALUES[[*range(COUNT), 0]], bc_type="periodic"
+    )
     queries, model = np.linspace(-1, 2, 50), flat(times, smoothing=0)
     np.testing.assert_allclose(model.predict(queries), ring(queries), atol=1e-8)
     np.testing.assert_allclose(model.velocity(queries), ring(queries, 1), atol=1e-5)
-    np.testing.assert_allclose(flat(times, smoothing=np.inf).predict(0.3), VALUES.mean(0), atol=1e-7)
+    np.testing.assert_allclose(
+        flat(times, smoothing=np.inf).predict(0.3), VALUES.mean(0), atol=1e-7
+    )
     assert flat(times, df=1.5).df_ == pytest.approx(1.5)
 
 
 def test_cycles_of_dates_fold_on_to_one():
     days = np.arange(3 * COUNT)
-    dates, values = np.datetime64("2021-03-01") + days, np.r_[VALUES - 1, VALUES, VALUES + 1]
+    dates, values = (
+        np.datetime64("2021-03-01") + days,
+        np.r_[VALUES - 1, VALUES, VALUES + 1],
+    )
     once = flat(weights=np.full(COUNT, 3), smoothing=1e-4)
     for period in ("24D", np.timedelta64(24, "D"), datetime.timedelta(24)):
-        model = pickle.loads(pickle.dumps(flat(dates, values, period=period, smoothing=1e-4)))
+        model = pickle.loads(
+            pickle.dumps(flat(dates, values, period=period, smoothing=1e-4))
+        )
         np.testing.assert_allclose(model.predict(dates[30]), once.predict(0.25), atol=1e-9)
     np.testing.assert_allclose(model.velocity(dates[30]) * 86400 * 24, once.velocity(0.25))
 
 
 @pytest.mark.parametrize("smoothing", [1e-5, 1e-2])
 def test_a_small_circle_stays_one_although_transport_turns_vectors(smoothing):
-    ring = np.c_[0.8 * np.cos(2 * np.pi * PHASES), 0.8 * np.sin(2 * np.pi * PHASES), 0.6 + 0 * PHASES]
-    model = UnwrappingSplineRegressor(space_of("sphere"), period=1, smoothing=smoothing, tol=1e-10)
+    ring = np.c_[
+        0.8 * np.cos(2 * np.pi * PHASES), 0.8 * np.sin(2 * np.pi * PHASES), 0.6 + 0 * PHASES
+    ]
+    model = UnwrappingSplineRegressor(
+        space_of("sphere"), period=1, smoothing=smoothing, tol=1e-10
+    )
     model.fit(PHASES, ring)
     heights = model.predict(PHASES)[:, 2]
     assert np.ptp(heights) < 1e-8
@@ -81,18 +98,25 @@ def loop(name, times, noise, seed=0):
     return case.points(0.8 * waves / np.sqrt(a.size))
 
 
-@pytest.mark.parametrize("name", ["sphere", "own class", "so3", "spd affine", "product", "kendall 3d"])
+@pytest.mark.parametrize(
+    "name", ["sphere", "own class", "so3", "spd affine", "product", "kendall 3d"]
+)
 @pytest.mark.parametrize("smoothing", ["loo", 3e-3])
 def test_no_time_is_special(name, smoothing):
     points, queries = loop(name, PHASES, 0.1), np.array([0, 0.01, 0.4, 0.99])
     options = {"period": 1, "smoothing": smoothing, "n_intermediate": 1, "tol": 1e-9}
     first, second = (
-        UnwrappingSplineRegressor(space_of(name), **options).fit(PHASES + (start > PHASES), points)
+        UnwrappingSplineRegressor(space_of(name), **options).fit(
+            PHASES + (start > PHASES), points
+        )
         for start in (0, 0.4)
     )
     limit = 2e-3 if smoothing == "loo" else 1e-7
     assert distances(name, first.predict(queries), second.predict(queries)).max() < limit
-    errors = [np.linalg.norm(m.predict(queries, True)[1].reshape(4, -1), axis=1) for m in (first, second)]
+    errors = [
+        np.linalg.norm(m.predict(queries, True)[1].reshape(4, -1), axis=1)
+        for m in (first, second)
+    ]
     np.testing.assert_allclose(*errors, rtol=0.02)
     for rate in (first.velocity, first.acceleration):
         sizes = [np.linalg.norm(rate(t)) for t in (-1e-7, 1e-7)]
@@ -112,7 +136,9 @@ def test_bands_cover_the_truth_and_samples_agree_with_them(name):
     assert 0.9 < np.mean(hits) < 0.99
     draws = model.sample(PHASES[[0, 9]], 300, random_state=0)
     for at, drawn in zip([0, 9], draws.swapaxes(0, 1), strict=True):
-        np.testing.assert_allclose(metric_of(name).log(drawn, fit[at]).std(0), errors[at], rtol=0.25)
+        np.testing.assert_allclose(
+            metric_of(name).log(drawn, fit[at]).std(0), errors[at], rtol=0.25
+        )
 
 
 def test_hidden_landmarks_outliers_and_placement_work_across_the_seam():
@@ -121,7 +147,9 @@ def test_hidden_landmarks_outliers_and_placement_work_across_the_seam():
     points = truth + np.random.default_rng(0).normal(0, 0.002, truth.shape)
     points[(times % 1 < 0.07) | (times % 1 > 0.93), 2] = np.nan
     points[30] = points[30, ::-1]
-    model = UnwrappingSplineRegressor(KendallShapeSpace(5, 3), period=1, loss="robust", missing="omit")
+    model = UnwrappingSplineRegressor(
+        KendallShapeSpace(5, 3), period=1, loss="robust", missing="omit"
+    )
     model.fit(times, points)
     assert model.weights_[30] == 0
     np.testing.assert_allclose(model.fitted_configurations(), truth, atol=0.06)
@@ -136,7 +164,10 @@ def test_hidden_landmarks_outliers_and_placement_work_across_the_seam():
         ({"period": "1D"}, "period must be a positive number"),
         ({"period": np.timedelta64(1, "D")}, "period must be a positive number"),
         ({"period": 1 / COUNT}, "all observations fall on one phase"),
-        ({"times": np.datetime64("2020") + np.arange(COUNT), "period": 7}, "positive duration"),
+        (
+            {"times": np.datetime64("2020") + np.arange(COUNT), "period": 7},
+            "positive duration",
+        ),
         ({"knots": 4}, "does not go with knots"),
         ({"smoothing": "blocks"}, "groups"),
     ],
