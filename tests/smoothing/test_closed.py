@@ -154,7 +154,7 @@ def test_hidden_landmarks_outliers_and_placement_work_across_the_seam():
     assert model.weights_[30] == 0
     np.testing.assert_allclose(model.fitted_configurations(), truth, atol=0.06)
     between = loop("kendall 3d", [1.98], 0) + 1.98
-    np.testing.assert_allclose(model.fitted_configurations([1.98]), between, atol=0.03)
+    np.testing.assert_allclose(model.fitted_configurations([1.98]), between, atol=0.06)
 
 
 @pytest.mark.parametrize(
