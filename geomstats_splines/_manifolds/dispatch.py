@@ -1,23 +1,26 @@
 """Pick the geometry that serves a space, and check the shape of its points."""
 
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 from geomstats.geometry.base import ComplexManifold
+from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.pre_shape import KendallShapeMetric
+from geomstats.geometry.stiefel import Stiefel
 
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._geometry.kendall import HorizontalKendallMetric
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric
+from geomstats_splines._manifolds.conversions import from_scipy, remedy_for
 from geomstats_splines._manifolds.euclidean import FlatGeometry
 from geomstats_splines._manifolds.matrices import entries
 from geomstats_splines._manifolds.probe import probed
 from geomstats_splines._manifolds.products import Batch, ProductGeometry, Translations
 from geomstats_splines._manifolds.rotations import RotationVectorFactor, RotationVectors
 from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
+from geomstats_splines._manifolds.signs import warn_of_sign_changes
 from geomstats_splines._manifolds.stock import OPERATIONS, Factor, acts_as, factors_of
 from geomstats_splines._unwrapping.geometry import Geometry
 
@@ -45,6 +48,11 @@ def geometry_of(space: Space, points: Array, rows: Array) -> Geometry:
         batches = _batches(factors, entries(points), rows)
         return ProductGeometry(points.shape[1:], batches, template, points)
     if first.geometry is None:
+        # Before the probe, since a logarithm that iterates may not end across a change.
+        if isinstance(space, Stiefel):
+            warn_of_sign_changes(points.swapaxes(1, 2), rows, axis=-2)
+        if isinstance(space, Hypersphere) and not space.intrinsic:
+            warn_of_sign_changes(points[:, None], rows)
         return generic_geometry(space, points, rows)
     if isinstance(first.geometry, Translations):
         return FlatGeometry(points)
@@ -54,9 +62,6 @@ def geometry_of(space: Space, points: Array, rows: Array) -> Geometry:
 
 def generic_geometry(space: Space, points: Array, rows: Array) -> Geometry:
     """Return the geometry that calls the space's own operations."""
-    check_size(
-        len(points), points[0].size ** 2, "tangent frames", "Fit fewer frames at once."
-    )
     geometry = probed(space, points, rows)
     return geometry if geometry.dim else FlatGeometry(points)
 
@@ -86,6 +91,7 @@ def point_array(space: Space, points: Any, count: int) -> Array:
             f"space must be a manifold equipped with a metric; got {space!r}. Pass for "
             "example KendallShapeSpace(29, 3), or call space.equip_with_metric() first."
         )
+    points = from_scipy(space, points)
     try:
         array = to_numpy(points)
         array = array if array.dtype.kind in "iufc" else array.astype(float)
@@ -103,14 +109,9 @@ def point_array(space: Space, points: Any, count: int) -> Array:
     if array.shape == (count,) and expected == (count, 1):
         array = array[:, None]
     if array.shape != expected:
-        remedy = "Give one point for each time, and check the space's dimensions."
-        for order in permutations(range(array.ndim if array.ndim < 5 else 0)):
-            if tuple(array.shape[axis] for axis in order) == expected:
-                remedy = f"Reorder the axes with numpy.transpose(points, {order})."
-                break
         raise ValueError(
             f"For {count} times the points must have shape {expected}; got {array.shape}. "
-            f"{remedy}"
+            f"{remedy_for(space, array.shape, expected)}"
         )
     check_size(count, int(np.prod(expected[1:])), "observations", "Fit them in parts.")
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)

@@ -1,12 +1,18 @@
 """Any manifold, through the operations of its metric."""
 
-from collections.abc import Callable
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array, Space
+from geomstats_splines._manifolds.conformal import ConformalRolling, conformal_scales
 from geomstats_splines._manifolds.membership import nearest_members
 from geomstats_splines._unwrapping.framed import (
     FramedGeometry,
@@ -17,6 +23,22 @@ from geomstats_splines._unwrapping.rolling import Rolling
 
 _RUNG_WIDTH = 1e-2
 """The length, in units, to which the pole ladder scales the vectors that it carries."""
+
+MOST_FRAMED = 64
+"""The numbers in a point up to which whole frames, in few large calls, are fastest."""
+
+_PATIENCE, _UNWRAPPINGS = 60.0, 6
+"""The seconds beyond which a fit says what it will cost, and the fewest rolls it makes."""
+
+_CHEAPER = (
+    "Fit fewer frames, or use a space with a fast path. Your own needs no frames if it has "
+    "to_tangent and its inner product is a multiple of the arrays' own."
+)
+
+
+def check_frames(count: int, size: int) -> None:
+    """Refuse more tangent frames than fit in memory."""
+    check_size(count, size**2, "tangent frames", _CHEAPER)
 
 
 class GenericGeometry(FramedGeometry):
@@ -34,8 +56,17 @@ class GenericGeometry(FramedGeometry):
         self.rungs = 1
         self.reference: tuple[Array, Array] | None = None
         """A point and a basis there, for a space that cannot project on tangent spaces."""
+        self.draws = False
+        """Whether operations use numpy's global generator, as scipy's ``logm`` does."""
+        self.is_conformal = False
+        """Whether it rolls without frames."""
         self.witnesses = np.empty((0, 0))
         """A few points in general position, whose distances tell other points apart."""
+
+    @property
+    def width(self) -> int:
+        """How many coordinates a rolling has."""
+        return self.values_per_node if self.is_conformal else self.dim
 
     def admit(self, points: Array, rows: Array | None = None) -> Array:
         """Project the points on the space, and flatten them."""
@@ -58,25 +89,37 @@ class GenericGeometry(FramedGeometry):
         """Flatten tangent vectors."""
         return self._flatten(vectors)
 
+    @contextmanager
+    def random_state_kept(self) -> Iterator[None]:
+        """Undo draws from the global generator, unless another thread may be using it.
+
+        That thread would get the same numbers twice.
+        """
+        before: Any = np.random.get_state() if threading.active_count() == 1 else None
+        try:
+            yield
+        finally:
+            after: Any = before and np.random.get_state()
+            if before and (after[2:] != before[2:] or after[1][0] != before[1][0]):
+                np.random.set_state(before)
+                self.draws = True
+
     def call(self, name: str, operation: Callable[..., Any], *arrays: Array) -> Array:
         """Apply one of the space's operations to copies of batches of arguments."""
         arguments = [to_backend(self.export(array).copy()) for array in arrays]
-        # scipy's matrix logarithm, for one, draws from the global generator.
-        random_state = np.random.get_state()
         try:
-            if name not in self.unbatched and len(arrays[0]) > 1:
-                return to_numpy(operation(*arguments))
-            return np.array(
-                [to_numpy(operation(*each)) for each in zip(*arguments, strict=True)]
-            )
+            with self.random_state_kept() if self.draws else nullcontext():
+                if name not in self.unbatched and len(arrays[0]) > 1:
+                    return to_numpy(operation(*arguments))
+                return np.array(
+                    [to_numpy(operation(*each)) for each in zip(*arguments, strict=True)]
+                )
         except (ValueError, ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
             raise ValueError(
                 f"The space's {name} failed ({error}). Points may be too far apart for it, "
                 "or the curve may have left the space: look for outliers, add observations "
                 "in long gaps, or choose another smoothing."
             ) from error
-        finally:
-            np.random.set_state(random_state)
 
     def exp(self, vectors: Array, base: Array) -> Array:
         """Call the metric's ``exp``."""
@@ -137,13 +180,16 @@ class GenericGeometry(FramedGeometry):
         ahead, behind = np.split(self.log(tips, self.exp(direction, base)), 2)
         return (-1) ** self.rungs * (ahead - behind) / (2 * scale)
 
+    def to_tangent(self, vectors: Array, base: Array) -> Array:
+        """Call the space's ``to_tangent``."""
+        return self._flatten(self.call("to_tangent", self.space.to_tangent, vectors, base))
+
     def projectors(self, points: Array) -> Array:
         """Return the matrices of the space's ``to_tangent``, shape=[n, size, size]."""
         count, size = points.shape
         # Small vectors, because some spaces shorten long ones.
         axes, base = np.tile(np.eye(size) / 8, (count, 1)), np.repeat(points, size, axis=0)
-        projected = self.call("to_tangent", self.space.to_tangent, axes, base)
-        return 8 * self._flatten(projected).reshape(count, size, size)
+        return 8 * self.to_tangent(axes, base).reshape(count, size, size)
 
     def bases(self, points: Array) -> Array:
         """Return bases of the ranges of ``to_tangent``."""
@@ -154,15 +200,39 @@ class GenericGeometry(FramedGeometry):
         if self.reference is None:
             steps = self.log(nodes[1:], nodes[:-1])
             misses = np.abs(self.exp(steps, nodes[:-1]) - nodes[1:])
-            if misses.max() <= 1e-7 * np.abs(nodes).max():
-                return self.roll_along(nodes, steps)
             # On a quotient, geodesics end at other representatives than the nodes.
+            is_joined = misses.max() <= 1e-7 * np.abs(nodes).max()
+            if is_joined and self.is_conformal:
+                scales = conformal_scales(self, self.to_tangent, nodes)
+                if scales is not None:
+                    return ConformalRolling(self, self.to_tangent, nodes, steps, scales)
+            check_frames(*nodes.shape)
+            # A basis at every node costs the size cubed.
+            if is_joined and nodes.shape[1] <= MOST_FRAMED:
+                return self.roll_along(nodes, steps)
             return roll_stepwise(self, nodes, self.bases(nodes[:1])[0])
         point, basis = self.reference
         step = self.log(nodes[:1], point[None])
         basis = transport_frames(self, basis[None], point[None], step)[0]
         start = self.exp(step, point[None])
         return roll_stepwise(self, np.concatenate([start, nodes[1:]]), basis)
+
+    def check_neighbours(self, points: Array, rows: Array) -> None:
+        """First say what the frames will cost, if that is much."""
+        if not self.is_conformal and len(points) * self.dim > 2000:
+            base = np.repeat(self.witnesses[:1], self.dim, axis=0)
+            steps = self.log(np.repeat(self.witnesses[1:2], self.dim, axis=0), base)
+            start = time.thread_time()
+            self.transport(steps, base, steps)
+            seconds = (time.thread_time() - start) * len(points) * _UNWRAPPINGS
+            if seconds > _PATIENCE:
+                warnings.warn(
+                    f"This space has no fast path, so each iteration transports {self.dim} "
+                    f"vectors at each of {len(points):,} points. The fit will take at "
+                    f"least {seconds / 60:.0f} min. {_CHEAPER}",
+                    stacklevel=2,
+                )
+        super().check_neighbours(points, rows)
 
     def at_cut_locus(self, points: Array, base: Array) -> Array:
         """Tell where ``log`` fails, misses its point, or jumps if that moves further."""

@@ -5,11 +5,14 @@ Every geomstats metric has every method, but many raise, and some return wrong v
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 import numpy as np
 
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines._manifolds.generic import GenericGeometry
+from geomstats_splines._manifolds.conformal import conformal_scales, random_tangents
+from geomstats_splines._manifolds.generic import MOST_FRAMED, GenericGeometry, check_frames
 from geomstats_splines._unwrapping.framed import gram_matrix, orthonormaliser
 
 _TOLERANCE = 1e-3
@@ -198,8 +201,58 @@ def _log_or_zero(geometry: GenericGeometry, point: Array, base: Array) -> Array:
         return np.zeros_like(base)
 
 
+def _sample_from_frame(
+    geometry: GenericGeometry, points: Array, logs: Array
+) -> tuple[Array, float] | None:
+    """Return pairs of unit vectors at the first point, and the longest one's plain norm."""
+    rng = np.random.default_rng(0)
+    basis = _projected_basis(geometry, points[[0, -1]], logs)
+    if basis is None:
+        with _trying(geometry, "exp or log"):
+            basis = _spanned_basis(geometry, points, rng)
+        geometry.reference = points[0], basis
+    geometry.dim, geometry.values_per_node = len(basis), points.shape[1] ** 2
+    if not len(basis):
+        return None
+    with _trying(geometry, "inner_product"):
+        frame = orthonormaliser(geometry, basis, points[0]) @ basis
+    draws = rng.normal(size=(2, _TRIALS, len(frame)))
+    pairs = draws / np.linalg.norm(draws, axis=2, keepdims=True) @ frame
+    return pairs, float(np.linalg.norm(frame, 2))
+
+
+def _sample_without_frames(
+    geometry: GenericGeometry, points: Array, logs: Array
+) -> tuple[Array, float] | None:
+    """Do the same for a large space, if it can roll without frames."""
+    size, project = points.shape[1], geometry.to_tangent
+    if size <= MOST_FRAMED:
+        return None
+    base = np.repeat(points[:1], 2 * _TRIALS, axis=0)
+    spread = points[np.linspace(0, len(points) - 1, 2 * _TRIALS).astype(int)]
+    try:
+        _settle(geometry, "to_tangent", partial(random_tangents, project, seed=0), spread)
+        scales = conformal_scales(geometry, project, spread)
+        short = logs / (8 * np.linalg.norm(logs) or 1.0)
+        is_tangent = np.linalg.norm(project(short, base[:_TRIALS]) - short) < 1e-6
+    except Exception:
+        return None
+    if scales is None or not is_tangent:
+        return None
+    # The trace of a projector is its rank.
+    trace = 0.0
+    for part in pieces(size, size):
+        axes = np.eye(part.stop - part.start, size, part.start) / 8
+        trace += 64 * np.vdot(axes, project(axes, np.broadcast_to(points[0], axes.shape)))
+    geometry.dim, geometry.values_per_node = round(trace), size
+    geometry.is_conformal = True
+    vectors = random_tangents(project, base, seed=0)
+    vectors /= geometry.norm(vectors, base)[:, None]
+    return vectors.reshape(2, _TRIALS, size), 1 / scales[0]
+
+
 def _probe(geometry: GenericGeometry, points: Array) -> None:
-    rng, base = np.random.default_rng(0), np.repeat(points[:1], _TRIALS, axis=0)
+    base = np.repeat(points[:1], _TRIALS, axis=0)
     with _trying(geometry, "log"):
         geometry.log(points[:1], points[:1])
     with _trying(geometry, "exp"):
@@ -210,20 +263,15 @@ def _probe(geometry: GenericGeometry, points: Array) -> None:
         squares = _settle(geometry, "inner_product", geometry.inner, logs, logs, base)
     spread = float(np.sqrt(np.abs(squares).max()))
 
-    basis = _projected_basis(geometry, points[[0, -1]], logs)
-    if basis is None:
-        with _trying(geometry, "exp or log"):
-            basis = _spanned_basis(geometry, points, rng)
-        geometry.reference = points[0], basis
-    geometry.dim, geometry.values_per_node = len(basis), points.shape[1] ** 2
-    if not len(basis):
+    sampled = _sample_without_frames(geometry, points, logs)
+    if sampled is None:
+        check_frames(*points.shape)
+        sampled = _sample_from_frame(geometry, points, logs)
+    if sampled is None:
         return
-    with _trying(geometry, "inner_product"):
-        frame = orthonormaliser(geometry, basis, points[0]) @ basis
-    draws = rng.normal(size=(2, _TRIALS, len(frame)))
-    pairs = draws / np.linalg.norm(draws, axis=2, keepdims=True) @ frame
+    pairs, longest = sampled
     # The distance over which the point's coordinates change by their own size.
-    extent = float(np.linalg.norm(points[0]) / np.linalg.norm(frame, 2))
+    extent = float(np.linalg.norm(points[0]) / longest)
     geometry.unit = _measure_unit(geometry, base, pairs, max(extent, spread) or 1.0)
     steps = 0.2 * min(geometry.unit, max(extent, spread / 100) or 1.0) * pairs[0]
     geometry.witnesses = _check_geodesics(geometry, base, steps)
@@ -238,6 +286,6 @@ def probed(space: Space, points: Array, rows: Array) -> GenericGeometry:
             raise _refusal(space, f"its metric has no {name}")
         geometry.unbatched.add(name)
     points = geometry.admit(points, rows)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), geometry.random_state_kept():
         _probe(geometry, points)
     return geometry

@@ -52,8 +52,6 @@ def test_a_fit_is_that_of_the_generic_path(name, monkeypatch):
 
 @every_path
 def test_a_rolling_is_parallel_and_orthonormal(name):
-    if name == "large hyperboloid":
-        pytest.xfail("CarriedRolling builds its frame from entries, not coordinates")
     space, count = sample(name)[0], 120
     points = FAST[name].curve(np.linspace(0, 3, count), noise=0.1)
     geometry = geometry_of(space, points)
