@@ -140,8 +140,7 @@ def _of_motion(fit: Fit) -> _Lines:
         "filled": _filled(fit),
         "seldom seen": f"{_listed(rare)}: over 80% filled in, so not to be relied on"
         * bool(rare),
-        "distrusted": f"{_count(n_distrusted, 'point')} "
-        "({n_distrusted / missing.size:.1%})",
+        "distrusted": _share(distrusted, distrusted.size),
         "swapped": "; ".join(swaps) or "none",
     }
 
