@@ -59,10 +59,8 @@ class ConstantCurvature(SymmetricGeometry):
         starts, ends = nodes[:-copies], nodes[copies:]
         steps = self.log(ends, starts)
         probes, pushes = self.links(starts, steps, ends)
-        width = probes.shape[2]
-        turns = composed(np.eye(width) + transposed(probes) @ pushes, copies)
-        axes = self.local_axes(nodes[:copies]) @ turns.reshape(-1, copies, width, width)
-        axes = axes.reshape(len(nodes), self.dim, width)
+        links = np.eye(probes.shape[2]) + transposed(probes) @ pushes
+        axes = composed(links, copies, self.local_axes(nodes[:copies]))
         return self.coordinates(steps, (starts, axes[:-copies])), (nodes, axes)
 
     def coordinates(self, vectors: Array, frames: Frames) -> Array:

@@ -120,10 +120,7 @@ class Subspaces(SymmetricGeometry):
         links = np.concatenate([starts, lifts], axis=2) @ transposed(changes)
         links += np.eye(self.n)
         first = transposed(np.linalg.qr(bases[:copies], mode="complete")[0])
-        turns = composed(links, copies).reshape(-1, copies, self.n, self.n)
-        inside, outside = np.split(
-            self._matrices((first @ turns).reshape(nodes.shape)), [self.p], 1
-        )
+        inside, outside = np.split(composed(links, copies, first), [self.p], axis=1)
         steps = inside[:-copies] @ starts @ transposed(outside[:-copies] @ lifts)
         return np.sqrt(2) * entries(steps), (inside, outside)
 

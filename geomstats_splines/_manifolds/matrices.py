@@ -90,18 +90,3 @@ def log_near_identity(excess: Array) -> Array:
     return _polynomial(
         np.r_[0.0, -((-1.0) ** orders) / orders][: max(count + 1, 2)], excess
     )
-
-
-def running_products(factors: Array) -> Array:
-    """Return I, ``factors[0]``, ``factors[0] @ factors[1]``, ..., along the first axis."""
-    size = factors.shape[-1]
-    products = np.empty((len(factors) + 1, *factors.shape[1:]))
-    products[0] = np.eye(size)
-    if len(factors) < 8 or factors[0].size * size > 5000:
-        for before, factor, after in zip(products, factors, products[1:], strict=False):
-            np.matmul(before, factor, out=after)
-        return products
-    # Small factors are multiplied in pairs, which takes few calls.
-    products[::2] = running_products(factors[:-1:2] @ factors[1::2])
-    products[1::2] = products[:-1:2] @ factors[::2]
-    return products

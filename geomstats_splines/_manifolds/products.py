@@ -121,6 +121,12 @@ class Batch:
             return np.full(len(self.columns), self.geometry.unit)
         return np.array([self.geometry.magnitude(points[:, c]) for c in self.columns])
 
+    def steps(self, points: Array, floors: Array) -> Array:
+        """Return each copy's typical step above its floor, or 0 if it rests."""
+        earlier, later = map(self.of, neighbour_pairs(points, 1024))
+        lengths = self.by_copy(self.geometry.dist(later, earlier))
+        return np.array([typical(*own) for own in zip(lengths.T, floors, strict=True)])
+
     def parts(self, nodes: Array) -> Iterator[Part]:
         """Roll all copies at once or, where the factor cannot, each by itself."""
         geometry, copies = self.geometry, len(self.columns)
@@ -182,16 +188,35 @@ class ProductGeometry(Geometry):
         The curved factor that moves most keeps its scale. A factor that rests counts as
         moving by 1e-8 of its magnitude, so that its rounding errors stay small.
         """
-        earlier, later = neighbour_pairs(points, 2048)
-        steps = []
-        for batch in self.batches:
-            lengths = batch.by_copy(batch.geometry.dist(batch.of(later), batch.of(earlier)))
-            floors = 1e-8 * batch.magnitudes(earlier)
-            each = zip(lengths.T, floors, strict=True)
-            steps.append(np.array([typical(own, floor) or floor for own, floor in each]))
+        floors = [
+            1e-8 * batch.magnitudes(neighbour_pairs(points)[0]) for batch in self.batches
+        ]
+        each = zip(self.batches, floors, strict=True)
+        steps = [np.maximum(batch.steps(points, floor), floor) for batch, floor in each]
         pairs = list(zip(self.batches, steps, strict=True))
         target = max((s.max() / b.radius for b, s in pairs), default=0.0) or 1.0
         batches = [replace(b, scales=target / np.where(s > 0, s, target)) for b, s in pairs]
+        return ProductGeometry(self.shape, batches, self._template, points)
+
+    def rescaled(self, points: Array) -> "ProductGeometry":
+        """Scale all flat factors alike, if their coordinates are extreme.
+
+        Beyond 1e8 radii their rounding would exceed the curved factors' tolerance. If only
+        they move, the floors that the curved factors set would hide small data.
+        """
+        sample = neighbour_pairs(points)[0]
+        flat = [batch for batch in self.batches if np.isinf(batch.radius)]
+        curved = [batch for batch in self.batches if np.isfinite(batch.radius)]
+        size = max((np.max(b.scales * b.magnitudes(sample)) for b in flat), default=0.0)
+        size /= min((b.radius * b.scales.min() for b in curved), default=1.0)
+        if size == 0 or 1e-4 <= size <= 1e8:
+            return self
+        turns = any(b.steps(points, 1e-12 * b.magnitudes(sample)).any() for b in curved)
+        factor = min(1.0, 1e8 / size) if turns else 1 / size
+        batches = [
+            replace(b, scales=factor * b.scales) if np.isinf(b.radius) else b
+            for b in self.batches
+        ]
         return ProductGeometry(self.shape, batches, self._template, points)
 
     def _joined(
@@ -248,6 +273,15 @@ class ProductGeometry(Geometry):
             one, other = scales * batch.of(first), scales * batch.of(second)
             total += batch.by_copy(batch.geometry.inner(one, other, batch.of(base))).sum(1)
         return total
+
+    def norm(self, vectors: Array, base: Array) -> Array:
+        """Combine the factors' lengths, whose squares may overflow."""
+        lengths = [
+            batch.scales
+            * batch.by_copy(batch.geometry.norm(batch.of(vectors), batch.of(base)))
+            for batch in self.batches
+        ]
+        return np.hypot.reduce(np.hstack(lengths), axis=1)
 
     def at_cut_locus(self, points: Array, base: Array) -> Array:
         """Tell where any factor is at its cut locus."""

@@ -6,6 +6,7 @@ W into ``H.T W H``. In two and three dimensions H has a closed form.
 
 import numpy as np
 from scipy.linalg import schur
+from scipy.spatial.transform import Rotation
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.matrices import (
@@ -25,6 +26,13 @@ from geomstats_splines._manifolds.symmetric import (
 
 _NEAR_HALF_TURN = -0.999
 """Below this cosine, the skew part of a rotation says too little about its plane."""
+
+_GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2).reshape(3, 9)
+"""The skew matrices of the cross products with the three axes."""
+
+
+def _hat(axes: Array) -> Array:
+    return (axes @ _GENERATORS).reshape(len(axes), 3, 3)
 
 
 def _skew_part(matrices: Array) -> Array:
@@ -68,8 +76,11 @@ def _logs(turns: Array) -> Array:
         least = (np.einsum("nii->n", turns) - (n - 2)) / 2
         angles = np.arctan2(frobenius_norms(skew) / np.sqrt(2), least)
         logs = skew / np.sinc(angles / np.pi)[:, None, None]
-    for row in np.flatnonzero(least < _NEAR_HALF_TURN):
-        logs[row] = _log_by_planes(turns[row])
+    far = np.flatnonzero(least < _NEAR_HALF_TURN)
+    if len(far) and n == 3:
+        logs[far] = _hat(Rotation.from_matrix(turns[far]).as_rotvec())
+    elif len(far):
+        logs[far] = [_log_by_planes(turn) for turn in turns[far]]
     return logs
 
 
@@ -150,14 +161,6 @@ class RotationMatrices(SymmetricGeometry):
         skew = np.zeros(left.shape)
         skew[:, row, column], skew[:, column, row] = coordinates, -coordinates
         return entries(transposed(left) @ skew @ right)
-
-
-_GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2).reshape(3, 9)
-"""The skew matrices of the cross products with the three axes."""
-
-
-def _hat(axes: Array) -> Array:
-    return (axes @ _GENERATORS).reshape(len(axes), 3, 3)
 
 
 class RotationVectors(RotationMatrices):

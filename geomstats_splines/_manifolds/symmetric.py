@@ -11,8 +11,8 @@ from contextlib import suppress
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.matrices import running_products
 from geomstats_splines._smoothing.path import FlatPath
+from geomstats_splines._unwrapping.framed import running_products
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.rolling import Rolling
 
@@ -74,15 +74,12 @@ class SymmetricGeometry(Geometry):
         return SymmetricRolling(self, nodes, 1)
 
 
-def composed(links: Array, copies: int) -> Array:
-    """Return the running products of the matrices of interleaved paths."""
-    shape = links.shape[1:]
-    return running_products(links.reshape(-1, copies, *shape)).reshape(-1, *shape)
-
-
-def rows_of(frames: Frames, rows: Array | slice) -> Frames:
-    """Return the frames of some of the points."""
-    return tuple(part[rows] for part in frames)
+def composed(links: Array, copies: int, first: Array | None = None) -> Array:
+    """Return the running products along interleaved paths, by default from I."""
+    size = links.shape[-1]
+    first = np.tile(np.eye(size), (copies, 1, 1)) if first is None else first
+    products = running_products(first, links.reshape(-1, copies, size, size))
+    return products.reshape(-1, *first.shape[1:])
 
 
 class SymmetricRolling(FlatPath, Rolling):
@@ -98,7 +95,7 @@ class SymmetricRolling(FlatPath, Rolling):
     def _at(self, nodes: Array | slice) -> Frames:
         if not isinstance(nodes, slice) and np.array_equal(nodes, np.arange(len(nodes))):
             nodes = slice(len(nodes))
-        return tuple(f.reshape(-1, *f.shape[2:]) for f in rows_of(self._frames, nodes))
+        return tuple(f[nodes].reshape(-1, *f.shape[2:]) for f in self._frames)
 
     def coordinates(self, vectors: Array, nodes: Array | slice) -> Array:
         """Return the coordinates of tangent vectors at the given nodes."""

@@ -14,8 +14,13 @@ def running_products(first: Array, factors: Array) -> Array:
     """Return ``first``, ``first @ factors[0]``, ``first @ factors[0] @ factors[1]``, ..."""
     products = np.empty((len(factors) + 1, *first.shape))
     products[0] = first
-    for before, factor, after in zip(products, factors, products[1:], strict=False):
-        np.dot(before, factor, out=after)
+    if len(factors) < 8 or first.size * first.shape[-1] > 5000:
+        for before, factor, after in zip(products, factors, products[1:], strict=False):
+            np.matmul(before, factor, out=after)
+        return products
+    # Small factors are multiplied in pairs, which takes few calls.
+    products[::2] = running_products(first, factors[:-1:2] @ factors[1::2])
+    products[1::2] = products[:-1:2] @ factors[::2]
     return products
 
 
