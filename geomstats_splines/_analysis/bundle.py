@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from geomstats.geometry.euclidean import Euclidean
 
-from geomstats_splines._analysis.timeline import FAR_BEYOND, Timeline
+from geomstats_splines._analysis.timeline import FAR_BEYOND, Timeline, period_of
 from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.checks import require
 from geomstats_splines._base.limits import check_size
@@ -16,6 +16,7 @@ from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeSpace
 from geomstats_splines._manifolds.dispatch import geometry_of
+from geomstats_splines._motion.regressor import MotionRegressor
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._sized import SizedShapeRegressor
 from geomstats_splines._unwrapping.geometry import Geometry
@@ -25,7 +26,7 @@ _PROBED_POINTS = 200
 
 def check_options(model: Any, normalize_time: Any) -> None:
     """Refuse what is not one of our estimators, or not a truth value."""
-    kinds = UnwrappingSplineRegressor, SizedShapeRegressor
+    kinds = UnwrappingSplineRegressor, SizedShapeRegressor, MotionRegressor
     expected = "an UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor"
     require(isinstance(model, kinds), "model", expected, model)
     is_flag = isinstance(normalize_time, bool | np.bool_)
@@ -34,6 +35,8 @@ def check_options(model: Any, normalize_time: Any) -> None:
 
 def observed_times(model: Any) -> Array:
     """Return the times of the observations that count in a fitted model."""
+    if isinstance(model, MotionRegressor):
+        return model._record.times[model._record.weights.any(axis=1)]
     view = getattr(model, "shape_model_", model)._view
     return view.record.times[view.data.rows]
 
@@ -137,7 +140,8 @@ def bundle(models: Sequence[Any], normalize_time: bool) -> tuple[Setting, Geomet
     """Return the setting of fitted models, and their curves in its geometry's form."""
     first = getattr(models[0], "shape_model_", models[0])
     observed = [observed_times(model) for model in models]
-    timeline = Timeline.of(observed, normalize_time, getattr(first, "period", None))
+    period = None if isinstance(first, MotionRegressor) else period_of(first._view.clock)
+    timeline = Timeline.of(observed, normalize_time, period)
     curves = _predictions(models, timeline)
     shape = curves.shape[2:]
     points = curves.reshape(-1, *shape)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geomstats_splines._analysis.timeline import one_period, period_of
 from geomstats_splines._base.backend import to_backend
 from geomstats_splines._base.checks import is_count, require
 from geomstats_splines._base.times import evenly_spaced
@@ -32,7 +33,7 @@ class PathPCA:
     data_scores, fit_scores : arrays, shape=[n, n_components]
         NaN for rows that were left out of the fit.
     path_times : array, shape=[n_path]
-        Evenly spaced, for drawing the curve.
+        Evenly spaced over the span or one period, for drawing the curve.
     path_scores : array, shape=[n_path, n_components]
     explained_variance_ratio : array, shape=[n_components]
     components : array, shape=[n_components, ...]
@@ -79,8 +80,22 @@ def _analyse(
     )
 
 
+def _view_of(model: Any) -> FitView:
+    if not isinstance(model, UnwrappingSplineRegressor):
+        raise ValueError(
+            f"model must be an UnwrappingSplineRegressor; got {type(model).__name__}. "
+            "Of a SizedShapeRegressor pass its shape_model_. A MotionRegressor's "
+            "predictions are flat, so scikit-learn's PCA serves them."
+        )
+    return model._view
+
+
 def _path_times(view: FitView) -> tuple[Array, Array]:
-    times = evenly_spaced(view.record.times[view.data.rows], _PATH_POINTS)
+    observed = view.record.times[view.data.rows]
+    if (period := period_of(view.clock)) is not None:
+        shares = np.linspace(0.0, 1.0, _PATH_POINTS)
+        return one_period(observed.min(), period, _PATH_POINTS), shares
+    times = evenly_spaced(observed, _PATH_POINTS)
     return times, np.clip(view.scaled(times), 0.0, 1.0)
 
 
@@ -100,7 +115,7 @@ def tangent_pca(model: UnwrappingSplineRegressor, n_components: int = 3) -> Path
     This is the paper's section 4.3. There are at most as many components as the space
     and the data have dimensions.
     """
-    view = model._view
+    view = _view_of(model)
     geometry, data = view.geometry, view.data
     fit = view.at(data.times)
     data = Observations(geometry, data.rows, data.times, data.weights, data.whole(fit))
@@ -115,7 +130,7 @@ def unrolled_pca(model: UnwrappingSplineRegressor, n_components: int = 3) -> Pat
     This is the view of the paper's supplement. It keeps lengths along the path, and shows
     geodesics as straight lines.
     """
-    view = model._view
+    view = _view_of(model)
     data, (times, scaled) = view.data, _path_times(view)
     merged, rolling = view.rolled(scaled)
     position, at = rolling.unrolled()[:, 0], np.searchsorted(merged, data.times)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from geomstats_splines._analysis.relay import naming
-from geomstats_splines._base.times import Clock, evenly_spaced, time_array
+from geomstats_splines._base.times import Clock, evenly_spaced
 from geomstats_splines._base.typing import Array
 
 FAR_BEYOND = 0.25
@@ -22,8 +22,20 @@ def _kind(times: Array) -> str:
     return _KINDS.get(times.dtype.kind, "numbers")
 
 
-def _one_period(start: Any, period: Any, count: int) -> Array:
-    return evenly_spaced(np.array([start, start + time_array([period])[0]]), count)
+def period_of(clock: Clock) -> Any:
+    """Return a clock's period, if it has one, as something to add to its times."""
+    if not clock.periodic:
+        return None
+    if clock.kind == "numbers":
+        return clock.ticks
+    # Nanoseconds reach only three centuries.
+    unit, ticks = ("us", clock.ticks / 1e3) if clock.span > 1e3 else ("ns", clock.ticks)
+    return np.timedelta64(round(ticks), unit)  # type: ignore[call-overload]
+
+
+def one_period(start: Any, period: Any, count: int) -> Array:
+    """Return evenly spaced times from the start to one period later."""
+    return evenly_spaced(np.array([start, start + period]), count)
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,7 @@ class Timeline:
         if period is not None:
             start = starts.min()
             start = start // period * period if _kind(starts) == "numbers" else start
-            return cls(_one_period(start, period, count), False, period)
+            return cls(one_period(start, period, count), False, period)
         late, early = starts.argmax(), ends.argmin()
         if starts[late] >= ends[early]:
             raise ValueError(
@@ -63,7 +75,7 @@ class Timeline:
         """Return the times of each trajectory that stand for the shared ones."""
         count = len(self.times)
         if self.normalized and self.period is not None:
-            return [_one_period(times.min(), self.period, count) for times in observed]
+            return [one_period(times.min(), self.period, count) for times in observed]
         if self.normalized:
             return [evenly_spaced(times, count) for times in observed]
         _refuse_other_kinds(observed, self.times, "those that were fitted")

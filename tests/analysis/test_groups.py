@@ -8,10 +8,15 @@ import pytest
 from geomstats.geometry.euclidean import Euclidean
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import f_oneway, special_ortho_group
+from sklearn.base import clone
 from spaces import CASES, distances, space_of
 
-from geomstats_splines import SizedShapeRegressor, UnwrappingSplineRegressor
-from geomstats_splines._analysis.groups import compare_groups
+from geomstats_splines import (
+    MotionRegressor,
+    SizedShapeRegressor,
+    UnwrappingSplineRegressor,
+    compare_groups,
+)
 from geomstats_splines._analysis.permutation import adjusted_p_values
 
 LABELS = ["plain"] * 5 + ["bumped"] * 5
@@ -71,6 +76,13 @@ def test_true_nulls_are_rejected_at_the_stated_level(dim):
         ]
     )
     assert 0.03 <= np.mean(p_values <= 0.05) <= 0.07
+
+
+def test_a_small_group_that_only_varies_more_is_seldom_called_different():
+    rng, codes = np.random.default_rng(0), np.repeat([0, 1], [15, 5])
+    studies = rng.normal(size=(300, 20, 2, 10)) * (1 + codes)[:, None, None]
+    p_values = np.array([adjusted_p_values(s, codes, 39, rng).min() for s in studies])
+    assert np.mean(p_values <= 0.05) < 0.1
 
 
 def test_the_unit_of_one_factor_and_rounding_at_a_common_start_do_not_count():
@@ -156,6 +168,41 @@ def test_size_counts_only_if_the_model_has_it():
     assert compare_groups(shape, trajectories, LABELS, random_state=0).p_value > 0.05
     assert sized.p_value < 0.02
     assert np.linalg.norm(sized.means["bumped"].predict(0.5)) == pytest.approx(1.5, 0.01)
+
+
+def test_motions_are_compared_in_their_own_coordinates():
+    trajectories = study("kendall 2d", bump=0, seed=1)
+    trajectories[5:] = [(t, p + np.array([3, 0])) for t, p in trajectories[5:]]
+    model = MotionRegressor(missing="omit")
+    result = compare_groups(model, trajectories, LABELS, random_state=0)
+    assert result.p_values.max() < 0.02
+    assert_allclose(result.means["bumped"].predict(0.5).mean(axis=0), [3, 0], atol=1e-3)
+    times, points = trajectories[3]
+    trajectories[3] = times, np.where(np.arange(5)[:, None] == 2, np.nan, points)
+    with (
+        pytest.warns(UserWarning, match="Trajectory 3: Landmark 2"),
+        pytest.raises(ValueError, match="Trajectory 3 never shows landmark 2"),
+    ):
+        compare_groups(model, trajectories, LABELS)
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_cycles_of_different_years_are_compared_over_one_period(dated):
+    rng, trajectories = np.random.default_rng(0), []
+    origin, year = np.datetime64("2000-01-01", "s"), np.timedelta64(365 * 86400, "s")
+    for index, label in enumerate(LABELS):
+        times = 3 * index + np.r_[0, np.sort(rng.uniform(0, 2, 39))]
+        bump = (label == "bumped") * np.exp(10 * (np.cos(2 * np.pi * (times - 0.7)) - 1))
+        values = np.sin(2 * np.pi * times) + bump + rng.normal(0, 0.05, 40)
+        trajectories.append((origin + year * times if dated else times, values))
+    model = clone(LINE).set_params(period="365D" if dated else 1)
+    result = compare_groups(model, trajectories, LABELS, random_state=0)
+    phases = (result.times - origin) / year if dated else result.times
+    assert_allclose(phases, np.linspace(0, 1, 101), atol=1e-9)
+    assert result.p_values[70] < 0.02 < result.p_values[20]
+    later = result.times + 50 * (year if dated else 1)
+    mean = result.means["plain"].predict(later)[:, 0]
+    assert_allclose(mean, np.sin(2 * np.pi * phases), atol=0.06)
 
 
 def test_curves_all_round_the_circle_have_no_clear_mean():

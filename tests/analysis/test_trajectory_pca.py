@@ -15,8 +15,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from spaces import CASES, distances, space_of
 
-from geomstats_splines import UnwrappingSplineRegressor
-from geomstats_splines._analysis.trajectory_pca import TrajectoryPCA
+from geomstats_splines import TrajectoryPCA, UnwrappingSplineRegressor
 
 PLANE = UnwrappingSplineRegressor(Euclidean(2), smoothing=1e-4)
 
