@@ -15,11 +15,13 @@ from geomstats_splines._base.checks import is_count, require
 from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._output import check_destination, staged
-from geomstats_splines.plotting._fit import Model, landmark_fit
-from geomstats_splines.plotting._style import INK, draw_segments, marks, time_labels
+from geomstats_splines.plotting._fit import Model, MotionFit, landmark_fit
+from geomstats_splines.plotting._style import FAINT, INK, draw_segments, marks, time_labels
 from geomstats_splines.plotting._views import checked_bonds, landmark_colours, views_of
 
 _MOST_FRAMES = 1000
+_FOLLOWED = 1.5
+"""How many times its own size a body travels before the view follows it."""
 
 
 def save_animation(
@@ -34,14 +36,16 @@ def save_animation(
 
     Parameters
     ----------
-    model : UnwrappingSplineRegressor or SizedShapeRegressor
-        Fitted, on shapes or sizes-and-shapes.
+    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
+        Fitted; the first on shapes or sizes-and-shapes. A motion is shown on a grid in
+        its own coordinates, and the view follows a body that travels far.
     path : path-like
         Ends in ``.gif``. The file is written whole or not at all.
     bonds : array-like, shape=[n_bonds, 2], optional
         Indices of the landmarks to join.
     n_frames : int
-        From 2 to 1,000, evenly spaced from the first observation to the last.
+        From 2 to 1,000, evenly spaced from the first observation to the last, or over
+        one period.
     fps : float
         Frames a second, from 0.1 to 50. A GIF times them in hundredths of a second.
     """
@@ -54,8 +58,11 @@ def save_animation(
     if path.suffix.lower() != ".gif":
         raise ValueError(f"{path}: the animation is a GIF; choose a name that ends in .gif")
     check_destination(path, ())
-    times = evenly_spaced(fit.times, n_frames)
-    pictures = _pictures(fit.predict(times), time_labels(times), bonds)
+    # A closed curve's last frame would repeat its first.
+    times = evenly_spaced(fit.ends, n_frames + (fit.period is not None))[:n_frames]
+    pictures = _pictures(
+        fit.predict(times), time_labels(times), bonds, isinstance(fit, MotionFit)
+    )
     with staged(path) as draft:
         next(pictures).save(
             draft,
@@ -66,12 +73,24 @@ def save_animation(
         )
 
 
-def _pictures(shapes: Array, labels: list[str], bonds: Array) -> Iterator[Image.Image]:
+def _windows(projected: Array) -> Array:
+    """Return the corners that frame each view at each time, shape=[n_views, n, 2, 2]."""
+    centres = np.nanmean(projected, axis=2, keepdims=True)
+    body = 2 * np.nanmax(np.abs(projected - centres))
+    if not 0 < _FOLLOWED * body < np.ptp(centres, axis=1).max():
+        centres[:] = centres.mean(axis=1, keepdims=True)
+    low, high = (f(projected - centres, axis=(0, 1, 2)) for f in (np.nanmin, np.nanmax))
+    extent = np.max(high - low) or 1.0
+    margin = np.maximum(0.06 * extent, (extent / 3 - (high - low)) / 2)
+    return centres + np.array([low - margin, high + margin])
+
+
+def _pictures(
+    shapes: Array, labels: list[str], bonds: Array, in_place: bool
+) -> Iterator[Image.Image]:
     """Yield a picture of each shape, all in one palette so that colours do not flicker."""
-    views, count = views_of(shapes), shapes.shape[1]
+    views, count = views_of(shapes, upright=in_place), shapes.shape[1]
     projected = np.array([shapes @ view for view in views.values()])
-    low, high = projected.min(axis=(0, 1, 2)), projected.max(axis=(0, 1, 2))
-    low, high = low - 0.06 * np.max(high - low), high + 0.06 * np.max(high - low)
 
     figure = Figure(figsize=(1.6 + 2.4 * len(views), 4.0), dpi=100, facecolor="white")
     canvas, title = FigureCanvasAgg(figure), figure.text(0.04, 0.94, "", color=INK)
@@ -80,17 +99,24 @@ def _pictures(shapes: Array, labels: list[str], bonds: Array) -> Iterator[Image.
     artists = []
     for column, (name, first) in enumerate(zip(views, projected[:, 0], strict=True)):
         ax = figure.add_subplot(1, len(views), column + 1)
-        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-        ax.set_axis_off()
+        ax.set(aspect="equal", axisbelow=True)
+        ax.tick_params(labelsize="x-small")
+        ax.locator_params(nbins=4)
+        ax.grid(color=FAINT, linewidth=0.5)
+        ax.axis(in_place)
         figure.text((column + 0.5) / len(views), 0.02, name, ha="center", color=INK)
         lines = draw_segments(ax, *first[bonds.T], color=INK, lw=1.4)
-        artists.append((lines, ax.scatter(*first.T, **style)))
+        artists.append((ax, lines, ax.scatter(*first.T, **style)))
     figure.subplots_adjust(left=0, right=1, bottom=0.07, top=0.92, wspace=0)
+    if in_place:
+        figure.subplots_adjust(left=0.11, right=0.97, bottom=0.13, wspace=0.25)
 
-    palette = None
-    for label, frame in zip(labels, projected.swapaxes(0, 1), strict=True):
+    palette, windows = None, _windows(projected)
+    for time, label in enumerate(labels):
         title.set_text(f"time {label}")
-        for (lines, dots), points in zip(artists, frame, strict=True):
+        frame = zip(artists, projected[:, time], windows[:, time], strict=True)
+        for (ax, lines, dots), points, (low, high) in frame:
+            ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
             lines.set_segments(list(points[bonds]))
             dots.set_offsets(points)
         canvas.draw()

@@ -10,7 +10,7 @@ from matplotlib.patches import Rectangle
 
 from geomstats_splines._base.times import time_array
 from geomstats_splines._base.typing import Array
-from geomstats_splines.plotting._fit import Fit, Model, landmark_fit
+from geomstats_splines.plotting._fit import Fit, Model, MotionFit, landmark_fit
 from geomstats_splines.plotting._style import (
     DATA,
     FAINT,
@@ -45,8 +45,9 @@ def plot_configurations(
 
     Parameters
     ----------
-    model : UnwrappingSplineRegressor or SizedShapeRegressor
-        Fitted, on shapes or sizes-and-shapes.
+    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
+        Fitted; the first on shapes or sizes-and-shapes. A motion's frames are centred,
+        and seen along the data's own axes.
     times : array-like, optional
         Up to 50 times; where nothing was observed only the fit is drawn. By default six
         of the observed times, from the first to the last.
@@ -67,16 +68,24 @@ def plot_configurations(
     times = _column_times(fit, times)
     fitted = fit.predict(times)
     columns, which = np.nonzero(
-        np.abs(fit.scaled(times)[:, None] - fit.scaled(fit.times)) < 1e-12
+        np.abs(fit.scaled(times)[:, None] - fit.scaled(fit.times)) < 1e-9
     )
     observed = fit.observed(which)
-    views = views_of(fitted)
+    if isinstance(fit, MotionFit):
+        centres, trusted = np.nanmean(fitted, axis=1, keepdims=True), fit.trusted[which]
+        fitted, observed = fitted - centres, observed - centres[columns]
+    else:
+        trusted = ~fit.distrusted[which]
+    views = views_of(fitted, upright=isinstance(fit, MotionFit))
 
-    # Distrusted frames may be of any size, and must not shrink the others.
-    framed = np.concatenate([fitted, observed[~fit.distrusted[which]]])
-    shown = np.concatenate([framed @ view for view in views.values()]).reshape(-1, 2)
+    # Distrusted observations may be anywhere, and must not shrink the others.
+    framed = np.concatenate(
+        [p.reshape(-1, fit.shape[1]) for p in (fitted, observed[trusted])]
+    )
+    shown = np.concatenate([framed @ view for view in views.values()])
     low, high = np.nanmin(shown, axis=0), np.nanmax(shown, axis=0)
-    cell = np.maximum(high - low + 0.16 * np.max(high - low), np.max(high - low))
+    extent = np.max(high - low) or 1.0
+    cell = np.maximum(high - low + 0.16 * extent, extent)
     centres = cell * np.stack(np.meshgrid(range(len(times)), -np.arange(len(views))), -1)
 
     ax = axes_or_new(ax, (9.0, 1.0 + 1.6 * len(views)))
@@ -102,7 +111,7 @@ def plot_configurations(
     return ax
 
 
-def _column_times(fit: Fit, times: Any) -> Array:
+def _column_times(fit: Fit | MotionFit, times: Any) -> Array:
     if times is None:
         distinct = np.unique(fit.times)
         spread = np.linspace(0, len(distinct) - 1, _DEFAULT_COLUMNS).round().astype(int)

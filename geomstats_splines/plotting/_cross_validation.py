@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines.plotting._fit import Fit, Model
+from geomstats_splines.plotting._fit import Model, manifold_fit
 from geomstats_splines.plotting._style import DATA, DISTRUSTED, FIT, add_legend, axes_or_new
 
 _MOST_TICKS = 5
@@ -27,7 +27,7 @@ def plot_cross_validation(model: Model, *, ax: Axes | None = None) -> Axes:
     -------
     ax : Axes
     """
-    regressor = Fit(model).regressor
+    regressor = manifold_fit(model, "plot_cross_validation").regressor
     if regressor.cv_results_ is None:
         raise ValueError(
             'This fit did not search for its smoothing. Fit with smoothing="loo", "gcv", '

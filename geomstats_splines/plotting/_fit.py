@@ -3,10 +3,12 @@
 from typing import Any, TypeAlias
 
 import numpy as np
+from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
+from geomstats_splines._analysis.timeline import period_of
 from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.times import evenly_spaced
+from geomstats_splines._base.times import Clock, evenly_spaced
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.shapes.layout import (
     Layout,
@@ -15,28 +17,72 @@ from geomstats_splines._manifolds.shapes.layout import (
     hide,
     visible_centroids,
 )
+from geomstats_splines._motion.regressor import MotionRegressor
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._sized import SizedShapeRegressor
+from geomstats_splines.plotting._style import label_time_axis
 
-Model: TypeAlias = UnwrappingSplineRegressor | SizedShapeRegressor
+Model: TypeAlias = UnwrappingSplineRegressor | SizedShapeRegressor | MotionRegressor
 
 _DISTRUSTED = 0.5
-"""The robust factor below which a frame is marked."""
+"""The robust factor below which a frame or a point is marked."""
 _CURVE_VALUES = 2_000_000
 """About the most numbers that are predicted to draw one curve."""
 
 
-class Fit:
-    """A fitted model and the observations that count, in order of time.
+class _Fitted:
+    """A fitted model and its observations, in order of time.
 
     Attributes
     ----------
-    model : UnwrappingSplineRegressor or SizedShapeRegressor
-    regressor : UnwrappingSplineRegressor
-        The model itself, or its spline of shape.
-    rows, times, distrusted : arrays, shape=[n]
+    rows, times : arrays, shape=[n]
+        With a period, the times are folded on to the first one.
+    ends : array, shape=[2]
+        The first and the last time to draw.
     shape : tuple
         Of one point.
+    """
+
+    def __init__(self, model: Any, record: Any, rows: Array, clock: Clock) -> None:
+        self.model, self.rows, self._clock = model, rows, clock
+        self.times, self.shape = record.times[rows], record.points.shape[1:]
+        start, self.period = self.times.min(), period_of(clock)
+        self.ends = np.array([start, self.times.max()])
+        if self.period is not None:
+            self.times = start + self.period * clock.scale(self.times)
+            # Just short of the seam, where a closed shape may change its orientation.
+            self.ends = start + self.period * np.array([0, 1 - 1e-6])
+
+    def dense_times(self) -> Array:
+        """Return enough times to draw the curve, the observed ones among them."""
+        most = int(np.clip(_CURVE_VALUES // np.prod(self.shape), 200, 5000))
+        distinct = np.unique(self.times)
+        even = evenly_spaced(self.ends, min(max(8 * len(distinct), 400), most))
+        return np.union1d(even, distinct[:: len(distinct) // most + 1])
+
+    def scaled(self, times: Any) -> Array:
+        """Return times on the scale on which the curve runs from 0 to 1."""
+        return self._clock.scale(times)
+
+    def predict(self, times: Any) -> Array:
+        """Return the model's predictions."""
+        return to_numpy(self.model.predict(times))
+
+    def label_time(self, ax: Axes) -> None:
+        """Label the horizontal axis for these times."""
+        label_time_axis(ax, self.times)
+        if self.period is not None:
+            ax.set_xlabel(f"{ax.get_xlabel()}, folded on to one period")
+
+
+class Fit(_Fitted):
+    """A curve on a manifold, and the observations that count.
+
+    Attributes
+    ----------
+    regressor : UnwrappingSplineRegressor
+        The model itself, or its spline of shape.
+    distrusted : array, shape=[n]
     """
 
     def __init__(self, model: Any) -> None:
@@ -47,35 +93,22 @@ class Fit:
             self.regressor = model
         else:
             raise ValueError(
-                "model must be a fitted UnwrappingSplineRegressor or SizedShapeRegressor; "
-                f"got {type(model).__name__}. Pass what fit returns or, from a "
-                "scikit-learn search, its best_estimator_."
+                "model must be a fitted UnwrappingSplineRegressor, SizedShapeRegressor or "
+                f"MotionRegressor; got {type(model).__name__}. Pass what fit returns or, "
+                "from a scikit-learn search, its best_estimator_."
             )
-        self.model, self._view = model, self.regressor._view
-        record, geometry = self._view.record, self._view.geometry
-        self.rows, self.shape = self._view.data.rows, record.points.shape[1:]
-        self.times = record.times[self.rows]
-        self.distrusted = self._view.trust < _DISTRUSTED
-        self.has_landmarks = isinstance(geometry, Layout)
-        self._unit_size = isinstance(geometry, Layout) and geometry.unit_size
+        self._view = view = self.regressor._view
+        super().__init__(model, view.record, view.data.rows, view.clock)
+        self.distrusted = view.trust < _DISTRUSTED
+        self.has_landmarks = isinstance(view.geometry, Layout)
+        self._unit_size = isinstance(view.geometry, Layout) and view.geometry.unit_size
         self.has_size = model is not self.regressor or (
             self.has_landmarks and not self._unit_size
         )
 
-    def dense_times(self) -> Array:
-        """Return enough times to draw the curve, the observed ones among them."""
-        most = int(np.clip(_CURVE_VALUES // np.prod(self.shape), 200, 5000))
-        distinct = np.unique(self.times)
-        even = evenly_spaced(distinct, min(max(8 * len(distinct), 400), most))
-        return np.union1d(even, distinct[:: len(distinct) // most + 1])
-
-    def scaled(self, times: Any) -> Array:
-        """Return times on the scale on which the observations run from 0 to 1."""
-        return self._view.scaled(times)
-
-    def predict(self, times: Any) -> Array:
-        """Return the model's predictions."""
-        return to_numpy(self.model.predict(times))
+    def residuals(self) -> tuple[Array, Array, Array]:
+        """Return times, distances from the fit, and which of them are distrusted."""
+        return self.times, to_numpy(self.regressor.residuals_)[self.rows], self.distrusted
 
     def speed(self, times: Array) -> Array:
         """Return the norms of the regressor's velocities, in the space's metric."""
@@ -109,13 +142,90 @@ class Fit:
         return centroid_sizes(points)
 
 
-def landmark_fit(model: Any) -> Fit:
-    """Return the fit of a model that must be of shapes, with or without size."""
-    fit = Fit(model)
-    if not fit.has_landmarks:
+class MotionFit(_Fitted):
+    """A motion and all of its frames.
+
+    Attributes
+    ----------
+    missing, distrusted, swapped : arrays, shape=[n, k]
+        Points that are absent or of weight 0, that the robust loss distrusts, and whose
+        labels it exchanged back.
+    """
+
+    has_landmarks = True
+
+    def __init__(self, model: MotionRegressor) -> None:
+        check_is_fitted(model)
+        self.regressor, self._record = model, model._record
+        rows = np.argsort(self._record.times, kind="stable")
+        super().__init__(model, self._record, rows, model._clock)
+        given = self._record.weights[rows]
+        self.missing, self.swapped = given == 0, np.zeros(given.shape, dtype=bool)
+        self.distrusted = to_numpy(model.weights_)[rows] < _DISTRUSTED * given
+        for first, second, start, stop in model.swaps_:
+            during = (self.times >= start) & (self.times <= stop)
+            self.swapped[np.ix_(during, [first, second])] = True
+        self.swapped &= ~self.missing
+        self.distrusted &= ~self.swapped
+
+    @property
+    def trusted(self) -> Array:
+        """The points that count as they were recorded."""
+        return ~(self.missing | self.distrusted | self.swapped)
+
+    def observed(self, which: Array, sized: bool = True) -> Array:
+        """Return the frames at these positions, with NaN for missing points."""
+        points = self._record.points[self.rows[which]]
+        return np.where(self.missing[which, :, None], np.nan, points)
+
+    def track(self, landmark: int) -> Array:
+        """Return one landmark as it was recorded, shape=[n, m]."""
+        points = self._record.points[self.rows, landmark]
+        return np.where(self.missing[:, [landmark]], np.nan, points)
+
+    def speed(self, times: Array) -> Array:
+        """Return the root mean square of the landmarks' speeds."""
+        squares = np.sum(to_numpy(self.model.velocity(times)) ** 2, axis=2)
+        return np.sqrt(np.nanmean(squares, axis=1))
+
+    def distances(self) -> Array:
+        """Return each point's distance from the fit, shape=[n, k]."""
+        offsets = self.predict(self.times) - self.observed(np.arange(len(self.rows)))
+        return np.linalg.norm(offsets, axis=2)
+
+    def residuals(self) -> tuple[Array, Array, Array]:
+        """Return, like `Fit`, each frame's root mean square and each distrusted point."""
+        distances, counts = self.distances(), self.trusted.sum(axis=1)
+        squares = np.sum(distances**2, axis=1, where=self.trusted)[counts > 0]
+        frames = np.r_[np.flatnonzero(counts), np.nonzero(self.distrusted)[0]]
+        values = np.r_[np.sqrt(squares / counts[counts > 0]), distances[self.distrusted]]
+        return self.times[frames], values, np.arange(len(frames)) >= len(squares)
+
+
+def any_fit(model: Any) -> Fit | MotionFit:
+    """Return the fit of any of our estimators."""
+    return MotionFit(model) if isinstance(model, MotionRegressor) else Fit(model)
+
+
+def manifold_fit(model: Any, plot: str) -> Fit:
+    """Return the fit of a model that must be a curve on a manifold."""
+    if isinstance(model, MotionRegressor):
         raise ValueError(
-            "This draws landmarks, so it needs a model on KendallShapeSpace or "
-            f"SizeAndShapeSpace; got one on {type(fit.regressor.space).__name__}. Use "
-            "plot_unrolled or plot_bands, which serve other spaces."
+            f"{plot} needs one curve on a manifold, which a MotionRegressor is not. Use "
+            "plot_summary, plot_bands, plot_speed, plot_residuals, plot_configurations or "
+            "save_animation."
+        )
+    return Fit(model)
+
+
+def landmark_fit(model: Any) -> Fit | MotionFit:
+    """Return the fit of a model that must be of shapes or of a motion."""
+    fit = any_fit(model)
+    if isinstance(fit, Fit) and not fit.has_landmarks:
+        raise ValueError(
+            "This draws landmarks, so it needs a MotionRegressor, or a model on "
+            "KendallShapeSpace or SizeAndShapeSpace; got one on "
+            f"{type(fit.regressor.space).__name__}. Use plot_unrolled or plot_bands, which "
+            "serve other spaces."
         )
     return fit

@@ -245,7 +245,7 @@ class _Curves:
             seen = self.points @ draw_globe(ax, everything, everything).T
             for curve, colour in zip(map(near_side, seen), self.colours, strict=True):
                 marked = np.where(np.reshape(differ, (-1, 1)), curve, np.nan)
-                ax.plot(*marked.T, **_DIFFERS | {"linewidth": 9, "alpha": 0.8}, zorder=1.5)
+                ax.plot(*marked.T, color=_DIFFERS["color"], lw=9, alpha=0.8, zorder=1.5)
                 ax.plot(*curve.T, color=colour, linewidth=1.8)
                 ax.plot(*curve[0], "o", color=colour, markerfacecolor="white")
             return

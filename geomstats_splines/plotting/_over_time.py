@@ -10,14 +10,13 @@ from scipy.special import ndtri
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._manifolds.shapes.layout import centroid_sizes
 from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
-from geomstats_splines.plotting._fit import Fit, Model
+from geomstats_splines.plotting._fit import Model, any_fit, manifold_fit
 from geomstats_splines.plotting._style import (
     FIT,
     add_legend,
     axes_or_new,
     checked_names,
     draw_observations,
-    label_time_axis,
     marks,
     on_time_axis,
 )
@@ -37,7 +36,7 @@ def plot_size(model: Model, *, ax: Axes | None = None) -> Axes:
     -------
     ax : Axes
     """
-    fit = Fit(model)
+    fit = manifold_fit(model, "plot_size")
     if not fit.has_size:
         raise ValueError(
             "This model has no fitted size. Fit on SizeAndShapeSpace, or wrap a regressor "
@@ -47,7 +46,7 @@ def plot_size(model: Model, *, ax: Axes | None = None) -> Axes:
     draw_observations(ax, on_time_axis(fit.times), fit.observed_sizes(), fit.distrusted)
     sizes = centroid_sizes(fit.predict(times))
     ax.plot(on_time_axis(times), sizes, color=FIT, label="fitted", zorder=3)
-    label_time_axis(ax, times)
+    fit.label_time(ax)
     ax.set_ylabel("centroid size")
     add_legend(ax)
     return ax
@@ -56,9 +55,11 @@ def plot_size(model: Model, *, ax: Axes | None = None) -> Axes:
 def plot_speed(model: Model, *, ax: Axes | None = None) -> Axes:
     """Draw the norm of the fit's velocity, whose peaks are its transitions.
 
+    For a motion it is the root mean square of the landmarks' speeds.
+
     Parameters
     ----------
-    model : UnwrappingSplineRegressor or SizedShapeRegressor
+    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
         Fitted, on any space.
     ax : Axes, optional
         By default those of a new figure.
@@ -67,10 +68,10 @@ def plot_speed(model: Model, *, ax: Axes | None = None) -> Axes:
     -------
     ax : Axes
     """
-    fit = Fit(model)
+    fit = any_fit(model)
     times, ax = fit.dense_times(), axes_or_new(ax)
     ax.plot(on_time_axis(times), fit.speed(times), color=FIT, label="speed")
-    label_time_axis(ax, times)
+    fit.label_time(ax)
     ax.set_ylabel("speed (per second)" if times.dtype.kind in "mM" else "speed")
     start_at_zero(ax)
     return ax
@@ -79,11 +80,12 @@ def plot_speed(model: Model, *, ax: Axes | None = None) -> Axes:
 def plot_residuals(model: Model, *, ax: Axes | None = None) -> Axes:
     """Draw each observation's geodesic distance from the fit over time.
 
-    Frames to which ``loss="robust"`` leaves less than half their weight are crosses.
+    Frames to which ``loss="robust"`` leaves less than half their weight are crosses. For a
+    motion a dot is the root mean square of a frame's trusted points, and a cross one point.
 
     Parameters
     ----------
-    model : UnwrappingSplineRegressor or SizedShapeRegressor
+    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
         Fitted, on any space.
     ax : Axes, optional
         By default those of a new figure.
@@ -92,13 +94,13 @@ def plot_residuals(model: Model, *, ax: Axes | None = None) -> Axes:
     -------
     ax : Axes
     """
-    fit = Fit(model)
-    residuals, ax = to_numpy(fit.regressor.residuals_)[fit.rows], axes_or_new(ax)
-    draw_observations(ax, on_time_axis(fit.times), residuals, fit.distrusted)
-    label_time_axis(ax, fit.times)
+    fit = any_fit(model)
+    (times, residuals, distrusted), ax = fit.residuals(), axes_or_new(ax)
+    draw_observations(ax, on_time_axis(times), residuals, distrusted)
+    fit.label_time(ax)
     ax.set_ylabel("distance from the fit")
     start_at_zero(ax)
-    if fit.distrusted.any():
+    if distrusted.any():
         add_legend(ax)
     return ax
 
@@ -124,7 +126,7 @@ def plot_bands(
 
     Parameters
     ----------
-    model : UnwrappingSplineRegressor or SizedShapeRegressor
+    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
         Fitted, on any real space.
     coordinates : list, optional
         Indices into one point: integers for vectors, ``(row, column)`` for matrices and
@@ -140,7 +142,7 @@ def plot_bands(
     -------
     ax : Axes
     """
-    fit = Fit(model)
+    fit = any_fit(model)
     if not (isinstance(level, Real) and 0 < level < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     names, times = checked_names(names, fit.shape[0]), fit.dense_times()
@@ -159,7 +161,7 @@ def plot_bands(
         ax.fill_between(at, middle - reach, middle + reach, color=colour, alpha=0.22, lw=0)
         values = observed[(..., *index)]
         ax.scatter(on_time_axis(fit.times), values, color=colour, alpha=0.6, **style)
-    label_time_axis(ax, times)
+    fit.label_time(ax)
     ax.set_ylabel(f"coordinate, with {100 * level:g}% band")
     labels = (coordinate_label(i, fit.has_landmarks, names) for i in indices)
     add_legend(ax, zip(lines, labels, strict=True))

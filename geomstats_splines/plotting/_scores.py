@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from geomstats_splines._analysis.pca import PathPCA, tangent_pca, unrolled_pca
 from geomstats_splines._base.checks import is_count
-from geomstats_splines.plotting._fit import Fit, Model
+from geomstats_splines.plotting._fit import Fit, Model, manifold_fit
 from geomstats_splines.plotting._style import (
     FAINT,
     add_legend,
@@ -37,7 +37,8 @@ def plot_pca(
     -------
     ax : Axes
     """
-    return _plot_scores(Fit(model), tangent_pca, "PC", components, ax)
+    fit = manifold_fit(model, "plot_pca")
+    return _plot_scores(fit, tangent_pca, "PC", components, ax)
 
 
 def plot_unrolled(
@@ -60,7 +61,8 @@ def plot_unrolled(
     -------
     ax : Axes
     """
-    return _plot_scores(Fit(model), unrolled_pca, "unrolled PC", components, ax)
+    fit = manifold_fit(model, "plot_unrolled")
+    return _plot_scores(fit, unrolled_pca, "unrolled PC", components, ax)
 
 
 def _plot_scores(

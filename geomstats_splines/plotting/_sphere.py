@@ -9,7 +9,7 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines.plotting._fit import Fit, Model
+from geomstats_splines.plotting._fit import Model, manifold_fit
 from geomstats_splines.plotting._style import (
     DATA,
     FAINT,
@@ -45,7 +45,7 @@ def plot_sphere_track(model: Model, *, ax: Axes | None = None) -> Axes:
     -------
     ax : Axes
     """
-    fit = Fit(model)
+    fit = manifold_fit(model, "plot_sphere_track")
     if not is_globe(fit.regressor.space):
         raise ValueError(
             "plot_sphere_track needs a model on Hypersphere(2); got one on "

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._cross_validation import plot_cross_validation
-from geomstats_splines.plotting._fit import Fit, Model
+from geomstats_splines.plotting._fit import Fit, Model, MotionFit, any_fit
+from geomstats_splines.plotting._motion import motion_page
 from geomstats_splines.plotting._over_time import plot_residuals, plot_size, plot_speed
 from geomstats_splines.plotting._scores import plot_pca, plot_unrolled
 from geomstats_splines.plotting._style import page_or_new
@@ -42,7 +43,9 @@ def plot_summary(
     -------
     figure : Figure
     """
-    fit = Fit(model)
+    fit = any_fit(model)
+    if isinstance(fit, MotionFit):
+        return motion_page(fit, names, bonds, figure)
     if fit.has_landmarks:
         return _shape_page(fit, names, bonds, figure)
     kind = kind_of_track(fit.regressor.space)
@@ -90,6 +93,7 @@ def _shape_page(fit: Fit, names: Any, bonds: Any, figure: Figure | None) -> Figu
 def _headline(fit: Fit, subject: str, content: str) -> str:
     regressor = fit.regressor
     curve = "Geodesic" if regressor.spline == "geodesic" else f"{regressor.spline} spline"
+    curve = "adaptive " * regressor.adaptive + "closed " * (fit.period is not None) + curve
     return (
         f"{curve.capitalize()} of {subject}: {len(fit.rows):,} frames{content}, "
         f"df {regressor.df_:.1f}{'' if fit.model.converged_ else ' (not converged)'}"

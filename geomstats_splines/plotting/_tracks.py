@@ -24,7 +24,6 @@ from geomstats_splines.plotting._style import (
     draw_observations,
     draw_path,
     draw_segments,
-    label_time_axis,
     on_time_axis,
 )
 
@@ -133,7 +132,7 @@ class _Track:
             start_at_zero(ax)
         else:
             ax.plot(on_time_axis(self.times), path, color=FIT, label="fitted", zorder=3)
-        label_time_axis(ax, self.times)
+        self.fit.label_time(ax)
 
     def draw_angle(
         self, angles_of: Callable[[Array], Array], which: int, name: str, ax: Axes
@@ -166,7 +165,7 @@ class _Track:
     def draw_speed(self, ax: Axes) -> None:
         speeds = np.linalg.norm(_positions(self._velocities()), axis=1)
         ax.plot(on_time_axis(self.times), speeds, color=FIT, label="speed")
-        label_time_axis(ax, self.times)
+        self.fit.label_time(ax)
         ax.set_ylabel(f"length {self.per_time}")
         start_at_zero(ax)
 
@@ -179,7 +178,7 @@ class _Track:
         rates = turns.as_rotvec(degrees=True).T / lag
         for axis, rate, colour in zip("xyz", rates, AXIS_COLOURS, strict=True):
             ax.plot(on_time_axis(self.times), rate, color=colour, lw=1, label=f"own {axis}")
-        label_time_axis(ax, self.times)
+        self.fit.label_time(ax)
         ax.set_ylabel(f"° {self.per_time}")
         add_legend(ax, ncols=3, loc="upper right", columnspacing=1, handlelength=1)
 
