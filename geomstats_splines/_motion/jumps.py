@@ -12,10 +12,9 @@ import numpy as np
 
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.neighbours import Neighbours
+from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
 from geomstats_splines._motion.tracks import (
     Tracks,
-    median_of_known,
     running_median,
     shifted,
 )
@@ -24,11 +23,13 @@ from geomstats_splines._smoothing.series import squared_norms
 CUT = 3.3
 """A track is cut at a step that is this many standard deviations from the expected one."""
 
-WITNESSES = 3
-"""The rigid neighbours that vouch for a point."""
+_DROP, _EACH_PIECE, _EACH_POINT = 4.0, 5.0, 0.8
+"""The prices of a dropped stretch, and of each piece and each point in it."""
 
-_DROP, _EACH_POINT, _HIGHEST = 9.0, 0.8, 17.0
-_LOOK_BACK = 8
+_HIGHEST = 17.0
+"""No jump costs more, so time alone condemns no more than about 30 points in a row."""
+
+_LOOK_BACK = 12
 
 
 def price(squares: Array) -> Array:
@@ -74,7 +75,11 @@ class Steps:
         noise = (variances[1:] + variances[:-1]) / gaps**2 * values.shape[2]
         usual = running_median(gaps, 2)
         level = np.mean(np.nan_to_num(shifted(change, 2)), axis=0) - noise / 4
-        return cls(times, values, variances, rates, np.maximum(level, 0.0) / usual**2)
+        # Where most steps stray, as after a blow, up to half of the speed is excused.
+        strays = running_median(squared_norms(velocities - rates), 4) - noise
+        excused = np.minimum(3 * strays, squared_norms(rates) / 4 + 3 * noise)
+        level = np.fmax(level, 0.0) + np.fmax(excused, 0.0)
+        return cls(times, values, variances, rates, level / usual**2)
 
     def surprise(self, early: Array, late: Array, columns: Array) -> tuple[Array, Array]:
         """Return how far the late values miss the early ones' course, and the variance."""
@@ -90,21 +95,24 @@ class Steps:
             gap * np.maximum(step, gap / 3)
         ) ** 2 / 2
 
+    def squares(self, early: Array, late: Array, columns: Array) -> Array:
+        """Return that miss in squared standard deviations, as if it had one coordinate."""
+        miss, variance = self.surprise(early, late, columns)
+        squares = squared_norms(miss) / variance - (miss.shape[-1] - 1)
+        return np.maximum(np.nan_to_num(squares), 0.0)
 
-def violations(distances: Array, lengths: Array, spreads: Array) -> Array:
-    """Return from 0 to 1 how clearly distances are not the usual ones; NaN if unknown."""
-    return np.clip(np.abs(distances - lengths) / (3 * spreads + 1e-300) - 1, 0.0, 1.0)
+    def step_squares(self) -> Array:
+        """Return that of every step, shape=[n - 1, columns]."""
+        early, columns = np.indices(self.unrest.shape)
+        return self.squares(early, early + 1, columns)
 
 
 @dataclass(frozen=True)
 class Evidence:
     """What some landmarks' own tracks, and their distances to others, say about them."""
 
-    nodes: Array
     track: Steps
     distances: Steps | None
-    strained: Array
-    """Whether most distances to the rigid neighbours are wrong, shape=[n, columns]."""
 
     @classmethod
     def of(cls, tracks: Tracks, neighbours: Neighbours, part: slice) -> "Evidence":
@@ -112,32 +120,27 @@ class Evidence:
         nodes, times, points, weights = tracks.sightings(part)
         track = Steps.of(times, points, 1 / weights)
         if neighbours.indices.shape[1] < WITNESSES:
-            return cls(nodes, track, None, np.zeros(nodes.shape, dtype=bool))
-        others, lengths, spreads = (array[part, :WITNESSES] for array in neighbours)
+            return cls(track, None)
+        others = neighbours.indices[part, :WITNESSES]
         theirs = tracks.weights[nodes[..., None], others]
         theirs = np.where(theirs > 0, theirs, np.nan)
         offsets = tracks.points[nodes[..., None], others] - points[:, :, None]
         distances = np.sqrt(squared_norms(offsets)) + 0 * theirs
-        strained = np.sum(violations(distances, lengths, spreads) > 0.5, axis=2) >= 2
         variances = (1 / weights[..., None] + 1 / theirs).reshape(len(nodes), -1)
         series = distances.reshape(len(nodes), -1, 1)
         steps = Steps.of(np.repeat(times, WITNESSES, axis=1), series, variances)
-        return cls(nodes, track, steps, strained)
+        return cls(track, steps)
 
     def squares(self, early: Array, late: Array, columns: Array) -> Array:
         """Return the squared surprise at going from the early sightings to the late ones."""
-        miss, variance = self.track.surprise(early, late, columns)
-        squares = squared_norms(miss) / variance - (miss.shape[-1] - 1)
-        if self.distances is not None:
-            each = [
-                self.distances.surprise(early, late, WITNESSES * columns + witness)
-                for witness in range(WITNESSES)
-            ]
-            ratios = np.nan_to_num(
-                [miss[..., 0] ** 2 / variance for miss, variance in each]
-            )
-            squares = np.fmax(squares, median_of_known(ratios))
-        return np.maximum(np.nan_to_num(squares), 0.0)
+        squares = self.track.squares(early, late, columns)
+        if self.distances is None:
+            return squares
+        each = [
+            self.distances.squares(early, late, WITNESSES * columns + witness)
+            for witness in range(WITNESSES)
+        ]
+        return np.maximum(squares, np.sort(each, axis=0)[WITNESSES // 2])
 
     def step_squares(self) -> Array:
         """Return that of every step, shape=[n - 1, columns]."""
@@ -153,7 +156,7 @@ def _kept_pieces(links: list[list[float]], drops: list[float]) -> list[bool]:
     """
     count, best, came_from = len(links), [], []
     for piece, prices in enumerate(links):
-        opening = _DROP * 0.8 + drops[piece] if piece else 0.0
+        opening = _DROP + drops[piece] if piece else 0.0
         options = [(opening if piece <= _LOOK_BACK else np.inf, -1)]
         for back, link in enumerate(prices[:piece]):
             source = piece - back - 1
@@ -163,7 +166,7 @@ def _kept_pieces(links: list[list[float]], drops: list[float]) -> list[bool]:
         best.append(total)
         came_from.append(source)
     closings = [
-        (best[last] + (last < count - 1) * _DROP * 0.8 + drops[-1] - drops[last + 1], last)
+        (best[last] + (last < count - 1) * _DROP + drops[-1] - drops[last + 1], last)
         for last in range(max(count - _LOOK_BACK, 0), count)
     ]
     kept, piece = [False] * count, min(closings)[1]
@@ -178,8 +181,17 @@ def _wrong_sightings(evidence: Evidence, column: int, cuts: Array, costs: Array)
     sources = np.maximum(np.arange(len(starts))[:, None] - 1 - np.arange(_LOOK_BACK), 0)
     late = np.broadcast_to(np.maximum(starts, starts[1])[:, None], sources.shape)
     squares = evidence.squares(stops[sources] - 1, late, np.array(column))
-    drops = np.append(0, np.cumsum(np.add.reduceat(costs, starts)))
-    kept = _kept_pieces(np.minimum(price(squares), _HIGHEST).tolist(), drops.tolist())
+    drops = np.append(0, np.cumsum(_EACH_PIECE + np.add.reduceat(costs, starts)))
+    links = price(squares)
+    # Over a long stretch anything is plausible, so the jumps must also lead back.
+    misses, _ = evidence.track.surprise(cuts, cuts + 1, np.array(column))
+    totals = np.cumsum(np.vstack([0 * misses[:1], misses]), axis=0)
+    sizes = np.append(squared_norms(misses), 0.0)[sources]
+    largest = np.maximum.accumulate(sizes, axis=1) + 1e-300
+    astray = squared_norms(totals[:, None] - totals[sources]) / largest
+    steepest = np.maximum.accumulate(np.append(links[1:, 0], 0.0)[sources], axis=1)
+    links = np.minimum(np.maximum(links, np.minimum(astray, 1.0) * steepest), _HIGHEST)
+    kept = _kept_pieces(links.tolist(), drops.tolist())
     return ~np.repeat(kept, stops - starts)
 
 
@@ -189,15 +201,14 @@ def wrong_points(tracks: Tracks, neighbours: Neighbours) -> Array:
     The weights must be precisions.
     """
     count, k_landmarks = tracks.weights.shape
-    wrong = np.zeros_like(tracks.seen)
+    wrong, strained = np.zeros_like(tracks.seen), neighbours.strained(tracks)
     for part in pieces(k_landmarks, count, 2**16):
         evidence = Evidence.of(tracks, neighbours, part)
         jumps = evidence.step_squares() > CUT**2
         for column in np.flatnonzero(jumps.any(axis=0)):
             landmark = part.start + column
-            seen = np.count_nonzero(tracks.seen[:, landmark])
-            costs = np.where(evidence.strained[:seen, column], 0.02, _EACH_POINT)
+            seen = tracks.seen[:, landmark]
+            costs = np.where(strained[seen, landmark], 0.02, _EACH_POINT)
             cuts = np.flatnonzero(jumps[:, column])
-            found = _wrong_sightings(evidence, column, cuts, costs)
-            wrong[evidence.nodes[:seen, column], landmark] = found
+            wrong[seen, landmark] = _wrong_sightings(evidence, column, cuts, costs)
     return wrong

@@ -10,6 +10,10 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.tracks import Tracks, median_of_known
 from geomstats_splines._smoothing.series import squared_norms
 
+WITNESSES = 3
+"""The rigid neighbours that vouch for a point."""
+
+_STRAINED = 4.5
 _CANDIDATES = 20
 _FRAMES = 300
 _NORMAL = 1.4826
@@ -28,7 +32,7 @@ class Neighbours(NamedTuple):
     @classmethod
     def of(cls, tracks: Tracks) -> "Neighbours":
         """Rank the neighbours by how little their distance varies."""
-        n_nodes, k_landmarks, _ = tracks.points.shape
+        k_landmarks = tracks.points.shape[1]
         count = min(_CANDIDATES, k_landmarks - 1)
         if not count:
             return cls(np.empty((1, 0), dtype=int), np.empty((1, 0)), np.empty((1, 0)))
@@ -48,6 +52,29 @@ class Neighbours(NamedTuple):
         # Of two that are as rigid, the nearer says more.
         order = np.argsort(spreads + 0.02 * lengths, axis=1, kind="stable")
         return cls(*(np.take_along_axis(a, order, 1) for a in (indices, lengths, spreads)))
+
+    def witnesses(self, landmark: int, but: int = -1) -> "Neighbours":
+        """Return one landmark's most rigid neighbours, with shape=[count]."""
+        chosen = np.flatnonzero(self.indices[landmark] != but)[:WITNESSES]
+        return Neighbours(*(array[landmark, chosen] for array in self))
+
+    def deviations(self, tracks: Tracks, nodes: Array, points: Array) -> Array:
+        """Return how many spreads the points' distances to these witnesses are off.
+
+        There is one point for each node. The result is NaN where a witness is hidden.
+        """
+        where = nodes[:, None], self.indices
+        distances = np.sqrt(squared_norms(tracks.points[where] - points[:, None]))
+        sizes = np.abs(distances - self.lengths) / (self.spreads + 1e-12)
+        return np.where(tracks.seen[where], sizes, np.nan)
+
+    def strained(self, tracks: Tracks) -> Array:
+        """Tell which points lie at a wrong distance from most witnesses, shape=[n, k]."""
+        nodes, strained = np.arange(len(tracks.times)), tracks.seen.copy()
+        for landmark, points in enumerate(tracks.points.swapaxes(0, 1)):
+            sizes = self.witnesses(landmark).deviations(tracks, nodes, points)
+            strained[:, landmark] &= np.sum(sizes > _STRAINED, axis=1) > WITNESSES // 2
+        return strained
 
 
 def _paths(points: Array) -> Array:

@@ -144,8 +144,8 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
         row_at[nodes] = np.arange(len(nodes))
         labels = np.flatnonzero(present).tolist()
         self.swaps_ = [
-            Swap(labels[first], labels[second], *record.times[row_at[[start, stop]]])
-            for first, second, start, stop in exchanges
+            Swap(labels[first], labels[second], *record.times[row_at[[start, stop - 1]]])
+            for (first, second), start, stop, _ in exchanges
         ]
         self.converged_ = True
         return self

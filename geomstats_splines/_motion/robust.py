@@ -12,8 +12,8 @@ from geomstats_splines._motion.jumps import wrong_points
 from geomstats_splines._motion.neighbours import Neighbours
 from geomstats_splines._motion.noise import noise_variances
 from geomstats_splines._motion.smooth import Smoothed
-from geomstats_splines._motion.swaps import undo_swaps
-from geomstats_splines._motion.tracks import Tracks, running_median
+from geomstats_splines._motion.swaps import Exchange, undo_swaps
+from geomstats_splines._motion.tracks import Tracks, running_median, runs
 from geomstats_splines._smoothing.series import squared_norms
 
 _FEWEST_FRAMES = 8
@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
     fit: Smoothed
     trust: Array
     """The factor on each weight, in the columns in which the points came, shape=[n, k]."""
-    exchanges: list[tuple[int, int, int, int]]
+    exchanges: list[Exchange]
 
 
 def _precise(tracks: Tracks) -> Tracks:
@@ -51,6 +51,11 @@ def _trust(tracks: Tracks, fit: Smoothed, dropped: Array) -> Array:
         sizes = np.sqrt(np.nan_to_num(squares / scale))
         share = np.clip((sizes - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
         trust[:, part] = np.where(out, sizes < _TRUSTED, (1 - share**2) ** 2)
+        # A dropped stretch comes back whole if its filling is too unsure to contradict it.
+        doubts = np.nan_to_num(squares / (scale + fit.variances[:, part]))
+        for column, start, stop in zip(*runs(out), strict=True):
+            if doubts[start:stop, column].max() < _TRUSTED**2:
+                trust[start:stop, part.start + column] = 1.0
     return trust
 
 

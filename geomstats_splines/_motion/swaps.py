@@ -7,22 +7,27 @@ that best keep the distances to their rigid neighbours.
 
 from collections import Counter
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.jumps import CUT, WITNESSES, Steps, price, violations
-from geomstats_splines._motion.neighbours import Neighbours
+from geomstats_splines._motion.jumps import CUT, Steps, price
+from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
 from geomstats_splines._motion.noise import difference_weights
 from geomstats_splines._motion.tracks import Tracks, running_median, runs
 from geomstats_splines._smoothing.series import squared_norms
 
-_TOGGLE, _EACH_FRAME, _STRAIN = 5.0, 0.02, 0.7
-"""The prices of a change of labels, of a swapped frame, and of a frame's wrong distances."""
+_TOGGLE, _EACH_FRAME = 5.0, 0.02
+"""The prices of a change of labels, and of a swapped frame."""
+
+_WORST_STRAIN = 10.0
+_STRAIN = 0.08
+"""What one frame's wrong distances count while the signs are chosen."""
 
 
-def _suspects(tracks: Tracks) -> list[tuple[int, int]]:
+def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
     """Return the pairs that jump to each other's places, the most suspect first."""
     count, k_landmarks = tracks.weights.shape
     found = []
@@ -55,48 +60,65 @@ def _suspects(tracks: Tracks) -> list[tuple[int, int]]:
     return [pair for pair, _ in votes.most_common()]
 
 
-def _toggle_prices(times: Array, offsets: Array, variances: Array) -> Array:
-    """Return what it costs to change the sign of the offsets at each step."""
-    count = len(times) - 3
-    weights = difference_weights(times, 3)
-    terms = [w[:, None] * offsets[lag : lag + count] for lag, w in enumerate(weights)]
+def _strained_pairs(tracks: Tracks, neighbours: Neighbours) -> list[tuple[int, int]]:
+    """Return the pairs of which one lies where the other belongs, as after an occlusion."""
+    strained, pairs = neighbours.strained(tracks), []
+    for landmark, start, stop in zip(*runs(strained), strict=True):
+        node = (start + stop) // 2
+        others = np.setdiff1d(np.flatnonzero(strained[node]), landmark)
+        if stop - start > 5 and len(others):
+            witnesses, nodes = neighbours.witnesses(landmark), np.full(len(others), node)
+            sizes = witnesses.deviations(tracks, nodes, tracks.points[node, others])
+            misfits = np.sort(np.nan_to_num(sizes), axis=1)[:, WITNESSES // 2]
+            if misfits.min() < 3:
+                partner = others[misfits.argmin()]
+                pairs.append((min(landmark, partner), max(landmark, partner)))
+    return pairs
+
+
+def _toggle_prices(times: Array, one: Array, other: Array, variances: Array) -> Array:
+    """Return what it costs to exchange two tracks at each step, by third differences."""
+    count, weights = len(times) - 3, difference_weights(times, 3)
     noise = sum(w**2 * variances[lag : lag + count] for lag, w in enumerate(weights))
-
-    def least(*choices: tuple[int, ...]) -> Array:
-        sums = (np.tensordot(signs, terms, 1) for signs in product(*choices))
-        return np.min([squared_norms(each) for each in sums], axis=0)
-
-    # The labels of the outer frames are left open, since a swap may last a single frame.
-    both, same, other = (1, -1), (1,), (-1,)
-    stay, change = least(both, same, same, both), least(both, same, other, both)
-    scale = noise + running_median(np.minimum(stay, change), 4)
-    inner = price(change / scale) - price(stay / scale)
-    first = [price(least(same, sign, both, both)[0] / scale[0]) for sign in (same, other)]
-    last = [price(least(both, both, sign, same)[-1] / scale[-1]) for sign in (same, other)]
-    return _TOGGLE + np.r_[first[1] - first[0], inner, last[1] - last[0]]
-
-
-def _strain(
-    tracks: Tracks,
-    neighbours: Neighbours,
-    nodes: Array,
-    label: int,
-    points: Array,
-    other: int,
-) -> Array:
-    """Return from 0 to 1 how badly the points suit a label's rigid neighbours."""
-    chosen = np.flatnonzero(neighbours.indices[label] != other)[:WITNESSES]
-    others, lengths, spreads = (array[label, chosen] for array in neighbours)
-    distances = np.sqrt(
-        squared_norms(tracks.points[nodes[:, None], others] - points[:, None])
+    offsets, sums = (
+        np.array([w[:, None] * each[lag : lag + count] for lag, w in enumerate(weights)])
+        for each in (one - other, one + other)
     )
-    wrong = np.nan_to_num(violations(distances, lengths, spreads))
-    return np.sum(wrong * tracks.seen[nodes[:, None], others], axis=1) / WITNESSES
+    # Which labels the two outer frames have is left open, since a swap may last one frame.
+    signs = np.array([(1, *rest) for rest in product((1, -1), repeat=3)])
+    squares = np.array([squared_norms(np.tensordot(each, offsets, 1)) for each in signs])
+    scale = noise + running_median(squares.min(axis=0), 4)
+    # A swap leaves the midpoint where it was, and a spike does not.
+    midpoint = squared_norms(sums.sum(axis=0))
+    midpoint = price(midpoint / (noise + running_median(midpoint, 4)))
+    prices = []
+    for step, windows in enumerate([np.s_[:1], np.s_[:], np.s_[-1:]]):
+        changes = signs[:, step] != signs[:, step + 1]
+        change, stay = (price(squares[rows].min(axis=0) / scale) for rows in (changes, ~changes))
+        prices.append((_TOGGLE + change - stay + midpoint)[windows])
+    return np.concatenate(prices)
+
+
+def _strains(
+    tracks: Tracks, neighbours: Neighbours, nodes: Array, pair: tuple[int, int]
+) -> Array:
+    """Return how badly a pair suits its rigid neighbours, as labelled and if exchanged.
+
+    These are prices, shape=[2, len(nodes)].
+    """
+    strains = np.zeros((2, len(nodes)))
+    for label, partner in pair, pair[::-1]:
+        witnesses = neighbours.witnesses(label, but=partner)
+        for row, column in enumerate((label, partner)):
+            sizes = witnesses.deviations(tracks, nodes, tracks.points[nodes, column])
+            prices = np.minimum(price(np.nan_to_num(sizes) ** 2), _WORST_STRAIN)
+            strains[row] += prices.sum(axis=1) / WITNESSES
+    return strains
 
 
 def _cheapest(toggles: Array, swapped: Array) -> Array:
     """Return the states of least total price, by Viterbi's method."""
-    steps = np.flatnonzero(toggles < 4 * _TOGGLE)
+    steps = np.flatnonzero(toggles < 6 * _TOGGLE)
     starts = np.append(0, steps + 1)
     stretches = np.add.reduceat(swapped, starts).tolist()
     # Only the lead of one state over the other matters.
@@ -109,52 +131,72 @@ def _cheapest(toggles: Array, swapped: Array) -> Array:
     return np.repeat(states[::-1], np.diff(starts, append=len(swapped)))
 
 
-def _swapped_nodes(
-    tracks: Tracks, neighbours: Neighbours, first: int, second: int
-) -> Array:
-    """Return where two landmarks carry each other's label, shape=[n]."""
-    nodes = np.flatnonzero(tracks.seen[:, first] & tracks.seen[:, second])
-    swapped = np.zeros(len(tracks.times), dtype=bool)
+class Exchange(NamedTuple):
+    """Two landmarks whose labels are swapped from one node up to another."""
+
+    pair: tuple[int, int]
+    start: int
+    stop: int
+    gain: float
+    """What the exchange gains in continuity."""
+
+    def apply(self, *arrays: Array) -> None:
+        """Exchange the two columns, in place."""
+        for array in arrays:
+            stretch = array[self.start : self.stop]
+            stretch[:, self.pair] = stretch[:, self.pair[::-1]]
+
+
+def _exchanges(tracks: Tracks, neighbours: Neighbours, pair: tuple[int, int]) -> list[Exchange]:
+    """Return the stretches in which two landmarks seem to carry each other's label."""
+    nodes = np.flatnonzero(tracks.seen[:, pair].all(axis=1))
     if len(nodes) < 8:
-        return swapped
-    one, other = tracks.points[nodes, first], tracks.points[nodes, second]
-    variances = 1 / tracks.weights[nodes, first] + 1 / tracks.weights[nodes, second]
-    toggles = _toggle_prices(tracks.times[nodes], one - other, variances)
-    relief = sum(
-        _strain(tracks, neighbours, nodes, label, own, partner)
-        - _strain(tracks, neighbours, nodes, label, theirs, partner)
-        for label, partner, own, theirs in (
-            (first, second, one, other),
-            (second, first, other, one),
-        )
-    )
+        return []
+    one, other = (tracks.points[nodes, landmark] for landmark in pair)
+    variances = np.sum(1 / tracks.weights[nodes[:, None], pair], axis=1)
+    toggles = _toggle_prices(tracks.times[nodes], one, other, variances)
+    given, exchanged = _strains(tracks, neighbours, nodes, pair)
     # When a whole side is flipped the neighbours are wrong too, so they may only accuse.
-    states = _cheapest(toggles, _EACH_FRAME - _STRAIN * np.maximum(relief - 0.4, 0.0))
-    if states.mean() > 0.5:
-        states = ~states
-    for _, start, stop in zip(*runs(states[:, None]), strict=True):
-        swapped[nodes[start] : nodes[stop - 1] + 1] = True
-    return swapped
+    relief = np.maximum(given - 2 * exchanged - 2, 0.0)
+    states = _cheapest(toggles, _EACH_FRAME - _STRAIN * relief)
+    _, starts, stops = runs((~states if states.mean() > 0.5 else states)[:, None])
+    # An end of the recording is no evidence.
+    gains = -np.r_[2 * _TOGGLE, toggles, 2 * _TOGGLE]
+    return [
+        Exchange(pair, nodes[start], nodes[stop - 1] + 1, gains[start] + gains[stop])
+        for start, stop in zip(starts, stops, strict=True)
+    ]
 
 
-def undo_swaps(
-    tracks: Tracks, neighbours: Neighbours
-) -> tuple[Array, list[tuple[int, int, int, int]]]:
+def _is_borne_out(tracks: Tracks, neighbours: Neighbours, exchange: Exchange) -> bool:
+    """Tell whether an exchange that has been made is better than none."""
+    nodes = np.arange(exchange.start, exchange.stop)
+    nodes = nodes[tracks.seen[nodes[:, None], exchange.pair].all(axis=1)]
+    if not len(nodes):
+        return False
+    made, undone = _strains(tracks, neighbours, nodes, exchange.pair).mean(axis=1)
+    # Successive frames say much the same.
+    return exchange.gain + (undone - made) * (1 + np.sqrt(len(nodes))) > _TOGGLE
+
+
+def undo_swaps(tracks: Tracks, neighbours: Neighbours) -> tuple[Array, list[Exchange]]:
     """Return the column that holds each landmark at each node, and the exchanges.
 
-    An exchange is two landmarks, its first node and its last. The weights must be
-    precisions.
+    The weights must be precisions.
     """
+    suspects = _jumping_pairs(tracks) + _strained_pairs(tracks, neighbours)
     tracks = Tracks(tracks.times, tracks.points.copy(), tracks.weights.copy())
     columns = np.tile(np.arange(tracks.weights.shape[1]), (len(tracks.times), 1))
-    exchanges = []
-    for pair in _suspects(tracks):
-        swapped = _swapped_nodes(tracks, neighbours, *pair)
-        nodes = np.flatnonzero(swapped)[:, None]
-        for array in tracks.points, tracks.weights, tracks.seen, columns:
-            array[nodes, pair] = array[nodes, pair[::-1]]
-        _, starts, stops = runs(swapped[:, None])
-        exchanges += [
-            (*pair, start, stop - 1) for start, stop in zip(starts, stops, strict=True)
-        ]
-    return columns, sorted(exchanges, key=lambda each: (each[2], each))
+    arrays = tracks.points, tracks.weights, tracks.seen, columns
+    proposed, kept = [], []
+    for pair in dict.fromkeys(suspects):
+        for exchange in _exchanges(tracks, neighbours, pair):
+            exchange.apply(*arrays)
+            proposed.append(exchange)
+    # Only now can the neighbours speak against an exchange.
+    for exchange in reversed(proposed):
+        if _is_borne_out(tracks, neighbours, exchange):
+            kept.append(exchange)
+        else:
+            exchange.apply(*arrays)
+    return columns, sorted(kept, key=lambda each: (each.start, each.pair))
