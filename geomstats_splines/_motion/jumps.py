@@ -23,11 +23,11 @@ from geomstats_splines._smoothing.series import squared_norms
 CUT = 3.3
 """A track is cut at a step that is this many standard deviations from the expected one."""
 
-_DROP, _EACH_PIECE, _EACH_POINT = 4.0, 5.0, 0.8
+_DROP, _EACH_PIECE, _EACH_POINT = 4.0, 5.0, 0.6
 """The prices of a dropped stretch, and of each piece and each point in it."""
 
 _HIGHEST = 17.0
-"""No jump costs more, so time alone condemns no more than about 30 points in a row."""
+"""No jump costs more, so time alone condemns no more than about ten points in a row."""
 
 _LOOK_BACK = 12
 
@@ -136,10 +136,11 @@ class Evidence:
         squares = self.track.squares(early, late, columns)
         if self.distances is None:
             return squares
-        each = [
-            self.distances.squares(early, late, WITNESSES * columns + witness)
-            for witness in range(WITNESSES)
-        ]
+        # A distance may jump because of its other end, so it counts for no more than this one.
+        own, each = 4 * squared_norms(self.track.surprise(early, late, columns)[0]), []
+        for witness in range(WITNESSES):
+            miss, variance = self.distances.surprise(early, late, WITNESSES * columns + witness)
+            each.append(np.nan_to_num(np.minimum(miss[..., 0] ** 2, own) / variance))
         return np.maximum(squares, np.sort(each, axis=0)[WITNESSES // 2])
 
     def step_squares(self) -> Array:
@@ -148,50 +149,49 @@ class Evidence:
         return self.squares(early, early + 1, columns)
 
 
-def _kept_pieces(links: list[list[float]], drops: list[float]) -> list[bool]:
+def _kept_pieces(links: list[list[float]], unstrained: list[int]) -> list[bool]:
     """Return the cheapest choice of pieces.
 
-    ``links[piece][back]`` is the price of coming to a piece from ``back + 1`` before it,
-    and ``drops`` holds the running total of the prices of dropping them.
+    ``links[piece][back]`` is the price of coming to a piece from ``back + 1`` before it.
+    ``unstrained`` counts the points before each piece that their neighbours do not accuse.
     """
+
+    def dropping(start: int, stop: int) -> float:
+        points = unstrained[stop] - unstrained[start]
+        pieces = _DROP + _EACH_PIECE * (stop - start) if stop > start else 0.0
+        return pieces + _EACH_POINT * points * (1 + points / 4)
+
     count, best, came_from = len(links), [], []
     for piece, prices in enumerate(links):
-        opening = _DROP + drops[piece] if piece else 0.0
-        options = [(opening if piece <= _LOOK_BACK else np.inf, -1)]
-        for back, link in enumerate(prices[:piece]):
-            source = piece - back - 1
-            dropped = _DROP + drops[piece] - drops[source + 1] if back else 0.0
-            options.append((best[source] + link + dropped, source))
+        options = [(dropping(0, piece), -1)]
+        for source, link in zip(range(piece - 1, -1, -1), prices, strict=False):
+            options.append((best[source] + link + dropping(source + 1, piece), source))
         total, source = min(options)
         best.append(total)
         came_from.append(source)
-    closings = [
-        (best[last] + (last < count - 1) * _DROP + drops[-1] - drops[last + 1], last)
-        for last in range(max(count - _LOOK_BACK, 0), count)
-    ]
-    kept, piece = [False] * count, min(closings)[1]
+    kept = [False] * count
+    piece = min(range(count), key=lambda last: best[last] + dropping(last + 1, count))
     while piece >= 0:
         kept[piece], piece = True, came_from[piece]
     return kept
 
 
-def _wrong_sightings(evidence: Evidence, column: int, cuts: Array, costs: Array) -> Array:
-    """Return which of one landmark's sightings to drop, given the price of each."""
-    starts, stops = np.append(0, cuts + 1), np.append(cuts + 1, len(costs))
+def _wrong_sightings(evidence: Evidence, column: int, cuts: Array, strained: Array) -> Array:
+    """Return which of one landmark's sightings to drop."""
+    starts, stops = np.append(0, cuts + 1), np.append(cuts + 1, len(strained))
     sources = np.maximum(np.arange(len(starts))[:, None] - 1 - np.arange(_LOOK_BACK), 0)
     late = np.broadcast_to(np.maximum(starts, starts[1])[:, None], sources.shape)
     squares = evidence.squares(stops[sources] - 1, late, np.array(column))
-    drops = np.append(0, np.cumsum(_EACH_PIECE + np.add.reduceat(costs, starts)))
+    unstrained = np.append(0, np.cumsum(~strained)[stops - 1])
     links = price(squares)
     # Over a long stretch anything is plausible, so the jumps must also lead back.
     misses, _ = evidence.track.surprise(cuts, cuts + 1, np.array(column))
     totals = np.cumsum(np.vstack([0 * misses[:1], misses]), axis=0)
-    sizes = np.append(squared_norms(misses), 0.0)[sources]
-    largest = np.maximum.accumulate(sizes, axis=1) + 1e-300
-    astray = squared_norms(totals[:, None] - totals[sources]) / largest
+    sizes = np.append(np.sqrt(squared_norms(misses)), 0.0)[sources]
+    astray = squared_norms(totals[:, None] - totals[sources]) / (sizes * sizes[:, :1] + 1e-30)
     steepest = np.maximum.accumulate(np.append(links[1:, 0], 0.0)[sources], axis=1)
     links = np.minimum(np.maximum(links, np.minimum(astray, 1.0) * steepest), _HIGHEST)
-    kept = _kept_pieces(links.tolist(), drops.tolist())
+    kept = _kept_pieces(links.tolist(), unstrained.tolist())
     return ~np.repeat(kept, stops - starts)
 
 
@@ -208,7 +208,7 @@ def wrong_points(tracks: Tracks, neighbours: Neighbours) -> Array:
         for column in np.flatnonzero(jumps.any(axis=0)):
             landmark = part.start + column
             seen = tracks.seen[:, landmark]
-            costs = np.where(strained[seen, landmark], 0.02, _EACH_POINT)
+            accused = strained[seen, landmark]
             cuts = np.flatnonzero(jumps[:, column])
-            wrong[seen, landmark] = _wrong_sightings(evidence, column, cuts, costs)
+            wrong[seen, landmark] = _wrong_sightings(evidence, column, cuts, accused)
     return wrong
