@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Grid, Iterate
 from geomstats_splines._fitting.options import Spline
@@ -75,42 +76,50 @@ def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
     bandwidth, in nodes, and falls with the square of the number of parts.
     A wild piece is left whole.
     """
-    geometry, rolling, grid = fit.problem.data.geometry, fit.base.rolling, fit.problem.grid
+    grid = fit.problem.grid
     if not isinstance(n_intermediate, str):
         return Refinement.even(grid, n_intermediate)
     if fit.problem.spline.order == 1:
         return Refinement.even(grid, 0)
-    gaps, slopes = np.diff(grid.times)[:, None], fit.jets[1]
-    bandwidth = len(gaps) / (2 * np.sqrt(2) * fit.problem.smoother.df[0])
+    count = len(grid.times) - 1
+    bandwidth = count / (2 * np.sqrt(2) * fit.problem.smoother.df[0])
     factor = _ERROR_FACTOR * (1 + bandwidth**2) / TARGET
+    found = [
+        _errors(fit, part, factor) for part in pieces(count, fit.jets.shape[-1], 2**18)
+    ]
+    errors, wild, bounds = (np.concatenate(each) for each in zip(*found, strict=True))
+    parts = np.clip(np.ceil(np.sqrt(factor * errors)), 1, _MOST_PARTS)
+    return Refinement(np.where(wild, 1, parts).astype(int), wild, bool(bounds.max() < 0.1))
+
+
+def _errors(fit: Iterate, part: slice, factor: float) -> tuple[Array, Array, Array]:
+    """Return some pieces' errors, which are wild, and a cheap bound times ``factor``."""
+    unit, nodes = fit.problem.data.geometry.unit, slice(part.start, part.stop + 1)
+    gaps, slopes = np.diff(fit.problem.grid.times[nodes])[:, None], fit.jets[1, nodes]
     # Each piece is seen from both of its ends, along the first axis.
-    chords = np.stack([rolling.steps[:, 0], rolling.arrivals[:, 0]])
-    chords += np.diff(fit.jets[0], axis=0)
-    swings = np.stack([slopes[:-1], slopes[1:]])
-    swings *= gaps
-    swings -= chords
-    swing, length = (np.sqrt(squared_norms(v)) / geometry.unit for v in (swings, chords))
+    chords = fit.base.rolling.chords(part)[:, :, 0] + np.diff(fit.jets[0, nodes], axis=0)
+    swings = gaps * np.array([slopes[:-1], slopes[1:]]) - chords
+    swing, length = (np.sqrt(squared_norms(v)) / unit for v in (swings, chords))
     # Pieces that ten times the unit's curvature would leave right are not measured.
     bound = factor * swing / 4 * np.minimum(10 * (length + swing) ** 2 / 6, 1.0)
     errors, wild = np.zeros(bound.shape), np.zeros(bound.shape, dtype=bool)
     end, piece = at = np.nonzero(bound > 1)
     if len(piece):
         chords, swings, deviation = chords[at], swings[at], swing[at] / 4
+        node = part.start + piece + end
         # A piece that loops is measured along its own heading, and across its turn.
         loops = (swing > length)[at][:, None]
         turns = gaps[piece] * (slopes[piece + 1] - slopes[piece])
         ahead = (1 - 2 * end[:, None]) * (chords + loops * swings)
-        across = np.where(loops, turns, swings)
-        errors[at] = deviation * _distortion(fit, piece + end, ahead, across)
+        errors[at] = deviation * _distortion(
+            fit, node, ahead, np.where(loops, turns, swings)
+        )
         if np.any(far := deviation > 1):
             ahead = swings[far] / (2 * deviation[far, None])
             along = np.sum(chords[far] * ahead, axis=1) / squared_norms(ahead)
             across = chords[far] - along[:, None] * ahead
-            bent = _distortion(fit, (piece + end)[far], ahead, across) > 0.05
-            wild[end[far], piece[far]] = bent
-    parts = np.clip(np.ceil(np.sqrt(factor * errors.max(axis=0))), 1, _MOST_PARTS)
-    wild = np.asarray(wild.any(axis=0))
-    return Refinement(np.where(wild, 1, parts).astype(int), wild, bool(bound.max() < 0.1))
+            wild[end[far], piece[far]] = _distortion(fit, node[far], ahead, across) > 0.05
+    return errors.max(axis=0), wild.max(axis=0), bound.max(axis=0)
 
 
 def _distortion(fit: Iterate, at: Array, heading: Array, across: Array) -> Array:
@@ -120,7 +129,9 @@ def _distortion(fit: Iterate, at: Array, heading: Array, across: Array) -> Array
     across = (
         small * across / np.maximum(np.linalg.norm(across, axis=1)[:, None], 1e-6 * small)
     )
-    ahead, aside = (rolling.tangent(rolling.vectors(v, at), at) for v in (heading, across))
+    twice = np.tile(at, 2)
+    both = rolling.tangent(rolling.vectors(np.concatenate([heading, across]), twice), twice)
+    ahead, aside = both[: len(at)], both[len(at) :]
     with np.errstate(all="ignore"):
         try:
             moved = geometry.transport(aside, base, ahead)

@@ -8,7 +8,7 @@ import numpy as np
 
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.typing import Array
-from geomstats_splines._fitting.anderson import Anderson
+from geomstats_splines._fitting.anderson import Stride
 from geomstats_splines._fitting.options import Spline
 from geomstats_splines._smoothing.series import Series, squared_norms, total_by_node
 from geomstats_splines._smoothing.smoother import Smoother
@@ -16,12 +16,6 @@ from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.observations import Observations
 from geomstats_splines._unwrapping.rolling import Rolling
 from geomstats_splines._unwrapping.seam import across_seam
-
-_NEAR = 0.3
-"""Below this step, in units, the iteration is linear enough to accelerate."""
-
-_FAST = 0.1
-"""The plain iteration is left alone while each step is this share of the last."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +45,20 @@ class Problem:
     weights: Array
     grid: Grid
 
+    @cached_property
+    def _at(self) -> Array | slice:
+        """The observations' nodes, as a slice where that saves copies."""
+        nodes = self.grid.nodes
+        return (
+            slice(None) if np.array_equal(nodes, np.arange(len(self.grid.times))) else nodes
+        )
+
     def unwrap(self, nodes: Array) -> Unwrapping:
         """Roll along the nodes, and unwrap the observations."""
         if self.spline.closed:
             nodes = np.concatenate([nodes[:-1], nodes[:1]])
         rolling = self.data.geometry.roll(nodes, self.anchor)
-        logs = self.data.logs(rolling.nodes[self.grid.nodes])
-        offsets = rolling.coordinates(logs, self.grid.nodes)
+        offsets = rolling.coordinates(self.data.logs(rolling.nodes[self._at]), self._at)
         refuse_rows(
             ~np.isfinite(offsets.sum(axis=1)),
             self.data.rows,
@@ -136,25 +137,20 @@ def iterate(
     max_iter: int,
     tick: Callable[[float], None] = lambda step: None,
 ) -> Iterate:
-    """Return the first iterate whose step is within ``tol``, or else the best one."""
-    geometry = problem.data.geometry
-    best = current = problem.smooth(base)
-    tick(current.step)
-    anderson, previous, is_slow = Anderson(), np.inf, False
-    for _ in range(max_iter - 1):
-        if not current.step > tol:
-            break
-        rolling = current.base.rolling
-        move = correction = rolling.vectors(current.jets[0], slice(None))
-        is_slow |= current.step > _FAST * previous
-        if current.step > _NEAR:
-            anderson = Anderson()
-        else:
-            if is_slow and (mixed := anderson.propose(correction)) is not None:
-                move = rolling.tangent(mixed)
-            anderson.record(correction, move)
-        previous = current.step
-        current = problem.smooth(problem.unwrap(geometry.exp(move, rolling.nodes)))
+    """Return the first iterate whose step is within ``tol``, or else the best one.
+
+    Each is let go before the next is made, since it holds several copies of the data.
+    """
+    stride, least, best = Stride(problem.data.geometry), np.inf, base.rolling.nodes
+    while True:
+        current, max_iter = problem.smooth(base), max_iter - 1
         tick(current.step)
-        best = current if current.step < best.step else best
-    return best
+        if current.step < least:
+            least, best = current.step, base.rolling.nodes
+        if not (current.step > tol and max_iter > 0):
+            is_best = best is base.rolling.nodes
+            return current if is_best else problem.smooth(problem.unwrap(best))
+        nodes = stride(base.rolling, current.jets[0], current.step)
+        del current, base
+        base = problem.unwrap(nodes)
+        del nodes

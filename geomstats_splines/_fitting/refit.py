@@ -18,8 +18,11 @@ def _score(problem: Problem, nodes: Array, folds: list[Array], options: Options)
     try:
         whole = iterate(problem, problem.unwrap(nodes), *limits)
         parts = refinement(whole, options.n_intermediate).parts
-        problem = replace(problem, grid=divided(problem.grid, parts))
-        whole = iterate(problem, problem.unwrap(whole.curve(problem.grid.times)), *limits)
+        if parts.max() > 1:
+            problem = replace(problem, grid=divided(problem.grid, parts))
+            whole = iterate(
+                problem, problem.unwrap(whole.curve(problem.grid.times)), *limits
+            )
         if whole.step > max(options.tol, 1e-3):
             return np.inf
         total = 0.0

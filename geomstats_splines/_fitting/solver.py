@@ -1,6 +1,7 @@
 """A whole fit: tune on the grid of the data's times, then refine it and converge."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from tqdm import tqdm
@@ -24,8 +25,8 @@ from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.observations import Observations
 
-_ROUGH = 1e-2
-"""The step, in units, at which a path is good enough to tune on."""
+_ROUGH, _NEAR = 1e-2, 0.15
+"""Steps, in units, after which a path will do for weights or a grid, and for lambda."""
 
 _SLOW, _LARGE_RESIDUAL = 7, 0.3
 """A fit's grid is checked beyond this many last iterations, or this residual in units."""
@@ -33,7 +34,9 @@ _SLOW, _LARGE_RESIDUAL = 7, 0.3
 _MOST_HALVINGS = 3
 _MOST_ROUNDS = 10
 _FEWEST_TO_ADAPT, _MOST_ADAPTATIONS, _FAR_OFF = 8, 3, 0.15
-_SETTLED_RATIO = 1.3
+_SETTLED_RATIO = 5.0
+"""Lambda hardly depends on the path: after such a change, the next is a few percent."""
+
 _SETTLED_TRUST = 0.05
 
 
@@ -55,14 +58,16 @@ class Solver:
     """Runs the rounds of one fit, within one budget of iterations."""
 
     def __init__(self, data: Observations, options: Options, folds: list[Array]) -> None:
-        if options.adaptive:
-            data = replace(data, geometry=data.geometry.balanced(data.points))
+        scaled = data.geometry.balanced if options.adaptive else data.geometry.rescaled
+        data = replace(data, geometry=scaled(data.points))
         self._data, self._options, self._folds = data, options, folds
         self._trust = np.ones(len(data.times))
         self._between = (
             0 if options.n_intermediate == "auto" else int(options.n_intermediate)
         )
         self._n_iter = 0
+        self._problem: Problem
+        self._path: Curve | Unwrapping | None = None
         self._bar: tqdm | None = None
 
     def solve(self, spline: Spline) -> Solution:
@@ -76,20 +81,26 @@ class Solver:
 
     def _solve(self, spline: Spline) -> Solution:
         options = self._options
-        problem, curve = self._start(spline)
-        coarse = problem.grid
-        problem, base, choice = self._tune(problem, problem.unwrap(curve(coarse.times)))
-        needs = Refinement.even(coarse, self._between)
+        choice = self._tune(self._start(spline))
+        coarse, needs = (
+            self._problem.grid,
+            Refinement.even(self._problem.grid, self._between),
+        )
         if self._remaining > 1:
-            rough = self._iterate(problem, base, _ROUGH, self._remaining // 2)
-            curve, needs = rough.curve, refinement(rough, options.n_intermediate)
+            rough = self._iterate(_ROUGH, self._remaining // 2)
+            needs, self._path = refinement(rough, options.n_intermediate), rough.curve
+            del rough
+        elif self._between:
+            nodes = self._unwrapped().rolling.nodes
+            self._path = Curve(self._data.geometry, coarse.times, nodes, 0 * nodes)
         if needs.parts.max() > 1:
             check_grid_size(self._data.geometry, needs.parts.sum() + 1)
-            problem = replace(problem, grid=divided(coarse, needs.parts))
-        base, before = problem.unwrap(curve(problem.grid.times)), self._n_iter
-        fit = self._iterate(problem, base, options.tol, self._remaining)
+            self._problem = replace(self._problem, grid=divided(coarse, needs.parts))
+        before = self._n_iter
+        fit = self._iterate(options.tol, self._remaining)
 
-        misfit = np.average(squared_norms(fit.base.offsets[:, 0]), weights=problem.weights)
+        squares, weights = squared_norms(fit.base.offsets[:, 0]), fit.problem.weights
+        misfit = squares @ weights / weights.sum()
         is_far = misfit > (_LARGE_RESIDUAL * self._data.geometry.unit) ** 2
         if not needs.is_negligible and (is_far or self._n_iter - before > _SLOW):
             fit = self._confirm(fit, np.repeat(needs.wild, needs.parts))
@@ -149,11 +160,10 @@ class Solver:
         for _ in range(_MOST_HALVINGS):
             if fit.step > options.tol or not self._remaining:
                 break
-            problem = replace(fit.problem, grid=divided(fit.problem.grid, 2 - wild))
-            wild, before = np.repeat(wild, 2 - wild), fit.curve(problem.grid.times)
-            finer = self._iterate(
-                problem, problem.unwrap(before), options.tol, self._remaining
-            )
+            self._problem = replace(fit.problem, grid=divided(fit.problem.grid, 2 - wild))
+            wild, before = np.repeat(wild, 2 - wild), fit.curve(self._problem.grid.times)
+            self._path = fit.curve
+            finer = self._iterate(options.tol, self._remaining)
             if finer.step > options.tol:
                 break
             fit = finer
@@ -162,8 +172,8 @@ class Solver:
                 break
         return fit
 
-    def _start(self, spline: Spline) -> tuple[Problem, Curve]:
-        """Return the problem, and the piecewise geodesic through the trusted data."""
+    def _start(self, spline: Spline) -> Problem:
+        """Return the problem, and start at the piecewise geodesic through trusted data."""
         data, options = self._data, self._options
         data.check_channels(max(spline.least_df if spline.knots is None else 0, 2))
         geometry, points = data.geometry, data.whole()
@@ -185,10 +195,9 @@ class Solver:
                 corners = np.insert(corners, place, corners[0 if spline.closed else end])
         is_all = np.array_equal(corners, np.arange(len(points)))
         through = points if is_all else points[corners]
-        problem = Problem(
-            data, points[corners[0]], spline, data.weights * self._trust, grid
-        )
-        return problem, Curve(geometry, times, through, np.zeros_like(through))
+        self._path = Curve(geometry, times, through, np.broadcast_to(0.0, through.shape))
+        anchor = points[corners[0]].copy()
+        return Problem(data, anchor, spline, data.weights * self._trust, grid)
 
     def _distrust(self, factors: Array, nodes: Array) -> None:
         """Adopt robust factors, unless they leave too little to fit."""
@@ -197,42 +206,49 @@ class Solver:
         if enough and np.all(self._data.seen[kept].sum(axis=0) >= 2):
             self._trust = factors
 
-    def _tune(
-        self, problem: Problem, base: Unwrapping
-    ) -> tuple[Problem, Unwrapping, Choice]:
+    def _tune(self, problem: Problem) -> Choice:
         """Choose lambda and the robust weights in turn with the path, until they settle."""
-        data, options = self._data, self._options
+        data, options, self._problem = self._data, self._options, problem
         criterion = "loo" if options.criterion == "refit" else options.criterion
         is_robust = options.loss == "robust"
-        # A coarse search comes first, unless the budget leaves no second round.
+        # A rough guess comes first, unless the budget leaves no second round.
         last_round = (criterion is None and not is_robust) or options.max_iter < 4
-        choice = choose(problem, base, options, criterion, self._folds, refine=last_round)
-        problem = replace(problem, spline=choice.spline)
+        choice = self._choose(criterion, roughly=not last_round)
         for _ in range(0 if last_round else _MOST_ROUNDS):
             budget = options.max_iter // 2 - self._n_iter
             if budget < 1:
                 break
-            fit = self._iterate(problem, base, _ROUGH, budget)
-            base = problem.unwrap(fit.curve(problem.grid.times))
-            old, old_trust = problem.spline.smoothing or 0.0, self._trust
+            self._path = self._iterate(_ROUGH if is_robust else _NEAR, budget).curve
+            old, old_trust = choice.spline.smoothing or 0.0, self._trust
             if is_robust:
-                self._distrust(robust.trust(problem, base, old_trust), problem.grid.nodes)
-                problem = replace(problem, weights=data.weights * self._trust)
-            choice = choose(problem, base, options, criterion, self._folds, refine=True)
-            problem = replace(problem, spline=choice.spline)
+                trust = robust.trust(self._problem, self._unwrapped(), old_trust)
+                self._distrust(trust, problem.grid.nodes)
+                self._problem = replace(self._problem, weights=data.weights * self._trust)
+            choice = self._choose(criterion)
             low, high = sorted([old, choice.spline.smoothing or 0.0])
             shift = np.abs(self._trust - old_trust).max()
             if high <= _SETTLED_RATIO * low and shift < _SETTLED_TRUST:
                 break
-        if options.criterion == "refit":
-            choice = choose(problem, base, options, "refit", self._folds, refine=True)
-            problem = replace(problem, spline=choice.spline)
-        return problem, base, choice
+        return self._choose("refit") if options.criterion == "refit" else choice
 
-    def _iterate(
-        self, problem: Problem, base: Unwrapping, tol: float, budget: int
-    ) -> Iterate:
-        return iterate(problem, base, tol, budget, self._tick)
+    def _choose(self, criterion: str | None, roughly: bool = False) -> Choice:
+        settings = self._options, criterion, self._folds, roughly
+        choice = choose(self._problem, self._unwrapped(), *settings)
+        self._problem = replace(self._problem, spline=choice.spline)
+        return choice
+
+    def _unwrapped(self, keep: bool = True) -> Unwrapping:
+        """Return the data about the latest path, which is a curve until it is needed."""
+        if isinstance(self._path, Curve):
+            nodes, self._path = self._path(self._problem.grid.times), None
+            self._path = self._problem.unwrap(nodes)
+        base = cast(Unwrapping, self._path)
+        self._path = base if keep else None
+        return base
+
+    def _iterate(self, tol: float, budget: int) -> Iterate:
+        """Hand the latest path over to the loop, so that its memory is freed in time."""
+        return iterate(self._problem, self._unwrapped(keep=False), tol, budget, self._tick)
 
     def _tick(self, step: float) -> None:
         self._n_iter += 1

@@ -10,7 +10,7 @@ from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.refit import refit_scores
 from geomstats_splines._smoothing import selection
-from geomstats_splines._smoothing.chart import chart_of
+from geomstats_splines._smoothing.chart import chart_of, untransported
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,11 @@ def choose(
     options: Options,
     criterion: str | None,
     folds: list[Array],
-    refine: bool,
+    roughly: bool = False,
 ) -> Choice:
-    """Return the spline that the options ask for."""
+    """Return the spline that the options ask for, or with ``roughly`` a first guess."""
     spline = problem.spline
-    if spline.knots is not None:
+    if criterion is None and options.df is None:
         return Choice(spline)
     series = problem.channels(base)
     layout = series.times, series.node_weights
@@ -49,7 +49,8 @@ def choose(
             score = partial(refit_scores, problem, base.rolling.nodes, folds, options)
         else:
             rule = selection.Criterion(criterion, spline.order, folds, spline.kind)
-            score = partial(rule.scores, chart_of(series).series)
+            cheap = untransported(series) if roughly and not spline.closed else series
+            score = partial(rule.scores, chart_of(cheap).series)
         negligible = (1e-11 * problem.data.geometry.unit) ** 2
         if options.smoothing_candidates is not None:
             tried = np.unique(np.array(list(options.smoothing_candidates), dtype=float))
@@ -65,7 +66,8 @@ def choose(
                 *layout, count - 0.5, spline.order, spline.kind
             )
         else:
+            guess = None if roughly else smoothing or 0.0
             smoothing, tried, scores = selection.search(
-                score, bounds, count, negligible, refine
+                score, bounds, count, negligible, guess
             )
     return Choice(replace(spline, smoothing=smoothing), tried, scores)

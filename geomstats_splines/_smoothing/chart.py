@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.path import FlatPath, Path
 from geomstats_splines._smoothing.series import Series, linear_seam, squared_norms
@@ -54,22 +55,35 @@ def flattened(series: Series, fields: Array | None = None) -> Series:
     path, n_steps = series.path, len(series.times) - 1
     if isinstance(path, FlatPath) and fields is None:
         return series
-    nodes = np.concatenate([np.arange(n_steps), series.nodes])
+    # The steps and the offsets are carried together, in the order of their nodes.
+    nodes = np.concatenate([series.nodes, np.arange(n_steps)])
     ranks = np.argsort(nodes, kind="stable")
-    places = np.argsort(ranks)
+    of_offsets, of_steps = np.split(np.argsort(ranks), [len(series.nodes)])
     vectors = np.empty((len(nodes), *series.offsets.shape[1:]))
-    vectors[places[:n_steps]], vectors[places[n_steps:]] = path.steps, series.offsets
-    if fields is None:
-        vectors = path.to_start(vectors, nodes[ranks])
+    vectors[of_offsets] = series.offsets
+    for part in pieces(n_steps, vectors[0].size):
+        vectors[of_steps[part]] = path.ahead(part, False)
+    vectors = path.project(vectors, nodes[ranks], fields)
+    if series.is_regular:
+        offsets, steps = vectors[::2], vectors[1::2]
     else:
-        vectors = path.project(vectors, nodes[ranks], fields)
-    steps, offsets = vectors[places[:n_steps]], vectors[places[n_steps:]]
+        offsets, steps = vectors[of_offsets], vectors[of_steps]
     seam = None
     if series.seam is not None:
         axes = np.eye(steps.shape[-1]) if fields is None else fields
         axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
         seam = linear_seam(series.around(axes, False) @ axes.T)
     return replace(series, path=FlatPath(steps), offsets=offsets, seam=seam)
+
+
+def untransported(series: Series) -> Series:
+    """Return a flat series that ignores transport, as a cheap first guess."""
+    if isinstance(series.path, FlatPath):
+        return series
+    steps = np.empty((len(series.times) - 1, *series.offsets.shape[1:]))
+    for part in pieces(len(steps), steps[0].size):
+        steps[part] = series.path.chords(part).mean(axis=0)
+    return replace(series, path=FlatPath(steps))
 
 
 def chart_of(series: Series) -> Chart:
@@ -81,8 +95,18 @@ def chart_of(series: Series) -> Chart:
         return _sketch(series)
     flat = flattened(series)
     data = flat.path.unrolled()[flat.nodes, 0] + flat.offsets[:, 0]
-    fields = np.linalg.qr((data[1:] - data[0]).T)[0].T
+    fields = _orthonormal(np.diff(data, axis=0))
     return Chart(flattened(flat, fields), series.path, fields)
+
+
+def _orthonormal(vectors: Array) -> Array:
+    """Return an orthonormal basis of a space that holds the vectors."""
+    vectors = vectors / (np.sqrt(squared_norms(vectors))[:, None] + 1e-300)
+    squares, mixes = np.linalg.eigh(vectors @ vectors.T)
+    # Their products are faster than a QR factorisation, but lose twice as many digits.
+    if squares[0] > 1e-5 * squares[-1]:
+        return (mixes / np.sqrt(squares)).T @ vectors
+    return np.linalg.qr(vectors.T)[0].T
 
 
 def _sketch(series: Series) -> Chart:

@@ -1,8 +1,9 @@
 """Polygons, and the linear recursions that run along them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -11,8 +12,8 @@ from scipy.linalg.lapack import dtbtrs
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 
-Carrier = Callable[[Array], None]
-"""Transports contiguous vectors, shape=[count, size], across one segment in place."""
+Advance = Callable[[slice, Array, Array], None]
+"""Runs a part of a recursion, given its mixes and the slots of its nodes."""
 
 _WIDE = 40
 """From this many columns on, a product at each node is faster than a banded solver."""
@@ -58,13 +59,26 @@ class Recursion:
             system[row, 0], system[row, row] = -pull, 1.0
         return extrapolated(system, self.gaps[part, None])
 
-    def systems(self, parts: list[slice]) -> Iterator[Array]:
-        """Yield the maps for consecutive parts of one length, making many at a time."""
-        length = parts[0].stop
-        for group in pieces(len(parts), length * self.gains.shape[1] * self.order**2):
-            system = self.system(slice(parts[group][0].start, parts[group][-1].stop))
-            for first in range(0, system.shape[2], length):
-                yield system[:, :, first : first + length]
+    def mixes(self, part: slice) -> Array:
+        """Return the maps from all states, the offset and the step to the next states."""
+        system, order, batch = self.system(part), self.order, self.gains.shape[1]
+        each, rows = np.arange(batch)[:, None], order * batch
+        mixes = np.zeros((system.shape[2], batch, order, rows + 2))
+        mixes[:, each, :, order * each + np.arange(order)] = system[:, :-1].transpose(
+            3, 1, 2, 0
+        )
+        mixes[..., -2], mixes[:, :, 0, -1] = system[:, -1].transpose(1, 2, 0), -1.0
+        return mixes.reshape(-1, rows, rows + 2)
+
+    @cached_property
+    def all_mixes(self) -> Array:
+        """Those maps at all nodes, which are worth keeping for a batch of one."""
+        return self.mixes(slice(len(self.gaps)))
+
+
+def _times(vectors: Array, matrix: Array) -> Array:
+    """Multiply vectors of one channel by a matrix, in one call of BLAS."""
+    return (vectors[:, 0] @ matrix)[:, None]
 
 
 class Path(ABC):
@@ -101,24 +115,37 @@ class Path(ABC):
     def from_start(self, vectors: Array, nodes: Array) -> Array:
         """Undo `to_start`."""
 
-    def project(self, vectors: Array, nodes: Array, fields: Array) -> Array:
-        """Return the products of vectors at the given nodes with parallel fields.
+    def project(self, vectors: Array, nodes: Array, fields: Array | None) -> Array:
+        """Return the products of vectors, which may be overwritten, with parallel fields.
 
-        The fields, shape=[n_fields, n_coordinates], are given at the first node.
+        The fields, shape=[n_fields, n_coordinates], are given at the first node. By default
+        they are its axes.
         """
-        return self.to_start(vectors, nodes) @ fields.T
+        moved = self.to_start(vectors, nodes)
+        return moved if fields is None else _times(moved, fields.T)
 
     def spread(self, coefficients: Array, nodes: Array, fields: Array) -> Array:
         """Return combinations of parallel fields at the given nodes."""
-        return self.from_start(coefficients @ fields, nodes)
+        return self.from_start(_times(coefficients, fields), nodes)
 
     def ahead(self, part: slice, reverse: bool) -> Array:
         """Return some of the steps of a run, each in the coordinates that it leaves."""
         return -self.arrivals[::-1][part] if reverse else self.steps[part]
 
+    def chords(self, part: slice) -> Array:
+        """Return some of the steps as they leave and as they arrive, along a first axis."""
+        count = self.n_steps
+        behind = self.ahead(slice(count - part.stop, count - part.start), True)
+        return np.array([self.ahead(part, False), -behind[::-1]])
+
+    @property
+    def n_steps(self) -> int:
+        """One less than the nodes."""
+        return len(self.steps)
+
     def unrolled(self) -> Array:
         """Return the nodes, in the coordinates of the first and relative to it."""
-        steps = self.to_start(self.steps, np.arange(len(self.steps)))
+        steps = self.to_start(self.steps, np.arange(self.n_steps))
         return np.concatenate([np.zeros_like(steps[:1]), np.cumsum(steps, axis=0)])
 
     def _scan_by_node(
@@ -128,40 +155,32 @@ class Path(ABC):
         start: Array,
         read: Array,
         out: Array,
-        carriers: Iterator[Carrier] | None = None,
+        advance: Advance,
     ) -> Array:
         """Do as `scan` for one channel, by a product of matrices at each node."""
         order, batch, width = start.shape
-        rows, each = order * batch, np.arange(batch)
+        rows = order * batch
         parts = list(pieces(len(offsets) - 1, (rows + 2) * max(width, rows)))
         # A node's slot holds its states, its offset and the step ahead.
         slots = np.empty((parts[0].stop + 1, rows + 2, width))
         states = slots[:, :rows].reshape(-1, batch, order, width)
-        mixes = np.zeros((parts[0].stop, batch, order, rows + 2))
-        own = each[:, None], order * each[:, None] + np.arange(order)
-        states[0], mixes[:, :, 0, -1] = start.swapaxes(0, 1), -1.0
-        views = list(
-            zip(mixes.reshape(-1, rows, rows + 2), slots, slots[1:, :rows], strict=False)
-        )
+        states[0] = start.swapaxes(0, 1)
         read, out = read.transpose(2, 3, 0, 1), out.transpose(1, 2, 0, 3)
         out[0] += read[0] @ states[0]
-        for part, system in zip(parts, recursion.systems(parts), strict=True):
+        for part in parts:
             count, reached = part.stop - part.start, slice(part.start + 1, part.stop + 1)
-            mixes[:count, own[0], :, own[1]] = system[:, :-1].transpose(3, 1, 2, 0)
-            mixes[:count, :, :, -2] = system[:, -1].transpose(1, 2, 0)
             slots[:count, -2:-1] = offsets[part]
             slots[:count, -1:] = self.ahead(part, recursion.reverse)
-            if carriers is None:
-                for mix, slot, following in views[:count]:
-                    mix.dot(slot, following)
-            else:
-                for (mix, slot, following), carry in zip(
-                    views[:count], carriers, strict=False
-                ):
-                    carry(mix.dot(slot, following))
+            mixes = recursion.all_mixes[part] if batch == 1 else recursion.mixes(part)
+            advance(part, mixes, slots)
             out[reached] += np.ascontiguousarray(read[reached]) @ states[1 : count + 1]
             states[0] = states[count]
         return states[0].swapaxes(0, 1).copy()
+
+
+def _advance(part: slice, mixes: Array, slots: Array) -> None:
+    for mix, slot, following in zip(mixes, slots, slots[1:, :-2], strict=False):
+        mix.dot(slot, following)
 
 
 def solve_recursion(matrices: Array, drive: Array) -> Array:
@@ -196,8 +215,8 @@ class FlatPath(Path):
     ) -> Array:
         """Solve the recursion piece by piece, with time as the fastest axis."""
         order, batch, width = start.shape
-        if offsets.shape[1] == 1 and batch <= 16 and batch * width >= _WIDE and width > 4:
-            return self._scan_by_node(recursion, offsets, start, read, out)
+        if offsets.shape[1] == 1 and batch <= 20 and batch * width >= _WIDE and width > 4:
+            return self._scan_by_node(recursion, offsets, start, read, out, _advance)
         out[:, 0] += np.einsum("rpb,pbd->rbd", read[:, :, 0], start)
         for part in pieces(len(offsets) - 1, min(start.size, 2**12), 2**17):
             system, count = recursion.system(part), part.stop - part.start

@@ -15,13 +15,13 @@ from geomstats_splines._smoothing.series import Series, squared_norms
 Scores = Callable[[Array], Array]
 """Maps values of lambda to their scores."""
 
-_BATCH, _AT_ONCE = 16, 2**22
+_BATCH, _AT_ONCE = 20, 2**22
 """The most values of lambda that are scored together, and the most numbers in them."""
 
 _EVIDENCE = 12.0
-_COARSE = 16
-_FINE = np.array([-0.8, -0.6, -0.4, -0.2, 0.2, 0.4, 0.6, 0.8])
-"""Trials around the best coarse value, in units of the coarse spacing."""
+_COARSE, _MOST_REFINEMENTS = 11, 3
+_FINE = 0.25
+"""The spacing of log10(lambda) around the best value."""
 
 
 class Range(NamedTuple):
@@ -145,32 +145,48 @@ def best_index(scores: Array, negligible: float) -> int:
 
 
 def search(
-    scores: Scores, bounds: Range, count: int, negligible: float, refine: bool
+    scores: Scores, bounds: Range, count: int, negligible: float, guess: float | None
 ) -> tuple[float, Array, Array]:
     """Minimise a score of ``count`` observations, from interpolation to infinity.
 
-    Returns the best lambda, and the values tried with their scores. No score sees the gaps
-    between clusters, so an unsafe lambda must win by more than chance.
+    Returns the best lambda, and the values tried with their scores. Without a guess the
+    search is coarse. No score sees the gaps between clusters, so an unsafe lambda must win
+    by more than chance.
     """
-    exponents = np.append(np.linspace(bounds.low, bounds.high, _COARSE - 1), np.inf)
+    exponents, spacing = np.linspace(bounds.low, bounds.high, _COARSE, retstep=True)
+    if guess is not None and 10**bounds.low < guess < np.inf:
+        near = np.log10(guess) + _FINE * np.arange(-2, 3)
+        apart = np.abs(exponents - near[2]) > 2.5 * _FINE
+        exponents = np.union1d(exponents[apart], near)
+    exponents = np.append(exponents, np.inf)
     found = scores(10**exponents)
     is_clear = (
         found.min() * np.exp(_EVIDENCE / count) < found[exponents >= bounds.safe].min()
     )
-    least = bounds.low if is_clear else bounds.safe
-    best = best_index(np.where(exponents >= least, found, np.inf), negligible)
-    if refine and best < len(exponents) - 1:
-        trials = exponents[best] + (exponents[1] - exponents[0]) * _FINE
-        trials = trials[trials > least]
-        ranks = np.argsort(np.append(exponents, trials))
-        exponents = np.append(exponents, trials)[ranks]
-        found = np.append(found, scores(10**trials))[ranks]
+    least = -np.inf if is_clear else bounds.safe
+    for left in reversed(range(_MOST_REFINEMENTS + 1)):
         best = best_index(np.where(exponents >= least, found, np.inf), negligible)
-    exponent = exponents[best]
+        exponent = exponents[best]
+        if best == len(exponents) - 1:
+            break
+        # Past the last finite value, the search goes on for one coarse step.
+        around = np.clip(
+            exponents[[max(best - 1, 0), best + 1]], least, bounds.high + spacing
+        )
+        wide = around[np.abs(around - exponent) > 1.01 * _FINE]
+        if guess is None or not (len(wide) and left):
+            break
+        trials = (exponent + np.outer(wide - exponent, [1 / 3, 2 / 3])).ravel()
+        exponents, ranks = np.unique(np.append(exponents, trials), return_index=True)
+        found = np.append(found, scores(10**trials))[ranks]
     if 0 < best < len(exponents) - 2 and exponents[best - 1] >= least:
-        before, here, after = found[best - 1 : best + 2]
-        bend = before - 2 * here + after
-        if np.isfinite(bend) and bend > 0 and here <= min(before, after):
-            spacing = exponents[best + 1] - exponent
-            exponent += spacing * (before - after) / (2 * bend)
+        exponent = _vertex(exponents[best - 1 : best + 2], found[best - 1 : best + 2])
     return float(10**exponent), 10**exponents, found
+
+
+def _vertex(places: Array, values: Array) -> float:
+    """Return where the parabola through three points is least, if the middle one is."""
+    before, after = np.diff(values) / np.diff(places)
+    if not (np.isfinite(after - before) and before <= 0 <= after and before < after):
+        return places[1]
+    return (places[0] + places[1] + (places[2] - places[0]) * before / (before - after)) / 2

@@ -21,6 +21,8 @@ from geomstats_splines._smoothing.path import Path
 def total_by_node(values: Array, nodes: Array, n_nodes: int) -> Array:
     """Add up the values of the observations at each node."""
     count = len(nodes)
+    if values[0].size == 1:
+        return np.bincount(nodes, values.ravel(), n_nodes).reshape(-1, *values.shape[1:])
     incidence = csr_matrix((np.ones(count), (nodes, np.arange(count))), (n_nodes, count))
     return (incidence @ values.reshape(count, -1)).reshape(n_nodes, *values.shape[1:])
 
@@ -69,6 +71,11 @@ class Series:
         """Whether any node has several observations."""
         return bool(np.any(self.nodes[1:] == self.nodes[:-1]))
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether each node has one observation."""
+        return len(self.nodes) == len(self.times) and not self.tied
+
     @cached_property
     def node_weights(self) -> Array:
         """The total weight at each node."""
@@ -94,5 +101,4 @@ class Series:
 
     def at_observations(self, values: Array) -> Array:
         """Return for each observation the value at its node."""
-        one_each = len(self.nodes) == len(self.times) and not self.tied
-        return values if one_each else values[self.nodes]
+        return values if self.is_regular else values[self.nodes]

@@ -1,15 +1,17 @@
 """Rolling without a frame, for spaces on which transport changes a vector cheaply."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from geomstats_splines._base.pieces import CACHE
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.path import Carrier, Recursion
+from geomstats_splines._smoothing.path import Advance, Recursion
 from geomstats_splines._unwrapping.rolling import Rolling
 
-__all__ = ["CarriedRolling", "Carrier"]
+Carrier = Callable[[Array], None]
+"""Transports contiguous vectors, shape=[count, size], across one segment in place."""
 
 
 class CarriedRolling(Rolling):
@@ -26,23 +28,38 @@ class CarriedRolling(Rolling):
         self, recursion: Recursion, offsets: Array, start: Array, read: Array, out: Array
     ) -> Array:
         """Run the recursion node by node, carrying its state along the path."""
-        carriers = self.carriers(recursion.reverse)
-        return self._scan_by_node(recursion, offsets, start, read, out, carriers)
+        advance = self._advancer(recursion.reverse)
+        return self._scan_by_node(recursion, offsets, start, read, out, advance)
+
+    def _advancer(self, reverse: bool) -> Advance:
+        carriers = self.carriers(reverse)
+
+        def advance(part: slice, mixes: Array, slots: Array) -> None:
+            steps = zip(mixes, slots, slots[1:, :-2], carriers, strict=False)
+            for mix, slot, following, carry in steps:
+                carry(mix.dot(slot, following))
+
+        return advance
 
     def to_start(self, vectors: Array, nodes: Array) -> Array:
         """Transport vectors at the given nodes, in increasing order, to the first."""
-        return self._sweep(vectors, nodes, reverse=True)
+        return self.project(np.array(vectors, order="C"), nodes, None)
 
     def from_start(self, vectors: Array, nodes: Array) -> Array:
         """Transport vectors from the first node to the given ones, in increasing order."""
-        return self._sweep(vectors, nodes, reverse=False)
+        if len(vectors) > 2 * vectors.shape[-1]:
+            return self.spread(vectors, nodes, np.eye(vectors.shape[-1]))
+        return self._carry_each(np.array(vectors, order="C"), nodes, reverse=False)
 
-    def project(self, vectors: Array, nodes: Array, fields: Array) -> Array:
+    def project(self, vectors: Array, nodes: Array, fields: Array | None) -> Array:
         """Return the products of vectors, in the order of their nodes, with the fields."""
-        products = np.empty((len(vectors), 1, len(fields)))
+        if fields is None and len(vectors) <= 2 * vectors.shape[-1]:
+            return self._carry_each(vectors, nodes, reverse=True)
+        fields = np.eye(vectors.shape[-1]) if fields is None else fields
+        given, products = vectors[:, 0], vectors[:, 0, : len(fields)]
         for here, frame in self._frames(nodes, fields):
-            vectors[here, 0].dot(frame.T, products[here, 0])
-        return products
+            products[here] = given[here].dot(frame.T)
+        return np.ascontiguousarray(products)[:, None]
 
     def spread(self, coefficients: Array, nodes: Array, fields: Array) -> Array:
         """Return combinations of the fields, at the given nodes in increasing order."""
@@ -67,14 +84,12 @@ class CarriedRolling(Rolling):
             carry(frame)
             yield slice(first, last), frame
 
-    def _sweep(self, vectors: Array, nodes: Array, reverse: bool) -> Array:
-        """Carry the vectors themselves or a whole frame, whichever is smaller."""
-        width = vectors.shape[-1]
-        if len(vectors) > 2 * width:
-            return (self.project if reverse else self.spread)(vectors, nodes, np.eye(width))
-        moved = np.array(vectors, order="C").reshape(len(vectors), width)
-        firsts = self._beyond(nodes)[:-1][:: -1 if reverse else 1]
+    def _carry_each(self, vectors: Array, nodes: Array, reverse: bool) -> Array:
+        """Carry the vectors themselves, in place, when they are fewer than a frame's."""
+        size = max(CACHE // vectors.shape[-1], 1)
+        moved, firsts = vectors[:, 0], self._beyond(nodes)[:-1][:: -1 if reverse else 1]
         for first, carry in zip(firsts, self.carriers(reverse), strict=True):
-            if first < len(moved):
-                carry(moved[first:])
-        return moved.reshape(vectors.shape)
+            # A long batch would leave the processor's cache between its products.
+            for start in range(first, len(moved), size):
+                carry(moved[start : start + size])
+        return vectors

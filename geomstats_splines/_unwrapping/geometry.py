@@ -94,12 +94,16 @@ class Geometry(ABC):
         """The coordinates of a `Rolling` that belong to each independent factor."""
         return (slice(None),)
 
+    def rescaled(self, points: Array) -> "Geometry":
+        """Return the geometry with a metric in which these points' lengths are moderate."""
+        return self
+
     def balanced(self, points: Array) -> "Geometry":
         """Return the geometry with its factors scaled to like steps between these points.
 
         Geodesics and transport stay as they are, and no factor's unit of length matters.
         """
-        return self
+        return self.rescaled(points)
 
     def noise(self, residuals: Array, nodes: Array) -> Noise | None:
         """Return the space's own model of the noise, if it has one.

@@ -9,6 +9,11 @@ class Rolling(Path):
 
     nodes: Array
 
+    @property
+    def n_steps(self) -> int:
+        """One less than the nodes."""
+        return len(self.nodes) - 1
+
     def coordinates(self, vectors: Array, nodes: Array | slice) -> Array:
         """Return the coordinates of tangent vectors at the given nodes."""
         return vectors

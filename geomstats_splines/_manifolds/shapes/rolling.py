@@ -6,7 +6,7 @@ transport along the chord in the size-and-shape space, plus the sphere's own ter
 """
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import repeat
 
 import numpy as np
@@ -17,21 +17,44 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import procrustes
 from geomstats_splines._geometry.transport import transport_integrals
 from geomstats_splines._manifolds.shapes.layout import Layout
+from geomstats_splines._smoothing.path import Advance
 from geomstats_splines._unwrapping.carried import CarriedRolling, Carrier
 
 
 def _chord_maps(first: Array, second: Array, cross: Array) -> Array:
     """Return the maps to A and B, shape=[direction, n, node, r, r], from Gram matrices."""
-    grams = np.stack([first, cross - first, first + second - 2 * cross])
+    grams = np.array([first, cross - first, first + second - 2 * cross])
     inertias = procrustes.inertia(to_backend(grams))
     length = to_backend(np.ones((len(cross), 1, 1)))
     whole, on_second = map(to_numpy, transport_integrals(inertias, length, unit_size=False))
     # Transport is an isometry, so the way back is its adjoint, projected at the first node.
     on_first = whole - on_second
-    back = on_first.swapaxes(1, 2)
+    back = np.ascontiguousarray(on_first.swapaxes(1, 2))
     own, mixed, _ = to_numpy(inertias)
     projection = np.linalg.solve(own, np.eye(own.shape[1]) - mixed @ back) - back
     return np.array([[on_first, on_second], [projection, back]]).swapaxes(1, 2)
+
+
+@cache
+def _kernel_pattern(m: int) -> tuple[Array, Array, Array]:
+    """Return how a segment's maps make its kernel, which takes ``V Y.T`` to A beside B.
+
+    Each entry is a signed entry of the maps, less the sphere's term where two traces meet.
+    """
+    skew = to_numpy(procrustes.skew_basis(m)).reshape(-1, m * m)
+    numbered = 1.0 + np.arange(2 * len(skew) ** 2).reshape(2, len(skew), len(skew))
+    rotational = -skew.T @ numbered.swapaxes(1, 2) @ skew
+    spherical = np.array([np.outer(np.eye(m), np.eye(m))] * 2)
+    # From [node, entry of V Y.T, row, column] to [entry of V Y.T, row, node, column].
+    signed, traces = (
+        part.reshape(2, m * m, m, m).transpose(1, 2, 0, 3).ravel()
+        for part in (rotational, spherical)
+    )
+    return (
+        np.maximum(np.abs(signed).astype(int) - 1, 0),
+        np.sign(signed),
+        np.flatnonzero(traces),
+    )
 
 
 def _carry(target: Array, kernel: Array, pair: Array, vectors: Array) -> None:
@@ -47,23 +70,21 @@ class ShapeRolling(CarriedRolling):
     def __init__(self, layout: Layout, nodes: Array) -> None:
         self._layout, self.nodes = layout, nodes
         grams, cross = layout.cross(nodes, nodes), layout.cross(nodes[:-1], nodes[1:])
-        self._maps = np.concatenate(
-            [
-                _chord_maps(grams[:-1][part], grams[1:][part], cross[part])
-                for part in pieces(len(cross), 64)
-            ],
-            axis=1,
-        )
+        rank = layout.m * (layout.m - 1) // 2
+        self._maps = np.empty((2, len(cross), 2, rank, rank))
+        for part in pieces(len(cross), 32):
+            self._maps[:, part] = _chord_maps(
+                grams[:-1][part], grams[1:][part], cross[part]
+            )
         # Row j is a view of nodes j and j + 1 together.
-        self._pairs = np.lib.stride_tricks.sliding_window_view(nodes, 2, axis=0).swapaxes(
-            1, 2
-        )
+        shape, (row, entry) = (len(cross), 2, nodes.shape[1]), nodes.strides
+        self._pairs = np.ndarray(shape, float, nodes, strides=(row, row, entry))
         cos, stretch = np.ones((2, len(cross)))
         self._radial = np.zeros(len(cross))
         if layout.unit_size:
             cos = np.minimum(np.einsum("nii->n", cross), 1.0)
             stretch, self._radial = 1 / np.sinc(np.arccos(cos) / np.pi), 1 / (1 + cos)
-        self._to_second = np.stack([-stretch * cos, stretch], axis=1)[:, None]
+        self._to_second = np.array([-stretch * cos, stretch]).T[:, None]
         """The step from the first node of each pair, as a mix of the two."""
 
     @property
@@ -86,21 +107,47 @@ class ShapeRolling(CarriedRolling):
         """Project ambient vectors on the horizontal spaces at the given nodes."""
         return self._layout.horizontal(vectors, self.nodes[nodes])
 
-    def _kernels(self, maps: Array, radial: Array) -> Array:
-        """Return the maps from ``V Y.T`` to A and B side by side, all flattened."""
-        m = self._layout.m
-        skew = to_numpy(procrustes.skew_basis(m)).reshape(-1, m * m)
-        rotational = -skew.T @ maps.swapaxes(2, 3) @ skew
-        spherical = radial[:, None, None, None] * np.outer(np.eye(m), np.eye(m))
-        by_node = (rotational - spherical).reshape(-1, 2, m * m, m, m)
-        return by_node.transpose(0, 2, 3, 1, 4).reshape(-1, m * m, 2 * m * m)
+    def _segments(self, part: slice, reverse: bool) -> tuple[Array, Array, Array]:
+        """Return the targets, kernels and pairs of nodes of some segments of a run."""
+        m, way = self._layout.m, -1 if reverse else 1
+        maps, (sources, signs, traces) = (
+            self._maps[int(reverse), ::way][part],
+            _kernel_pattern(m),
+        )
+        kernels = maps.reshape(len(maps), -1).take(sources, axis=1) * signs
+        kernels[:, traces] -= self._radial[::way, None][part]
+        pairs = self._pairs[::way][part].reshape(len(maps), 2 * m, -1)
+        targets = (pairs[:, :m] if reverse else pairs[:, m:]).swapaxes(1, 2)
+        return targets, kernels.reshape(len(maps), m * m, -1), pairs
 
     def carriers(self, reverse: bool) -> Iterator[Carrier]:
         """Yield the transport across each segment."""
-        m, way = self._layout.m, -1 if reverse else 1
-        maps, radial = self._maps[int(reverse), ::way], self._radial[::way]
-        pairs = self._pairs.reshape(len(maps), 2 * m, -1)[::way]
-        targets = (pairs[:, :m] if reverse else pairs[:, m:]).swapaxes(1, 2)
-        for part in pieces(len(maps), m**4):
-            kernels = self._kernels(maps[part], radial[part])
-            yield from map(partial, repeat(_carry), targets[part], kernels, pairs[part])
+        for part in pieces(self.n_steps, self._layout.m**4):
+            yield from map(partial, repeat(_carry), *self._segments(part, reverse))
+
+    def _advancer(self, reverse: bool) -> Advance:
+        """Do as the carriers would, with every view and buffer made beforehand."""
+        m, k = self._layout.m, self._layout.k
+
+        def advance(part: slice, mixes: Array, slots: Array) -> None:
+            states, order = slots[1:, :-2], mixes.shape[1]
+            products, terms = np.empty((order * m, m)), np.empty((order * m, 2 * m))
+            flat_products, flat_terms = (
+                products.reshape(order, -1),
+                terms.reshape(order, -1),
+            )
+            segments = self._segments(part, reverse)
+            for mix, slot, state, rows, target, kernel, pair in zip(
+                mixes,
+                slots,
+                states,
+                states.reshape(-1, order * m, k),
+                *segments,
+                strict=False,
+            ):
+                mix.dot(slot, state)
+                rows.dot(target, products)
+                flat_products.dot(kernel, flat_terms)
+                rows += terms.dot(pair)
+
+        return advance
