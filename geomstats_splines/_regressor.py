@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from geomstats_splines._base.backend import to_backend
 from geomstats_splines._base.checks import is_count, require
+from geomstats_splines._base.estimator import TimeRegressor, either_weights
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import is_single
 from geomstats_splines._base.typing import Array, Space, Tensor
@@ -27,7 +27,7 @@ _FORMAT = 2
 """The version of the pickled state."""
 
 
-class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
+class UnwrappingSplineRegressor(TimeRegressor):
     """A smoothing spline on a manifold (Kim, Dryden, Le and Severn, section 2.2).
 
     The fit is the curve that comes back when it is unrolled into a flat space, the data
@@ -134,7 +134,13 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         self.verbose = verbose
 
     def fit(
-        self, X: Any, y: Any, weights: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        weights: Any = None,
+        groups: Any = None,
+        *,
+        sample_weight: Any = None,
     ) -> "UnwrappingSplineRegressor":
         """Fit the curve.
 
@@ -148,9 +154,12 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
             Not negative. They are not normalised: weight 2 counts as the row twice.
         groups : array-like, shape=[n], optional
             Labels, such as subjects, that "loo" and "refit" leave out as a whole.
+        sample_weight : array-like, optional
+            Another name for ``weights``.
         """
         parameters = self.get_params(deep=False)
         options = Options(**{k: v for k, v in parameters.items() if k != "space"})
+        weights = either_weights(weights, sample_weight)
         record = Record.checked(self.space, X, y, weights, self.missing)
         clock, data = record.observe(self.space, self.period)
         folds = []
@@ -230,6 +239,9 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
             )
         return to_backend(values.squeeze(axis) if is_single(X) else values)
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fit" in vars(self)
+
     def _posterior(self) -> Posterior:
         fitted = self._fitted
         if "posterior" not in self._cache:
@@ -281,9 +293,15 @@ class UnwrappingSplineRegressor(RegressorMixin, BaseEstimator):
         draws = fitted.geometry.export(draws.reshape(-1, draws.shape[-1]))
         return self._returned(draws.reshape(n_samples, len(times), *draws.shape[1:]), X, 1)
 
-    def score(self, X: Any, y: Any, weights: Any = None) -> float:
-        """Return the geodesic R²: the share of the Fréchet variance that is explained."""
+    def score(
+        self, X: Any, y: Any, weights: Any = None, *, sample_weight: Any = None
+    ) -> float:
+        """Return the geodesic R²: the share of the Fréchet variance that is explained.
+
+        For one observation it is NaN, with a warning.
+        """
         fitted = self._fitted
+        weights = either_weights(weights, sample_weight)
         record = Record.checked(self.space, X, y, weights, self.missing)
         data = record.observations(record.scored_rows(), fitted.clock, fitted.geometry)
         return r_squared(data, fitted.curve(data.times))

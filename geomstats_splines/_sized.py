@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 from geomstats.geometry.euclidean import Euclidean
-from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.estimator import TimeRegressor, either_weights
 from geomstats_splines._base.typing import Tensor
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric, SizeAndShapeSpace
 from geomstats_splines._inference.mean import r_squared
@@ -17,7 +18,7 @@ from geomstats_splines._manifolds.shapes.layout import centroid_sizes
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 
 
-class SizedShapeRegressor(RegressorMixin, BaseEstimator):
+class SizedShapeRegressor(TimeRegressor):
     """Independent splines for shape and for centroid size.
 
     Size is fitted on a log scale, which keeps it positive.
@@ -56,7 +57,13 @@ class SizedShapeRegressor(RegressorMixin, BaseEstimator):
         self.size_model = size_model
 
     def fit(
-        self, X: Any, y: Any, weights: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        weights: Any = None,
+        groups: Any = None,
+        *,
+        sample_weight: Any = None,
     ) -> "SizedShapeRegressor":
         """Fit both splines; the arguments are those of `UnwrappingSplineRegressor.fit`."""
         space = getattr(self.shape_model, "space", None)
@@ -69,7 +76,9 @@ class SizedShapeRegressor(RegressorMixin, BaseEstimator):
                 f"shape_model must be a regressor on shapes; got {self.shape_model!r}. "
                 "Pass for example UnwrappingSplineRegressor(KendallShapeSpace(29, 3))."
             )
-        shape_model = clone(self.shape_model).fit(X, y, weights, groups)
+        shape_model = clone(self.shape_model).fit(
+            X, y, weights, groups, sample_weight=sample_weight
+        )
         record = shape_model._view.record
         points = record.points
         if np.isnan(points).any():
@@ -98,11 +107,14 @@ class SizedShapeRegressor(RegressorMixin, BaseEstimator):
         """Return centred configurations of the fitted shape and size."""
         return self.predict_size(X)[..., None, None] * self.shape_model_.predict(X)
 
-    def score(self, X: Any, y: Any, weights: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, weights: Any = None, *, sample_weight: Any = None
+    ) -> float:
         """Return the geodesic R² in the size-and-shape space."""
         check_is_fitted(self)
         view = self.shape_model_._view
         space = SizeAndShapeSpace(*view.space.shape)
+        weights = either_weights(weights, sample_weight)
         record = Record.checked(space, X, y, weights, self.shape_model_.missing)
         rows = record.scored_rows()
         geometry = geometry_of(space, record.points[rows], rows)

@@ -21,4 +21,10 @@ def to_numpy(value: Any) -> Array:
         return np.array([to_numpy(item) for item in value])
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iufc":
         return np.where(np.ma.getmaskarray(value), np.nan, value.data)
-    return np.asarray(value)
+    array = np.asarray(value)
+    if array.dtype == object and hasattr(value, "dtypes"):
+        # pandas' nullable numbers and Booleans, such as Float64.
+        kinds = {dtype.kind for dtype in np.ravel(np.array(value.dtypes, dtype=object))}
+        if kinds <= set("biuf") and (kinds - set("iu") or value.isna().to_numpy().any()):
+            return value.to_numpy(dtype=float, na_value=np.nan)
+    return array

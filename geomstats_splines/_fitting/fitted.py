@@ -21,11 +21,13 @@ def _plain(value: Any, *without: str) -> dict[str, Any]:
     return {f.name: getattr(value, f.name) for f in fields(value) if f.name not in without}
 
 
-def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
-    """Migrate a fit from when splines were open, plain, and linear or cubic."""
+def _from_format_1(stored: dict[str, Any], scale: float) -> dict[str, Any]:
+    """Migrate a fit from when splines were open, plain, unscaled, and linear or cubic."""
     spline, curve = dict(stored["spline"]), dict(stored["curve"])
     spline["order"], slopes = 1 + spline.pop("cubic"), curve.pop("slopes")
-    curve["rates"] = [] if slopes is None else [slopes]
+    curve["rates"] = [] if slopes is None else [slopes / scale]
+    curve["nodes"], curve["offsets"] = curve["nodes"] / scale, curve["offsets"] / scale
+    stored = {**stored, "anchor": stored["anchor"] / scale}
     return {**stored, "spline": spline, "curve": curve, "period": None, "adaptation": None}
 
 
@@ -73,7 +75,7 @@ class Fitted:
                 residuals[others.rows] = others.distances(self.curve(others.times))
             except ValueError:  # A row of weight 0 need not lie on the space.
                 batches += np.array_split(rows, 2) if len(rows) > 1 else []
-        return residuals
+        return residuals * self.geometry.scale
 
     def stored(self) -> dict[str, Any]:
         """Return plain arrays and numbers, which name no private class."""
@@ -95,10 +97,10 @@ class Fitted:
     @classmethod
     def restored(cls, stored: dict[str, Any], version: int) -> "Fitted":
         """Undo `stored`, as it was in this version of the format."""
-        if version == 1:
-            stored = _from_format_1(stored)
         space, record = stored["space"], Record(**stored["record"])
-        clock, data = record.observe(space, stored["period"])
+        clock, data = record.observe(space, stored.get("period"))
+        if version == 1:
+            stored = _from_format_1(stored, data.geometry.scale)
         spline, grid = Spline(**stored["spline"]), Grid(**stored["grid"])
         problem = Problem(data, stored["anchor"], spline, stored["weights"], grid)
         curve = Curve(data.geometry, **stored["curve"])

@@ -53,6 +53,11 @@ class Problem:
             slice(None) if np.array_equal(nodes, np.arange(len(self.grid.times))) else nodes
         )
 
+    @property
+    def trust(self) -> Array:
+        """The robust factors in the weights."""
+        return self.weights / self.data.weights
+
     def unwrap(self, nodes: Array) -> Unwrapping:
         """Roll along the nodes, and unwrap the observations."""
         if self.spline.closed:

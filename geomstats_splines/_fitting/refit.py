@@ -1,15 +1,45 @@
 """The paper's cross-validation, with a fit on the manifold for each fold."""
 
+import time
+import warnings
 from dataclasses import replace
 
 import numpy as np
+from joblib import effective_n_jobs
 
 from geomstats_splines._base.parallel import run_jobs
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.grid import divided, refinement
-from geomstats_splines._fitting.loop import Problem, iterate
+from geomstats_splines._fitting.loop import Problem, Unwrapping, iterate
 from geomstats_splines._fitting.options import Options
 from geomstats_splines._smoothing.series import squared_norms
+
+_PATIENCE = 120.0
+"""Seconds of refitting that need no announcement."""
+
+_USUAL_ITERATIONS, _USUAL_CANDIDATES = 3, 16
+
+
+def announce_refits(
+    problem: Problem, base: Unwrapping, folds: list[Array], options: Options
+) -> None:
+    """Time one iteration, and warn if all the refits will take long."""
+    started = time.process_time()
+    replace(problem).smooth(problem.unwrap(base.rolling.nodes))
+    each = _USUAL_ITERATIONS * (time.process_time() - started)
+    given = options.smoothing_candidates
+    count = len(folds) or np.count_nonzero(problem.weights)
+    count *= _USUAL_CANDIDATES if given is None else len(given)
+    seconds = count * each / effective_n_jobs(options.n_jobs)
+    if seconds > _PATIENCE:
+        spans = ("days", 86400), ("hours", 3600), ("minutes", 60)
+        name, length = next(span for span in spans if seconds >= 2 * span[1])
+        warnings.warn(
+            f'smoothing="refit" needs {count:,} fits, which will take roughly '
+            f'{seconds / length:.0f} {name}. smoothing="loo" chooses much the same '
+            "smoothing at the cost of a few fits.",
+            stacklevel=8,
+        )
 
 
 def _score(problem: Problem, nodes: Array, folds: list[Array], options: Options) -> float:

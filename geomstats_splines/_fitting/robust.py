@@ -1,5 +1,7 @@
 """Weights that distrust outlying frames."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
@@ -10,8 +12,8 @@ from geomstats_splines._unwrapping.geometry import Geometry
 
 _LAGS = 5
 _WINDOW = 9
-_LEAST_SCALE = 1e-7
-"""Residuals below this, in units, are the iteration's own error."""
+_SETTLED = 0.05
+"""Factors that change by less than this have settled."""
 
 
 def _cutoffs(lengths: Array, dim: float) -> tuple[float, float]:
@@ -27,8 +29,10 @@ def _cutoffs(lengths: Array, dim: float) -> tuple[float, float]:
     return max((1 + 3 * spread) ** 1.5, 1.5), max((1 + 6 * spread) ** 1.5, 3.0)
 
 
-def _typical(lengths: Array, geometry: Geometry) -> float:
-    return max(float(np.median(lengths)), _LEAST_SCALE * geometry.unit)
+def _typical(lengths: Array, steps: Array, geometry: Geometry) -> float:
+    """Return the median length, unless it is only the computation's own error."""
+    floor = np.clip(1e-6 * np.median(steps), 1e-12 * geometry.unit, 1e-7 * geometry.unit)
+    return float(max(np.median(lengths), floor))
 
 
 def first_trust(geometry: Geometry, points: Array) -> Array:
@@ -46,14 +50,30 @@ def first_trust(geometry: Geometry, points: Array) -> Array:
     # The second nearest shows small glitches, and the middle one bursts of like frames.
     for lengths in (ranked[:, 1], ranked[np.arange(count), (known - 1) // 2]):
         local = median_filter(lengths, 2 * _WINDOW + 1, mode="mirror")
-        usual = np.maximum(local, _typical(lengths, geometry))
+        usual = np.maximum(local, _typical(lengths, lengths, geometry))
         near &= lengths <= (2 + 2 / geometry.dim) * usual
     # A point halfway between its two neighbours is part of a fast passage.
     across = np.r_[np.nan, gaps[2:, 1], np.nan]
     return (near | (np.maximum(gaps[:, 0], gaps[:, -1]) <= 0.8 * across)).astype(float)
 
 
-def trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
+def weighted(problem: Problem, factors: Array) -> Problem:
+    """Return the problem with these robust factors, unless they leave too little to fit."""
+    data, nodes, kept = problem.data, problem.grid.nodes, factors > 0.5
+    least = max(problem.spline.order, 2)
+    enough = len(np.unique(nodes[kept])) >= min(least + 1, len(np.unique(nodes)))
+    if enough and np.all(data.seen[kept].sum(axis=0) >= least):
+        return replace(problem, weights=data.weights * factors)
+    return problem
+
+
+def reweighted(problem: Problem, base: Unwrapping) -> tuple[Problem, bool]:
+    """Return the problem with the factors that this path gives, and if they settled."""
+    following = weighted(problem, _trust(problem, base, problem.trust))
+    return following, bool(np.abs(following.trust - problem.trust).max() < _SETTLED)
+
+
+def _trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
     """Return factors from 0 to 1, from each frame's studentised leave-one-out residual.
 
     ``before`` holds the factors that the problem's weights contain.
@@ -81,10 +101,10 @@ def _expected(lengths: Array, trusted: Array, series: Series, geometry: Geometry
     The spline also misses good frames where the curve is fast or turns sharply. That
     shows in the neighbours and in the speed, and excuses a part of one step at most.
     """
-    typical = _typical(lengths, geometry)
+    chords = squared_norms(series.path.arrivals[:-1] + series.path.steps[1:]).sum(axis=1)
+    typical = _typical(lengths, np.sqrt(np.append(chords, 0.0)), geometry)
     local = median_filter(lengths[trusted], _WINDOW, mode="mirror")
     local = np.interp(np.arange(len(lengths)), np.flatnonzero(trusted), local)
-    chords = squared_norms(series.path.arrivals[:-1] + series.path.steps[1:]).sum(axis=1)
     pace = np.sqrt(np.pad(chords, 1)[series.nodes] / 4 + typical**2)
     excused = np.maximum(local, typical * pace / np.median(pace))
     return np.clip(excused, typical, max(2 * typical, 0.35 * float(np.median(pace))))

@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting import robust
+from geomstats_splines._fitting.adaptation import adapted
 from geomstats_splines._fitting.grid import (
     TARGET,
     Refinement,
@@ -18,8 +19,9 @@ from geomstats_splines._fitting.grid import (
 )
 from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping, iterate
 from geomstats_splines._fitting.options import Options, Spline
+from geomstats_splines._fitting.shared_noise import warn_of_shared_noise
 from geomstats_splines._fitting.tuning import Choice, choose
-from geomstats_splines._smoothing.directions import Adaptation, adapt
+from geomstats_splines._smoothing.directions import Adaptation
 from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.curve import Curve
@@ -33,11 +35,8 @@ _SLOW, _LARGE_RESIDUAL = 7, 0.3
 
 _MOST_HALVINGS = 3
 _MOST_ROUNDS = 10
-_FEWEST_TO_ADAPT, _MOST_ADAPTATIONS, _FAR_OFF = 8, 3, 0.15
 _SETTLED_RATIO = 5.0
 """Lambda hardly depends on the path: after such a change, the next is a few percent."""
-
-_SETTLED_TRUST = 0.05
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Solution:
     """The intervals on which the curve swings out too far to be resolved, shape=[n, 2]."""
     step: float
     """How far the iteration was from its fixed point."""
-    adaptation: Adaptation | None = None
+    adaptation: Adaptation | None
 
 
 class Solver:
@@ -61,7 +60,6 @@ class Solver:
         scaled = data.geometry.balanced if options.adaptive else data.geometry.rescaled
         data = replace(data, geometry=scaled(data.points))
         self._data, self._options, self._folds = data, options, folds
-        self._trust = np.ones(len(data.times))
         self._between = (
             0 if options.n_intermediate == "auto" else int(options.n_intermediate)
         )
@@ -82,10 +80,8 @@ class Solver:
     def _solve(self, spline: Spline) -> Solution:
         options = self._options
         choice = self._tune(self._start(spline))
-        coarse, needs = (
-            self._problem.grid,
-            Refinement.even(self._problem.grid, self._between),
-        )
+        coarse = self._problem.grid
+        needs = Refinement.even(coarse, self._between)
         if self._remaining > 1:
             rough = self._iterate(_ROUGH, self._remaining // 2)
             needs, self._path = refinement(rough, options.n_intermediate), rough.curve
@@ -105,47 +101,18 @@ class Solver:
         if not needs.is_negligible and (is_far or self._n_iter - before > _SLOW):
             fit = self._confirm(fit, np.repeat(needs.wild, needs.parts))
         intervals = np.c_[coarse.times[:-1], coarse.times[1:]]
-        solution = Solution(fit, choice, self._n_iter, intervals[needs.wild], fit.step)
-        return self._adapt(solution) if options.adaptive else solution
-
-    def _adapt(self, plain: Solution) -> Solution:
-        """Smooth the data adaptively, as they are unwrapped about the plain fit.
-
-        That is done again about the new curve if it lies far off, or if the weights or the
-        values of what was not seen depend on it.
-        """
-        fit, data, options = plain.fit, self._data, self._options
-        problem, base, geometry = fit.problem, fit.base, data.geometry
-        spline, is_robust = problem.spline, options.loss == "robust"
-        if len(np.unique(problem.grid.nodes[problem.weights > 0])) < _FEWEST_TO_ADAPT:
-            return plain
-        criterion = Criterion(str(options.criterion), spline.order, self._folds)
-        series, pilot = problem.completed(base), spline.smoothing or 0.0
-        for left in reversed(range(_MOST_ADAPTATIONS)):
-            jets, found = adapt(series, geometry.factors, geometry.dim, criterion, pilot)
-            profile = np.min(found.profiles * found.pooled, axis=1, keepdims=True)
-            problem = replace(
-                problem, spline=replace(spline, smoothing=1.0, profile=profile)
+        step, adaptation, is_robust = fit.step, None, options.loss == "robust"
+        if options.criterion in ("loo", "gcv") and not self._folds:
+            warn_of_shared_noise(fit.problem, fit.base)
+        if is_robust:
+            residuals = fit.base.rolling.vectors(
+                fit.base.offsets[:, 0], fit.problem.grid.nodes
             )
-            fit = Iterate(problem, base, jets)
-            is_far = np.mean(squared_norms(jets[0])) > (_FAR_OFF * geometry.unit) ** 2
-            is_first = left == _MOST_ADAPTATIONS - 1
-            if not (left and (is_far or (is_first and (is_robust or not data.seen.all())))):
-                break
-            base, before = problem.unwrap(fit.curve(problem.grid.times)), self._trust
-            if is_robust:
-                self._distrust(robust.trust(problem, base, before), problem.grid.nodes)
-                problem = replace(problem, weights=data.weights * self._trust)
-            if (
-                not is_far
-                and data.seen.all()
-                and np.abs(self._trust - before).max() < _SETTLED_TRUST
-            ):
-                break
-            series = problem.series(base)
-        start = np.zeros(len(found.noise), dtype=int)
-        found = replace(found, noise=fit.base.rolling.vectors(found.noise, start))
-        return replace(plain, fit=fit, adaptation=found)
+            self._data.geometry.check_trust(residuals, fit.problem.trust)
+        if options.adaptive:
+            criterion = Criterion(str(options.criterion), spline.order, self._folds)
+            fit, adaptation = adapted(fit, criterion, is_robust)
+        return Solution(fit, choice, self._n_iter, intervals[needs.wild], step, adaptation)
 
     @property
     def _remaining(self) -> int:
@@ -182,9 +149,10 @@ class Solver:
         geometry.check_neighbours(points, data.rows)
         if spline.closed:
             geometry.check_neighbours(points[[-1, 0]], data.rows[[-1, 0]])
+        problem = Problem(data, points[0], spline, data.weights, grid)
         if options.loss == "robust":
-            self._distrust(robust.first_trust(geometry, points), grid.nodes)
-        trusted = np.flatnonzero(self._trust)
+            problem = robust.weighted(problem, robust.first_trust(geometry, points))
+        trusted = np.flatnonzero(problem.weights)
         nodes, firsts = np.unique(grid.nodes[trusted], return_index=True)
         corners, times = trusted[firsts], grid.times[nodes]
         # The path stands still before the first trusted point and after the last.
@@ -196,19 +164,11 @@ class Solver:
         is_all = np.array_equal(corners, np.arange(len(points)))
         through = points if is_all else points[corners]
         self._path = Curve(geometry, times, through, np.broadcast_to(0.0, through.shape))
-        anchor = points[corners[0]].copy()
-        return Problem(data, anchor, spline, data.weights * self._trust, grid)
-
-    def _distrust(self, factors: Array, nodes: Array) -> None:
-        """Adopt robust factors, unless they leave too little to fit."""
-        kept = factors > 0.5
-        enough = len(np.unique(nodes[kept])) >= min(3, len(np.unique(nodes)))
-        if enough and np.all(self._data.seen[kept].sum(axis=0) >= 2):
-            self._trust = factors
+        return replace(problem, anchor=points[corners[0]].copy())
 
     def _tune(self, problem: Problem) -> Choice:
         """Choose lambda and the robust weights in turn with the path, until they settle."""
-        data, options, self._problem = self._data, self._options, problem
+        options, self._problem = self._options, problem
         criterion = "loo" if options.criterion == "refit" else options.criterion
         is_robust = options.loss == "robust"
         # A rough guess comes first, unless the budget leaves no second round.
@@ -219,15 +179,12 @@ class Solver:
             if budget < 1:
                 break
             self._path = self._iterate(_ROUGH if is_robust else _NEAR, budget).curve
-            old, old_trust = choice.spline.smoothing or 0.0, self._trust
+            old, settled = choice.spline.smoothing or 0.0, True
             if is_robust:
-                trust = robust.trust(self._problem, self._unwrapped(), old_trust)
-                self._distrust(trust, problem.grid.nodes)
-                self._problem = replace(self._problem, weights=data.weights * self._trust)
+                self._problem, settled = robust.reweighted(self._problem, self._unwrapped())
             choice = self._choose(criterion)
             low, high = sorted([old, choice.spline.smoothing or 0.0])
-            shift = np.abs(self._trust - old_trust).max()
-            if high <= _SETTLED_RATIO * low and shift < _SETTLED_TRUST:
+            if settled and high <= _SETTLED_RATIO * low:
                 break
         return self._choose("refit") if options.criterion == "refit" else choice
 

@@ -8,7 +8,7 @@ import numpy as np
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._fitting.options import Options, Spline
-from geomstats_splines._fitting.refit import refit_scores
+from geomstats_splines._fitting.refit import announce_refits, refit_scores
 from geomstats_splines._smoothing import selection
 from geomstats_splines._smoothing.chart import chart_of, untransported
 
@@ -46,6 +46,7 @@ def choose(
         )
     elif criterion is not None:
         if criterion == "refit":
+            announce_refits(problem, base, folds, options)
             score = partial(refit_scores, problem, base.rolling.nodes, folds, options)
         else:
             rule = selection.Criterion(criterion, spline.order, folds, spline.kind)
@@ -70,4 +71,14 @@ def choose(
             smoothing, tried, scores = selection.search(
                 score, bounds, count, negligible, guess
             )
+    if scores is not None and not np.isfinite(scores).any():
+        other = (
+            'Use smoothing="loo", raise max_iter'
+            if criterion == "refit"
+            else "Fix smoothing"
+        )
+        raise ValueError(
+            f'With smoothing="{criterion}" no candidate has a score: every fit failed or '
+            f"did not converge. {other}, or give other smoothing_candidates."
+        )
     return Choice(replace(spline, smoothing=smoothing), tried, scores)

@@ -39,8 +39,9 @@ def _sum_of_log_variances(fitted: Fitted, pooled: bool) -> float:
 
 def information(fitted: Fitted, df: float, pooled: bool) -> dict[str, float]:
     """Return a row of the paper's table."""
-    total = _sum_of_log_variances(fitted, pooled)
     dim, n = fitted.geometry.dim, len(fitted.data.rows)
+    total = _sum_of_log_variances(fitted, pooled)
+    total += 2 * dim * float(np.log(fitted.geometry.scale))
     p = dim * df + (1 if pooled else dim)
     return {
         "sum_log_variances": total,

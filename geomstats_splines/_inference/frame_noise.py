@@ -44,14 +44,14 @@ class FrameNoise(Noise):
         base = rolling.nodes[piece]
         return transport_frames(geometry, frames, base, geometry.log(points, base))
 
-    def variances(self, times: Array, points: Array, factors: Array) -> Array:
-        """Return the variances, with one factor for all parts or with one for each."""
+    def deviations(self, times: Array, points: Array, factors: Array) -> Array:
+        """Return the deviations, with one factor for all parts or with one for each."""
         vectors = self._fields(times, points) * np.sqrt(factors)[..., None]
         count, rank, size = vectors.shape
         base = np.repeat(points, rank, axis=0)
         exported = self._curve.geometry.export_vectors(vectors.reshape(-1, size), base)
-        return np.sum(
-            np.abs(exported.reshape(count, rank, *exported.shape[1:])) ** 2, axis=1
+        return np.hypot.reduce(
+            np.abs(exported.reshape(count, rank, *exported.shape[1:])), axis=1
         )
 
     def vectors(self, times: Array, points: Array, draws: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from geomstats_splines._base.estimator import undefined_score
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.observations import Observations
 
@@ -41,6 +42,8 @@ def frechet_mean(data: Observations, starts: Array) -> tuple[Array, float]:
 
 def r_squared(data: Observations, predictions: Array) -> float:
     """Return the geodesic R²; as in geomstats it is 0 if the data do not vary."""
+    if len(data.rows) < 2:
+        return undefined_score()
     _, variance = frechet_mean(data, data.whole(predictions))
     if variance <= (1e-12 * data.geometry.unit) ** 2:
         return 0.0

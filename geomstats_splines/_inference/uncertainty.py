@@ -133,8 +133,9 @@ class Posterior:
             merged, smoother = self._extended(term, times)
             factors = smoother.variance[np.searchsorted(merged, times)]
             for part in pieces(len(times), term.noise.values_per_point, _VALUES_AT_ONCE):
-                out[part] += term.noise.variances(times[part], points[part], factors[part])
-        return np.sqrt(out)
+                own = term.noise.deviations(times[part], points[part], factors[part])
+                out[part] = np.hypot(out[part], own)
+        return out
 
     def _errors(
         self, term: _Term, times: Array, count: int, rng: np.random.Generator

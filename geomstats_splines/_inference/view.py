@@ -30,7 +30,7 @@ class FitView:
         self.space: Space = fitted.space
         self.geometry, self.clock = fitted.geometry, fitted.clock
         self.record, self.data = fitted.record, fitted.data
-        self.trust = fitted.problem.weights / fitted.data.weights
+        self.trust = fitted.problem.trust
 
     def scaled(self, times: Any) -> Array:
         """Return the user's times on the scale on which the curve runs from 0 to 1."""
@@ -43,7 +43,7 @@ class FitView:
     def speed(self, scaled: Array) -> Array:
         """Return the norms of the velocity, per unit of the user's time."""
         points, vectors = self._fitted.curve.derivatives(scaled, 1)
-        return self.geometry.norm(vectors, points) / self.clock.span
+        return self.geometry.norm(vectors, points) * (self.geometry.scale / self.clock.span)
 
     def rolled(self, scaled: Array) -> tuple[Array, Rolling]:
         """Roll along the curve, with nodes at these times and the data's too."""

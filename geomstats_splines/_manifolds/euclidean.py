@@ -1,11 +1,35 @@
 """Euclidean space, in which the fit is the flat spline."""
 
+import warnings
+
 import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.path import FlatPath
-from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.geometry import Geometry, moderate_scale
 from geomstats_splines._unwrapping.rolling import Rolling
+
+_FEWEST_TO_JUDGE = 10
+
+
+def _warn_of_wraps(points: Array, rows: Array, turn: float) -> None:
+    """Warn of a coordinate within one turn, whose jumps are usual steps plus a turn."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    start = np.where(low < -1e-3 * turn, -turn / 2, 0.0)
+    inside = (low > start - 1e-3 * turn) & (high < start + 1.001 * turn)
+    for column in np.flatnonzero(inside & (high - low > 0.8 * turn)):
+        steps = np.abs(np.diff(points[:, column]))
+        wraps, usual = steps > 0.8 * turn, np.quantile(np.minimum(steps, turn - steps), 0.9)
+        if wraps.any() and usual < turn / 10 and np.all(turn - steps[wraps] < 3 * usual):
+            first, second = rows[wraps.argmax() :][:2]
+            warnings.warn(
+                f"Coordinate {column} jumps by about {turn:.3g} between observations "
+                f"{first} and {second}, as an angle does when it wraps round, and the "
+                "curve will swing through all values in between. Pass "
+                f"numpy.unwrap(angles, period={turn:.16g}, axis=0), in order of time.",
+                stacklevel=7,
+            )
+            return
 
 
 class _FlatRolling(FlatPath, Rolling):
@@ -21,6 +45,8 @@ class FlatGeometry(Geometry):
         self.shape = points.shape[1:]
         self.dim = self.values_per_node = int(np.prod(self.shape))
         # Medians, so that one wild value does not set the tolerances.
+        sizes = np.abs(points).reshape(len(points), -1).max(axis=1, initial=0.0)
+        self.scale = moderate_scale(np.median(sizes) or sizes.max())
         flat = self.admit(points)
         centre = np.median(flat, axis=0)
         gaps = np.abs(flat - centre).max(axis=1)
@@ -30,7 +56,21 @@ class FlatGeometry(Geometry):
 
     def admit(self, points: Array, rows: Array | None = None) -> Array:
         """Flatten the points."""
-        return points.reshape(len(points), self.dim).astype(float)
+        return points.reshape(len(points), self.dim) / self.scale
+
+    def export(self, points: Array) -> Array:
+        """Return points in the user's form."""
+        return super().export(points) * self.scale
+
+    def admit_vectors(self, vectors: Array, base: Array) -> Array:
+        """Flatten the vectors."""
+        return self.admit(vectors)
+
+    def check_neighbours(self, points: Array, rows: Array) -> None:
+        """Warn of a coordinate that wraps round as an angle does."""
+        if len(points) >= _FEWEST_TO_JUDGE and self.scale == 1:
+            _warn_of_wraps(points, rows, 2 * np.pi)
+            _warn_of_wraps(points, rows, 360.0)
 
     def exp(self, vectors: Array, base: Array) -> Array:
         """Add."""

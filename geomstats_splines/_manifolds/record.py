@@ -37,7 +37,15 @@ class Record:
         times = time_array(times).copy()
         points = point_array(space, points, len(times)).copy()
         present = _present_rows(space, points, missing)
-        return cls(times, points, _weight_array(weights, len(times)) * present, present)
+        return cls(
+            times,
+            points,
+            _weight_array(
+                weights, points.shape[:2] if is_shape_space(space) else (len(times),)
+            )
+            * present,
+            present,
+        )
 
     def scored_rows(self) -> Array:
         """Return the rows of positive weight, of which a score needs one."""
@@ -73,10 +81,16 @@ class Record:
         return self.points if is_whole else self.points[rows]
 
 
-def _weight_array(weights: Any, count: int) -> Array:
+def _weight_array(weights: Any, landmarks: tuple[int, ...]) -> Array:
+    count = landmarks[0]
     if weights is None:
         return np.ones(count)
     array = to_numpy(weights)
+    if len(landmarks) == 2 and array.shape == landmarks:
+        raise ValueError(
+            "A shape is weighted as a whole, so weights must be one number for each frame. "
+            "For a confidence of each landmark in each frame, use MotionRegressor."
+        )
     if array.dtype.kind not in "biuf" or array.shape not in ((count,), (count, 1)):
         raise ValueError(
             f"weights must be {count} numbers, one for each observation; got an array of "

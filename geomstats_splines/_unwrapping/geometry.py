@@ -14,6 +14,13 @@ from geomstats_splines._unwrapping.noise import Noise
 from geomstats_splines._unwrapping.rolling import Rolling
 
 
+def moderate_scale(size: float) -> float:
+    """Return 1, or a power of two near a size whose products would leave the floats."""
+    return (
+        1.0 if size == 0 or 1e-20 < size < 1e20 else float(2.0 ** (np.frexp(size)[1] - 1.0))
+    )
+
+
 class Geometry(ABC):
     """A manifold's operations, batched along the first axis."""
 
@@ -22,6 +29,8 @@ class Geometry(ABC):
     dim: int
     unit: float
     """A length over which curvature matters. Tolerances are relative to it."""
+    scale = 1.0
+    """The user's length of a length of 1 here. It is 1 but for data of extreme size."""
     values_per_node: int
     """How many numbers the largest array of a `Rolling` holds for each node."""
 
@@ -104,6 +113,9 @@ class Geometry(ABC):
         Geodesics and transport stay as they are, and no factor's unit of length matters.
         """
         return self.rescaled(points)
+
+    def check_trust(self, residuals: Array, trust: Array) -> None:  # noqa: B027
+        """Warn if the residuals show outliers that no weights of whole points remove."""
 
     def noise(self, residuals: Array, nodes: Array) -> Noise | None:
         """Return the space's own model of the noise, if it has one.

@@ -12,8 +12,8 @@ class Noise(ABC):
     """The numbers that the work on one prediction holds."""
 
     @abstractmethod
-    def variances(self, times: Array, points: Array, factors: Array) -> Array:
-        """Return each coordinate's variance in the user's form, scaled by its channel's."""
+    def deviations(self, times: Array, points: Array, factors: Array) -> Array:
+        """Return standard deviations in the user's form, given each channel's variance."""
 
     @abstractmethod
     def vectors(self, times: Array, points: Array, draws: Array) -> Array:

@@ -7,12 +7,20 @@ from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import transport
 from geomstats_splines._geometry.quotient import shape_dimension
-from geomstats_splines._manifolds.shapes.layout import Layout, best_rotations, is_singular
+from geomstats_splines._manifolds.shapes.layout import (
+    Layout,
+    best_rotations,
+    centroid_sizes,
+    hide,
+    is_singular,
+    visible_landmarks,
+)
 from geomstats_splines._manifolds.shapes.noise import LandmarkNoise
 from geomstats_splines._manifolds.shapes.rolling import ShapeRolling
+from geomstats_splines._manifolds.shapes.spikes import warn_of_spikes
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.framed import roll_stepwise, running_products
-from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.geometry import Geometry, moderate_scale
 from geomstats_splines._unwrapping.noise import Noise
 from geomstats_splines._unwrapping.rolling import Rolling
 
@@ -32,7 +40,9 @@ class ShapeGeometry(Layout, Geometry):
         self.values_per_node = self.k * self.m * (1 if n_steps is None else self.dim)
         self.unit = 1.0
         if not unit_size:
-            self.unit = float(np.median(np.sqrt(self.k * np.nanvar(points, axis=1).sum(1))))
+            size = np.median(centroid_sizes(hide(points, visible_landmarks(points))))
+            self.scale = moderate_scale(float(size))
+            self.unit = float(size / self.scale)
 
     def admit(self, points: Array, rows: Array | None = None) -> Array:
         """Centre raw configurations and, for shapes, scale them to size 1."""
@@ -57,13 +67,15 @@ class ShapeGeometry(Layout, Geometry):
             'missing="omit".',
         )
         if not self.unit_size:
-            return flat
+            return flat / self.scale
         scaled /= np.sqrt(np.einsum("nii->n", gram))[:, None]
         return scaled
 
     def admit_vectors(self, vectors: Array, base: Array) -> Array:
         """Return the horizontal parts of vectors of shape [n, k, m]."""
-        return self.horizontal(vectors.swapaxes(1, 2).reshape(base.shape), base)
+        return self.horizontal(
+            vectors.swapaxes(1, 2).reshape(base.shape) / self.scale, base
+        )
 
     def exp(self, vectors: Array, base: Array) -> Array:
         """Follow great circles, or straight lines."""
@@ -121,6 +133,11 @@ class ShapeGeometry(Layout, Geometry):
             return ShapeRolling(self, nodes)
         normals = self.normals(nodes[:1])[0]
         return roll_stepwise(self, nodes, np.linalg.svd(normals)[2][len(normals) :])
+
+    def check_trust(self, residuals: Array, trust: Array) -> None:
+        """Warn if single landmarks spike in frames that are still trusted."""
+        squares = np.sum(self.matrices(residuals) ** 2, axis=1)
+        warn_of_spikes(squares * (self.k / self.unit**2), trust)
 
     def noise(self, residuals: Array, nodes: Array) -> Noise:
         """Return isotropic noise of its own size for each landmark."""

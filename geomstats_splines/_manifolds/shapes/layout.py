@@ -17,7 +17,14 @@ def best_rotations(cross: Array) -> Array:
 
 def centroid_sizes(points: Array) -> Array:
     """Return the norms of the centred configurations, shape=[n, k, m]."""
-    return np.linalg.norm(points - points.mean(axis=1, keepdims=True), axis=(1, 2))
+    scaled, extents = within_one(points - points.mean(axis=1, keepdims=True))
+    return np.linalg.norm(scaled, axis=(1, 2)) * extents[:, 0, 0]
+
+
+def within_one(points: Array) -> tuple[Array, Array]:
+    """Split matrices into ones that are safe to multiply, and their largest entries."""
+    extents = np.abs(points).max(axis=(1, 2), keepdims=True)
+    return points / np.where(extents > 0, extents, 1.0), extents
 
 
 def is_singular(gram: Array) -> Array:
@@ -48,6 +55,7 @@ class Layout:
     k: int
     m: int
     unit_size: bool
+    scale: float
 
     def matrices(self, points: Array) -> Array:
         """View points or vectors as matrices, shape=[n, m, k]."""
@@ -69,7 +77,7 @@ class Layout:
 
     def export(self, points: Array) -> Array:
         """Return configurations of shape [n, k, m]."""
-        return np.ascontiguousarray(self.matrices(points).swapaxes(1, 2))
+        return np.multiply(self.matrices(points).swapaxes(1, 2), self.scale, order="C")
 
     def horizontal(self, vectors: Array, base: Array) -> Array:
         """Project vectors on the horizontal spaces."""

@@ -34,9 +34,11 @@ class LandmarkNoise(Noise):
         spread = np.einsum("nra,nra->na", overlap @ normals, normals)
         return np.maximum(scales * (1 - 2 * leverage) + spread, 0.0)
 
-    def variances(self, times: Array, points: Array, factors: Array) -> Array:
-        """Return the variances of the horizontal part of the noise."""
-        return self._layout.export(self._projected(self._layout.normals(points), factors))
+    def deviations(self, times: Array, points: Array, factors: Array) -> Array:
+        """Return the deviations of the horizontal part of the noise."""
+        return self._layout.export(
+            np.sqrt(self._projected(self._layout.normals(points), factors))
+        )
 
     def vectors(self, times: Array, points: Array, draws: Array) -> Array:
         """Scale the draws for each landmark, and make them horizontal."""

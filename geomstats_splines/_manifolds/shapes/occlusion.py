@@ -19,6 +19,7 @@ from geomstats_splines._manifolds.shapes.layout import (
     hide,
     is_singular,
     visible_landmarks,
+    within_one,
 )
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.series import Series, linear_seam, squared_norms
@@ -30,7 +31,7 @@ from geomstats_splines._unwrapping.rolling import Rolling
 def usable_frames(points: Array) -> Array:
     """Tell which frames show enough landmarks to be aligned."""
     visible = visible_landmarks(points)
-    centred, counts = hide(points, visible), visible.sum(axis=1)
+    centred, counts = within_one(hide(points, visible))[0], visible.sum(axis=1)
     thin = is_singular(centred.swapaxes(1, 2) @ centred) | (counts < 3)
     usable = ~thin | visible.all(axis=1)
     dropped = np.flatnonzero(~usable & (counts > 0))
@@ -45,10 +46,10 @@ def usable_frames(points: Array) -> Array:
 
 def _guessed(shapes: ShapeGeometry, points: Array, visible: Array, rows: Array) -> Array:
     """Fill each hidden landmark from a nearby frame, as a first guess."""
-    frames = shapes.export(points)
+    frames = shapes.matrices(points).swapaxes(1, 2)
     first = int(visible.sum(axis=1).argmax())
     latest, known = frames[first].copy(), visible[first].copy()
-    filled = np.empty_like(frames)
+    filled = np.empty(frames.shape)
     # The last sweep finds every landmark known, if the frames link them at all.
     for i in (
         *range(first, len(frames)),
@@ -74,7 +75,7 @@ def _guessed(shapes: ShapeGeometry, points: Array, visible: Array, rows: Array) 
             f"Landmark {landmark} is never seen together with {shapes.m} of the other "
             "landmarks, so nothing places it among them. Fit those sets separately."
         )
-    return shapes.admit(filled, rows)
+    return shapes.admit(filled * shapes.scale, rows)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,11 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.shapes.layout import (
     Layout,
     best_rotations,
+    centroid_sizes,
     hide,
     visible_centroids,
     visible_landmarks,
+    within_one,
 )
 from geomstats_splines._smoothing.series import total_by_node
 from geomstats_splines._unwrapping.curve import Curve
@@ -22,11 +24,10 @@ def _poses(shapes: Array, points: Array, unit_size: bool) -> tuple[Array, Array,
     """Return the rotations, scales and shifts that take shapes onto the points."""
     visible = visible_landmarks(points)
     target, source = hide(points, visible), hide(shapes, visible)
-    turns = best_rotations(source.swapaxes(1, 2) @ target)
+    turns = best_rotations(within_one(source)[0].swapaxes(1, 2) @ within_one(target)[0])
     scales = np.ones((len(points), 1, 1))
     if unit_size:
-        sizes = (np.linalg.norm(a, axis=(1, 2), keepdims=True) for a in (target, source))
-        scales = next(sizes) / next(sizes)
+        scales = (centroid_sizes(target) / centroid_sizes(source))[:, None, None]
     moved = scales * visible_centroids(shapes, visible) @ turns
     return turns, scales, visible_centroids(points, visible) - moved
 

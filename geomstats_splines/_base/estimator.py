@@ -1,0 +1,39 @@
+"""What scikit-learn asks of every regressor on times."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import UndefinedMetricWarning
+
+
+class TimeRegressor(RegressorMixin, BaseEstimator):
+    """A regressor whose one feature is time, and whose targets are arrays."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.one_d_array = tags.target_tags.multi_output = True
+        return tags
+
+    def _more_tags(self) -> dict[str, Any]:
+        """Return the same tags for scikit-learn before 1.6."""
+        return {"X_types": ["1darray", "2darray"], "multioutput": True}
+
+
+def either_weights(weights: Any, sample_weight: Any) -> Any:
+    """Return the weights, under whichever of their two names they were given."""
+    if weights is not None and sample_weight is not None:
+        raise ValueError("sample_weight is another name for weights. Give only one.")
+    return sample_weight if weights is None else weights
+
+
+def undefined_score() -> float:
+    """Return the R² of one observation, as scikit-learn does."""
+    warnings.warn(
+        "R² is not defined for fewer than two observations, so the score is NaN. Use folds "
+        'of several rows or a scorer of distances; smoothing="loo" needs no search.',
+        UndefinedMetricWarning,
+        stacklevel=4,
+    )
+    return np.nan

@@ -1,0 +1,54 @@
+"""Notice when leave-one-out has followed noise that neighbouring frames share."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+
+from geomstats_splines._fitting.loop import Problem, Unwrapping
+from geomstats_splines._smoothing.adaptive import roughness
+from geomstats_splines._smoothing.chart import chart_of
+from geomstats_splines._smoothing.selection import Criterion, search, search_range
+
+_FEWEST_TIMES, _LEAST_LEVERAGE = 50, 0.2
+_ROUGHER = 8.0
+_UNEXPLAINED = 0.2
+"""If blocks leave more of the variance than this, the roughness may be the signal."""
+
+
+def warn_of_shared_noise(problem: Problem, base: Unwrapping) -> None:
+    """Warn if a far smoother curve predicts whole blocks of frames best, and well."""
+    spline, smoother = problem.spline, problem.channel_smoother
+    n_times = np.count_nonzero(smoother.weights, axis=0).mean()
+    if (
+        spline.closed
+        or n_times < _FEWEST_TIMES
+        or smoother.df.mean() < _LEAST_LEVERAGE * n_times
+    ):
+        return
+    series, blocks = (
+        chart_of(problem.channels(base)).series,
+        Criterion("blocks", spline.order),
+    )
+    bounds = search_range(series.times, series.node_weights, spline.order)
+    smoothing, _, scores = search(
+        partial(blocks.scores, series), bounds, int(n_times), 0.0, None
+    )
+    if scores.min() > _UNEXPLAINED * series.path.unrolled().var(axis=0).sum():
+        return
+    fits = (
+        blocks.smoother(series, each).smooth(series)
+        for each in (spline.smoothing, smoothing)
+    )
+    found, calm = (np.sum(np.diff(series.times) @ roughness(series, fit)) for fit in fits)
+    # Rounding errors, which are all the roughness of exact data, are no cause for alarm.
+    if (
+        found > _ROUGHER**2 * calm
+        and scores.min() > (1e-9 * problem.data.geometry.unit) ** 2
+    ):
+        warnings.warn(
+            "Neighbouring frames share their noise, as when frames are held, coarsely "
+            "rounded or filtered already. The fit has followed that noise, so its "
+            'velocities and accelerations are far too large. Use smoothing="blocks".',
+            stacklevel=5,
+        )
