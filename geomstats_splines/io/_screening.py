@@ -130,7 +130,7 @@ def pooling(series: LandmarkSeries) -> tuple[list[str], int]:
         changes = np.diff(groups) != 0
         restarts = changes.sum() == count - 1 and back[changes].mean() > 0.5
         if (named := _NAMES_AN_INDIVIDUAL.fullmatch(key_of(name))) or unties or restarts:
-            found[name] = (not named, not unties, -count, groups)
+            found[name] = (not named, not unties, count, groups)
     # Take the likeliest label, and each further one that splits its groups again.
     chosen: list[str] = []
     groups = np.zeros(n_frames, dtype=int)

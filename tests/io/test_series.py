@@ -2,6 +2,7 @@
 
 import os
 import sys
+import zipfile
 from dataclasses import replace
 
 import numpy as np
@@ -152,3 +153,39 @@ def test_times_between_are_even_and_exact(times, expected):
     assert between.dtype.kind == expected.dtype.kind
     assert_array_equal(between, expected)
     assert_array_equal(given, times)
+
+
+@pytest.mark.parametrize("name", ["points", "video"])
+def test_archive_past_the_limit_is_refused_from_its_header(tmp_path, name):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**4, 3)}
+    with (
+        zipfile.ZipFile(tmp_path / "in.npz", "w") as archive,
+        archive.open(f"{name}.npy", "w") as stream,
+    ):
+        np.lib.format.write_array_header_1_0(stream, header)
+    with pytest.raises(ValueError, match="size limit"):
+        read_landmarks(tmp_path / "in.npz")
+
+
+@pytest.mark.parametrize("name", ["out.npz", "out.csv"])
+def test_confidence_is_carried_without_hiding_a_filled_point(tmp_path, name):
+    confidence = np.full((3, 4), 0.75)
+    confidence[1, 2] = 0
+    write_landmarks(tmp_path / name, replace(SERIES, confidence=confidence))
+    again = read_landmarks(tmp_path / name)
+    assert_array_equal(again.points, POINTS)
+    assert_array_equal(again.confidence, np.where(confidence, confidence, np.nan))
+
+
+@pytest.mark.parametrize(
+    ("name", "library"),
+    [("in.c3d", "ezc3d"), ("in.h5", "h5py"), ("in.xlsx", "openpyxl")],
+)
+def test_missing_library_comes_with_the_command_that_installs_it(
+    tmp_path, monkeypatch, name, library
+):
+    with zipfile.ZipFile(tmp_path / name, "w") as archive:
+        archive.writestr("xl/workbook.xml" if library == "openpyxl" else "other", "")
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(ImportError, match=f"pip install {library}"):
+        read_landmarks(tmp_path / name)

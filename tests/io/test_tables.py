@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from geomstats_splines.io import LandmarkSeries, read_landmarks, write_landmarks
+from geomstats_splines.io import LandmarkSeries
+from geomstats_splines.io._tables import sheet
 
 WIDE = """\
 time,hip_x,hip_y,knée_x,knée_y,toe_x,toe_y
@@ -28,25 +29,6 @@ time,landmark,x,y,subject,side,confidence
 2,toe,11.0,12.0,Ann,right,0.96
 """
 EUROPEAN = WIDE.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="in.csv", **options):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_landmarks(path, **options)
-
-    return read
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(series, name="out.csv"):
-        write_landmarks(tmp_path / name, series)
-        return (tmp_path / name).read_bytes()
-
-    return write
 
 
 def with_times(*times):
@@ -81,6 +63,11 @@ SAVED = {
     "typographic": WIDE.replace("-2", "\u2212\uff12").replace("é", "e\u0301"),
     "units in names": with_header("Time (s),hip x [m],hip y [m],knée.X,knée.Y,toeX,toeY"),
     "axis first": with_header("t,x_hip,y_hip,x_knée,y_knée,x_toe,y_toe"),
+    "two rows": with_header(",hip,,knée,,toe,\ntime,X,Y,X,Y,X,Y"),
+    "two rows and a title": with_header(
+        "Walk\nTime,hip,hip,knée,knée,toe,toe\n,x,y,x,y,x,y"
+    ),
+    "pandas' levels": with_header(",hip,hip,knée,knée,toe,toe\n,x,y,x,y,x,y\ntime,,,,,,"),
     "run together": with_header("t,hipx,hipy,knéex,knéey,toex,toey"),
 }
 
@@ -153,6 +140,16 @@ WRONG = [
     (with_times("2024-01-31", "2024-02-01", "7"), "line 4.*'7' is not a date"),
     (with_times("2024-01-31 10:00Z", "2024-01-31 11:00"), "line 3.*no time zone"),
     (with_times("59:58", "1:00:02"), "line 3.*h:mm:ss"),
+    (WIDE[:-12], "line 4: .*cut short"),
+    (
+        WIDE.replace("8.5", "8" * 200_000),
+        "line 3: a cell is longer than the limit of 131,072",
+    ),
+    ("a_x," * 2_500_000, "line 1: the line is longer than the limit of 5,000,000"),
+    ("a_x,a_y," * 150_000, "line 1: .* limit of 200,000 columns"),
+    (",a,,b,\nt,x,y,x,z\n0,1,2,3,4\n", "line 2: 'a' has no z column"),
+    (",a,,force,\nt,x,y,x,y\n0,1,2,3,4\n", "line 2: 'force' may not be a position"),
+    ("t,a_x,a_y,a_z,b_x,b_y,b_z,c_x,c_y,c_z,c_w\n" + "0," * 10 + "1", "'c_x' may not be"),
     ("date,time,x1,y1\n1 May,10:00,1,2\n2 May,10:00,1,2\n", "day in column 'date'"),
 ]
 
@@ -288,3 +285,50 @@ def test_names_stay_text_in_a_spreadsheet_and_come_back(read, write):
         again = read(content, "again.csv")
         assert again.names == expected
         assert write(again) == content
+
+
+def test_three_rows_of_names_make_individuals(read):
+    table = ",Ann,,,,Bo,,,\n,hip,,toe,,hip,,toe,\ntime,x,y,x,y,x,y,x,y\n0,1,2,3,4,5,6,7,8\n"
+    series = read(table, individual="Bo")
+    assert (series.names, series.points.tolist()) == (("hip", "toe"), [[[5, 6], [7, 8]]])
+
+
+@pytest.mark.parametrize(
+    ("days", "expected"),
+    [
+        (
+            ["31.01.2024", "01.02.2024"],
+            np.array(["2024-01-31T23:30", "2024-02-01T00:15"], "M8"),
+        ),
+        (["1", "2"], np.array([47 * 60 + 30, 48 * 60 + 15], "m8[m]")),
+    ],
+)
+def test_day_and_clock_time_in_two_columns(read, write, days, expected):
+    table = f"Date,Time,a_x,a_y\n{days[0]},23:30,1.0,2.0\n{days[1]},00:15,3.0,4.0\n"
+    series = read(table)
+    assert_array_equal(series.times, expected)
+    assert write(series).decode() == table
+    later = replace(series, times=series.times + np.timedelta64(40, "m"))
+    assert_array_equal(read(write(later), "again.csv").times, later.times)
+
+
+def test_column_is_a_confidence_only_if_its_values_can_be(read):
+    assert read(LONG).confidence.tolist() == [[0.91, 0.94], [0.92, 0.93], [0.95, 0.96]]
+    assert read("t,a_x,a_y,a_score\n0,1,2,0.5\n").confidence.tolist() == [[0.5]]
+    assert read("t,a_x,a_y,a_score\n0,1,2,good\n").confidence is None
+
+
+def test_fault_far_down_a_long_table_has_its_line(read, monkeypatch):
+    monkeypatch.setattr(sheet, "_CELLS_PER_CHUNK", 100)
+    lines = [f"{time},1.5,2.5,ok\n" for time in range(200)]
+    lines[24] = '24,1.5,2.5,"over\ntwo lines"\n'
+    assert len(read("t,a_x,a_y,note\n" + "".join(lines)).times) == 200
+    lines[150] = "150,1.5,True,ok\n"
+    with pytest.raises(ValueError, match="line 153, column 'a_y': 'True' is not a number"):
+        read("t,a_x,a_y,note\n" + "".join(lines))
+
+
+def test_size_limit_is_checked_before_the_cells_are_read(read, monkeypatch):
+    monkeypatch.setattr(sheet, "MAX_VALUES", 20)
+    with pytest.raises(ValueError, match="size limit of 20 numbers"):
+        read(WIDE.replace("8.5", "no number"))

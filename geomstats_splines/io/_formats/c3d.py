@@ -43,14 +43,15 @@ class _Frames:
             processor = stream.read(1)[0]
         if header[1] != 0x50 or processor not in (_INTEL, _DEC, _MIPS):
             raise TypeError("its header is not that of C3D")
-        words = np.frombuffer(header, ">u2" if processor == _MIPS else "<u2", 9).tolist()
+        if processor == _MIPS:
+            raise ValueError(
+                f"{path}: ezc3d does not read C3D files of SGI/MIPS processors; save it "
+                "again for Intel, or export it as TRC"
+            )
+        words = np.frombuffer(header, "<u2", 9).tolist()
         n_points, n_analog, first, last = words[1:5]
         frames = cls(processor, n_points, n_analog, first, last, (words[8] - 1) * _BLOCK)
         return replace(frames, scale=float(frames.floats(header[12:16])[0]))
-
-    @property
-    def order(self) -> str:
-        return ">" if self.processor == _MIPS else "<"
 
     @property
     def n_bytes(self) -> int:
@@ -60,7 +61,7 @@ class _Frames:
     def floats(self, data: bytes) -> Array:
         """Decode floats. DEC's are four times IEEE's, with their halves exchanged."""
         if self.processor != _DEC:
-            return np.frombuffer(data, f"{self.order}f4").copy()
+            return np.frombuffer(data, "<f4").copy()
         return (
             np.frombuffer(data, "<u2").reshape(-1, 2)[:, ::-1].copy().view("<f4")[:, 0] / 4
         )
@@ -68,7 +69,7 @@ class _Frames:
     def encoded(self, values: Any) -> bytes:
         """Encode floats. DEC has no negative zero, hence the sum."""
         if self.processor != _DEC:
-            return np.asarray(values, f"{self.order}f4").tobytes()
+            return np.asarray(values, "<f4").tobytes()
         quadrupled = (np.ravel(values) * 4 + 0.0).astype("<f4")
         return quadrupled.view("<u2").reshape(-1, 2)[:, ::-1].tobytes()
 
@@ -105,7 +106,7 @@ class C3dSource(Template):
 
     def _as_floats(self, head: bytes, data: bytes) -> tuple[bytes, Array]:
         frames, n_words = self.frames, 4 * self.frames.n_points
-        stored = np.frombuffer(data, f"{frames.order}i2").reshape(len(self.times), -1)
+        stored = np.frombuffer(data, "<i2").reshape(len(self.times), -1)
         words = stored.astype(np.float32)
         words[:, :n_words] *= np.tile([frames.scale] * 3 + [1], frames.n_points)
         if self.unsigned:

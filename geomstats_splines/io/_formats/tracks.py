@@ -31,7 +31,7 @@ _POSITION = re.compile(
     r"|(?:.*[\W_])?(?:t|p|pos|position|trans|translation|loc|location)|p_.*"
 )
 _SENSOR = re.compile(
-    r"[vawgmb](?:[\W_].*)?|.*(?:mag|gyr|acc|vel|bias|grav|angular|linear).*"
+    r"[vwgm]|[vawgmb][\W_].*|.*(?:mag|gyr|acc|vel|bias|grav|angular|linear).*"
 )
 _ASK = 'state the order with quaternion="xyzw" or quaternion="wxyz"'
 
@@ -69,6 +69,7 @@ def _positions(groups: dict[str, dict[str, int]]) -> list[str]:
         if {"x", "y"} <= set(group) <= set("xyz")
         and is_position(name)
         and not _SENSOR.fullmatch(name)
+        and (name != "a" or "b" in groups)  # Alone, it is an acceleration.
     ]
 
 

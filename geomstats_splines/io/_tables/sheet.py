@@ -110,6 +110,8 @@ def read_sheet(
     sample = list(first_rows(text, layout))
     if sample and _holds_units(sample[0][1], layout.columns):
         layout = replace(layout, start=sample.pop(0)[0])
+    if sample:  # Blank lines below the header are a part of it.
+        layout = replace(layout, start=sample[0][0] - 1)
     before = list(text.lines(0, layout.start))
     body = _Body(text, layout, before, decimal, sample)
     n_lines, width = (layout.stop or text.n_lines) - layout.start, len(layout.header)
@@ -129,10 +131,9 @@ def read_sheet(
     if not filled:
         raise text.error(layout.start - 1, "there are no rows below the header; add some")
     columns = dict(zip(body.others, np.concatenate(cells).T, strict=True))
-    after = [] if layout.stop is None else list(text.lines(layout.stop))
-    sheet = Sheet(
-        text, layout, values[:filled], columns, np.concatenate(lines), before, after
-    )
+    numbers = np.concatenate(lines)
+    after = [] if layout.stop is None else list(text.lines(numbers[-1]))
+    sheet = Sheet(text, layout, values[:filled], columns, numbers, before, after)
     return sheet, body.numbers
 
 
@@ -161,7 +162,7 @@ class _Body:
         self.needed = max(layout.columns.used - set(layout.columns.confidence)) + 1
         self.headers = [layout.header] + [
             (split(line, layout.delimiter) + [""] * self.width)[: self.width]
-            for line in before[-4:]
+            for line in before[-5:]
         ]
         voters = [layout.columns.time, *self.numeric]
         self.numbers = NumberReader(decimal, (r[c] for _, r in sample for c in voters))

@@ -1,0 +1,84 @@
+"""Codes for missing points, and several series in one table."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from geomstats_splines.io import read_landmarks
+
+TIMES = np.arange(24)
+POINTS = (300 + 40 * np.sin(TIMES[:, None] / 5 + np.arange(6))).round(1).reshape(24, 3, 2)
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def table(points=POINTS, **columns):
+    labels = [f"{name}_{axis}" for name in "abc" for axis in "xy"]
+    frame = pd.DataFrame(points.reshape(24, -1), columns=labels)
+    return frame.assign(**{"time": TIMES} | columns).to_csv(index=False)
+
+
+@pytest.mark.parametrize("code", [0, -1, 9999, -999, -999.9])
+def test_code_is_pointed_out_or_dropped(read, code):
+    points = POINTS.copy()
+    points[5:8, 1] = code
+    with pytest.warns(
+        UserWarning, match=f"line 7, columns 'b_x'.*3 points.*missing_code={code}$"
+    ):
+        read(table(points))
+    points[9, 0, 0] = code
+    hidden = np.isnan(read(table(points), missing_code=code).points[..., 0])
+    assert np.flatnonzero(hidden[:, 1]).tolist() == [5, 6, 7]
+    assert hidden[9, 0] == (abs(code) > 1)
+
+
+def test_true_positions_at_a_code_raise_no_warning(read):
+    assert not read(table(POINTS - POINTS[:, :1])).points[:, 0].any()
+    assert not read(table(POINTS - POINTS[:1, :1])).points[0, 0].any()
+    assert 999 in read(table(np.round(POINTS - POINTS[9, 0] + 999))).points
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"time": TIMES % 12, "Versuch": TIMES // 12},
+        {"time": TIMES % 12 + TIMES / 100, "Versuch": TIMES // 12},
+        {"time": TIMES // 2, "Versuch": TIMES % 2},
+        {"time": TIMES, "animal id": TIMES % 2},
+    ],
+)
+def test_pooled_series_are_pointed_out_or_taken_apart(read, write, columns):
+    name = list(columns)[1]
+    content = table(**columns, phase=TIMES // 2 % 3)
+    with pytest.warns(UserWarning, match=f"column '{name}' tells apart 2 .*by=\"{name}\""):
+        read(content)
+    series = read(content, by=name.upper(), individual="1")
+    assert_array_equal(series.points, POINTS[columns[name] == 1])
+    moved = write(replace(series, points=series.points + 1))
+    assert_array_equal(
+        read(moved, by=name, individual=0).points, POINTS[columns[name] == 0]
+    )
+
+
+def test_labels_that_split_no_series_raise_no_warning(read):
+    series = read(table(phase=TIMES % 3, trial=TIMES // 12, id=TIMES, flag=TIMES > 20))
+    assert len(series.times) == 24
+    with pytest.raises(ValueError, match=r"no column 'run'.*'phase', 'trial'.*by="):
+        read(table(phase=TIMES % 3, trial=TIMES // 12), by="run")
+
+
+def test_two_columns_and_long_tables_and_archives(read, tmp_path):
+    content = table(time=TIMES % 6, subject=TIMES // 12, trial=TIMES // 6 % 2)
+    with pytest.warns(UserWarning, match=r'4 series.*by=\["subject", "trial"\]'):
+        read(content)
+    assert_array_equal(
+        read(content, by=["subject", "trial"], individual="1/0").points, POINTS[12:18]
+    )
+    long = "t,landmark,x,y,who\n0,a,1,2,Ann\n0,b,3,4,Bo\n1,a,5,6,Bo\n"
+    assert read(long, by="who", individual="Bo").times.tolist() == [0, 1]
+    np.savez(tmp_path / "in.npz", times=TIMES % 12, points=POINTS, rat=TIMES // 12)
+    assert_array_equal(
+        read_landmarks(tmp_path / "in.npz", by="rat", individual="1").points, POINTS[12:]
+    )

@@ -1,0 +1,224 @@
+"""TRC, Vicon, the trackers' tables and TPS."""
+
+import io
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import sample_files as files
+from numpy.testing import assert_allclose, assert_array_equal
+
+POINTS = np.random.default_rng(0).normal(300, 100, size=(5, 4, 3)).round(3)
+POINTS[2, 3] = np.nan
+FLAT = POINTS[..., :2]
+SCORES = np.linspace(0.5, 1, 20).reshape(5, 4).round(2)
+NAMES = ("hip", "knee", "knée angle", "toe")
+FORMATS = {
+    "trc": (files.trc(POINTS, NAMES), POINTS, np.arange(5) / 100, None),
+    "vicon": (files.vicon(POINTS, NAMES), POINTS, np.arange(10, 15) / 100, None),
+    "deeplabcut": (files.deeplabcut(FLAT, SCORES, NAMES), FLAT, range(5), SCORES),
+    "sleap": (files.sleap(FLAT, SCORES, NAMES, "aaaaa", range(5)), FLAT, range(5), SCORES),
+    "anipose": (files.anipose(POINTS, SCORES, NAMES), POINTS, range(7, 12), SCORES),
+}
+
+
+def european(text):
+    text = text.replace(",", ";").replace("\t", ";")
+    return "".join(
+        "," if c == "." and after.isdigit() else c
+        for c, after in zip(text, text[1:] + " ", strict=True)
+    )
+
+
+SAVED = {
+    "as it is": str.encode,
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "decimal commas": lambda text: european(text).encode("utf-8-sig"),
+    "tabs": lambda text: text.replace(",", "\t").encode(),
+}
+
+
+@pytest.mark.parametrize("saved", SAVED.values(), ids=SAVED)
+@pytest.mark.parametrize(
+    ("text", "points", "times", "scores"), FORMATS.values(), ids=FORMATS
+)
+def test_format_is_known_by_its_content_and_written_back_alike(
+    read, write, saved, text, points, times, scores
+):
+    series = read(saved(text), "in.txt")
+    assert series.names == NAMES
+    assert_array_equal(series.points, points)
+    assert_allclose(series.times, times)
+    assert_array_equal(series.confidence, scores)
+    assert write(series, "out.txt") == saved(text)
+    moved = replace(series, points=np.nan_to_num(points) + 0.5)
+    assert_array_equal(read(write(moved, "out.txt"), "again").points, moved.points)
+
+
+def test_trc_takes_exact_times_from_its_rate(read):
+    assert_allclose(
+        read(files.trc(POINTS, NAMES, 120)).times, np.arange(5) / 120, atol=1e-15
+    )
+    uneven = files.trc(POINTS, NAMES).replace("0.030", "0.034")
+    assert read(uneven).times[3] == 0.034
+
+
+def test_trc_line_may_leave_out_hidden_markers_but_not_be_cut_off(read):
+    text = files.trc(POINTS, NAMES).replace("\t\t\t\n4\t", "\n4\t")
+    assert_array_equal(read(text).points, POINTS)
+    with pytest.raises(ValueError, match=r"line 11: .*cut short"):
+        read(text[:-40])
+
+
+def test_trc_with_fewer_frames_than_announced_is_pointed_out_and_set_right(read, write):
+    with pytest.warns(
+        UserWarning, match="line 3: .*announces 9 frames, but the file has 5"
+    ):
+        series = read(files.trc(POINTS, NAMES, announced=9), "in.trc")
+    assert write(series, "out.trc").decode() == files.trc(POINTS, NAMES)
+
+
+def test_numbered_formats_give_way_to_a_plain_table_for_other_frames(read, write):
+    series = read(files.trc(POINTS, NAMES), "in.trc")
+    assert write(series).decode("utf-8-sig").startswith("time,hip_x,hip_y,hip_z,knee_x")
+    with pytest.raises(ValueError, match=r"same frames.*write \.csv"):
+        write(replace(series, times=series.times / 2), "out.trc")
+
+
+def test_vicon_velocities_are_no_markers(read):
+    text = files.vicon(POINTS, ["a", "", "b", ""]).replace("X,Y,Z,X,Y,Z", "X,Y,Z,X',Y',Z'")
+    assert_array_equal(read(text).points, POINTS[:, ::2])
+
+
+def test_animals_are_listed_chosen_and_kept_apart(read, write):
+    points, scores = FLAT.copy(), SCORES.copy()
+    points[2, 3] = scores[2, 3] = 0
+    text = files.deeplabcut(points, scores, NAMES[:2], ["one", "two"])
+    with pytest.raises(ValueError, match=r"2 individuals \('one', 'two'\).*individual="):
+        read(text)
+    with pytest.raises(ValueError, match=r"'three' \(there are 'one', 'two'\)"):
+        read(text, individual="three")
+    assert_array_equal(read(text, individual="TWO").points, FLAT[:, 2:])
+    first = read(text, individual="one")
+    assert first.locate(1, 1) == "line 6, columns 'one knee x', 'one knee y'"
+    before, after = (
+        pd.read_csv(io.BytesIO(content), header=[0, 1, 2, 3], index_col=0)
+        for content in (text.encode(), write(replace(first, points=first.points + 1)))
+    )
+    assert_allclose(after - before, np.tile([1, 1, 0] * 2 + [0] * 6, (5, 1)))
+
+
+def test_prefixes_tell_people_apart_only_in_capture_files(read):
+    names = ["Ann:hip", "Ann:toe", "Bo:hip", "*4"]
+    with pytest.raises(ValueError, match="'Ann', 'Bo', 'unlabelled'"):
+        read(files.trc(POINTS, names))
+    assert read(files.vicon(POINTS, names), individual="Ann").names == ("hip", "toe")
+    assert read("t,A1:N_x,A1:N_y,A2:N_x,A2:N_y\n0,1,2,3,4\n").names == ("A1:N", "A2:N")
+
+
+def test_sleap_has_a_row_for_each_track(read):
+    series = read(
+        files.sleap(FLAT, SCORES, NAMES, "ababa", [0, 0, 1, 1, 2]), individual="b"
+    )
+    assert_array_equal(series.points, FLAT[[1, 3]])
+    with pytest.raises(ValueError, match="run tracking"):
+        read(files.sleap(FLAT, SCORES, NAMES, [""] * 5, [0, 0, 1, 1, 2]))
+
+
+def test_low_confidence_and_chosen_landmarks(read):
+    series = read(FORMATS["deeplabcut"][0], min_confidence=0.7, landmarks=["knee", "hip"])
+    assert series.names == NAMES[:2]
+    assert_array_equal(np.isnan(series.points[..., 0]), SCORES[:, :2] < 0.7)
+    with pytest.raises(ValueError, match="no confidences"):
+        read(FORMATS["trc"][0], min_confidence=0.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("in.txt", "HIERARCHY\nROOT Hips\n", "BVH.*C3D"),
+        (
+            "in.csv",
+            "Format Version,1.23,Take Name,a\nFrame,Time,X,Y,Z\n",
+            "Motive.*C3D or TRC",
+        ),
+        ("in.slp", "", "SLEAP project.*Export Analysis"),
+        ("in.csv", "Model Outputs\n100\n,,Knee\nFrame,Sub Frame,X,Y,Z\n", "Trajectories"),
+        (
+            "in.csv",
+            FORMATS["deeplabcut"][0].replace("\n0,", "\nimg0.png,"),
+            "training labels",
+        ),
+    ],
+)
+def test_format_that_is_not_read_is_named_with_one_that_is(read, name, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, name)
+
+
+@pytest.mark.parametrize("points", [FLAT, POINTS])
+@pytest.mark.parametrize("decimal", ".,")
+def test_tps_is_scaled_and_written_back_in_pixels(read, write, points, decimal):
+    scales = np.array([0.5, 0.25, 0.125, 2, 4])
+    text = files.tps(points, scales).replace(".", decimal)
+    series = read(text, "in.TPS")
+    assert_array_equal(series.points, points * scales[:, None, None])
+    assert series.locate(2, 3) == "line 29, landmark 'L4'"
+    written = write(replace(series, points=2 * series.points), "out.tps").decode()
+    assert_array_equal(read(written, "again.tps").points, 2 * series.points)
+    kept = [line for line in text.splitlines() if "=" in line or len(line) == 3]
+    assert [line for line in written.splitlines() if line in kept] == kept
+
+
+def test_tps_warns_only_if_some_scales_are_absent(read, recwarn):
+    read(files.tps(FLAT, [None] * 5))
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"line 13: .*no SCALE \(1 of 5"):
+        assert_array_equal(read(files.tps(FLAT, [2, None, 2, 2, 2])).points[1], FLAT[1])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda text: text[: text.rindex("CURVES") - 20],
+            "line 49: 4 landmarks are announced",
+        ),
+        (lambda text: text.replace("-1.0 -1.0", "-1.0 x"), "line 29: 'x' is not a number"),
+        (lambda text: text.replace("-1.0 -1.0", "1 2 3"), "line 29: .*2 numbers, not 3"),
+        (lambda text: text.replace("SCALE=1", "SCALE=0"), "line 1: .*SCALE"),
+        (lambda text: text + "LM=1\n1 2\n", "line 61: .*others have 4"),
+    ],
+)
+def test_damaged_tps_is_located(read, change, message):
+    with pytest.raises(ValueError, match=message):
+        read(change(files.tps(FLAT, [1] * 5)))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "ID;sex;Age\ns4;f;50\nS3;m;40\ns0;f;10,0\ns1;f;20\ns2;m;30\ns9;f;0\n",
+        "file,day\n" + "".join(f"skull {4 - n},{50 - 10 * n}\n" for n in range(5)),
+        "age in days\n10\n20\n30\n40\n50\n",
+        "10\n20\n30\n40\n50",
+        "s1 20\ns0 10\ns2 30\ns3 40\ns4 50\n",
+    ],
+)
+def test_specimens_take_their_times_by_name_or_in_order(read, save, table):
+    series = read(files.tps(FLAT, [1] * 5), times=save(table, "ages.csv"))
+    assert series.times.tolist() == [10, 20, 30, 40, 50]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("id,age\ns0,1\ns1,2\ns2,3\ns3,4\ns5,5\n", "no row for specimen 's4'"),
+        ("1\n2\n3\n", "3 times for 5 specimens"),
+        ("id,age\ns0,1\ns1,2\ns2,3\ns3,4\ns4,5\ns0,6\n", "line 2.*another time on line 7"),
+    ],
+)
+def test_times_that_do_not_fit_the_specimens_are_refused(read, save, table, message):
+    with pytest.raises(ValueError, match=message):
+        read(files.tps(FLAT, [1] * 5), times=save(table, "ages.csv"))

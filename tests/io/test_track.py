@@ -1,0 +1,137 @@
+"""Tracks: directions, rotations and poses."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import sample_files as files
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.transform import Rotation
+
+from geomstats_splines.io import Track, read_track, write_track
+
+TIMES = np.arange(9) / 2
+TURNS = Rotation.from_rotvec(np.outer(TIMES * 2 + 0.3, [0.6, 0, 0.8]))  # Past a full turn.
+XYZW = TURNS.as_quat() * np.array([-1, -1, 1, 1, -1, 1, 1, 1, 1])[:, None]
+PLACES = np.outer(TIMES, [1, 2, 3]) + 5e6
+POSES = np.tile(np.eye(4), (9, 1, 1))
+POSES[:, :3, :3], POSES[:, :3, 3] = TURNS.as_matrix(), PLACES
+
+
+def table(header, *columns):
+    return (
+        header
+        + "\n"
+        + files.tum(TIMES, np.hstack(columns), PLACES[:, :0]).replace(" ", ",")
+    )
+
+
+WXYZ = np.roll(XYZW, 1, axis=1)
+FILES = {
+    "tum": (files.tum(TIMES, PLACES, XYZW), POSES),
+    "tum with comments": (
+        "# poses\n# timestamp tx ty tz qx qy qz qw\n" + files.tum(TIMES, PLACES, XYZW),
+        POSES,
+    ),
+    "euroc": (
+        table(
+            "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], "
+            "q_RS_y [], q_RS_z [], v_RS_R_x [m s^-1], v_RS_R_y [m s^-1], v_RS_R_z [m s^-1]",
+            *(PLACES, WXYZ, -PLACES),
+        ),
+        POSES,
+    ),
+    "bare axes": (table("time,qw,qx,qy,qz,x,y,z", WXYZ, PLACES), POSES),
+    "ros": (
+        table(
+            "%time,"
+            + ",".join(
+                [f"pose.position.{a}" for a in "xyz"]
+                + [f"pose.orientation.{a}" for a in "xyzw"]
+            ),
+            PLACES,
+            XYZW,
+        ),
+        POSES,
+    ),
+    "imu": (
+        table("t,W,X,Y,Z,ax,ay,az,gyro_x,gyro_y,gyro_z", WXYZ, PLACES, PLACES),
+        TURNS.as_matrix(),
+    ),
+    "rotations": (table("t,QuatX,QuatY,QuatZ,QuatW", XYZW), TURNS.as_matrix()),
+}
+
+
+@pytest.mark.parametrize(("content", "points"), FILES.values(), ids=FILES)
+def test_columns_are_found_by_name_and_keep_their_order(save, tmp_path, content, points):
+    track = read_track(save(content, "in.txt"))
+    assert_array_equal(track.times, TIMES)
+    assert_allclose(track.points, points, atol=1e-12)
+    assert track.space.belongs(track.points).all()
+    write_track(tmp_path / "out.txt", track)
+    old, new = (
+        np.array([line.replace(",", " ").split() for line in text.splitlines()[-9:]], float)
+        for text in (content, (tmp_path / "out.txt").read_text())
+    )
+    assert_allclose(np.abs(new), np.abs(old), atol=1e-12)
+    assert_allclose(new[0], old[0], atol=1e-12)
+    quaternions = new[:, np.abs(new).max(axis=0) <= 1]
+    assert (np.sum(quaternions[1:] * quaternions[:-1], axis=1) > 0).all()
+
+
+@pytest.mark.parametrize(
+    "content", [table("t,x,y,z,q0,q1,q2,q3", PLACES, WXYZ), table("", PLACES, WXYZ)]
+)
+def test_order_in_doubt_is_asked_for(save, content):
+    with pytest.raises(ValueError, match='quaternion="xyzw" or quaternion="wxyz"'):
+        read_track(save(content))
+    assert_allclose(read_track(save(content), quaternion="wxyz").points, POSES, atol=1e-12)
+
+
+def test_nanoseconds_stay_exact(save, tmp_path):
+    track = read_track(save("#timestamp [ns],qw,qx,qy,qz\n1403715524907143169,1,0,0,0\n"))
+    assert track.times.view("i8").tolist() == [1403715524907143169]
+    write_track(tmp_path / "out.csv", replace(track, times=track.times + 2))
+    assert "\n1403715524907143171," in (tmp_path / "out.csv").read_text()
+
+
+@pytest.mark.parametrize("east", [-90, 270])
+def test_latitude_and_longitude_keep_their_range(save, tmp_path, east):
+    track = read_track(
+        save(f"t,location-long,location-lat,wind\n0,{east},0,5\n1,0,90,6\n2,,,7\n")
+    )
+    assert_allclose(track.points, [[0, -1, 0], [0, 0, 1], [np.nan] * 3], atol=1e-15)
+    write_track(tmp_path / "out.csv", track)
+    expected = [[0, east, 0, 5], [1, 0, 90, 6], [2, np.nan, np.nan, 7]]
+    assert_allclose(pd.read_csv(tmp_path / "out.csv"), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.npz", "out.tum"])
+def test_track_of_ones_own_comes_back(tmp_path, name):
+    for points in [POSES, POSES[:, :3, :3], POSES[:, :3, 0]][: 1 if "tum" in name else 3]:
+        write_track(tmp_path / name, Track(TIMES, points))
+        assert_allclose(read_track(tmp_path / name).points, points, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("t,lat,lon\n0,10,20\n1,120,20\n", "line 3, columns 'lat', 'lon': latitude lies"),
+        ("t,lat (rad),lon (rad)\n0,1,2\n", "radians"),
+        ("t,qx,qy,qz,qw\n0,0,0,0,0\n", "line 2.*length 1.*missing_code"),
+        ("t,a_w,a_x,a_y,a_z,b_w,b_x,b_y,b_z\n0,1,0,0,0,1,0,0,0\n", "2 quaternions"),
+        ("t,a_x,a_y\n0,1,2\n", "no line names a track"),
+    ],
+)
+def test_wrong_track_is_refused(save, content, message):
+    with pytest.raises(ValueError, match=message):
+        read_track(save(content))
+
+
+def test_poses_are_never_taken_for_landmarks(read):
+    with pytest.raises(ValueError, match="read_track"):
+        read(FILES["euroc"][0])
+    assert read("t,lat,lon,a_x,a_y,b_x,b_y\n0,1,2,3,4,5,6\n").names == ("a", "b")
+    with pytest.raises(ValueError, match=r"points\[0\] is no unit vector"):
+        Track([0], [[1, 1, 0]])
