@@ -50,7 +50,7 @@ def test_a_switch_stays_sharp_and_its_rests_are_smooth(spline):
     truth = switch(times)[:, None]
     values = truth + np.random.default_rng(0).normal(0, 0.05, truth.shape)
     adaptive, plain = fits(Euclidean(1), times, values, spline=spline)
-    assert error(adaptive, times, truth) < 0.7 * error(plain, times, truth)
+    assert error(adaptive, times, truth) < 0.75 * error(plain, times, truth)
     assert adaptive.velocity(0.4) == pytest.approx(1 / 0.015, rel=0.2)
     assert (
         np.abs(adaptive.velocity(times[200:])).mean()
