@@ -24,7 +24,8 @@ _MOST_PARTS = 64
 def data_grid(times: Array, spline: Spline) -> Grid:
     """Return a node for each knot and each distinct time; all but equal times share one."""
     gaps, knots = np.diff(times), spline.knots
-    least = max(1e-6 * np.quantile(gaps[gaps > 0], 0.75), 1e-9 if spline.closed else 1e-13)
+    apart = np.sort(gaps[gaps > 0])
+    least = max(1e-6 * apart[3 * len(apart) // 4], 1e-9 if spline.closed else 1e-13)
     is_new = np.concatenate([[True], gaps > least])
     distinct = times[is_new]
     nodes = np.cumsum(is_new) - 1

@@ -58,11 +58,18 @@ class Problem:
         """The robust factors in the weights."""
         return self.weights / self.data.weights
 
-    def unwrap(self, nodes: Array) -> Unwrapping:
-        """Roll along the nodes, and unwrap the observations."""
+    def roll(self, nodes: Array) -> Rolling:
+        """Roll along the nodes."""
         if self.spline.closed:
             nodes = np.concatenate([nodes[:-1], nodes[:1]])
-        rolling = self.data.geometry.roll(nodes, self.anchor)
+        return self.data.geometry.roll(nodes, self.anchor)
+
+    def unwrap(self, nodes: Array) -> Unwrapping:
+        """Roll along the nodes, and unwrap the observations."""
+        return self.about(self.roll(nodes))
+
+    def about(self, rolling: Rolling) -> Unwrapping:
+        """Unwrap the observations."""
         offsets = rolling.coordinates(self.data.logs(rolling.nodes[self._at]), self._at)
         refuse_rows(
             ~np.isfinite(offsets.sum(axis=1)),
@@ -157,5 +164,7 @@ def iterate(
             return current if is_best else problem.smooth(problem.unwrap(best))
         nodes = stride(base.rolling, current.jets[0], current.step)
         del current, base
-        base = problem.unwrap(nodes)
+        rolling = problem.roll(nodes)
         del nodes
+        base = problem.about(rolling)
+        del rolling

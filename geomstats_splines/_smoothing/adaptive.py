@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.selection import Criterion
+from geomstats_splines._smoothing.selection import Criterion, batches
 from geomstats_splines._smoothing.series import Series, squared_norms
 
 _WINDOW, _CELL = 1.5, 0.25
@@ -35,11 +35,11 @@ def minimise_each(
 ) -> tuple[Array, Array]:
     """Walk each channel's log10(lambda) downhill, and end on a parabola through three.
 
-    ``scores`` maps an exponent for each channel to a score for each. Returns the exponents,
+    ``scores`` maps exponents of shape [g, n_channels] to scores. Returns the best ones,
     and the least scores that were met.
     """
     middle = np.clip(start, low + step, max(high - step, low + step))
-    before, here, after = (scores(middle + shift) for shift in (-step, 0.0, step))
+    before, here, after = scores(middle + step * np.array([[-1], [0], [1]]))
     for _ in range(int((high - low) / step)):
         up = (after < here) & (after <= before) & (middle + step < high)
         down = (before < here) & (before < after) & (middle - step > low)
@@ -47,7 +47,7 @@ def minimise_each(
             break
         way = up.astype(int) - down
         middle = middle + step * way
-        found = scores(middle + step * way)
+        found = scores((middle + step * way)[None])[0]
         before, here, after = np.select(
             [up, down], [[here, after, found], [found, before, here]], [before, here, after]
         )
@@ -106,11 +106,17 @@ def search_each(
     """Return each channel's best log10(lambda) within the bounds, and its total error."""
 
     def scores(exponents: Array) -> Array:
-        return criterion.totals(series, profile * 10**exponents)
+        parts = batches(series, len(exponents))
+        totals = [
+            criterion.totals(series, profile * 10 ** exponents[p].ravel()) for p in parts
+        ]
+        return np.concatenate(totals).reshape(exponents.shape)
 
     if start is None:
         trials = np.linspace(bounds[1], bounds[0], 8)
-        start = trials[np.argmin([scores(trial) for trial in trials], axis=0)]
+        start = trials[
+            scores(np.outer(trials, np.ones(series.weights.shape[1]))).argmin(axis=0)
+        ]
     return minimise_each(scores, start, bounds[0], bounds[1], _STEP)
 
 

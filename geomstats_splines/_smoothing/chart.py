@@ -50,24 +50,32 @@ class Chart:
         )
 
 
-def flattened(series: Series, fields: Array | None = None) -> Series:
-    """Return the series in the coordinates of the first node, or along these fields."""
-    path, n_steps = series.path, len(series.times) - 1
-    if isinstance(path, FlatPath) and fields is None:
-        return series
-    # The steps and the offsets are carried together, in the order of their nodes.
-    nodes = np.concatenate([series.nodes, np.arange(n_steps)])
+def _carried(series: Series, fields: Array | None) -> tuple[Array, Array]:
+    """Return the steps and the offsets, carried together in the order of their nodes."""
+    path = series.path
+    nodes = np.concatenate([series.nodes, np.arange(path.n_steps)])
     ranks = np.argsort(nodes, kind="stable")
     of_offsets, of_steps = np.split(np.argsort(ranks), [len(series.nodes)])
     vectors = np.empty((len(nodes), *series.offsets.shape[1:]))
     vectors[of_offsets] = series.offsets
-    for part in pieces(n_steps, vectors[0].size):
+    for part in pieces(path.n_steps, vectors[0].size):
         vectors[of_steps[part]] = path.ahead(part, False)
     vectors = path.project(vectors, nodes[ranks], fields)
     if series.is_regular:
-        offsets, steps = vectors[::2], vectors[1::2]
+        return vectors[1::2], vectors[::2]
+    return vectors[of_steps], vectors[of_offsets]
+
+
+def flattened(series: Series, fields: Array | None = None) -> Series:
+    """Return the series in the coordinates of the first node, or along these fields."""
+    path = series.path
+    if not isinstance(path, FlatPath):
+        steps, offsets = _carried(series, fields)
+    elif fields is None:
+        return series
     else:
-        offsets, steps = vectors[of_offsets], vectors[of_steps]
+        steps = path.project(path.steps, np.arange(path.n_steps), fields)
+        offsets = path.project(series.offsets, series.nodes, fields)
     seam = None
     if series.seam is not None:
         axes = np.eye(steps.shape[-1]) if fields is None else fields
@@ -94,14 +102,17 @@ def chart_of(series: Series) -> Chart:
     if count > _MOST_EXACT:
         return _sketch(series)
     flat = flattened(series)
-    data = flat.path.unrolled()[flat.nodes, 0] + flat.offsets[:, 0]
-    fields = _orthonormal(np.diff(data, axis=0))
+    chords = flat.at_observations(flat.path.unrolled())[:, 0]
+    chords += flat.offsets[:, 0]
+    for row in range(count - 1):
+        chords[row] -= chords[row + 1]
+    fields = _orthonormal(chords[:-1])
     return Chart(flattened(flat, fields), series.path, fields)
 
 
 def _orthonormal(vectors: Array) -> Array:
-    """Return an orthonormal basis of a space that holds the vectors."""
-    vectors = vectors / (np.sqrt(squared_norms(vectors))[:, None] + 1e-300)
+    """Return an orthonormal basis of a space that holds the vectors, which it scales."""
+    vectors /= np.sqrt(squared_norms(vectors))[:, None] + 1e-300
     squares, mixes = np.linalg.eigh(vectors @ vectors.T)
     # Their products are faster than a QR factorisation, but lose twice as many digits.
     if squares[0] > 1e-5 * squares[-1]:

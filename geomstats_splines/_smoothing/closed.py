@@ -19,7 +19,7 @@ from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series
 
 _MOST_LAPS = 40
-_NEGLIGIBLE = 1e-13
+_NEGLIGIBLE = 1e-12
 
 
 def _running_products(matrices: Array) -> Array:
@@ -41,8 +41,9 @@ def _steady(lap: Array, end: Array, around: Callable[[Array], Array]) -> Array:
     Only what a few laps make of ``end`` matters, and there ``around`` is a small matrix.
     """
     rows = end.reshape(-1, end.shape[-1])
-    lengths, memory = np.linalg.norm(rows, axis=1, keepdims=True), np.abs(lap).max()
-    if memory < _NEGLIGIBLE**1.5 or not lengths.any():
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    memory = np.abs(np.linalg.eigvals(lap)).max()
+    if memory < _NEGLIGIBLE / 100 or not lengths.any():
         return end
     basis = new = _span(rows / np.where(lengths > 0, lengths, 1.0), _NEGLIGIBLE)
     images, missed = [], 1.0

@@ -17,7 +17,7 @@ from geomstats_splines._smoothing.adaptive import TEMPERATURE, learn_profile, se
 from geomstats_splines._smoothing.chart import Chart, chart_of, flattened
 from geomstats_splines._smoothing.factors import Factors
 from geomstats_splines._smoothing.path import FlatPath
-from geomstats_splines._smoothing.selection import Criterion, search_range
+from geomstats_splines._smoothing.selection import Criterion, batches, search_range
 from geomstats_splines._smoothing.series import Series, squared_norms
 
 _LADDER = np.array([-2, -1.3, -0.65, 0, 0.6, 1.2, 1.8, 2.5, 3.3, 4.3, 5.6, 7.5, 10, np.inf])
@@ -72,23 +72,28 @@ class _Ladder:
         self._strengths, self._axes, fit, _ = split.principal(profiles * 10**finder)
         width, rungs = split.width, []
         bends = split.bends[..., :width] @ self._axes
-        for rung, exponent in enumerate(exponents):
-            if not (rung and np.array_equal(exponent, exponents[rung - 1])):
-                residuals, errors, df = split.residuals(profiles * 10**exponent)
-                sampled = squared_norms(errors[..., width:]).sum(axis=1)
-                errors = squared_norms((errors[..., :width] @ self._axes).swapaxes(1, 2))
-                smoothed = bends - residuals[..., :width] @ self._axes
-                kept = np.einsum("cnd,cnd->cd", fit, smoothed)
-            rungs.append((errors, kept, df, sampled))
-        self._errors, self._kept, self._df, self._sampled = map(
-            np.array, zip(*rungs, strict=True)
+        for part in batches(split.series, len(exponents)):
+            residuals, errors, df = split.residuals(
+                profiles * 10 ** exponents[part].ravel()
+            )
+            sampled = squared_norms(errors[..., width:]).sum(axis=1)
+            errors = squared_norms((errors[..., :width] @ self._axes).swapaxes(1, 2))
+            smoothed = bends - residuals[..., :width] @ self._axes
+            rungs.append(
+                (errors, np.einsum("...nd,...nd->...d", fit, smoothed), df, sampled)
+            )
+        self._errors, self._kept, self._df, self._sampled = (
+            np.concatenate(each).reshape(*exponents.shape, *each[0].shape[1:])
+            for each in zip(*rungs, strict=True)
         )
         self._n_outside = np.maximum(split.dims - width, 0)[:, None]
         self._best = np.take_along_axis(
             exponents, self._errors.sum(axis=2).argmin(axis=0)[None], 0
         )[0]
-        self._rest = len(rungs) - 1 - int(self._sampled[::-1, 0].argmin())
-        self._noise = self._variances() * split.noise(profiles * 10**self._best)[1][:, None]
+        self._rest = len(exponents) - 1 - int(self._sampled[::-1, 0].argmin())
+        self._noise = self._variances()
+        if split.criterion.name == "blocks":
+            self._noise *= split.noise(profiles * 10**self._best)[1][:, None]
         self._shares = self._weigh(self._errors + 2 * self._optimism())
 
     @property
@@ -144,13 +149,18 @@ class _Ladder:
         """Return the fit in the chart, shape=[p, n_nodes, width]."""
         criterion, turned = self._split.criterion, self._split.turned(self._axes)
         jets = np.zeros((criterion.order, len(turned.times), *self._noise.shape))
-        for exponent, share in zip(self._exponents, self._shares, strict=True):
-            if len(used := np.flatnonzero(share.any(axis=0))):
-                some = slice(used[0], used[-1] + 1)
-                path = FlatPath(turned.path.steps[..., some])
-                part = replace(turned, path=path, offsets=turned.offsets[..., some])
-                smoother = criterion.smoother(part, self._profiles * 10**exponent)
-                jets[..., some] += share[:, some] * smoother.smooth(part)
+        rungs = np.flatnonzero(self._shares.any(axis=(1, 2)))
+        for batch in batches(turned, len(rungs)):
+            exponents, shares = self._exponents[rungs[batch]], self._shares[rungs[batch]]
+            used = np.flatnonzero(shares.any(axis=(0, 1)))
+            some = slice(used[0], used[-1] + 1)
+            path = FlatPath(turned.path.steps[..., some])
+            part = replace(turned, path=path, offsets=turned.offsets[..., some])
+            fits = criterion.smoother(
+                part, self._profiles * 10 ** exponents.ravel()
+            ).smooth(part)
+            fits = fits.reshape(*fits.shape[:2], *exponents.shape, -1)
+            jets[..., some] += np.einsum("pngcd,gcd->pncd", fits, shares[..., some])
         jets = jets.swapaxes(1, 2) @ self._axes.swapaxes(1, 2)
         return self._split.joined(jets.swapaxes(1, 2))
 

@@ -146,7 +146,9 @@ class Path(ABC):
     def unrolled(self) -> Array:
         """Return the nodes, in the coordinates of the first and relative to it."""
         steps = self.to_start(self.steps, np.arange(self.n_steps))
-        return np.concatenate([np.zeros_like(steps[:1]), np.cumsum(steps, axis=0)])
+        nodes = np.zeros((len(steps) + 1, *steps.shape[1:]))
+        np.cumsum(steps, axis=0, out=nodes[1:])
+        return nodes
 
     def _scan_by_node(
         self,

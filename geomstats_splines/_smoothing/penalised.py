@@ -123,18 +123,20 @@ class PenalisedSmoother(Smoother):
             spans.append(span)
         _, read, _ = _fused(covariances[0], covariances[1].at(np.s_[::-1]))
 
+        # Each filter's reading lands a margin further on than its node.
         position = series.path.unrolled()
-        fit = np.zeros((count, batch, series.offsets.shape[-1]))
+        padded = np.zeros((count + 2 * margin, batch, series.offsets.shape[-1]))
+        fit = padded[margin : margin + count]
         runs = zip(self._runs(series), read[:, 0], spans, (1, -1), strict=True)
         for run, side, span, way in runs:
             # Extrapolating the state is the adjoint of extrapolating what reads it.
             side = extrapolated(side[::-1, ::way], span)[::-1]
             early = np.zeros((1, order, count, batch))
             early[0, :, : count - margin] = side[:, margin:]
-            out = np.zeros((1, *fit.shape))
-            series.path.scan(*run, early, out)
-            fit[::way][margin:] += out[0, : count - margin]
-            fit[::way] += side[0, ..., None] * (position[::way][edge] - position[::way])
+            series.path.scan(*run, early, padded[None, ::way][:, 2 * margin :])
+            for part in pieces(count, fit[0].size):
+                behind = position[::way][edge[part]] - position[::way][part]
+                fit[::way][part] += side[0, part, :, None] * behind
         return fit
 
     def _prior_jets(self, n_coordinates: int, rng: np.random.Generator) -> Array:

@@ -1,6 +1,6 @@
 """Scores of lambda, and the search for the best."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -126,16 +126,19 @@ class Criterion:
 
     def scores(self, series: Series, smoothing: Array) -> Array:
         """Return the mean squared error for each lambda, on a flat series."""
-        n_channels = series.weights.shape[1]
-        if n_channels > 1:
-            totals = np.array([self.totals(series, value).sum() for value in smoothing])
-        else:
-            size = max(series.offsets.size, 20 * len(series.times), _AT_ONCE // _BATCH)
-            parts = pieces(len(smoothing), size, _AT_ONCE)
-            totals = np.concatenate(
-                [self.totals(series, smoothing[part]) for part in parts]
-            )
-        return totals * n_channels / series.weights.sum()
+        totals = [
+            self.totals(series, smoothing[part])
+            .reshape(len(smoothing[part]), -1)
+            .sum(axis=1)
+            for part in batches(series, len(smoothing))
+        ]
+        return np.concatenate(totals) * series.weights.shape[1] / series.weights.sum()
+
+
+def batches(series: Series, count: int) -> Iterator[slice]:
+    """Yield the values of lambda that one smoother can take together."""
+    size = max(series.offsets.size, 20 * len(series.times), _AT_ONCE // _BATCH)
+    return pieces(count, size if series.weights.shape[1] == 1 else _AT_ONCE, _AT_ONCE)
 
 
 def best_index(scores: Array, negligible: float) -> int:

@@ -4,11 +4,13 @@ import numpy as np
 from scipy.linalg import polar, qr
 
 from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import transport
 from geomstats_splines._geometry.quotient import shape_dimension
 from geomstats_splines._manifolds.shapes.layout import (
     Layout,
+    arc_over_sine,
     best_rotations,
     centroid_sizes,
     hide,
@@ -90,12 +92,14 @@ class ShapeGeometry(Layout, Geometry):
         """Align the points, and return the horizontal vectors that lead to them."""
         cross = self.cross(points, base)
         rotations = best_rotations(cross)
+        along = np.ones((len(base), 1))
         if self.unit_size:
             cos = np.einsum("nij,nij->n", rotations, cross)[:, None]
-            stretch = 1 / np.sinc(np.arccos(np.minimum(cos, 1.0)) / np.pi)
-            rotations, base = stretch[..., None] * rotations, stretch * cos * base
+            stretch = arc_over_sine(cos)
+            rotations, along = stretch[..., None] * rotations, stretch * cos
         vectors = self.rotate(points, rotations)
-        vectors -= base
+        for part in pieces(*base.shape):
+            vectors[part] -= along[part] * base[part]
         return vectors
 
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:

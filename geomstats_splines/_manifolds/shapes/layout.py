@@ -15,6 +15,12 @@ def best_rotations(cross: Array) -> Array:
     return to_numpy(procrustes.best_rotation(to_backend(cross)))
 
 
+def arc_over_sine(cos: Array) -> Array:
+    """Return the ratio of an angle to its sine, from its cosine."""
+    angle = np.maximum(np.arccos(np.minimum(cos, 1.0)), 1e-20)
+    return angle / np.sin(angle)
+
+
 def centroid_sizes(points: Array) -> Array:
     """Return the norms of the centred configurations, shape=[n, k, m]."""
     scaled, extents = within_one(points - points.mean(axis=1, keepdims=True))

@@ -16,7 +16,7 @@ from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import procrustes
 from geomstats_splines._geometry.transport import transport_integrals
-from geomstats_splines._manifolds.shapes.layout import Layout
+from geomstats_splines._manifolds.shapes.layout import Layout, arc_over_sine
 from geomstats_splines._smoothing.path import Advance
 from geomstats_splines._unwrapping.carried import CarriedRolling, Carrier
 
@@ -83,7 +83,7 @@ class ShapeRolling(CarriedRolling):
         self._radial = np.zeros(len(cross))
         if layout.unit_size:
             cos = np.minimum(np.einsum("nii->n", cross), 1.0)
-            stretch, self._radial = 1 / np.sinc(np.arccos(cos) / np.pi), 1 / (1 + cos)
+            stretch, self._radial = arc_over_sine(cos), 1 / (1 + cos)
         self._to_second = np.array([-stretch * cos, stretch]).T[:, None]
         """The step from the first node of each pair, as a mix of the two."""
 
