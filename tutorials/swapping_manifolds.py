@@ -10,8 +10,8 @@
 # # Swapping manifolds
 #
 # The regressor takes its geometry from the geomstats space that it is given. So the same
-# few lines smooth directions, rotations, covariances and shapes. Here they are; below,
-# only the space and the data change.
+# few lines smooth directions, rotations, poses, covariances and shapes. Here they are;
+# below, only the space and the data change.
 
 # %%
 import matplotlib.pyplot as plt
@@ -19,7 +19,9 @@ import numpy as np
 from geomstats.datasets.utils import load_emg
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.spd_matrices import SPDMatrices
+from geomstats.geometry.special_euclidean import SpecialEuclidean
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from scipy.signal import find_peaks
 from scipy.spatial.transform import Rotation
@@ -28,8 +30,8 @@ from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor, plot
 from geomstats_splines.datasets import load_peptide, load_peptide_topology, load_storm
 
 
-def smooth(space, times, points):
-    model = UnwrappingSplineRegressor(space).fit(times, points)
+def smooth(space, times, points, **options):
+    model = UnwrappingSplineRegressor(space, **options).fit(times, points)
     print(f"df {model.df_:.1f}, R² {model.score(times, points):.3f}")
     _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     plotting.plot_unrolled(model, ax=left)
@@ -100,6 +102,71 @@ print("all rotations:", model.space.belongs(model.predict(times)).all())
 plt.show()
 
 # %% [markdown]
+# ## SE(3): a pose track
+#
+# Simulated: 50 seconds of a camera that circles a table, at 100 Hz, with positions in
+# millimetres. A radian and a millimetre have nothing in common, so we pass `adaptive=True`,
+# which gives the rotation and the translation each their own smoothing.
+
+# %%
+clock = np.arange(5000) / 100
+heading = 0.4 * clock + 0.5 * np.sin(0.7 * clock)
+facing = Rotation.from_euler("ZYX", np.c_[heading, 0.3 * np.sin([clock, 2 * clock]).T])
+place = np.c_[-900 * np.cos(heading), -600 * np.sin(heading), 100 * np.sin(0.3 * clock)]
+poses = np.tile(np.eye(4), (5000, 1, 1))
+poses[:, :3, :3] = (
+    facing * Rotation.from_rotvec(rng.normal(0, 0.02, (5000, 3)))
+).as_matrix()
+poses[:, :3, 3] = place + rng.normal(0, 15, (5000, 3))
+
+model = smooth(SpecialEuclidean(3), clock, poses, adaptive=True)
+fitted = model.predict(clock)
+for name, each in ("data", poses), ("fit", fitted):
+    degrees = np.degrees((Rotation.from_matrix(each[:, :3, :3]).inv() * facing).magnitude())
+    offsets = np.linalg.norm(each[:, :3, 3] - place, axis=1)
+    print(
+        f"mean error of the {name}: {degrees.mean():.2f} degrees, {offsets.mean():.1f} mm"
+    )
+plt.show()
+
+# %% [markdown]
+# A velocity is the rate of change of the matrix. With R the rotation, the angular velocity
+# in the camera's own axes is read off the skew matrix `R.T @ R'`, in radians a second.
+
+# %%
+spin = fitted[:, :3, :3].swapaxes(1, 2) @ model.velocity(clock)[:, :3, :3]
+angular_velocity = spin[:, [2, 0, 1], [1, 2, 0]]
+_, axes = plt.subplots(figsize=(10, 3), layout="constrained")
+axes.plot(clock, angular_velocity, label=["x", "y", "z"])
+axes.set(xlabel="time, s", ylabel="angular velocity, rad/s")
+axes.legend(ncols=3)
+plt.show()
+
+# %% [markdown]
+# ## 31 copies of SO(3): a skeleton
+#
+# Simulated: ten seconds of joint rotations at 100 Hz. Each joint swings at its own rate,
+# and five never move. They come as quaternions of arbitrary sign, as from many trackers;
+# as rotations the sign is gone. Each joint gets its own smoothing.
+
+# %%
+clock = np.arange(1000) / 100
+rates, reaches = rng.uniform(1, 9, (31, 1)), rng.uniform(0, 0.9, (31, 3))
+swings = reaches * np.sin(rates * clock[:, None, None] + rng.uniform(0, 6, (31, 3)))
+wobbles = rng.normal(0, 0.03, swings.shape)
+swings[:, -5:] = wobbles[:, -5:] = 0
+swinging = Rotation.from_rotvec(swings.reshape(-1, 3))
+quaternions = (swinging * Rotation.from_rotvec(wobbles.reshape(-1, 3))).as_quat()
+quaternions *= rng.choice([-1, 1], (len(quaternions), 1))
+
+joints = Rotation.from_quat(quaternions).as_matrix().reshape(1000, 31, 3, 3)
+model = smooth(NFoldManifold(SpecialOrthogonal(3), 31), clock, joints, adaptive=True)
+for name, each in ("data", joints), ("fit", model.predict(clock)):
+    errors = (Rotation.from_matrix(each.reshape(-1, 3, 3)).inv() * swinging).magnitude()
+    print(f"mean error of the {name}: {np.degrees(errors.mean()):.2f} degrees a joint")
+plt.show()
+
+# %% [markdown]
 # ## SPD matrices: muscle activity
 #
 # geomstats ships a recording of eight EMG electrodes. A hand rests, and then shows rock,
@@ -119,6 +186,24 @@ fine = np.arange(10, 120, 0.25)
 speed = model.space.metric.norm(model.velocity(fine), model.predict(fine))
 print("peaks of speed, in seconds:", fine[find_peaks(speed, prominence=0.15)[0]].round())
 print(f"least eigenvalue: {np.linalg.eigvalsh(model.predict(seconds)).min():.2f}")
+plt.show()
+
+# %% [markdown]
+# ## SPD matrices: 22 channels of EEG
+#
+# Simulated: 22 sources whose powers wax and wane, mixed into 22 electrodes, in 500 windows
+# of 250 samples. The space has 253 dimensions. Its metric ignores the mixing and the units,
+# so volts need no rescaling.
+
+# %%
+seconds = np.arange(500.0)
+powers = np.exp(np.sin(seconds[:, None] / rng.uniform(15, 60, 22) + rng.uniform(0, 6, 22)))
+roots = 1e-5 * rng.normal(size=(22, 22)) * np.sqrt(powers[:, None])
+volts = roots @ rng.normal(size=(500, 22, 250))
+truth, covariances = roots @ roots.swapaxes(1, 2), volts @ volts.swapaxes(1, 2) / 250
+
+model = smooth(SPDMatrices(22), seconds, covariances)
+report_errors(model, seconds, covariances, truth)
 plt.show()
 
 # %% [markdown]

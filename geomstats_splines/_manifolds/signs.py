@@ -11,7 +11,7 @@ from scipy.ndimage import median_filter
 
 from geomstats_splines._base.typing import Array
 
-_CALM = 0.35
+_CALM = 0.25
 """Radians between neighbours. Coarser series reach the far side by themselves."""
 
 _ALIGN = (

@@ -1,0 +1,357 @@
+"""What each space costs at its real size, and the peers for poses and covariances."""
+
+import time
+import tracemalloc
+from functools import partial
+
+import numpy as np
+from common import flat_spline, heading, show
+from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.hypersphere import Hypersphere, HypersphereMetric
+from geomstats.geometry.nfold_manifold import NFoldManifold
+from geomstats.geometry.spd_matrices import SPDLogEuclideanMetric, SPDMatrices
+from geomstats.geometry.special_euclidean import SpecialEuclidean
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import make_smoothing_spline
+from scipy.linalg import expm
+from scipy.optimize import minimize
+from scipy.spatial.transform import Rotation
+
+from geomstats_splines import UnwrappingSplineRegressor
+
+SMOOTHING = 1e-5
+SEEDS = 3
+
+
+def timed(job, repeats=1):
+    """Return a job's result, and the least processor time of several runs."""
+    spent = []
+    for _ in range(repeats):
+        start = time.process_time()
+        result = job()
+        spent.append(time.process_time() - start)
+    return result, min(spent)
+
+
+def peak_bytes(job):
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def fit(space, points, **options):
+    times = np.linspace(0, 1, len(points))
+    model = UnwrappingSplineRegressor(space, **options).fit(times, points)
+    assert model.converged_
+    return model.predict(times)
+
+
+def wave(count, *shape, noise=0.05, seed=0):
+    rng, times = np.random.default_rng(seed), np.linspace(0, 1, count)
+    phases = np.c_[np.sin(9 * times), np.cos(7 * times)]
+    path = np.tensordot(phases, rng.normal(size=(2, *shape)), 1)
+    return path + noise * rng.normal(size=path.shape)
+
+
+def spectral(function, matrices):
+    values, axes = np.linalg.eigh(matrices)
+    return (axes * function(values)[..., None, :]) @ axes.swapaxes(-1, -2)
+
+
+logm, symmetric_expm = partial(spectral, np.log), partial(spectral, np.exp)
+
+
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def lifted(vectors):
+    spatial = vectors[:, 1:]
+    return np.c_[np.sqrt(1 + np.sum(spatial**2, axis=1)), spatial]
+
+
+def orthogonal(matrices):
+    left, _, right = np.linalg.svd(matrices)
+    return left @ right
+
+
+def poses_of(rotations, positions):
+    poses = np.tile(np.eye(4), (len(positions), 1, 1))
+    poses[:, :3, :3], poses[:, :3, 3] = rotations, positions
+    return poses
+
+
+def rigid(matrices):
+    return poses_of(orthogonal(matrices[:, :3, :3]), matrices[:, :3, 3])
+
+
+def top_three(matrices):
+    return spectral(lambda values: values >= values[:, -3:-2], matrices)
+
+
+def covariances(size, count):
+    entries = wave(count, size, size)
+    return symmetric_expm((entries + entries.swapaxes(1, 2)) / (2 * size))
+
+
+def rotations(size, count):
+    entries = wave(count, size, size)
+    return expm((entries - entries.swapaxes(1, 2)) / size)
+
+
+def joints(count):
+    vectors = wave(count, 31, 3).reshape(-1, 3)
+    return Rotation.from_rotvec(vectors).as_matrix().reshape(count, 31, 3, 3)
+
+
+def poses(count):
+    turns, positions = wave(count, 2, 3).swapaxes(0, 1)
+    return poses_of(Rotation.from_rotvec(turns).as_matrix(), positions)
+
+
+def subspaces(count):
+    bases = 4 * np.eye(20, 3) + wave(count, 20, 3) / 2
+    return bases @ np.linalg.pinv(bases)
+
+
+def directions(size, count):
+    return unit(1 + wave(count, size))
+
+
+def hyperbolic(size, count):
+    return lifted(wave(count, size) / np.sqrt(size))
+
+
+class OwnMetric(HypersphereMetric):
+    """Takes the generic path, since it replaces an operation."""
+
+    def inner_product(self, tangent_vec_a, tangent_vec_b, base_point=None):
+        return np.sum(tangent_vec_a * tangent_vec_b, axis=-1)
+
+
+def equipped(space, metric):
+    space.equip_with_metric(metric)
+    return space
+
+
+def workloads():
+    """Yield a name, a space, a maker of points, their number, and the flat way's maps."""
+    for dim, count in (2, 5000), (500, 2000):
+        make = partial(directions, dim + 1)
+        yield f"Hypersphere({dim})", Hypersphere(dim), make, count, np.array, unit
+    for dim, count in (2, 5000), (500, 2000):
+        make = partial(hyperbolic, dim + 1)
+        yield f"Hyperboloid({dim})", Hyperboloid(dim), make, count, np.array, lifted
+    for size, count in (3, 2000), (22, 500), (64, 200):
+        make = partial(covariances, size)
+        yield f"SPD({size}), affine", SPDMatrices(size), make, count, logm, symmetric_expm
+    space, make = equipped(SPDMatrices(22), SPDLogEuclideanMetric), partial(covariances, 22)
+    yield "SPD(22), log-Euclidean", space, make, 500, logm, symmetric_expm
+    for size, count in (3, 5000), (10, 1000):
+        make = partial(rotations, size)
+        yield f"SO({size})", SpecialOrthogonal(size), make, count, np.array, orthogonal
+    yield "SE(3)", SpecialEuclidean(3), poses, 5000, np.array, rigid
+    space = NFoldManifold(SpecialOrthogonal(3), 31)
+    yield "31 copies of SO(3)", space, joints, 1000, np.array, orthogonal
+    yield "Grassmannian(20, 3)", Grassmannian(20, 3), subspaces, 500, np.array, top_three
+    space, make = equipped(Hypersphere(500), OwnMetric), partial(directions, 501)
+    yield "Own sphere, 500 dimensions", space, make, 2000, np.array, unit
+
+
+def flat_way(points, there, back):
+    times = np.linspace(0, 1, len(points))
+    return back(make_smoothing_spline(times, there(points), lam=SMOOTHING)(times))
+
+
+def spaces():
+    """Seconds to fit and predict, against scipy's spline through the entries."""
+    heading("space", "frames", "scipy", "given", "ratio", "chosen", "given, MB")
+    for name, space, make, count, there, back in workloads():
+        points = make(count)
+        given = partial(fit, space, points, smoothing=SMOOTHING)
+        _, flat = timed(partial(flat_way, points, there, back), 3)
+        _, ours = timed(given, 3)
+        _, chosen = timed(partial(fit, space, points), 2)
+        cells = f"{flat:.2f}", f"{ours:.2f}", f"{ours / flat:.1f}", f"{chosen:.2f}"
+        show(name, f"{count:,}", *cells, f"{peak_bytes(given) / 1e6:.0f}")
+
+
+def space_scaling():
+    """What ten times the frames multiply, at a given smoothing and at a chosen one."""
+    heading("space", "frames", "time", "memory", "time, chosen", "memory, chosen")
+    for name, space, make, count, _, _ in workloads():
+        ratios, sizes = [], (make(count), make(10 * count))
+        for options in ({"smoothing": SMOOTHING}, {}):
+            few, many = (partial(fit, space, points, **options) for points in sizes)
+            ratios.append(timed(many, 2)[1] / timed(few, 2)[1])
+            ratios.append(peak_bytes(many) / peak_bytes(few))
+        show(name, f"{count:,} to {10 * count:,}", *(f"{ratio:.1f}" for ratio in ratios))
+
+
+def tuned(error, start):
+    """Return the parameters, searched by their logarithms, of the least error."""
+    simplex = np.log(start) + np.r_[[np.zeros(len(start))], 2 * np.eye(len(start))]
+    options = {"initial_simplex": simplex, "xatol": 0.2, "fatol": 1e-2, "maxfev": 40}
+    found = minimize(
+        lambda x: np.log(error(*np.exp(x))),
+        simplex[0],
+        method="Nelder-Mead",
+        options=options,
+    )
+    return np.exp(found.x)
+
+
+def pose_track(kind, count, seed):
+    """Return true and noisy poses, and the noise in radians and in metres."""
+    rng, times = np.random.default_rng(seed), np.linspace(0, 1, count)
+    if kind == "handheld":
+        turns = Rotation.from_rotvec(wave(count, 3, noise=0, seed=seed))
+        positions = wave(count, 3, noise=0, seed=seed + 100)
+    else:
+        # A vehicle moves along its own axis, so its heading tells where it goes.
+        angles = wave(count, 3, noise=0, seed=seed) * [2.0, 0.1, 0.1]
+        turns = Rotation.from_euler("ZYX", angles)
+        positions = cumulative_trapezoid(turns.apply([100, 0, 0]), times, axis=0, initial=0)
+    sigmas = 0.02, 0.02 if kind == "handheld" else 0.5
+    wobbles, shifts = (sigma * rng.normal(size=(count, 3)) for sigma in sigmas)
+    seen = poses_of((turns * Rotation.from_rotvec(wobbles)).as_matrix(), positions + shifts)
+    return poses_of(turns.as_matrix(), positions), seen, sigmas
+
+
+def pose_errors(estimate, truth):
+    """Return the root mean square errors in radians and in metres."""
+    turns = Rotation.from_matrix(estimate[:, :3, :3].swapaxes(1, 2) @ truth[:, :3, :3])
+    shifts = np.linalg.norm(estimate[:, :3, 3] - truth[:, :3, 3], axis=1)
+    return np.sqrt(np.mean(np.square([turns.magnitude(), shifts]), axis=1))
+
+
+def gtsam_smoother(seen, sigmas, *densities):
+    """Smooth with white noise on acceleration, of one density for each part of a twist."""
+    import gtsam
+
+    count, times = len(seen), np.linspace(0, 1, len(seen))
+    states = [gtsam.StateData(i, count + i, time) for i, time in enumerate(times)]
+    noise = gtsam.noiseModel.Diagonal.Sigmas(np.repeat(sigmas, 3))
+    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    densities = np.repeat(densities, 3)
+    # From the noisy poses themselves, a stiff setting ends in a poor local minimum.
+    start = rigid(flat_spline(times, seen.reshape(count, 16), SMOOTHING).reshape(-1, 4, 4))
+    rates = np.linalg.solve(start, np.gradient(start, times, axis=0))
+    twists = rates[:, [2, 0, 1, 0, 1, 2], [1, 2, 0, 3, 3, 3]]
+    for i in range(count):
+        graph.add(gtsam.PriorFactorPose3(i, gtsam.Pose3(seen[i]), noise))
+        values.insert(i, gtsam.Pose3(start[i]))
+        values.insert(count + i, twists[i])
+        if i:
+            graph.add(gtsam.WnoaMotionFactorPose3(states[i - 1], states[i], densities))
+    settings = gtsam.LevenbergMarquardtParams()
+    settings.setMaxIterations(20)
+    result = gtsam.LevenbergMarquardtOptimizer(graph, values, settings).optimize()
+    return np.array([result.atPose3(i).matrix() for i in range(count)])
+
+
+def pose_trial(kind, count, seed):
+    truth, seen, sigmas = pose_track(kind, count, seed)
+    peer, ours = (
+        partial(gtsam_smoother, seen, sigmas),
+        partial(fit, SpecialEuclidean(3), seen),
+    )
+    best = tuned(lambda *q: pose_errors(peer(*q), truth).prod(), [1e2, 1e1])
+    jobs = {
+        "data": lambda: seen,
+        "gtsam, best setting": partial(peer, *best),
+        "ours": ours,
+        "ours, adaptive": partial(ours, adaptive=True),
+        "ours, adaptive, quintic": partial(ours, adaptive=True, spline="quintic"),
+    }
+    results = {name: timed(job, 2) for name, job in jobs.items()}
+    return {
+        name: [*pose_errors(estimate, truth) * [180 / np.pi, 100], seconds]
+        for name, (estimate, seconds) in results.items()
+    }
+
+
+def show_means(label, trials):
+    for name in trials[0]:
+        show(label, name, *np.mean([trial[name] for trial in trials], axis=0))
+
+
+def pose_peers():
+    """Poses against gtsam's smoother, told the noise and tuned against the truth."""
+    heading("track", "method", "error, degrees", "error, cm", "seconds")
+    for kind in ("handheld", "vehicle"):
+        show_means(kind, [pose_trial(kind, 1000, seed) for seed in range(SEEDS)])
+
+
+def covariance_series(kind, seed, size=22, count=500, samples=250):
+    """Return true covariances of mixed sources, and the sample covariances of windows."""
+    rng = np.random.default_rng(seed)
+    powers = np.exp(0.7 * wave(count, size, noise=0, seed=seed))
+    if kind == "switching":
+        powers = powers[np.arange(count) // 100 * 100]
+    mixing = np.linalg.qr(rng.normal(size=(size, size)))[0] * np.geomspace(1, 0.03, size)
+    roots = (
+        mixing @ rotations_of_sources(count, size, seed, kind) * np.sqrt(powers[:, None])
+    )
+    signals = roots @ rng.normal(size=(count, size, samples))
+    return roots @ roots.swapaxes(1, 2), signals @ signals.swapaxes(1, 2) / samples
+
+
+def rotations_of_sources(count, size, seed, kind):
+    entries = (kind == "drifting") * wave(count, size, size, noise=0, seed=seed + 100)
+    return expm((entries - entries.swapaxes(1, 2)) / (2 * size))
+
+
+def affine_error(estimate, truth):
+    whiteners = np.linalg.inv(np.linalg.cholesky(truth))
+    values = np.linalg.eigvalsh(whiteners @ estimate @ whiteners.swapaxes(1, 2))
+    return np.sqrt(np.mean(np.sum(np.log(values) ** 2, axis=1)))
+
+
+def log_euclidean_spline(seen, smoothing):
+    from pyriemann.geometry import base
+
+    logs = base.logm(seen).reshape(len(seen), -1)
+    smooth = flat_spline(np.linspace(0, 1, len(seen)), logs, smoothing)
+    return base.expm(smooth.reshape(seen.shape))
+
+
+def sliding_mean(seen, reach):
+    from pyriemann.geometry.mean import mean_riemann
+
+    windows = (seen[max(i - reach, 0) : i + reach + 1] for i in range(len(seen)))
+    return np.array([mean_riemann(window, tol=1e-4) for window in windows])
+
+
+def covariance_trial(kind, seed):
+    truth, seen = covariance_series(kind, seed)
+    spline, ours = partial(log_euclidean_spline, seen), partial(fit, SPDMatrices(22), seen)
+    (smoothing,) = tuned(lambda value: affine_error(spline(value), truth), [SMOOTHING])
+    jobs = {
+        "data": lambda: seen,
+        "log-Euclidean spline, best setting": partial(spline, smoothing),
+        "ours": ours,
+        "ours, adaptive": partial(ours, adaptive=True),
+    }
+    results = {name: timed(job) for name, job in jobs.items()}
+    rows = {
+        name: [affine_error(got, truth), spent] for name, (got, spent) in results.items()
+    }
+    best = [np.inf]
+    for reach in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32):
+        estimate, spent = timed(partial(sliding_mean, seen, reach))
+        if (row := [affine_error(estimate, truth), spent]) > best:
+            break
+        best = row
+    return {**rows, "sliding Riemannian mean, best window": best}
+
+
+def covariance_peers():
+    """500 covariances of 22 channels, against pyriemann's tools tuned against the truth."""
+    heading("sources", "method", "affine-invariant error", "seconds")
+    for kind in ("drifting", "switching"):
+        show_means(kind, [covariance_trial(kind, seed) for seed in range(SEEDS)])
