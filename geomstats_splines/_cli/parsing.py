@@ -36,9 +36,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error(clash)
     if args.adaptive and (rival := rival_of_adaptive(args)):
         parser.error(f"--adaptive does not go with {rival}; leave out one of them")
-    if args.period is not None and (args.knots is not None or args.spline == "geodesic"):
-        rival = "--spline geodesic" if args.knots is None else "--knots"
-        parser.error(f"--period does not go with {rival}; leave out one of them")
+    rivals_of_period = {
+        "--knots": args.knots is not None,
+        "--spline geodesic": args.spline == "geodesic",
+        "--smoothing blocks": args.smoothing == "blocks",
+    }
+    for rival, is_given in rivals_of_period.items():
+        if is_given and args.period is not None:
+            parser.error(f"--period does not go with {rival}; leave out one of them")
     return args
 
 
@@ -58,12 +63,12 @@ def clash_with_space(args: argparse.Namespace, space: str) -> str:
 
 
 def rival_of_adaptive(args: argparse.Namespace) -> str:
-    """Return a flag that leaves the smoothing no room to adapt, if there is one."""
+    """Return a flag with which the smoothing cannot adapt, if there is one."""
     if args.smoothing not in (None, "loo", "gcv", "blocks"):
         return f"--smoothing {args.smoothing}"
     if args.spline == "geodesic":
         return "--spline geodesic"
-    return next(map(flag, given(args, ("df", "knots"))), "")
+    return next(map(flag, given(args, ("df", "knots", "period"))), "")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,0 +1,208 @@
+"""The command on motions, individuals and tracks."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import sample_files as files
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.transform import Rotation
+
+from geomstats_splines._cli import main
+from geomstats_splines._cli.messages import tell
+from geomstats_splines.io import LandmarkSeries, read_landmarks, read_track, write_landmarks
+
+RNG = np.random.default_rng(0)
+TIMES = np.arange(60) / 100
+NAMES = ("hip", "knee", "heel", "toe")
+TRUTH = (
+    RNG.normal(0, 200, (4, 3))
+    + 30 * np.sin(8 * TIMES[:, None, None] + np.arange(12).reshape(4, 3))
+    + 500 * TIMES[:, None, None]
+)
+NOISY = TRUTH + RNG.normal(size=TRUTH.shape)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def run(capsys):
+    """Run a command, and return its summary by label, with stderr under "stderr"."""
+
+    def run(command, status=0):
+        assert main(command.split()) == status
+        out, err = capsys.readouterr()
+        return {line[:12].strip(): line[12:] for line in out.splitlines()} | {"stderr": err}
+
+    return run
+
+
+def error(points, truth=TRUTH):
+    return np.sqrt(np.mean((points - truth) ** 2))
+
+
+def test_capture_file_is_cleaned_with_no_option(run):
+    damaged = NOISY.copy()
+    damaged[:2], damaged[20:24, 1] = np.nan, np.nan
+    damaged[40, 2] += 80
+    Path("walk.trc").write_text(files.trc(damaged, NAMES))
+    summary = run("walk.trc -o fit.trc")
+    assert summary["defaults"].startswith("--space motion --missing omit --loss robust")
+    assert summary["filled"] == "4 points (1.7%); the longest gap is 4 frames"
+    assert summary["left empty"].startswith("2 frames")
+    assert 1 <= int(summary["distrusted"].split()[0]) <= 3
+    assert float(summary["noise"].split()[0]) == pytest.approx(1, abs=0.3)
+    assert not summary["stderr"]
+    fit = read_landmarks("fit.trc").points
+    assert np.isnan(fit[:2]).all()
+    assert error(fit[2:], TRUTH[2:]) < 0.6
+
+
+def test_swapped_labels_are_named(run):
+    swapped = NOISY.copy()
+    swapped[30:36, [2, 3]] = swapped[30:36, [3, 2]]
+    Path("walk.trc").write_text(files.trc(swapped, NAMES))
+    assert run("walk.trc")["swapped"] == "heel with toe from 0.3 to 0.35"
+
+
+def test_animals_are_fitted_apart_and_by_their_confidence(run):
+    points, scores = NOISY[..., :2].copy(), np.ones((60, 4))
+    points[::5] += RNG.normal(0, 10, points[::5].shape)
+    scores[::5] = 0.1
+    Path("mice.csv").write_text(files.deeplabcut(points, scores, NAMES[:2], ["one", "two"]))
+    summary = run("mice.csv -o fit.csv --loss squared")
+    assert "frames stand in" in summary["times"]
+    fit = (
+        pd.read_csv("fit.csv", header=[0, 1, 2, 3], index_col=0)
+        .to_numpy()
+        .reshape(60, 4, 3)
+    )
+    assert error(fit[..., :2], TRUTH[..., :2]) < 0.7
+    assert_array_equal(fit[..., 2], scores)
+    run("mice.csv -o two.csv --loss squared --individual two")
+    assert_array_equal(read_landmarks("two.csv", individual="two").points, fit[:, 2:, :2])
+    assert_array_equal(read_landmarks("two.csv", individual="one").points, points[:, :2])
+
+
+def test_trials_are_fitted_apart_with_frames_between(run):
+    write_landmarks("a.csv", LandmarkSeries(TIMES[::4], NOISY[::4], NAMES))
+    write_landmarks("b.csv", LandmarkSeries(TIMES[::4], -NOISY[::4], NAMES))
+    pd.concat([pd.read_csv(f"{n}.csv").assign(trial=n) for n in "ab"]).to_csv(
+        "both.csv", index=False
+    )
+    assert run("both.csv --df 4")["stderr"].endswith("give --by trial\n")
+    assert not run("both.csv --by trial --between 1 -o fit.csv --plot fit.png")["stderr"]
+    assert pd.read_csv("fit.csv")["trial"].tolist() == ["a"] * 29 + ["b"] * 29
+    assert (
+        error(read_landmarks("fit.csv", by="trial", individual="b").points, -TRUTH[:57:2])
+        < 1.2
+    )
+    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_code_is_dropped_and_filled(run):
+    coded = NOISY.copy()
+    coded[10:13, 0] = -1
+    write_landmarks("walk.csv", LandmarkSeries(TIMES, coded, NAMES))
+    assert "--missing-code -1\n" in run("walk.csv --df 5")["stderr"]
+    assert not run("walk.csv --missing-code -1 --df 8 -o fit.csv")["stderr"]
+    assert error(read_landmarks("fit.csv").points) < 1.5
+
+
+def test_hint_comes_only_if_the_placement_is_continuous(run):
+    turned = NOISY @ Rotation.random(60, 0).as_matrix()
+    centred = NOISY - NOISY.mean(axis=1, keepdims=True)
+    for points in (NOISY, turned, centred, centred + RNG.normal(0, 50, (60, 1, 3))):
+        write_landmarks("walk.npz", LandmarkSeries(TIMES, points))
+        assert ("hint" in run("walk.npz --df 6")) == (points is NOISY)
+
+
+def test_track_crosses_the_date_line_and_closes(run):
+    east = np.arange(48) * 15.0
+    dates = pd.date_range("2024-01-01", periods=48, freq="h")
+    noise = RNG.normal(0, 0.1, 48)
+    table = pd.DataFrame(
+        {"date": dates, "lat": 80 + noise, "lon": (east + 180) % 360 - 180}
+    )
+    table.to_csv("round.csv", index=False)
+    assert "need a unit" in run("round.csv --period 24", 1)["stderr"]
+    assert (
+        run("round.csv --period 1d -o fit.csv")["model"]
+        == "closed cubic spline on the sphere"
+    )
+    fit = pd.read_csv("fit.csv")
+    assert_allclose(fit["lat"][:24], fit["lat"][24:])
+    assert error(fit["lat"], 80) < 0.7 * error(noise, 0)
+    assert_allclose((fit["lon"] - east + 180) % 360, 180, atol=1)
+
+
+def test_pose_is_smoothed_alike_in_any_unit(run):
+    turns = Rotation.from_rotvec(np.outer(TIMES, [9, 3, 0]))
+    noisy = turns * Rotation.from_rotvec(RNG.normal(0, 0.01, (60, 3)))
+    fits = []
+    for unit in (1, 1e-3):
+        Path("in.txt").write_text(files.tum(TIMES, unit * NOISY[:, 0], noisy.as_quat()))
+        assert "each with its own" in run("in.txt -o fit.txt")["model"]
+        fits.append(read_track("fit.txt").points)
+    assert error(fits[0][:, :3, 3], TRUTH[:, 0]) < 0.7
+    assert error(fits[0][:, :3, :3], turns.as_matrix()) < 0.005
+    assert_allclose(1000 * fits[1][:, :3, 3], fits[0][:, :3, 3], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("--space motion --df 4", 2, "--df does not go with --space motion"),
+        ("--space shape --no-rigid", 2, "--no-rigid goes only with --space motion"),
+        ("--adaptive --smoothing 0.1", 2, "--adaptive does not go with --smoothing 0.1"),
+        ("--adaptive --period 2", 2, "--adaptive does not go with --period"),
+        ("--period 2 --knots 4", 2, "--period does not go with --knots"),
+        ("--period soon", 2, "365.25D"),
+        ("walk.trc --spline quintic", 1, "fitted as a motion, and --spline does not go"),
+        ("walk.trc --space shape --period 2s", 1, "plain numbers"),
+        ("walk.trc -o fit.trc --between 1", 1, "write .csv"),
+        ("walk.trc -o fit.c3d", 1, "write .csv"),
+        ("walk.trc --times walk.trc", 1, "--times does not apply to a TRC file"),
+        ("poses.txt --space motion", 1, "leave out --space"),
+    ],
+)
+def test_what_does_not_go_together_is_refused_by_name(run, command, status, message):
+    Path("walk.trc").write_text(files.trc(NOISY, NAMES))
+    Path("poses.txt").write_text(files.tum(range(4), NOISY[0], np.eye(4)))
+    summary = run(command, status)
+    assert list(summary) == ["stderr"]
+    assert message in summary["stderr"]
+    assert sorted(os.listdir()) == ["poses.txt", "walk.trc"]
+
+
+def test_messages_have_names_lines_and_advice_that_can_be_typed(run):
+    rows = [
+        (t, name, *xy)
+        for t in range(6)
+        for name, xy in zip(NAMES, NOISY[t, :, :2], strict=True)
+    ]
+    table = pd.DataFrame(rows, columns=["time", "landmark", "x", "y"])
+    table.to_csv("long.csv", index=False)
+    assert "leave out --knots" in run("long.csv --knots 30", 1)["stderr"]
+    table.loc[8, "landmark"] = "hip."
+    table.to_csv("long.csv", index=False)
+    assert "line 10: Landmark 'hip.' is" in run("long.csv --missing omit", 1)["stderr"]
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ('Use smoothing="blocks".', "Use --smoothing blocks."),
+        ('give by=["animal id", "trial"]', "give --by 'animal id,trial'"),
+        ("say so with missing_code=-999.9", "say so with --missing-code -999.9"),
+        ("Use MotionRegressor, or adaptive=True.", "Use --space motion, or --adaptive."),
+    ],
+)
+def test_keywords_become_flags(capsys, message, shown):
+    tell("warning", message)
+    assert capsys.readouterr().err == f"geomstats-splines: warning: {shown}\n"
