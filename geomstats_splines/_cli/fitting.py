@@ -154,7 +154,7 @@ def _shape_space(plan: Plan, k_landmarks: int, dim: int) -> Any:
 
 
 def weights_of(confidence: Array | None, frames: Array) -> Array | None:
-    """Turn a tracker's scores into precisions: half the score, twice the error.
+    """Turn a tracker's scores into relative precisions.
 
     Scores a little over 1 count as 1, and so does a point without one, which was placed
     by hand.
@@ -163,7 +163,7 @@ def weights_of(confidence: Array | None, frames: Array) -> Array | None:
         return None
     top = np.nanmax(confidence)
     scores = confidence[frames] / (top if top >= 2 else 1)
-    return np.nan_to_num(scores, nan=1.0).clip(0, 1) ** 2
+    return np.nan_to_num(scores, nan=1.0).clip(0, 1)
 
 
 @contextmanager

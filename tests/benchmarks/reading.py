@@ -1,4 +1,4 @@
-"""Time and memory of reading a clean table, beside pandas: python tests/benchmarks/reading.py."""
+"""Time and memory of reading a clean table, beside pandas."""
 
 import tempfile
 import time
@@ -45,12 +45,13 @@ def cost(read, path, **options):
 
 
 if __name__ == "__main__":
-    print("| Table | Seconds | pandas | Peak MB | pandas |\n| --- | --- | --- | --- | --- |")
+    print(
+        "| Table | Seconds | pandas | Peak MB | pandas |\n| --- | --- | --- | --- | --- |"
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
         for name, table, options in tables():
             table.to_csv(path, index=False, **options)
             ours, theirs = cost(read_landmarks, path), cost(pd.read_csv, path, **options)
-            print(
-                f"| {name} | {ours[0]:.2f} | {theirs[0]:.2f} | {ours[1]:.0f} | {theirs[1]:.0f} |"
-            )
+            seconds = f"{ours[0]:.2f} | {theirs[0]:.2f}"
+            print(f"| {name} | {seconds} | {ours[1]:.0f} | {theirs[1]:.0f} |")

@@ -73,7 +73,7 @@ def test_swapped_labels_are_named(run):
 def test_animals_are_fitted_apart_and_by_their_confidence(run):
     points, scores = NOISY[..., :2].copy(), np.ones((60, 4))
     points[::5] += RNG.normal(0, 10, points[::5].shape)
-    scores[::5] = 0.1
+    scores[::5] = 0.01
     Path("mice.csv").write_text(files.deeplabcut(points, scores, NAMES[:2], ["one", "two"]))
     summary = run("mice.csv -o fit.csv --loss squared")
     assert "frames stand in" in summary["times"]

@@ -62,6 +62,12 @@ def test_file_that_is_cut_short_is_refused(read, size, message):
         read(files.c3d(POINTS, NAMES)[:size], "in.c3d")
 
 
+def test_parameters_that_would_crash_the_library_are_refused(read):
+    content = files.c3d(POINTS, NAMES, groups={"POINT": {"RATE": [50.0]}})
+    with pytest.raises(ValueError, match="damaged"):
+        read(content.replace(b"\4\1\1\0\0HB", b"\4\1\0\0\0HB"), "in.c3d")
+
+
 def test_what_cannot_be_a_copy_is_refused_with_csv_on_offer(read, write, save):
     series = read(files.c3d(POINTS, NAMES), "in.c3d")
     for other in (replace(series, source=None), replace(series, times=series.times / 2)):

@@ -4,6 +4,8 @@ That way analog channels, events and every parameter stay just as they were.
 """
 
 import re
+import subprocess
+import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -184,6 +186,8 @@ def _read_pieces(
     pieces, n_read, n_frames, parameters = [], 0, room, None
     with path.open("rb") as stream:
         head = stream.read(frames.start)
+        piece.write_bytes(head + stream.read(frames.n_bytes + _BLOCK))
+        _try_apart(piece)
         while n_read < n_frames:
             stream.seek(frames.start + n_read * frames.n_bytes)
             piece.write_bytes(head + stream.read(_LAST_FRAME * frames.n_bytes + _BLOCK))
@@ -198,6 +202,22 @@ def _read_pieces(
             pieces.append(np.where(hidden[..., None], np.nan, points)[: n_frames - n_read])
             n_read += len(pieces[-1])
     return parameters, np.concatenate(pieces)
+
+
+def _try_apart(piece: Path) -> None:
+    """Read one frame in another process, since damaged parameters can crash ezc3d."""
+    command = [
+        sys.executable,
+        "-c",
+        "import ezc3d, sys; ezc3d.c3d(sys.argv[1])",
+        piece.name,
+    ]
+    try:
+        trial = subprocess.run(command, cwd=piece.parent, capture_output=True, timeout=60)
+    except OSError:  # An embedded Python has no interpreter to start.
+        return
+    if trial.returncode not in (0, 1):  # An ordinary error is raised again in this process.
+        raise TypeError("its parameters cannot be read")
 
 
 def _count(path: Path, frames: _Frames, room: int, parameters: Any) -> int:

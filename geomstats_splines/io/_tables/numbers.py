@@ -15,6 +15,7 @@ Blame = Callable[[int, str], ValueError]
 """Makes the error for a cell, from its index and the rest of a sentence about it."""
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none"}
+MISSING |= {"nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"}  # From programs on Windows.
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAME = {".": "point", ",": "comma"}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
