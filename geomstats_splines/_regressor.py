@@ -168,7 +168,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
             require(known, "With groups, smoothing", '"loo" or "refit"', self.smoothing)
             folds = group_folds(groups, record, data)
 
-        spline = options.first_spline(clock, len(np.unique(data.times)))
+        spline = options.first_spline(clock, record.times[data.rows])
         solution = Solver(data, options, folds).solve(spline)
         fit, choice = solution.fit, solution.choice
         # The solver may have rescaled the factors of a product.

@@ -33,6 +33,8 @@ class Spline:
     smoothing: float | None = None
     knots: Array | None = None
     closed: bool = False
+    frame_step: float | None = None
+    """Where several cycles were folded, the usual step between frames, in periods."""
     profile: Array | None = None
     """A factor of ``smoothing`` in each gap between nodes, shape=[n_nodes - 1, 1]."""
 
@@ -144,8 +146,10 @@ class Options:
         fixed = self.spline == "geodesic" or self.knots is not None or self.df is not None
         return self.smoothing if isinstance(self.smoothing, str) and not fixed else None
 
-    def first_spline(self, clock: Clock, n_times: int) -> Spline:
+    def first_spline(self, clock: Clock, times: Array) -> Spline:
         """Return the spline; its smoothing is None if that remains to be found."""
+        elapsed = np.unique(clock.elapsed(times))
+        n_times = len(elapsed)
         order = (
             _ORDERS[self.spline] if clock.periodic else min(_ORDERS[self.spline], n_times)
         )
@@ -154,7 +158,12 @@ class Options:
         if self.knots is not None:
             return Spline(order, knots=self._scaled_knots(clock))
         smoothing = None if isinstance(self.smoothing, str) else float(self.smoothing)
-        return Spline(order, smoothing, closed=clock.periodic)
+        step = (
+            float(np.median(np.diff(elapsed)))
+            if clock.periodic and elapsed[-1] > 1
+            else None
+        )
+        return Spline(order, smoothing, closed=clock.periodic, frame_step=step)
 
     def _scaled_knots(self, clock: Clock) -> Array:
         expected = f"a count from 2 to {MAX_KNOTS}, or at most that many times"

@@ -67,6 +67,11 @@ def choose(
                 *layout, count - 0.5, spline.order, spline.kind
             )
         else:
+            if spline.frame_step is not None:
+                total = series.weights.sum(axis=0).mean()
+                bounds = selection.unaliased(
+                    score, bounds, total, spline.frame_step, spline.order
+                )
             guess = None if roughly else smoothing or 0.0
             smoothing, tried, scores = selection.search(
                 score, bounds, count, negligible, guess

@@ -19,6 +19,7 @@ _BATCH, _AT_ONCE = 20, 2**22
 """The most values of lambda that are scored together, and the most numbers in them."""
 
 _EVIDENCE = 12.0
+_FEWEST_FRAMES, _CLEAR_FALL = 8, 0.98
 _COARSE, _MOST_REFINEMENTS = 11, 3
 _FINE = 0.25
 """The spacing of log10(lambda) around the best value."""
@@ -160,7 +161,7 @@ def search(
     if guess is not None and 10**bounds.low < guess < np.inf:
         near = np.log10(guess) + _FINE * np.arange(-2, 3)
         apart = np.abs(exponents - near[2]) > 2.5 * _FINE
-        exponents = np.union1d(exponents[apart], near)
+        exponents = np.union1d(exponents[apart], near[near >= bounds.low])
     exponents = np.append(exponents, np.inf)
     found = scores(10**exponents)
     is_clear = (
@@ -185,6 +186,25 @@ def search(
     if 0 < best < len(exponents) - 2 and exponents[best - 1] >= least:
         exponent = _vertex(exponents[best - 1 : best + 2], found[best - 1 : best + 2])
     return float(10**exponent), 10**exponents, found
+
+
+def unaliased(
+    scores: Scores, bounds: Range, total: float, step: float, order: int
+) -> Range:
+    """Narrow the range for cycles that were folded, given the step between their frames.
+
+    Folding interleaves the cycles, so a slow drift from one to the next looks like detail
+    finer than a step, and is predicted well. Real detail lowers the score all the way.
+    """
+    if step * _FEWEST_FRAMES > 1:
+        return bounds
+    halving = 2 * order * np.log10(2)
+    least = np.log10(total) + 2 * order * np.log10(step / np.sqrt(2))
+    before, here = scores(10 ** np.array([least + halving, least]))
+    while least > bounds.low and here < _CLEAR_FALL * before:
+        least -= halving
+        before, here = here, scores(np.array([10**least]))[0]
+    return Range(max(bounds.low, least), max(bounds.safe, least), bounds.high)
 
 
 def _vertex(places: Array, values: Array) -> float:

@@ -90,6 +90,17 @@ def test_a_small_circle_stays_one_although_transport_turns_vectors(smoothing):
     assert COUNT * (np.arccos(0.6) - c) == pytest.approx(smoothing * bending, rel=0.02)
 
 
+@pytest.mark.parametrize("frames", [40.05, 40.13, 40.5])
+def test_drift_between_cycles_is_not_taken_for_detail_but_real_detail_is_kept(frames):
+    times, rng = np.arange(600) / frames, np.random.default_rng(0)
+    cycle, noise = np.sin(2 * np.pi * times)[:, None], rng.normal(0, 0.01, (600, 1))
+    model = flat(times, cycle + 0.03 * times[:, None] + noise)
+    slopes = 2 * np.pi * np.cos(2 * np.pi * times)
+    np.testing.assert_allclose(model.velocity(times)[:, 0], slopes, atol=0.7)
+    pulse = np.exp(-(((times % 1 - 0.5) * frames) ** 2))[:, None]
+    np.testing.assert_allclose(flat(times, pulse + noise).predict(times), pulse, atol=0.03)
+
+
 def loop(name, times, noise, seed=0):
     case = CASES[name]
     a, b = np.random.default_rng(1).normal(size=(2, *case.parameters))
