@@ -15,9 +15,10 @@ from geomstats_splines._geometry.kendall import HorizontalKendallMetric
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric
 from geomstats_splines._manifolds.conversions import from_scipy, remedy_for
 from geomstats_splines._manifolds.euclidean import FlatGeometry
+from geomstats_splines._manifolds.factors import Batch, Translations
 from geomstats_splines._manifolds.matrices import entries
 from geomstats_splines._manifolds.probe import probed
-from geomstats_splines._manifolds.products import Batch, ProductGeometry, Translations
+from geomstats_splines._manifolds.products import ProductGeometry
 from geomstats_splines._manifolds.rotations import RotationVectorFactor, RotationVectors
 from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
 from geomstats_splines._manifolds.signs import warn_of_sign_changes

@@ -3,145 +3,26 @@
 SE(n) is one too: its stock metric is that of SO(n) times Euclidean space.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from geomstats_splines._base.errors import ObservationError
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.euclidean import FlatGeometry
+from geomstats_splines._manifolds.factors import Batch
 from geomstats_splines._manifolds.matrices import entries
 from geomstats_splines._manifolds.membership import refuse_distant
-from geomstats_splines._manifolds.product_rolling import Part, side_by_side
+from geomstats_splines._manifolds.product_rolling import side_by_side
 from geomstats_splines._manifolds.symmetric import (
-    Frames,
     SymmetricGeometry,
-    SymmetricRolling,
     neighbour_pairs,
     typical,
     unit_for,
 )
-from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.geometry import Geometry, moderate_scale
 from geomstats_splines._unwrapping.rolling import Rolling
-
-
-class Translations(SymmetricGeometry):
-    """Euclidean space as a factor."""
-
-    radius = np.inf
-
-    def __init__(self, dim: int) -> None:
-        self.shape, self.dim, self.values_per_node = (dim,), dim, dim
-
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
-        """Accept any points."""
-        return entries(points).astype(float)
-
-    def magnitude(self, points: Array) -> float:
-        """Return the typical largest coordinate."""
-        return typical(np.abs(points).max(axis=1), 0.0)
-
-    def exp(self, vectors: Array, base: Array) -> Array:
-        """Add."""
-        return base + vectors
-
-    def log(self, points: Array, base: Array) -> Array:
-        """Subtract."""
-        return points - base
-
-    def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
-        """Return the vectors as they are."""
-        return vectors
-
-    def norm(self, vectors: Array, base: Array) -> Array:
-        """Return lengths whose squares may overflow."""
-        return np.hypot.reduce(np.abs(vectors), axis=1)
-
-    def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
-        """Return the differences, which need no frames."""
-        return nodes[copies:] - nodes[:-copies], ()
-
-    def coordinates(self, vectors: Array, frames: Frames) -> Array:
-        """Return the vectors as they are."""
-        return vectors
-
-    def vectors(self, coordinates: Array, frames: Frames) -> Array:
-        """Return the coordinates as they are."""
-        return coordinates
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Like factors: where their entries lie in a point, and what their lengths count."""
-
-    geometry: Geometry
-    columns: Array
-    """Shape=[copies, size]."""
-    scales: Array
-    """Shape=[copies]."""
-
-    @cached_property
-    def where(self) -> Array | slice:
-        """The columns in a row; a slice if they are adjacent."""
-        flat = self.columns.ravel()
-        return slice(flat[0], flat[-1] + 1) if np.all(np.diff(flat) == 1) else flat
-
-    @property
-    def radius(self) -> float:
-        """The factor's radius of curvature, in its own lengths."""
-        return float(getattr(self.geometry, "radius", self.geometry.unit))
-
-    def of(self, array: Array) -> Array:
-        """Return the factors' points or vectors, shape=[n * copies, size]."""
-        return array[:, self.where].reshape(-1, self.columns.shape[1])
-
-    def by_copy(self, values: Array) -> Array:
-        """Arrange one value for each row of `of` as [n, copies]."""
-        return values.reshape(-1, len(self.columns))
-
-    def admit(self, points: Array, rows: Array | None) -> Array:
-        """Admit the factors of flattened points; a refusal names the first faulty one."""
-        geometry = self.geometry
-        try:
-            return geometry.admit(self.of(points).reshape(-1, *geometry.shape))
-        except ObservationError as error:
-            columns = self.columns[error.indices[0] % len(self.columns)]
-        try:
-            return geometry.admit(points[:, columns].reshape(-1, *geometry.shape), rows)
-        except ObservationError as error:
-            place = f"entries {columns[0]} to {columns[-1]} of the flattened point"
-            raise ObservationError(f"{error} See {place}.", error.indices) from None
-
-    def magnitudes(self, points: Array) -> Array:
-        """Return each copy's `SymmetricGeometry.magnitude`."""
-        if not isinstance(self.geometry, SymmetricGeometry):
-            return np.full(len(self.columns), self.geometry.unit)
-        return np.array([self.geometry.magnitude(points[:, c]) for c in self.columns])
-
-    def steps(self, points: Array, floors: Array) -> Array:
-        """Return each copy's typical step above its floor, or 0 if it rests."""
-        earlier, later = map(self.of, neighbour_pairs(points, 1024))
-        lengths = self.by_copy(self.geometry.dist(later, earlier))
-        return np.array([typical(*own) for own in zip(lengths.T, floors, strict=True)])
-
-    def parts(self, nodes: Array) -> Iterator[Part]:
-        """Roll all copies at once or, where the factor cannot, each by itself."""
-        geometry, copies = self.geometry, len(self.columns)
-        if isinstance(geometry, SymmetricGeometry) and geometry.has_frames:
-            rolling = SymmetricRolling(geometry, nodes[:, self.where], copies)
-            yield Part(rolling, self.where, np.repeat(self.scales, geometry.dim))
-            return
-        for columns, scale in zip(self.columns, self.scales, strict=True):
-            own = np.take(nodes, columns, axis=1)
-            yield Part(geometry.roll(own, own[0]), columns, scale)
-
-    @property
-    def width(self) -> int:
-        """How many coordinates each copy has in a rolling."""
-        return int(getattr(self.geometry, "width", self.geometry.dim))
 
 
 class ProductGeometry(Geometry):
@@ -159,6 +40,11 @@ class ProductGeometry(Geometry):
         self.values_per_node = sum(
             len(b.columns) * b.geometry.values_per_node for b in batches
         )
+        size = self._flat_size(entries(points))
+        # Only where squares would leave the floats, since stored curves are not rescaled.
+        if size > 1e145 or (0 < size < 1e-145 and np.isinf(self._radius)):
+            self.scale = moderate_scale(size)
+            self.batches = [replace(b, scales=b.scales / self.scale) for b in batches]
         self.unit = self._unit(entries(points))
 
     @property
@@ -167,12 +53,22 @@ class ProductGeometry(Geometry):
         widths = [batch.width for batch in self.batches for _ in batch.columns]
         return tuple(slice(*ends) for ends in pairwise(accumulate([0, *widths])))
 
+    @property
+    def _radius(self) -> float:
+        return min(batch.radius * batch.scales.min() for batch in self.batches)
+
+    def _flat_size(self, points: Array) -> float:
+        """Return the magnitude of the largest flat factor, or 0."""
+        sample, flat = neighbour_pairs(points)[0], (b for b in self.batches if b.is_flat)
+        return max((np.max(b.scales * b.magnitudes(sample)) for b in flat), default=0.0)
+
     def _unit(self, points: Array) -> float:
         """Return the unit of the most curved factor or, if all are flat, the data's."""
-        radius = min(b.radius * b.scales.min() for b in self.batches)
+        radius = self._radius
         if np.isinf(radius):
             scaled = [b.scales[:, None] * points[:, b.columns] for b in self.batches]
-            return FlatGeometry(np.hstack([entries(each) for each in scaled])).unit
+            flat = FlatGeometry(np.hstack([entries(each) for each in scaled]))
+            return flat.unit * flat.scale
         try:
             earlier, later = (self.admit(self.export(p)) for p in neighbour_pairs(points))
             with np.errstate(all="ignore"):
@@ -205,16 +101,14 @@ class ProductGeometry(Geometry):
         they move, the floors that the curved factors set would hide small data.
         """
         sample = neighbour_pairs(points)[0]
-        flat = [batch for batch in self.batches if np.isinf(batch.radius)]
-        curved = [batch for batch in self.batches if np.isfinite(batch.radius)]
-        size = max((np.max(b.scales * b.magnitudes(sample)) for b in flat), default=0.0)
-        size /= min((b.radius * b.scales.min() for b in curved), default=1.0)
+        curved = [batch for batch in self.batches if not batch.is_flat]
+        size = self._flat_size(points) / (self._radius if curved else 1.0)
         if size == 0 or 1e-4 <= size <= 1e8:
             return self
         turns = any(b.steps(points, 1e-12 * b.magnitudes(sample)).any() for b in curved)
         factor = min(1.0, 1e8 / size) if turns else 1 / size
         batches = [
-            replace(b, scales=factor * b.scales) if np.isinf(b.radius) else b
+            replace(b, scales=self.scale * b.scales * (factor if b.is_flat else 1.0))
             for b in self.batches
         ]
         return ProductGeometry(self.shape, batches, self._template, points)

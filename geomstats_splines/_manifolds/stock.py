@@ -28,10 +28,10 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.typing import Array, Space
+from geomstats_splines._manifolds.factors import Translations
 from geomstats_splines._manifolds.grassmannian import Subspaces
 from geomstats_splines._manifolds.hyperboloid import HyperbolicSpace
 from geomstats_splines._manifolds.log_euclidean import LogEuclideanMatrices
-from geomstats_splines._manifolds.products import Translations
 from geomstats_splines._manifolds.rotations import RotationMatrices, RotationVectorFactor
 from geomstats_splines._manifolds.spd import AffineMatrices
 from geomstats_splines._manifolds.sphere import Sphere

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.special_euclidean import SpecialEuclidean
 from scipy.linalg import expm
-from spaces import CASES, FAST
+from spaces import CASES, FAST, copies
 
 from geomstats_splines import UnwrappingSplineRegressor
 
@@ -22,6 +23,44 @@ def test_covariances_have_no_unit(name, scale):
     space, points = CASES[name].make(), CASES[name].curve(3 * TIMES, noise=1.0)
     found = predictions(space, scale * points) / scale
     np.testing.assert_allclose(found, predictions(space, points), atol=1e-8)
+
+
+@pytest.mark.parametrize("metre", [1e-160, 1e-12, 1e12, 1e160])
+@pytest.mark.parametrize("options", [{"smoothing": 1e-3}, {"adaptive": True}])
+def test_a_pose_track_may_have_any_unit_of_length(metre, options):
+    poses, units = CASES["se3"].curve(3 * TIMES, noise=0.3), np.ones((4, 4))
+    units[:3, 3] = metre
+    plain, scaled = (
+        UnwrappingSplineRegressor(SpecialEuclidean(3), n_intermediate=1, **options).fit(
+            TIMES, each
+        )
+        for each in (poses, units * poses)
+    )
+    np.testing.assert_allclose(
+        scaled.predict(QUERIES) / units, plain.predict(QUERIES), atol=1e-5
+    )
+    np.testing.assert_allclose(
+        scaled.velocity(QUERIES) / units, plain.velocity(QUERIES), atol=1e-3
+    )
+    if metre > 1:
+        seen, fitted = poses[:, :3, 3], plain.predict(TIMES)[:, :3, 3]
+        expected = 1 - np.sum((seen - fitted) ** 2) / np.sum((seen - seen.mean(0)) ** 2)
+        assert scaled.score(TIMES, units * poses) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("metre", [1e-160, 1e-30, 1e30, 1e160])
+def test_flat_landmarks_may_have_any_unit_of_length(metre):
+    case = copies("euclidean", 2)
+    points = case.curve(TIMES, noise=0.2)
+    plain, scaled = (
+        UnwrappingSplineRegressor(case.make()).fit(TIMES, unit * points)
+        for unit in (1, metre)
+    )
+    np.testing.assert_allclose(
+        scaled.predict(QUERIES) / metre, plain.predict(QUERIES), atol=1e-7
+    )
+    np.testing.assert_allclose(scaled.residuals_ / metre, plain.residuals_, atol=1e-7)
+    assert scaled.score(TIMES, metre * points) == pytest.approx(plain.score(TIMES, points))
 
 
 def test_channels_may_have_units_as_different_as_tesla_and_microvolt():
