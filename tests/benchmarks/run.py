@@ -11,6 +11,7 @@ BENCHMARKS = {
     "accuracy": ["accuracy", "bezier_speed", "bezier_accuracy", "geodesic_accuracy"],
     "iteration": ["convergence", "grid"],
     "extensions": ["outliers", "missing", "occlusion", "coverage", "correlation"],
+    "options": ["adaptive", "option_costs", "fit_alarms"],
 }
 MODULES = {name: module for module, names in BENCHMARKS.items() for name in names}
 

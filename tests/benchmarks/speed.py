@@ -3,6 +3,7 @@
 import resource
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from common import apart, flat_shortcut, heading, seconds, show
@@ -25,9 +26,14 @@ def fit(space, times, points, smoothing):
     return model.predict(times)
 
 
+def settings(frames):
+    """Return how far the path winds, and the given smoothing."""
+    return (4, 1e-4) if frames <= 100 else (30, 1 / frames**2)
+
+
 def workload(frames, landmarks):
     """Return a path, and jobs for the shortcut, a given smoothing and a chosen one."""
-    angle, smoothing = (4, 1e-4) if frames <= 100 else (30, 1 / frames**2)
+    angle, smoothing = settings(frames)
     times, points, _ = make_winding_path(frames, landmarks, angle, 0.1, 0)
     ours = partial(fit, KendallShapeSpace(landmarks, 3), times, points)
     return (
@@ -66,22 +72,29 @@ def shortcut():
         )
 
 
-def measure(size, job):
-    """Return the seconds of a job, and the megabytes that it and its data take at most."""
+def measure(file, size, smoothing):
+    """Return the seconds of a fit, and the megabytes that it and its data take at most."""
 
     def peak():
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
-    workload(30, 29)[job]()
+    workload(30, 29)[2]()
     before = peak()
-    spent = seconds(workload(*size)[job], 1 if size[0] > 10**4 else 3)
-    return spent, peak() - before
+    space, times = KendallShapeSpace(size[1], 3), np.linspace(0, 1, size[0])
+    job = partial(fit, space, times, np.load(file), smoothing)
+    return seconds(job, 1 if size[0] > 10**4 else 3), peak() - before
+
+
+def save(file, size):
+    angle, smoothing = settings(size[0])
+    np.save(file, make_winding_path(*size, angle, 0.1, 0)[1])
+    return smoothing
 
 
 def scaling():
     """Tenfold steps in frames and in landmarks, each size in a process of its own."""
     series = {
-        "frames, of 29 landmarks": [(n, 29) for n in (1000, 10000, 100000)],
+        "frames, of 29 landmarks": [(n, 29) for n in (1000, 10000, 100000, 1000000)],
         "landmarks, in 100 frames": [(100, k) for k in (214, 2140, 21400)],
     }
     figure = Figure(figsize=(8, 3.2), layout="constrained")
@@ -97,9 +110,14 @@ def scaling():
     ):
         rows = []
         for size in sizes:
-            rows.append([*apart(measure, size, 1), *apart(measure, size, 2)])
+            with TemporaryDirectory() as folder:
+                file = Path(folder, "points.npy")
+                given = apart(save, file, size)
+                rows.append(
+                    [*apart(measure, file, size, given), *apart(measure, file, size, "loo")]
+                )
             cells = [
-                f"{value:.3g}" if value < 100 else f"{value:.0f}" for value in rows[-1]
+                f"{value:.3g}" if value < 100 else f"{value:,.0f}" for value in rows[-1]
             ]
             for i in range(4 if len(rows) > 1 else 0):
                 cells[i] += f" ({rows[-1][i] / rows[-2][i]:.1f}x)"
