@@ -135,6 +135,31 @@ plotting.plot_configurations(model, round(peak) + np.linspace(-1.5, 1.5, 7), bon
 plt.show()
 
 # %% [markdown]
+# ## Smoothing that adapts
+#
+# One λ must serve the quick transition and the calm around it, and every direction in
+# which a shape can change. With `adaptive=True` it varies with time and with direction.
+# We try it on 80 ps of the whole simulation. Its frames are so close that they share their
+# thermal noise, which is what `smoothing="blocks"` is for. The plain fit
+# spreads the transition at 380 ps over ten picoseconds. The adaptive one keeps it sharp,
+# and is as calm once the molecule has settled.
+
+# %%
+all_times, all_frames = (each[700:860] for each in load_peptide(full=True))
+_, ax = plt.subplots(figsize=(9, 3.5), layout="constrained")
+for adaptive, colour in ((False, "grey"), (True, "firebrick")):
+    fit = UnwrappingSplineRegressor(space, smoothing="blocks", adaptive=adaptive)
+    fit.fit(all_times, all_frames)
+    speed = space.metric.norm(fit.velocity(all_times), fit.predict(all_times))
+    ax.plot(all_times, speed, color=colour, label=f"adaptive={adaptive}")
+    print(
+        f"adaptive={adaptive}: df {fit.df_:.1f}, peak over median {speed.max() / np.median(speed):.1f}"
+    )
+ax.set(xlabel="time (ps)", ylabel="speed (rad/ps)", ylim=(0, None))
+ax.legend(frameon=False)
+plt.show()
+
+# %% [markdown]
 # ## Size
 #
 # Shape leaves size out. `SizedShapeRegressor` gives it a spline of its own, here on four

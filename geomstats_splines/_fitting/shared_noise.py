@@ -9,9 +9,10 @@ from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._smoothing.adaptive import roughness
 from geomstats_splines._smoothing.chart import chart_of
 from geomstats_splines._smoothing.selection import Criterion, search, search_range
+from geomstats_splines._smoothing.series import squared_norms
 
 _FEWEST_TIMES, _LEAST_LEVERAGE = 50, 0.2
-_ROUGHER = 8.0
+_ROUGHER, _STRETCHES = 8.0, 9
 _UNEXPLAINED = 0.2
 """If blocks leave more of the variance than this, the roughness may be the signal."""
 
@@ -36,19 +37,20 @@ def warn_of_shared_noise(problem: Problem, base: Unwrapping) -> None:
     )
     if scores.min() > _UNEXPLAINED * series.path.unrolled().var(axis=0).sum():
         return
-    fits = (
+    fits = [
         blocks.smoother(series, each).smooth(series)
         for each in (spline.smoothing, smoothing)
-    )
+    ]
     found, calm = (np.sum(np.diff(series.times) @ roughness(series, fit)) for fit in fits)
-    # Rounding errors, which are all the roughness of exact data, are no cause for alarm.
-    if (
-        found > _ROUGHER**2 * calm
-        and scores.min() > (1e-9 * problem.data.geometry.unit) ** 2
-    ):
+    apart = squared_norms(fits[0][0] - fits[1][0]).sum(axis=1)
+    stretches = [each.mean() for each in np.array_split(apart, _STRETCHES)]
+    # Noise is everywhere, unlike a quick event, and is more than the rounding of floats.
+    floor = max(np.mean(stretches) / 2, (1e-9 * problem.data.geometry.unit) ** 2)
+    if found > _ROUGHER**2 * calm and np.median(stretches) > floor:
         warnings.warn(
             "Neighbouring frames share their noise, as when frames are held, coarsely "
             "rounded or filtered already. The fit has followed that noise, so its "
-            'velocities and accelerations are far too large. Use smoothing="blocks".',
+            "velocities and accelerations are far too large. Unless it is a real tremor, "
+            'use smoothing="blocks".',
             stacklevel=5,
         )

@@ -33,7 +33,7 @@ _WIDEST = 0.12
 """The widest bandwidth of the fit that finds the directions."""
 
 _UNSEEN = 2.0
-"""The degrees of freedom that bands allow for motion too weak to be told from noise."""
+"""The degrees of freedom that bands allow for motion that many dimensions of noise hide."""
 
 _MOST_STRONG = 16
 
@@ -187,8 +187,9 @@ class _Ladder:
         real = np.arange(split.width) < split.dims[:, None]
         every = np.append(freedom[real], np.repeat(outside, self._n_outside[:, 0]))
         pooled = self._df[self._errors.sum(axis=2).argmin(axis=0), each]
+        unseen = _UNSEEN * max(1 - 3 / split.dims.max(), 0.0)
         freedom, usual = (
-            np.maximum(df, np.minimum(df + _UNSEEN, most))
+            np.maximum(df, np.minimum(df + unseen, most))
             for df, most in ((freedom, pooled[:, None]), (np.median(every), pooled[0]))
         )
         return Adaptation(

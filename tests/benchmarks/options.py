@@ -132,7 +132,7 @@ def option_costs():
 
 
 def fit_alarms():
-    """Clean fits that warn of anything, over sizes, noises from none to much, and losses."""
+    """Clean fits that warn of anything, over many sizes, noises and both losses."""
     heading("space", "fits", "that warn")
     for name in ("shapes", "sphere", "flat"):
         warned = 0

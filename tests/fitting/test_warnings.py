@@ -42,7 +42,14 @@ def test_shared_noise_is_announced_and_blocks_mend_it(values):
 
 
 def test_white_noise_exact_data_and_the_embedded_sets_raise_no_alarm():
-    for values in (NOISY, WAVES, np.outer(TIMES, [1, 2, 3]), 0 * WAVES):
+    shake = 20 * np.exp(-(((TIMES - 1) / 0.1) ** 2)) * np.sin(90 * TIMES)
+    for values in (
+        NOISY,
+        NOISY + shake[:, None],
+        WAVES,
+        np.outer(TIMES, [1, 2, 3]),
+        0 * WAVES,
+    ):
         assert flat(values).converged_
     for space, data in (
         (KendallShapeSpace(29, 3), load_peptide()),
