@@ -74,14 +74,28 @@ class Timeline:
     def own_times(self, observed: Sequence[Array]) -> list[Array]:
         """Return the times of each trajectory that stand for the shared ones."""
         count = len(self.times)
+        if not self.normalized:
+            _refuse_other_kinds(observed, self.times, "those that were fitted")
+        if self.period is not None:
+            self._check_cycles(observed)
         if self.normalized and self.period is not None:
             return [one_period(times.min(), self.period, count) for times in observed]
         if self.normalized:
             return [evenly_spaced(times, count) for times in observed]
-        _refuse_other_kinds(observed, self.times, "those that were fitted")
         if self.period is None:
             self._check_cover(observed)
         return [self.times] * len(observed)
+
+    def _check_cycles(self, observed: Sequence[Array]) -> None:
+        starts, ends = _ends(observed)
+        cycles = (ends - starts) / self.period
+        if short := np.flatnonzero(cycles < 1 - FAR_BEYOND).tolist():
+            warnings.warn(
+                f"{naming(short)} covers only {cycles[short[0]]:.0%} of the period, so the "
+                "rest of its curve is a guess. Check the period and its unit, or fit "
+                "without one.",
+                stacklevel=4,
+            )
 
     def _check_cover(self, observed: Sequence[Array]) -> None:
         starts, ends = map(Clock.spanning(self.times).scale, _ends(observed))

@@ -51,7 +51,8 @@ def plot_cross_validation(model: Model, *, ax: Axes | None = None) -> Axes:
             clip_on=False,
             label="no finite score",
         )
-    label = f"chosen: {chosen:.2g} (df {regressor.df_:.1f})".replace("inf", "∞")
+    outcome = "then adapted" if regressor.adaptive else f"df {regressor.df_:.1f}"
+    label = f"chosen: {chosen:.2g} ({outcome})".replace("inf", "∞")
     ax.axvline(places[-1], color=FIT, linestyle="--", linewidth=1.2, label=label)
     if scored.any() and np.nanmax(scores) > 20 * np.nanmin(scores) > 0:
         ax.set_yscale("log")

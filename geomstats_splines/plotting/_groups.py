@@ -24,6 +24,7 @@ from geomstats_splines.plotting._coordinates import chosen_coordinates, coordina
 from geomstats_splines.plotting._sphere import degrees, draw_globe, is_globe, near_side
 from geomstats_splines.plotting._style import (
     DATA,
+    FAINT,
     FIT,
     INK,
     add_legend,
@@ -146,7 +147,7 @@ def plot_modes(
     require(few, "n_modes", f"an integer from 1 to {_MOST_MODES}", n_modes)
     count, colours = min(n_modes, pca.n_components_), [INK, FIT, DATA]
     curves = _Curves(pca.mean_, pca.times_, names, bonds, colours)
-    heights = [2.0] * curves.has_picture + [1.0] * min(2, pca.components_[0, 0].size)
+    heights = [2.0] * curves.has_picture + [1.0] * min(2, to_numpy(pca.components_[0, 0]).size)
     size = max(3.7 * count, 5), 1.8 * sum(heights) + 1.2
     figure = page_or_new(figure, *size, "Modes of variation")
     columns = figure.subplots(len(heights), count, height_ratios=heights, squeeze=False).T
@@ -209,6 +210,9 @@ class _Curves:
     def showing(self, points: Array) -> "_Curves":
         """Take curves, shape=[n_curves, n_times, ...]; shapes turn to face the first."""
         if self.are_shapes:
+            # A closed shape returns to its first orientation by a jump, at the very end.
+            before, last = points[0, -2:]
+            points[0, -1] = last @ best_rotations((last.T @ before)[None])[0]
             turns = [best_rotations(each.swapaxes(1, 2) @ points[0]) for each in points]
             points = points @ np.array(turns)
         self.points = self.values = points
@@ -252,12 +256,14 @@ class _Curves:
         time = np.argmax(np.where(among, self.points.var(axis=0).sum(axis=(1, 2)), -1))
         shown = self.points[:, time] - self.points[:, time].mean(axis=(0, 1))
         views = views_of(shown, upright=not self.are_shapes)
-        width = 1.15 * max(np.ptp(shown @ view[:, 0]) for view in views.values())
+        width = 2.3 * max(np.abs(shown @ view[:, 0]).max() for view in views.values())
         for column, view in enumerate(views.values()):
             for each, colour in zip(shown @ view, self.colours, strict=True):
                 each[:, 0] += column * width
                 draw_segments(ax, *each[self.bonds.T], color=colour, lw=1)
                 ax.scatter(*each.T, color=colour, **marks(len(each)))
+        if len(views) > 1:
+            ax.axvline(width / 2, color=FAINT, linewidth=0.8)
         when = time_labels(self.times)[time]
         ax.set(xticks=[], yticks=[], xlabel=f"{' and '.join(views)} at time {when}".strip())
         ax.set_aspect("equal", adjustable="datalim")

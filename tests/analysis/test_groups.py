@@ -205,6 +205,11 @@ def test_cycles_of_different_years_are_compared_over_one_period(dated):
     assert_allclose(mean, np.sin(2 * np.pi * phases), atol=0.06)
 
 
+def test_half_a_cycle_gets_a_warning():
+    with pytest.warns(UserWarning, match="only 50% of the period"):
+        compare_groups(clone(LINE).set_params(period=2), lines(), LABELS)
+
+
 def test_curves_all_round_the_circle_have_no_clear_mean():
     times = np.linspace(0, 1, 12)
     angles = np.outer(np.r_[np.zeros(6), 6.0, 6.1, 5.9, 6.2], times)

@@ -164,8 +164,7 @@ def _read_frames(
 
 def _from_text(path: Path, first: Any, verbose: bool) -> Iterator[_Frame]:
     kind = format_of(path)
-    uncounted: Any = text_frames(path, kind)
-    for text in progress(uncounted, "reading", verbose):
+    for text in progress(text_frames(path, kind), "reading", verbose):
         with type(first)(text.stream(kind), n_atoms=first.n_atoms) as reader:
             frame = reader.ts
         if frame.n_atoms != first.n_atoms:
