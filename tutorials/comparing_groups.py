@@ -71,7 +71,7 @@ plotting.plot_groups(comparison, figure=plt.figure())
 # %% [markdown]
 # The two kinds of storm are born in much the same waters. From about a third of the way
 # through their lives they part: early storms run further west and north. The p-values are
-# adjusted for all times, so the chance that any time is marked wrongly is 5%.
+# adjusted for all times, so were the seasons alike, the chance of any mark would be 5%.
 #
 # To compare by age instead, count each storm's times from its first record. The span that
 # all of them share is then the first four days.

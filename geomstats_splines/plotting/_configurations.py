@@ -12,6 +12,7 @@ from geomstats_splines._base.times import time_array
 from geomstats_splines._base.typing import Array
 from geomstats_splines.plotting._fit import Fit, Model, MotionFit, landmark_fit
 from geomstats_splines.plotting._style import (
+    ABOVE,
     DATA,
     FAINT,
     INK,
@@ -149,15 +150,7 @@ def _draw_keys(ax: Axes, names: list[str] | None, joined: bool) -> None:
         Line2D([], [], color=DATA, marker="o", ms=5, ls="", label="observed"),
         Line2D([], [], color=INK, marker="x", ms=4, lw=1.0 * joined, label="fitted"),
     ]
-    marks_key = ax.legend(
-        handles=handles,
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        borderaxespad=0,
-        ncols=2,
-        frameon=False,
-        fontsize="small",
-    )
+    marks_key = ax.legend(handles=handles, ncols=2, **ABOVE)
     if names is None:
         return
     ax.add_artist(marks_key).set_clip_on(False)

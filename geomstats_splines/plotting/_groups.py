@@ -23,6 +23,7 @@ from geomstats_splines.plotting._angles import continuous, label_angle_axis, nea
 from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
 from geomstats_splines.plotting._sphere import degrees, draw_globe, is_globe, near_side
 from geomstats_splines.plotting._style import (
+    ABOVE,
     DATA,
     FAINT,
     FIT,
@@ -147,7 +148,8 @@ def plot_modes(
     require(few, "n_modes", f"an integer from 1 to {_MOST_MODES}", n_modes)
     count, colours = min(n_modes, pca.n_components_), [INK, FIT, DATA]
     curves = _Curves(pca.mean_, pca.times_, names, bonds, colours)
-    heights = [2.0] * curves.has_picture + [1.0] * min(2, to_numpy(pca.components_[0, 0]).size)
+    n_coordinates = min(2, to_numpy(pca.components_[0, 0]).size)
+    heights = [2.0] * curves.has_picture + [1.0] * n_coordinates
     size = max(3.7 * count, 5), 1.8 * sum(heights) + 1.2
     figure = page_or_new(figure, *size, "Modes of variation")
     columns = figure.subplots(len(heights), count, height_ratios=heights, squeeze=False).T
@@ -171,17 +173,7 @@ def plot_modes(
 
 
 def _add_key(ax: Axes, entries: Any) -> None:
-    add_legend(
-        ax,
-        entries,
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=3,
-        frameon=False,
-        borderaxespad=0,
-        handlelength=1.2,
-        columnspacing=1,
-    )
+    add_legend(ax, entries, ncols=3, handlelength=1.2, columnspacing=1, **ABOVE)
 
 
 class _Curves:

@@ -15,6 +15,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._fit import MotionFit
 from geomstats_splines.plotting._style import (
+    ABOVE,
     AXIS_COLOURS,
     DATA,
     DISTRUSTED,
@@ -146,12 +147,8 @@ def _draw_events(fit: MotionFit, labels: list[str], chart: Axes, bars: Axes) -> 
             Patch(color=DISTRUSTED, label="distrusted"),
             Patch(color=SWAPPED, label="swapped"),
         ],
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        borderaxespad=0,
         ncols=5,
-        frameon=False,
-        fontsize="small",
+        **ABOVE,
     )
     bars.barh(np.arange(count), np.nan_to_num(to_numpy(fit.model.noise_)), color=DATA)
     bars.set_title("Noise", loc="left")
@@ -195,15 +192,7 @@ def _draw_whole(
         )
         path = curve[:, axis] - centre[axis]
         ax.plot(on_time_axis(times), path, color=colour, lw=0.8, label="xyz"[axis])
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        borderaxespad=0,
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-        handlelength=1,
-    )
+    ax.legend(ncols=3, handlelength=1, **ABOVE)
     ax.axvspan(*at[close][[0, -1]], fill=False, color=INK, lw=0.7, ls="--", zorder=5)
     ax.set_ylabel("less its mean", fontsize="small")
     _draw_faults(ax, fit, landmark, slice(None), raw)

@@ -22,6 +22,15 @@ INK = "#30343a"
 SWAPPED = "#8e44ad"
 AXIS_COLOURS = "#c1272d", "#2e8b57", "#35618f"
 
+ABOVE: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "borderaxespad": 0,
+    "frameon": False,
+    "fontsize": "small",
+}
+"""The options of a legend that stands above the right end of its axes."""
+
 _LONGEST_NAME = 24
 _MOST_VECTOR_MARKS = 2000
 

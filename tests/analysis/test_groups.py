@@ -108,6 +108,13 @@ def test_it_finds_a_bump_where_it_is_in_any_coordinates(name):
     assert_allclose(moved.p_values, result.p_values, atol=0.005)
 
 
+def test_the_unit_of_length_of_a_pose_does_not_count():
+    metres, scale = study("se3", bump=0.06), np.ones((4, 4))
+    scale[:3, 3] = 1000
+    found = compared("se3", [(t, scale * p) for t, p in metres])
+    assert_allclose(found.p_values, compared("se3", metres).p_values, atol=0.005)
+
+
 def test_the_placement_of_each_frame_of_a_shape_does_not_count():
     trajectories = study("kendall 3d", bump=0.05)
     turns = special_ortho_group.rvs(3, 140, random_state=0).reshape(10, 14, 3, 3)
