@@ -6,6 +6,8 @@ real one, and counts by its error there. That error also gives the bands.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +27,7 @@ _REACHES = np.array([0.15, 0.6, 3.0])
 _MOCKS = 10
 _SAMPLES = 400
 _PROBES = 8
-_SHARPNESS = 2
+_NEAREST_FIRST = np.outer(np.arange(1, 101), [-1, 1]).ravel()
 
 
 def _features(others: Array) -> tuple[Array, list[int]]:
@@ -35,8 +37,8 @@ def _features(others: Array) -> tuple[Array, list[int]]:
     their cross products. Shapes are [frames, neighbours, m] and [frames, features, m].
     """
     offsets, dim = others[:, 1:] - others[:, :1], others.shape[2]
-    columns, counts = [offsets[:, :0]], [0]
-    for start, stop in zip(_SIZES, _SIZES[1:], strict=False):
+    columns, counts = [], []
+    for start, stop in pairwise(_SIZES):
         new = offsets[:, start - 1 : stop - 1]
         if not new.shape[1]:
             break
@@ -71,6 +73,45 @@ def _bridges(anchors: Array, usable: Array, queries: Array, noise: float) -> Arr
     return weights / weights.sum(axis=3, keepdims=True)
 
 
+class _Trials(NamedTuple):
+    """A real gap, in the first row, and the mock gaps beside it."""
+
+    starts: Array
+    stops: Array
+    nodes: Array
+    """Those that anchor a bridge, and then some within; shape=[gaps, nodes]."""
+    usable: Array
+    """Whether the landmark is known at each of them."""
+    n_anchors: int
+    scale: float
+    """Mock gaps are shorter where no room is left for them."""
+
+    @classmethod
+    def beside(cls, known: Array, start: int, stop: int) -> "_Trials":
+        """Find the nearest stretches that can pose as the gap."""
+        count, length = len(known), stop - start
+        steps = np.unique(np.ceil(length * np.array([0.0, 0.06, 0.18, 0.45]))).astype(int)
+        sides = [-1 - steps] * int(start > 0) + [length + steps] * int(stop < count)
+        probes = np.unique(np.linspace(0, length - 1, _PROBES).round()).astype(int)
+        layout, n_anchors = np.concatenate([*sides, probes]), len(sides) * len(steps)
+
+        def usable(nodes: Array) -> Array:
+            return known[np.clip(nodes, 0, count - 1)] & (nodes >= 0) & (nodes < count)
+
+        for scale in 0.5 ** np.arange(int(np.log2(length)) + 1):
+            starts = start + max(int(length * scale / 2), 2) * _NEAREST_FIRST
+            nodes = starts[:, None] + np.floor(layout * scale).astype(int)
+            anchors, within = np.split(usable(nodes), [n_anchors], axis=1)
+            fits = anchors[:, :: len(steps)].all(axis=1) & (within.mean(axis=1) > 0.6)
+            stops = starts + int(np.ceil(length * scale))
+            mocks = np.flatnonzero(fits & (starts >= 0) & (stops <= count))[:_MOCKS]
+            if len(mocks) >= 2:
+                break
+        nodes = np.vstack([start + layout, nodes[mocks]])
+        ends = np.append(start, starts[mocks]), np.append(stop, stops[mocks])
+        return cls(*ends, np.clip(nodes, 0, count - 1), usable(nodes), n_anchors, scale)
+
+
 @dataclass
 class Filler:
     """Fills gaps one after another, in place; later gaps may lean on earlier ones."""
@@ -85,169 +126,124 @@ class Filler:
     neighbours: Neighbours
 
     def fill(self, landmark: int, start: int, stop: int) -> None:
-        """Fill the nodes from ``start`` up to ``stop``."""
-        count, length = len(self.times), stop - start
-        steps = np.unique(np.ceil(length * np.array([0.0, 0.06, 0.18, 0.45]))).astype(int)
-        before = -1 - steps if start else steps[:0]
-        anchors = np.r_[before, length + steps if stop < count else steps[:0]]
-        probes = np.unique(np.linspace(0, length - 1, _PROBES).round()).astype(int)
+        """Fill the nodes from ``start`` up to ``stop``.
+
+        Arrays have the axes [gap, regression, bridge, node, coordinate], or some of them.
+        """
+        trials = _Trials.beside(self.known[:, landmark], start, stop)
         others = self._helpers(landmark, start, stop)
-        usable = self.known[:, landmark]
-        mocks, shrink = _mock_gaps(usable, start, length, anchors, probes)
+        at_nodes, in_gap = self._regressions(landmark, others, trials)
+        residuals = self.points[trials.nodes, landmark][:, None] - at_nodes
+        anchored, probed = np.split(residuals, [trials.n_anchors], axis=2)
+        held, tested = np.split(trials.usable, [trials.n_anchors], axis=1)
+        noise = np.median(self.variances[trials.nodes[0, trials.usable[0]], landmark])
+        nugget = max(noise / (np.var(anchored[0, -1], axis=0).mean() + noise), 1e-7) / 30
 
-        # The real gap comes first. Mock gaps shrink where no room is left for them.
-        scaled = np.floor(np.r_[anchors, probes] * shrink).astype(int)
-        nodes = np.vstack([start + np.r_[anchors, probes], mocks[:, None] + scaled])
-        inside = np.clip(nodes, 0, count - 1)
-        firsts = np.r_[start, mocks]
-        lasts = np.r_[stop, mocks + int(np.ceil(length * shrink))]
-        spans = (
-            self.times[np.minimum(lasts, count - 1)] - self.times[np.maximum(firsts - 1, 0)]
-        )
-        wanted = np.r_[inside.ravel(), start:stop]
-        guesses = self._guesses(landmark, others, firsts, lasts, inside, np.r_[start:stop])
-        del wanted
-
-        at_nodes, in_gap = guesses
-        residuals = self.points[inside, landmark][:, None] - at_nodes
-        anchored, probed = np.split(residuals, [len(anchors)], axis=2)
-        valid = usable[inside] & (nodes == inside)
-        local = (self.times[inside] - self.times[firsts, None]) / spans[:, None]
-        noise = float(np.median(self.variances[inside[0][valid[0]], landmark]))
-        nugget = (
-            np.clip(noise / (np.var(anchored[0, -1], axis=0).mean() + noise), 1e-7, 1) / 30
-        )
-        at_anchors, at_probes = np.split(local, [len(anchors)], axis=1)
-        held, tested = np.split(valid, [len(anchors)], axis=1)
-        queries = (self.times[start:stop] - self.times[start]) / spans[0]
-        real = _bridges(at_anchors[:1], held[:1], queries[None], nugget)[0]
-        fills = in_gap[:, None] + real @ anchored[0, :, None]
-
-        if len(mocks):
-            bridges = _bridges(at_anchors[1:], held[1:], at_probes[1:], nugget)
+        origins = self.times[np.maximum(trials.starts - 1, 0), None]
+        spans = self.times[np.minimum(trials.stops, len(self.times) - 1), None] - origins
+        places = (self.times[trials.nodes] - origins) / spans
+        anchors, probes = np.split(places, [trials.n_anchors], axis=1)
+        queries = (self.times[start:stop] - origins[:1]) / spans[:1]
+        bridges = _bridges(anchors[:1], held[:1], queries, nugget)[0]
+        fills = in_gap[:, None] + bridges @ anchored[0, :, None]
+        if len(trials.starts) > 1:
+            bridges = _bridges(anchors[1:], held[1:], probes[1:], nugget)
             errors = probed[1:, :, None] - bridges[:, None] @ anchored[1:, :, None]
-            nearness = 1 / (1 + np.abs(mocks - start) / (3 * length))
-            counts = nearness[:, None] * tested[1:]
-            scores = np.einsum("gcbqa,gcbqa,gq->cb", errors, errors, counts) + 1e-300
-            shares = (scores.min() / scores) ** _SHARPNESS
-            shares /= shares.sum()
-            blended = squared_norms(np.einsum("gcbqa,cb->gqa", errors, shares))
-            variance = np.average(blended, weights=counts) / errors.shape[-1] / shrink**2
-        else:
-            shares = np.zeros(fills.shape[:2])
-            shares[min(1, len(shares) - 1), 0] = 1.0
-            reach = self.points[start:stop, others[0]] if len(others) else 0.0
-            variance = np.mean((fills[0, 0] - reach) ** 2) if len(others) else 1.0
-        fill = np.einsum("cbqa,cb->qa", fills, shares)
-        doubt = np.einsum("cbq,cb->q", squared_norms(fills - fill), shares) / fill.shape[1]
-        hump = _hump(queries, start > 0, stop < count)
+            nearness = 1 / (1 + np.abs(trials.starts[1:] - start) / (3 * (stop - start)))
+            shares, variance = _shares(errors, nearness[:, None] * tested[1:])
+            variance /= trials.scale**2
+        else:  # Keep the offset from the first neighbour, which may turn any way.
+            shares, regression = np.zeros(fills.shape[:2]), min(len(others), 1)
+            shares[regression, 0] = 1.0
+            variance = np.mean(anchored[0, 1, 0] ** 2) if regression else 1.0
+
+        fill = np.einsum("rbna,rb->na", fills, shares)
+        dissent = np.einsum("rbna,rb->n", (fills - fill) ** 2, shares) / fill.shape[1]
         borrowed = self.variances[start:stop, others[:1]].sum(axis=1)
+        variance = variance * _hump(stop - start, start > 0, stop < len(self.times))
         self.points[start:stop, landmark] = fill
-        self.variances[start:stop, landmark] = noise + variance * hump + doubt + borrowed
+        self.variances[start:stop, landmark] = noise + variance + dissent + borrowed
 
     def _helpers(self, landmark: int, start: int, stop: int) -> Array:
         """Return the neighbours that are there throughout, the most rigid first."""
-        others = self.neighbours.indices[landmark]
-        around = slice(max(start - 1, 0), stop + 1)
-        doubts = np.sqrt(self.variances[around, others].mean(axis=0))
-        spreads = (
-            self.neighbours.spreads[landmark] + 0.02 * self.neighbours.lengths[landmark]
-        )
-        order = np.argsort(np.nan_to_num(spreads, nan=1e3) + doubts, kind="stable")
-        others = others[order][np.isfinite(doubts[order])]
-        return others[: _SIZES[-1]]
+        others, lengths, spreads = (array[landmark] for array in self.neighbours)
+        doubts = np.sqrt(self.variances[max(start - 1, 0) : stop + 1, others].mean(axis=0))
+        costs = np.nan_to_num(spreads + 0.02 * lengths, nan=1e3) + doubts
+        order = np.argsort(costs, kind="stable")[: _SIZES[-1]]
+        return others[order[np.isfinite(costs[order])]]
 
-    def _guesses(
-        self,
-        landmark: int,
-        others: Array,
-        firsts: Array,
-        lasts: Array,
-        nodes: Array,
-        gap: Array,
+    def _regressions(
+        self, landmark: int, others: Array, trials: _Trials
     ) -> tuple[Array, Array]:
-        """Return each candidate's guess at the nodes of every gap, and within the real one.
+        """Return each regression's guesses at the trials' nodes, and in the real gap.
 
-        The shapes are [gaps, candidates, nodes, m] and [candidates, length, m]. The first
-        candidate, zero, leaves all to the bridge.
+        The first guesses zero, and leaves all to the bridge. The second follows a neighbour.
         """
-        dim, length = self.points.shape[2], len(gap)
-        at_nodes, in_gap = [np.zeros((*nodes.shape, dim))], [np.zeros((length, dim))]
+        gap, dim = np.arange(trials.starts[0], trials.stops[0]), self.points.shape[2]
+        at_nodes, in_gap = (
+            [np.zeros((*trials.nodes.shape, dim))],
+            [np.zeros((len(gap), dim))],
+        )
         if len(others):
-            lag = max(length // 3, 1)
-            early = self._training(landmark, others, firsts, lasts, lag)
-            frames = np.r_[early, early + lag, nodes.ravel(), gap]
-            neighbours = self.points[frames[:, None], others]
-            features, counts = _features(neighbours)
-            cuts = np.cumsum([len(early), len(early), nodes.size])
-            old, new, asked, hidden = np.split(features, cuts)
-            bases = np.split(neighbours[:, 0], cuts)
-            target = self.points[early + lag, landmark] - self.points[early, landmark]
-            # Changes, not places: the bridge will take up whatever is constant.
-            changes = np.concatenate(
-                [new - old, (target - bases[1] + bases[0])[:, None]], 1
+            at_nodes.append(self.points[trials.nodes, others[0]])
+            in_gap.append(self.points[gap, others[0]])
+        lag = max(len(gap) // 3, 1)
+        early = self._training(landmark, others, trials, lag)
+        if len(others) < 2 or not len(early):
+            return np.stack(at_nodes, axis=1), np.array(in_gap)
+
+        frames = np.r_[early, early + lag, trials.nodes.ravel(), gap]
+        features, counts = _features(self.points[frames[:, None], others])
+        cuts = np.cumsum([len(early), len(early), trials.nodes.size])
+        old, new, asked, hidden = np.split(features, cuts)
+        asked = asked.reshape(*trials.nodes.shape, -1, dim)
+        # Regress changes, not places: the bridge will take up whatever is constant.
+        pair = self.points[frames[: cuts[1], None], [others[0], landmark]]
+        before, after = np.split(np.diff(pair, axis=1), 2)
+        changes = np.concatenate([new - old, after - before], axis=1)
+        apart = np.maximum(
+            trials.starts[:, None] - early - lag, early - trials.stops[:, None] + 1
+        )
+        memories = _MEMORIES[:, None] * max(len(gap), 20)
+        weights = (apart > 0)[:, None] / (1 + (apart[:, None] / memories) ** 2)
+        grams = np.tensordot(weights, changes @ changes.swapaxes(1, 2), 1)
+        ridge = 0.2 * dim * np.median(self.variances[gap, others[0]]) * weights.sum(axis=2)
+        ridge += 1e-9 * np.einsum("gtii->gt", grams) + 1e-300
+        for count in counts:
+            system = grams[..., :count, :count] + ridge[..., None, None] * np.eye(count)
+            slopes = np.linalg.solve(system, grams[..., :count, -1:])[..., 0]
+            at_nodes += list(
+                at_nodes[1] + np.einsum("gtf,gnfa->tgna", slopes, asked[:, :, :count])
             )
-            products = (changes @ changes.swapaxes(1, 2)).reshape(
-                len(early), -1 if len(early) else 0
+            in_gap += list(
+                in_gap[1] + np.einsum("tf,nfa->tna", slopes[0], hidden[:, :count])
             )
-            apart = np.maximum(firsts[:, None] - early - lag, early - lasts[:, None] + 1)
-            memories = _MEMORIES[:, None] * max(length, 20)
-            weights = (apart > 0)[:, None] / (1 + (apart[:, None] / memories) ** 2)
-            noise = 2 * dim * np.median(self.variances[gap, others[0]])
-            at_nodes.append(bases[2].reshape(*nodes.shape, dim))
-            in_gap.append(bases[3])
-            size = changes.shape[1]
-            for count in counts[1:] if len(early) else []:
-                grams = (weights @ products).reshape(*weights.shape[:2], size, size)
-                system = grams[..., :count, :count]
-                ridge = 0.1 * noise * weights.sum(axis=2) + 1e-9 * np.einsum(
-                    "gtii->gt", system
-                )
-                system = system + (ridge[..., None, None] + 1e-300) * np.eye(count)
-                slopes = np.linalg.solve(system, grams[..., :count, -1:])[..., 0]
-                shaped = asked.reshape(*nodes.shape, -1, dim)[:, :, :count]
-                at_nodes += list(at_nodes[1] + np.einsum("gtf,gnfa->tgna", slopes, shaped))
-                in_gap += list(
-                    in_gap[1] + np.einsum("tf,nfa->tna", slopes[0], hidden[:, :count])
-                )
         return np.stack(at_nodes, axis=1), np.array(in_gap)
 
-    def _training(
-        self, landmark: int, others: Array, firsts: Array, lasts: Array, lag: int
-    ) -> Array:
+    def _training(self, landmark: int, others: Array, trials: _Trials, lag: int) -> Array:
         """Return the earlier frames of the pairs, ``lag`` apart, on which to regress."""
-        margin = max(4 * (lasts[0] - firsts[0]), 200)
-        low = max(firsts.min() - margin, 0)
-        high = min(lasts.max() + margin, len(self.times))
-        good = np.isfinite(self.variances[low:high, others]).all(axis=1)
-        good &= self.known[low:high, landmark]
-        early = low + np.flatnonzero(good[:-lag] & good[lag:])
+        margin = max(12 * lag, 200)
+        near = slice(max(trials.starts.min() - margin, 0), trials.stops.max() + margin)
+        good = (
+            np.isfinite(self.variances[near, others]).all(axis=1)
+            & self.known[near, landmark]
+        )
+        early = near.start + np.flatnonzero(good[:-lag] & good[lag:])
         return early[:: len(early) // _SAMPLES + 1]
 
 
-def _mock_gaps(
-    usable: Array, start: int, length: int, anchors: Array, probes: Array
-) -> tuple[Array, float]:
-    """Return the starts of the nearest stretches that can pose as the gap, and their scale."""
-    count, ends = len(usable), anchors[(anchors == -1) | (anchors == length)]
-    for shrink in 0.5 ** np.arange(int(np.log2(length)) + 1):
-        stride = max(int(length * shrink / 2), 2)
-        starts = start + stride * np.arange(-100, 101)
-        nodes = starts[:, None] + np.floor(np.r_[ends, probes] * shrink).astype(int)
-        there = usable[np.clip(nodes, 0, count - 1)] & (nodes >= 0) & (nodes < count)
-        fits = there[:, : len(ends)].all(axis=1) & (there.mean(axis=1) > 0.7)
-        fits &= (starts >= 0) & (starts + np.ceil(length * shrink) <= count)
-        starts = starts[fits]
-        if len(starts) >= 2:
-            return starts[
-                np.argsort(np.abs(starts - start), kind="stable")[:_MOCKS]
-            ], shrink
-    return np.empty(0, dtype=int), 1.0
+def _shares(errors: Array, counts: Array) -> tuple[Array, Array]:
+    """Return each candidate's share, and the variance of their blend in the mock gaps."""
+    scores = np.einsum("grbn,gn->rb", squared_norms(errors), counts) + 1e-300
+    shares = (scores.min() / scores) ** 2
+    shares /= shares.sum()
+    blended = np.einsum("grbna,rb->gna", errors, shares)
+    return shares, np.average(np.mean(blended**2, axis=2), weights=counts)
 
 
-def _hump(places: Array, from_start: bool, from_stop: bool) -> Array:
+def _hump(length: int, from_start: bool, from_stop: bool) -> Array:
     """Return how the variance is spread over a gap, with a mean of about 1."""
-    places = np.linspace(0, 1, len(places) + 2)[1:-1]
+    places = np.linspace(0, 1, length + 2)[1:-1]
     if from_start and from_stop:
         return 6 * places * (1 - places)
     return 2 * (places if from_start else 1 - places)

@@ -139,7 +139,9 @@ class Evidence:
         # A distance may jump because of its other end, so it counts for no more than this one.
         own, each = 4 * squared_norms(self.track.surprise(early, late, columns)[0]), []
         for witness in range(WITNESSES):
-            miss, variance = self.distances.surprise(early, late, WITNESSES * columns + witness)
+            miss, variance = self.distances.surprise(
+                early, late, WITNESSES * columns + witness
+            )
             each.append(np.nan_to_num(np.minimum(miss[..., 0] ** 2, own) / variance))
         return np.maximum(squares, np.sort(each, axis=0)[WITNESSES // 2])
 
@@ -176,7 +178,9 @@ def _kept_pieces(links: list[list[float]], unstrained: list[int]) -> list[bool]:
     return kept
 
 
-def _wrong_sightings(evidence: Evidence, column: int, cuts: Array, strained: Array) -> Array:
+def _wrong_sightings(
+    evidence: Evidence, column: int, cuts: Array, strained: Array
+) -> Array:
     """Return which of one landmark's sightings to drop."""
     starts, stops = np.append(0, cuts + 1), np.append(cuts + 1, len(strained))
     sources = np.maximum(np.arange(len(starts))[:, None] - 1 - np.arange(_LOOK_BACK), 0)
@@ -188,7 +192,9 @@ def _wrong_sightings(evidence: Evidence, column: int, cuts: Array, strained: Arr
     misses, _ = evidence.track.surprise(cuts, cuts + 1, np.array(column))
     totals = np.cumsum(np.vstack([0 * misses[:1], misses]), axis=0)
     sizes = np.append(np.sqrt(squared_norms(misses)), 0.0)[sources]
-    astray = squared_norms(totals[:, None] - totals[sources]) / (sizes * sizes[:, :1] + 1e-30)
+    astray = squared_norms(totals[:, None] - totals[sources]) / (
+        sizes * sizes[:, :1] + 1e-30
+    )
     steepest = np.maximum.accumulate(np.append(links[1:, 0], 0.0)[sources], axis=1)
     links = np.minimum(np.maximum(links, np.minimum(astray, 1.0) * steepest), _HIGHEST)
     kept = _kept_pieces(links.tolist(), unstrained.tolist())

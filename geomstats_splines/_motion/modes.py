@@ -11,34 +11,32 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.splines import Splines
+from geomstats_splines._smoothing.adaptive import time_profile
+from geomstats_splines._smoothing.series import squared_norms
 
-_ROUNDS = 2
-_QUIETEST = 0.03
-"""Lambda at rest is at most one over this times lambda at the mean activity."""
-
-_CONJUGATE_STEPS = 5
-
-
-def _profile(splines: Splines, bends: Array, width: Array) -> Array:
-    """Return a factor on lambda that is low where a pilot fit accelerates."""
-    power = np.sum(bends**2, axis=(1, 2), keepdims=True)
-    blur = Splines(splines.times, splines.weights, 1)
-    power = np.maximum(blur.fit(power, 1.5 * width)[0][0, :, 0], 0.0)
-    mean = np.average(power, weights=splines.weights)
-    return 1 / ((power[1:] + power[:-1]) / (2 * mean or 1.0) + _QUIETEST)
+_ROUNDS = 3
+_BLEND = 1.3
+_CONJUGATE_STEPS = 4
 
 
 def _adapted(splines: Splines, values: Array) -> tuple[Splines, Array, Array]:
     """Let lambda vary with time while that pays; return the pilot's width and states too."""
     choice = splines.choose_one(values)
-    states, _ = splines.fit(values, choice.widths)
+    states, variance = splines.fit(values, choice.widths)
     for _ in range(_ROUNDS if splines.order == 3 else 0):
-        trial = replace(splines, profile=_profile(splines, states[2], choice.widths))
+        jerks = (
+            squared_norms(np.diff(states[2], axis=0)).sum(axis=1)
+            / np.diff(splines.times) ** 2
+        )
+        leverage = splines.weights * variance[:, :1]
+        trial = replace(
+            splines, profile=time_profile(splines.times, jerks[:, None], leverage, 3)
+        )
         better = trial.choose_one(values)
         if better.risks[0] > choice.risks[0] - 10:
             break
         splines, choice = trial, better
-        states, _ = splines.fit(values, choice.widths)
+        states, variance = splines.fit(values, choice.widths)
     return splines, choice.widths, states
 
 
@@ -64,7 +62,9 @@ def _noise_edge(splines: Splines, width: Array, k_landmarks: int, dim: int) -> f
 
 
 def _speeds(splines: Splines, states: Array) -> Array:
-    return states[1] * np.sqrt(splines.weights)[..., None]
+    return (states[1] - np.average(states[1], 0, splines.weights[:, 0])) * np.sqrt(
+        splines.weights
+    )[..., None]
 
 
 @dataclass(frozen=True)
@@ -74,10 +74,8 @@ class Modes:
     splines: Splines
     shapes: Array
     """Orthonormal combinations of the landmarks, shape=[k, r]."""
-    directions: Array
-    """Orthonormal axes for each of them, in columns, shape=[r, m, m]."""
     widths: Array
-    """Shape=[r * m]."""
+    """Shape=[r]."""
     rest_width: Array
     """Of all that the modes leave, shape=[1]."""
     pilot_width: Array
@@ -92,35 +90,34 @@ class Modes:
         del states
         powers, shapes = _principal(speeds.swapaxes(1, 2).reshape(-1, k_landmarks))
         edge = _noise_edge(splines, width, k_landmarks, dim)
-        shapes = shapes[:, powers > max(edge, 1e-12 * powers[-1])]
-        speeds = (shapes.T @ speeds).transpose(1, 2, 0)
-        directions = np.linalg.eigh(speeds @ speeds.swapaxes(1, 2))[1]
-        modes = cls(splines, shapes, directions, width, width, width)
-        channels, rest = modes._split(values)
-        widths = splines.choose(channels).widths if shapes.size else np.empty(0)
+        shapes = shapes[:, powers > max(0.8 * edge, 1e-12 * powers[-1])]
+        amounts = shapes.T @ values
+        widths = splines.choose(amounts).widths if shapes.size else np.empty(0)
+        rest_width = width
         if left := k_landmarks - shapes.shape[1]:
             share = replace(splines, noisy=splines.noisy * (left / k_landmarks))
-            width = share.choose_one(rest).widths
+            rest_width = share.choose_one(values - shapes @ amounts).widths
         stretch = factor ** (1 / (2 * splines.order))
-        return replace(modes, widths=widths * stretch, rest_width=width * stretch)
+        return cls(splines, shapes, widths * stretch, rest_width * stretch, width * stretch)
 
-    def _split(self, values: Array) -> tuple[Array, Array]:
-        amounts = self.shapes.T @ values
-        channels = (amounts.swapaxes(0, 1) @ self.directions).swapaxes(0, 1)
-        return channels.reshape(len(values), -1, 1), values - self.shapes @ amounts
+    def _blend(self, values: Array, widths: Array) -> tuple[Array, Array]:
+        """Average a stiffer and a softer spline, since real spectra fall off gradually."""
+        states, variance = self.splines.fit(values, widths * _BLEND)
+        softer, more = self.splines.fit(values, widths / _BLEND)
+        states += softer
+        states /= 2
+        return states, (variance + more) / 2
 
     def fit(self, values: Array) -> tuple[Array, "Spread"]:
         """Return the smoothed values with their derivatives, and their uncertainty."""
-        channels, rest = self._split(values)
-        states, rest_variance = self.splines.fit(rest, self.rest_width)
-        fits, variance = self.splines.fit(channels, self.widths)
-        shape = (len(values), *self.directions.shape[:2])
+        amounts = self.shapes.T @ values
+        fits, variance = self._blend(amounts, self.widths)
+        states, rest = np.zeros((self.splines.order, *values.shape)), variance[:, :1]
+        if self.shapes.shape[1] < len(self.shapes):
+            states, rest = self._blend(values - self.shapes @ amounts, self.rest_width)
         for state, fit in zip(states, fits, strict=True):
-            amounts = fit.reshape(shape).swapaxes(0, 1) @ self.directions.swapaxes(1, 2)
-            state += self.shapes @ amounts.swapaxes(0, 1)
-        rest_variance = rest_variance[:, :1].copy()
-        excess = variance.reshape(shape).mean(axis=2) - rest_variance
-        return states, Spread(self.shapes, excess, rest_variance)
+            state += self.shapes @ fit
+        return states, Spread(self.shapes, variance - rest[:, :1], rest[:, :1].copy())
 
     def working_values(self, values: Array, weights: Array, start: Array) -> Array:
         """Return the values whose plain fit is the fit with a weight for each point.

@@ -1,5 +1,7 @@
 """Each landmark's noise, from differences so high that the motion drops out of them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import chdtr, chdtri
 
@@ -12,11 +14,20 @@ _ORDER = 6
 _OCTAVES = 6
 """Blocks of up to two to this power of frames are searched for correlated noise."""
 
-_LEVEL = 1.5
-"""Octaves whose powers are within this factor belong to one plateau."""
+_WHITE, _LEVEL = 1.5, 2.0
+"""Power that rises by less from the first octave, or a later one, is that of noise."""
 
 _MOST_CORRELATED = 0.1
 """Beside the motion's own size, anything larger is motion too."""
+
+
+class Noise(NamedTuple):
+    """For noise that is correlated in time, the white noise that would do as much harm."""
+
+    variances: Array
+    """Of one coordinate of each landmark at unit weight, shape=[k]."""
+    memory: int
+    """Over about this many frames the errors are alike."""
 
 
 def difference_weights(times: Array, order: int) -> list[Array]:
@@ -72,18 +83,20 @@ def _spectrum(seen: Sightings, order: int, octaves: int) -> Array:
     return np.array(variances)
 
 
-def _plateau(spectrum: Array, motion: float) -> int:
-    """Return the octave that shows the noise: the first, unless it was filtered away.
+def _plateau(spectrum: Array, motion: float) -> tuple[int, int]:
+    """Return the first and last octave that show the noise; 0 unless it is correlated.
 
     Motion gains power from octave to octave. Noise that was held, rounded or filtered
     does so at first too, and then levels off.
     """
     rises = np.median(spectrum[1:] / spectrum[:-1], axis=1)
-    for octave, rise in enumerate(rises):
-        if rise < _LEVEL:
-            small = np.median(spectrum[octave]) / 2**octave < _MOST_CORRELATED**2 * motion
-            return octave if small and rise > 0.4 else 0
-    return 0
+    level = (rises > 1 / _LEVEL) & (rises < _LEVEL)
+    if not level.any() or rises[0] < _WHITE:
+        return 0, 0
+    first = int(np.argmax(level))
+    last = first + int(np.argmin(np.append(level[first:], False))) - 1
+    small = np.median(spectrum[first]) / 2**first < _MOST_CORRELATED**2 * motion
+    return (first, last) if small else (0, 0)
 
 
 def _pooled(variances: Array, counts: Array) -> Array:
@@ -104,12 +117,7 @@ def _motion_variance(tracks: Tracks) -> float:
     return float(np.median(np.sum(shares * offsets**2, axis=0).mean(axis=1)))
 
 
-def noise_variances(tracks: Tracks) -> Array:
-    """Return each landmark's variance of one coordinate at unit weight, shape=[k].
-
-    For noise that is correlated in time, it is that of the white noise which would disturb
-    a smooth curve as much.
-    """
+def _from_differences(tracks: Tracks) -> Noise:
     n_nodes, k_landmarks, dim = tracks.points.shape
     counts = tracks.seen.sum(axis=0)
     most = int(counts.max())
@@ -120,8 +128,18 @@ def noise_variances(tracks: Tracks) -> Array:
     spectrum = np.hstack([_spectrum(tracks.sightings(p), order, octaves) for p in parts])
     spectrum = np.maximum(spectrum, 1e-26)
     motion = _motion_variance(tracks) * np.median(tracks.usual_weights)
-    octave = _plateau(spectrum[:, enough], motion)
-    samples = np.maximum((counts >> octave) - order, 0) * (counts >= min(most, 2 * order))
-    variances = _pooled(spectrum[octave], samples * dim)
+    first, last = _plateau(spectrum[:, enough], motion)
+    samples = np.maximum((counts >> last) - order, 0) * (counts >= min(most, 2 * order))
+    return Noise(_pooled(spectrum[last], samples * dim), 2**first)
+
+
+def measure_noise(tracks: Tracks) -> Noise:
+    """Return the noise, from replicates if there are many and else from differences."""
+    if tracks.scatter is None:
+        variances, memory = _from_differences(tracks)
+    else:
+        squares, freedom = tracks.scatter
+        variances = np.maximum(squares / np.maximum(freedom, 1), 1e-26)
+        variances, memory = _pooled(variances, 4 * freedom), 1
     least = max(1e-2 * np.median(variances), 1e-8 * variances.max())
-    return np.maximum(variances, least)
+    return Noise(np.maximum(variances, least), memory)

@@ -16,7 +16,7 @@ from geomstats_splines._motion.neighbours import Neighbours
 from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing.series import squared_norms
 
-_EACH = 4
+_EACH = 6
 """Distances from each landmark."""
 
 _STEPS = 8
@@ -44,7 +44,7 @@ class Bones:
             measured[:, part] = _measured(tracks, *pairs[part].T, block)
         lengths, slack, noise = measured
         # A distance as short as the noise has no direction to be pulled in.
-        held = (slack < noise) & (lengths**2 > 9 * noise)
+        held = (slack < noise) & (lengths**2 > 2 * noise)
         return cls(pairs[held, 0], pairs[held, 1], lengths[held], slack[held])
 
     def pull(self, points: Array, spread: Spread, scales: Array, extra: Array) -> Array:
@@ -114,17 +114,15 @@ def _measured(tracks: Tracks, first: Array, second: Array, block: int) -> Array:
     one, other = tracks.weights[:, first], tracks.weights[:, second]
     weights = one * other / np.maximum(one + other, 1e-300)
     squares = squared_norms(tracks.points[:, first] - tracks.points[:, second])
-    # Noise across a bone lengthens it.
-    across = (tracks.points.shape[2] - 1) / np.where(weights > 0, weights, np.inf)
-    distances = np.sqrt(np.maximum(squares - across, 0.0))
-    starts = np.arange(0, len(weights), block)
+    dim, starts = tracks.points.shape[2], np.arange(0, len(weights), block)
+    # Noise adds to a squared distance, on average by its variance in every coordinate.
+    sums = np.add.reduceat(weights * squares - dim * (weights > 0), starts)
     totals = np.add.reduceat(weights, starts)
-    means = np.add.reduceat(weights * distances, starts) / np.maximum(totals, 1e-300)
-    total = np.maximum(totals.sum(axis=0), 1e-300)
-    blocks = np.count_nonzero(totals, axis=0)
-    lengths = np.sum(totals * means, axis=0) / total
-    scatter = np.sum(totals * (means - lengths) ** 2, axis=0)
-    # What the noise does not explain, and as much again as could hide in it.
-    slack = (np.maximum(scatter - blocks + 1, 0.0) + np.sqrt(blocks / 2) + 1) / total
+    total, blocks = np.maximum(totals.sum(axis=0), 1e-300), np.count_nonzero(totals, axis=0)
     noise = total / np.maximum(np.sum(weights**2, axis=0), 1e-300)
-    return np.array([lengths, np.where(blocks >= _FEWEST_BLOCKS, slack, np.inf), noise])
+    square = np.maximum(sums.sum(axis=0) / total, 1e-6 * noise)
+    scatter = np.sum((sums - totals * square) ** 2 / np.maximum(totals, 1e-300), axis=0)
+    expected = (blocks - 1) * (1 + dim * noise / (2 * square))
+    slack = (np.maximum(scatter / (4 * square) - expected, 0.0) + 2) / total
+    enough = blocks >= _FEWEST_BLOCKS
+    return np.array([np.sqrt(square), np.where(enough, slack, np.inf), noise])

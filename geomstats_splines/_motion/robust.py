@@ -10,10 +10,10 @@ from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import wrong_points
 from geomstats_splines._motion.neighbours import Neighbours
-from geomstats_splines._motion.noise import noise_variances
+from geomstats_splines._motion.noise import measure_noise
 from geomstats_splines._motion.smooth import Smoothed
 from geomstats_splines._motion.swaps import Exchange, undo_swaps
-from geomstats_splines._motion.tracks import Tracks, running_median, runs
+from geomstats_splines._motion.tracks import Tracks, running_median, runs, shifted
 from geomstats_splines._smoothing.series import squared_norms
 
 _FEWEST_FRAMES = 8
@@ -31,32 +31,46 @@ class Verdict(NamedTuple):
 
 
 def _precise(tracks: Tracks) -> Tracks:
-    return replace(tracks, weights=tracks.weights / noise_variances(tracks))
+    return replace(tracks, weights=tracks.weights / measure_noise(tracks).variances)
 
 
-def _trust(tracks: Tracks, fit: Smoothed, dropped: Array) -> Array:
-    """Return the factors on the weights, from the points' distances to a fit."""
-    trust = np.ones_like(tracks.weights)
-    steps = np.gradient(tracks.times)[:, None]
-    for part in pieces(trust.shape[1], len(trust), 2**16):
-        out, dim = dropped[:, part], tracks.points.shape[2]
-        noise = fit.noise[part] / np.where(tracks.seen, tracks.weights, np.nan)[:, part]
-        squares = squared_norms(tracks.points[:, part] - fit.states[0, :, part])
-        # Where its neighbours in time miss the fit too, or the track bends, the fit is at fault.
-        usual = running_median(np.where(out, np.nan, squares + 0 * noise), 5) / (dim + 1)
-        bend = squared_norms(fit.states[2, :, part]) * steps**4 / 16
-        scale = (
-            np.fmax(noise, usual) + bend + out * np.minimum(fit.variances[:, part], noise)
-        )
-        sizes = np.sqrt(np.nan_to_num(squares / scale))
-        share = np.clip((sizes - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
-        trust[:, part] = np.where(out, sizes < _TRUSTED, (1 - share**2) ** 2)
-        # A dropped stretch comes back whole if its filling is too unsure to contradict it.
-        doubts = np.nan_to_num(squares / (scale + fit.variances[:, part]))
-        for column, start, stop in zip(*runs(out), strict=True):
-            if doubts[start:stop, column].max() < _TRUSTED**2:
-                trust[start:stop, part.start + column] = 1.0
-    return trust
+def _unrest(ratios: Array) -> Array:
+    """Return the factors on weights where the noise flares up for a while.
+
+    ``ratios`` are squared residuals over what is expected of them, or NaN.
+    """
+    window = np.array(shifted(ratios, 2))
+    local = np.nansum(window, axis=0) / np.maximum(np.sum(~np.isnan(window), axis=0), 1)
+    return 1 / np.clip(local - 1, 1.0, 10.0)
+
+
+def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Array:
+    """Return the factors on some landmarks' weights, from their distances to a fit."""
+    dropped, variances, dim = (
+        dropped[:, part],
+        fit.variances[:, part],
+        tracks.points.shape[2],
+    )
+    noise = fit.noise[part] / np.where(
+        tracks.seen[:, part], tracks.weights[:, part], np.nan
+    )
+    squares = squared_norms(tracks.points[:, part] - fit.states[0, :, part])
+    # Where the points around miss the fit too, or the track bends, the fit is at fault.
+    usual = running_median(np.where(dropped, np.nan, squares + 0 * noise), 5) / (dim + 1)
+    bend = squared_norms(fit.states[2, :, part]) * np.gradient(tracks.times)[:, None] ** 4
+    scale = np.fmax(noise, usual) + bend / 16
+    sizes = np.sqrt(np.nan_to_num(squares / (scale + dropped * np.fmin(variances, noise))))
+    share = np.clip((sizes - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
+    factors = np.where(dropped, sizes < _TRUSTED, (1 - share**2) ** 2)
+
+    expected = dim * np.maximum(noise - variances, noise / 10)
+    factors *= _unrest(np.where(factors * ~dropped > 0.5, squares / expected, np.nan))
+    # A dropped stretch comes back whole if its filling is too unsure to contradict it.
+    doubts = np.nan_to_num(squares / (scale + variances))
+    for column, start, stop in zip(*runs(dropped), strict=True):
+        if doubts[start:stop, column].max() < _TRUSTED**2:
+            factors[start:stop, column] = 1.0
+    return factors
 
 
 def _weighted(tracks: Tracks, trust: Array) -> tuple[Tracks, Array]:
@@ -74,17 +88,16 @@ def robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
     columns, exchanges = undo_swaps(_precise(tracks), neighbours)
     if exchanges:
         points, weights = tracks.points[nodes, columns], tracks.weights[nodes, columns]
-        tracks = Tracks(tracks.times, points, weights)
+        tracks = replace(tracks, points=points, weights=weights)
         neighbours = Neighbours.of(tracks)
 
     kept, first = _weighted(tracks, 1.0 - wrong_points(_precise(tracks), neighbours))
     fit = smooth(kept)
-    kept, trust = _weighted(tracks, _trust(tracks, fit, first == 0))
-    if np.abs(trust - first).max() > 0.5:
-        del fit
-        fit = smooth(kept)
-    else:
-        trust = first
+    parts = pieces(first.shape[1], len(first), 2**16)
+    trust = np.hstack([_factors(tracks, fit, first == 0, part) for part in parts])
+    kept, trust = _weighted(tracks, trust)
+    del fit
+    fit = smooth(kept)
     in_place = np.empty_like(trust)
     in_place[nodes, columns] = trust
     return Verdict(fit, in_place, exchanges)

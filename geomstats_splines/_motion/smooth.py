@@ -9,7 +9,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.gaps import Filler
 from geomstats_splines._motion.modes import Modes
 from geomstats_splines._motion.neighbours import Neighbours
-from geomstats_splines._motion.noise import noise_variances
+from geomstats_splines._motion.noise import measure_noise
 from geomstats_splines._motion.pose import find_pose
 from geomstats_splines._motion.rigid import Bones
 from geomstats_splines._motion.splines import Splines
@@ -81,7 +81,7 @@ def _completed(tracks: Tracks, neighbours: Neighbours) -> tuple[Array, Array, Ar
 
 def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
     """Smooth the tracks, with every lambda multiplied by ``factor``."""
-    noise = noise_variances(tracks)
+    noise, memory = measure_noise(tracks)
     tracks = replace(tracks, weights=tracks.weights / noise)
     scales, neighbours = tracks.usual_weights**-0.5, Neighbours.of(tracks)
     points, weights = tracks.points, tracks.weights * scales**2
@@ -100,7 +100,13 @@ def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
         del guess, variances, shares
 
     order = min(3, np.count_nonzero(plain))
-    splines = Splines(tracks.times, plain, order, noisy=noisy)
+    splines = Splines(
+        tracks.times,
+        plain,
+        order,
+        noisy=noisy,
+        narrowest=memory / 2 if memory > 1 else 0.25,
+    )
     pose = find_pose(splines, start, scales, factor)
     if pose is not None:
         points, start = pose.to_body(points), pose.to_body(start)
@@ -121,7 +127,7 @@ def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
         bones = Bones.found(tracks, neighbours, block)
         if len(bones.lengths):
             moves = bones.pull(states[0], spread, scales, extra)
-            states += modes.splines.fit(moves, modes.pilot_width / 2)[0]
+            states += modes.splines.fit(moves, modes.pilot_width / 3)[0]
     variances = spread.variances() * scales**2 + extra
     if pose is not None:
         states, variances = pose.to_world(states), variances + pose.variance

@@ -17,9 +17,6 @@ from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series, squared_norms
 
-_NARROWEST = 0.25
-"""The bandwidth, in steps, that all but interpolates."""
-
 _TEMPERATURE = 12.0
 """Risks that differ by about this many variances of the noise are alike."""
 
@@ -42,6 +39,9 @@ class Splines:
     """A factor on lambda, shape=[n - 1, 1]."""
     noisy: Array | float = 1.0
     """The share of each node's weight that was observed, not filled in, shape=[n, 1]."""
+
+    narrowest: float = 0.25
+    """The least bandwidth, in steps. A quarter all but interpolates."""
 
     @property
     def step(self) -> float:
@@ -106,7 +106,7 @@ class Splines:
         The search doubles the bandwidth until a channel's risk has clearly risen. Since
         the least risk is noisy, it returns the mean of the bandwidths that come near it.
         """
-        narrowest = _NARROWEST * min(self.step, np.median(np.diff(self.times)))
+        narrowest = self.narrowest * min(self.step, np.median(np.diff(self.times)))
         logs, rungs = [np.log(narrowest)], []
         least, active = np.full(values.shape[1], np.inf), np.arange(values.shape[1])
         while len(active) and (len(rungs) < 3 or logs[-2] < 0):

@@ -94,7 +94,9 @@ def _toggle_prices(times: Array, one: Array, other: Array, variances: Array) -> 
     prices = []
     for step, windows in enumerate([np.s_[:1], np.s_[:], np.s_[-1:]]):
         changes = signs[:, step] != signs[:, step + 1]
-        change, stay = (price(squares[rows].min(axis=0) / scale) for rows in (changes, ~changes))
+        change, stay = (
+            price(squares[rows].min(axis=0) / scale) for rows in (changes, ~changes)
+        )
         prices.append((_TOGGLE + change - stay + midpoint)[windows])
     return np.concatenate(prices)
 
@@ -147,7 +149,9 @@ class Exchange(NamedTuple):
             stretch[:, self.pair] = stretch[:, self.pair[::-1]]
 
 
-def _exchanges(tracks: Tracks, neighbours: Neighbours, pair: tuple[int, int]) -> list[Exchange]:
+def _exchanges(
+    tracks: Tracks, neighbours: Neighbours, pair: tuple[int, int]
+) -> list[Exchange]:
     """Return the stretches in which two landmarks seem to carry each other's label."""
     nodes = np.flatnonzero(tracks.seen[:, pair].all(axis=1))
     if len(nodes) < 8:

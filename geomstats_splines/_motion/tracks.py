@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.series import total_by_node
+from geomstats_splines._smoothing.series import squared_norms, total_by_node
 
 _TIED = 1e-4
 """Times this close, in usual steps, count as one."""
 
 _MOST_INSERTED = 15
 """Nodes in one hole between frames."""
+
+
+_LONGEST_HOLD = 16
 
 
 class Sightings(NamedTuple):
@@ -35,6 +38,8 @@ class Tracks:
     """Shape=[n, k, m]; finite, but meaningless where the weight is 0."""
     weights: Array
     """Shape=[n, k]."""
+    scatter: Array | None = None
+    """If the frames are replicates: their weighted squares, and degrees of freedom."""
 
     @cached_property
     def seen(self) -> Array:
@@ -80,9 +85,31 @@ def merged(times: Array, nodes: Array, points: Array, weights: Array) -> Tracks:
     """Return the tracks of frames, with the weighted mean of those that share a node."""
     totals = total_by_node(weights, nodes, len(times))
     shares = weights / np.where(totals > 0, totals, 1.0)[nodes]
-    return Tracks(
-        times, total_by_node(shares[..., None] * points, nodes, len(times)), totals
-    )
+    means = total_by_node(shares[..., None] * points, nodes, len(times))
+    freedom = np.count_nonzero(weights, axis=0) - np.count_nonzero(totals, axis=0)
+    if freedom.sum() >= np.count_nonzero(totals):
+        squares = weights * squared_norms(points - means[nodes])
+        # Copies of a frame say nothing about the noise.
+        if np.count_nonzero(squares > 1e-24 * weights) > freedom.sum():
+            scatter = np.array([squares.sum(axis=0), freedom * points.shape[2]])
+            return Tracks(times, means, totals, scatter)
+    return Tracks(times, means, totals * ~_held(means, totals > 0)[:, None])
+
+
+def _held(points: Array, seen: Array) -> Array:
+    """Tell which frames only repeat the last, as when a video's rate has been raised."""
+    changed = (points[1:] != points[:-1]) & (seen[1:] & seen[:-1])[..., None]
+    repeats = ~changed.any(axis=(1, 2)) & (seen[1:] == seen[:-1]).all(axis=1)
+    held = np.zeros(len(points), dtype=bool)
+    _, starts, stops = runs((repeats & seen[1:].any(axis=1))[:, None])
+    brief = (stops - starts < _LONGEST_HOLD) & (stops < len(repeats))
+    starts, stops = starts[brief], stops[brief]
+    # A body at rest, in whole pixels, repeats too; but then moves on a coordinate at a time.
+    moving = changed[stops].sum() > 0.75 * seen[stops].sum() * points.shape[2]
+    if len(starts) >= 5 and moving:
+        for start, stop in zip(starts, stops, strict=True):
+            held[start + 1 : stop + 1] = True
+    return held
 
 
 class Axes(NamedTuple):
