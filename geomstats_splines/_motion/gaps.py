@@ -114,7 +114,7 @@ class _Trials(NamedTuple):
 
 @dataclass
 class Filler:
-    """Fills gaps one after another, in place; later gaps may lean on earlier ones."""
+    """Fills gaps one after another; later gaps may lean on earlier ones."""
 
     times: Array
     points: Array
@@ -124,6 +124,16 @@ class Filler:
     known: Array
     """Where the pilot rests on observations."""
     neighbours: Neighbours
+
+    def __post_init__(self) -> None:
+        """Add a last landmark that goes with the crowd, for gaps that no real one spans."""
+        both = self.known[1:] & self.known[:-1]
+        counts = np.maximum(both.sum(axis=1, keepdims=True), 1)
+        steps = np.einsum("nk,nka->na", both / counts, np.diff(self.points, axis=0))
+        crowd = np.cumsum(np.vstack([0 * steps[:1], steps]), axis=0)
+        doubts = np.where(self.known.any(axis=1), 0.0, np.inf)
+        self.points = np.concatenate([self.points, crowd[:, None]], axis=1)
+        self.variances = np.c_[self.variances, doubts]
 
     def fill(self, landmark: int, start: int, stop: int) -> None:
         """Fill the nodes from ``start`` up to ``stop``.
@@ -149,6 +159,8 @@ class Filler:
         if len(trials.starts) > 1:
             bridges = _bridges(anchors[1:], held[1:], probes[1:], nugget)
             errors = probed[1:, :, None] - bridges[:, None] @ anchored[1:, :, None]
+            # A landmark by itself does better in a short mock gap than it will in the real one.
+            errors[:, 0] /= trials.scale if len(others) else 1.0
             nearness = 1 / (1 + np.abs(trials.starts[1:] - start) / (3 * (stop - start)))
             shares, variance = _shares(errors, nearness[:, None] * tested[1:])
             variance /= trials.scale**2
@@ -159,7 +171,9 @@ class Filler:
 
         fill = np.einsum("rbna,rb->na", fills, shares)
         dissent = np.einsum("rbna,rb->n", (fills - fill) ** 2, shares) / fill.shape[1]
-        borrowed = self.variances[start:stop, others[:1]].sum(axis=1)
+        borrowed = np.nan_to_num(self.variances[start:stop, others[:1]], posinf=1.0).sum(
+            axis=1
+        )
         variance = variance * _hump(stop - start, start > 0, stop < len(self.times))
         self.points[start:stop, landmark] = fill
         self.variances[start:stop, landmark] = noise + variance + dissent + borrowed
@@ -170,7 +184,10 @@ class Filler:
         doubts = np.sqrt(self.variances[max(start - 1, 0) : stop + 1, others].mean(axis=0))
         costs = np.nan_to_num(spreads + 0.02 * lengths, nan=1e3) + doubts
         order = np.argsort(costs, kind="stable")[: _SIZES[-1]]
-        return others[order[np.isfinite(costs[order])]]
+        others = others[order[np.isfinite(costs[order])]]
+        if len(others) or np.isinf(self.variances[start:stop, -1]).mean() > 0.5:
+            return others
+        return np.array([-1])
 
     def _regressions(
         self, landmark: int, others: Array, trials: _Trials

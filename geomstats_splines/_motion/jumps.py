@@ -20,7 +20,7 @@ from geomstats_splines._motion.tracks import (
 )
 from geomstats_splines._smoothing.series import squared_norms
 
-CUT = 3.3
+_CUT = 3.3
 """A track is cut at a step that is this many standard deviations from the expected one."""
 
 _DROP, _EACH_PIECE, _EACH_POINT = 4.0, 5.0, 0.6
@@ -151,15 +151,16 @@ class Evidence:
         return self.squares(early, early + 1, columns)
 
 
-def _kept_pieces(links: list[list[float]], unstrained: list[int]) -> list[bool]:
+def _kept_pieces(links: list[list[float]], unstrained: list[float]) -> list[bool]:
     """Return the cheapest choice of pieces.
 
     ``links[piece][back]`` is the price of coming to a piece from ``back + 1`` before it.
-    ``unstrained`` counts the points before each piece that their neighbours do not accuse.
+    ``unstrained`` counts the points before each piece; those that their neighbours
+    accuse count against it.
     """
 
     def dropping(start: int, stop: int) -> float:
-        points = unstrained[stop] - unstrained[start]
+        points = max(unstrained[stop] - unstrained[start], 0.0)
         pieces = _DROP + _EACH_PIECE * (stop - start) if stop > start else 0.0
         return pieces + _EACH_POINT * points * (1 + points / 4)
 
@@ -186,7 +187,7 @@ def _wrong_sightings(
     sources = np.maximum(np.arange(len(starts))[:, None] - 1 - np.arange(_LOOK_BACK), 0)
     late = np.broadcast_to(np.maximum(starts, starts[1])[:, None], sources.shape)
     squares = evidence.squares(stops[sources] - 1, late, np.array(column))
-    unstrained = np.append(0, np.cumsum(~strained)[stops - 1])
+    unstrained = np.append(0, np.cumsum(1 - 1.5 * strained)[stops - 1])
     links = price(squares)
     # Over a long stretch anything is plausible, so the jumps must also lead back.
     misses, _ = evidence.track.surprise(cuts, cuts + 1, np.array(column))
@@ -210,11 +211,13 @@ def wrong_points(tracks: Tracks, neighbours: Neighbours) -> Array:
     wrong, strained = np.zeros_like(tracks.seen), neighbours.strained(tracks)
     for part in pieces(k_landmarks, count, 2**16):
         evidence = Evidence.of(tracks, neighbours, part)
-        jumps = evidence.step_squares() > CUT**2
-        for column in np.flatnonzero(jumps.any(axis=0)):
+        squares = evidence.step_squares()
+        for column in np.flatnonzero(
+            2 * price(squares.max(axis=0)) > 1.3 * (_DROP + _EACH_PIECE)
+        ):
             landmark = part.start + column
             seen = tracks.seen[:, landmark]
             accused = strained[seen, landmark]
-            cuts = np.flatnonzero(jumps[:, column])
+            cuts = np.flatnonzero(squares[:, column] > _CUT**2)
             wrong[seen, landmark] = _wrong_sightings(evidence, column, cuts, accused)
     return wrong

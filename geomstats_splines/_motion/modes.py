@@ -29,11 +29,13 @@ def _adapted(splines: Splines, values: Array) -> tuple[Splines, Array, Array]:
             / np.diff(splines.times) ** 2
         )
         leverage = splines.weights * variance[:, :1]
+        # A profile is fitted to the noise too, so it must gain more than chance would.
+        cost = 10 + leverage.sum() / 2
         trial = replace(
             splines, profile=time_profile(splines.times, jerks[:, None], leverage, 3)
         )
-        better = trial.choose_one(values)
-        if better.risks[0] > choice.risks[0] - 10:
+        better = trial.choose_one(values, choice.widths[0] / 2.5)
+        if better.risks[0] > choice.risks[0] - cost:
             break
         splines, choice = trial, better
         states, variance = splines.fit(values, choice.widths)
@@ -92,11 +94,13 @@ class Modes:
         edge = _noise_edge(splines, width, k_landmarks, dim)
         shapes = shapes[:, powers > max(0.8 * edge, 1e-12 * powers[-1])]
         amounts = shapes.T @ values
-        widths = splines.choose(amounts).widths if shapes.size else np.empty(0)
+        widths = (
+            splines.choose(amounts, width[0] / 6).widths if shapes.size else np.empty(0)
+        )
         rest_width = width
         if left := k_landmarks - shapes.shape[1]:
             share = replace(splines, noisy=splines.noisy * (left / k_landmarks))
-            rest_width = share.choose_one(values - shapes @ amounts).widths
+            rest_width = share.choose_one(values - shapes @ amounts, width[0] / 2).widths
         stretch = factor ** (1 / (2 * splines.order))
         return cls(splines, shapes, widths * stretch, rest_width * stretch, width * stretch)
 

@@ -15,7 +15,7 @@ from geomstats_splines._base.times import Clock, is_single
 from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._motion.curve import Curve
 from geomstats_splines._motion.record import Recording
-from geomstats_splines._motion.robust import Verdict, robust_fit
+from geomstats_splines._motion.robust import Verdict, replicate_factors, robust_fit
 from geomstats_splines._motion.smooth import Smoothed, smooth
 from geomstats_splines._motion.tracks import Axes, Tracks, merged, place_nodes
 
@@ -128,7 +128,10 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
         present = seen.any(axis=0)
         axes = Axes.of(record.points[seen])
         points = np.where(seen[..., None], axes.admit(record.points), 0.0)[:, present]
-        tracks = merged(node_times, nodes, points, (relative * seen)[:, present])
+        relative, factors = (relative * seen)[:, present], np.ones(1)
+        if self.loss == "robust":
+            factors = replicate_factors(nodes, points, relative)
+        tracks = merged(node_times, nodes, points, relative * factors)
         del points, relative
         _check_sightings(tracks, present)
 
@@ -136,7 +139,7 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
         self._record, self._clock = record, clock
         self._curve = _curve(node_times, fit, axes, present)
         used = record.weights.copy()
-        used[:, present] *= trust[nodes]
+        used[:, present] *= factors * trust[nodes]
         noise = np.full(len(present), np.nan)
         noise[present] = np.sqrt(fit.noise) * axes.unit * np.sqrt(heaviest)
         self.weights_, self.noise_ = to_backend(used), to_backend(noise)

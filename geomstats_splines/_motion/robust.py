@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
@@ -13,7 +14,13 @@ from geomstats_splines._motion.neighbours import Neighbours
 from geomstats_splines._motion.noise import measure_noise
 from geomstats_splines._motion.smooth import Smoothed
 from geomstats_splines._motion.swaps import Exchange, undo_swaps
-from geomstats_splines._motion.tracks import Tracks, running_median, runs, shifted
+from geomstats_splines._motion.tracks import (
+    Tracks,
+    median_of_known,
+    running_median,
+    runs,
+    shifted,
+)
 from geomstats_splines._smoothing.series import squared_norms
 
 _FEWEST_FRAMES = 8
@@ -31,7 +38,16 @@ class Verdict(NamedTuple):
 
 
 def _precise(tracks: Tracks) -> Tracks:
-    return replace(tracks, weights=tracks.weights / measure_noise(tracks).variances)
+    """Turn the weights into precisions, as the steps from frame to frame show them."""
+    return replace(
+        tracks,
+        weights=tracks.weights / measure_noise(replace(tracks, scatter=None)).variances,
+    )
+
+
+def _falling(sizes: Array) -> Array:
+    share = np.clip((sizes - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
+    return (1 - share**2) ** 2
 
 
 def _unrest(ratios: Array) -> Array:
@@ -41,7 +57,7 @@ def _unrest(ratios: Array) -> Array:
     """
     window = np.array(shifted(ratios, 2))
     local = np.nansum(window, axis=0) / np.maximum(np.sum(~np.isnan(window), axis=0), 1)
-    return 1 / np.clip(local - 1, 1.0, 10.0)
+    return 1 / np.clip(local / 2, 1.0, 10.0)
 
 
 def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Array:
@@ -60,10 +76,9 @@ def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Arra
     bend = squared_norms(fit.states[2, :, part]) * np.gradient(tracks.times)[:, None] ** 4
     scale = np.fmax(noise, usual) + bend / 16
     sizes = np.sqrt(np.nan_to_num(squares / (scale + dropped * np.fmin(variances, noise))))
-    share = np.clip((sizes - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
-    factors = np.where(dropped, sizes < _TRUSTED, (1 - share**2) ** 2)
+    factors = np.where(dropped, sizes < _TRUSTED, _falling(sizes))
 
-    expected = dim * np.maximum(noise - variances, noise / 10)
+    expected = dim * np.maximum(noise - variances, noise / 10) + bend / 16
     factors *= _unrest(np.where(factors * ~dropped > 0.5, squares / expected, np.nan))
     # A dropped stretch comes back whole if its filling is too unsure to contradict it.
     doubts = np.nan_to_num(squares / (scale + variances))
@@ -78,6 +93,19 @@ def _weighted(tracks: Tracks, trust: Array) -> tuple[Tracks, Array]:
     left = np.sum(tracks.seen * trust, axis=0)
     trust = np.where(left >= np.maximum(tracks.seen.sum(axis=0) / 4, 2), trust, 1.0)
     return replace(tracks, weights=tracks.weights * trust), trust
+
+
+def replicate_factors(nodes: Array, points: Array, weights: Array) -> Array:
+    """Return the factors on weights, for points that stray from others of the same time."""
+    factors, rows = np.ones_like(weights), np.bincount(nodes)[nodes] > 2
+    if rows.any():
+        seen = np.where(weights[rows, :, None] > 0, points[rows], np.nan)
+        table = pd.DataFrame(seen.reshape(len(seen), -1)).groupby(nodes[rows])
+        middles = table.transform("median").to_numpy().reshape(seen.shape)
+        squares = weights[rows] * squared_norms(seen - middles)
+        usual = median_of_known(np.where(squares > 0, squares, np.nan))
+        factors[rows] = _falling(np.sqrt(np.nan_to_num(squares / usual)))
+    return factors
 
 
 def robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
@@ -96,8 +124,14 @@ def robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
     parts = pieces(first.shape[1], len(first), 2**16)
     trust = np.hstack([_factors(tracks, fit, first == 0, part) for part in parts])
     kept, trust = _weighted(tracks, trust)
-    del fit
-    fit = smooth(kept)
+    changes = np.abs(trust - first)
+    changes *= squared_norms(tracks.points - fit.states[0]) * tracks.weights / fit.noise
+    # Among many points a few are always doubted by chance, which is not worth a second fit.
+    if changes.max() > 2 * np.log(changes.size) or changes.mean() > 0.02:
+        del fit
+        fit = smooth(kept)
+    else:
+        trust = first
     in_place = np.empty_like(trust)
     in_place[nodes, columns] = trust
     return Verdict(fit, in_place, exchanges)

@@ -74,6 +74,7 @@ def _completed(tracks: Tracks, neighbours: Neighbours) -> tuple[Array, Array, Ar
     filler = Filler(tracks.times, points, variances, ~filled, neighbours)
     for gap in gaps:
         filler.fill(*gap)
+    points, variances = filler.points[:, :-1], filler.variances[:, :-1]
     trust = np.where(filled, tracks.weights * variances, 0.0)
     points += (trust / (1 + trust))[..., None] * (tracks.points - points)
     return points, variances / (1 + trust), filled

@@ -4,7 +4,7 @@ Values have the axes [node, channel, coordinate], and weights are precisions. Th
 column for each channel, or one for all.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,6 +19,9 @@ from geomstats_splines._smoothing.series import Series, squared_norms
 
 _TEMPERATURE = 12.0
 """Risks that differ by about this many variances of the noise are alike."""
+
+
+_Part = tuple[slice, PenalisedSmoother, Series]
 
 
 class Choice(NamedTuple):
@@ -57,9 +60,7 @@ class Splines:
         path = FlatPath(np.broadcast_to(0.0, (len(values) - 1, *values.shape[1:])))
         return Series(self.times, path, np.arange(len(values)), weights, values)
 
-    def _parts(
-        self, values: Array, widths: Array
-    ) -> Iterator[tuple[slice, PenalisedSmoother, Series]]:
+    def _parts(self, values: Array, widths: Array) -> Iterator[_Part]:
         """Yield a few channels at a time, since a smoother is far larger than its data."""
         for part in pieces(values.shape[1], len(values), 2**18):
             weights = self.weights[:, part] if self.weights.shape[1] > 1 else self.weights
@@ -81,57 +82,67 @@ class Splines:
             )
         return states, variance
 
-    def _misfit(self, values: Array, width: float) -> tuple[Array, Array]:
-        """Return each channel's weighted sum of squares, and its degrees of freedom."""
-        squares, freedom = np.empty((2, values.shape[1]))
-        if self.weights.shape[1] == 1:
-            smoother = self._smoother(self.weights, np.array([width]))
-            parts = pieces(values.shape[1], values[:, 0].size, 2**20)
-            wide = ((p, values[:, p].reshape(len(values), 1, -1)) for p in parts)
-            work = ((p, smoother, self._series(v, self.weights)) for p, v in wide)
-        else:
-            work = self._parts(values, np.array([width]))  # type: ignore[assignment]
-        for part, smoother, series in work:
-            errors = series.offsets - smoother.predict_from_others(series)
-            errors = squared_norms(errors.reshape(values[:, part].shape))
-            leverage = smoother.weights * smoother.variance
-            kept = smoother.precision * smoother.variance
-            squares[part] = np.sum(smoother.weights * kept**2 * errors, axis=0)
-            freedom[part] = np.sum(leverage * self.noisy, axis=0) * values.shape[2]
-        return squares, freedom
+    def _misfits(self, values: Array, widths: Array) -> Array:
+        """Return the weighted sums of squares and the degrees of freedom, [widths, 2, c].
 
-    def choose(self, values: Array) -> Choice:
+        Several widths at once need weights that all channels share.
+        """
+        count, n_channels, dim = values.shape
+        out = np.empty((len(widths), 2, n_channels))
+        if self.weights.shape[1] == 1:
+            smoother = self._smoother(self.weights, widths)
+            series = self._series(values.reshape(count, 1, -1), self.weights)
+            work: Iterable[_Part] = [(slice(None), smoother, series)]
+        else:
+            work = self._parts(values, widths)
+        for part, smoother, series in work:
+            errors = smoother.predict_from_others(series)
+            errors -= series.offsets
+            errors = squared_norms(errors.reshape(count, len(widths), -1, dim))
+            weights, variance, precision = (
+                array.reshape(count, len(widths), -1)
+                for array in (smoother.weights, smoother.variance, smoother.precision)
+            )
+            out[:, 0, part] = np.sum(weights * (precision * variance) ** 2 * errors, axis=0)
+            noisy = np.reshape(self.noisy, (-1, 1, 1))
+            out[:, 1, part] = dim * np.sum(weights * variance * noisy, axis=0)
+        return out
+
+    def choose(self, values: Array, least: float = 0.0) -> Choice:
         """Choose each channel's bandwidth by the unbiased estimate of its risk.
 
-        The search doubles the bandwidth until a channel's risk has clearly risen. Since
-        the least risk is noisy, it returns the mean of the bandwidths that come near it.
+        From ``least`` on, the bandwidth is doubled until a channel's risk has clearly risen.
+        The lowest risk is noisy, so the result is a mean of the bandwidths that come near it.
         """
-        narrowest = self.narrowest * min(self.step, np.median(np.diff(self.times)))
-        logs, rungs = [np.log(narrowest)], []
-        least, active = np.full(values.shape[1], np.inf), np.arange(values.shape[1])
-        while len(active) and (len(rungs) < 3 or logs[-2] < 0):
-            splines, rung = self, np.full((2, len(least)), np.nan)
-            if self.weights.shape[1] > 1:
+        step = min(self.step, np.median(np.diff(self.times)))
+        first = np.log(max(self.narrowest * step, least))
+        logs = first + np.log(2) * np.arange(max(-first / np.log(2), 1) + 2)
+        shared = self.weights.shape[1] == 1
+        rungs = np.full((len(logs), 2, values.shape[1]), np.nan)
+        active, splines = np.arange(values.shape[1]), self
+        for part in pieces(len(logs), values.size, 2**15 if shared else 1):
+            if not shared:
                 splines = replace(self, weights=self.weights[:, active])
-            left = values if len(active) == len(least) else values[:, active]
-            rung[:, active] = splines._misfit(left, np.exp(logs[-1]))
-            risk = rung[0] + 2 * rung[1]
-            least = np.fmin(least, risk)
-            rungs.append(rung)
-            if len(rungs) >= 3:
-                active = np.flatnonzero(risk < least + 5 * _TEMPERATURE)
-            logs.append(logs[-1] + np.log(2 if len(rungs) < 9 else 3))
-        return _softest(np.array(logs[:-1]), np.array(rungs))
+            left = values if len(active) == values.shape[1] else values[:, active]
+            rungs[part, :, active] = splines._misfits(left, np.exp(logs[part]))
+            risks = rungs[: part.stop, 0] + 2 * rungs[: part.stop, 1]
+            if part.stop >= 3:
+                active = np.flatnonzero(risks[-1] < risks.min(axis=0) + 5 * _TEMPERATURE)
+            if not len(active):
+                break
+        return _softest(logs, rungs)
 
-    def choose_one(self, values: Array) -> Choice:
+    def choose_one(self, values: Array, least: float = 0.0) -> Choice:
         """Choose one bandwidth for all channels, whose weights must be the same."""
         count, width = len(values), values[0].size
         columns = values.reshape(count, width)
         if width <= 2 * count:
-            return self.choose(columns[:, None])
+            return self.choose(columns[:, None], least)
         # As many columns as nodes hold all that the risk depends on.
         root = np.linalg.qr(columns.T, mode="r").T
-        return replace(self, noisy=self.noisy * (width / count)).choose(root[:, None])
+        return replace(self, noisy=self.noisy * (width / count)).choose(
+            root[:, None], least
+        )
 
 
 def _softest(logs: Array, rungs: Array) -> Choice:

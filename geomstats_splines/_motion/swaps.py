@@ -5,7 +5,7 @@ For each suspect pair, dynamic programming finds the signs that make it most con
 that best keep the distances to their rigid neighbours.
 """
 
-from collections import Counter
+from collections import defaultdict
 from itertools import product
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.jumps import CUT, Steps, price
+from geomstats_splines._motion.jumps import Steps, price
 from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
 from geomstats_splines._motion.noise import difference_weights
 from geomstats_splines._motion.tracks import Tracks, running_median, runs
@@ -22,8 +22,9 @@ from geomstats_splines._smoothing.series import squared_norms
 _TOGGLE, _EACH_FRAME = 5.0, 0.02
 """The prices of a change of labels, and of a swapped frame."""
 
+_LEAST_JUMP = 4.0
 _WORST_STRAIN = 10.0
-_STRAIN = 0.08
+_STRAIN = 0.2
 """What one frame's wrong distances count while the signs are chosen."""
 
 
@@ -37,13 +38,13 @@ def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
         miss, variance = Steps.of(times, points, 1 / weights).surprise(
             early, early + 1, columns
         )
-        step, column = np.nonzero(squared_norms(miss) > CUT**2 * variance)
+        step, column = np.nonzero(squared_norms(miss) > _LEAST_JUMP**2 * variance)
         ends = nodes[step, column], nodes[step + 1, column]
         found.append((*ends, part.start + column, miss[step, column]))
     before, after, landmarks, misses = (
         np.concatenate(each) for each in zip(*found, strict=True)
     )
-    votes: Counter[tuple[int, int]] = Counter()
+    votes: defaultdict[tuple[int, int], float] = defaultdict(float)
     for part in pieces(len(landmarks), k_landmarks):
         # Whoever was where this landmark lands, and lands where it was, may be its partner.
         own, size = landmarks[part], squared_norms(misses[part])[:, None]
@@ -56,8 +57,8 @@ def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
         best = mismatch.argmin(axis=1)
         for first, second, left in zip(own, best, mismatch.min(axis=1), strict=True):
             if left < 1:
-                votes[min(first, second), max(first, second)] += 1 - left  # type: ignore[assignment]
-    return [pair for pair, _ in votes.most_common()]
+                votes[min(first, second), max(first, second)] += 1 - left
+    return sorted(votes, key=lambda pair: -votes[pair])
 
 
 def _strained_pairs(tracks: Tracks, neighbours: Neighbours) -> list[tuple[int, int]]:
