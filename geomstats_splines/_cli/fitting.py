@@ -166,6 +166,16 @@ def weights_of(confidence: Array | None, frames: Array) -> Array | None:
     return np.nan_to_num(scores, nan=1.0).clip(0, 1)
 
 
+def _frames_at_fault(error: ValueError, series: LandmarkSeries, frames: Array) -> Array:
+    if isinstance(error, ObservationError) and error.indices:
+        return frames[list(error.indices)]
+    if match := re.match(r"Landmark (\d+)", str(error)):
+        sightings = np.flatnonzero(_seen(series)[:, int(match[1])])
+        if len(sightings) <= 2:  # As for a misspelt name.
+            return sightings
+    return frames[:0]
+
+
 @contextmanager
 def _in_the_files_terms(data: str, series: LandmarkSeries, frames: Array) -> Iterator[None]:
     """Give the library's errors and warnings the file's lines and landmarks."""
@@ -176,12 +186,7 @@ def _in_the_files_terms(data: str, series: LandmarkSeries, frames: Array) -> Ite
         try:
             yield
         except ValueError as error:
-            rows = (
-                frames[list(error.indices)] if isinstance(error, ObservationError) else []
-            )
-            if not len(rows) and (match := re.match(r"Landmark (\d+)", str(error))):
-                rows = np.flatnonzero(_seen(series)[:, int(match[1])])
-                rows = rows if len(rows) <= 2 else []  # A misspelt name is seen only once.
+            rows = _frames_at_fault(error, series, frames)
             places = " and ".join(series.locate(row) for row in rows[:2])
             where = f"{data}, {places}" if places else data
             raise ValueError(f"{where}: {with_names(error, series.names)}") from error

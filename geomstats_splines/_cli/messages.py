@@ -20,6 +20,7 @@ _WORDS = {
     r"`?\bMotionRegressor\b`?": "--space motion",
     r"\brigid=False": "--no-rigid",
     r"\bunwrap=False": "--no-unwrap",
+    r"Remove it from the points and from the space": "Correct its name, or remove it",
     r"leave the knots out": "leave out --knots",
     r"read it with read_track": "leave out --space",
     r"\bObservation \d+": "This frame",

@@ -104,10 +104,8 @@ def _residual(plan: Plan, fit: Fit) -> str:
     if fit.of_shapes:
         return f"{_rms(fit.model.residuals_):.4g} (RMS geodesic distance)"
     if plan.space == "the sphere":
-        angle = _rms(fit.model.residuals_)
-        return (
-            f"{np.degrees(angle):.4g}° (RMS; {angle * _EARTH_RADIUS:.4g} km on the Earth)"
-        )
+        arc = _rms(fit.model.residuals_)
+        return f"{np.degrees(arc):.4g}° (RMS; {arc * _EARTH_RADIUS:.4g} km on the Earth)"
     errors = np.asarray(fit.model.predict(fit.times)) - fit.points
     chords = np.linalg.norm(errors[:, :3, :3], axis=(1, 2)) / np.sqrt(8)
     angle = f"{np.degrees(_rms(2 * np.arcsin(chords.clip(max=1)))):.4g}°"
@@ -152,7 +150,7 @@ def _share(flags: Array, total: int) -> str:
 def _filled(fit: Fit) -> str:
     frames = fit.frames[np.argsort(fit.times, kind="stable")]
     missing = np.isnan(fit.series.points[frames]).any(axis=2)
-    gaps = missing & ~missing.all(axis=0)
+    gaps = np.asarray(missing & ~missing.all(axis=0))
     longest = f"; the longest gap is {_count(_longest_run(gaps), 'frame')}"
     return _share(gaps, gaps.size) + (longest if gaps.any() else "")
 

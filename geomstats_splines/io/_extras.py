@@ -22,14 +22,14 @@ def need(library: str, path: Path, what: str) -> ModuleType:
 def parsing(path: Path, what: str) -> Iterator[None]:
     """Silence a library's remarks, and put whatever it raises in one line.
 
-    Errors that begin with the path are our own, and pass.
+    A ValueError that names the file is our own, and passes.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             yield
         except Exception as error:
-            ours = isinstance(error, ValueError) and str(error).startswith(str(path))
+            ours = isinstance(error, ValueError) and str(path) in str(error)
             if ours or isinstance(error, MemoryError | PermissionError):
                 raise
             cause = " ".join(str(error).split())[:200] or type(error).__name__

@@ -158,7 +158,10 @@ def merge(parts: Sequence[LandmarkSeries]) -> Edit | None:
     ):
         return None
     whole, by = sources[0].whole, sources[0].by
-    n_frames, kin = len(whole.times), np.arange(len(whole.times))
+    n_frames, kin = len(whole.times), np.zeros(len(whole.times), dtype=int)
+    assert whole.source is not None
+    for members in _groups(whole.source, Path(), by)[1].values():
+        kin[members] = members[0]
     new: dict[tuple[int, object], int] = {}
     new_times, rows = [whole.times], []
     for part, source in zip(parts, sources, strict=True):
@@ -181,7 +184,7 @@ def merge(parts: Sequence[LandmarkSeries]) -> Edit | None:
         points[np.ix_(source.frames, source.landmarks)] = np.nan
         points[np.ix_(row, source.landmarks)] = part.points
         changed[np.ix_(np.union1d(source.frames, row), source.landmarks)] = True
-    order = _order(whole, by, times, kin) if new else frames
+    order = _order(times, kin, n_frames) if new else frames
     confidence = whole.confidence
     if confidence is not None:
         confidence = np.where(frames[:, None] >= 0, confidence[frames], np.nan)[order]
@@ -189,12 +192,7 @@ def merge(parts: Sequence[LandmarkSeries]) -> Edit | None:
     return Edit(series, frames[order], changed[order], kin[order] if by else None, by)
 
 
-def _order(whole: LandmarkSeries, by: tuple[str, ...], times: Array, kin: Array) -> Array:
+def _order(times: Array, kin: Array, n_old: int) -> Array:
     order = np.argsort(times, kind="stable")
-    if by and whole.source:
-        labels = whole.source.labels()
-        changes = np.any([np.diff(codes_of(labels[name])) != 0 for name in by], axis=0)
-        blocks = np.concatenate([[0], np.cumsum(changes)])
-        if blocks[-1] < len(_groups(whole.source, Path(), by)[1]):
-            return order[np.argsort(blocks[kin][order], kind="stable")]
-    return order
+    in_blocks = (np.diff(kin[:n_old]) >= 0).all()
+    return order[np.argsort(kin[order], kind="stable")] if in_blocks else order

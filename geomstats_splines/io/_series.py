@@ -158,7 +158,7 @@ class Edit:
     changed: Array
     """Which points to write, shape=[n_frames, k_landmarks]. The file keeps the rest."""
     kin: Array | None = None
-    """If individuals have frames of their own, one of the file's by the same individual."""
+    """If individuals have frames of their own, the file's first by the same individual."""
     by: tuple[str, ...] = ()
     """The labels that then tell them apart."""
     track: bool = False

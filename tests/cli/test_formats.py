@@ -92,12 +92,14 @@ def test_animals_are_fitted_apart_and_by_their_confidence(run):
 def test_trials_are_fitted_apart_with_frames_between(run):
     write_landmarks("a.csv", LandmarkSeries(TIMES[::4], NOISY[::4], NAMES))
     write_landmarks("b.csv", LandmarkSeries(TIMES[::4], -NOISY[::4], NAMES))
-    pd.concat([pd.read_csv(f"{n}.csv").assign(trial=n) for n in "ab"]).to_csv(
-        "both.csv", index=False
-    )
+    pd.concat(
+        [pd.read_csv(f"{n}.csv").assign(trial=n, row=range(15)) for n in "ab"]
+    ).to_csv("both.csv", index=False)
     assert run("both.csv --df 4")["stderr"].endswith("give --by trial\n")
     assert not run("both.csv --by trial --between 1 -o fit.csv --plot fit.png")["stderr"]
-    assert pd.read_csv("fit.csv")["trial"].tolist() == ["a"] * 29 + ["b"] * 29
+    fit = pd.read_csv("fit.csv")
+    assert fit["trial"].tolist() == ["a"] * 29 + ["b"] * 29
+    assert fit["row"].dropna().tolist() == [*range(15)] * 2
     assert (
         error(read_landmarks("fit.csv", by="trial", individual="b").points, -TRUTH[:57:2])
         < 1.2

@@ -163,8 +163,9 @@ def test_archive_past_the_limit_is_refused_from_its_header(tmp_path, name):
         archive.open(f"{name}.npy", "w") as stream,
     ):
         np.lib.format.write_array_header_1_0(stream, header)
-    with pytest.raises(ValueError, match="size limit"):
+    with pytest.raises(ValueError, match="size limit") as caught:
         read_landmarks(tmp_path / "in.npz")
+    assert "damaged" not in str(caught.value)
 
 
 @pytest.mark.parametrize("name", ["out.npz", "out.csv"])

@@ -145,6 +145,7 @@ WRONG = [
         WIDE.replace("8.5", "8" * 200_000),
         "line 3: a cell is longer than the limit of 131,072",
     ),
+    (WIDE.replace("toe_y", "n" * 200_000), "line 1: a cell is longer than the limit"),
     ("a_x," * 2_500_000, "line 1: the line is longer than the limit of 5,000,000"),
     ("a_x,a_y," * 150_000, "line 1: .* limit of 200,000 columns"),
     (",a,,b,\nt,x,y,x,z\n0,1,2,3,4\n", "line 2: 'a' has no z column"),

@@ -18,7 +18,14 @@ from geomstats_splines.io._tables.columns import (
 )
 from geomstats_splines.io._tables.numbers import is_score
 from geomstats_splines.io._tables.sheet import Layout, first_rows
-from geomstats_splines.io._tables.text import DELIMITERS, Text, split
+from geomstats_splines.io._tables.text import (
+    DELIMITERS,
+    HUGE_CELL,
+    MAX_CELL,
+    Text,
+    delimiter_of,
+    split,
+)
 
 MAX_COLUMNS = 200_000
 
@@ -74,6 +81,9 @@ def find_layout(text: Text, options: Options) -> Layout:
     if not (found := find_header(text, is_header, "[xy]")):
         if not any(line.strip() for line in text.head):
             raise NoHeaderError(f"{text.path}: the file is empty; save the table again")
+        for index, line in enumerate(text.head):
+            if max(map(len, line.split(delimiter_of(line)))) > MAX_CELL:
+                raise text.error(index, HUGE_CELL)
         raise NoHeaderError(
             f"{text.path}: no line names the coordinates; give the table a header such as "
             "'time,hip_x,hip_y,...' or 'time,landmark,x,y'"

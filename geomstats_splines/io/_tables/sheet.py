@@ -20,7 +20,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines.io._progress import progress
 from geomstats_splines.io._tables.columns import Columns
 from geomstats_splines.io._tables.numbers import MISSING, Blame, NumberReader
-from geomstats_splines.io._tables.text import MAX_CELL, Text, cells_of, split
+from geomstats_splines.io._tables.text import HUGE_CELL, MAX_CELL, Text, cells_of, split
 
 _CELLS_PER_CHUNK = 500_000
 _CELLS_IN_SAMPLE = 20_000
@@ -280,8 +280,7 @@ class _Body:
         except csv.Error:
             fault = "a quotation mark is not closed; close or remove it"
             if len(lines[done]) > MAX_CELL and lines[done].count('"') % 2 == 0:
-                fault = f"a cell is longer than the limit of {MAX_CELL:,} characters"
-                fault += "; shorten it"
+                fault = HUGE_CELL
             raise self.text.error(first + done - 1, fault) from None
 
     def _fit_row(self, line: int, row: list[str], whole: bool) -> list[str]:

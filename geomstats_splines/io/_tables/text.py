@@ -16,6 +16,7 @@ MAX_LINE = 5_000_000
 MAX_CELL = 131_072
 """Characters in one cell: the limit of Python's csv module."""
 
+HUGE_CELL = f"a cell is longer than the limit of {MAX_CELL:,} characters; shorten it"
 DELIMITERS = "\t;,|"
 _HEAD_LINES = 200
 _BLOCK = 1 << 20
