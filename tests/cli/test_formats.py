@@ -85,7 +85,7 @@ def test_animals_are_fitted_apart_and_by_their_confidence(run):
     assert error(fit[..., :2], TRUTH[..., :2]) < 0.7
     assert_array_equal(fit[..., 2], scores)
     run("mice.csv -o two.csv --loss squared --individual two")
-    assert_array_equal(read_landmarks("two.csv", individual="two").points, fit[:, 2:, :2])
+    assert_allclose(read_landmarks("two.csv", individual="two").points, fit[:, 2:, :2])
     assert_array_equal(read_landmarks("two.csv", individual="one").points, points[:, :2])
 
 

@@ -125,6 +125,7 @@ def write_table(path: Path, edit: Edit, source: TableSource, verbose: bool) -> N
         write_around(sheet.after)
 
 
+@np.errstate(invalid="ignore")  # numpy 1.24.0 warns as it turns NaN into text.
 def _write_body(
     stream: TextIO,
     table: pd.DataFrame,
