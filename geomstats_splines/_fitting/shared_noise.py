@@ -13,6 +13,9 @@ from geomstats_splines._smoothing.series import squared_norms
 
 _FEWEST_TIMES, _LEAST_LEVERAGE = 50, 0.2
 _ROUGHER, _STRETCHES = 8.0, 9
+_HELP = 1.5
+"""Neighbours that share a frame's noise predict it this much better, at least."""
+
 _UNEXPLAINED = 0.2
 """If blocks leave more of the variance than this, the roughness may be the signal."""
 
@@ -35,7 +38,9 @@ def warn_of_shared_noise(problem: Problem, base: Unwrapping) -> None:
     smoothing, _, scores = search(
         partial(blocks.scores, series), bounds, int(n_times), 0.0, None
     )
-    if scores.min() > _UNEXPLAINED * series.path.unrolled().var(axis=0).sum():
+    own = Criterion("loo", spline.order).scores(series, np.array([spline.smoothing]))[0]
+    variance = series.path.unrolled().var(axis=0).sum()
+    if not _HELP * own < scores.min() < _UNEXPLAINED * variance:
         return
     fits = [
         blocks.smoother(series, each).smooth(series)

@@ -35,8 +35,9 @@ _SLOW, _LARGE_RESIDUAL = 7, 0.3
 
 _MOST_HALVINGS = 3
 _MOST_ROUNDS = 10
-_SETTLED_RATIO = 5.0
-"""Lambda hardly depends on the path: after such a change, the next is a few percent."""
+_SETTLED_RATIO = 1.3
+_QUICK, _HARMLESS_RATIO = 2, 5.0
+"""Where the path converges this quickly, such a change hardly moves the best lambda."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class Solver:
         )
         self._n_iter = 0
         self._problem: Problem
+        self._rough: Iterate | None = None
+        """A roughly converged fit of the tuned problem, if tuning has made one."""
         self._path: Curve | Unwrapping | None = None
         self._bar: tqdm | None = None
 
@@ -79,13 +82,13 @@ class Solver:
 
     def _solve(self, spline: Spline) -> Solution:
         options = self._options
-        choice = self._tune(self._start(spline))
-        coarse = self._problem.grid
+        self._problem = self._start(spline)
+        coarse, choice = self._problem.grid, self._tune()
         needs = Refinement.even(coarse, self._between)
         if self._remaining > 1:
-            rough = self._iterate(_ROUGH, self._remaining // 2)
+            rough = self._rough or self._iterate(_ROUGH, self._remaining // 2)
             needs, self._path = refinement(rough, options.n_intermediate), rough.curve
-            del rough
+            rough = self._rough = None
         elif self._between:
             nodes = self._unwrapped().rolling.nodes
             self._path = Curve(self._data.geometry, coarse.times, nodes, 0 * nodes)
@@ -166,27 +169,36 @@ class Solver:
         self._path = Curve(geometry, times, through, np.broadcast_to(0.0, through.shape))
         return replace(problem, anchor=points[corners[0]].copy())
 
-    def _tune(self, problem: Problem) -> Choice:
+    def _tune(self) -> Choice:
         """Choose lambda and the robust weights in turn with the path, until they settle."""
-        options, self._problem = self._options, problem
+        options, is_robust = self._options, self._options.loss == "robust"
         criterion = "loo" if options.criterion == "refit" else options.criterion
-        is_robust = options.loss == "robust"
         # A rough guess comes first, unless the budget leaves no second round.
         last_round = (criterion is None and not is_robust) or options.max_iter < 4
         choice = self._choose(criterion, roughly=not last_round)
+        tol, ratio, settled = _ROUGH if is_robust else _NEAR, np.inf, False
         for _ in range(0 if last_round else _MOST_ROUNDS):
-            budget = options.max_iter // 2 - self._n_iter
+            budget, before = options.max_iter // 2 - self._n_iter, self._n_iter
             if budget < 1:
                 break
-            self._path = self._iterate(_ROUGH if is_robust else _NEAR, budget).curve
+            fit = self._iterate(tol, budget)
+            self._path, tol = fit.curve, _ROUGH
+            is_quick = self._n_iter - before <= _QUICK and fit.step <= tol
+            if settled and is_quick and ratio <= _HARMLESS_RATIO:
+                self._rough = fit
+                break
+            del fit
             old, settled = choice.spline.smoothing or 0.0, True
             if is_robust:
                 self._problem, settled = robust.reweighted(self._problem, self._unwrapped())
             choice = self._choose(criterion)
             low, high = sorted([old, choice.spline.smoothing or 0.0])
-            if settled and high <= _SETTLED_RATIO * low:
+            ratio = 1.0 if low == high else high / low if low else np.inf
+            if settled and ratio <= _SETTLED_RATIO:
                 break
-        return self._choose("refit") if options.criterion == "refit" else choice
+        if options.criterion == "refit":
+            choice, self._rough = self._choose("refit"), None
+        return choice
 
     def _choose(self, criterion: str | None, roughly: bool = False) -> Choice:
         settings = self._options, criterion, self._folds, roughly
