@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from inspect import signature
 
 import numpy as np
 import pytest
@@ -311,6 +312,9 @@ def test_output_keeps_times_and_a_box_that_changes(tmp_path, suffix):
 @pytest.mark.parametrize("scale", [1e-6, 1e-2, 1e6])
 @pytest.mark.parametrize("suffix", [".xtc", ".xyz", ".trr", ".dcd"])
 def test_any_names_and_units_read_back_to_five_digits(tmp_path, suffix, scale):
+    xyz_writer = mda.coordinates.XYZ.XYZWriter
+    if suffix == ".xyz" and "precision" not in signature(xyz_writer).parameters:
+        pytest.skip("This MDAnalysis always writes five decimals.")
     points = scale * np.random.default_rng(0).normal(size=(4, 12, 3))
     names = ["Marker 1", "genou é", "", "two\nlines", *"ABCDEFGH"]
     write_landmarks(tmp_path / f"out{suffix}", LandmarkSeries(np.arange(4), points, names))
