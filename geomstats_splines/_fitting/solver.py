@@ -88,7 +88,8 @@ class Solver:
         if self._remaining > 1:
             rough = self._rough or self._iterate(_ROUGH, self._remaining // 2)
             needs, self._path = refinement(rough, options.n_intermediate), rough.curve
-            rough = self._rough = None
+            self._rough = None
+            del rough
         elif self._between:
             nodes = self._unwrapped().rolling.nodes
             self._path = Curve(self._data.geometry, coarse.times, nodes, 0 * nodes)
