@@ -12,6 +12,7 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.matrices import transposed
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, composed
 from geomstats_splines._unwrapping.carried import CarriedRolling, Carrier
 from geomstats_splines._unwrapping.rolling import Rolling
@@ -78,6 +79,11 @@ class ConstantCurvature(SymmetricGeometry):
         return super().roll(nodes, anchor) if self.has_frames else _Carried(self, nodes)
 
 
+@rowwise
+def _across(vectors: Array, probes: Array, pushes: Array) -> Array:
+    return vectors + np.einsum("nvr,nra->nva", vectors @ transposed(probes), pushes)
+
+
 def _carry(probes: Array, pushes: Array, vectors: Array) -> None:
     vectors += vectors.dot(probes).dot(pushes)
 
@@ -89,10 +95,7 @@ class _Carried(CarriedRolling):
         steps = geometry.log(ends, starts)
         self._links = probes, pushes = geometry.links(starts, steps, ends)
         self.steps = geometry.local(steps, starts)[:, None]
-        self.arrivals = np.einsum(
-            "nr,nra->na", np.einsum("nra,na->nr", probes, self.steps[:, 0]), pushes
-        )[:, None]
-        self.arrivals += self.steps
+        self.arrivals = _across(self.steps, probes, pushes)
 
     def coordinates(self, vectors: Array, nodes: Array | slice) -> Array:
         return self._geometry.local(vectors, self.nodes[nodes])

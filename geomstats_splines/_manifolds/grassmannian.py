@@ -16,6 +16,7 @@ from geomstats_splines._manifolds.matrices import (
     transposed,
 )
 from geomstats_splines._manifolds.membership import refuse_distant
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, composed
 
 
@@ -36,6 +37,15 @@ def _motion(lifts: Array, bases: Array) -> tuple[Array, Array]:
         spectral(axes, values) for values in (np.sinc(half_turns), bends, bends * squares)
     )
     return lifts @ sinc - bases @ drop, -(bases @ sinc + lifts @ bend)
+
+
+def _links(starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Return the lifts of the steps, and the transposes of their rotations."""
+    lifts = _log_lifts(ends, starts)
+    changes = np.concatenate(_motion(lifts, starts), axis=2)
+    links = np.concatenate([starts, lifts], axis=2) @ transposed(changes)
+    links += np.eye(links.shape[1])
+    return lifts, links
 
 
 def _tangents(lifts: Array, bases: Array) -> Array:
@@ -84,6 +94,7 @@ class Subspaces(SymmetricGeometry):
         refuse_distant(points, nearest, rows, cause)
         return entries(nearest)
 
+    @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Turn the principal vectors towards the lifts."""
         bases = self._bases(base)
@@ -92,11 +103,13 @@ class Subspaces(SymmetricGeometry):
         ends = 1.5 * ends - 0.5 * ends @ (transposed(ends) @ ends)
         return entries(ends @ transposed(ends))
 
+    @rowwise
     def log(self, points: Array, base: Array) -> Array:
         """Return the velocities that turn through the principal angles."""
         bases = self._bases(base)
         return _tangents(_log_lifts(self._bases(points), bases), bases)
 
+    @rowwise
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Turn the lifts with the subspace."""
         bases = self._bases(base)
@@ -115,20 +128,19 @@ class Subspaces(SymmetricGeometry):
         """Return parallel bases of the subspaces and of their complements, as rows."""
         bases = self._bases(nodes)
         starts = bases[:-copies]
-        lifts = _log_lifts(bases[copies:], starts)
-        changes = np.concatenate(_motion(lifts, starts), axis=2)
-        links = np.concatenate([starts, lifts], axis=2) @ transposed(changes)
-        links += np.eye(self.n)
+        lifts, links = _links(starts, bases[copies:])
         first = transposed(np.linalg.qr(bases[:copies], mode="complete")[0])
         inside, outside = np.split(composed(links, copies, first), [self.p], axis=1)
         steps = inside[:-copies] @ starts @ transposed(outside[:-copies] @ lifts)
         return np.sqrt(2) * entries(steps), (inside, outside)
 
+    @rowwise
     def coordinates(self, vectors: Array, frames: Frames) -> Array:
         """Return the blocks that map the complements to the subspaces."""
         inside, outside = frames
         return np.sqrt(2) * entries(inside @ self._matrices(vectors) @ transposed(outside))
 
+    @rowwise
     def vectors(self, coordinates: Array, frames: Frames) -> Array:
         """Undo `coordinates`."""
         inside, outside = frames

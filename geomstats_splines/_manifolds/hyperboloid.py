@@ -12,6 +12,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.constant_curvature import ConstantCurvature
 from geomstats_splines._manifolds.matrices import transposed
 from geomstats_splines._manifolds.membership import on_hyperboloid
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._smoothing.series import squared_norms
 
 _HIGHEST = 1e9
@@ -44,6 +45,7 @@ class HyperbolicSpace(ConstantCurvature):
         """Return the largest first coordinate."""
         return float(points[:, 0].max())
 
+    @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Follow hyperbolas."""
         with np.errstate(over="ignore", invalid="ignore"):
@@ -52,6 +54,7 @@ class HyperbolicSpace(ConstantCurvature):
             points[:, 0] = np.sqrt(1 + squared_norms(points[:, 1:]))
         return points
 
+    @rowwise
     def log(self, points: Array, base: Array) -> Array:
         """Stretch the chords' tangent parts."""
         squares = squared_norms(_in_ball(points) - _in_ball(base))[:, None]
@@ -59,6 +62,7 @@ class HyperbolicSpace(ConstantCurvature):
         lengths = 2 * np.arcsinh(np.sqrt(squares) / 2)
         return (points - base - squares / 2 * base) / _sinh_ratio(lengths)
 
+    @rowwise
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Turn the local coordinates."""
         ends, local = self.exp(direction, base), self.local(vectors, base)
@@ -67,14 +71,17 @@ class HyperbolicSpace(ConstantCurvature):
             change = local[:, None] @ transposed(probes) @ pushes
             return self.from_local(local + change[:, 0], ends)
 
+    @rowwise
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Return the products of the local coordinates."""
         return super().inner(self.local(first, base), self.local(second, base), base)
 
+    @rowwise
     def local(self, vectors: Array, base: Array) -> Array:
         """Transport the vectors to the origin."""
         return vectors[:, 1:] - vectors[:, :1] * _in_ball(base)
 
+    @rowwise
     def from_local(self, coordinates: Array, base: Array) -> Array:
         """Transport vectors from the origin."""
         rises = np.einsum("ni,ni->n", coordinates, base[:, 1:])[:, None]
@@ -84,10 +91,12 @@ class HyperbolicSpace(ConstantCurvature):
         """Return the axes of the ball."""
         return np.tile(np.eye(self.dim), (len(points), 1, 1))
 
+    @rowwise
     def tangent(self, vectors: Array, base: Array) -> Array:
         """Keep the local coordinates."""
         return self.from_local(self.local(vectors, base), base)
 
+    @rowwise
     def links(self, starts: Array, steps: Array, ends: Array) -> tuple[Array, Array]:
         """Return the rotations by twice the argument of ``1 - conj(a) b`` in the ball.
 

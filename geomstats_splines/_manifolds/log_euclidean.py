@@ -14,6 +14,7 @@ from geomstats_splines._manifolds.matrices import (
     symmetric_part,
     transposed,
 )
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._manifolds.spd import LEFT_THE_SPACE, PositiveMatrices
 from geomstats_splines._manifolds.symmetric import Frames
 
@@ -56,6 +57,7 @@ class LogEuclideanMatrices(PositiveMatrices):
         """Return the typical condition number."""
         return float(np.exp(np.median(np.ptp(self._spectra(points)[1], axis=1))))
 
+    @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Add to the logarithms."""
         if not vectors.any():
@@ -64,12 +66,14 @@ class LogEuclideanMatrices(PositiveMatrices):
         with np.errstate(over="ignore", invalid="ignore"):
             return entries(symmetric_part(spectral(axes, np.exp(logs))))
 
+    @rowwise
     def log(self, points: Array, base: Array) -> Array:
         """Subtract the logarithms."""
         spectra = self._spectra(base)
         steps = spectral(*self._spectra(points)) - spectral(*spectra)
         return entries(_from_logs(steps, _frames(*spectra)))
 
+    @rowwise
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Keep the rates of change of the logarithms."""
         spectra = self._spectra(base)
@@ -77,6 +81,7 @@ class LogEuclideanMatrices(PositiveMatrices):
         with np.errstate(over="ignore", invalid="ignore"):
             return entries(_from_logs(rates, _frames(*self._end(direction, spectra))))
 
+    @rowwise
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Return the Frobenius product of the rates of change of the logarithms."""
         frames = _frames(*self._spectra(base))
@@ -85,14 +90,20 @@ class LogEuclideanMatrices(PositiveMatrices):
 
     def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
         """Return the differentials of the logarithm."""
-        spectra = self._spectra(nodes)
-        logs = self.packed(spectral(*spectra))
-        return logs[copies:] - logs[:-copies], _frames(*spectra)
+        logs, *frames = self._charted(nodes)
+        return logs[copies:] - logs[:-copies], tuple(frames)
 
+    @rowwise
+    def _charted(self, points: Array) -> tuple[Array, ...]:
+        spectra = self._spectra(points)
+        return self.packed(spectral(*spectra)), *_frames(*spectra)
+
+    @rowwise
     def coordinates(self, vectors: Array, frames: Frames) -> Array:
         """Return the rates of change of the logarithms."""
         return self.packed(_to_logs(self.matrices(vectors), frames))
 
+    @rowwise
     def vectors(self, coordinates: Array, frames: Frames) -> Array:
         """Undo `coordinates`."""
         return entries(_from_logs(self.unpacked(coordinates), frames))

@@ -18,6 +18,7 @@ from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.typing import Array, Space
+from geomstats_splines._manifolds.rowwise import rowwise
 
 _ROUNDING = 2e-3
 """How far, relative to its size, rounding may have moved a coordinate."""
@@ -25,6 +26,7 @@ _ROUNDING = 2e-3
 _REMEDY = "Check the space and the data's units, or map the point onto the space first."
 
 
+@rowwise
 def _is_near(points: Array, nearest: Array) -> Array:
     sizes = np.abs(points).reshape(len(points), int(np.prod(points.shape[1:])))
     floor = np.minimum(sizes.max(axis=1, keepdims=True), 1.0)

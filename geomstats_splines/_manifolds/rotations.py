@@ -4,6 +4,8 @@ A tangent vector at R is ``R W`` with W skew. Along the geodesic ``R H H``, tran
 W into ``H.T W H``. In two and three dimensions H has a closed form.
 """
 
+from functools import partial, reduce
+
 import numpy as np
 from scipy.linalg import schur
 from scipy.spatial.transform import Rotation
@@ -12,12 +14,12 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.matrices import (
     entries,
     exponential,
-    frobenius_norms,
     spectral,
     symmetric_part,
     transposed,
 )
 from geomstats_splines._manifolds.membership import refuse_distant
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._manifolds.symmetric import (
     Frames,
     SymmetricGeometry,
@@ -35,16 +37,28 @@ def _hat(axes: Array) -> Array:
     return (axes @ _GENERATORS).reshape(len(axes), 3, 3)
 
 
+def _times(*factors: Array) -> Array:
+    """Multiply stacks of matrices; small ones are fastest with the stack's axis inmost."""
+    if factors[0].shape[1] > 3:
+        return reduce(np.matmul, factors)
+    inmost = (f if f.strides[0] == f.itemsize else np.asfortranarray(f) for f in factors)
+    return reduce(partial(np.einsum, "nij,njk->nik"), inmost)
+
+
 def _skew_part(matrices: Array) -> Array:
     return (matrices - transposed(matrices)) / 2
+
+
+def _angles(skew: Array) -> Array:
+    return np.sqrt(np.einsum("nij,nij->n", skew, skew) / 2)
 
 
 def _turns(skew: Array) -> Array:
     """Return the exponentials of skew matrices; up to 3 x 3, by Rodrigues' formula."""
     if skew.shape[1] > 3:
         return exponential(skew)
-    half_turns = frobenius_norms(skew)[:, None, None] / (np.sqrt(2) * np.pi)
-    turns = skew @ skew
+    half_turns = _angles(skew)[:, None, None] / np.pi
+    turns = _times(skew, skew)
     turns *= np.sinc(half_turns / 2) ** 2 / 2
     turns += np.sinc(half_turns) * skew
     turns += np.eye(skew.shape[1])
@@ -74,7 +88,7 @@ def _logs(turns: Array) -> Array:
         least = cosines[:, 0]
     else:
         least = (np.einsum("nii->n", turns) - (n - 2)) / 2
-        angles = np.arctan2(frobenius_norms(skew) / np.sqrt(2), least)
+        angles = np.arctan2(_angles(skew), least)
         logs = skew / np.sinc(angles / np.pi)[:, None, None]
     far = np.flatnonzero(least < _NEAR_HALF_TURN)
     if len(far) and n == 3:
@@ -95,7 +109,7 @@ class RotationMatrices(SymmetricGeometry):
         return points.reshape(len(points), self.n, self.n)
 
     def _relative(self, points: Array, base: Array) -> Array:
-        return transposed(self._matrices(base)) @ self._matrices(points)
+        return _times(transposed(self._matrices(base)), self._matrices(points))
 
     def _spins(self, vectors: Array, base: Array) -> Array:
         """Return the skew matrices W of tangent vectors."""
@@ -114,18 +128,21 @@ class RotationMatrices(SymmetricGeometry):
         refuse_distant(points, nearest, rows, "it is not a rotation matrix")
         return entries(nearest)
 
+    @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Turn in fixed planes."""
-        return entries(self._matrices(base) @ _turns(self._spins(vectors, base)))
+        return entries(_times(self._matrices(base), _turns(self._spins(vectors, base))))
 
+    @rowwise
     def log(self, points: Array, base: Array) -> Array:
         """Return the smallest turns to the points."""
-        return entries(self._matrices(base) @ _logs(self._relative(points, base)))
+        return entries(_times(self._matrices(base), _logs(self._relative(points, base))))
 
+    @rowwise
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Turn the angular velocities back by half of the step."""
         half = _turns(self._spins(direction, base) / 2)
-        return entries(self._matrices(base) @ half @ self._spins(vectors, base) @ half)
+        return entries(_times(self._matrices(base), half, self._spins(vectors, base), half))
 
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Return half of the Frobenius product."""
@@ -140,27 +157,36 @@ class RotationMatrices(SymmetricGeometry):
 
     def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
         """Return A and B such that the coordinates of V are the entries of ``A V B.T``."""
-        steps = _logs(self._relative(nodes[copies:], nodes[:-copies]))
-        right = composed(_turns(steps / 2), copies)
+        steps, halves = self._halved(nodes[copies:], nodes[:-copies])
+        right = composed(halves, copies)
         left = right @ transposed(self._matrices(nodes))
-        steps = right[:-copies] @ steps @ transposed(right[:-copies])
-        return self._above_diagonal(steps), (left, right)
+        return self.coordinates(steps, (right[:-copies],) * 2), (left, right)
+
+    @rowwise
+    def _halved(self, ends: Array, starts: Array) -> tuple[Array, Array]:
+        """Return the skew matrices of the steps, and the turns through half of them."""
+        steps = _logs(self._relative(ends, starts))
+        return steps, _turns(steps / 2)
 
     def _above_diagonal(self, skew: Array) -> Array:
         row, column = np.triu_indices(self.n, 1)
         return (skew[:, row, column] - skew[:, column, row]) / 2
 
+    @rowwise
     def coordinates(self, vectors: Array, frames: Frames) -> Array:
         """Return the angular velocities in the parallel frames."""
         left, right = frames
-        return self._above_diagonal(left @ self._matrices(vectors) @ transposed(right))
+        return self._above_diagonal(
+            _times(left, self._matrices(vectors), transposed(right))
+        )
 
+    @rowwise
     def vectors(self, coordinates: Array, frames: Frames) -> Array:
         """Undo `coordinates`."""
         (left, right), (row, column) = frames, np.triu_indices(self.n, 1)
-        skew = np.zeros(left.shape)
+        skew = np.zeros(left.shape, order="F" if self.n <= 3 else "C")
         skew[:, row, column], skew[:, column, row] = coordinates, -coordinates
-        return entries(transposed(left) @ skew @ right)
+        return entries(_times(transposed(left), skew, right))
 
 
 class RotationVectors(RotationMatrices):

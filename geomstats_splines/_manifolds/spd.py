@@ -23,6 +23,7 @@ from geomstats_splines._manifolds.matrices import (
     transposed,
 )
 from geomstats_splines._manifolds.membership import positive_definite
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, composed
 
 LEFT_THE_SPACE = (
@@ -66,6 +67,7 @@ class PositiveMatrices(SymmetricGeometry):
         return entries(positive_definite(points.astype(float), rows))
 
 
+@rowwise
 def _roots(matrices: Array) -> tuple[Array, Array]:
     """Return the Cholesky factors and their inverses."""
     try:
@@ -106,6 +108,15 @@ def _whitened_logs(points: Array, base: Array, whiteners: Array) -> Array:
     return logs
 
 
+@rowwise
+def _links(
+    starts: Array, ends: Array, whiteners: Array, roots: Array
+) -> tuple[Array, Array]:
+    """Return the whitened steps, and the polar factors of the ends' whitened roots."""
+    steps = _whitened_logs(ends, starts, whiteners)
+    return steps, exponential(steps / -2) @ whiteners @ roots
+
+
 class AffineMatrices(PositiveMatrices):
     """The metric ``trace(P^-1 U P^-1 V)``, which no change of basis alters."""
 
@@ -115,6 +126,7 @@ class AffineMatrices(PositiveMatrices):
         scales = np.sqrt(np.einsum("nii->ni", matrices))
         return float(np.median(frobenius_norms(_roots(matrices)[1] * scales[:, None])) ** 2)
 
+    @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Return the exponentials of the whitened vectors, coloured again."""
         if not vectors.any():
@@ -124,12 +136,14 @@ class AffineMatrices(PositiveMatrices):
             whitened = exponential(congruent(whiteners, self.matrices(vectors)))
             return entries(symmetric_part(congruent(roots, whitened)))
 
+    @rowwise
     def log(self, points: Array, base: Array) -> Array:
         """Return the logarithms of the whitened points, coloured again."""
         roots, whiteners = _roots(self.matrices(base))
         logs = _whitened_logs(self.matrices(points), self.matrices(base), whiteners)
         return entries(symmetric_part(congruent(roots, logs)))
 
+    @rowwise
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Apply the congruence that slides the geodesic along itself."""
         roots, whiteners = _roots(self.matrices(base))
@@ -138,26 +152,33 @@ class AffineMatrices(PositiveMatrices):
             moved = congruent(roots @ half, congruent(whiteners, self.matrices(vectors)))
             return entries(symmetric_part(moved))
 
+    @rowwise
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Return the Frobenius product of the whitened vectors."""
         whiteners = _roots(self.matrices(base))[1]
-        one = congruent(whiteners, self.matrices(first))
-        other = one if second is first else congruent(whiteners, self.matrices(second))
+        one, other = (congruent(whiteners, self.matrices(v)) for v in (first, second))
         return np.einsum("nij,nij->n", one, other)
 
     def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
         """Return roots F of the nodes, ``F F.T``, that are parallel, and their inverses."""
         matrices, first, second = self.matrices(nodes), slice(-copies), slice(copies, None)
         roots, whiteners = _roots(matrices)
-        steps = _whitened_logs(matrices[second], matrices[first], whiteners[first])
-        turns = composed(exponential(steps / -2) @ whiteners[first] @ roots[second], copies)
+        steps, links = _links(
+            matrices[first], matrices[second], whiteners[first], roots[second]
+        )
+        turns = composed(links, copies)
         frames = roots @ transposed(turns), turns @ whiteners
-        return self.packed(congruent(turns[first], steps)), frames
+        return self._turned(steps, turns[first]), frames
+
+    @rowwise
+    def _turned(self, matrices: Array, turns: Array) -> Array:
+        return self.packed(congruent(turns, matrices))
 
     def coordinates(self, vectors: Array, frames: Frames) -> Array:
         """Whiten the vectors."""
-        return self.packed(congruent(frames[1], self.matrices(vectors)))
+        return self._turned(self.matrices(vectors), frames[1])
 
+    @rowwise
     def vectors(self, coordinates: Array, frames: Frames) -> Array:
         """Undo `coordinates`."""
         return entries(symmetric_part(congruent(frames[0], self.unpacked(coordinates))))

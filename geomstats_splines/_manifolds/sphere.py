@@ -5,6 +5,7 @@ import numpy as np
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.constant_curvature import ConstantCurvature
 from geomstats_splines._manifolds.membership import refuse_distant
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._manifolds.signs import warn_of_sign_changes
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -30,6 +31,7 @@ class Sphere(ConstantCurvature):
             refuse_distant(points, nearest, rows, cause)
         return nearest
 
+    @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Follow great circles."""
         angles = np.sqrt(_dot(vectors, vectors))
@@ -38,6 +40,7 @@ class Sphere(ConstantCurvature):
         points /= np.sqrt(_dot(points, points))
         return points
 
+    @rowwise
     def log(self, points: Array, base: Array) -> Array:
         """Stretch the chords' tangent parts; to an antipode, take any great circle."""
         vectors = points - base
@@ -53,11 +56,13 @@ class Sphere(ConstantCurvature):
         vectors *= angles / np.where(sines > 0, sines, 1.0)
         return vectors
 
+    @rowwise
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Reflect in the midpoints."""
         middles = self.exp(direction / 2, base)
         return vectors - 2 * _dot(vectors, middles) * middles
 
+    @rowwise
     def at_cut_locus(self, points: Array, base: Array) -> Array:
         """Tell which points are antipodes."""
         return squared_norms(points + base) < 1e-12
@@ -78,10 +83,12 @@ class Sphere(ConstantCurvature):
         """Complete each point to an orthonormal basis."""
         return np.linalg.svd(points[:, None])[2][:, 1:]
 
+    @rowwise
     def tangent(self, vectors: Array, base: Array) -> Array:
         """Remove the radial parts."""
         return vectors - _dot(vectors, base) * base
 
+    @rowwise
     def links(self, starts: Array, steps: Array, ends: Array) -> tuple[Array, Array]:
         """Return the reflections in the midpoints."""
         middles = starts + ends

@@ -1,5 +1,6 @@
 """What each space costs at its real size, and the peers for poses and covariances."""
 
+import resource
 import time
 import tracemalloc
 from functools import partial
@@ -181,14 +182,21 @@ def spaces():
 
 
 def space_scaling():
-    """What ten times the frames multiply, at a given smoothing and at a chosen one."""
-    heading("space", "frames", "time", "memory", "time, chosen", "memory, chosen")
+    """What ten times the frames multiply, at a given smoothing."""
+    heading("space", "frames", "time", "time without the kernel's", "memory")
     for name, space, make, count, _, _ in workloads():
-        ratios, sizes = [], (make(count), make(10 * count))
-        for options in ({"smoothing": SMOOTHING}, {}):
-            few, many = (partial(fit, space, points, **options) for points in sizes)
-            ratios.append(timed(many, 2)[1] / timed(few, 2)[1])
-            ratios.append(peak_bytes(many) / peak_bytes(few))
+        few, many = (
+            partial(fit, space, make(frames), smoothing=SMOOTHING)
+            for frames in (count, 10 * count)
+        )
+        costs = []
+        for job, repeats in (few, 4), (many, 2):
+            before = resource.getrusage(resource.RUSAGE_SELF)
+            for _ in range(repeats):
+                job()
+            user, kernel = np.subtract(resource.getrusage(resource.RUSAGE_SELF), before)[:2]
+            costs.append([(user + kernel) / repeats, user / repeats, peak_bytes(job)])
+        ratios = np.divide(costs[1], costs[0])
         show(name, f"{count:,} to {10 * count:,}", *(f"{ratio:.1f}" for ratio in ratios))
 
 
