@@ -65,7 +65,7 @@ def _analyse(
     early = flat[2][: len(flat[2]) // 10].mean(axis=0) - centre
     axes = axes * np.where(axes @ early > 0, -1, 1)[:, None]
     scores = np.full((2, len(view.record.times), len(axes)), np.nan)
-    scores[:, rows] = (np.array(flat[:2]) - centre) @ axes.T
+    scores[:, rows] = (np.array(flat[:2]) - centre) @ axes.T * geometry.scale
     start = np.zeros(len(axes), dtype=int)
     components = geometry.export_vectors(rolling.vectors(axes, start), rolling.nodes[start])
     return PathPCA(
@@ -73,9 +73,9 @@ def _analyse(
         scores[0],
         scores[1],
         path_times,
-        (flat[2] - centre) @ axes.T,
+        (flat[2] - centre) @ axes.T * geometry.scale,
         values[: len(axes)] ** 2 / (np.sum(values**2) or 1.0),
-        to_backend(components),
+        to_backend(components / geometry.scale),
         to_backend(geometry.export(rolling.nodes[:1])[0]),
     )
 
@@ -168,8 +168,8 @@ def tangent_distortion(space: Space, X: Any, y: Any) -> pd.DataFrame:
         {
             "first": data.rows[:-1],
             "second": data.rows[1:],
-            "geodesic_distance": geodesic,
-            "tangent_distance": tangent,
+            "geodesic_distance": geodesic * geometry.scale,
+            "tangent_distance": tangent * geometry.scale,
             "ratio": np.divide(tangent, geodesic, out=np.ones_like(tangent), where=apart),
         }
     )

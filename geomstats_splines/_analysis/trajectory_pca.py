@@ -116,10 +116,11 @@ class TrajectoryPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             for mode in modes
         ]
         shape = count, len(self.times_), *self._setting.shape
-        self.components_ = to_backend(np.reshape(vectors, shape))
-        self.explained_variance_ = lengths**2 / most
+        self.components_ = to_backend(np.reshape(vectors, shape) / geometry.scale)
+        with np.errstate(over="ignore"):
+            self.explained_variance_ = (lengths * geometry.scale) ** 2 / most
         self.explained_variance_ratio_ = lengths**2 / np.sum(values**2)
-        return mixes * lengths
+        return mixes * lengths * geometry.scale
 
     def transform(self, X: Iterable[Sequence[Any]]) -> Array:
         """Return the scores of trajectories, shape=[n_trajectories, n_components].
@@ -135,7 +136,7 @@ class TrajectoryPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         mean = self._rolled_mean(geometry)
         fields = deviations(geometry, self._setting.sample(geometry, models), mean)
         modes = [mean.coordinates(v, slice(None)) for v in self._vectors(geometry, mean)]
-        return _weighted(fields) @ _weighted(np.array(modes)).T
+        return _weighted(fields) @ _weighted(np.array(modes)).T * geometry.scale
 
     def inverse_transform(self, scores: Any, X: Any = None) -> Tensor:
         """Return the curves that have these scores.
@@ -164,7 +165,9 @@ class TrajectoryPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             )
         geometry, times = self._setting.geometry(), self.times_ if X is None else X
         mean = self._rolled_mean(geometry)
-        fields = np.tensordot(np.atleast_2d(rows), self._vectors(geometry, mean), 1)
+        fields = np.tensordot(
+            np.atleast_2d(rows) / geometry.scale, self._vectors(geometry, mean), 1
+        )
         curves = (
             self._setting.curve(geometry, geometry.exp(f, mean.nodes)) for f in fields
         )
@@ -178,7 +181,9 @@ class TrajectoryPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     def _vectors(self, geometry: Geometry, mean: Rolling) -> Array:
         modes = to_numpy(self.components_).reshape(-1, len(self.times_), *geometry.shape)
-        return np.array([geometry.admit_vectors(mode, mean.nodes) for mode in modes])
+        return np.array(
+            [geometry.admit_vectors(mode * geometry.scale, mean.nodes) for mode in modes]
+        )
 
 
 def _weighted(fields: Array) -> Array:

@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 from spaces import CASES, space_of
 
-from geomstats_splines import SizedShapeRegressor, UnwrappingSplineRegressor
+from geomstats_splines import (
+    SizedShapeRegressor,
+    TrajectoryPCA,
+    UnwrappingSplineRegressor,
+    tangent_distortion,
+    unrolled_pca,
+)
 
 TIMES = np.linspace(0, 1, 20)
 
@@ -52,3 +58,23 @@ def test_nor_does_it_for_size_beside_shape():
         model.fit(TIMES, points * 1e160).predict(0.4) / 1e160, usual, atol=1e-6
     )
     assert model.score(TIMES, points * 1e160) == pytest.approx(score)
+
+
+@pytest.mark.parametrize("unit", [1e160, 1e-27])
+@pytest.mark.parametrize("name", ["euclidean", "size-and-shape"])
+def test_the_analyses_report_in_the_unit_of_the_data(name, unit):
+    def analyses(unit):
+        curves = [(TIMES, unit * CASES[name].curve(TIMES, 0.1, seed)) for seed in range(3)]
+        model = UnwrappingSplineRegressor(space_of(name), smoothing=1e-3)
+        path, modes = unrolled_pca(model.fit(*curves[0])), TrajectoryPCA(model).fit(curves)
+        scores = modes.transform(curves)
+        lengths = (
+            path.data_scores,
+            scores,
+            modes.inverse_transform(scores, [0.5]),
+            tangent_distortion(space_of(name), *curves[0])["geodesic_distance"],
+        )
+        return path.components, modes.components_, *(each / unit for each in lengths)
+
+    for found, expected in zip(analyses(unit), analyses(1.0), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
