@@ -33,7 +33,7 @@ class Curve:
     """How fast that grows beyond the ends, shape=[k]."""
 
     def _locate(self, times: Array) -> tuple[Array, Array, Array]:
-        """Return the piece of each time, the share of it gone by, and the time past an end."""
+        """Return each time's piece, the share of it gone by, and the time past an end."""
         inside = np.clip(times, self.times[0], self.times[-1])
         piece = np.minimum(
             np.searchsorted(self.times, inside, "right"), len(self.times) - 1

@@ -24,6 +24,7 @@ _MEMORIES = np.array([0.5, 4.0])
 _REACHES = np.array([0.15, 0.6, 3.0])
 """How far the smooth bridges carry a slope, in the same units."""
 
+_SLACK = 3
 _MOCKS = 10
 _SAMPLES = 400
 _PROBES = 8
@@ -135,7 +136,19 @@ class Filler:
         self.points = np.concatenate([self.points, crowd[:, None]], axis=1)
         self.variances = np.c_[self.variances, doubts]
 
-    def fill(self, landmark: int, start: int, stop: int) -> None:
+    def fill(self, gaps: list[tuple[int, int, int]]) -> None:
+        """Fill the gaps in turn, and once more those whose best helper had to wait."""
+        again = []
+        for landmark, start, stop in gaps:
+            if np.isinf(
+                self.variances[start:stop, self.neighbours.indices[landmark, :2]]
+            ).any():
+                again.append((landmark, start, stop))
+            self._fill(landmark, start, stop)
+        for gap in again:
+            self._fill(*gap)
+
+    def _fill(self, landmark: int, start: int, stop: int) -> None:
         """Fill the nodes from ``start`` up to ``stop``.
 
         Arrays have the axes [gap, regression, bridge, node, coordinate], or some of them.
@@ -159,7 +172,7 @@ class Filler:
         if len(trials.starts) > 1:
             bridges = _bridges(anchors[1:], held[1:], probes[1:], nugget)
             errors = probed[1:, :, None] - bridges[:, None] @ anchored[1:, :, None]
-            # A landmark by itself does better in a short mock gap than it will in the real one.
+            # By itself a landmark does better in short mock gaps than in the real one.
             errors[:, 0] /= trials.scale if len(others) else 1.0
             nearness = 1 / (1 + np.abs(trials.starts[1:] - start) / (3 * (stop - start)))
             shares, variance = _shares(errors, nearness[:, None] * tested[1:])
@@ -174,9 +187,23 @@ class Filler:
         borrowed = np.nan_to_num(self.variances[start:stop, others[:1]], posinf=1.0).sum(
             axis=1
         )
-        variance = variance * _hump(stop - start, start > 0, stop < len(self.times))
+        spread = variance * _hump(stop - start, start > 0, stop < len(self.times))
         self.points[start:stop, landmark] = fill
-        self.variances[start:stop, landmark] = noise + variance + dissent + borrowed
+        self.variances[start:stop, landmark] = noise + spread + dissent + borrowed
+        self._keep_distances(landmark, slice(start, stop))
+
+    def _keep_distances(self, landmark: int, gap: slice) -> None:
+        """Move a filling towards its usual distances, as far as it is less sure than they."""
+        own, witnesses = self.variances[gap, landmark], self.neighbours.witnesses(landmark)
+        for other, length, spread in list(zip(*witnesses, strict=True))[::-1]:
+            if np.isfinite(spread):
+                offsets = self.points[gap, landmark] - self.points[gap, other]
+                distances = np.sqrt(squared_norms(offsets)) + 1e-300
+                share = own / (own + (_SLACK * spread) ** 2 + self.variances[gap, other])
+                moves = share * (length - distances)
+                self.points[gap, landmark] += moves[:, None] * (
+                    offsets / distances[:, None]
+                )
 
     def _helpers(self, landmark: int, start: int, stop: int) -> Array:
         """Return the neighbours that are there throughout, the most rigid first."""
@@ -194,7 +221,8 @@ class Filler:
     ) -> tuple[Array, Array]:
         """Return each regression's guesses at the trials' nodes, and in the real gap.
 
-        The first guesses zero, and leaves all to the bridge. The second follows a neighbour.
+        The first guesses zero, which leaves all to the bridge. The second copies a
+        neighbour.
         """
         gap, dim = np.arange(trials.starts[0], trials.stops[0]), self.points.shape[2]
         at_nodes, in_gap = (
@@ -249,13 +277,13 @@ class Filler:
         return early[:: len(early) // _SAMPLES + 1]
 
 
-def _shares(errors: Array, counts: Array) -> tuple[Array, Array]:
+def _shares(errors: Array, counts: Array) -> tuple[Array, float]:
     """Return each candidate's share, and the variance of their blend in the mock gaps."""
     scores = np.einsum("grbn,gn->rb", squared_norms(errors), counts) + 1e-300
     shares = (scores.min() / scores) ** 2
     shares /= shares.sum()
     blended = np.einsum("grbna,rb->gna", errors, shares)
-    return shares, np.average(np.mean(blended**2, axis=2), weights=counts)
+    return shares, float(np.average(np.mean(blended**2, axis=2), weights=counts))
 
 
 def _hump(length: int, from_start: bool, from_stop: bool) -> Array:

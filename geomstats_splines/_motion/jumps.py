@@ -132,11 +132,11 @@ class Evidence:
         return cls(track, steps)
 
     def squares(self, early: Array, late: Array, columns: Array) -> Array:
-        """Return the squared surprise at going from the early sightings to the late ones."""
+        """Return the squared surprise at going from early sightings to late ones."""
         squares = self.track.squares(early, late, columns)
         if self.distances is None:
             return squares
-        # A distance may jump because of its other end, so it counts for no more than this one.
+        # A distance may jump at its other end, so this end's own miss bounds it.
         own, each = 4 * squared_norms(self.track.surprise(early, late, columns)[0]), []
         for witness in range(WITNESSES):
             miss, variance = self.distances.surprise(
@@ -164,7 +164,8 @@ def _kept_pieces(links: list[list[float]], unstrained: list[float]) -> list[bool
         pieces = _DROP + _EACH_PIECE * (stop - start) if stop > start else 0.0
         return pieces + _EACH_POINT * points * (1 + points / 4)
 
-    count, best, came_from = len(links), [], []
+    best: list[float] = []
+    count, came_from = len(links), []
     for piece, prices in enumerate(links):
         options = [(dropping(0, piece), -1)]
         for source, link in zip(range(piece - 1, -1, -1), prices, strict=False):

@@ -1,8 +1,8 @@
 """Split a motion into modes, and smooth each as much as it can bear.
 
 Landmarks move together, so a few combinations of them hold the quick motion, and the others
-little but noise. Each landmark is first divided by its noise, which leaves the noise of every
-mode white and of unit variance.
+little but noise. Each landmark is first divided by its noise, which leaves the noise of
+every mode white and of unit variance.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ _CONJUGATE_STEPS = 4
 
 
 def _adapted(splines: Splines, values: Array) -> tuple[Splines, Array, Array]:
-    """Let lambda vary with time while that pays; return the pilot's width and states too."""
+    """Let lambda vary with time while that pays; also return the pilot fit."""
     choice = splines.choose_one(values)
     states, variance = splines.fit(values, choice.widths)
     for _ in range(_ROUNDS if splines.order == 3 else 0):
@@ -30,11 +30,11 @@ def _adapted(splines: Splines, values: Array) -> tuple[Splines, Array, Array]:
         )
         leverage = splines.weights * variance[:, :1]
         # A profile is fitted to the noise too, so it must gain more than chance would.
-        cost = 10 + leverage.sum() / 2
+        cost = 5 if np.ndim(splines.profile) else 10 + leverage.sum() / 2
         trial = replace(
             splines, profile=time_profile(splines.times, jerks[:, None], leverage, 3)
         )
-        better = trial.choose_one(values, choice.widths[0] / 2.5)
+        better = trial.choose_one(values, choice.widths[0] / 2)
         if better.risks[0] > choice.risks[0] - cost:
             break
         splines, choice = trial, better
@@ -95,7 +95,7 @@ class Modes:
         shapes = shapes[:, powers > max(0.8 * edge, 1e-12 * powers[-1])]
         amounts = shapes.T @ values
         widths = (
-            splines.choose(amounts, width[0] / 6).widths if shapes.size else np.empty(0)
+            splines.choose(amounts, width[0] / 5).widths if shapes.size else np.empty(0)
         )
         rest_width = width
         if left := k_landmarks - shapes.shape[1]:
@@ -127,7 +127,7 @@ class Modes:
         """Return the values whose plain fit is the fit with a weight for each point.
 
         This is the method of conjugate gradients, with the plain fit as its preconditioner.
-        The penalty's gradient at a plain fit is its weighted residual, so it is never formed.
+        The penalty's gradient at a plain fit is just that fit's weighted residual.
         """
         plain = self.splines.weights[..., None]
         weights, divisor = weights[..., None], np.where(plain > 0, plain, 1.0)

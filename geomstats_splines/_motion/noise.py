@@ -11,6 +11,7 @@ from geomstats_splines._motion.tracks import Sightings, Tracks, median_of_known
 from geomstats_splines._smoothing.series import squared_norms
 
 _ORDER = 6
+_FEW_FRAMES = 60
 _OCTAVES = 6
 """Blocks of up to two to this power of frames are searched for correlated noise."""
 
@@ -95,7 +96,7 @@ def _plateau(spectrum: Array, motion: float) -> tuple[int, int]:
         return 0, 0
     first = int(np.argmax(level))
     last = first + int(np.argmin(np.append(level[first:], False))) - 1
-    small = np.median(spectrum[first]) / 2**first < _MOST_CORRELATED**2 * motion
+    small = np.median(spectrum[last]) < _MOST_CORRELATED**2 * motion
     return (first, last) if small else (0, 0)
 
 
@@ -111,13 +112,41 @@ def _pooled(variances: Array, counts: Array) -> Array:
 
 
 def _motion_variance(tracks: Tracks) -> float:
-    """Return the median landmark's variance about its mean place, for one coordinate."""
-    shares = (tracks.weights / tracks.weights.sum(axis=0))[..., None]
-    offsets = tracks.points - np.sum(shares * tracks.points, axis=0)
-    return float(np.median(np.sum(shares * offsets**2, axis=0).mean(axis=1)))
+    """Return a coordinate's usual variance over time or, if less, over the body."""
+    variances = []
+    for axis in (0, 1) if tracks.weights.shape[1] > 1 else (0,):
+        totals = tracks.weights.sum(axis=axis, keepdims=True)
+        shares = (tracks.weights / np.maximum(totals, 1e-300))[..., None]
+        offsets = tracks.points - np.sum(shares * tracks.points, axis=axis, keepdims=True)
+        variances.append(np.median(np.sum(shares * offsets**2, axis=axis).mean(axis=1)))
+    return float(min(variances))
 
 
-def _from_differences(tracks: Tracks) -> Noise:
+def _unexplained(tracks: Tracks, variances: Array) -> float:
+    """Return the share of these variances that the frames leave room for.
+
+    With few frames the motion leaks into the differences. But if there are many more
+    coordinates, it rarely fills every direction in which the frames could differ, and noise
+    does. The least singular value then bounds the noise (Marchenko and Pastur).
+    """
+    whole = tracks.seen.all(axis=1)
+    count, width = np.count_nonzero(whole), tracks.points[0].size
+    if not 2 < count < min(width / 1.5, _FEW_FRAMES):
+        return 1.0
+    points = tracks.points[whole] * np.sqrt(tracks.usual_weights / variances)[:, None]
+    shares = np.min(tracks.weights[whole] / tracks.usual_weights, axis=1)
+    rows = (points - points.mean(axis=0)).reshape(count, width)
+    least = np.linalg.eigvalsh(rows @ rows.T)[1] * shares.max()
+    bound = least / (np.sqrt(width) - np.sqrt(count - 1)) ** 2
+    return float(max(bound, 1e-12)) if bound < 0.7 else 1.0
+
+
+def _floored(variances: Array) -> Array:
+    return np.maximum(variances, max(1e-2 * np.median(variances), 1e-8 * variances.max()))
+
+
+def noise_of_steps(tracks: Tracks) -> Noise:
+    """Return the noise as differences show it, with any motion that outruns the frames."""
     n_nodes, k_landmarks, dim = tracks.points.shape
     counts = tracks.seen.sum(axis=0)
     most = int(counts.max())
@@ -130,16 +159,14 @@ def _from_differences(tracks: Tracks) -> Noise:
     motion = _motion_variance(tracks) * np.median(tracks.usual_weights)
     first, last = _plateau(spectrum[:, enough], motion)
     samples = np.maximum((counts >> last) - order, 0) * (counts >= min(most, 2 * order))
-    return Noise(_pooled(spectrum[last], samples * dim), 2**first)
+    return Noise(_floored(_pooled(spectrum[last], samples * dim)), 2**first)
 
 
 def measure_noise(tracks: Tracks) -> Noise:
     """Return the noise, from replicates if there are many and else from differences."""
     if tracks.scatter is None:
-        variances, memory = _from_differences(tracks)
-    else:
-        squares, freedom = tracks.scatter
-        variances = np.maximum(squares / np.maximum(freedom, 1), 1e-26)
-        variances, memory = _pooled(variances, 4 * freedom), 1
-    least = max(1e-2 * np.median(variances), 1e-8 * variances.max())
-    return Noise(np.maximum(variances, least), memory)
+        variances, memory = noise_of_steps(tracks)
+        return Noise(variances * _unexplained(tracks, variances), memory)
+    squares, freedom = tracks.scatter
+    variances = np.maximum(squares / np.maximum(freedom, 1), 1e-26)
+    return Noise(_floored(_pooled(variances, 4 * freedom)), 1)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
-from sklearn.exceptions import ConvergenceWarning
+
 
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.typing import Array
@@ -71,9 +71,9 @@ def _smooth_rotations(
     model = UnwrappingSplineRegressor(SpecialOrthogonal(3), n_intermediate=0, tol=1e-5)
     with warnings.catch_warnings():
         # Any smooth frame will do: the body's own splines take up what it leaves.
-        warnings.simplefilter("ignore", (ConvergenceWarning, UserWarning))  # type: ignore[arg-type]
+        warnings.simplefilter("ignore", UserWarning)
         model.fit(times, spatial, weights)
-        if factor != 1:
+        if factor != 1 and model.smoothing_:
             model.set_params(smoothing=model.smoothing_ * factor).fit(
                 times, spatial, weights
             )

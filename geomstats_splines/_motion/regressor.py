@@ -39,8 +39,8 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
     """Smooth moving landmarks, in the coordinates and units in which they were recorded.
 
     It measures each landmark's noise, follows the body's pose, and splits what is left into
-    modes. Each mode gets a quintic spline with a smoothing of its own, which eases where the
-    motion is quick. Distances that hardly vary are held.
+    modes. Each mode gets a quintic spline with a smoothing of its own, which eases where
+    the motion is quick. Distances that hardly vary are held.
 
     Parameters
     ----------
@@ -125,7 +125,7 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
         Clock.spanning(record.times[seen.any(axis=1)])
         clock = Clock.spanning(record.times)
         node_times, nodes = place_nodes(clock.scale(record.times))
-        present = seen.any(axis=0)
+        present = np.count_nonzero(seen, axis=0) > 0
         axes = Axes.of(record.points[seen])
         points = np.where(seen[..., None], axes.admit(record.points), 0.0)[:, present]
         relative, factors = (relative * seen)[:, present], np.ones(1)
@@ -226,7 +226,7 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
             )
         if "swaps_" in state:
             state["swaps_"] = [Swap(*swap) for swap in state["swaps_"]]
-        vars(self).update(
+        self.__dict__.update(
             {k: _PARTS[k](**v) if k in _PARTS else v for k, v in state.items()}
         )
 

@@ -41,7 +41,7 @@ class Bones:
         pairs = np.unique(np.sort(np.c_[own.ravel(), others.ravel()], axis=1), axis=0)
         measured = np.empty((3, len(pairs)))
         for part in pieces(len(pairs), len(tracks.times), 2**18):
-            measured[:, part] = _measured(tracks, *pairs[part].T, block)
+            measured[:, part] = _measured(tracks, pairs[part, 0], pairs[part, 1], block)
         lengths, slack, noise = measured
         # A distance as short as the noise has no direction to be pulled in.
         held = (slack < noise) & (lengths**2 > 2 * noise)

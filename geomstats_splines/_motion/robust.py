@@ -11,7 +11,7 @@ from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import wrong_points
 from geomstats_splines._motion.neighbours import Neighbours
-from geomstats_splines._motion.noise import measure_noise
+from geomstats_splines._motion.noise import noise_of_steps
 from geomstats_splines._motion.smooth import Smoothed
 from geomstats_splines._motion.swaps import Exchange, undo_swaps
 from geomstats_splines._motion.tracks import (
@@ -41,7 +41,7 @@ def _precise(tracks: Tracks) -> Tracks:
     """Turn the weights into precisions, as the steps from frame to frame show them."""
     return replace(
         tracks,
-        weights=tracks.weights / measure_noise(replace(tracks, scatter=None)).variances,
+        weights=tracks.weights / noise_of_steps(tracks).variances,
     )
 
 

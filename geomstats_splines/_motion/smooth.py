@@ -22,6 +22,9 @@ _LONG = 4
 """Gaps of fewer nodes are left to the modes."""
 
 
+_SHORT = 20
+
+
 class Smoothed(NamedTuple):
     """A fit at the nodes."""
 
@@ -72,12 +75,28 @@ def _completed(tracks: Tracks, neighbours: Neighbours) -> tuple[Array, Array, Ar
         filled[start:stop, landmark] = True
     variances[filled] = np.inf
     filler = Filler(tracks.times, points, variances, ~filled, neighbours)
-    for gap in gaps:
-        filler.fill(*gap)
+    filler.fill(gaps)
     points, variances = filler.points[:, :-1], filler.variances[:, :-1]
     trust = np.where(filled, tracks.weights * variances, 0.0)
     points += (trust / (1 + trust))[..., None] * (tracks.points - points)
     return points, variances / (1 + trust), filled
+
+
+def _suits_cubics(quintics: Splines, values: Array) -> bool:
+    """Tell whether a short recording is served better by splines that can be straight."""
+    count = np.count_nonzero(quintics.weights)
+    if count < 3 or count >= _SHORT:
+        return bool(count < 3)
+    cubics = replace(quintics, order=2)
+    return bool(cubics.choose_one(values).risks < quintics.choose_one(values).risks)
+
+
+def _with_accelerations(times: Array, positions: Array, velocities: Array) -> Array:
+    """Return the states of a natural cubic spline."""
+    gaps = np.diff(times)[:, None, None]
+    chords = np.diff(positions, axis=0) / gaps
+    bends = (6 * chords - 4 * velocities[:-1] - 2 * velocities[1:]) / gaps
+    return np.array([positions, velocities, np.concatenate([bends, 0 * bends[:1]])])
 
 
 def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
@@ -100,14 +119,11 @@ def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
         extra = np.where(filled, 1.0, (1 - shares) * (plain > 0) / 2) * variances
         del guess, variances, shares
 
-    order = min(3, np.count_nonzero(plain))
-    splines = Splines(
-        tracks.times,
-        plain,
-        order,
-        noisy=noisy,
-        narrowest=memory / 2 if memory > 1 else 0.25,
-    )
+    splines = Splines(tracks.times, plain, 3, noisy=noisy)
+    if memory > 1:
+        splines = replace(splines, narrowest=memory / 2)
+    if _suits_cubics(splines, start / scales[:, None]):
+        splines = replace(splines, order=2)
     pose = find_pose(splines, start, scales, factor)
     if pose is not None:
         points, start = pose.to_body(points), pose.to_body(start)
@@ -118,8 +134,6 @@ def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
     states, spread = modes.fit(start)
     del start, points
     states *= scales[:, None]
-    if order < 3:
-        states = np.concatenate([states, np.zeros_like(states[:1])])
 
     if rigid:
         block = int(
@@ -129,6 +143,8 @@ def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
         if len(bones.lengths):
             moves = bones.pull(states[0], spread, scales, extra)
             states += modes.splines.fit(moves, modes.pilot_width / 3)[0]
+    if splines.order == 2:
+        states = _with_accelerations(tracks.times, *states)
     variances = spread.variances() * scales**2 + extra
     if pose is not None:
         states, variances = pose.to_world(states), variances + pose.variance

@@ -43,8 +43,8 @@ class Splines:
     noisy: Array | float = 1.0
     """The share of each node's weight that was observed, not filled in, shape=[n, 1]."""
 
-    narrowest: float = 0.25
-    """The least bandwidth, in steps. A quarter all but interpolates."""
+    narrowest: float = 0.15
+    """The least bandwidth, in steps. The default all but interpolates."""
 
     @property
     def step(self) -> float:
@@ -111,12 +111,15 @@ class Splines:
     def choose(self, values: Array, least: float = 0.0) -> Choice:
         """Choose each channel's bandwidth by the unbiased estimate of its risk.
 
-        From ``least`` on, the bandwidth is doubled until a channel's risk has clearly risen.
-        The lowest risk is noisy, so the result is a mean of the bandwidths that come near it.
+        From ``least`` on, the bandwidth doubles until a channel's risk has clearly risen.
+        The lowest risk is noisy, so the result is a mean of those that come near it.
         """
-        step = min(self.step, np.median(np.diff(self.times)))
+        step = min(self.step, float(np.median(np.diff(self.times))))
         first = np.log(max(self.narrowest * step, least))
-        logs = first + np.log(2) * np.arange(max(-first / np.log(2), 1) + 2)
+        # Far from the first rung the channels are few and stiff, and long strides do.
+        strides = np.where(np.arange(99) < (6 if least else 0), 0.5, 1.0) * np.log(2)
+        logs = first + np.append(0.0, np.cumsum(strides))
+        logs = logs[: max(np.searchsorted(logs, 0.0) + 1, 3)]
         shared = self.weights.shape[1] == 1
         rungs = np.full((len(logs), 2, values.shape[1]), np.nan)
         active, splines = np.arange(values.shape[1]), self
@@ -139,7 +142,7 @@ class Splines:
         if width <= 2 * count:
             return self.choose(columns[:, None], least)
         # As many columns as nodes hold all that the risk depends on.
-        root = np.linalg.qr(columns.T, mode="r").T
+        root = np.transpose(np.linalg.qr(columns.T, mode="r"))
         return replace(self, noisy=self.noisy * (width / count)).choose(
             root[:, None], least
         )

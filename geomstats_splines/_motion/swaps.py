@@ -19,8 +19,8 @@ from geomstats_splines._motion.noise import difference_weights
 from geomstats_splines._motion.tracks import Tracks, running_median, runs
 from geomstats_splines._smoothing.series import squared_norms
 
-_TOGGLE, _EACH_FRAME = 5.0, 0.02
-"""The prices of a change of labels, and of a swapped frame."""
+_TOGGLE, _EACH_FRAME, _AT_AN_END = 5.0, 0.02, 9.0
+"""The prices of a change of labels, a swapped frame, and a swap that runs into an end."""
 
 _LEAST_JUMP = 4.0
 _WORST_STRAIN = 10.0
@@ -163,10 +163,11 @@ def _exchanges(
     given, exchanged = _strains(tracks, neighbours, nodes, pair)
     # When a whole side is flipped the neighbours are wrong too, so they may only accuse.
     relief = np.maximum(given - 2 * exchanged - 2, 0.0)
-    states = _cheapest(toggles, _EACH_FRAME - _STRAIN * relief)
+    swapped = _EACH_FRAME - _STRAIN * relief
+    swapped[[0, -1]] += _AT_AN_END
+    states = _cheapest(toggles, swapped)
     _, starts, stops = runs((~states if states.mean() > 0.5 else states)[:, None])
-    # An end of the recording is no evidence.
-    gains = -np.r_[2 * _TOGGLE, toggles, 2 * _TOGGLE]
+    gains = -np.r_[_AT_AN_END, toggles, _AT_AN_END]
     return [
         Exchange(pair, nodes[start], nodes[stop - 1] + 1, gains[start] + gains[stop])
         for start, stop in zip(starts, stops, strict=True)

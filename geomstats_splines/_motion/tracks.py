@@ -104,7 +104,7 @@ def _held(points: Array, seen: Array) -> Array:
     _, starts, stops = runs((repeats & seen[1:].any(axis=1))[:, None])
     brief = (stops - starts < _LONGEST_HOLD) & (stops < len(repeats))
     starts, stops = starts[brief], stops[brief]
-    # A body at rest, in whole pixels, repeats too; but then moves on a coordinate at a time.
+    # A slow body in whole pixels repeats too, but moves on a coordinate at a time.
     moving = changed[stops].sum() > 0.75 * seen[stops].sum() * points.shape[2]
     if len(starts) >= 5 and moving:
         for start, stop in zip(starts, stops, strict=True):
@@ -130,7 +130,7 @@ class Axes(NamedTuple):
         sizes = sizes / np.sqrt(len(points))
         # Data from a plane have no noise across it, and must not be thought to have any.
         rank = max(np.count_nonzero(sizes > max(1e-7 * sizes[0], 1e-14)), 1)
-        unit = largest * max(np.linalg.norm(sizes), 1e-14)
+        unit = largest * max(float(np.linalg.norm(sizes)), 1e-14)
         return cls(origin * largest, float(unit), directions[:rank])
 
     def admit(self, points: Array) -> Array:
@@ -146,7 +146,7 @@ def runs(mask: Array) -> tuple[Array, Array, Array]:
 
 
 def median_of_known(values: Array) -> Array:
-    """Return the lower median along the first axis, ignoring NaN; NaN if nothing is left."""
+    """Return the lower median along the first axis, of the values that are not NaN."""
     middle = np.maximum(np.sum(~np.isnan(values), axis=0, keepdims=True) - 1, 0) // 2
     return np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0]
 
