@@ -84,12 +84,10 @@ class _Trials(NamedTuple):
     usable: Array
     """Whether the landmark is known at each of them."""
     n_anchors: int
-    scale: float
-    """Mock gaps are shorter where no room is left for them."""
 
     @classmethod
     def beside(cls, known: Array, start: int, stop: int) -> "_Trials":
-        """Find the nearest stretches that can pose as the gap."""
+        """Find the nearest stretches that can pose as the gap; shorter ones if need be."""
         count, length = len(known), stop - start
         steps = np.unique(np.ceil(length * np.array([0.0, 0.06, 0.18, 0.45]))).astype(int)
         sides = [-1 - steps] * int(start > 0) + [length + steps] * int(stop < count)
@@ -110,7 +108,7 @@ class _Trials(NamedTuple):
                 break
         nodes = np.vstack([start + layout, nodes[mocks]])
         ends = np.append(start, starts[mocks]), np.append(stop, stops[mocks])
-        return cls(*ends, np.clip(nodes, 0, count - 1), usable(nodes), n_anchors, scale)
+        return cls(*ends, np.clip(nodes, 0, count - 1), usable(nodes), n_anchors)
 
 
 @dataclass
@@ -173,10 +171,13 @@ class Filler:
             bridges = _bridges(anchors[1:], held[1:], probes[1:], nugget)
             errors = probed[1:, :, None] - bridges[:, None] @ anchored[1:, :, None]
             # By itself a landmark does better in short mock gaps than in the real one.
-            errors[:, 0] /= trials.scale if len(others) else 1.0
+            scale = min(float(np.median(spans[1:]) / spans[0, 0]), 1.0)
+            errors[:, 0] /= scale if len(others) else 1.0
+            # Nor do they tell how far a slope may be carried.
+            errors[:, :, 1:] /= min(4 * scale, 1.0) ** 2
             nearness = 1 / (1 + np.abs(trials.starts[1:] - start) / (3 * (stop - start)))
             shares, variance = _shares(errors, nearness[:, None] * tested[1:])
-            variance /= trials.scale**2
+            variance /= scale if len(others) else scale**2
         else:  # Keep the offset from the first neighbour, which may turn any way.
             shares, regression = np.zeros(fills.shape[:2]), min(len(others), 1)
             shares[regression, 0] = 1.0

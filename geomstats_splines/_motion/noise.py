@@ -27,7 +27,7 @@ class Noise(NamedTuple):
 
     variances: Array
     """Of one coordinate of each landmark at unit weight, shape=[k]."""
-    memory: int
+    memory: float
     """Over about this many frames the errors are alike."""
 
 
@@ -159,7 +159,10 @@ def noise_of_steps(tracks: Tracks) -> Noise:
     motion = _motion_variance(tracks) * np.median(tracks.usual_weights)
     first, last = _plateau(spectrum[:, enough], motion)
     samples = np.maximum((counts >> last) - order, 0) * (counts >= min(most, 2 * order))
-    return Noise(_floored(_pooled(spectrum[last], samples * dim)), 2**first)
+    # Unless some landmark moves quickly, all of the plateau is noise to be smoothed away.
+    calm = spectrum[: last + 1, enough].max() < 30 * np.median(spectrum[last, enough])
+    memory = 2 ** (last - 0.5) if calm and last > first > 0 else 2**first
+    return Noise(_floored(_pooled(spectrum[last], samples * dim)), memory)
 
 
 def measure_noise(tracks: Tracks) -> Noise:

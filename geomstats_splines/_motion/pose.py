@@ -108,7 +108,11 @@ def find_pose(splines: Splines, points: Array, scales: Array, factor: float) -> 
         return None
     inside = splines.choose_one(shapes @ rotation[0].swapaxes(1, 2))
     # A risk counts the noise itself too, which no fit changes.
-    noise = np.sum(splines.noisy * (splines.weights > 0)) * (k_landmarks + 1) * dim
+    noise = (
+        np.sum(np.minimum(splines.noisy, 1.0) * (splines.weights > 0))
+        * (k_landmarks + 1)
+        * dim
+    )
     gain = outside.risks[0] - inside.risks[0] - dim * (dim - 1) * df
     if gain < 0.2 * (outside.risks[0] - noise + 2 * count * dim):
         return None

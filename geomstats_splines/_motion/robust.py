@@ -23,7 +23,9 @@ from geomstats_splines._motion.tracks import (
 )
 from geomstats_splines._smoothing.series import squared_norms
 
-_FEWEST_FRAMES = 8
+_FEWEST_FRAMES, _FEWEST_REPLICATED = 8, 20
+"""With fewer distinct times, a track says too little about its own points."""
+
 _TRUSTED, _REJECTED = 4.0, 7.0
 """A point's weight falls from 1 to 0 between these many standard deviations."""
 
@@ -110,7 +112,8 @@ def replicate_factors(nodes: Array, points: Array, weights: Array) -> Array:
 
 def robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
     """Fit the tracks with ``smooth``, without their wrong points and labels."""
-    if np.count_nonzero(tracks.seen.any(axis=1)) < _FEWEST_FRAMES:
+    fewest = _FEWEST_FRAMES if tracks.scatter is None else _FEWEST_REPLICATED
+    if np.count_nonzero(tracks.seen.any(axis=1)) < fewest:
         return Verdict(smooth(tracks), np.ones_like(tracks.weights), [])
     neighbours, nodes = Neighbours.of(tracks), np.arange(len(tracks.times))[:, None]
     columns, exchanges = undo_swaps(_precise(tracks), neighbours)

@@ -99,53 +99,100 @@ def _with_accelerations(times: Array, positions: Array, velocities: Array) -> Ar
     return np.array([positions, velocities, np.concatenate([bends, 0 * bends[:1]])])
 
 
+class _Input(NamedTuple):
+    """What the modes are given: points whose weights are relative to the usual ones."""
+
+    points: Array
+    weights: Array
+    plain: Array
+    """A weight for each frame, shape=[n, 1]."""
+    start: Array
+    """The points, but those of less than the plain weight drawn towards a first guess."""
+    noisy: Array
+    """The share of each frame that was observed, not filled in."""
+    extra: Array
+    """The variance that the plain weights overlook."""
+    empty: Array
+    """The nodes of long gaps in which nothing at all is seen."""
+
+    @classmethod
+    def of(cls, tracks: Tracks, neighbours: Neighbours) -> "_Input":
+        """Fill the gaps, if there are any; the weights must be precisions."""
+        points, weights = tracks.points, tracks.weights / tracks.usual_weights
+        plain = weights.mean(axis=1, keepdims=True)
+        if tracks.seen.all() and np.allclose(weights, plain):
+            extra, empty = np.zeros_like(weights), np.empty(0, dtype=int)
+            return cls(points, weights, plain, points, np.ones_like(plain), extra, empty)
+        guess, variances, filled = _completed(tracks, neighbours)
+        # A mere bridge must not bend the curve where the data end.
+        empty = filled.any(axis=1) & ~tracks.seen.any(axis=1)
+        points = np.where(filled[..., None], guess, points)
+        weights = np.where(filled, 1.0, weights) * ~empty[:, None]
+        total = np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        plain = np.sum(weights**2, axis=1, keepdims=True) / total
+        shares = np.minimum(weights / np.maximum(plain, 1e-300), 1.0)
+        start = guess + shares[..., None] * (points - guess)
+        extra = np.where(filled | empty[:, None], 1.0, (1 - shares) * (plain > 0) / 2)
+        noisy = 1 - filled.mean(axis=1, keepdims=True)
+        return cls(
+            points, weights, plain, start, noisy, extra * variances, np.flatnonzero(empty)
+        )
+
+
+def _splines(tracks: Tracks, given: _Input, memory: float) -> Splines:
+    # An estimate of the noise from few points may be low by chance, which costs the more.
+    caution = 1 + 5 / np.sqrt(np.count_nonzero(tracks.seen) * tracks.points.shape[2])
+    splines = Splines(tracks.times, given.plain, 3, noisy=given.noisy * caution)
+    if memory > 1:
+        splines = replace(splines, narrowest=memory / 2)
+    whitened = given.start * np.sqrt(tracks.usual_weights)[:, None]
+    return replace(splines, order=2) if _suits_cubics(splines, whitened) else splines
+
+
+def _bridge(times: Array, states: Array, nodes: Array, points: Array) -> None:
+    """Put the points at these nodes, with derivatives that cannot make the curve swing."""
+    states[0, nodes] = points
+    before, after = np.maximum(nodes - 1, 0), np.minimum(nodes + 1, len(times) - 1)
+    spans = (times[after] - times[before])[:, None, None]
+    for order in 1, 2:
+        states[order, nodes] = (
+            states[order - 1, after] - states[order - 1, before]
+        ) / spans
+
+
 def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
     """Smooth the tracks, with every lambda multiplied by ``factor``."""
     noise, memory = measure_noise(tracks)
     tracks = replace(tracks, weights=tracks.weights / noise)
     scales, neighbours = tracks.usual_weights**-0.5, Neighbours.of(tracks)
-    points, weights = tracks.points, tracks.weights * scales**2
-    start, extra, noisy = points, np.zeros_like(weights), np.ones((len(points), 1))
-    plain = weights.mean(axis=1, keepdims=True)
-    if not (tracks.seen.all() and np.allclose(weights, plain)):
-        guess, variances, filled = _completed(tracks, neighbours)
-        points = np.where(filled[..., None], guess, points)
-        weights = np.where(filled, 1.0, weights)
-        total = weights.sum(axis=1, keepdims=True)
-        plain = np.sum(weights**2, axis=1, keepdims=True) / np.maximum(total, 1e-300)
-        shares = np.minimum(weights / np.maximum(plain, 1e-300), 1.0)
-        start = guess + shares[..., None] * (points - guess)
-        noisy = 1 - filled.mean(axis=1, keepdims=True)
-        extra = np.where(filled, 1.0, (1 - shares) * (plain > 0) / 2) * variances
-        del guess, variances, shares
+    given = _Input.of(tracks, neighbours)
+    splines = _splines(tracks, given, memory)
+    pose = find_pose(splines, given.start, scales, factor)
 
-    splines = Splines(tracks.times, plain, 3, noisy=noisy)
-    if memory > 1:
-        splines = replace(splines, narrowest=memory / 2)
-    if _suits_cubics(splines, start / scales[:, None]):
-        splines = replace(splines, order=2)
-    pose = find_pose(splines, start, scales, factor)
-    if pose is not None:
-        points, start = pose.to_body(points), pose.to_body(start)
-    start = start / scales[:, None]
-    modes = Modes.learnt(splines, start, factor)
-    if not np.allclose(weights, plain):
-        start = modes.working_values(points / scales[:, None], weights, start)
-    states, spread = modes.fit(start)
-    del start, points
+    def whitened(points: Array) -> Array:
+        return (points if pose is None else pose.to_body(points)) / scales[:, None]
+
+    values = whitened(given.start)
+    modes = Modes.learnt(splines, values, factor)
+    if not np.allclose(given.weights, given.plain):
+        values = modes.working_values(whitened(given.points), given.weights, values)
+    states, spread = modes.fit(values)
     states *= scales[:, None]
+    del values
 
     if rigid:
-        block = int(
-            np.clip(3 * modes.pilot_width[0] / splines.step, 1, len(plain) // 10 + 1)
+        block = np.clip(
+            3 * modes.pilot_width[0] / splines.step, 1, len(tracks.times) // 10 + 1
         )
-        bones = Bones.found(tracks, neighbours, block)
+        bones = Bones.found(tracks, neighbours, int(block))
         if len(bones.lengths):
-            moves = bones.pull(states[0], spread, scales, extra)
+            moves = bones.pull(states[0], spread, scales, given.extra)
             states += modes.splines.fit(moves, modes.pilot_width / 3)[0]
     if splines.order == 2:
         states = _with_accelerations(tracks.times, *states)
-    variances = spread.variances() * scales**2 + extra
+    variances = spread.variances() * scales**2 + given.extra
     if pose is not None:
         states, variances = pose.to_world(states), variances + pose.variance
+    _bridge(tracks.times, states, given.empty, given.start[given.empty])
+    variances[given.empty] = given.extra[given.empty]
     return Smoothed(states, variances, noise)

@@ -95,8 +95,11 @@ def _toggle_prices(times: Array, one: Array, other: Array, variances: Array) -> 
     prices = []
     for step, windows in enumerate([np.s_[:1], np.s_[:], np.s_[-1:]]):
         changes = signs[:, step] != signs[:, step + 1]
+        alone = np.count_nonzero(np.diff(signs), axis=1) == changes
+        allowed = alone | (step == 1)
         change, stay = (
-            price(squares[rows].min(axis=0) / scale) for rows in (changes, ~changes)
+            price(squares[rows & allowed].min(axis=0) / scale)
+            for rows in (changes, ~changes)
         )
         prices.append((_TOGGLE + change - stay + midpoint)[windows])
     return np.concatenate(prices)

@@ -78,7 +78,14 @@ def place_nodes(times: Array) -> tuple[Array, Array]:
     )
     places = np.append(0, np.cumsum(parts.astype(int)))
     nodes = places[np.searchsorted(firsts, times, side="right") - 1]
-    return np.interp(np.arange(places[-1] + 1), places, node_times), nodes
+    all_times = np.interp(np.arange(places[-1] + 1), places, node_times)
+    # In a long hole they crowd at the edges, so that no frame's velocity carries far.
+    long = np.flatnonzero(gaps > (_MOST_INSERTED + 1) * step)
+    ranks = np.arange(1, _MOST_INSERTED // 2 + 1)[:, None]
+    depths = np.geomspace(step, gaps[long] / 2, len(ranks) + 1)[:-1]
+    all_times[places[long] + ranks] = node_times[long] + depths
+    all_times[places[long + 1] - ranks] = node_times[long + 1] - depths
+    return all_times, nodes
 
 
 def merged(times: Array, nodes: Array, points: Array, weights: Array) -> Tracks:

@@ -1,0 +1,90 @@
+"""Spikes, jumps and swapped labels, and real motion that only looks like them."""
+
+import numpy as np
+import pytest
+
+from geomstats_splines import MotionRegressor
+from geomstats_splines.datasets import make_walker
+
+TIMES, POINTS, TRUTH = make_walker(180, random_state=3)
+MIRRORED = [0, 1, 2, 7, 8, 9, 10, 3, 4, 5, 6, 14, 15, 16, 11, 12, 13]
+
+
+def fit(points, times=TIMES):
+    return MotionRegressor(loss="robust", missing="omit").fit(times, points)
+
+
+def error(model):
+    return np.linalg.norm(model.predict(TIMES) - TRUTH)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return error(MotionRegressor().fit(TIMES, POINTS))
+
+
+def test_undamaged_data_are_left_alone(clean):
+    model = fit(POINTS)
+    assert error(model) < 1.02 * clean and model.weights_.min() > 0.5 and not model.swaps_
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_spikes_are_distrusted_point_by_point(clean, seed):
+    rng, points = np.random.default_rng(seed), POINTS.copy()
+    for start in rng.integers(0, 180, 35):
+        points[start : start + rng.integers(1, 6), rng.integers(17)] += rng.normal(
+            0, 0.4, 3
+        )
+    spiked, model = (points != POINTS).any(axis=2), fit(points)
+    assert error(model) < 1.2 * clean and not model.swaps_
+    assert np.mean(model.weights_[spiked] < 0.5) > 0.95
+    assert np.mean(model.weights_[~spiked] < 0.5) < 0.005
+
+
+@pytest.mark.parametrize("damage", ["frame", "code", "three labels"])
+def test_jumps_are_removed(clean, damage):
+    points = POINTS.copy()
+    if damage == "frame":
+        points[[0, 100, 101]] += [1, 0, 0]
+    elif damage == "code":
+        points[50:58, 6] = points[120:160, 9] = 9999
+    else:
+        points[60:90, [5, 9, 13]] = POINTS[60:90, [9, 13, 5]]
+    assert error(fit(points)) < 1.3 * clean
+
+
+@pytest.mark.parametrize(
+    ("start", "stop"), [(40, 41), (40, 52), (30, 100), (0, 20), (150, 180)]
+)
+def test_swapped_labels_are_exchanged_back_and_reported(clean, start, stop):
+    points = POINTS.copy()
+    points[start:stop, [12, 15]] = POINTS[start:stop, [15, 12]]
+    model = fit(points[::-1], TIMES[::-1])
+    assert model.swaps_ == [(12, 15, TIMES[start], TIMES[stop - 1])]
+    assert error(model) < 1.02 * clean and model.weights_.min() > 0.5
+
+
+def test_a_flip_of_left_and_right_is_undone(clean):
+    points = POINTS.copy()
+    points[60:90] = POINTS[60:90, MIRRORED]
+    model = fit(points)
+    assert len(model.swaps_) == 7 and error(model) < 1.02 * clean
+    assert all(MIRRORED[swap.first] == swap.second for swap in model.swaps_)
+
+
+def test_a_swap_between_two_occlusions_is_found_by_the_distances(clean):
+    points = POINTS.copy()
+    points[60:100, [5, 9]] = POINTS[60:100, [9, 5]]
+    points[55:65, [5, 9]] = points[95:105, [5, 9]] = np.nan
+    model = fit(points)
+    assert model.swaps_ == [(5, 9, TIMES[65], TIMES[94])] and error(model) < 1.2 * clean
+
+
+@pytest.mark.parametrize("noise", [0, 0.001, 0.01])
+def test_a_bouncing_ball_is_no_outlier(noise):
+    phase = TIMES % 0.71
+    ball = np.c_[TIMES, 0 * TIMES, 4.905 * phase * (0.71 - phase)][:, None]
+    truth = np.concatenate([TRUTH[:, :4], ball], axis=1)
+    model = fit(truth + noise * np.random.default_rng(0).normal(size=truth.shape))
+    assert np.abs(model.predict(TIMES) - truth).max() < 0.002 + 5 * noise
+    assert model.weights_[:, -1].min() > 0.3
