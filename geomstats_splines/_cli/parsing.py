@@ -170,7 +170,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--min-confidence",
-        type=_positive,
+        type=float,
         metavar="C",
         help="points below this are missing",
     )

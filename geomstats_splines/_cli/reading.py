@@ -57,7 +57,7 @@ def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
     if defaults := {k: v for k, v in _FOR_CAPTURE.items() if program and k not in options}:
         flags = " ".join(f"--{name} {value}" for name, value in defaults.items())
         options, assumed = defaults | options, f"{flags}, as for any {program} file"
-    specimens = series.source is not None and series.source.takes_times
+    specimens = series.source is not None and series.source.specimens
     if args.missing_code or args.min_confidence or specimens:
         options.setdefault("missing", "omit")
     space = options.pop(

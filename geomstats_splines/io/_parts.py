@@ -137,6 +137,7 @@ def _part(
         program=source.program,
         by=by,
         numbered=source.frames_for_times,
+        specimens=source.specimens,
         track=source.track,
     )
     confidence = None if whole.confidence is None else whole.confidence[cut]

@@ -19,9 +19,6 @@ class Source:
     apart by ``owners``, one for each landmark, or by the labels that ``by`` names.
     """
 
-    takes_times: ClassVar[bool] = False
-    """Whether another file may give this format its times."""
-
     files: tuple[Path, ...]
     times: Array
     names: tuple[str, ...]
@@ -30,6 +27,8 @@ class Source:
     owners: tuple[str, ...] = ()
     by: tuple[str, ...] = ()
     numbered: bool = False
+    specimens: bool = False
+    """Whether the frames are specimens, which get their times from another file."""
     track: bool = False
     """Whether the one landmark is the columns of a direction, a rotation or a pose."""
 

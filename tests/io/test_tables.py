@@ -206,6 +206,14 @@ def test_times_are_exact_and_keep_their_spelling(read, write, cells, expected):
     assert_array_equal(read(write(later), "again.csv").times, later.times)
 
 
+def test_decimal_commas_are_not_written_like_thousands(read, write):
+    series = replace(
+        read(EUROPEAN.replace("0,5", "1").replace("\n0,0", "\n0")),
+        points=POINTS * 0 + 1.125,
+    )
+    assert_array_equal(read(write(series), "again.csv").points, series.points)
+
+
 def test_new_dates_keep_the_zone(read, write):
     series = read(with_times("2024-01-02 10:00+01:00"))
     later = replace(series, times=series.times + np.timedelta64(1, "h"))

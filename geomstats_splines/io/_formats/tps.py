@@ -46,7 +46,6 @@ class TpsSource(Template):
     decimal: str
 
     suffixes = (".tps",)
-    takes_times = True
 
     def locate(self, frame: int, landmark: int | None) -> str:
         """Name the line of a specimen, or of one of its landmarks."""
@@ -106,6 +105,7 @@ def read(text: Text, options: Options) -> LandmarkSeries:
         tuple(file.resolve() for file in (text.path, options.times) if file),
         *(times.copy(), series.names, text, rows, scales, decimal),
         numbered=not options.times,
+        specimens=True,
         others=tuple(dict.fromkeys(k for s in specimens for k in s.fields if k != "SCALE")),
     )
     return LandmarkSeries(times, series.points, source=source)

@@ -19,7 +19,7 @@ MISSING |= {"nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"}  # From programs on W
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAME = {".": "point", ",": "comma"}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_VOTES_NEEDED = 2000
+_VOTES_NEEDED = 300
 _IN_DOUBT = (
     "could have a decimal mark or a thousands separator; state the table's decimal mark "
     'with decimal="," or decimal="."'

@@ -142,11 +142,21 @@ def _write_body(
             stream,
             sep=delimiter,
             decimal=decimal,
+            float_format="%.4f" if decimal == "," and _like_thousands(chunk) else None,
             na_rep="NaN" if delimiter == " " else "",
             lineterminator=newline,
             header=False,
             index=False,
         )
+
+
+def _like_thousands(table: pd.DataFrame) -> bool:
+    """Tell whether every number is one such as 1,125, which needs a 0 to be read back."""
+    sizes = np.abs(table.select_dtypes(float).to_numpy())
+    sizes = sizes[~np.isnan(sizes)]
+    if not ((sizes >= 1) & (sizes < 1000)).all():
+        return False
+    return bool(((sizes.round(3) == sizes) & (sizes.round(2) != sizes)).all())
 
 
 def _delimiter(path: Path, source: TableSource) -> str:
