@@ -18,7 +18,7 @@ MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none"}
 MISSING |= {"nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"}  # From programs on Windows.
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAME = {".": "point", ",": "comma"}
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _VOTES_NEEDED = 300
 _IN_DOUBT = (
     "could have a decimal mark or a thousands separator; state the table's decimal mark "
@@ -107,7 +107,7 @@ class NumberReader:
             raise blame(index, fault)
         if self.thousands in cell and not self._groups_thousands:
             # One 1.234 among decimal commas is as likely a slip as it is a thousand.
-            self._groups_thousands = not _EITHER_WAY.fullmatch(cell)
+            self._groups_thousands = not EITHER_WAY.fullmatch(cell)
             self._doubt = self._doubt or blame(index, _IN_DOUBT)
         return cell.translate(self._to_python)
 
@@ -127,7 +127,7 @@ class NumberReader:
         """Refuse 1.234 beside 987 in a table that may be European and shows no more."""
         if not self.settled and any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in cells):
             for index, cell in enumerate(cells):
-                if _EITHER_WAY.fullmatch(cell):
+                if EITHER_WAY.fullmatch(cell):
                     raise blame(index, _IN_DOUBT)
 
     def finish(self) -> None:

@@ -15,7 +15,7 @@ from geomstats_splines.io._progress import progress
 from geomstats_splines.io._series import Edit
 from geomstats_splines.io._spherical import COLUMNS
 from geomstats_splines.io._tables.columns import AXES
-from geomstats_splines.io._tables.numbers import is_number
+from geomstats_splines.io._tables.numbers import EITHER_WAY, is_number
 from geomstats_splines.io._tables.table import TableSource
 from geomstats_splines.io._tables.text import guard, split
 from geomstats_splines.io._tables.times import format_times
@@ -142,7 +142,7 @@ def _write_body(
             stream,
             sep=delimiter,
             decimal=decimal,
-            float_format="%.4f" if decimal == "," and _like_thousands(chunk) else None,
+            float_format=_padded if decimal == "," and _like_thousands(chunk) else None,
             na_rep="NaN" if delimiter == " " else "",
             lineterminator=newline,
             header=False,
@@ -151,12 +151,14 @@ def _write_body(
 
 
 def _like_thousands(table: pd.DataFrame) -> bool:
-    """Tell whether every number is one such as 1,125, which needs a 0 to be read back."""
-    sizes = np.abs(table.select_dtypes(float).to_numpy())
-    sizes = sizes[~np.isnan(sizes)]
-    if not ((sizes >= 1) & (sizes < 1000)).all():
-        return False
-    return bool(((sizes.round(3) == sizes) & (sizes.round(2) != sizes)).all())
+    """Tell whether none of the first numbers would show its comma to be a decimal mark."""
+    texts = map(repr, table.select_dtypes(float).to_numpy().flat[:5000].tolist())
+    return all(EITHER_WAY.fullmatch(text) for text in texts if "." in text)
+
+
+def _padded(number: float) -> str:
+    text = repr(float(number))
+    return (f"{text}0" if EITHER_WAY.fullmatch(text) else text).replace(".", ",")
 
 
 def _delimiter(path: Path, source: TableSource) -> str:
