@@ -97,9 +97,11 @@ def point_array(space: Space, points: Any, count: int) -> Array:
         array = to_numpy(points)
         array = array if array.dtype.kind in "iufc" else array.astype(float)
     except (TypeError, ValueError) as error:
+        remedy = "Give every observation the same shape, with NaN for what is missing."
+        if hasattr(points, "select_dtypes"):
+            remedy = 'Drop the dates and labels with: y = y.select_dtypes("number")'
         raise ValueError(
-            f"The points are not one array of numbers ({error}). Give every observation "
-            "the same shape, with NaN for what is missing."
+            f"The points are not one array of numbers ({error}). {remedy}"
         ) from None
     if isinstance(space, ComplexManifold):
         array = array.astype(complex)

@@ -8,7 +8,7 @@ import numpy as np
 
 from geomstats_splines._base.errors import ObservationError
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.matrices import entries
+from geomstats_splines._manifolds.euclidean import FlatGeometry
 from geomstats_splines._manifolds.product_rolling import Part
 from geomstats_splines._manifolds.symmetric import (
     Frames,
@@ -20,7 +20,7 @@ from geomstats_splines._manifolds.symmetric import (
 from geomstats_splines._unwrapping.geometry import Geometry
 
 
-class Translations(SymmetricGeometry):
+class Translations(FlatGeometry, SymmetricGeometry):
     """Euclidean space as a factor."""
 
     radius = np.inf
@@ -28,25 +28,9 @@ class Translations(SymmetricGeometry):
     def __init__(self, dim: int) -> None:
         self.shape, self.dim, self.values_per_node = (dim,), dim, dim
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
-        """Accept any points."""
-        return entries(points).astype(float)
-
     def magnitude(self, points: Array) -> float:
         """Return the typical largest coordinate."""
         return typical(np.abs(points).max(axis=1), 0.0)
-
-    def exp(self, vectors: Array, base: Array) -> Array:
-        """Add."""
-        return base + vectors
-
-    def log(self, points: Array, base: Array) -> Array:
-        """Subtract."""
-        return points - base
-
-    def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
-        """Return the vectors as they are."""
-        return vectors
 
     def norm(self, vectors: Array, base: Array) -> Array:
         """Return lengths whose squares may overflow."""

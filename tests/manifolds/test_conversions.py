@@ -100,6 +100,15 @@ def test_the_line_in_the_error_converts_the_points(space, given, expected):
     np.testing.assert_allclose(names["y"], expected, atol=1e-12)
 
 
+def test_a_table_with_labels_gets_the_line_that_drops_them():
+    table = WIDE.assign(subject="A", day=pd.Timestamp("2020-01-01"))
+    with pytest.raises(ValueError, match="not one array of numbers") as refusal:
+        interpolated(KendallShapeSpace(5, 3), table)
+    names = {"y": table}
+    exec(str(refusal.value).rpartition("with: ")[2], names)
+    np.testing.assert_array_equal(names["y"], WIDE)
+
+
 def test_columns_grouped_by_axis_get_their_own_line():
     blocks = pd.DataFrame(SHAPES.swapaxes(1, 2).reshape(10, 15))
     with pytest.raises(ValueError, match="x1, x2") as refusal:
