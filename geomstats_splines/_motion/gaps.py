@@ -194,7 +194,7 @@ class Filler:
         self._keep_distances(landmark, slice(start, stop))
 
     def _keep_distances(self, landmark: int, gap: slice) -> None:
-        """Move a filling towards its usual distances, as far as it is less sure than they."""
+        """Move a filling towards its usual distances, as far as they are surer."""
         own, witnesses = self.variances[gap, landmark], self.neighbours.witnesses(landmark)
         for other, length, spread in list(zip(*witnesses, strict=True))[::-1]:
             if np.isfinite(spread):

@@ -16,7 +16,9 @@ from geomstats_splines._smoothing.series import squared_norms
 
 _ROUNDS = 3
 _BLEND = 1.3
-_CONJUGATE_STEPS = 4
+_CONJUGATE_STEPS = 60
+_TOLERANCE = 3e-4
+"""The mean square of the error that is left, in variances of the noise."""
 
 
 def _adapted(splines: Splines, values: Array) -> tuple[Splines, Array, Array]:
@@ -123,8 +125,12 @@ class Modes:
             state += self.shapes @ fit
         return states, Spread(self.shapes, variance - rest[:, :1], rest[:, :1].copy())
 
-    def working_values(self, values: Array, weights: Array, start: Array) -> Array:
-        """Return the values whose plain fit is the fit with a weight for each point.
+    def working_values(
+        self, values: Array, weights: Array, start: Array
+    ) -> tuple[Array, bool]:
+        """Return values whose plain fit is the fit with a weight for each point.
+
+        The second result tells whether they converged.
 
         This is the method of conjugate gradients, with the plain fit as its preconditioner.
         The penalty's gradient at a plain fit is just that fit's weighted residual.
@@ -137,15 +143,15 @@ class Modes:
         for _ in range(_CONJUGATE_STEPS):
             fit = self.fit(gradient / divisor)[0][0].copy()
             size = np.vdot(gradient, fit)
-            if size < 1e-5 * values.size:
-                break
+            if size < _TOLERANCE * values.size:
+                return working, True
             heading = gradient / divisor + size / before * heading
             moved = fit + size / before * moved
             change = weights * moved + plain * (heading - moved)
             rate, before = size / np.vdot(moved, change), size
             working += rate * heading
             gradient -= rate * change
-        return working
+        return working, False
 
 
 @dataclass(frozen=True)

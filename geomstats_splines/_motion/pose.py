@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
-
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.shapes.geometry import best_rotations

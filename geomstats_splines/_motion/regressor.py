@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import NotFittedError, UndefinedMetricWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError, UndefinedMetricWarning
 from tqdm import tqdm
 
 from geomstats_splines._base.backend import to_backend
@@ -66,6 +66,7 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
         ``(first, second, start, stop)``: two landmarks whose labels were exchanged back,
         and the first and last time of the exchange.
     converged_ : bool
+        Whether the iteration for uneven weights and gaps settled.
 
     Examples
     --------
@@ -150,7 +151,14 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
             Swap(labels[first], labels[second], *record.times[row_at[[start, stop - 1]]])
             for (first, second), start, stop, _ in exchanges
         ]
-        self.converged_ = True
+        self.converged_ = fit.converged
+        if not fit.converged:
+            warnings.warn(
+                "The fit did not settle among these weights and gaps. Fit the recording in "
+                "parts, or leave out the landmarks that are seldom seen.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
         return self
 
     def _solve(self, tracks: Tracks) -> Verdict:

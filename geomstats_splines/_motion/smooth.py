@@ -34,6 +34,7 @@ class Smoothed(NamedTuple):
     """Of one coordinate of the positions, shape=[n, k]."""
     noise: Array
     """Each landmark's variance at unit weight."""
+    converged: bool
 
 
 def _pilot(tracks: Tracks) -> tuple[Array, Array]:
@@ -172,10 +173,12 @@ def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
     def whitened(points: Array) -> Array:
         return (points if pose is None else pose.to_body(points)) / scales[:, None]
 
-    values = whitened(given.start)
+    values, converged = whitened(given.start), True
     modes = Modes.learnt(splines, values, factor)
     if not np.allclose(given.weights, given.plain):
-        values = modes.working_values(whitened(given.points), given.weights, values)
+        values, converged = modes.working_values(
+            whitened(given.points), given.weights, values
+        )
     states, spread = modes.fit(values)
     states *= scales[:, None]
     del values
@@ -195,4 +198,4 @@ def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
         states, variances = pose.to_world(states), variances + pose.variance
     _bridge(tracks.times, states, given.empty, given.start[given.empty])
     variances[given.empty] = given.extra[given.empty]
-    return Smoothed(states, variances, noise)
+    return Smoothed(states, variances, noise, converged)
