@@ -44,6 +44,8 @@ def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
     before, after, landmarks, misses = (
         np.concatenate(each) for each in zip(*found, strict=True)
     )
+    jump_at = np.full((count, k_landmarks), -1)
+    jump_at[after, landmarks] = np.arange(len(landmarks))
     votes: defaultdict[tuple[int, int], float] = defaultdict(float)
     for part in pieces(len(landmarks), k_landmarks):
         # Whoever was where this landmark lands, and lands where it was, may be its partner.
@@ -53,7 +55,9 @@ def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
             offsets = tracks.points[nodes] - tracks.points[nodes, own, None]
             squares = squared_norms(offsets + sign * misses[part, None]) / size
             mismatch += np.where(tracks.seen[nodes], squares, np.inf)
-        mismatch[np.arange(len(own)), own] = np.inf
+        theirs = jump_at[after[part]]
+        opposite = squared_norms(misses[theirs] + misses[part, None]) < size / 2
+        mismatch[~opposite | (theirs < 0)] = np.inf
         best = mismatch.argmin(axis=1)
         for first, second, left in zip(own, best, mismatch.min(axis=1), strict=True):
             if left < 1:
