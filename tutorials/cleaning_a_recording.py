@@ -76,7 +76,7 @@ print("frames with distrusted points:", np.flatnonzero(distrusted.any(axis=1)))
 # and exchanged, and the tracks where that mattered most.
 
 # %%
-plotting.plot_summary(model, names=names)
+plotting.plot_summary(model, names=names, figure=plt.figure())
 plt.show()
 
 # %% [markdown]
