@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from geomstats_splines._base.estimator import either_weights
 from geomstats_splines._base.typing import Space
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._smoothing.regression import UndeterminedSplineError
@@ -13,9 +14,8 @@ from geomstats_splines._smoothing.regression import UndeterminedSplineError
 _PAPER_MODELS: dict[str, dict[str, Any]] = {
     "geodesic": {"spline": "geodesic"},
     **{f"linear, {n} knots": {"spline": "linear", "knots": n} for n in range(3, 8)},
-    "cubic": {},
 }
-_SMOOTHNESS = {"smoothing", "smoothing_candidates", "df", "knots"}
+_SMOOTHNESS = {"smoothing", "smoothing_candidates", "df", "knots", "adaptive"}
 
 
 def compare_models(
@@ -25,6 +25,7 @@ def compare_models(
     models: Mapping[str, Mapping[str, Any]] | None = None,
     *,
     weights: Any = None,
+    sample_weight: Any = None,
     pooled: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
@@ -38,11 +39,12 @@ def compare_models(
 
     Parameters
     ----------
-    space, X, y, weights
+    space, X, y, weights, sample_weight
         As for `UnwrappingSplineRegressor`.
     models : dict, optional
         Names, each with options of the regressor. By default the geodesic, linear splines
-        on 3 to 7 knots, and the cubic smoothing spline.
+        on 3 to 7 knots, and the smoothing spline; with a period, the linear, cubic and
+        quintic smoothing splines.
     pooled : bool
         Whether all coordinates share one variance, which needs no basis. Then
         ``p = dim * df + 1``, and otherwise ``p = dim * (df + 1)``.
@@ -56,8 +58,12 @@ def compare_models(
         The columns "model", "sum_log_variances", "p", "AIC" and "BIC". A model with more
         knots than the times determine gets a warning and NaN.
     """
-    rows = []
-    for name, own in (_PAPER_MODELS if models is None else models).items():
+    rows, weights = [], either_weights(weights, sample_weight)
+    if models is None and options.get("period") is not None:
+        models = {name: {"spline": name} for name in ("linear", "cubic", "quintic")}
+    elif models is None:
+        models = {**_PAPER_MODELS, options.get("spline", "cubic"): {}}
+    for name, own in models.items():
         is_fixed = own.get("spline") == "geodesic" or not _SMOOTHNESS.isdisjoint(own)
         shared = {k: v for k, v in options.items() if not (is_fixed and k in _SMOOTHNESS)}
         model = UnwrappingSplineRegressor(space, **{**shared, **own})

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.anderson import Stride
 from geomstats_splines._fitting.options import Spline
@@ -132,6 +133,17 @@ class Iterate:
         largest = np.sqrt(squared_norms(self.jets[0]).max())
         return float(largest) / self.problem.data.geometry.unit
 
+    @property
+    def misfit(self) -> float:
+        """The mean squared residual of the flat spline, in units."""
+        problem, total = self.problem, 0.0
+        for part in pieces(*self.base.offsets[:, 0].shape):
+            residuals = self.base.offsets[part, 0] - self.jets[0, problem.grid.nodes[part]]
+            total += problem.weights[part] @ squared_norms(
+                residuals / problem.data.geometry.unit
+            )
+        return total / problem.weights.sum()
+
     @cached_property
     def curve(self) -> Curve:
         """The spline, wrapped."""
@@ -147,7 +159,7 @@ def iterate(
     base: Unwrapping,
     tol: float,
     max_iter: int,
-    tick: Callable[[float], None] = lambda step: None,
+    tick: Callable[[Iterate], None] = lambda fit: None,
 ) -> Iterate:
     """Return the first iterate whose step is within ``tol``, or else the best one.
 
@@ -156,7 +168,7 @@ def iterate(
     stride, least, best = Stride(problem.data.geometry), np.inf, base.rolling.nodes
     while True:
         current, max_iter = problem.smooth(base), max_iter - 1
-        tick(current.step)
+        tick(current)
         if current.step < least:
             least, best = current.step, base.rolling.nodes
         if not (current.step > tol and max_iter > 0):

@@ -1,5 +1,6 @@
 """A whole fit: tune on the grid of the data's times, then refine it and converge."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -23,7 +24,6 @@ from geomstats_splines._fitting.shared_noise import warn_of_shared_noise
 from geomstats_splines._fitting.tuning import Choice, choose
 from geomstats_splines._smoothing.directions import Adaptation
 from geomstats_splines._smoothing.selection import Criterion
-from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.observations import Observations
 
@@ -32,6 +32,9 @@ _ROUGH, _NEAR = 1e-2, 0.15
 
 _SLOW, _LARGE_RESIDUAL = 7, 0.3
 """A fit's grid is checked beyond this many last iterations, or this residual in units."""
+
+_ASTRAY = 0.1
+"""A curve whose residuals have trebled in variance, and grown by this, has gone astray."""
 
 _MOST_HALVINGS = 3
 _MOST_ROUNDS = 10
@@ -65,6 +68,8 @@ class Solver:
             0 if options.n_intermediate == "auto" else int(options.n_intermediate)
         )
         self._n_iter = 0
+        self._first_misfit: float | None = None
+        """Of the present spline, about a path that had not yet moved for it."""
         self._problem: Problem
         self._rough: Iterate | None = None
         """A roughly converged fit of the tuned problem, if tuning has made one."""
@@ -99,15 +104,25 @@ class Solver:
         before = self._n_iter
         fit = self._iterate(options.tol, self._remaining)
 
-        squares, weights = squared_norms(fit.base.offsets[:, 0]), fit.problem.weights
-        misfit = squares @ weights / weights.sum()
-        is_far = misfit > (_LARGE_RESIDUAL * self._data.geometry.unit) ** 2
+        misfit = fit.misfit
+        is_far = misfit > _LARGE_RESIDUAL**2
         if not needs.is_negligible and (is_far or self._n_iter - before > _SLOW):
             fit = self._confirm(fit, np.repeat(needs.wild, needs.parts))
         intervals = np.c_[coarse.times[:-1], coarse.times[1:]]
+        if (
+            fit.step <= options.tol
+            and misfit > 3 * (self._first_misfit or 0.0) + _ASTRAY**2
+        ):
+            warnings.warn(
+                "The curve has settled much further from the data than its smoothing "
+                "explains, as happens when a stiff curve must wind round the space. It is "
+                "not reliable. Smooth less, or add observations in long gaps.",
+                stacklevel=4,
+            )
         step, adaptation, is_robust = fit.step, None, options.loss == "robust"
         if options.criterion in ("loo", "gcv") and not self._folds:
             warn_of_shared_noise(fit.problem, fit.base)
+        self._data.check_completion(fit.base.rolling.nodes, fit.problem.grid.nodes)
         if is_robust:
             residuals = fit.base.rolling.vectors(
                 fit.base.offsets[:, 0], fit.problem.grid.nodes
@@ -205,6 +220,8 @@ class Solver:
         settings = self._options, criterion, self._folds, roughly
         choice = choose(self._problem, self._unwrapped(), *settings)
         self._problem = replace(self._problem, spline=choice.spline)
+        if criterion is not None:
+            self._first_misfit = None
         return choice
 
     def _unwrapped(self, keep: bool = True) -> Unwrapping:
@@ -220,8 +237,10 @@ class Solver:
         """Hand the latest path over to the loop, so that its memory is freed in time."""
         return iterate(self._problem, self._unwrapped(keep=False), tol, budget, self._tick)
 
-    def _tick(self, step: float) -> None:
+    def _tick(self, fit: Iterate) -> None:
+        if self._first_misfit is None:
+            self._first_misfit = fit.misfit
         self._n_iter += 1
         if self._bar is not None:
-            self._bar.set_postfix(step=step, refresh=False)
+            self._bar.set_postfix(step=fit.step, refresh=False)
             self._bar.update()

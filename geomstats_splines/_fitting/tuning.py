@@ -9,6 +9,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.refit import announce_refits, refit_scores
+from geomstats_splines._fitting.resonance import bearable
 from geomstats_splines._smoothing import selection
 from geomstats_splines._smoothing.chart import chart_of, untransported
 
@@ -51,7 +52,8 @@ def choose(
         else:
             rule = selection.Criterion(criterion, spline.order, folds, spline.kind)
             cheap = untransported(series) if roughly and not spline.closed else series
-            score = partial(rule.scores, chart_of(cheap).series)
+            flat = chart_of(cheap).series
+            score = partial(rule.scores, flat)
         negligible = (1e-11 * problem.data.geometry.unit) ** 2
         if options.smoothing_candidates is not None:
             tried = np.unique(np.array(list(options.smoothing_candidates), dtype=float))
@@ -76,6 +78,8 @@ def choose(
             smoothing, tried, scores = selection.search(
                 score, bounds, count, negligible, guess
             )
+            if criterion != "refit":
+                smoothing = bearable(problem, base, flat, smoothing)
     if scores is not None and not np.isfinite(scores).any():
         other = (
             'Use smoothing="loo", raise max_iter'

@@ -232,7 +232,7 @@ def adapt(
     low, safe, high = search_range(series.times, series.node_weights, order)
     start = np.log10(np.clip([pilot], 10**low, 10**high))
     bounds = np.array([low if start[0] < safe else safe, high + 1])
-    if not is_single:
+    if not is_single or split.colour is not None:
         start, _ = search_each(criterion, split.series, bounds)
     widest = np.log10(series.weights.sum() * _WIDEST ** (2 * order))
     start, profiles = _profiles(split, start, bounds, widest)

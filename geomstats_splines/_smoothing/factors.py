@@ -9,8 +9,11 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.chart import Chart
 from geomstats_splines._smoothing.correlation import long_run_ratio
 from geomstats_splines._smoothing.path import FlatPath
-from geomstats_splines._smoothing.selection import Criterion
+from geomstats_splines._smoothing.selection import Criterion, search_range
 from geomstats_splines._smoothing.series import Series, squared_norms
+
+_PER_DIMENSION = 8
+"""The observations for each dimension that show how the noise differs among them."""
 
 
 class Factors:
@@ -36,14 +39,35 @@ class Factors:
         self.width = chart.width if len(columns) == 1 else widths.max()
         """Of the coordinates that are not a sample."""
         self.count = np.count_nonzero(flat.weights)
+        self.colour: Array | None = None
+        """What undoes the whitening of each factor's noise, shape=[c, d, d]."""
+        if chart.fields is None and self.count >= _PER_DIMENSION * self.width:
+            self._whiten()
         self.bends = self.residuals(np.inf)[0]
         """The data without what no lambda penalises."""
+
+    def _whiten(self) -> None:
+        """Make the noise alike in all directions, as far as it differs beyond chance."""
+        series, order = self.series, self.criterion.order
+        light = 100 * 10 ** search_range(series.times, series.node_weights, order).safe
+        residuals = self.residuals(light)[0]
+        variances, axes = np.linalg.eigh(residuals.swapaxes(1, 2) @ residuals)
+        relative = np.maximum(variances / (variances[:, -1:] + 1e-280), 1e-12)
+        chance = 8 * np.sqrt(self.width / self.count)
+        sizes = np.exp(np.minimum(np.log(relative) + chance, 0.0) / 2)[:, None]
+        if sizes.min() < 1:
+            self.series, self.colour = (
+                self.turned(axes / sizes),
+                (axes * sizes).swapaxes(1, 2),
+            )
 
     def _split(self, vectors: Array) -> Array:
         return np.pad(vectors[:, 0], ((0, 0), (0, 1)))[:, self._columns]
 
     def joined(self, values: Array) -> Array:
-        """Undo the split into factors, along the last two axes."""
+        """Undo the split into factors, along the last two axes, and the whitening."""
+        if self.colour is not None:
+            values = (values.swapaxes(-2, -3) @ self.colour).swapaxes(-2, -3)
         total = self.width if len(self.dims) == 1 else int(self.dims.sum())
         out = np.zeros((*values.shape[:-2], total + 1))
         out[..., self._columns[:, : self.width]] = values

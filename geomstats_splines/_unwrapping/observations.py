@@ -45,6 +45,9 @@ class Observations:
     def check_channels(self, least: int) -> None:
         """Refuse a channel that is seen at fewer than this many times."""
 
+    def check_completion(self, path: Array, nodes: Array) -> None:
+        """Warn if the fit, ``path[nodes]``, has run wild where nothing was seen."""
+
     def channels(self, series: Series, rolling: Rolling) -> Series:
         """Split the unwrapped observations into channels, without what was not seen."""
         return series

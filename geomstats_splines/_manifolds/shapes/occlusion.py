@@ -18,6 +18,7 @@ from geomstats_splines._manifolds.shapes.layout import (
     best_rotations,
     hide,
     is_singular,
+    visible_centroids,
     visible_landmarks,
     within_one,
 )
@@ -26,6 +27,9 @@ from geomstats_splines._smoothing.series import Series, linear_seam, squared_nor
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._unwrapping.observations import Observations
 from geomstats_splines._unwrapping.rolling import Rolling
+
+_FAR = 2.0
+"""How many times further out than any visible landmark a hidden one may lie."""
 
 
 def usable_frames(points: Array) -> Array:
@@ -78,6 +82,20 @@ def _guessed(shapes: ShapeGeometry, points: Array, visible: Array, rows: Array) 
     return shapes.admit(filled * shapes.scale, rows)
 
 
+def _closed(velocities: Array, arrival: Array, turn: Array, times: Array) -> Array:
+    """Return velocities that bend at the seam as a path does that ends in ``arrival``.
+
+    A periodic spline feels no constant velocity, and no steady acceleration along the axis
+    of the path's turn.
+    """
+    left, values, right = np.linalg.svd(turn.T - np.eye(len(turn)))
+    inverse = right.T * np.where(values > 1e-6, 1 / np.maximum(values, 1e-6), 0.0) @ left.T
+    constant = (velocities[-1] - arrival) @ inverse
+    remainder = arrival + constant @ turn.T - (velocities[-1] + constant)
+    middles = (times[1:] + times[:-1])[:, None, None] / 2
+    return velocities + constant + remainder * (middles - middles[0])
+
+
 @dataclass(frozen=True)
 class PartlySeenShapes(Observations):
     """Shapes with a channel for each landmark. Hidden landmarks lie at the origin."""
@@ -115,6 +133,22 @@ class PartlySeenShapes(Observations):
                 "moves. Remove it from the points and from the space."
             )
 
+    def check_completion(self, path: Array, nodes: Array) -> None:
+        """Warn of a hidden landmark that lies far outside the visible ones."""
+        fit = self.geometry.matrices(path[nodes]).swapaxes(1, 2)
+        squares = squared_norms(fit - visible_centroids(fit, self.visible))
+        squares /= np.sum(squares * self.visible, axis=1, keepdims=True) / self.visible.sum(
+            axis=1, keepdims=True
+        )
+        far = ~self.visible & (squares > _FAR**2 * squares[self.visible].max())
+        for frame, landmark in np.argwhere(far)[:1]:
+            warnings.warn(
+                f"Landmark {landmark} is hidden for so long, around observation "
+                f"{self.rows[frame]}, that its track has run far outside the shape. The fit "
+                'is not reliable there. Leave those frames out, or use spline="linear".',
+                stacklevel=5,
+            )
+
     def channels(self, series: Series, rolling: Rolling) -> Series:
         """Return a flat series for each landmark, which bends as the base path does."""
 
@@ -131,9 +165,7 @@ class PartlySeenShapes(Observations):
                 self.geometry.cross(rolling.nodes[-1:], rolling.nodes[:1])
             )[0]
             arrival = by_landmark(rolling.arrivals[-1:], slice(-1, None))[0] / gaps[-1]
-            # A steady acceleration closes the velocity, and no periodic spline feels it.
-            middles = series.times[:-1, None, None] + gaps / 2
-            velocities += (arrival - velocities[-1]) * (middles - middles[0])
+            velocities = _closed(velocities, arrival, turn, series.times)
             seam = linear_seam(turn)
         offsets, weights = (
             by_landmark(series.offsets, series.nodes),
