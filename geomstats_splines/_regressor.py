@@ -162,6 +162,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         weights = either_weights(weights, sample_weight)
         record = Record.checked(self.space, X, y, weights, self.missing)
         clock, data = record.observe(self.space, self.period)
+        record.warn_of_codes(self.space)
         folds = []
         if groups is not None and options.criterion is not None:
             known = options.criterion in ("loo", "refit")

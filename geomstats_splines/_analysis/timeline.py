@@ -87,8 +87,7 @@ class Timeline:
         return [self.times] * len(observed)
 
     def _check_cycles(self, observed: Sequence[Array]) -> None:
-        starts, ends = _ends(observed)
-        cycles = (ends - starts) / self.period
+        cycles = np.array([_covered((times - times.min()) / self.period) for times in observed])
         if short := np.flatnonzero(cycles < 1 - FAR_BEYOND).tolist():
             warnings.warn(
                 f"{naming(short)} covers only {cycles[short[0]]:.0%} of the period, so the "
@@ -110,6 +109,13 @@ class Timeline:
                 f"continued along a geodesic for the rest. {remedy}",
                 stacklevel=4,
             )
+
+
+def _covered(periods: Array) -> float:
+    """Return the share of a period that is seen, less any gap that is not due to chance."""
+    gap = np.diff(np.append(np.sort(periods % 1.0), 1.0)).max()
+    is_chance = len(periods) * (1 - gap) ** (len(periods) - 1) > 1e-4
+    return float(min(periods.max(), 1.0 if is_chance else 1 - gap))
 
 
 def _ends(observed: Sequence[Array]) -> tuple[Array, Array]:

@@ -162,7 +162,7 @@ class Solver:
         """Return the problem, and start at the piecewise geodesic through trusted data."""
         data, options = self._data, self._options
         data.check_channels(max(spline.least_df if spline.knots is None else 0, 2))
-        geometry, points = data.geometry, data.whole()
+        geometry, points = data.geometry, data.guessed(spline.closed)
         grid = data_grid(data.times, spline)
         check_grid_size(geometry, (len(grid.times) - 1) * (self._between + 1) + 1)
         geometry.check_neighbours(points, data.rows)

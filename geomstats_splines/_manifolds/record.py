@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geomstats_splines._base.codes import warn_of_suspects
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.times import Clock, time_array
@@ -46,6 +47,11 @@ class Record:
             * present,
             present,
         )
+
+    def warn_of_codes(self, space: Space) -> None:
+        """Warn if landmarks jump to a value that may stand for a missing one."""
+        if is_shape_space(space):
+            warn_of_suspects(self.times, self.points, self.weights[:, None] > 0)
 
     def scored_rows(self) -> Array:
         """Return the rows of positive weight, of which a score needs one."""

@@ -22,7 +22,7 @@ _MOST_LAPS = 40
 _NEGLIGIBLE = 1e-12
 
 
-def _running_products(matrices: Array) -> Array:
+def _propagators(matrices: Array) -> Array:
     """Return I, A0, A1 A0, ..., shape=[batch, n + 1, p, p], from shape [p, p, n, batch]."""
     order, _, count, batch = matrices.shape
     drive = np.zeros((order, batch, count + 1, order))
@@ -127,8 +127,8 @@ def _echo(recursion: Recursion, covariance: Covariance, read: Array) -> tuple[Ar
     """
     count, order = len(recursion.gaps), recursion.order
     matrices = recursion.system(slice(count))[:, :-1]
-    before = _running_products(matrices)
-    after = _running_products(matrices[:, :, ::-1].swapaxes(0, 1))[:, -2::-1]
+    before = _propagators(matrices)
+    after = _propagators(matrices[:, :, ::-1].swapaxes(0, 1))[:, -2::-1]
     lap = before[:, -1]
     gain = covariance.lower()[:, 0] * (covariance.variances[0] / (1 + recursion.gains))
     entering = extrapolated(gain[:, :-1], recursion.gaps[:, None])

@@ -38,8 +38,12 @@ class Observations:
         """Return the geodesic distances from the base points to the observations."""
         return self.geometry.norm(self.logs(base), base)
 
-    def whole(self, fit: Array | None = None) -> Array:
-        """Return whole points, completed from the fit at their times or else by a guess."""
+    def guessed(self, closed: bool) -> Array:
+        """Return whole points to start from; if ``closed``, the first follows the last."""
+        return self.points
+
+    def whole(self, fit: Array) -> Array:
+        """Return whole points, completed from the fit at their times."""
         return self.points
 
     def check_channels(self, least: int) -> None:

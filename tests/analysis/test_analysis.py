@@ -203,3 +203,16 @@ def test_the_simulated_noise_has_the_stated_spread(noise, is_heavy):
 def test_every_exported_name_loads_and_no_other_shows():
     assert all(getattr(geomstats_splines, name) for name in geomstats_splines.__all__)
     assert dir(geomstats_splines) == sorted(geomstats_splines.__all__)
+
+
+@pytest.mark.parametrize(
+    ("options", "last"),
+    [({"spline": "quintic"}, "quintic"), ({"adaptive": True}, "cubic"), ({"period": 1.2}, "quintic")],
+)
+def test_the_table_takes_the_regressors_options_and_names_what_it_fitted(options, last):
+    times, weights = np.linspace(0, 1, 20), np.linspace(1, 2, 20)
+    points = CASES["sphere"].curve(times, noise=0.1)
+    table = compare_models(space_of("sphere"), times, points, sample_weight=weights, **options)
+    model = UnwrappingSplineRegressor(space_of("sphere"), **{**options, "spline": last})
+    assert table.model.iloc[-1] == last
+    assert table.AIC.iloc[-1] == pytest.approx(model.fit(times, points, weights).aic_)

@@ -12,6 +12,8 @@ BENCHMARKS = {
     "iteration": ["convergence", "grid"],
     "extensions": ["outliers", "missing", "occlusion", "coverage", "correlation"],
     "options": ["adaptive", "option_costs", "fit_alarms"],
+    "manifolds": ["spaces", "space_scaling", "pose_peers", "covariance_peers"],
+    "groups": ["level", "power", "spm1d_conclusions", "study_time"],
 }
 MODULES = {name: module for module, names in BENCHMARKS.items() for name in names}
 

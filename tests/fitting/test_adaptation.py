@@ -99,6 +99,15 @@ def test_shared_noise_is_not_taken_for_a_direction(how):
     assert error(adaptive, times, truth) < 0.85 * error(plain, times, truth)
 
 
+def test_a_noisy_coordinate_does_not_spoil_precise_ones():
+    times, rng = np.linspace(0, 1, 200), np.random.default_rng(0)
+    truth = np.sin(np.outer(times, [6, 13, 6]) + np.arange(3))
+    values = truth + rng.normal(0, [0.5, 0.005, 0.005], truth.shape)
+    model = UnwrappingSplineRegressor(Euclidean(3), adaptive=True).fit(times, values)
+    assert np.all((model.predict(times) - truth).std(axis=0) < [0.2, 0.003, 0.003])
+    assert coverage(model, times, truth) > 0.88
+
+
 def poses(times, rng=None):
     """Return a steady turn, with a position that shakes fast."""
     jitter = (

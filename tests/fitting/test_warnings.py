@@ -8,7 +8,7 @@ from geomstats.geometry.euclidean import Euclidean
 from scipy.signal import butter, filtfilt
 from spaces import space_of
 
-from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
+from geomstats_splines import KendallShapeSpace, MotionRegressor, UnwrappingSplineRegressor
 from geomstats_splines.datasets import load_peptide, load_storm, make_winding_path
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -126,3 +126,22 @@ def test_a_refit_whose_candidates_all_fail_is_an_error():
         pytest.raises(ValueError, match="no candidate has a score"),
     ):
         model.fit(*make_winding_path(12, 8, random_state=0)[:2])
+
+
+@pytest.mark.parametrize("code", [0, -1, 9999])
+def test_a_code_for_a_missing_landmark_is_announced(code):
+    times, points, _ = make_winding_path(60, 6, 2, 0.01, 0)
+    points = 300 * points + 500
+    points[20:24, 3] = code
+    for model in (UnwrappingSplineRegressor(KendallShapeSpace(6, 3)), MotionRegressor()):
+        with pytest.raises(UserWarning, match=f"Landmark 3 of observation 20 is at exactly {code}"):
+            model.fit(times, points)
+        assert model.fit(times, points, 1.0 * (abs(np.arange(60) - 22) > 2)).converged_
+
+
+def test_a_hidden_landmark_that_runs_wild_is_announced():
+    times, points, _ = make_winding_path(120, 6, 20, 0.02, 0)
+    points[:30, 2] = np.nan
+    model = UnwrappingSplineRegressor(KendallShapeSpace(6, 3), spline="quintic", missing="omit")
+    with pytest.raises(UserWarning, match="Landmark 2 is hidden for so long"):
+        model.fit(times, points)

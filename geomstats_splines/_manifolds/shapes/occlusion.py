@@ -48,7 +48,7 @@ def usable_frames(points: Array) -> Array:
     return usable
 
 
-def _guessed(shapes: ShapeGeometry, points: Array, visible: Array, rows: Array) -> Array:
+def _guessed(shapes: ShapeGeometry, points: Array, visible: Array, rows: Array, closed: bool) -> Array:
     """Fill each hidden landmark from a nearby frame, as a first guess."""
     frames = shapes.matrices(points).swapaxes(1, 2)
     first = int(visible.sum(axis=1).argmax())
@@ -59,6 +59,7 @@ def _guessed(shapes: ShapeGeometry, points: Array, visible: Array, rows: Array) 
         *range(first, len(frames)),
         *range(len(frames) - 1, -1, -1),
         *range(len(frames)),
+        *range(len(frames) if closed else 0),
     ):
         shared = known & visible[i]
         if shared.sum() >= shapes.m:
@@ -116,10 +117,12 @@ class PartlySeenShapes(Observations):
         size = np.sqrt(squared_norms(part))[:, None] if shapes.unit_size else 1.0
         return size * shapes.log(self.points, part / size)
 
-    def whole(self, fit: Array | None = None) -> Array:
-        """Take hidden landmarks from the fit, or else from nearby frames."""
-        if fit is None:
-            return _guessed(self.geometry, self.points, self.visible, self.rows)
+    def guessed(self, closed: bool) -> Array:
+        """Take hidden landmarks from nearby frames."""
+        return _guessed(self.geometry, self.points, self.visible, self.rows, closed)
+
+    def whole(self, fit: Array) -> Array:
+        """Take hidden landmarks from the fit."""
         return self.geometry.exp(self.logs(fit), fit)
 
     def check_channels(self, least: int) -> None:
@@ -144,8 +147,8 @@ class PartlySeenShapes(Observations):
         for frame, landmark in np.argwhere(far)[:1]:
             warnings.warn(
                 f"Landmark {landmark} is hidden for so long, around observation "
-                f"{self.rows[frame]}, that its track has run far outside the shape. The fit "
-                'is not reliable there. Leave those frames out, or use spline="linear".',
+                f"{self.rows[frame]}, that its track has run far outside the shape. The "
+                'fit is not reliable there. Leave those frames out, or use spline="linear".',
                 stacklevel=5,
             )
 
