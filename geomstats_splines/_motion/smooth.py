@@ -122,18 +122,18 @@ class _Input(NamedTuple):
         points, weights = tracks.points, tracks.weights / tracks.usual_weights
         plain = weights.mean(axis=1, keepdims=True)
         if tracks.seen.all() and np.allclose(weights, plain):
-            extra, empty = np.zeros_like(weights), np.empty(0, dtype=int)
-            return cls(points, weights, plain, points, np.ones_like(plain), extra, empty)
+            extra, nodes = np.zeros_like(weights), np.empty(0, dtype=int)
+            return cls(points, weights, plain, points, np.ones_like(plain), extra, nodes)
         guess, variances, filled = _completed(tracks, neighbours)
         # A mere bridge must not bend the curve where the data end.
-        empty = filled.any(axis=1) & ~tracks.seen.any(axis=1)
+        empty = filled.any(axis=1, keepdims=True) & ~tracks.seen.any(axis=1, keepdims=True)
         points = np.where(filled[..., None], guess, points)
-        weights = np.where(filled, 1.0, weights) * ~empty[:, None]
+        weights = np.where(empty, 0.0, np.where(filled, 1.0, weights))
         total = np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         plain = np.sum(weights**2, axis=1, keepdims=True) / total
         shares = np.minimum(weights / np.maximum(plain, 1e-300), 1.0)
         start = guess + shares[..., None] * (points - guess)
-        extra = np.where(filled | empty[:, None], 1.0, (1 - shares) * (plain > 0) / 2)
+        extra = np.where(filled | empty, 1.0, (1 - shares) * (plain > 0) / 2)
         noisy = 1 - filled.mean(axis=1, keepdims=True)
         return cls(
             points, weights, plain, start, noisy, extra * variances, np.flatnonzero(empty)
