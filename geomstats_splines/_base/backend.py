@@ -15,6 +15,8 @@ def to_backend(array: Array) -> Tensor:
 
 def to_numpy(value: Any) -> Array:
     """Return any array-like as a numpy array, without a copy where it is one."""
+    if type(value) is np.ndarray:
+        return value
     if hasattr(value, "detach"):
         return value.detach().cpu().resolve_conj().numpy()
     if isinstance(value, list | tuple) and value and hasattr(value[0], "detach"):

@@ -21,7 +21,7 @@ _MOST_GAIN = 0.5
 _SLOWEST = 2 * np.pi
 """The least frequency of an error that is penalised."""
 
-_MOST_CURVATURE = 10.0
+_MOST_CURVATURE = 2.0
 """In units. A path that would bear its smoothing even at this is not measured."""
 
 _SAMPLES, _POWERS = 12, 3

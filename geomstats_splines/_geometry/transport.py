@@ -36,7 +36,7 @@ SCHEMES = {
 _SHARE_OF_RADIUS = 0.4
 _FEW = 64
 """In a batch of this size, the number of operations costs more than their length."""
-_TRUNCATION = 1e-13
+_TRUNCATION, _MOST_TERMS = 1e-13, 48
 
 
 def geodesic_weights(arc: Tensor, unit_size: bool) -> tuple[Tensor, ...]:
@@ -62,17 +62,26 @@ def rebase(products: Sequence[Tensor], weights: Sequence[Tensor]) -> tuple[Tenso
 
 def _taylor_sums(first: Tensor, linear: Tensor, quadratic: Tensor, ratio: Tensor) -> Tensor:
     """Return a(1), and the integrals of a(t) and t a(t) over [0, 1], for one step."""
-    terms = [first, -3 * stacks.product(linear, first)]
     # Comparisons work on numbers whose gradients are being traced, and ``int`` does not.
-    while ratio ** len(terms) > _TRUNCATION:
-        share = 1 / len(terms)
-        last, before = (
-            stacks.product(linear, terms[-1]),
-            stacks.product(quadratic, terms[-2]),
-        )
-        terms.append((-2 - share) * last - (1 + share) * before)
+    count = 2 + int(to_numpy(ratio > _ratios_needing_terms()).sum())
+    steps = _recurrence(len(first))[: count - 2] * gs.concatenate([linear, quadratic], axis=1)
+    terms = [first, -3 * stacks.product(linear, first)]
+    for step in steps:
+        terms.append(stacks.product(step, gs.concatenate(terms[:-3:-1])))
     rows = gs.reshape(gs.concatenate(terms), (len(terms), -1))
     return gs.reshape(_weights_of_terms(len(terms)) @ rows, (3, *first.shape))
+
+
+@cache
+def _ratios_needing_terms() -> Tensor:
+    return gs.array(_TRUNCATION ** (1 / np.arange(2, _MOST_TERMS)))
+
+
+@cache
+def _recurrence(size: int) -> Tensor:
+    """Return the factors of the last two terms in each further one, side by side."""
+    shares = 1 / np.arange(2, _MOST_TERMS)
+    return gs.array(np.repeat(np.c_[-2 - shares, -1 - shares], size, axis=1)[:, None, :, None])
 
 
 @cache

@@ -14,6 +14,7 @@ BENCHMARKS = {
     "options": ["adaptive", "option_costs", "fit_alarms"],
     "manifolds": ["spaces", "space_scaling", "pose_peers", "covariance_peers"],
     "groups": ["level", "power", "spm1d_conclusions", "study_time"],
+    "motion": ["motion_accuracy", "motion_coverage", "motion_cost", "motion_scaling"],
 }
 MODULES = {name: module for module, names in BENCHMARKS.items() for name in names}
 

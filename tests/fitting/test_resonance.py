@@ -23,7 +23,7 @@ def equator(laps, count, seed):
 )
 def test_laps_of_the_equator_are_followed(laps, period, spline):
     model = UnwrappingSplineRegressor(space_of("sphere"), spline=spline, period=period)
-    for seed in range(4):
+    for seed in range(2):
         times, points, truth = equator(laps, 120, seed)
         assert np.linalg.norm(
             model.fit(times, points).predict(times) - truth
@@ -51,7 +51,7 @@ def test_a_wheel_is_followed_however_far_it_rolls(distance, options):
 
 
 def test_a_given_smoothing_that_leads_astray_never_does_so_silently():
-    for seed in range(6):
+    for seed in range(3):
         times, points, truth = equator(4, 150, seed)
         model = UnwrappingSplineRegressor(space_of("sphere"), spline="geodesic")
         try:

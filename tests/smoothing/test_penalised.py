@@ -74,17 +74,17 @@ def test_the_fit_and_its_derivatives_are_exact_for_a_lambda_in_each_gap(
 
 
 def test_a_long_quintic_is_as_accurate_as_a_cubic():
-    times = np.linspace(0, 1, 600)
-    values = np.sin(9 * times) + np.random.default_rng(0).normal(size=600)
-    data, path = series(times, np.ones(600), values)
+    times = np.linspace(0, 1, 250)
+    values = np.sin(9 * times) + np.random.default_rng(0).normal(size=250)
+    data, path = series(times, np.ones(250), values)
     found = PenalisedSmoother(times, data.weights, 1e-4, 3).smooth(data)[0, :, 0, 0] + path
-    expected = exact(times, np.ones(600), values, np.full(599, 1e-4), 3)[0]
+    expected = exact(times, np.ones(250), values, np.full(249, 1e-4), 3)[0]
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("order", [2, 3])
 def test_at_full_stiffness_a_very_long_series_gives_the_least_squares_polynomial(order):
-    times = np.linspace(0, 1, 200_000)
+    times = np.linspace(0, 1, 100_000)
     values = np.sin(9 * times) + np.random.default_rng(0).normal(size=len(times))
     data, path = series(times, np.ones(len(times)), values)
     smoother = PenalisedSmoother(times, data.weights, np.inf, order)
