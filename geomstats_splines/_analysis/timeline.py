@@ -87,7 +87,9 @@ class Timeline:
         return [self.times] * len(observed)
 
     def _check_cycles(self, observed: Sequence[Array]) -> None:
-        cycles = np.array([_covered((times - times.min()) / self.period) for times in observed])
+        cycles = np.array(
+            [_covered((times - times.min()) / self.period) for times in observed]
+        )
         if short := np.flatnonzero(cycles < 1 - FAR_BEYOND).tolist():
             warnings.warn(
                 f"{naming(short)} covers only {cycles[short[0]]:.0%} of the period, so the "

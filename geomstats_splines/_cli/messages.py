@@ -71,7 +71,9 @@ def tidy_streams() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             # The reader has said it already, with the line and the option.
-            warnings.filterwarnings("ignore", r"Landmark \d+ of observation \d+ is at exactly")
+            warnings.filterwarnings(
+                "ignore", r"Landmark \d+ of observation \d+ is at exactly"
+            )
             warnings.simplefilter("ignore", DeprecationWarning)
             warnings.showwarning = lambda message, *_, **__: tell("warning", message)
             yield

@@ -64,7 +64,9 @@ def _taylor_sums(first: Tensor, linear: Tensor, quadratic: Tensor, ratio: Tensor
     """Return a(1), and the integrals of a(t) and t a(t) over [0, 1], for one step."""
     # Comparisons work on numbers whose gradients are being traced, and ``int`` does not.
     count = 2 + int(to_numpy(ratio > _ratios_needing_terms()).sum())
-    steps = _recurrence(len(first))[: count - 2] * gs.concatenate([linear, quadratic], axis=1)
+    steps = _recurrence(len(first))[: count - 2] * gs.concatenate(
+        [linear, quadratic], axis=1
+    )
     terms = [first, -3 * stacks.product(linear, first)]
     for step in steps:
         terms.append(stacks.product(step, gs.concatenate(terms[:-3:-1])))
@@ -81,7 +83,9 @@ def _ratios_needing_terms() -> Tensor:
 def _recurrence(size: int) -> Tensor:
     """Return the factors of the last two terms in each further one, side by side."""
     shares = 1 / np.arange(2, _MOST_TERMS)
-    return gs.array(np.repeat(np.c_[-2 - shares, -1 - shares], size, axis=1)[:, None, :, None])
+    return gs.array(
+        np.repeat(np.c_[-2 - shares, -1 - shares], size, axis=1)[:, None, :, None]
+    )
 
 
 @cache

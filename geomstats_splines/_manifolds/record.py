@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._base.codes import warn_of_suspects
 from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.codes import warn_of_suspects
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.times import Clock, time_array
 from geomstats_splines._base.typing import Array, Space

@@ -4,12 +4,13 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning, NotFittedError, UndefinedMetricWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from tqdm import tqdm
 
 from geomstats_splines._base.backend import to_backend
 from geomstats_splines._base.checks import is_amount, require, require_choice
+from geomstats_splines._base.codes import warn_of_suspects
+from geomstats_splines._base.estimator import TimeRegressor, either_weights, undefined_score
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import Clock, is_single
 from geomstats_splines._base.typing import Array, Tensor
@@ -35,7 +36,7 @@ class Swap(NamedTuple):
     stop: Any
 
 
-class MotionRegressor(RegressorMixin, BaseEstimator):
+class MotionRegressor(TimeRegressor):
     """Smooth moving landmarks, in the coordinates and units in which they were recorded.
 
     It measures each landmark's noise, follows the body's pose, and splits what is left into
@@ -119,7 +120,10 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
             Another name for ``weights``.
         """
         self._check_options()
-        record = Recording.checked(X, y, _either(weights, sample_weight), self.missing)
+        record = Recording.checked(
+            X, y, either_weights(weights, sample_weight), self.missing
+        )
+        warn_of_suspects(record.times, record.points, record.weights > 0)
         heaviest = record.weights.max(initial=0.0) or 1.0
         relative = record.weights / heaviest
         seen = relative > 1e-30
@@ -211,7 +215,9 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
     ) -> float:
         """Return R²: the share that is explained of the landmarks' variance over time."""
         times = self._scaled(X)
-        record = Recording.checked(X, y, _either(weights, sample_weight), self.missing)
+        record = Recording.checked(
+            X, y, either_weights(weights, sample_weight), self.missing
+        )
         fitted = self._curve(times)
         if record.points.shape != fitted.shape:
             raise ValueError(
@@ -237,12 +243,6 @@ class MotionRegressor(RegressorMixin, BaseEstimator):
         self.__dict__.update(
             {k: _PARTS[k](**v) if k in _PARTS else v for k, v in state.items()}
         )
-
-
-def _either(weights: Any, sample_weight: Any) -> Any:
-    if weights is not None and sample_weight is not None:
-        raise ValueError("sample_weight is another name for weights. Give only one.")
-    return sample_weight if weights is None else weights
 
 
 def _check_sightings(tracks: Tracks, present: Array) -> None:
@@ -284,13 +284,7 @@ def _r_squared(record: Recording, fitted: Array) -> float:
     if not rows:
         raise ValueError("There is nothing to score: give a point a positive weight.")
     if rows == 1:
-        warnings.warn(
-            "R² is not defined for one frame. Score several at a time, or pass a scorer of "
-            "the squared error.",
-            UndefinedMetricWarning,
-            stacklevel=3,
-        )
-        return np.nan
+        return undefined_score()
     points, fitted = (np.where(weights > 0, each, 0.0) for each in (record.points, fitted))
     unit, weights = np.abs(points).max() or 1.0, weights / weights.max()
     means = np.sum(weights * points, axis=0) / np.maximum(weights.sum(axis=0), 1e-300)

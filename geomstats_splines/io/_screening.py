@@ -2,14 +2,12 @@
 
 import re
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from geomstats_splines._base.codes import coded, suspects
-from geomstats_splines._base.typing import Array
 from geomstats_splines.io._options import Options
 from geomstats_splines.io._series import LandmarkSeries
 from geomstats_splines.io._tables.columns import key_of

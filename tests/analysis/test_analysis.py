@@ -207,12 +207,18 @@ def test_every_exported_name_loads_and_no_other_shows():
 
 @pytest.mark.parametrize(
     ("options", "last"),
-    [({"spline": "quintic"}, "quintic"), ({"adaptive": True}, "cubic"), ({"period": 1.2}, "quintic")],
+    [
+        ({"spline": "quintic"}, "quintic"),
+        ({"adaptive": True}, "cubic"),
+        ({"period": 1.2}, "quintic"),
+    ],
 )
 def test_the_table_takes_the_regressors_options_and_names_what_it_fitted(options, last):
     times, weights = np.linspace(0, 1, 20), np.linspace(1, 2, 20)
     points = CASES["sphere"].curve(times, noise=0.1)
-    table = compare_models(space_of("sphere"), times, points, sample_weight=weights, **options)
+    table = compare_models(
+        space_of("sphere"), times, points, sample_weight=weights, **options
+    )
     model = UnwrappingSplineRegressor(space_of("sphere"), **{**options, "spline": last})
     assert table.model.iloc[-1] == last
     assert table.AIC.iloc[-1] == pytest.approx(model.fit(times, points, weights).aic_)

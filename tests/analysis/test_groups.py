@@ -260,4 +260,6 @@ def test_cycles_that_are_always_seen_at_the_same_hours_are_announced():
     times = (np.arange(4)[:, None] + np.linspace(0.3, 0.7, 10)).ravel()
     noise = np.random.default_rng(0).normal(size=(8, 40, LINE.space.dim))
     with pytest.warns(UserWarning, match="only 40% of the period"):
-        compare_groups(clone(LINE).set_params(period=1), [(times, y) for y in noise], [0, 1] * 4)
+        compare_groups(
+            clone(LINE).set_params(period=1), [(times, y) for y in noise], [0, 1] * 4
+        )

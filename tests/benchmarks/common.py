@@ -72,7 +72,9 @@ def procrustes(points):
     aligned = space.projection(points)
     mean = aligned[len(aligned) // 2]
     for _ in range(10):
-        aligned = space.align(aligned, mean)
+        left, _, right = np.linalg.svd(aligned.swapaxes(1, 2) @ mean)
+        left[:, :, -1] *= np.linalg.det(left @ right)[:, None]
+        aligned = aligned @ (left @ right)
         mean = space.projection(aligned.mean(axis=0))
     return aligned, mean
 

@@ -134,7 +134,9 @@ def test_a_code_for_a_missing_landmark_is_announced(code):
     points = 300 * points + 500
     points[20:24, 3] = code
     for model in (UnwrappingSplineRegressor(KendallShapeSpace(6, 3)), MotionRegressor()):
-        with pytest.raises(UserWarning, match=f"Landmark 3 of observation 20 is at exactly {code}"):
+        with pytest.raises(
+            UserWarning, match=f"Landmark 3 of observation 20 is at exactly {code}"
+        ):
             model.fit(times, points)
         assert model.fit(times, points, 1.0 * (abs(np.arange(60) - 22) > 2)).converged_
 
@@ -142,6 +144,8 @@ def test_a_code_for_a_missing_landmark_is_announced(code):
 def test_a_hidden_landmark_that_runs_wild_is_announced():
     times, points, _ = make_winding_path(120, 6, 20, 0.02, 0)
     points[:30, 2] = np.nan
-    model = UnwrappingSplineRegressor(KendallShapeSpace(6, 3), spline="quintic", missing="omit")
+    model = UnwrappingSplineRegressor(
+        KendallShapeSpace(6, 3), spline="quintic", missing="omit"
+    )
     with pytest.raises(UserWarning, match="Landmark 2 is hidden for so long"):
         model.fit(times, points)

@@ -156,8 +156,12 @@ def test_a_long_occlusion_is_bridged_alike_across_the_seam_and_away_from_it():
     times = np.arange(120) * 0.0263
     points = loop("kendall 3d", times, 0.02)
     points[(times % 1 < 0.15) | (times % 1 > 0.9), 2] = np.nan
-    model = UnwrappingSplineRegressor(space_of("kendall 3d"), period=1, smoothing=1e-4, missing="omit")
-    first, second = (model.fit(times + (times < start), points).predict(PHASES) for start in (0, 0.5))
+    model = UnwrappingSplineRegressor(
+        space_of("kendall 3d"), period=1, smoothing=1e-4, missing="omit"
+    )
+    first, second = (
+        model.fit(times + (times < start), points).predict(PHASES) for start in (0, 0.5)
+    )
     assert distances("kendall 3d", first, second).max() < 2e-3
 
 

@@ -48,7 +48,9 @@ def usable_frames(points: Array) -> Array:
     return usable
 
 
-def _guessed(shapes: ShapeGeometry, points: Array, visible: Array, rows: Array, closed: bool) -> Array:
+def _guessed(
+    shapes: ShapeGeometry, points: Array, visible: Array, rows: Array, closed: bool
+) -> Array:
     """Fill each hidden landmark from a nearby frame, as a first guess."""
     frames = shapes.matrices(points).swapaxes(1, 2)
     first = int(visible.sum(axis=1).argmax())
