@@ -152,9 +152,7 @@ for adaptive, colour in ((False, "grey"), (True, "firebrick")):
     fit.fit(all_times, all_frames)
     speed = space.metric.norm(fit.velocity(all_times), fit.predict(all_times))
     ax.plot(all_times, speed, color=colour, label=f"adaptive={adaptive}")
-    print(
-        f"adaptive={adaptive}: df {fit.df_:.1f}, peak over median {speed.max() / np.median(speed):.1f}"
-    )
+    print(f"adaptive={adaptive}: df {fit.df_:.1f}, top speed {speed.max():.2f} rad/ps")
 ax.set(xlabel="time (ps)", ylabel="speed (rad/ps)", ylim=(0, None))
 ax.legend(frameon=False)
 plt.show()

@@ -4,7 +4,7 @@ import resource
 import time
 
 import numpy as np
-from common import apart, flat_spline, heading, show
+from common import apart, flat_shortcut, heading, show
 from scipy.interpolate import CubicSpline
 from scipy.signal import butter, sosfiltfilt
 
@@ -111,24 +111,11 @@ def motion_coverage():
         show(1000 * noise, *100 * np.mean(shares, axis=0))
 
 
-def numpy_shortcut(times, points):
-    """Align by ten rounds of Procrustes with numpy's SVD, and smooth each coordinate."""
-    shapes = points - points.mean(axis=1, keepdims=True)
-    shapes /= np.linalg.norm(shapes, axis=(1, 2), keepdims=True)
-    mean = shapes[len(shapes) // 2]
-    for _ in range(10):
-        u, _, vt = np.linalg.svd(shapes.swapaxes(1, 2) @ mean)
-        u[:, :, -1] *= np.linalg.det(u @ vt)[:, None]
-        shapes = shapes @ (u @ vt)
-        mean = shapes.mean(axis=0)
-    return flat_spline(times, shapes.reshape(len(times), -1), 1e-6)
-
-
 def cost_ratios(n_frames, k_landmarks, angle):
     times, points, _ = make_winding_path(n_frames, k_landmarks, angle, 0.1, 0)
     spiked = with_spikes(points, 0.1, np.random.default_rng(0))
     repeats = 3 if points.size < 100_000 else 1
-    flat = cpu_seconds(lambda: numpy_shortcut(times, points), 3)
+    flat = cpu_seconds(lambda: flat_shortcut(times, points, 1e-6), 3)
     yield flat
     for data, loss in (points, "squared"), (points, "robust"), (spiked, "robust"):
         yield cpu_seconds(lambda d=data, s=loss: fitted(times, d, loss=s), repeats) / flat

@@ -150,7 +150,7 @@ class PartlySeenShapes(Observations):
             warnings.warn(
                 f"Landmark {landmark} is hidden for so long, around observation "
                 f"{self.rows[frame]}, that its track has run far outside the shape. The "
-                'fit is not reliable there. Leave those frames out, or use spline="linear".',
+                'fit is not reliable there. Drop those frames, or use spline="linear".',
                 stacklevel=5,
             )
 
