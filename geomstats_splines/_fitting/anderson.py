@@ -17,7 +17,7 @@ _STRIDE = 3.0
 _NEAR = 0.3
 """Below this step, in units, the iteration is linear enough to accelerate."""
 
-_FAST = 0.1
+_FAST = 0.05
 """The plain iteration is left alone while each step is this share of the last."""
 
 

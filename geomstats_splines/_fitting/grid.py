@@ -1,6 +1,7 @@
 """The times at which the base path has its nodes."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -124,20 +125,8 @@ def _errors(fit: Iterate, part: slice, factor: float) -> tuple[Array, Array, Arr
 
 
 def _distortion(fit: Iterate, at: Array, heading: Array, across: Array) -> Array:
-    """Return the relative gap between stepping aside before and after a step ahead."""
-    geometry, rolling = fit.problem.data.geometry, fit.base.rolling
-    base, small = rolling.nodes[at], 1e-3 * geometry.unit
-    across = (
-        small * across / np.maximum(np.linalg.norm(across, axis=1)[:, None], 1e-6 * small)
-    )
-    twice = np.tile(at, 2)
-    both = rolling.tangent(rolling.vectors(np.concatenate([heading, across]), twice), twice)
-    ahead, aside = both[: len(at)], both[len(at) :]
-    with np.errstate(all="ignore"):
-        try:
-            moved = geometry.transport(aside, base, ahead)
-            second = geometry.exp(moved, geometry.exp(ahead, base))
-            gap = geometry.dist(geometry.exp(ahead + aside, base), second)
-        except ValueError:
-            return np.ones(len(at))
-    return np.fmin(gap / small, 1.0)
+    """Return `Geometry.distortion` at some nodes, for vectors in the path's coordinates."""
+    rolling = fit.base.rolling
+    ahead, aside = (rolling.vectors(each, at) for each in (heading, across))
+    tangent = partial(rolling.tangent, nodes=at)
+    return fit.problem.data.geometry.distortion(rolling.nodes[at], ahead, aside, tangent)

@@ -8,7 +8,7 @@ import numpy as np
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._smoothing.adaptive import roughness
-from geomstats_splines._smoothing.chart import chart_of
+from geomstats_splines._smoothing.chart import for_scores
 from geomstats_splines._smoothing.selection import Criterion, search, search_range
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -41,7 +41,7 @@ def warn_of_shared_noise(problem: Problem, base: Unwrapping) -> None:
     ):
         return
     series, blocks = (
-        chart_of(problem.channels(base)).series,
+        for_scores(problem.channels(base)),
         Criterion("blocks", spline.order),
     )
     bounds = search_range(series.times, series.node_weights, spline.order)

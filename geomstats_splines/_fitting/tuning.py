@@ -11,7 +11,7 @@ from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.refit import announce_refits, refit_scores
 from geomstats_splines._fitting.resonance import bearable
 from geomstats_splines._smoothing import selection
-from geomstats_splines._smoothing.chart import chart_of, untransported
+from geomstats_splines._smoothing.chart import for_scores, untransported
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def choose(
         else:
             rule = selection.Criterion(criterion, spline.order, folds, spline.kind)
             cheap = untransported(series) if roughly and not spline.closed else series
-            flat = chart_of(cheap).series
+            flat = for_scores(cheap)
             score = partial(rule.scores, flat)
         negligible = (1e-11 * problem.data.geometry.unit) ** 2
         if options.smoothing_candidates is not None:

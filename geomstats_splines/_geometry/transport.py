@@ -36,7 +36,7 @@ SCHEMES = {
 _SHARE_OF_RADIUS = 0.4
 _FEW = 64
 """In a batch of this size, the number of operations costs more than their length."""
-_TRUNCATION, _MOST_TERMS = 1e-13, 48
+_TRUNCATION, _MOST_TERMS = 1e-12, 48
 
 
 def geodesic_weights(arc: Tensor, unit_size: bool) -> tuple[Tensor, ...]:

@@ -13,6 +13,7 @@ _MOST_EXACT = 256
 """With more observations and more coordinates than this, some coordinates are sampled."""
 
 _SKETCH = 64
+_LONG, _LONG_SKETCH = 20_000, 16
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,13 @@ def chart_of(series: Series) -> Chart:
     return Chart(flattened(flat, fields), series.path, fields)
 
 
+def for_scores(series: Series) -> Series:
+    """Return a flat series that scores lambda as this one does, in fewer columns."""
+    count, n_channels, width = series.offsets.shape
+    is_long = n_channels == 1 and count > _LONG and width > 3 * _LONG_SKETCH
+    return (_sketch(series, _LONG_SKETCH) if is_long else chart_of(series)).series
+
+
 def _orthonormal(vectors: Array) -> Array:
     """Return an orthonormal basis of a space that holds the vectors, which it scales."""
     vectors /= np.sqrt(squared_norms(vectors))[:, None] + 1e-300
@@ -120,14 +128,16 @@ def _orthonormal(vectors: Array) -> Array:
     return np.linalg.qr(vectors.T)[0].T
 
 
-def _sketch(series: Series) -> Chart:
+def _sketch(series: Series, size: int = _SKETCH) -> Chart:
     path, width = series.path, series.offsets.shape[-1]
-    steps = path.steps
-    lengths = np.cumsum(np.sqrt(squared_norms(steps[:, 0])))
-    chosen = np.searchsorted(lengths, lengths[-1] * (np.arange(_SKETCH) + 0.5) / _SKETCH)
+    parts = pieces(path.n_steps, width)
+    squares = np.concatenate([squared_norms(path.ahead(part, False)) for part in parts])
+    lengths = np.cumsum(np.sqrt(squares))
+    chosen = np.searchsorted(lengths, lengths[-1] * (np.arange(size) + 0.5) / size)
     chosen = np.unique(chosen)
-    moving = path.to_start(steps[chosen], chosen)[:, 0]
-    others = np.random.default_rng(0).standard_normal((_SKETCH, width))
+    steps = np.concatenate([path.ahead(slice(each, each + 1), False) for each in chosen])
+    moving = path.to_start(steps, chosen)[:, 0]
+    others = np.random.default_rng(0).standard_normal((size, width))
     fields = np.linalg.qr(np.concatenate([moving, others]).T)[0].T
-    fields[len(moving) :] *= np.sqrt((width - len(moving)) / _SKETCH)
+    fields[len(moving) :] *= np.sqrt((width - len(moving)) / size)
     return Chart(flattened(series, fields), path, fields[: len(moving)])

@@ -53,9 +53,14 @@ class Curve:
             return self.geometry.exp(self.offsets, self.nodes)
         nearest = np.minimum(np.searchsorted(self.times, times), len(self.times) - 1)
         hit = self.times[nearest] == times
-        if len(times) and hit.all():
-            return self.geometry.exp(self.offsets[nearest], self.nodes[nearest])
-        return self.derivatives(times, 0)[0]
+        if not hit.any():
+            return self.derivatives(times, 0)[0]
+        points = np.empty((len(times), self.nodes.shape[1]))
+        points[hit] = self.geometry.exp(
+            self.offsets[nearest[hit]], self.nodes[nearest[hit]]
+        )
+        points[~hit] = self.derivatives(times[~hit], 0)[0]
+        return points
 
     def derivatives(self, times: Array, order: int) -> Array:
         """Return the points and, for order 1 or 2, that covariant derivative."""
@@ -88,7 +93,8 @@ class Curve:
         for power, rate in enumerate(self.rates, start=1):
             near.append(gaps**power * rate[pieces] - (power == 1) * step)
             far.append(gaps**power * rate[pieces + 1] + (power == 1) * back)
-        far = [geometry.transport(vector, right, back) for vector in far]
+        along = (np.tile(each, (len(far), 1)) for each in (right, back))
+        far = np.split(geometry.transport(np.concatenate(far), *along), len(far))
         ends = [end[which] for end in near + far]
 
         left, step, jets = left[which], step[which], []

@@ -5,6 +5,7 @@ suits the manifold. They take the user's form only in `admit` and `export`.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -85,6 +86,28 @@ class Geometry(ABC):
     @abstractmethod
     def roll(self, nodes: Array, anchor: Array) -> Rolling:
         """Roll along the nodes; on a quotient, the first is oriented like ``anchor``."""
+
+    def reroll(self, nodes: Array, anchor: Array, previous: Rolling) -> Rolling:
+        """Roll along nodes so near the previous ones that their transport may be kept."""
+        return self.roll(nodes, anchor)
+
+    def distortion(
+        self, base: Array, ahead: Array, aside: Array, tangent: Callable[[Array], Array]
+    ) -> Array:
+        """Return the relative gap between stepping aside before and after a step ahead.
+
+        It is at most 1. The vectors are nearly tangent, and ``tangent`` makes them so.
+        """
+        small = 1e-3 * self.unit
+        with np.errstate(all="ignore"):
+            try:
+                lengths = np.maximum(self.norm(aside, base), 1e-6 * small)[:, None]
+                ahead, aside = tangent(ahead), tangent(small / lengths * aside)
+                second = self.exp(self.transport(aside, base, ahead), self.exp(ahead, base))
+                gap = self.dist(self.exp(ahead + aside, base), second)
+            except ValueError:
+                return np.ones(len(base))
+        return np.fmin(gap / small, 1.0)
 
     def check_neighbours(self, points: Array, rows: Array) -> None:
         """Refuse a sequence whose neighbours are not joined by one shortest geodesic."""

@@ -1,12 +1,15 @@
 """The operations of the shape spaces."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import polar, qr
 
+from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
-from geomstats_splines._geometry import transport
+from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.quotient import shape_dimension
 from geomstats_splines._manifolds.shapes.layout import (
     Layout,
@@ -25,6 +28,8 @@ from geomstats_splines._unwrapping.framed import roll_stepwise, running_products
 from geomstats_splines._unwrapping.geometry import Geometry, moderate_scale
 from geomstats_splines._unwrapping.noise import Noise
 from geomstats_splines._unwrapping.rolling import Rolling
+
+_SHORT = 0.3
 
 
 class ShapeGeometry(Layout, Geometry):
@@ -120,7 +125,33 @@ class ShapeGeometry(Layout, Geometry):
         sizes = np.sqrt(squared_norms(points) * squared_norms(base))
         return margin <= np.maximum(1e-7 * values[:, -2], 1e-14 * sizes)
 
-    def roll(self, nodes: Array, anchor: Array) -> Rolling:
+    def distortion(
+        self, base: Array, ahead: Array, aside: Array, tangent: Callable[[Array], Array]
+    ) -> Array:
+        """Return a sixth of O'Neill's curvature tensor, which it is for short steps."""
+        across = aside / (np.sqrt(squared_norms(aside))[:, None] + 1e-300)
+        inertia = to_numpy(procrustes.inertia(to_backend(self.cross(base, base))))
+        twist = to_numpy(procrustes.skew_part(to_backend(self.cross(ahead, across))))
+        # The inverse inertia sets the scale of the curvature.
+        inverse = np.linalg.inv(inertia + 1e-14 * self.unit**2 * np.eye(inertia.shape[1]))
+        squares = squared_norms(ahead)
+        if np.max(squares * np.einsum("nii->n", inverse)) > _SHORT:
+            return super().distortion(base, ahead, aside, tangent)
+        spin = to_numpy(procrustes.skew_matrix(to_backend(inverse @ twist), self.m))
+        bend = 3 * self.rotate(ahead, spin)
+        if self.unit_size:
+            bend += (
+                squares[:, None] * across - np.sum(ahead * across, axis=1)[:, None] * ahead
+            )
+        return np.sqrt(squared_norms(bend)) / 6
+
+    def reroll(self, nodes: Array, anchor: Array, previous: Rolling) -> Rolling:
+        """Align the nodes anew, and keep the rotational part of the transport."""
+        if not isinstance(previous, ShapeRolling):
+            return self.roll(nodes, anchor)
+        return ShapeRolling(self, self._aligned(nodes, anchor), previous.maps)
+
+    def _aligned(self, nodes: Array, anchor: Array) -> Array:
         """Rotate each node onto the one before, which makes the path horizontal."""
         links = np.concatenate(
             [self.cross(nodes[:1], anchor[None]), self.cross(nodes[1:], nodes[:-1])]
@@ -132,7 +163,11 @@ class ShapeGeometry(Layout, Geometry):
         rotations = 1.5 * rotations - 0.5 * rotations @ rotations.swapaxes(1, 2) @ rotations
         if self.unit_size:
             rotations /= np.sqrt(squared_norms(nodes))[:, None, None]
-        nodes = self.rotate(nodes, rotations)
+        return self.rotate(nodes, rotations)
+
+    def roll(self, nodes: Array, anchor: Array) -> Rolling:
+        """Roll along the horizontal path through the nodes' shapes."""
+        nodes = self._aligned(nodes, anchor)
         if self._scheme[0] is None:
             return ShapeRolling(self, nodes)
         normals = self.normals(nodes[:1])[0]

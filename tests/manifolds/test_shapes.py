@@ -1,0 +1,49 @@
+"""The shortcuts of the shape spaces, against the general ways."""
+
+import numpy as np
+import pytest
+
+from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
+from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
+from geomstats_splines._smoothing import chart
+from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines.datasets import make_winding_path
+
+
+@pytest.mark.parametrize("unit_size", [True, False])
+@pytest.mark.parametrize(("k", "m"), [(4, 2), (5, 3), (29, 3)])
+def test_the_curvature_tensor_gives_the_measured_distortion_of_short_steps(k, m, unit_size):
+    points, *vectors = np.random.default_rng(0).normal(size=(3, 20, k, m))
+    geometry = ShapeGeometry(points, unit_size, None, "rk4")
+    base = geometry.admit(points)
+    ahead, aside = (geometry.admit_vectors(each, base) for each in vectors)
+    ahead *= 0.08 * geometry.unit / np.linalg.norm(ahead, axis=1, keepdims=True)
+    along = base, ahead, aside, lambda each: each
+    ratios = geometry.distortion(*along) / Geometry.distortion(geometry, *along)
+    assert ratios.min() > 0.85 and np.median(ratios) < 1.3
+
+
+@pytest.mark.parametrize(("k", "smoothing"), [(4, 1e-6), (8, 1e-4), (29, 1e-2)])
+def test_a_fit_is_within_its_tolerance_of_the_fixed_point(k, smoothing):
+    times, points, _ = make_winding_path(40, k, 4, 0.1, 0)
+    space = KendallShapeSpace(k, 3)
+    usual, exact = (
+        UnwrappingSplineRegressor(space, smoothing=smoothing, n_intermediate=0, tol=tol)
+        .fit(times, points)
+        .predict(times)
+        for tol in (1e-6, 1e-11)
+    )
+    assert space.metric.dist(usual, exact).max() < 1e-6
+
+
+@pytest.mark.parametrize(("frames", "k", "long"), [(300, 100, 20_000), (600, 29, 500)])
+def test_a_sample_of_the_coordinates_chooses_about_the_same_smoothing(
+    frames, k, long, monkeypatch
+):
+    times, points, _ = make_winding_path(frames, k, 8, 0.1, 0)
+    model = UnwrappingSplineRegressor(KendallShapeSpace(k, 3))
+    monkeypatch.setattr(chart, "_LONG", long)
+    sampled = model.fit(times, points).df_
+    monkeypatch.setattr(chart, "_LONG", np.inf)
+    monkeypatch.setattr(chart, "_MOST_EXACT", np.inf)
+    assert sampled == pytest.approx(model.fit(times, points).df_, rel=0.05)
