@@ -18,9 +18,6 @@ from geomstats_splines._unwrapping.observations import Observations
 from geomstats_splines._unwrapping.rolling import Rolling
 from geomstats_splines._unwrapping.seam import across_seam
 
-_KEEP = 300.0
-"""A move of this many tolerances changes the transport by less than matters at one."""
-
 
 @dataclass(frozen=True)
 class Grid:
@@ -62,14 +59,11 @@ class Problem:
         """The robust factors in the weights."""
         return self.weights / self.data.weights
 
-    def roll(self, nodes: Array, near: Rolling | None = None) -> Rolling:
-        """Roll along the nodes, which may be all but those of a ``near`` path."""
-        geometry = self.data.geometry
+    def roll(self, nodes: Array) -> Rolling:
+        """Roll along the nodes."""
         if self.spline.closed:
             nodes = np.concatenate([nodes[:-1], nodes[:1]])
-        if near is None:
-            return geometry.roll(nodes, self.anchor)
-        return geometry.reroll(nodes, self.anchor, near)
+        return self.data.geometry.roll(nodes, self.anchor)
 
     def unwrap(self, nodes: Array) -> Unwrapping:
         """Roll along the nodes, and unwrap the observations."""
@@ -172,7 +166,6 @@ def iterate(
     Each is let go before the next is made, since it holds several copies of the data.
     """
     stride, least, best = Stride(problem.data.geometry), np.inf, base.rolling.nodes
-    moved = 0.0
     while True:
         current, max_iter = problem.smooth(base), max_iter - 1
         tick(current)
@@ -182,12 +175,8 @@ def iterate(
             is_best = best is base.rolling.nodes
             return current if is_best else problem.smooth(problem.unwrap(best))
         nodes = stride(base.rolling, current.jets[0], current.step)
-        moved += current.step
-        near, moved = (
-            (base.rolling, moved) if moved < min(_KEEP * tol, 1e-3) else (None, 0.0)
-        )
         del current, base
-        rolling = problem.roll(nodes, near)
-        del nodes, near
+        rolling = problem.roll(nodes)
+        del nodes
         base = problem.about(rolling)
         del rolling

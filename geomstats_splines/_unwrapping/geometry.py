@@ -87,10 +87,6 @@ class Geometry(ABC):
     def roll(self, nodes: Array, anchor: Array) -> Rolling:
         """Roll along the nodes; on a quotient, the first is oriented like ``anchor``."""
 
-    def reroll(self, nodes: Array, anchor: Array, previous: Rolling) -> Rolling:
-        """Roll along nodes so near the previous ones that their transport may be kept."""
-        return self.roll(nodes, anchor)
-
     def distortion(
         self, base: Array, ahead: Array, aside: Array, tangent: Callable[[Array], Array]
     ) -> Array:

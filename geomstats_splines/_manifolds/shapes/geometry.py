@@ -145,13 +145,7 @@ class ShapeGeometry(Layout, Geometry):
             )
         return np.sqrt(squared_norms(bend)) / 6
 
-    def reroll(self, nodes: Array, anchor: Array, previous: Rolling) -> Rolling:
-        """Align the nodes anew, and keep the rotational part of the transport."""
-        if not isinstance(previous, ShapeRolling):
-            return self.roll(nodes, anchor)
-        return ShapeRolling(self, self._aligned(nodes, anchor), previous.maps)
-
-    def _aligned(self, nodes: Array, anchor: Array) -> Array:
+    def roll(self, nodes: Array, anchor: Array) -> Rolling:
         """Rotate each node onto the one before, which makes the path horizontal."""
         links = np.concatenate(
             [self.cross(nodes[:1], anchor[None]), self.cross(nodes[1:], nodes[:-1])]
@@ -163,11 +157,7 @@ class ShapeGeometry(Layout, Geometry):
         rotations = 1.5 * rotations - 0.5 * rotations @ rotations.swapaxes(1, 2) @ rotations
         if self.unit_size:
             rotations /= np.sqrt(squared_norms(nodes))[:, None, None]
-        return self.rotate(nodes, rotations)
-
-    def roll(self, nodes: Array, anchor: Array) -> Rolling:
-        """Roll along the horizontal path through the nodes' shapes."""
-        nodes = self._aligned(nodes, anchor)
+        nodes = self.rotate(nodes, rotations)
         if self._scheme[0] is None:
             return ShapeRolling(self, nodes)
         normals = self.normals(nodes[:1])[0]

@@ -67,16 +67,15 @@ def _carry(target: Array, kernel: Array, pair: Array, vectors: Array) -> None:
 class ShapeRolling(CarriedRolling):
     """A horizontal path through aligned nodes."""
 
-    def __init__(self, layout: Layout, nodes: Array, maps: Array | None = None) -> None:
+    def __init__(self, layout: Layout, nodes: Array) -> None:
         self._layout, self.nodes = layout, nodes
-        cross = layout.cross(nodes[:-1], nodes[1:])
-        if maps is None:
-            grams, rank = layout.cross(nodes, nodes), layout.m * (layout.m - 1) // 2
-            maps = np.empty((2, len(cross), 2, rank, rank))
-            for part in pieces(len(cross), 32):
-                maps[:, part] = _chord_maps(grams[:-1][part], grams[1:][part], cross[part])
-        self.maps = maps
-        """As `_chord_maps` gives them."""
+        grams, cross = layout.cross(nodes, nodes), layout.cross(nodes[:-1], nodes[1:])
+        rank = layout.m * (layout.m - 1) // 2
+        self._maps = np.empty((2, len(cross), 2, rank, rank))
+        for part in pieces(len(cross), 32):
+            self._maps[:, part] = _chord_maps(
+                grams[:-1][part], grams[1:][part], cross[part]
+            )
         # Row j is a view of nodes j and j + 1 together.
         shape, (row, entry) = (len(cross), 2, nodes.shape[1]), nodes.strides
         self._pairs = np.ndarray(shape, float, nodes, strides=(row, row, entry))
@@ -112,7 +111,7 @@ class ShapeRolling(CarriedRolling):
         """Return the targets, kernels and pairs of nodes of some segments of a run."""
         m, way = self._layout.m, -1 if reverse else 1
         maps, (sources, signs, traces) = (
-            self.maps[int(reverse), ::way][part],
+            self._maps[int(reverse), ::way][part],
             _kernel_pattern(m),
         )
         kernels = maps.reshape(len(maps), -1).take(sources, axis=1) * signs
