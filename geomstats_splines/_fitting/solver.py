@@ -39,8 +39,9 @@ _ASTRAY = 0.1
 _MOST_HALVINGS = 3
 _MOST_ROUNDS = 10
 _SETTLED_RATIO = 1.3
-_QUICK, _HARMLESS_RATIO = 2, 5.0
-"""Where the path converges this quickly, such a change hardly moves the best lambda."""
+_QUICK, _HARMLESS_RATIO, _SLIGHT = 2, 5.0, 0.3
+"""Where the path converges this quickly, the best lambda hardly moves after a change by
+this ratio, or after one that moves the path by this share of the residuals."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Solver:
             0 if options.n_intermediate == "auto" else int(options.n_intermediate)
         )
         self._n_iter = 0
+        self._first_step = np.inf
         self._first_misfit: float | None = None
         """Of the present spline, about a path that had not yet moved for it."""
         self._problem: Problem
@@ -200,7 +202,8 @@ class Solver:
             fit = self._iterate(tol, budget)
             self._path, tol = fit.curve, _ROUGH
             is_quick = self._n_iter - before <= _QUICK and fit.step <= tol
-            if settled and is_quick and ratio <= _HARMLESS_RATIO:
+            is_slight = self._first_step**2 <= _SLIGHT**2 * (self._first_misfit or 0.0)
+            if settled and is_quick and (is_slight or ratio <= _HARMLESS_RATIO):
                 self._rough = fit
                 break
             del fit
@@ -239,7 +242,7 @@ class Solver:
 
     def _tick(self, fit: Iterate) -> None:
         if self._first_misfit is None:
-            self._first_misfit = fit.misfit
+            self._first_misfit, self._first_step = fit.misfit, fit.step
         self._n_iter += 1
         if self._bar is not None:
             self._bar.set_postfix(step=fit.step, refresh=False)

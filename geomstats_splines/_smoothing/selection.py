@@ -20,7 +20,7 @@ _BATCH, _AT_ONCE = 20, 2**22
 
 _EVIDENCE = 12.0
 _FEWEST_FRAMES, _CLEAR_FALL = 8, 0.98
-_COARSE, _MOST_REFINEMENTS = 11, 3
+_COARSE, _MOST_REFINEMENTS = 11, 2
 _FINE = 0.25
 """The spacing of log10(lambda) around the best value."""
 
@@ -177,7 +177,7 @@ def search(
         around = np.clip(
             exponents[[max(best - 1, 0), best + 1]], least, bounds.high + spacing
         )
-        wide = around[np.abs(around - exponent) > 1.01 * _FINE]
+        wide = around[np.abs(around - exponent) > 1.6 * _FINE]
         if guess is None or not (len(wide) and left):
             break
         trials = (exponent + np.outer(wide - exponent, [1 / 3, 2 / 3])).ravel()

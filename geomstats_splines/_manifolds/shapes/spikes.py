@@ -28,6 +28,6 @@ def warn_of_spikes(squares: Array, trust: Array) -> None:
         warnings.warn(
             f"Single landmarks spike in {count} of the {len(trust)} frames. That is too "
             'many for loss="robust" on shapes, which distrusts whole frames, so the fit '
-            'has followed them. MotionRegressor(loss="robust") distrusts single points.',
+            "has followed them. With MotionRegressor it distrusts single points.",
             stacklevel=6,
         )
