@@ -1,5 +1,6 @@
 """A series in few flat coordinates, for work that passes over it many times."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -67,6 +68,11 @@ def _carried(series: Series, fields: Array | None) -> tuple[Array, Array]:
     return vectors[of_steps], vectors[of_offsets]
 
 
+def _seam_along(series: Series, fields: Array) -> Callable[[Array, bool], Array]:
+    axes = fields / np.linalg.norm(fields, axis=1, keepdims=True)
+    return linear_seam(series.around(axes, False) @ axes.T)
+
+
 def flattened(series: Series, fields: Array | None = None) -> Series:
     """Return the series in the coordinates of the first node, or along these fields."""
     path = series.path
@@ -79,9 +85,7 @@ def flattened(series: Series, fields: Array | None = None) -> Series:
         offsets = path.project(series.offsets, series.nodes, fields)
     seam = None
     if series.seam is not None:
-        axes = np.eye(steps.shape[-1]) if fields is None else fields
-        axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
-        seam = linear_seam(series.around(axes, False) @ axes.T)
+        seam = _seam_along(series, np.eye(steps.shape[-1]) if fields is None else fields)
     return replace(series, path=FlatPath(steps), offsets=offsets, seam=seam)
 
 
@@ -102,13 +106,14 @@ def chart_of(series: Series) -> Chart:
         return Chart(flattened(series), series.path)
     if count > _MOST_EXACT:
         return _sketch(series)
-    flat = flattened(series)
+    flat = flattened(replace(series, seam=None))  # A full seam is quadratic in the width.
     chords = flat.at_observations(flat.path.unrolled())[:, 0]
     chords += flat.offsets[:, 0]
     for row in range(count - 1):
         chords[row] -= chords[row + 1]
     fields = _orthonormal(chords[:-1])
-    return Chart(flattened(flat, fields), series.path, fields)
+    seam = None if series.seam is None else _seam_along(series, fields)
+    return Chart(replace(flattened(flat, fields), seam=seam), series.path, fields)
 
 
 def for_scores(series: Series) -> Series:
