@@ -9,5 +9,6 @@ napoleon_google_docstring = False
 exclude_patterns = ["_build"]
 # scikit-learn adds these methods, with links into its own manual.
 autodoc_default_options = {
-    "exclude-members": "set_fit_request, set_predict_request, set_score_request"
+    "exclude-members": "set_fit_request, set_predict_request, set_score_request, "
+    "set_inverse_transform_request"
 }
