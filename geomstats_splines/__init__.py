@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from geomstats_splines._base.former import register_former_modules
+
 if TYPE_CHECKING:
     from geomstats_splines._analysis.comparison import compare_models
     from geomstats_splines._analysis.groups import GroupComparison, compare_groups
@@ -69,6 +71,8 @@ _HOMES = {
     "tangent_pca": "_analysis.pca",
     "unrolled_pca": "_analysis.pca",
 }
+
+register_former_modules(__name__)
 
 
 def __getattr__(name: str) -> Any:

@@ -44,6 +44,17 @@ class PiecewiseGeodesic:
     """
 
     def __init__(self, space: Space, times: Any, points: Any) -> None:
+        self._build(space, times, points)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Store no private class, so that later releases can open the path."""
+        return {"space": self.space, "times": self.times, "points": self.points}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Build the path anew from its corners."""
+        self._build(state["space"], state["times"], state["points"])
+
+    def _build(self, space: Space, times: Any, points: Any) -> None:
         self.space, times = space, time_array(times)
         points = self._checked(points, len(times))
         self._clock = Clock.spanning(times)

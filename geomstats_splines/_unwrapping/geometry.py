@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from geomstats_splines._base.errors import ObservationError
+from geomstats_splines._base.former import Unused
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.noise import Noise
 from geomstats_splines._unwrapping.rolling import Rolling
@@ -154,3 +155,7 @@ class Geometry(ABC):
         That basis, if there is one, is tied to ``anchor`` and turns with the data.
         """
         return None
+
+
+FlatGeometry = Unused
+"""Stored paths may name it here. The class is in `_manifolds`."""

@@ -1,0 +1,32 @@
+"""Modules that stored paths and components name, but that the package no longer has."""
+
+import sys
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+
+_CLASSES = {
+    "_pca": ["PathPCA"],
+    "_times": ["Clock"],
+    "_unwrapping.generic": ["GenericGeometry"],
+    "_unwrapping.piecewise": ["PiecewiseGeodesic"],
+    "_unwrapping.rotations": ["RotationMatrices", "RotationVectors"],
+    "_unwrapping.shapes": ["ShapeGeometry"],
+}
+
+
+class Unused:
+    """A private part of a stored object, which that object builds anew as it loads."""
+
+
+def _find(package: str, classes: list[str], name: str) -> type:
+    if name not in classes:
+        raise AttributeError(name)
+    return getattr(import_module(package), name, Unused)
+
+
+def register_former_modules(package: str) -> None:
+    """Let pickle find these classes where they were when it stored them."""
+    for name, classes in _CLASSES.items():
+        module = sys.modules[f"{package}.{name}"] = ModuleType(f"{package}.{name}")
+        vars(module)["__getattr__"] = partial(_find, package, classes)
