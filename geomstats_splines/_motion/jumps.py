@@ -7,6 +7,7 @@ negative log-likelihood.
 """
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from geomstats_splines._motion.tracks import (
 )
 from geomstats_splines._smoothing.series import squared_norms
 
-_CUT = 3.3
+CUT = 3.3
 """A track is cut at a step that is this many standard deviations from the expected one."""
 
 _DROP, _EACH_PIECE, _EACH_POINT = 4.0, 5.0, 0.6
@@ -48,6 +49,14 @@ def _medoids(vectors: Array) -> Array:
     # Rounding must not settle a tie.
     totals *= 1 + 1e-9 * np.array([3, 1, 0, 2, 4])[:, None, None]
     return np.choose(totals.argmin(axis=0)[..., None], window)
+
+
+class Links(NamedTuple):
+    """Pairs of places in sequences; the arrays broadcast."""
+
+    early: Array
+    late: Array
+    columns: Array
 
 
 @dataclass(frozen=True)
@@ -81,30 +90,25 @@ class Steps:
         level = np.fmax(level, 0.0) + np.fmax(excused, 0.0)
         return cls(times, values, variances, rates, level / usual**2)
 
-    def surprise(self, early: Array, late: Array, columns: Array) -> tuple[Array, Array]:
-        """Return how far the late values miss the early ones' course, and the variance."""
-        gap = self.times[late, columns] - self.times[early, columns]
-        ahead, behind = (early, columns), (late - 1, columns)
+    def surprise(self, links: Links | None = None) -> tuple[Array, Array]:
+        """Return how far the late values miss the early ones' course, and the variance.
+
+        By default the links are all the steps, shape=[n - 1, columns].
+        """
+        places: list[Any] = [np.s_[:-1], np.s_[1:], np.s_[1:], np.s_[:], np.s_[:]]
+        growth = np.ones(1)
+        if links is not None:
+            first, last, columns = links
+            places = [(row, columns) for row in (first, last, first + 1, first, last - 1)]
+            growth = np.maximum((last - first) ** 2 / 8, 1.0)
+        early, late, next_, ahead, behind = places
+        gap, step = (self.times[end] - self.times[early] for end in (late, next_))
         rate = (self.rates[ahead] + self.rates[behind]) / 2
-        miss = self.values[late, columns] - self.values[ahead] - gap[..., None] * rate
-        noise = self.variances[ahead] + self.variances[late, columns]
-        step = self.times[early + 1, columns] - self.times[ahead]
+        miss = self.values[late] - self.values[early] - gap[..., None] * rate
+        noise = self.variances[early] + self.variances[late]
         unrest = (self.unrest[ahead] + self.unrest[behind]) / 2
-        growth = np.maximum((late - early) ** 2 / 8, 1.0)
-        return miss, 1.4 * noise * growth + unrest * (
-            gap * np.maximum(step, gap / 3)
-        ) ** 2 / 2
-
-    def squares(self, early: Array, late: Array, columns: Array) -> Array:
-        """Return that miss in squared standard deviations, as if it had one coordinate."""
-        miss, variance = self.surprise(early, late, columns)
-        squares = squared_norms(miss) / variance - (miss.shape[-1] - 1)
-        return np.maximum(np.nan_to_num(squares), 0.0)
-
-    def step_squares(self) -> Array:
-        """Return that of every step, shape=[n - 1, columns]."""
-        early, columns = np.indices(self.unrest.shape)
-        return self.squares(early, early + 1, columns)
+        drift = unrest * (gap * np.maximum(step, gap / 3)) ** 2 / 2
+        return miss, 1.4 * noise * growth + drift
 
 
 @dataclass(frozen=True)
@@ -131,24 +135,20 @@ class Evidence:
         steps = Steps.of(np.repeat(times, WITNESSES, axis=1), series, variances)
         return cls(track, steps)
 
-    def squares(self, early: Array, late: Array, columns: Array) -> Array:
-        """Return the squared surprise at going from early sightings to late ones."""
-        squares = self.track.squares(early, late, columns)
+    def squares(self, links: Links | None = None) -> Array:
+        """Return the squared surprise at each link, as if it had one coordinate."""
+        miss, variance = self.track.surprise(links)
+        own = squared_norms(miss)
+        squares = np.fmax(own / variance - (miss.shape[-1] - 1), 0.0)
         if self.distances is None:
             return squares
+        if links is not None:
+            early, late, columns = (array[..., None] for array in links)
+            links = Links(early, late, WITNESSES * columns + np.arange(WITNESSES))
+        miss, variance = (a.reshape(*own.shape, -1) for a in self.distances.surprise(links))
         # A distance may jump at its other end, so this end's own miss bounds it.
-        own, each = 4 * squared_norms(self.track.surprise(early, late, columns)[0]), []
-        for witness in range(WITNESSES):
-            miss, variance = self.distances.surprise(
-                early, late, WITNESSES * columns + witness
-            )
-            each.append(np.nan_to_num(np.minimum(miss[..., 0] ** 2, own) / variance))
-        return np.maximum(squares, np.sort(each, axis=0)[WITNESSES // 2])
-
-    def step_squares(self) -> Array:
-        """Return that of every step, shape=[n - 1, columns]."""
-        early, columns = np.indices(self.track.unrest.shape)
-        return self.squares(early, early + 1, columns)
+        each = np.fmax(np.minimum(miss**2, 4 * own[..., None]) / variance, 0.0)
+        return np.maximum(squares, np.sort(each, axis=-1)[..., WITNESSES // 2])
 
 
 def _kept_pieces(links: list[list[float]], unstrained: list[float]) -> list[bool]:
@@ -180,27 +180,24 @@ def _kept_pieces(links: list[list[float]], unstrained: list[float]) -> list[bool
     return kept
 
 
-def _wrong_sightings(
-    evidence: Evidence, column: int, cuts: Array, strained: Array
-) -> Array:
-    """Return which of one landmark's sightings to drop."""
-    starts, stops = np.append(0, cuts + 1), np.append(cuts + 1, len(strained))
-    sources = np.maximum(np.arange(len(starts))[:, None] - 1 - np.arange(_LOOK_BACK), 0)
-    late = np.broadcast_to(np.maximum(starts, starts[1])[:, None], sources.shape)
-    squares = evidence.squares(stops[sources] - 1, late, np.array(column))
-    unstrained = np.append(0, np.cumsum(1 - 1.5 * strained)[stops - 1])
-    links = price(squares)
+def _link_prices(evidence: Evidence, cuts: Array, columns: Array) -> Array:
+    """Return the prices of coming to the piece after each cut from the pieces before.
+
+    The cuts are sorted by column, and then by time. Shape=[len(cuts), _LOOK_BACK].
+    """
+    firsts = np.searchsorted(columns, columns)[:, None]
+    sources = np.maximum(np.arange(len(cuts))[:, None] - np.arange(_LOOK_BACK), firsts)
+    links = price(
+        evidence.squares(Links(cuts[sources], cuts[:, None] + 1, columns[:, None]))
+    )
     # Over a long stretch anything is plausible, so the jumps must also lead back.
-    misses, _ = evidence.track.surprise(cuts, cuts + 1, np.array(column))
-    totals = np.cumsum(np.vstack([0 * misses[:1], misses]), axis=0)
-    sizes = np.append(np.sqrt(squared_norms(misses)), 0.0)[sources]
-    astray = squared_norms(totals[:, None] - totals[sources]) / (
+    misses, _ = evidence.track.surprise(Links(cuts, cuts + 1, columns))
+    sizes = np.sqrt(squared_norms(misses))[sources]
+    astray = squared_norms(np.cumsum(misses[sources], axis=1)) / (
         sizes * sizes[:, :1] + 1e-30
     )
-    steepest = np.maximum.accumulate(np.append(links[1:, 0], 0.0)[sources], axis=1)
-    links = np.minimum(np.maximum(links, np.minimum(astray, 1.0) * steepest), _HIGHEST)
-    kept = _kept_pieces(links.tolist(), unstrained.tolist())
-    return ~np.repeat(kept, stops - starts)
+    steepest = np.maximum.accumulate(links[sources, 0], axis=1)
+    return np.minimum(np.maximum(links, np.minimum(astray, 1.0) * steepest), _HIGHEST)
 
 
 def wrong_points(tracks: Tracks, neighbours: Neighbours) -> Array:
@@ -212,13 +209,18 @@ def wrong_points(tracks: Tracks, neighbours: Neighbours) -> Array:
     wrong, strained = np.zeros_like(tracks.seen), neighbours.strained(tracks)
     for part in pieces(k_landmarks, count, 2**16):
         evidence = Evidence.of(tracks, neighbours, part)
-        squares = evidence.step_squares()
-        for column in np.flatnonzero(
-            2 * price(squares.max(axis=0)) > 1.3 * (_DROP + _EACH_PIECE)
-        ):
-            landmark = part.start + column
+        squares = evidence.squares()
+        suspect = 2 * price(squares.max(axis=0)) > 1.3 * (_DROP + _EACH_PIECE)
+        columns, cuts = np.nonzero(((squares > CUT**2) & suspect).T)
+        if not len(cuts):
+            continue
+        links = _link_prices(evidence, cuts, columns).tolist()
+        bounds = np.searchsorted(columns, np.arange(len(suspect) + 1))
+        for column in np.flatnonzero(suspect):
+            landmark, own = part.start + column, slice(*bounds[column : column + 2])
             seen = tracks.seen[:, landmark]
-            accused = strained[seen, landmark]
-            cuts = np.flatnonzero(squares[:, column] > _CUT**2)
-            wrong[seen, landmark] = _wrong_sightings(evidence, column, cuts, accused)
+            counts = np.append(0, np.cumsum(1 - 1.5 * strained[seen, landmark]))
+            edges = np.concatenate([[0], cuts[own] + 1, [len(counts) - 1]])
+            kept = _kept_pieces([[], *links[own]], counts[edges].tolist())
+            wrong[seen, landmark] = ~np.repeat(kept, edges[1:] - edges[:-1])
     return wrong

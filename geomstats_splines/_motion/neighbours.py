@@ -61,19 +61,21 @@ class Neighbours(NamedTuple):
     def deviations(self, tracks: Tracks, nodes: Array, points: Array) -> Array:
         """Return how many spreads the points' distances to these witnesses are off.
 
-        There is one point for each node. The result is NaN where a witness is hidden.
+        For each node there is a point, or one for each landmark of these neighbours. The
+        result is NaN where a witness is hidden.
         """
-        where = nodes[:, None], self.indices
-        distances = np.sqrt(squared_norms(tracks.points[where] - points[:, None]))
+        where = nodes.reshape(-1, *[1] * self.indices.ndim), self.indices
+        distances = np.sqrt(squared_norms(tracks.points[where] - points[..., None, :]))
         sizes = np.abs(distances - self.lengths) / (self.spreads + 1e-12)
         return np.where(tracks.seen[where], sizes, np.nan)
 
     def strained(self, tracks: Tracks) -> Array:
         """Tell which points lie at a wrong distance from most witnesses, shape=[n, k]."""
+        witnesses = Neighbours(*(array[:, :WITNESSES] for array in self))
         nodes, strained = np.arange(len(tracks.times)), tracks.seen.copy()
-        for landmark, points in enumerate(tracks.points.swapaxes(0, 1)):
-            sizes = self.witnesses(landmark).deviations(tracks, nodes, points)
-            strained[:, landmark] &= np.sum(sizes > _STRAINED, axis=1) > WITNESSES // 2
+        for part in pieces(len(nodes), tracks.points[0].size):
+            sizes = witnesses.deviations(tracks, nodes[part], tracks.points[part])
+            strained[part] &= np.sum(sizes > _STRAINED, axis=2) > WITNESSES // 2
         return strained
 
 

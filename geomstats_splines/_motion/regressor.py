@@ -1,6 +1,7 @@
 """The scikit-learn estimator of whole motions."""
 
 import warnings
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,8 +154,9 @@ class MotionRegressor(TimeRegressor):
         labels = np.flatnonzero(present).tolist()
         self.swaps_ = [
             Swap(labels[first], labels[second], *record.times[row_at[[start, stop - 1]]])
-            for (first, second), start, stop, _ in exchanges
+            for (first, second), start, stop, *_ in exchanges
         ]
+        _warn_of_guesses(list(compress(self.swaps_, (each.is_guess for each in exchanges))))
         self.converged_ = fit.converged
         if not fit.converged:
             warnings.warn(
@@ -264,6 +266,18 @@ def _check_sightings(tracks: Tracks, present: Array) -> None:
                 f"L{listed[1:]} {verb} {what}. Leave {them} out to avoid this warning."
             )
             warnings.warn(message, stacklevel=3)
+
+
+def _warn_of_guesses(swaps: list[Swap]) -> None:
+    if swaps:
+        first, second, start, stop = swaps[0]
+        more = f" The same holds for {len(swaps) - 1} more." if len(swaps) > 1 else ""
+        warnings.warn(
+            f"Landmarks {first} and {second} swap labels, and were exchanged back "
+            f"from {start} to {stop}. One end of that is a guess, since they are hidden or "
+            f"close there.{more} Check the stretch, and relabel it if it is wrong.",
+            stacklevel=3,
+        )
 
 
 def _curve(times: Array, fit: Smoothed, axes: Axes, present: Array) -> Curve:

@@ -51,7 +51,7 @@ class Tracks:
         """Each landmark's mean weight, in which every point counts by its own."""
         return np.sum(self.weights**2, axis=0) / self.weights.sum(axis=0)
 
-    def sightings(self, landmarks: slice = slice(None)) -> Sightings:
+    def sightings(self, landmarks: slice | list[int]) -> Sightings:
         """Return the tracks without their gaps."""
         nodes = np.argsort(~self.seen[:, landmarks], axis=0, kind="stable")
         columns = np.arange(self.seen.shape[1])[landmarks]

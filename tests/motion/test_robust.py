@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 from geomstats_splines import MotionRegressor
 from geomstats_splines.datasets import make_walker
@@ -88,3 +89,34 @@ def test_a_bouncing_ball_is_no_outlier(noise):
     model = fit(truth + noise * np.random.default_rng(0).normal(size=truth.shape))
     assert np.abs(model.predict(TIMES) - truth).max() < 0.002 + 5 * noise
     assert model.weights_[:, -1].min() > 0.3
+
+
+@pytest.mark.parametrize("hidden", [[0], [1], [0, 1]])
+@pytest.mark.parametrize("masked_first", [False, True])
+def test_a_swap_may_begin_and_end_while_one_is_hidden(hidden, masked_first):
+    """The two have no other landmark to vouch for them."""
+    shift = np.c_[np.sin(3 * TIMES), np.cos(2 * TIMES), TIMES][:, None]
+    truth = shift + np.array([[0.0, 0.0, 0.0], [0.3, 0.0, 0.1]])
+    points = truth + 0.005 * np.random.default_rng(0).normal(size=truth.shape)
+    gaps = np.zeros((180, 2), dtype=bool)
+    for gap in np.s_[10:22], np.s_[54:66], np.s_[112:124]:
+        gaps[gap, hidden] = True
+    if masked_first:
+        points[gaps] = np.nan
+    points[60:100] = points[60:100, ::-1]
+    if not masked_first:
+        points[gaps] = np.nan
+    model = fit(points)
+    assert model.swaps_ == [(0, 1, TIMES[60 if len(hidden) == 1 else 66], TIMES[99])]
+    assert np.abs(model.predict(TIMES) - truth).max() < 0.02
+
+
+def test_a_swap_whose_end_is_a_guess_gets_a_warning():
+    """The two wander so freely that a long gap hides which is which."""
+    kicks = np.random.default_rng(1).normal(size=(600, 2, 2))
+    points = gaussian_filter1d(kicks, 8, axis=0)
+    points += 0.001 * np.random.default_rng(2).normal(size=points.shape)
+    points[200:300] = points[200:300, ::-1]
+    points[270:330] = np.nan
+    with pytest.warns(UserWarning, match="Landmarks 0 and 1 .* is a guess"):
+        assert fit(points, np.arange(600)).swaps_ == [(0, 1, 200, 269)]
