@@ -5,17 +5,22 @@ little but noise. Each landmark is first divided by its noise, which leaves the 
 every mode white and of unit variance.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.splines import Splines
+from geomstats_splines._motion.widths import Channels, choose_widths
 from geomstats_splines._smoothing.adaptive import time_profile
 from geomstats_splines._smoothing.series import squared_norms
 
 _ROUNDS = 3
 _BLEND = 1.3
+_KEPT = 2**19
+"""Smoothers for up to this many nodes times modes are kept between steps."""
+
 _CONJUGATE_STEPS = 60
 _TOLERANCE = 3e-4
 """The mean square of the error that is left, in variances of the noise."""
@@ -23,8 +28,9 @@ _TOLERANCE = 3e-4
 
 def _adapted(splines: Splines, values: Array) -> tuple[Splines, Array, Array]:
     """Let lambda vary with time while that pays; also return the pilot fit."""
-    choice = splines.choose_one(values)
-    states, variance = splines.fit(values, choice.widths)
+    pooled = Channels.pooled(values)
+    choice, columns = choose_widths(splines, pooled), pooled.columns[:, None]
+    states, variance = splines.fit(columns, choice.widths)
     for _ in range(_ROUNDS if splines.order == 3 else 0):
         jerks = (
             squared_norms(np.diff(states[2], axis=0)).sum(axis=1)
@@ -36,12 +42,14 @@ def _adapted(splines: Splines, values: Array) -> tuple[Splines, Array, Array]:
         trial = replace(
             splines, profile=time_profile(splines.times, jerks[:, None], leverage, 3)
         )
-        better = trial.choose_one(values, choice.widths[0] / 2)
+        better = choose_widths(trial, pooled, choice.widths[0] / 2)
         if better.risks[0] > choice.risks[0] - cost:
             break
         splines, choice = trial, better
-        states, variance = splines.fit(values, choice.widths)
-    return splines, choice.widths, states
+        states, variance = splines.fit(columns, choice.widths)
+    if columns.size < values.size:
+        states = splines.fit(values, choice.widths)[0]
+    return splines, choice.widths, states.reshape(-1, *values.shape)
 
 
 def _principal(rows: Array) -> tuple[Array, Array]:
@@ -96,15 +104,12 @@ class Modes:
         edge = _noise_edge(splines, width, k_landmarks, dim)
         shapes = shapes[:, powers > max(0.8 * edge, 1e-12 * powers[-1])]
         amounts = shapes.T @ values
-        widths = (
-            splines.choose(amounts, width[0] / 5).widths if shapes.size else np.empty(0)
-        )
-        rest_width = width
-        if left := k_landmarks - shapes.shape[1]:
-            share = replace(splines, noisy=splines.noisy * (left / k_landmarks))
-            rest_width = share.choose_one(values - shapes @ amounts, width[0] / 2).widths
-        stretch = factor ** (1 / (2 * splines.order))
-        return cls(splines, shapes, widths * stretch, rest_width * stretch, width * stretch)
+        channels, rank = Channels.each(amounts), shapes.shape[1]
+        if left := k_landmarks - rank:
+            channels = channels.joined(Channels.pooled(values - shapes @ amounts, left))
+        widths = np.r_[choose_widths(splines, channels, width[0] / 5).widths, width]
+        widths *= factor ** (1 / (2 * splines.order))
+        return cls(splines, shapes, widths[:rank], widths[rank : rank + 1], widths[-1:])
 
     def _blend(self, values: Array, widths: Array) -> tuple[Array, Array]:
         """Average a stiffer and a softer spline, since real spectra fall off gradually."""
@@ -125,6 +130,22 @@ class Modes:
             state += self.shapes @ fit
         return states, Spread(self.shapes, variance - rest[:, :1], rest[:, :1].copy())
 
+    def _plain_fit(self) -> Callable[[Array], Array]:
+        """Return a quicker fit, of positions alone and without the blend."""
+        splines, shapes = self.splines, self.shapes
+        rest = list(splines.parts(self.rest_width))
+        is_small = self.widths.size * len(splines.times) <= _KEPT
+        kept = list(splines.parts(self.widths)) if is_small else []
+
+        def fit(values: Array) -> Array:
+            amounts = shapes.T @ values
+            fits = shapes @ splines.positions(amounts, kept or splines.parts(self.widths))
+            if shapes.shape[1] < len(shapes):
+                fits += splines.positions(values - shapes @ amounts, rest)
+            return fits
+
+        return fit
+
     def working_values(
         self, values: Array, weights: Array, start: Array
     ) -> tuple[Array, bool]:
@@ -137,11 +158,12 @@ class Modes:
         """
         plain = self.splines.weights[..., None]
         weights, divisor = weights[..., None], np.where(plain > 0, plain, 1.0)
-        working, fit = start.copy(), self.fit(start)[0][0].copy()
+        plain_fit = self._plain_fit()
+        working, fit = start.copy(), plain_fit(start)
         gradient = weights * (values - fit) - plain * (working - fit)
         heading, moved, before = np.zeros_like(fit), np.zeros_like(fit), np.inf
         for _ in range(_CONJUGATE_STEPS):
-            fit = self.fit(gradient / divisor)[0][0].copy()
+            fit = plain_fit(gradient / divisor)
             size = np.vdot(gradient, fit)
             if size < _TOLERANCE * values.size:
                 return working, True

@@ -13,6 +13,7 @@ from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.shapes.geometry import best_rotations
 from geomstats_splines._motion.splines import Splines
+from geomstats_splines._motion.widths import Channels, choose_widths
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 
 _FEWEST_FRAMES = 20
@@ -94,7 +95,7 @@ def find_pose(splines: Splines, points: Array, scales: Array, factor: float) -> 
     precisions = scales**-2
     centroid = (precisions / precisions.sum() @ points)[:, None]
     shapes = (points - centroid) / scales[:, None]
-    outside = splines.choose_one(shapes)
+    outside = choose_widths(splines, Channels.pooled(shapes))
     lag = int(np.clip(outside.widths[0] / splines.step, 1, count // 4))
     turns = _turns(shapes[::lag])
     angles = np.linalg.norm(turns - np.eye(dim), axis=(1, 2)) / np.sqrt(2)
@@ -105,7 +106,7 @@ def find_pose(splines: Splines, points: Array, scales: Array, factor: float) -> 
         rotation, df = _smooth_rotations(splines, _running_product(_turns(shapes)), factor)
     except ValueError:  # Half a turn between frames has no direction.
         return None
-    inside = splines.choose_one(shapes @ rotation[0].swapaxes(1, 2))
+    inside = choose_widths(splines, Channels.pooled(shapes @ rotation[0].swapaxes(1, 2)))
     # A risk counts the noise itself too, which no fit changes.
     noise = (
         np.sum(np.minimum(splines.noisy, 1.0) * (splines.weights > 0))
@@ -116,7 +117,9 @@ def find_pose(splines: Splines, points: Array, scales: Array, factor: float) -> 
     if gain < 0.2 * (outside.risks[0] - noise + 2 * count * dim):
         return None
     scale = precisions.sum() ** -0.5
-    widths = splines.choose_one(centroid / scale).widths * factor ** (1 / 6)
+    widths = choose_widths(splines, Channels.pooled(centroid / scale)).widths * factor ** (
+        1 / 6
+    )
     centre, variance = splines.fit(centroid, widths)
     arms = np.mean(shapes**2, axis=(0, 2)) * scales**2
     turning = df / splines.weights.sum() * arms / (precisions @ arms)

@@ -10,10 +10,12 @@ from geomstats_splines._motion.gaps import Filler
 from geomstats_splines._motion.modes import Modes
 from geomstats_splines._motion.neighbours import Neighbours
 from geomstats_splines._motion.noise import measure_noise
+from geomstats_splines._motion.pilot import pilot_fit
 from geomstats_splines._motion.pose import find_pose
 from geomstats_splines._motion.rigid import Bones
 from geomstats_splines._motion.splines import Splines
 from geomstats_splines._motion.tracks import Tracks, runs
+from geomstats_splines._motion.widths import Channels, choose_widths
 
 _WEAK = 0.02
 """A point with less than this share of its landmark's usual weight is as good as hidden."""
@@ -37,20 +39,6 @@ class Smoothed(NamedTuple):
     converged: bool
 
 
-def _pilot(tracks: Tracks) -> tuple[Array, Array]:
-    """Return a cubic spline through each landmark by itself, and its variance."""
-    enough = tracks.seen.sum(axis=0) > 1
-    splines = Splines(tracks.times, tracks.weights[:, enough], 2)
-    values = tracks.points[:, enough]
-    states, variance = splines.fit(values, splines.choose(values).widths)
-    # A landmark that is seen once stays there, until its gaps are filled.
-    once = tracks.weights.argmax(axis=0), np.arange(len(enough))
-    points = np.tile(tracks.points[once], (len(tracks.times), 1, 1))
-    variances = np.where(tracks.seen, 1 / tracks.usual_weights, 1e3)
-    points[:, enough], variances[:, enough] = states[0], variance
-    return points, variances
-
-
 def _long_gaps(tracks: Tracks, variances: Array) -> list[tuple[int, int, int]]:
     """Return the gaps in which the pilot is clearly worse than a point, shortest first."""
     weak = tracks.weights < _WEAK * tracks.usual_weights
@@ -70,7 +58,7 @@ def _long_gaps(tracks: Tracks, variances: Array) -> list[tuple[int, int, int]]:
 
 def _completed(tracks: Tracks, neighbours: Neighbours) -> tuple[Array, Array, Array]:
     """Return a first guess at every point, its variance, and which lie in long gaps."""
-    points, variances = _pilot(tracks)
+    points, variances = pilot_fit(tracks)
     gaps, filled = _long_gaps(tracks, variances), np.zeros_like(tracks.seen)
     for landmark, start, stop in gaps:
         filled[start:stop, landmark] = True
@@ -88,8 +76,8 @@ def _suits_cubics(quintics: Splines, values: Array) -> bool:
     count = np.count_nonzero(quintics.weights)
     if count < 3 or count >= _SHORT:
         return bool(count < 3)
-    cubics = replace(quintics, order=2)
-    return bool(cubics.choose_one(values).risks < quintics.choose_one(values).risks)
+    cubics, pooled = replace(quintics, order=2), Channels.pooled(values)
+    return bool(choose_widths(cubics, pooled).risks < choose_widths(quintics, pooled).risks)
 
 
 def _with_accelerations(times: Array, positions: Array, velocities: Array) -> Array:
