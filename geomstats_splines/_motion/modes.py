@@ -21,7 +21,7 @@ _BLEND = 1.3
 _KEPT = 2**19
 """Smoothers for up to this many nodes times modes are kept between steps."""
 
-_CONJUGATE_STEPS = 60
+_CONJUGATE_STEPS = 300
 _TOLERANCE = 3e-4
 """The mean square of the error that is left, in variances of the noise."""
 

@@ -44,7 +44,7 @@ def difference_weights(times: Array, order: int) -> list[Array]:
     return coefficients
 
 
-def _squared_differences(seen: Sightings, order: int) -> Array:
+def squared_differences(seen: Sightings, order: int) -> Array:
     """Return the squares of differences that have the variance of the noise."""
     count, total, variance = len(seen.times) - order, np.zeros(1), np.zeros(1)
     for lag, coefficient in enumerate(difference_weights(seen.times, order)):
@@ -78,7 +78,7 @@ def _spectrum(seen: Sightings, order: int, octaves: int) -> Array:
     """Return the variance that white noise would need to explain each octave."""
     variances = []
     for _ in range(octaves):
-        squares = _squared_differences(seen, order)
+        squares = squared_differences(seen, order)
         variances.append(_trimmed_variance(squares, seen.points.shape[2]))
         seen = _halved(seen)
     return np.array(variances)

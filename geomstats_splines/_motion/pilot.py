@@ -4,7 +4,7 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.splines import Splines
-from geomstats_splines._motion.tracks import Tracks, median_of_known
+from geomstats_splines._motion.tracks import Tracks, median_of_known, typical
 from geomstats_splines._motion.widths import Channels, choose_widths
 
 
@@ -32,7 +32,7 @@ def _widths(times: Array, points: Array, weights: Array) -> Array:
     Weights of its own would need a smoother for each landmark and each trial. With lines
     in place of the points that are hidden or poor, one smoother serves them all.
     """
-    kept = weights >= median_of_known(np.where(weights > 0, weights, np.nan)) / 4
+    kept = weights >= typical(weights) / 2
     lines, spans = _interpolated(times, points, kept)
     channels = Channels.each(lines)._replace(precisions=kept * weights, spans=spans)
     widths = choose_widths(Splines(times, np.ones((len(times), 1)), 2), channels).widths

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._motion.flares import with_precisions
 from geomstats_splines._motion.gaps import Filler
 from geomstats_splines._motion.modes import Modes
 from geomstats_splines._motion.neighbours import Neighbours
-from geomstats_splines._motion.noise import measure_noise
 from geomstats_splines._motion.pilot import pilot_fit
 from geomstats_splines._motion.pose import find_pose
 from geomstats_splines._motion.rigid import Bones
 from geomstats_splines._motion.splines import Splines
-from geomstats_splines._motion.tracks import Tracks, runs
+from geomstats_splines._motion.tracks import Tracks, runs, typical
 from geomstats_splines._motion.widths import Channels, choose_widths
 
 _WEAK = 0.02
@@ -23,6 +23,8 @@ _WEAK = 0.02
 _LONG = 4
 """Gaps of fewer nodes are left to the modes."""
 
+_HEAVIEST = 100.0
+"""No point counts for more than this many typical ones, or the iteration would crawl."""
 
 _SHORT = 20
 
@@ -98,7 +100,7 @@ class _Input(NamedTuple):
     start: Array
     """The points, but those of less than the plain weight drawn towards a first guess."""
     noisy: Array
-    """The share of each frame that was observed, not filled in."""
+    """The noise that each frame really holds, over that of its plain weight."""
     extra: Array
     """The variance that the plain weights overlook."""
     empty: Array
@@ -117,12 +119,14 @@ class _Input(NamedTuple):
         empty = filled.any(axis=1, keepdims=True) & ~tracks.seen.any(axis=1, keepdims=True)
         points = np.where(filled[..., None], guess, points)
         weights = np.where(empty, 0.0, np.where(filled, 1.0, weights))
-        total = np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-        plain = np.sum(weights**2, axis=1, keepdims=True) / total
+        plain = typical(weights.T)[:, None]
+        weights = np.minimum(weights, _HEAVIEST * plain)
         shares = np.minimum(weights / np.maximum(plain, 1e-300), 1.0)
         start = guess + shares[..., None] * (points - guess)
         extra = np.where(filled | empty, 1.0, (1 - shares) * (plain > 0) / 2)
-        noisy = 1 - filled.mean(axis=1, keepdims=True)
+        noisy = np.mean(
+            ~filled * plain / np.maximum(weights, plain + 1e-300), axis=1, keepdims=True
+        )
         return cls(
             points, weights, plain, start, noisy, extra * variances, np.flatnonzero(empty)
         )
@@ -151,8 +155,7 @@ def _bridge(times: Array, states: Array, nodes: Array, points: Array) -> None:
 
 def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
     """Smooth the tracks, with every lambda multiplied by ``factor``."""
-    noise, memory = measure_noise(tracks)
-    tracks = replace(tracks, weights=tracks.weights / noise)
+    tracks, (noise, memory) = with_precisions(tracks)
     scales, neighbours = tracks.usual_weights**-0.5, Neighbours.of(tracks)
     given = _Input.of(tracks, neighbours)
     splines = _splines(tracks, given, memory)

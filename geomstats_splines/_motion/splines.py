@@ -30,7 +30,7 @@ class Splines:
     profile: Array | float = 1.0
     """A factor on lambda, shape=[n - 1, 1]."""
     noisy: Array | float = 1.0
-    """The share of each node's weight that was observed, not filled in, shape=[n, 1]."""
+    """The noise that each node holds, over what its weight says, shape=[n, 1]."""
 
     narrowest: float = 0.15
     """The least bandwidth, in steps. The default all but interpolates."""

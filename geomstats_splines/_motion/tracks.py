@@ -18,6 +18,9 @@ _MOST_INSERTED = 15
 
 _LONGEST_HOLD = 16
 
+_SPREAD = 3000.0
+"""Points this much lighter than the heavy ones are never typical, however many they are."""
+
 
 class Sightings(NamedTuple):
     """Each landmark's seen points, moved to the front of its column. NaN follows them."""
@@ -48,8 +51,8 @@ class Tracks:
 
     @cached_property
     def usual_weights(self) -> Array:
-        """Each landmark's mean weight, in which every point counts by its own."""
-        return np.sum(self.weights**2, axis=0) / self.weights.sum(axis=0)
+        """Each landmark's typical weight."""
+        return typical(self.weights)
 
     def sightings(self, landmarks: slice | list[int]) -> Sightings:
         """Return the tracks without their gaps."""
@@ -144,6 +147,18 @@ class Axes(NamedTuple):
         """Return the coordinates of the user's points."""
         return (points - self.origin) / self.unit @ self.directions.T
 
+
+def typical(weights: Array) -> Array:
+    """Return each column's typical weight, unswayed by negligible ones or a few great ones.
+
+    It is a median, in which each weight counts by a small power of itself.
+    """
+    weights = np.sort(weights, axis=0)
+    counts = np.cumsum(weights**0.15, axis=0)
+    # Rounding must not settle a tie.
+    middle = np.sum(counts < (0.5 + 1e-9) * counts[-1], axis=0, keepdims=True)
+    heavy = np.sum(weights**2, axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+    return np.maximum(np.take_along_axis(weights, middle, axis=0)[0], heavy / _SPREAD)
 
 def runs(mask: Array) -> tuple[Array, Array, Array]:
     """Return the column, start and stop of every run of True down the columns."""

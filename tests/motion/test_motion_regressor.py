@@ -126,6 +126,34 @@ def test_each_point_counts_by_its_confidence(model):
     np.testing.assert_array_equal(weighted.weights_, weights)
 
 
+@pytest.mark.parametrize("spread", ["a few precise", "log-normal"])
+def test_truthful_weights_help_however_they_are_spread(spread):
+    """Noise that is nowhere greater than before must give a better fit."""
+    rng = np.random.default_rng(0)
+    times, points, truth = make_walker(200, random_state=0)
+    shares = {
+        "a few precise": np.where(rng.random((200, 17)) < 0.03, 0.03, 1.0),
+        "log-normal": np.minimum(np.exp(1.5 * rng.normal(size=(200, 17))), 1.0),
+    }[spread]
+    better = truth + shares[..., None] * (points - truth)
+    before, after = (
+        np.linalg.norm(MotionRegressor().fit(times, *data).predict(times) - truth)
+        for data in ((points,), (better, shares**-2))
+    )
+    assert after < before
+
+
+def test_noise_that_flares_up_is_not_taken_for_motion():
+    times, _, truth = make_walker(300, random_state=0)
+    sizes = np.where((np.arange(300)[:, None] + 23 * np.arange(17)) % 150 < 30, 0.02, 0.004)
+    points = truth + sizes[..., None] * np.random.default_rng(0).normal(size=truth.shape)
+    found, told = (
+        np.linalg.norm(MotionRegressor().fit(times, points, w).predict(times) - truth)
+        for w in (None, sizes**-2)
+    )
+    assert found < 1.4 * told
+
+
 def test_each_landmark_has_its_own_noise():
     scales = np.geomspace(0.3, 5, 17)
     model = MotionRegressor().fit(TIMES, TRUTH + scales[:, None] * (POINTS - TRUTH))
