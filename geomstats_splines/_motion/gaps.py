@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.neighbours import Neighbours
+from geomstats_splines._motion.bridges import Bridges
+from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
 from geomstats_splines._smoothing.series import squared_norms
 
 _SIZES = 1, 3, 6, 12
@@ -21,10 +22,8 @@ _SIZES = 1, 3, 6, 12
 _MEMORIES = np.array([0.5, 4.0])
 """Frames count the less, the further they lie from the gap, in units of its length."""
 
-_REACHES = np.array([0.15, 0.6, 3.0])
-"""How far the smooth bridges carry a slope, in the same units."""
-
 _SLACK = 3
+_NEAR = 1000
 _MOCKS = 10
 _SAMPLES = 400
 _PROBES = 8
@@ -53,25 +52,6 @@ def _features(others: Array) -> tuple[Array, list[int]]:
                 columns.append(np.cross(offsets[:, index, None], later) / size)
         counts.append(sum(column.shape[1] for column in columns))
     return np.concatenate(columns, axis=1), counts
-
-
-def _bridges(anchors: Array, usable: Array, queries: Array, noise: float) -> Array:
-    """Return kriging weights, shape=[gaps, bridges, queries, anchors].
-
-    Times are in units of the gap. The first bridge is a straight line, and the others are
-    ever smoother. All level off far from the anchors, so none can swing out.
-    """
-    lags = np.abs(np.concatenate([anchors, queries], axis=1)[..., None] - anchors[:, None])
-    scaled = lags[:, None] / _REACHES[:, None, None]
-    smooth = (
-        (1 + scaled + scaled**2 / 3) * np.exp(-scaled) * (1 + _REACHES**4)[:, None, None]
-    )
-    kernels = np.concatenate([np.exp(-lags[:, None] / 30), smooth], axis=1) + 1e3
-    count = anchors.shape[1]
-    nugget = np.where(usable, noise, 1e15)[:, None, :, None] * np.eye(count)
-    system, wanted = kernels[:, :, :count] + nugget, kernels[:, :, count:]
-    weights = np.linalg.solve(system, wanted.swapaxes(2, 3)).swapaxes(2, 3)
-    return weights / weights.sum(axis=3, keepdims=True)
 
 
 class _Trials(NamedTuple):
@@ -158,25 +138,26 @@ class Filler:
         anchored, probed = np.split(residuals, [trials.n_anchors], axis=2)
         held, tested = np.split(trials.usable, [trials.n_anchors], axis=1)
         noise = np.median(self.variances[trials.nodes[0, trials.usable[0]], landmark])
-        nugget = max(noise / (np.var(anchored[0, -1], axis=0).mean() + noise), 1e-7) / 30
+        nugget = max(noise / (np.var(anchored[0, -1], axis=0).mean() + noise), 5e-7) / 150
 
         origins = self.times[np.maximum(trials.starts - 1, 0), None]
         spans = self.times[np.minimum(trials.stops, len(self.times) - 1), None] - origins
         places = (self.times[trials.nodes] - origins) / spans
         anchors, probes = np.split(places, [trials.n_anchors], axis=1)
         queries = (self.times[start:stop] - origins[:1]) / spans[:1]
-        bridges = _bridges(anchors[:1], held[:1], queries, nugget)[0]
-        fills = in_gap[:, None] + bridges @ anchored[0, :, None]
+        bridges = Bridges.between(anchors, held, nugget)
+        fills = in_gap[:, None] + bridges.weights(np.s_[:1], queries) @ anchored[0, :, None]
         if len(trials.starts) > 1:
-            bridges = _bridges(anchors[1:], held[1:], probes[1:], nugget)
-            errors = probed[1:, :, None] - bridges[:, None] @ anchored[1:, :, None]
+            weights = bridges.weights(np.s_[1:], probes[1:])
+            errors = probed[1:, :, None] - weights[:, None] @ anchored[1:, :, None]
             # By itself a landmark does better in short mock gaps than in the real one.
             scale = min(float(np.median(spans[1:]) / spans[0, 0]), 1.0)
             errors[:, 0] /= scale if len(others) else 1.0
             # Nor do they tell how far a slope may be carried.
             errors[:, :, 1:] /= min(4 * scale, 1.0) ** 2
             nearness = 1 / (1 + np.abs(trials.starts[1:] - start) / (3 * (stop - start)))
-            shares, variance = _shares(errors, nearness[:, None] * tested[1:])
+            counts = nearness[:, None] * tested[1:]
+            shares, variance = _shares(errors, counts, bridges.roughness(anchored))
             variance /= scale if len(others) else scale**2
         else:  # Keep the offset from the first neighbour, which may turn any way.
             shares, regression = np.zeros(fills.shape[:2]), min(len(others), 1)
@@ -193,9 +174,25 @@ class Filler:
         self.variances[start:stop, landmark] = noise + spread + dissent + borrowed
         self._keep_distances(landmark, slice(start, stop))
 
+    def _witnesses(self, landmark: int, gap: slice) -> Neighbours:
+        """Return the neighbours whose distance stays nearest to its mean around a gap.
+
+        A fourth power lets one kick count against a distance that is otherwise steady.
+        """
+        others = self.neighbours.indices[landmark, : 2 * WITNESSES]
+        near = slice(max(gap.start - _NEAR, 0), gap.stop + _NEAR)
+        offsets = self.points[near, others] - self.points[near, landmark, None]
+        distances = np.sqrt(squared_norms(offsets))
+        both = self.known[near, others] & self.known[near, landmark, None]
+        shares = both / np.where(both.sum(axis=0) > 2, both.sum(axis=0), np.nan)
+        lengths = np.sum(shares * distances, axis=0)
+        spreads = np.sum(shares * np.square((distances - lengths) ** 2), axis=0) ** 0.25
+        best = np.argsort(spreads)[:WITNESSES]
+        return Neighbours(others[best], lengths[best], spreads[best])
+
     def _keep_distances(self, landmark: int, gap: slice) -> None:
         """Move a filling towards its usual distances, as far as they are surer."""
-        own, witnesses = self.variances[gap, landmark], self.neighbours.witnesses(landmark)
+        own, witnesses = self.variances[gap, landmark], self._witnesses(landmark, gap)
         for other, length, spread in list(zip(*witnesses, strict=True))[::-1]:
             if np.isfinite(spread):
                 offsets = self.points[gap, landmark] - self.points[gap, other]
@@ -278,10 +275,15 @@ class Filler:
         return early[:: len(early) // _SAMPLES + 1]
 
 
-def _shares(errors: Array, counts: Array) -> tuple[Array, float]:
-    """Return each candidate's share, and the variance of their blend in the mock gaps."""
-    scores = np.einsum("grbn,gn->rb", squared_norms(errors), counts) + 1e-300
-    shares = (scores.min() / scores) ** 2
+def _shares(errors: Array, counts: Array, roughness: Array) -> tuple[Array, float]:
+    """Return each candidate's share, and the variance of their blend in the mock gaps.
+
+    A candidate will do worse than in those if it leaves more beside the real gap.
+    """
+    roughness = np.sqrt(roughness + 1e-20 * roughness.max() + 1e-300)
+    harder = roughness[0] / roughness[1:]
+    scores = np.einsum("grbn,gn,grb->rb", squared_norms(errors), counts, harder) + 1e-300
+    shares = (scores.min() / scores) ** 3
     shares /= shares.sum()
     blended = np.einsum("grbna,rb->gna", errors, shares)
     return shares, float(np.average(np.mean(blended**2, axis=2), weights=counts))

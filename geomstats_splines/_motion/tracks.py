@@ -160,6 +160,7 @@ def typical(weights: Array) -> Array:
     heavy = np.sum(weights**2, axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
     return np.maximum(np.take_along_axis(weights, middle, axis=0)[0], heavy / _SPREAD)
 
+
 def runs(mask: Array) -> tuple[Array, Array, Array]:
     """Return the column, start and stop of every run of True down the columns."""
     edges = np.diff(mask.T, axis=1, prepend=False, append=False)
