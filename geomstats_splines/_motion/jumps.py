@@ -85,7 +85,7 @@ class Steps:
         usual = running_median(gaps, 2)
         level = np.mean(np.nan_to_num(shifted(change, 2)), axis=0) - noise / 4
         # Where most steps stray, as after a blow, up to half of the speed is excused.
-        strays = running_median(squared_norms(velocities - rates), 4) - noise
+        strays = running_median(squared_norms(velocities - rates), 4) - 2 * noise
         excused = np.minimum(3 * strays, squared_norms(rates) / 4 + 3 * noise)
         level = np.fmax(level, 0.0) + np.fmax(excused, 0.0)
         return cls(times, values, variances, rates, level / usual**2)

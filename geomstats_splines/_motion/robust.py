@@ -19,6 +19,7 @@ from geomstats_splines._motion.tracks import (
     median_of_known,
     running_median,
     runs,
+    shifted,
 )
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -51,6 +52,16 @@ def _falling(sizes: Array) -> Array:
     return (1 - share**2) ** 2
 
 
+def _unrest(ratios: Array) -> Array:
+    """Return the factors on weights around a burst of wrong points that has bent the fit.
+
+    ``ratios`` are squared residuals over what is expected of them, or NaN.
+    """
+    window = np.array(shifted(ratios, 2))
+    local = np.nansum(window, axis=0) / np.maximum(np.sum(~np.isnan(window), axis=0), 1)
+    return 1 / np.clip(local / 2, 1.0, 10.0)
+
+
 def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Array:
     """Return the factors on some landmarks' weights, from their distances to a fit."""
     dropped, variances, dim = (
@@ -68,6 +79,9 @@ def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Arra
     scale = np.fmax(noise, usual) + bend / 16
     sizes = np.sqrt(np.nan_to_num(squares / (scale + dropped * np.fmin(variances, noise))))
     factors = np.where(dropped, sizes < _TRUSTED, _falling(sizes))
+
+    expected = dim * np.maximum(noise - variances, noise / 10) + bend / 16
+    factors *= _unrest(np.where(factors * ~dropped > 0.5, squares / expected, np.nan))
     # A dropped stretch comes back whole if its filling is too unsure to contradict it.
     doubts = np.nan_to_num(squares / (scale + variances))
     for column, start, stop in zip(*runs(dropped), strict=True):

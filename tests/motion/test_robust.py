@@ -42,6 +42,16 @@ def test_spikes_are_distrusted_point_by_point(clean, seed):
     assert np.mean(model.weights_[~spiked] < 0.5) < 0.005
 
 
+def test_bursts_that_barely_stand_out_from_the_noise_do_little_harm():
+    rng = np.random.default_rng(0)
+    noisy = TRUTH + 0.03 * rng.normal(size=TRUTH.shape)
+    points = noisy.copy()
+    for start in rng.integers(5, 170, 25):
+        step = rng.normal(size=3)
+        points[start : start + 4, rng.integers(17)] += 0.35 * step / np.linalg.norm(step)
+    assert error(fit(points)) < 1.3 * error(MotionRegressor().fit(TIMES, noisy))
+
+
 @pytest.mark.parametrize("damage", ["frame", "code", "three labels"])
 def test_jumps_are_removed(clean, damage):
     points = POINTS.copy()
