@@ -7,11 +7,14 @@ from scipy.special import chdtr, chdtri
 
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
+from geomstats_splines._motion.leakage import FEW_FRAMES, without_motion
 from geomstats_splines._motion.tracks import Sightings, Tracks, median_of_known
 from geomstats_splines._smoothing.series import squared_norms
 
 _ORDER = 6
-_FEW_FRAMES = 60
+_FLAT = 1.1
+"""Differences of two orders agree within this factor if they hold only noise."""
+
 _OCTAVES = 6
 """Blocks of up to two to this power of frames are searched for correlated noise."""
 
@@ -122,25 +125,6 @@ def _motion_variance(tracks: Tracks) -> float:
     return float(min(variances))
 
 
-def _unexplained(tracks: Tracks, variances: Array) -> float:
-    """Return the share of these variances that the frames leave room for.
-
-    With few frames the motion leaks into the differences. But if there are many more
-    coordinates, it rarely fills every direction in which the frames could differ, and noise
-    does. The least singular value then bounds the noise (Marchenko and Pastur).
-    """
-    whole = tracks.seen.all(axis=1)
-    count, width = np.count_nonzero(whole), tracks.points[0].size
-    if not 2 < count < min(width / 1.5, _FEW_FRAMES):
-        return 1.0
-    points = tracks.points[whole] * np.sqrt(tracks.usual_weights / variances)[:, None]
-    shares = np.min(tracks.weights[whole] / tracks.usual_weights, axis=1)
-    rows = (points - points.mean(axis=0)).reshape(count, width)
-    least = np.linalg.eigvalsh(rows @ rows.T)[1] * shares.max()
-    bound = least / (np.sqrt(width) - np.sqrt(count - 1)) ** 2
-    return float(max(bound, 1e-12)) if bound < 0.7 else 1.0
-
-
 def _floored(variances: Array) -> Array:
     return np.maximum(variances, max(1e-2 * np.median(variances), 1e-8 * variances.max()))
 
@@ -165,11 +149,27 @@ def noise_of_steps(tracks: Tracks) -> Noise:
     return Noise(_floored(_pooled(spectrum[last], samples * dim)), memory)
 
 
+def _leaks(tracks: Tracks) -> bool:
+    """Tell whether the motion may be too quick to drop out of the differences."""
+    counts = tracks.seen.sum(axis=0)
+    if counts.max() < FEW_FRAMES:
+        return True
+    sample, powers = np.flatnonzero(counts >= FEW_FRAMES), np.zeros(2)
+    for part in pieces(len(sample), len(tracks.times), 2**17):
+        seen = tracks.sightings(sample[part].tolist())
+        for index, order in enumerate((_ORDER - 2, _ORDER)):
+            squares = np.nanmean(squared_differences(seen, order), axis=0)
+            powers[index] += np.sum(squares / tracks.usual_weights[sample[part]])
+    return bool(powers.max() > _FLAT * powers.min())
+
+
 def measure_noise(tracks: Tracks) -> Noise:
     """Return the noise, from replicates if there are many and else from differences."""
     if tracks.scatter is None:
         variances, memory = noise_of_steps(tracks)
-        return Noise(variances * _unexplained(tracks, variances), memory)
+        if memory == 1 and _leaks(tracks):
+            variances = without_motion(tracks, variances)
+        return Noise(variances, memory)
     squares, freedom = tracks.scatter
     variances = np.maximum(squares / np.maximum(freedom, 1), 1e-26)
     return Noise(_floored(_pooled(variances, 4 * freedom)), 1)

@@ -10,6 +10,7 @@ import pandas as pd
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import wrong_points
+from geomstats_splines._motion.limbs import fast_limbs
 from geomstats_splines._motion.neighbours import Neighbours
 from geomstats_splines._motion.noise import noise_of_steps
 from geomstats_splines._motion.smooth import Smoothed
@@ -122,7 +123,10 @@ def robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
         tracks = replace(tracks, points=points, weights=weights)
         neighbours = Neighbours.of(tracks)
 
-    kept, first = _weighted(tracks, 1.0 - wrong_points(_precise(tracks), neighbours))
+    wrong = wrong_points(_precise(tracks), neighbours)
+    if wrong.any():
+        wrong &= ~fast_limbs(tracks, neighbours, wrong)
+    kept, first = _weighted(tracks, 1.0 - wrong)
     fit = smooth(kept)
     parts = pieces(first.shape[1], len(first), 2**16)
     trust = np.hstack([_factors(tracks, fit, first == 0, part) for part in parts])

@@ -24,6 +24,12 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
+def plain_spline(times, points):
+    rows = points.reshape(len(times), -1)
+    model = UnwrappingSplineRegressor(Euclidean(rows.shape[1])).fit(times, rows)
+    return model.predict(times).reshape(points.shape)
+
+
 def fitted(times, points, weights=None, **options):
     return MotionRegressor(**options).fit(times, points, weights).predict(times)
 
@@ -188,10 +194,7 @@ def test_a_larger_factor_smooths_more():
 )
 def test_few_frames_are_fitted_as_well_as_by_a_plain_spline(n_frames, k, angle):
     times, points, truth = make_winding_path(n_frames, k, angle, 0.02, 0)
-    plain = UnwrappingSplineRegressor(Euclidean(3 * k)).fit(
-        times, points.reshape(-1, 3 * k)
-    )
-    limit = rms(plain.predict(times).reshape(truth.shape) - truth)
+    limit = rms(plain_spline(times, points) - truth)
     for loss in "squared", "robust":
         assert rms(fitted(times, points, loss=loss) - truth) < limit
 
@@ -208,6 +211,14 @@ def test_small_recordings_are_no_worse_than_their_noise(part):
     )
     assert rms(points - TRUTH[part]) < 1.05 * rms((POINTS - TRUTH)[part])
     assert np.all(errors > 0)
+
+
+@pytest.mark.parametrize(("n_frames", "k"), [(8, 17), (12, 17), (40, 17), (100, 17)])
+def test_sparse_frames_of_a_precise_recording_are_not_smoothed_away(n_frames, k):
+    """The limbs move far from one frame to the next, which is no noise."""
+    times, points, truth = make_walker(n_frames, 6, 0.0005, random_state=0)
+    points, truth = points[:, -k:], truth[:, -k:]
+    assert rms(fitted(times, points) - truth) < rms(plain_spline(times, points) - truth)
 
 
 def test_data_in_a_plane_stay_in_it_and_keep_their_noise():

@@ -1,0 +1,83 @@
+"""Bounds on the noise, for frames so coarse that the motion leaks into their differences.
+
+Taken for noise, it would be smoothed away.
+"""
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._motion.splines import Splines
+from geomstats_splines._motion.tracks import Tracks
+from geomstats_splines._smoothing.series import squared_norms
+
+FEW_FRAMES = 60
+"""With fewer, differences cannot show whether they hold motion."""
+
+_LANDMARKS = 20
+_WIDTHS = np.geomspace(0.15, 1.2, 6)
+"""In steps between sightings. Motion that bears wider splines does not leak."""
+
+_REMOVED = 0.4
+"""A spline that suits the data removes at least this share of real noise."""
+
+_TEMPER = 6.0
+"""Softens the choice among splines: a likelihood would have 2 here."""
+
+
+def _unexplained(tracks: Tracks, variances: Array) -> float:
+    """Return the share of these variances that the frames leave room for.
+
+    With few frames the motion leaks into the differences. But if there are many more
+    coordinates, it rarely fills every direction in which the frames could differ, and noise
+    does. The least singular value then bounds the noise (Marchenko and Pastur).
+    """
+    whole = tracks.seen.all(axis=1)
+    count, width = np.count_nonzero(whole), tracks.points[0].size
+    if not 2 < count < min(width / 1.5, FEW_FRAMES):
+        return 1.0
+    points = tracks.points[whole] * np.sqrt(tracks.usual_weights / variances)[:, None]
+    shares = np.min(tracks.weights[whole] / tracks.usual_weights, axis=1)
+    rows = (points - points.mean(axis=0)).reshape(count, width)
+    least = np.linalg.eigvalsh(rows @ rows.T)[1] * shares.max()
+    bound = least / (np.sqrt(width) - np.sqrt(count - 1)) ** 2
+    return float(max(bound, 1e-12)) if bound < 0.7 else 1.0
+
+
+def _cross_validated(tracks: Tracks, variances: Array) -> float:
+    """Return the share of these variances that a plain spline would remove.
+
+    Of cubics and quintics, it is the one that best predicts each point from the others.
+    """
+    usable = np.flatnonzero(tracks.seen.sum(axis=0) > 3)
+    if not len(usable):
+        return 1.0
+    # Any number of landmarks is represented by a few, from the noisiest to the quietest.
+    variances = variances / tracks.usual_weights
+    sample = usable[np.argsort(-variances[usable])][:: -(-len(usable) // _LANDMARKS)]
+    tiled = np.tile(sample, len(_WIDTHS))
+    weights = tracks.weights[:, tiled] / tracks.usual_weights[tiled]
+    sums, counts = np.empty((2, 2, len(tiled))), tracks.seen[:, sample].sum(axis=0)
+    sparsity = len(tracks.times) / counts
+    for order in 2, 3:
+        splines = Splines(tracks.times, weights, order)
+        widths = np.outer(_WIDTHS * splines.step, sparsity ** (1 - 0.5 / order))
+        for part, smoother in splines.parts(widths.ravel()):
+            series = splines.series(tracks.points[:, tiled[part]], smoother)
+            errors = smoother.predict_from_others(series) - series.offsets
+            squares = weights[:, part] * squared_norms(errors)
+            left = squares * (smoother.precision * smoother.variance) ** 2
+            sums[:, order - 2, part] = squares.sum(axis=0), left.sum(axis=0)
+    scores, removed = sums.reshape(2, -1, len(sample)).sum(axis=2) + 1e-300
+    counts *= tracks.points.shape[2]
+    likelihoods = (scores.min() / scores) ** (counts.sum() / _TEMPER)
+    usual = np.exp(np.average(np.log(removed), weights=likelihoods))
+    return float(usual / (counts @ variances[sample]))
+
+
+def without_motion(tracks: Tracks, variances: Array) -> Array:
+    """Return variances that were found from differences, less what must be motion."""
+    variances = variances * _unexplained(tracks, variances)
+    share = np.clip(_cross_validated(tracks, variances) / _REMOVED, 1e-12, 1.0)
+    # Then the landmarks that seemed the noisiest are merely the quickest.
+    least = np.min(variances / tracks.usual_weights) * tracks.usual_weights
+    return share * variances**share * least ** (1 - share)
