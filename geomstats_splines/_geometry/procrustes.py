@@ -75,8 +75,10 @@ def _rotation_by_svd(cross: Tensor) -> Tensor:
     left, _, right = gs.linalg.svd(cross, full_matrices=False)
     orthogonal = left @ right
     # det(cross) cannot give the sign: it is zero for a planar configuration.
-    flip = gs.sign(gs.linalg.det(orthogonal))[..., None, None] - 1
-    return orthogonal + flip * left[..., :, -1:] * right[..., -1:, :]
+    reflects = gs.linalg.det(orthogonal)[..., None, None] < 0
+    if not reflects.any():
+        return orthogonal
+    return orthogonal - 2 * reflects * left[..., :, -1:] * right[..., -1:, :]
 
 
 def _rotation_in_closed_form(cross: Tensor) -> Tensor:
@@ -145,19 +147,23 @@ def skew_basis(m: int) -> Tensor:
 def _inertia_map(m: int) -> Tensor:
     basis = skew_basis(m)
     product = gs.einsum("aik,bjk->ijab", basis, basis)
-    return gs.reshape(product + transpose(product), (m * m, -1)) / 2
+    return transpose(gs.reshape(product + transpose(product), (m * m, -1))) / 2
 
 
 def _entries(matrices: Tensor) -> Tensor:
     *batch, rows, columns = matrices.shape
-    return gs.reshape(matrices, (*batch, rows * columns))
+    return matrices.reshape((*batch, rows * columns))
 
 
-def inertia(gram: Tensor) -> Tensor:
-    """Return the matrix of ``A -> S A + A S``, for S the symmetric part of ``gram``."""
-    *batch, m, _ = gram.shape
+def inertia(grams: Tensor) -> Tensor:
+    """Return the stack of the maps ``A -> S A + A S``, for the symmetric parts S.
+
+    Matrices of shape [..., n, m, m] give the shape [..., r, r, n].
+    """
+    *batch, count, m, _ = grams.shape
     rank = m * (m - 1) // 2
-    return gs.reshape(_entries(gram) @ _inertia_map(m), (*batch, rank, rank))
+    entries = _inertia_map(m) @ transpose(_entries(grams))
+    return entries.reshape((*batch, rank, rank, count))
 
 
 def skew_part(matrices: Tensor) -> Tensor:
@@ -169,7 +175,7 @@ def skew_part(matrices: Tensor) -> Tensor:
 def skew_matrix(entries: Tensor, m: int) -> Tensor:
     """Return the skew matrices that have these entries above the diagonal."""
     flat = entries[..., 0] @ _entries(skew_basis(m))
-    return gs.reshape(flat, (*flat.shape[:-1], m, m))
+    return flat.reshape((*flat.shape[:-1], m, m))
 
 
 def _inverse_and_divisor(stack: Tensor) -> tuple[Tensor, Tensor]:
@@ -187,11 +193,11 @@ def invert_inertia(stack: Tensor) -> Tensor:
     size = stacks.trace(stack)
     if not len(size):
         return stack
-    if gs.all(size > 0):
+    if (size > 0).all():
         if len(stack) == 1:
             return 1 / stack
         inverse, divisor = _inverse_and_divisor(stack / size)
-        if gs.all(gs.abs(stacks.trace(inverse)) < _MAX_CONDITION * divisor):
+        if (gs.abs(stacks.trace(inverse)) < _MAX_CONDITION * divisor).all():
             return inverse / (divisor * size)
     raise SingularShapeError(
         "The shape space has no tangent space here: a point is not finite, or it or a "
@@ -202,9 +208,10 @@ def invert_inertia(stack: Tensor) -> Tensor:
 
 def solve_skew(point: Tensor, cross: Tensor) -> Tensor:
     """Return A, where ``S A + A S = cross - cross.T`` and S is the point's Gram matrix."""
-    inverse = invert_inertia(stacks.stacked(inertia(transpose(point) @ point)))
-    inverse = stacks.unstacked(inverse, tuple(point.shape[:-2]))
-    return skew_matrix(inverse @ skew_part(cross), point.shape[-1])
+    *batch, _, m = point.shape
+    grams = (transpose(point) @ point).reshape((math.prod(batch), m, m))
+    inverse = stacks.unstacked(invert_inertia(inertia(grams)), tuple(batch))
+    return skew_matrix(inverse @ skew_part(cross), m)
 
 
 def horizontal(vector: Tensor, base_point: Tensor, unit_size: bool) -> Tensor:

@@ -20,18 +20,18 @@ _MINORS = np.array(
 
 def contiguous(array: Tensor) -> Tensor:
     """Return the array with its last axis the fastest in memory."""
-    return gs.reshape(gs.reshape(array, (-1,)), tuple(array.shape))
+    return array.reshape(-1).reshape(array.shape)
 
 
 def stacked(matrices: Tensor) -> Tensor:
     """Turn matrices of shape [..., r, r] into a stack."""
     size = matrices.shape[-1]
-    return contiguous(gs.einsum("nij->ijn", gs.reshape(matrices, (-1, size, size))))
+    return contiguous(gs.einsum("nij->ijn", matrices.reshape((-1, size, size))))
 
 
 def unstacked(stack: Tensor, batch: tuple[int, ...]) -> Tensor:
     """Undo `stacked`."""
-    return contiguous(gs.reshape(gs.einsum("ijn->nij", stack), (*batch, *stack.shape[:2])))
+    return contiguous(gs.einsum("ijn->nij", stack)).reshape((*batch, *stack.shape[:2]))
 
 
 def product(first: Tensor, second: Tensor) -> Tensor:
@@ -46,11 +46,12 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
 
 def trace(stack: Tensor) -> Tensor:
     """Add up the diagonals."""
-    return sum((stack[i, i] for i in range(1, len(stack))), stack[0, 0])
+    size, _, count = stack.shape
+    return stack.reshape((size * size, count))[:: size + 1].sum(axis=0)
 
 
 def cofactors(stack: Tensor) -> tuple[Tensor, Tensor]:
     """Return the cofactor matrices and the determinants of 3 x 3 matrices."""
-    entries = gs.reshape(stack, (9, stack.shape[-1]))[_MINORS]
+    entries = stack.reshape((9, stack.shape[-1]))[_MINORS]
     matrices = entries[0] * entries[3] - entries[1] * entries[2]
     return matrices, gs.einsum("jn,jn->n", stack[0], matrices[0])

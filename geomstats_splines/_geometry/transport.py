@@ -60,129 +60,114 @@ def rebase(products: Sequence[Tensor], weights: Sequence[Tensor]) -> tuple[Tenso
     )
 
 
-def _taylor_sums(first: Tensor, linear: Tensor, quadratic: Tensor, ratio: Tensor) -> Tensor:
-    """Return a(1), and the integrals of a(t) and t a(t) over [0, 1], for one step."""
+def _taylor_sums(first: Tensor, factors: Tensor, ratio: Tensor) -> Tensor:
+    """Return the integrals of a(t) and t a(t) over [0, 1], for one step.
+
+    ``factors`` holds L and Q, where ``J(t) = J(0) (I + 2 t L + t^2 Q)``.
+    """
     # Comparisons work on numbers whose gradients are being traced, and ``int`` does not.
-    count = 2 + int(to_numpy(ratio > _ratios_needing_terms()).sum())
-    steps = _recurrence(len(first))[: count - 2] * gs.concatenate(
-        [linear, quadratic], axis=1
-    )
-    terms = [first, -3 * stacks.product(linear, first)]
-    for step in steps:
-        terms.append(stacks.product(step, gs.concatenate(terms[:-3:-1])))
-    rows = gs.reshape(gs.concatenate(terms), (len(terms), -1))
-    return gs.reshape(_weights_of_terms(len(terms)) @ rows, (3, *first.shape))
+    count = np.count_nonzero(to_numpy(ratio > _ratios_needing_pairs()))
+    recurrence, weights = _series(count)
+    products = gs.einsum("ijn,ajkn->aikn", factors[0], factors)
+    steps = recurrence @ gs.concatenate([factors, products]).reshape((4, -1))
+    second = -3 * stacks.product(factors[0], first)
+    pairs = [gs.concatenate([first, second]).reshape(factors.shape)]
+    for step in steps.reshape((count, 2, *factors.shape)):
+        pairs.append(gs.einsum("abijn,bjkn->aikn", step, pairs[-1]))
+    terms = gs.concatenate(pairs).reshape((2 * len(pairs), -1))
+    return (weights @ terms).reshape(factors.shape)
 
 
 @cache
-def _ratios_needing_terms() -> Tensor:
-    return gs.array(_TRUNCATION ** (1 / np.arange(2, _MOST_TERMS)))
+def _ratios_needing_pairs() -> Tensor:
+    return gs.array(_TRUNCATION ** (1 / np.arange(2, _MOST_TERMS, 2)))
 
 
 @cache
-def _recurrence(size: int) -> Tensor:
-    """Return the factors of the last two terms in each further one, side by side."""
-    shares = 1 / np.arange(2, _MOST_TERMS)
-    return gs.array(
-        np.repeat(np.c_[-2 - shares, -1 - shares], size, axis=1)[:, None, :, None]
-    )
+def _series(count: int) -> tuple[Tensor, Tensor]:
+    """Return the steps from one pair of terms to the next, and the terms' two integrals.
+
+    Term j is ``-(2 + 1 / j) L`` times the last, less ``(1 + 1 / j) Q`` times the one
+    before. So the four blocks of a step are mixes of L, Q, LL and LQ.
+    """
+    powers = np.arange(2 * count + 2)
+    even, odd = 1 / powers[2::2], 1 / powers[3::2]
+    mixes = np.zeros((count, 2, 2, 4))
+    mixes[:, 0, 0, 1], mixes[:, 0, 1, 0] = -1 - even, -2 - even
+    mixes[:, 1, :, 2:] = -(2 + odd)[:, None, None] * mixes[:, 0, :, :2]
+    mixes[:, 1, 1, 1] = -1 - odd
+    weights = 1 / np.array([powers + 1, powers + 2])
+    return gs.array(mixes.reshape(-1, 4)), gs.array(weights)
 
 
-@cache
-def _weights_of_terms(count: int) -> Tensor:
-    powers = np.arange(count)
-    return gs.array(np.array([np.ones(count), 1 / (powers + 1), 1 / (powers + 2)]))
+def transport_integrals(
+    inertias: Tensor, length: Tensor, unit_size: bool, inverse: Tensor = None
+) -> Tensor:
+    """Return the stacks that map B(0) to the integrals of p A and q A, [2, r, r, n].
 
-
-def _solution(inertias: Sequence[Tensor], length: Tensor, unit_size: bool) -> Tensor:
-    """Return the maps from B(0) to B at the end and to both integrals, [3, r, r, n]."""
+    Parameters
+    ----------
+    inertias : array-like, shape=[3, r, r, n]
+        Stacks of the inertia matrices of ``X.T X``, ``X.T U`` and ``U.T U``.
+    length : array-like, shape=[n]
+        Length of the geodesic.
+    unit_size : bool
+        Whether the geodesic is a great circle or a straight line.
+    inverse : array-like, shape=[r, r, n], optional
+        The inverse of the first stack, if it is known.
+    """
     if len(length) > 2 * stacks.AT_ONCE:
         is_early = np.arange(len(length)) < len(length) // 2
         return _in_two_batches(inertias, length, unit_size, is_early)
-    constant, linear, quadratic = inertias
-    inverse = procrustes.invert_inertia(constant)
+    inverse = procrustes.invert_inertia(inertias[0]) if inverse is None else inverse
+    factors = gs.einsum("ijn,ajkn->aikn", inverse, inertias[1:])
     # The zeros of det J(t) lie no nearer than 1 / rate.
-    growth = stacks.product(inverse, quadratic)
-    rate = (gs.abs(gs.einsum("ijn,jin->n", growth, growth)) + 1e-300) ** 0.25
+    rate = (gs.abs(gs.einsum("ijn,jin->n", factors[1], factors[1])) + 1e-300) ** 0.25
     # Seen from the centre, a quarter of a great circle reaches infinity.
     load = length * (gs.where(rate > 0.5, rate, 0.5) if unit_size else rate)
-    is_long = to_numpy(load > _SHARE_OF_RADIUS)
-    if is_long.all() or (is_long.any() and len(length) <= _FEW):
-        largest = gs.amax(load)
+    if (largest := load.max()) > _SHARE_OF_RADIUS:
+        is_long = to_numpy(load > _SHARE_OF_RADIUS)
+        if len(length) > _FEW and not is_long.all():
+            return _in_two_batches(inertias, length, unit_size, is_long)
         count = next((n for n in (2, 4, 8, 16) if largest < n * _SHARE_OF_RADIUS / 2), 32)
         return _in_pieces(inertias, length, unit_size, count)
-    if is_long.any():
-        return _in_two_batches(inertias, length, unit_size, is_long)
     span = gs.tan(length) if unit_size else length
-    linear, square = span * linear, span * span
-    value, integral, moment = _taylor_sums(
-        inverse, stacks.product(inverse, linear), square * growth, gs.amax(span * rate)
-    )
-    end = stacks.product(constant + 2 * linear + square * quadratic, value)
-    end = end / gs.cos(length) if unit_size else end
-    return gs.stack([end, span * integral, square * moment])
+    powers = gs.concatenate([span, span * span]).reshape((2, 1, 1, -1))
+    return powers * _taylor_sums(inverse, powers * factors, (span * rate).max())
 
 
 def _in_two_batches(
-    inertias: Sequence[Tensor], length: Tensor, unit_size: bool, is_first: Array
+    inertias: Tensor, length: Tensor, unit_size: bool, is_first: Array
 ) -> Tensor:
     batches = np.flatnonzero(is_first), np.flatnonzero(~is_first)
     solutions = [
-        _solution([stacks.contiguous(j[..., at]) for j in inertias], length[at], unit_size)
+        transport_integrals(stacks.contiguous(inertias[..., at]), length[at], unit_size)
         for at in batches
     ]
     return gs.concatenate(solutions, axis=-1)[..., np.argsort(np.concatenate(batches))]
 
 
-def _in_pieces(
-    inertias: Sequence[Tensor], length: Tensor, unit_size: bool, count: int
-) -> Tensor:
+def _in_pieces(inertias: Tensor, length: Tensor, unit_size: bool, count: int) -> Tensor:
     """Solve equal pieces of the geodesics in one batch, and join them in pairs."""
-    size, starts = len(inertias[0]), gs.array(np.arange(count)[:, None] / count)
+    size, starts = inertias.shape[1], gs.array(np.arange(count)[:, None] / count)
     p, q, dp, dq = weights = geodesic_weights(starts * length, unit_size)
-    pieces = rebase([each[:, :, None] for each in inertias], weights)
-    end, integral, moment = gs.reshape(
-        _solution(
-            [gs.reshape(each, (size, size, -1)) for each in pieces],
-            gs.concatenate([length / count] * count),
-            unit_size,
-        ),
-        (3, size, size, count, -1),
-    )
+    pieces = gs.stack(rebase(inertias[:, :, :, None], weights))
+    integral, moment = integrals = transport_integrals(
+        pieces.reshape((3, size, size, -1)),
+        gs.concatenate([length / count] * count),
+        unit_size,
+    ).reshape((2, size, size, count, -1))
+    # B at a piece's end follows from what the piece has added to the field.
+    _, _, by_x, by_u = geodesic_weights(length / count, unit_size)
+    with_velocity = by_x * pieces[:2] + by_u * pieces[1:]
+    end = by_u * gs.eye(size)[:, :, None, None]
+    end = end - gs.einsum("aijpn,ajkpn->ikpn", with_velocity, integrals)
     maps = gs.stack([end, p * integral + dp * moment, q * integral + dq * moment])
     while maps.shape[3] > 1:
         earlier, later = maps[:, :, :, ::2], maps[:, :, :, 1::2]
         later = gs.einsum("aijpn,jkpn->aikpn", later, earlier[0])
         maps = gs.concatenate([later[:1], earlier[1:] + later[1:]])
-    return maps[:, :, :, 0]
-
-
-def transport_integrals(
-    inertias: Sequence[Tensor], length: Tensor, unit_size: bool
-) -> tuple[Tensor, Tensor]:
-    """Return the matrices that map B(0) to the integrals of p A and q A.
-
-    Parameters
-    ----------
-    inertias : three arrays, shape=[..., r, r]
-        Inertia matrices of ``X.T X``, ``X.T U`` and ``U.T U``.
-    length : array-like, shape=[..., 1, 1]
-        Length of the geodesic.
-    unit_size : bool
-        Whether the geodesic is a great circle or a straight line.
-    """
-    # One base point may serve many directions, or one direction many base points.
-    batch = np.broadcast_shapes(*(each.shape[:-2] for each in (*inertias, length)))
-    if 0 in batch:
-        return inertias[1], inertias[1]
-    *inertias, length = (
-        stacks.stacked(
-            each if each.shape[:-2] == batch else each + gs.zeros((*batch, 1, 1))
-        )
-        for each in (*inertias, length)
-    )
-    _, along_x, along_u = _solution(inertias, length[0, 0], unit_size)
-    return stacks.unstacked(along_x, batch), stacks.unstacked(along_u, batch)
+    return maps[1:, :, :, 0]
 
 
 def exact_transport(
@@ -192,11 +177,17 @@ def exact_transport(
     heading, length = procrustes.unit_and_length(direction)
     base_t, heading_t = transpose(base_point), transpose(heading)
     grams = base_t @ base_point, base_t @ heading, heading_t @ heading
-    along_x, along_u = transport_integrals(
-        [procrustes.inertia(gram) for gram in grams], length, unit_size
+    # One base point may serve many directions, or one direction many base points.
+    *batch, m, _ = grams[1].shape
+    if 0 in batch:
+        return vector + base_point + direction
+    zeros = gs.zeros((*batch, 1, 1))
+    grams = gs.concatenate([gram + zeros for gram in grams]).reshape((3, -1, m, m))
+    integrals = transport_integrals(
+        procrustes.inertia(grams), (length + zeros).reshape(-1), unit_size
     )
+    along_x, along_u = (stacks.unstacked(each, tuple(batch)) for each in integrals)
     start = procrustes.skew_part(heading_t @ vector)
-    m = base_point.shape[-1]
     moved = (
         vector
         - base_point @ procrustes.skew_matrix(along_x @ start, m)

@@ -88,8 +88,8 @@ class ShapeGeometry(Layout, Geometry):
         """Follow great circles, or straight lines."""
         if not self.unit_size:
             return base + vectors
-        length = np.sqrt(squared_norms(vectors))[:, None]
-        points = np.sinc(length / np.pi) * vectors
+        length = np.sqrt(squared_norms(vectors) + 1e-300)[:, None]
+        points = np.sin(length) / length * vectors
         points += np.cos(length) * base
         return points
 
@@ -130,7 +130,7 @@ class ShapeGeometry(Layout, Geometry):
     ) -> Array:
         """Return a sixth of O'Neill's curvature tensor, which it is for short steps."""
         across = aside / (np.sqrt(squared_norms(aside))[:, None] + 1e-300)
-        inertia = to_numpy(procrustes.inertia(to_backend(self.cross(base, base))))
+        inertia = to_numpy(procrustes.inertia(to_backend(self.cross(base, base)))).T
         twist = to_numpy(procrustes.skew_part(to_backend(self.cross(ahead, across))))
         # The inverse inertia sets the scale of the curvature.
         inverse = np.linalg.inv(inertia + 1e-14 * self.unit**2 * np.eye(inertia.shape[1]))

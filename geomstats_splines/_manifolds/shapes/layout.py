@@ -75,7 +75,9 @@ class Layout:
 
     def cross(self, first: Array, second: Array) -> Array:
         """Return the m x m products of pairs of configurations."""
-        return self.matrices(first) @ self.matrices(second).swapaxes(1, 2)
+        # BLAS takes the products of long rows far faster singly than as thin matrices.
+        rows = first.reshape(len(first), self.m, 1, 1, self.k)
+        return (rows @ second.reshape(len(second), 1, self.m, self.k, 1))[..., 0, 0]
 
     def rotate(self, points: Array, rotations: Array) -> Array:
         """Multiply each landmark, as a row, by the rotation of its configuration."""

@@ -20,41 +20,43 @@ from geomstats_splines._manifolds.shapes.layout import Layout, arc_over_sine
 from geomstats_splines._smoothing.path import Advance
 from geomstats_splines._unwrapping.carried import CarriedRolling, Carrier
 
+_STRETCH, _AT_ONCE = 10, 2**20
+"""The segments that many vectors cross together, and the numbers in one of the products."""
+
 
 def _chord_maps(first: Array, second: Array, cross: Array) -> Array:
-    """Return the maps to A and B, shape=[direction, n, node, r, r], from Gram matrices."""
-    grams = np.array([first, cross - first, first + second - 2 * cross])
-    inertias = procrustes.inertia(to_backend(grams))
-    length = to_backend(np.ones((len(cross), 1, 1)))
-    whole, on_second = map(to_numpy, transport_integrals(inertias, length, unit_size=False))
-    # Transport is an isometry, so the way back is its adjoint, projected at the first node.
+    """Return the maps to A and B, shape=[direction, node, r, r, n], from Gram matrices."""
+    mixed = cross - first
+    inertias = procrustes.inertia(
+        to_backend(np.array([first, mixed, second - cross - mixed]))
+    )
+    inverse = procrustes.invert_inertia(inertias[0])
+    integrals = transport_integrals(
+        inertias, to_backend(np.ones(len(cross))), False, inverse
+    )
+    whole, on_second = to_numpy(integrals)
     on_first = whole - on_second
-    back = np.ascontiguousarray(on_first.swapaxes(1, 2))
-    own, mixed, _ = to_numpy(inertias)
-    projection = np.linalg.solve(own, np.eye(own.shape[1]) - mixed @ back) - back
-    return np.array([[on_first, on_second], [projection, back]]).swapaxes(1, 2)
+    # Transport is an isometry, so the way back is its adjoint, projected at the first node.
+    back, inverse = on_first.swapaxes(0, 1), to_numpy(inverse)
+    seen = np.einsum("ijn,jkn->ikn", to_numpy(inertias[1]), back)
+    projection = inverse - np.einsum("ijn,jkn->ikn", inverse, seen) - back
+    return np.array([[on_first, on_second], [projection, back]])
 
 
 @cache
-def _kernel_pattern(m: int) -> tuple[Array, Array, Array]:
+def _kernel_pattern(m: int) -> tuple[Array, Array]:
     """Return how a segment's maps make its kernel, which takes ``V Y.T`` to A beside B.
 
-    Each entry is a signed entry of the maps, less the sphere's term where two traces meet.
+    Each entry is a signed entry of the maps or, where two traces meet, the sphere's term.
     """
     skew = to_numpy(procrustes.skew_basis(m)).reshape(-1, m * m)
     numbered = 1.0 + np.arange(2 * len(skew) ** 2).reshape(2, len(skew), len(skew))
-    rotational = -skew.T @ numbered.swapaxes(1, 2) @ skew
-    spherical = np.array([np.outer(np.eye(m), np.eye(m))] * 2)
+    rotational = skew.T @ numbered.swapaxes(1, 2) @ skew
+    spherical = (numbered.size + 1) * np.outer(np.eye(m), np.eye(m))
     # From [node, entry of V Y.T, row, column] to [entry of V Y.T, row, node, column].
-    signed, traces = (
-        part.reshape(2, m * m, m, m).transpose(1, 2, 0, 3).ravel()
-        for part in (rotational, spherical)
-    )
-    return (
-        np.maximum(np.abs(signed).astype(int) - 1, 0),
-        np.sign(signed),
-        np.flatnonzero(traces),
-    )
+    signed = -(rotational + spherical).reshape(2, m * m, m, m).transpose(1, 2, 0, 3)
+    signed = signed.reshape(m * m, -1)
+    return np.maximum(np.abs(signed).astype(int) - 1, 0), np.sign(signed)
 
 
 def _carry(target: Array, kernel: Array, pair: Array, vectors: Array) -> None:
@@ -71,20 +73,21 @@ class ShapeRolling(CarriedRolling):
         self._layout, self.nodes = layout, nodes
         grams, cross = layout.cross(nodes, nodes), layout.cross(nodes[:-1], nodes[1:])
         rank = layout.m * (layout.m - 1) // 2
-        self._maps = np.empty((2, len(cross), 2, rank, rank))
+        self._maps = np.zeros((2, len(cross), 2 * rank**2 + 1))
+        """For each direction and segment, the entries of its maps and the sphere's term."""
         for part in pieces(len(cross), 32):
-            self._maps[:, part] = _chord_maps(
-                grams[:-1][part], grams[1:][part], cross[part]
-            )
+            maps = _chord_maps(grams[:-1][part], grams[1:][part], cross[part])
+            self._maps[:, part, :-1] = maps.reshape(2, 2 * rank**2, -1).swapaxes(1, 2)
         # Row j is a view of nodes j and j + 1 together.
         shape, (row, entry) = (len(cross), 2, nodes.shape[1]), nodes.strides
         self._pairs = np.ndarray(shape, float, nodes, strides=(row, row, entry))
-        cos, stretch = np.ones((2, len(cross)))
-        self._radial = np.zeros(len(cross))
+        mixes = np.empty((len(cross), 1, 2))
+        mixes[:] = -1.0, 1.0
         if layout.unit_size:
             cos = np.minimum(np.einsum("nii->n", cross), 1.0)
-            stretch, self._radial = arc_over_sine(cos), 1 / (1 + cos)
-        self._to_second = np.array([-stretch * cos, stretch]).T[:, None]
+            self._maps[..., -1], mixes[:, 0, 0] = 1 / (1 + cos), -cos
+            mixes *= arc_over_sine(cos)[:, None, None]
+        self._to_second = mixes
         """The step from the first node of each pair, as a mix of the two."""
 
     @property
@@ -107,23 +110,44 @@ class ShapeRolling(CarriedRolling):
         """Project ambient vectors on the horizontal spaces at the given nodes."""
         return self._layout.horizontal(vectors, self.nodes[nodes])
 
+    def _kernels(self, part: slice, reverse: bool) -> Array:
+        """Return the kernels of some segments of a run, shape=[n, m * m, 2 * m * m]."""
+        sources, signs = _kernel_pattern(self._layout.m)
+        maps = self._maps[1, ::-1] if reverse else self._maps[0]
+        return maps[part].take(sources, axis=1) * signs
+
     def _segments(self, part: slice, reverse: bool) -> tuple[Array, Array, Array]:
         """Return the targets, kernels and pairs of nodes of some segments of a run."""
-        m, way = self._layout.m, -1 if reverse else 1
-        maps, (sources, signs, traces) = (
-            self._maps[int(reverse), ::way][part],
-            _kernel_pattern(m),
-        )
-        kernels = maps.reshape(len(maps), -1).take(sources, axis=1) * signs
-        kernels[:, traces] -= self._radial[::way, None][part]
-        pairs = self._pairs[::way][part].reshape(len(maps), 2 * m, -1)
+        m, pairs = self._layout.m, self._pairs[:: -1 if reverse else 1][part]
+        pairs = pairs.reshape(len(pairs), 2 * m, -1)
         targets = (pairs[:, :m] if reverse else pairs[:, m:]).swapaxes(1, 2)
-        return targets, kernels.reshape(len(maps), m * m, -1), pairs
+        return targets, self._kernels(part, reverse), pairs
 
     def carriers(self, reverse: bool) -> Iterator[Carrier]:
         """Yield the transport across each segment."""
         for part in pieces(self.n_steps, self._layout.m**4):
             yield from map(partial, repeat(_carry), *self._segments(part, reverse))
+
+    def _carry_each(self, vectors: Array, nodes: Array, reverse: bool) -> Array:
+        """Cross a stretch of segments at once, which adds only a mix of its nodes."""
+        m, k, count = self._layout.m, self._layout.k, self.n_steps
+        way, firsts = -1 if reverse else 1, self._beyond(nodes)
+        for part in pieces(count, 1, _STRETCH):
+            segments = range(count)[::way][part]
+            low, high = sorted([segments[0], segments[-1]])
+            basis = self.nodes[low : high + 2].reshape(-1, k)
+            rows = vectors[firsts[low] :, 0].reshape(-1, k)
+            gram, products = basis @ basis.T, rows @ basis.T
+            shares = np.zeros(products.shape)
+            for segment, kernel in zip(segments, self._kernels(part, reverse), strict=True):
+                moving, left = m * (firsts[segment] - firsts[low]), m * (segment - low)
+                target = slice(left, left + m) if reverse else slice(left + m, left + 2 * m)
+                seen = products[moving:, target] + shares[moving:] @ gram[:, target]
+                terms = seen.reshape(-1, m * m) @ kernel
+                shares[moving:, left : left + 2 * m] += terms.reshape(-1, 2 * m)
+            for some in pieces(len(rows), k, _AT_ONCE):
+                rows[some] += shares[some] @ basis
+        return vectors
 
     def _advancer(self, reverse: bool) -> Advance:
         """Do as the carriers would, with every view and buffer made beforehand."""
