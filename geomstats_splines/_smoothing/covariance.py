@@ -8,9 +8,9 @@ is. And being linear, it can run on many stretches of time at once.
 """
 
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations
-from math import factorial, isqrt
+from math import factorial, isqrt, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -98,37 +98,54 @@ class _Minors:
     def _place(self, name: Sequence[int]) -> int:
         return self._names.index(self._canonical(name))
 
-    @cache  # noqa: B019  # There is one instance for each order.
-    def index(self, rows: tuple[int, ...], columns: tuple[int, ...]) -> int:
+    def _index(self, rows: Sequence[int], columns: Sequence[int]) -> int:
         """Return the place of the minor with these rows and columns."""
         last = 2 * self.order - 1
         kept = [i for i in range(self.order, last + 1) if last - i not in columns]
         return self._place([*rows, *kept])
 
+    @cached_property
+    def _diffuse_powers(self) -> Array:
+        """Of the prior's variance and of the step in each minor, and 1 if it is there."""
+        powers = np.zeros((3, self.count, 1))
+        for size in range(self.order + 1):
+            for rows in combinations(range(self.order), size):
+                power = sum(2 * (row - self.order) + 1 for row in rows)
+                powers[:, self._index(rows, rows), 0] = size, power, 1.0
+        return powers
+
     def diffuse(self, gap: Array, intensity: Array) -> Array:
         """Return the minors before any data, for times that span about 1."""
-        order = self.order
-        scale = np.log(_DIFFUSE * (1 + 1 / intensity))
-        logs = np.full((self.count, *scale.shape), -np.inf)
-        for size in range(order + 1):
-            for rows in combinations(range(order), size):
-                power = sum(2 * (row - order) + 1 for row in rows)
-                logs[self.index(rows, rows)] = size * scale + power * np.log(gap)
-        return np.exp(logs - logs.max(axis=0) + np.log(_TOTAL))
+        sizes, powers, is_there = self._diffuse_powers
+        logs = sizes * np.log(_DIFFUSE * (1 + 1 / intensity)) + powers * np.log(gap)
+        return is_there * np.exp(logs - (logs.max(axis=0) - np.log(_TOTAL)))
+
+    @cached_property
+    def _ratios(self) -> Array:
+        """For each variance and regression: two minors, and a power of the step."""
+        order, index = self.order, self._index
+        principal = [index(range(size), range(size)) for size in range(order + 1)]
+        variances = [
+            (principal[row + 1], principal[row], 2 * (order - row) - 1)
+            for row in range(order)
+        ]
+        regressions = [
+            (
+                index([*range(column), row], range(column + 1)),
+                principal[column + 1],
+                column - row,
+            )
+            for row in range(order)
+            for column in range(row)
+        ]
+        return np.array(variances + regressions).T
 
     def factorise(self, minors: Array, gaps: Array, intensity: Array, out: Array) -> None:
         """Write the variances and the regressions, in the units of the data."""
-        order = self.order
-        leading = [tuple(range(size)) for size in range(order + 1)]
-        principal = [minors[self.index(rows, rows)] for rows in leading]
-        for row in range(order):
-            unit = intensity * gaps ** (2 * (order - row) - 1)
-            np.multiply(principal[row + 1] / principal[row], unit, out=out[row])
-            for column in range(row):
-                minor = minors[self.index((*leading[column], row), leading[column + 1])]
-                place = order + row * (row - 1) // 2 + column
-                unit = gaps ** (column - row)
-                np.multiply(minor / principal[column + 1], unit, out=out[place])
+        above, below, powers = self._ratios
+        np.divide(minors[above], minors[below], out=out)
+        out[: self.order] *= intensity
+        out *= gaps ** powers.reshape(-1, *[1] * gaps.ndim)
 
     def _transfers(self, factors: Array, width: int) -> Array:
         """Return the product of each stretch's steps, shape=[n, width, count, count]."""
@@ -174,10 +191,12 @@ class _Minors:
                 end = np.einsum("wij,jw->iw", transfer, starts[:, stretch])
                 starts[:, stretch + 1] = end / (end.sum(axis=0) / _TOTAL)
         state, step = starts.reshape(self.count, -1)[self.held], self.step
+        moved = np.empty((held + 1, state.shape[1]))
+        minors, total = moved[:-1], moved[-1]
         for factor in factors:
             factor *= state
-            moved = step.dot(factor)
-            state = np.divide(moved[:-1], moved[-1], out=factor)
+            step.dot(factor, moved)
+            state = np.divide(minors, total, factor)
         states = factors[:, : self.count].reshape(length, self.count, n_stretches, width)
         return states.transpose(1, 2, 0, 3).reshape(self.count, -1, width)[:, :count]
 
@@ -202,9 +221,10 @@ def filter_covariances(
         Whether the last node is the first again, and the filter has run round for ever.
     """
     minors, batch, count = _minors_of(order), weights.shape[1:], len(gaps)
-    width, held = int(np.prod(batch)), len(minors.held)
+    width, held = prod(batch), len(minors.held)
     # A step starts in the units of the one before.
-    before = np.r_[count - 1 if closed else 0, : count - 1]
+    before = np.arange(-1, count - 1)
+    before[0] = -1 if closed else 0
     is_steady = len(intensity) == 1
     intensity = np.broadcast_to(intensity, (count, *intensity.shape[1:]))
     powers = minors.powers.T.reshape(2, held, *[1] * len(batch))
@@ -225,8 +245,9 @@ def filter_covariances(
     if closed:
         state = minors.steady(map(factors_of, parts))
     else:
-        state = minors.diffuse(gaps[0], np.broadcast_to(intensity[0], batch))
-        state = state.reshape(-1, width)
+        first = np.empty((2, *batch))
+        first[0], first[1] = gaps[0], intensity[0]
+        state = minors.diffuse(*first.reshape(2, width))
     out = np.empty((order * (order + 1) // 2, count + 1, *batch))
     first = state.reshape(-1, *batch)
     minors.factorise(first, gaps[before[0]], intensity[before[0]], out[:, 0])

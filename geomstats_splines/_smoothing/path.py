@@ -62,11 +62,10 @@ class Recursion:
     def mixes(self, part: slice) -> Array:
         """Return the maps from all states, the offset and the step to the next states."""
         system, order, batch = self.system(part), self.order, self.gains.shape[1]
-        each, rows = np.arange(batch)[:, None], order * batch
-        mixes = np.zeros((system.shape[2], batch, order, rows + 2))
-        mixes[:, each, :, order * each + np.arange(order)] = system[:, :-1].transpose(
-            3, 1, 2, 0
-        )
+        count, rows = system.shape[2], order * batch
+        mixes = np.zeros((count, batch, order, rows + 2))
+        blocks = mixes[..., :rows].reshape(count, batch, order, batch, order)
+        np.einsum("nbibj->ijnb", blocks)[:] = system[:, :-1]
         mixes[..., -2], mixes[:, :, 0, -1] = system[:, -1].transpose(1, 2, 0), -1.0
         return mixes.reshape(-1, rows, rows + 2)
 
@@ -168,14 +167,14 @@ class Path(ABC):
         states = slots[:, :rows].reshape(-1, batch, order, width)
         states[0] = start.swapaxes(0, 1)
         read, out = read.transpose(2, 3, 0, 1), out.transpose(1, 2, 0, 3)
-        out[0] += read[0] @ states[0]
         for part in parts:
-            count, reached = part.stop - part.start, slice(part.start + 1, part.stop + 1)
+            count, known = part.stop - part.start, int(part.start > 0)
             slots[:count, -2:-1] = offsets[part]
             slots[:count, -1:] = self.ahead(part, recursion.reverse)
             mixes = recursion.all_mixes[part] if batch == 1 else recursion.mixes(part)
             advance(part, mixes, slots)
-            out[reached] += np.ascontiguousarray(read[reached]) @ states[1 : count + 1]
+            reached = slice(part.start + known, part.stop + 1)
+            out[reached] += np.ascontiguousarray(read[reached]) @ states[known : count + 1]
             states[0] = states[count]
         return states[0].swapaxes(0, 1).copy()
 

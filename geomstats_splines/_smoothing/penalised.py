@@ -50,10 +50,10 @@ class PenalisedSmoother(Smoother):
         self._intensity = 1 / np.minimum(np.maximum(relative, _LEAST_SMOOTHING), most)
         batch = max(weights.shape[1], relative.shape[1])
         self.weights = np.broadcast_to(weights, (len(times), batch))
-        gaps, relative = np.diff(times), self.weights / self._scale
+        gaps, relative = times[1:] - times[:-1], self.weights / self._scale
         # The two filters run side by side, along the second axis.
         both = [
-            np.stack([array, array[::-1]], axis=1)
+            np.concatenate([array[:, None], array[::-1, None]], axis=1)
             for array in (gaps[:, None], relative, self._intensity)
         ]
         covariance = filter_covariances(both[0], both[1], both[2], order, self._closed)

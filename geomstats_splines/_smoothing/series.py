@@ -69,7 +69,7 @@ class Series:
     @cached_property
     def tied(self) -> bool:
         """Whether any node has several observations."""
-        return bool(np.any(self.nodes[1:] == self.nodes[:-1]))
+        return bool(np.count_nonzero(self.nodes[1:] == self.nodes[:-1]))
 
     @property
     def is_regular(self) -> bool:
