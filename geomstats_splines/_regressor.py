@@ -1,7 +1,7 @@
 """The scikit-learn estimator."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -157,8 +157,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         sample_weight : array-like, optional
             Another name for ``weights``.
         """
-        parameters = self.get_params(deep=False)
-        options = Options(**{k: v for k, v in parameters.items() if k != "space"})
+        options = Options(*(getattr(self, field.name) for field in fields(Options)))
         weights = either_weights(weights, sample_weight)
         record = Record.checked(self.space, X, y, weights, self.missing)
         clock, data = record.observe(self.space, self.period)

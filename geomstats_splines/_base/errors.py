@@ -17,7 +17,7 @@ class ObservationError(ValueError):
 
 def refuse_rows(bad: Array | np.bool_, rows: Array | None, problem: str) -> None:
     """Raise if any row is flagged, naming the first and counting the others."""
-    if not np.any(bad):
+    if not np.count_nonzero(bad):
         return
     found = np.flatnonzero(bad) if rows is None else np.sort(rows[bad])
     others = f" (and {len(found) - 1} more)" if len(found) > 1 else ""

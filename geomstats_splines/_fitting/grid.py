@@ -94,13 +94,52 @@ def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
     return Refinement(np.where(wild, 1, parts).astype(int), wild, bool(bounds.max() < 0.1))
 
 
+def _swings(fit: Iterate, part: slice) -> tuple[Array, Array]:
+    """Return the chords of some pieces, and by how much the curve's headings differ.
+
+    Each piece is seen from both of its ends, along the first axis.
+    """
+    nodes = slice(part.start, part.stop + 1)
+    times, (offsets, *rates) = fit.problem.grid.times[nodes, None], fit.jets[:, nodes]
+    chords = fit.base.rolling.chords(part)[:, :, 0] + (offsets[1:] - offsets[:-1])
+    if not rates:
+        return chords, np.zeros(chords.shape)
+    slopes = np.array([rates[0][:-1], rates[0][1:]])
+    return chords, (times[1:] - times[:-1]) * slopes - chords
+
+
+def subdivided(fit: Iterate, parts: Array) -> Array:
+    """Return the nodes of the next path, on the `divided` grid.
+
+    A new node lies on its piece's cubic, wrapped at the piece's start alone. That errs by
+    about as much as the undivided grid does, and the iteration mends both at once.
+    """
+    rolling, exp = fit.base.rolling, fit.problem.data.geometry.exp
+    starts = np.concatenate([[0], np.cumsum(parts)])
+    nodes = np.empty((starts[-1] + 1, rolling.nodes.shape[1]))
+    for part in pieces(len(starts), nodes.shape[1], 2**18):
+        nodes[starts[part]] = exp(
+            rolling.vectors(fit.jets[0, part], part), rolling.nodes[part]
+        )
+    for part in pieces(len(parts), nodes.shape[1] * parts.max(), 2**18):
+        own = np.repeat(np.arange(part.stop - part.start), parts[part] - 1)
+        if not len(own):
+            continue
+        piece = part.start + own
+        rank = 1 + np.arange(len(own)) - np.searchsorted(own, own)
+        share = (rank / parts[piece])[:, None]
+        (chords, _), (leaving, arriving) = (each[:, own] for each in _swings(fit, part))
+        bulge = (1 - share) * ((1 - share) * leaving - share * arriving)
+        moves = rolling.vectors(fit.jets[0, piece] + share * (chords + bulge), piece)
+        nodes[starts[piece] + rank] = exp(
+            rolling.tangent(moves, piece), rolling.nodes[piece]
+        )
+    return nodes
+
+
 def _errors(fit: Iterate, part: slice, factor: float) -> tuple[Array, Array, Array]:
     """Return some pieces' errors, which are wild, and a cheap bound times ``factor``."""
-    unit, nodes = fit.problem.data.geometry.unit, slice(part.start, part.stop + 1)
-    gaps, slopes = np.diff(fit.problem.grid.times[nodes])[:, None], fit.jets[1, nodes]
-    # Each piece is seen from both of its ends, along the first axis.
-    chords = fit.base.rolling.chords(part)[:, :, 0] + np.diff(fit.jets[0, nodes], axis=0)
-    swings = gaps * np.array([slopes[:-1], slopes[1:]]) - chords
+    unit, (chords, swings) = fit.problem.data.geometry.unit, _swings(fit, part)
     swing, length = (np.sqrt(squared_norms(v)) / unit for v in (swings, chords))
     # Pieces that ten times the unit's curvature would leave right are not measured.
     bound = factor * swing / 4 * np.minimum(10 * (length + swing) ** 2 / 6, 1.0)
@@ -111,7 +150,10 @@ def _errors(fit: Iterate, part: slice, factor: float) -> tuple[Array, Array, Arr
         node = part.start + piece + end
         # A piece that loops is measured along its own heading, and across its turn.
         loops = (swing > length)[at][:, None]
-        turns = gaps[piece] * (slopes[piece + 1] - slopes[piece])
+        times, slopes, first = fit.problem.grid.times, fit.jets[1], part.start + piece
+        turns = (times[first + 1] - times[first])[:, None] * (
+            slopes[first + 1] - slopes[first]
+        )
         ahead = (1 - 2 * end[:, None]) * (chords + loops * swings)
         errors[at] = deviation * _distortion(
             fit, node, ahead, np.where(loops, turns, swings)

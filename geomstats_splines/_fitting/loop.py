@@ -69,6 +69,12 @@ class Problem:
         """Roll along the nodes, and unwrap the observations."""
         return self.about(self.roll(nodes))
 
+    def through_data(self) -> Unwrapping:
+        """Roll along the observations themselves, which must be one to a node."""
+        rolling = self.roll(self.data.points)
+        each = rolling.ahead(slice(1), False).shape[1:]
+        return Unwrapping(rolling, np.zeros((len(rolling.nodes), *each)))
+
     def about(self, rolling: Rolling) -> Unwrapping:
         """Unwrap the observations."""
         offsets = rolling.coordinates(self.data.logs(rolling.nodes[self._at]), self._at)

@@ -17,6 +17,7 @@ from geomstats_splines._fitting.grid import (
     data_grid,
     divided,
     refinement,
+    subdivided,
 )
 from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping, iterate
 from geomstats_splines._fitting.options import Options, Spline
@@ -75,7 +76,7 @@ class Solver:
         self._problem: Problem
         self._rough: Iterate | None = None
         """A roughly converged fit of the tuned problem, if tuning has made one."""
-        self._path: Curve | Unwrapping | None = None
+        self._path: Curve | Array | Unwrapping | None = None
         self._bar: tqdm | None = None
 
     def solve(self, spline: Spline) -> Solution:
@@ -94,7 +95,8 @@ class Solver:
         needs = Refinement.even(coarse, self._between)
         if self._remaining > 1:
             rough = self._rough or self._iterate(_ROUGH, self._remaining // 2)
-            needs, self._path = refinement(rough, options.n_intermediate), rough.curve
+            needs = refinement(rough, options.n_intermediate)
+            self._path = subdivided(rough, needs.parts)
             self._rough = None
             del rough
         elif self._between:
@@ -182,10 +184,16 @@ class Solver:
                 place = len(times) if end else 0
                 times = np.insert(times, place, grid.times[end])
                 corners = np.insert(corners, place, corners[0 if spline.closed else end])
+        problem = replace(problem, anchor=points[corners[0]].copy())
         is_all = np.array_equal(corners, np.arange(len(points)))
-        through = points if is_all else points[corners]
-        self._path = Curve(geometry, times, through, np.broadcast_to(0.0, through.shape))
-        return replace(problem, anchor=points[corners[0]].copy())
+        if is_all and points is data.points and len(points) == len(grid.times):
+            self._path = problem.through_data()
+        else:
+            through = points if is_all else points[corners]
+            self._path = Curve(
+                geometry, times, through, np.broadcast_to(0.0, through.shape)
+            )
+        return problem
 
     def _tune(self) -> Choice:
         """Choose lambda and the robust weights in turn with the path, until they settle."""
@@ -228,10 +236,11 @@ class Solver:
         return choice
 
     def _unwrapped(self, keep: bool = True) -> Unwrapping:
-        """Return the data about the latest path, which is a curve until it is needed."""
+        """Return the data about the latest path: a curve or its nodes, until now."""
         if isinstance(self._path, Curve):
-            nodes, self._path = self._path(self._problem.grid.times), None
-            self._path = self._problem.unwrap(nodes)
+            self._path = self._path(self._problem.grid.times)
+        if isinstance(self._path, np.ndarray):
+            self._path = self._problem.unwrap(self._path)
         base = cast(Unwrapping, self._path)
         self._path = base if keep else None
         return base

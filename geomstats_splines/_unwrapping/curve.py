@@ -59,7 +59,8 @@ class Curve:
         points[hit] = self.geometry.exp(
             self.offsets[nearest[hit]], self.nodes[nearest[hit]]
         )
-        points[~hit] = self.derivatives(times[~hit], 0)[0]
+        if not hit.all():
+            points[~hit] = self.derivatives(times[~hit], 0)[0]
         return points
 
     def derivatives(self, times: Array, order: int) -> Array:
