@@ -72,8 +72,8 @@ class Problem:
     def through_data(self) -> Unwrapping:
         """Roll along the observations themselves, which must be one to a node."""
         rolling = self.roll(self.data.points)
-        each = rolling.ahead(slice(1), False).shape[1:]
-        return Unwrapping(rolling, np.zeros((len(rolling.nodes), *each)))
+        shape = len(rolling.nodes), 1, rolling.width
+        return Unwrapping(rolling, np.broadcast_to(0.0, shape))
 
     def about(self, rolling: Rolling) -> Unwrapping:
         """Unwrap the observations."""

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._unwrapping.carried import CarriedRolling, Carrier
 from geomstats_splines._unwrapping.geometry import Geometry
 
@@ -24,14 +25,17 @@ def random_tangents(project: Projection, points: Array, seed: int) -> Array:
     return project(draws / (8 * np.sqrt(points.shape[1])), points)
 
 
+@rowwise
+def _stretches(geometry: Geometry, project: Projection, points: Array, seed: int) -> Array:
+    vectors = random_tangents(project, points, seed)
+    return geometry.norm(vectors, points) / np.linalg.norm(vectors, axis=1)
+
+
 def conformal_scales(
     geometry: Geometry, project: Projection, points: Array
 ) -> Array | None:
     """Return the metric's lengths over plain ones, if all directions agree."""
-    first, second = (
-        geometry.norm(vectors, points) / np.linalg.norm(vectors, axis=1)
-        for vectors in (random_tangents(project, points, seed) for seed in (0, 1))
-    )
+    first, second = (_stretches(geometry, project, points, seed) for seed in (0, 1))
     return first if np.all(np.abs(first - second) < 1e-9 * first) else None
 
 
@@ -49,8 +53,11 @@ class ConformalRolling(CarriedRolling):
         self._geometry, self._project = geometry, project
         self.nodes, self._scales = nodes, scales[:, None]
         self._forth, self._back = steps, geometry.log(nodes[:-1], nodes[1:])
-        self.steps = self.coordinates(steps, slice(-1))[:, None]
-        self.arrivals = self.coordinates(-self._back, slice(1, None))[:, None]
+
+    def ahead(self, part: slice, reverse: bool) -> Array:
+        """Scale some of the logarithms."""
+        steps, way = (self._back, -1) if reverse else (self._forth, 1)
+        return (steps[::way][part] * self._scales[::way][:-1][part])[:, None]
 
     def coordinates(self, vectors: Array, nodes: Array | slice) -> Array:
         """Scale the entries."""
@@ -68,7 +75,7 @@ class ConformalRolling(CarriedRolling):
 
     def _carry(self, start: int, end: int, step: Array, vectors: Array) -> None:
         base, direction = (
-            np.broadcast_to(v, vectors.shape) for v in (self.nodes[start], step)
+            v[None].repeat(len(vectors), 0) for v in (self.nodes[start], step)
         )
         moved = self._geometry.transport(vectors / self._scales[start], base, direction)
         np.multiply(moved, self._scales[end], out=vectors)

@@ -7,9 +7,11 @@ dimension squared, so the smoother's few vectors are carried along the path inst
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.matrices import transposed
 from geomstats_splines._manifolds.rowwise import rowwise
@@ -50,19 +52,23 @@ class ConstantCurvature(SymmetricGeometry):
 
     @abstractmethod
     def links(self, starts: Array, steps: Array, ends: Array) -> tuple[Array, Array]:
-        """Return P and Q, such that transport maps local coordinates v to ``v + v P.T Q``.
+        """Return P and M: transport maps local coordinates v to ``v + v P.T M P``.
 
-        That map is orthogonal, so exchanging P and Q gives the way back.
+        That map is orthogonal, so transposing M gives the way back.
         """
+
+    @rowwise
+    def segments(self, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
+        """Return the local coordinates of the steps, and their `links`."""
+        steps = self.log(ends, starts)
+        return self.local(steps, starts), *self.links(starts, steps, ends)
 
     def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
         """Return the nodes, and parallel bases in their local coordinates."""
-        starts, ends = nodes[:-copies], nodes[copies:]
-        steps = self.log(ends, starts)
-        probes, pushes = self.links(starts, steps, ends)
-        links = np.eye(probes.shape[2]) + transposed(probes) @ pushes
+        steps, planes, mixes = self.segments(nodes[:-copies], nodes[copies:])
+        links = np.eye(planes.shape[2]) + transposed(planes) @ (mixes @ planes)
         axes = composed(links, copies, self.local_axes(nodes[:copies]))
-        return self.coordinates(steps, (starts, axes[:-copies])), (nodes, axes)
+        return np.einsum("nda,na->nd", axes[:-copies], steps), (nodes, axes)
 
     def coordinates(self, vectors: Array, frames: Frames) -> Array:
         """Return the components along the parallel bases."""
@@ -79,9 +85,10 @@ class ConstantCurvature(SymmetricGeometry):
         return super().roll(nodes, anchor) if self.has_frames else _Carried(self, nodes)
 
 
-@rowwise
-def _across(vectors: Array, probes: Array, pushes: Array) -> Array:
-    return vectors + np.einsum("nvr,nra->nva", vectors @ transposed(probes), pushes)
+def across(vectors: Array, planes: Array, mixes: Array) -> Array:
+    """Transport local coordinates by `ConstantCurvature.links`."""
+    shares = np.einsum("nr,nrs->ns", np.einsum("na,nra->nr", vectors, planes), mixes)
+    return vectors + np.einsum("ns,nsa->na", shares, planes)
 
 
 def _carry(probes: Array, pushes: Array, vectors: Array) -> None:
@@ -91,11 +98,13 @@ def _carry(probes: Array, pushes: Array, vectors: Array) -> None:
 class _Carried(CarriedRolling):
     def __init__(self, geometry: ConstantCurvature, nodes: Array) -> None:
         self._geometry, self.nodes = geometry, nodes
-        starts, ends = nodes[:-1], nodes[1:]
-        steps = geometry.log(ends, starts)
-        self._links = probes, pushes = geometry.links(starts, steps, ends)
-        self.steps = geometry.local(steps, starts)[:, None]
-        self.arrivals = _across(self.steps, probes, pushes)
+        self._steps, self._planes, self._mixes = geometry.segments(nodes[:-1], nodes[1:])
+
+    def ahead(self, part: slice, reverse: bool) -> Array:
+        if not reverse:
+            return self._steps[part, None]
+        segments = self._steps, self._planes, self._mixes
+        return -across(*(each[::-1][part] for each in segments))[:, None]
 
     def coordinates(self, vectors: Array, nodes: Array | slice) -> Array:
         return self._geometry.local(vectors, self.nodes[nodes])
@@ -107,8 +116,9 @@ class _Carried(CarriedRolling):
         return self._geometry.tangent(vectors, self.nodes[nodes])
 
     def carriers(self, reverse: bool) -> Iterator[Carrier]:
-        order = slice(None, None, -1 if reverse else 1)
-        probes, pushes = self._links[order]
-        return map(
-            partial, [_carry] * len(probes), transposed(probes[order]), pushes[order]
-        )
+        planes, mixes = self._planes, self._mixes
+        if reverse:
+            planes, mixes = planes[::-1], transposed(mixes[::-1])
+        for part in pieces(len(planes), planes[0].size):
+            pushes = np.einsum("nrs,nsa->nra", mixes[part], planes[part])
+            yield from map(partial, repeat(_carry), transposed(planes[part]), pushes)

@@ -14,6 +14,7 @@ from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.conformal import ConformalRolling, conformal_scales
 from geomstats_splines._manifolds.membership import nearest_members
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._unwrapping.framed import (
     FramedGeometry,
     roll_stepwise,
@@ -121,14 +122,17 @@ class GenericGeometry(FramedGeometry):
                 "in long gaps, or choose another smoothing."
             ) from error
 
+    @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Call the metric's ``exp``."""
         return self._flatten(self.call("exp", self.metric.exp, vectors, base))
 
+    @rowwise
     def log(self, points: Array, base: Array) -> Array:
         """Call the metric's ``log``."""
         return self._flatten(self.call("log", self.metric.log, points, base))
 
+    @rowwise
     def log_of_data(self, points: Array, base: Array) -> Array:
         """Call ``log``; where it may have met the cut locus, nudge the point and retry."""
         logs = self.log(points, base)
@@ -144,6 +148,7 @@ class GenericGeometry(FramedGeometry):
             logs[odd[differs]] = retried[differs]
         return logs
 
+    @rowwise
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Call the metric's ``inner_product``."""
         products = self.call(
@@ -151,6 +156,7 @@ class GenericGeometry(FramedGeometry):
         )
         return products.real.reshape(len(base))
 
+    @rowwise
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Call the metric's ``parallel_transport``, or climb a pole ladder."""
         if self.transport_by == "ladder":
@@ -180,6 +186,7 @@ class GenericGeometry(FramedGeometry):
         ahead, behind = np.split(self.log(tips, self.exp(direction, base)), 2)
         return (-1) ** self.rungs * (ahead - behind) / (2 * scale)
 
+    @rowwise
     def to_tangent(self, vectors: Array, base: Array) -> Array:
         """Call the space's ``to_tangent``."""
         return self._flatten(self.call("to_tangent", self.space.to_tangent, vectors, base))
@@ -195,13 +202,18 @@ class GenericGeometry(FramedGeometry):
         """Return bases of the ranges of ``to_tangent``."""
         return np.linalg.svd(self.projectors(points))[2][:, : self.dim]
 
+    @rowwise
+    def _steps(self, starts: Array, ends: Array) -> tuple[Array, Array]:
+        """Return the logarithms, and the largest entry by which they miss their ends."""
+        steps = self.log(ends, starts)
+        return steps, np.abs(self.exp(steps, starts) - ends).max(axis=1)
+
     def roll(self, nodes: Array, anchor: Array) -> Rolling:
         """Roll in a few batched calls or, without ``to_tangent``, node by node."""
         if self.reference is None:
-            steps = self.log(nodes[1:], nodes[:-1])
-            misses = np.abs(self.exp(steps, nodes[:-1]) - nodes[1:])
+            steps, misses = self._steps(nodes[:-1], nodes[1:])
             # On a quotient, geodesics end at other representatives than the nodes.
-            is_joined = misses.max() <= 1e-7 * np.abs(nodes).max()
+            is_joined = misses.max() <= 1e-7 * max(nodes.max(), -nodes.min())
             if is_joined and self.is_conformal:
                 scales = conformal_scales(self, self.to_tangent, nodes)
                 if scales is not None:
@@ -234,6 +246,7 @@ class GenericGeometry(FramedGeometry):
                 )
         super().check_neighbours(points, rows)
 
+    @rowwise
     def at_cut_locus(self, points: Array, base: Array) -> Array:
         """Tell where ``log`` fails, misses its point, or jumps if that moves further."""
         try:

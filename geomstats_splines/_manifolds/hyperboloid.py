@@ -9,8 +9,7 @@ import numpy as np
 
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.constant_curvature import ConstantCurvature
-from geomstats_splines._manifolds.matrices import transposed
+from geomstats_splines._manifolds.constant_curvature import ConstantCurvature, across
 from geomstats_splines._manifolds.membership import on_hyperboloid
 from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._smoothing.series import squared_norms
@@ -34,12 +33,12 @@ class HyperbolicSpace(ConstantCurvature):
     def admit(self, points: Array, rows: Array | None = None) -> Array:
         """Recompute the first coordinates."""
         refuse_rows(
-            np.abs(points).max(axis=1) > _HIGHEST,
+            np.maximum(points.max(axis=1), -points.min(axis=1)) > _HIGHEST,
             rows,
             f"has a coordinate over {_HIGHEST:.0e}, where rounding blurs the hyperboloid. "
             "Check the units, or move the data towards the origin by an isometry.",
         )
-        return on_hyperboloid(points.astype(float), rows)
+        return on_hyperboloid(points, rows)
 
     def magnitude(self, points: Array) -> float:
         """Return the largest first coordinate."""
@@ -67,9 +66,7 @@ class HyperbolicSpace(ConstantCurvature):
         """Turn the local coordinates."""
         ends, local = self.exp(direction, base), self.local(vectors, base)
         with np.errstate(over="ignore", invalid="ignore"):
-            probes, pushes = self.links(base, direction, ends)
-            change = local[:, None] @ transposed(probes) @ pushes
-            return self.from_local(local + change[:, 0], ends)
+            return self.from_local(across(local, *self.links(base, direction, ends)), ends)
 
     @rowwise
     def inner(self, first: Array, second: Array, base: Array) -> Array:
@@ -96,7 +93,6 @@ class HyperbolicSpace(ConstantCurvature):
         """Keep the local coordinates."""
         return self.from_local(self.local(vectors, base), base)
 
-    @rowwise
     def links(self, starts: Array, steps: Array, ends: Array) -> tuple[Array, Array]:
         """Return the rotations by twice the argument of ``1 - conj(a) b`` in the ball.
 
@@ -107,9 +103,8 @@ class HyperbolicSpace(ConstantCurvature):
         chord = end - start
         real = squared_norms(chord) / 2 + 1 / (1 + starts[:, 0]) + 1 / (1 + ends[:, 0])
         squares = np.maximum(squared_norms(start), 1e-300)
-        across = chord - (np.einsum("ni,ni->n", chord, start) / squares)[:, None] * start
-        sideways = squared_norms(across)
+        aside = chord - (np.einsum("ni,ni->n", chord, start) / squares)[:, None] * start
+        sideways = squared_norms(aside)
         share = 2 / (real**2 + squares * sideways)
         mix = np.array([[-sideways, -real], [real, -squares]]) * share
-        plane = np.stack([start, across], axis=1)
-        return plane, mix.transpose(2, 0, 1) @ plane
+        return np.stack([start, aside], axis=1), mix.transpose(2, 0, 1)

@@ -19,6 +19,7 @@ from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.rowwise import rowwise
+from geomstats_splines._smoothing.series import squared_norms
 
 _ROUNDING = 2e-3
 """How far, relative to its size, rounding may have moved a coordinate."""
@@ -34,28 +35,49 @@ def _is_near(points: Array, nearest: Array) -> Array:
     return np.all(moves <= _ROUNDING * np.maximum(sizes, floor), axis=1)
 
 
+def _refuse_unless(is_near: Array, rows: Array | None, cause: str) -> None:
+    refuse_rows(~is_near, rows, f"does not belong to the space: {cause}. {_REMEDY}")
+
+
 def refuse_distant(points: Array, nearest: Array, rows: Array | None, cause: str) -> None:
     """Refuse points that differ from their projections by more than rounding."""
-    problem = f"does not belong to the space: {cause}. {_REMEDY}"
-    refuse_rows(~_is_near(points, nearest), rows, problem)
+    _refuse_unless(_is_near(points, nearest), rows, cause)
+
+
+def _scales(matrices: Array) -> Array:
+    """Return what divides the entries to make the diagonals 1."""
+    roots = np.sqrt(np.abs(np.einsum("nii->ni", matrices)))
+    return np.maximum(roots[:, :, None] * roots[:, None], np.finfo(float).tiny)
+
+
+@rowwise
+def _hermitian(points: Array) -> tuple[Array, Array]:
+    """Return the Hermitian parts, and whether the rest is rounding."""
+    nearest = (points + points.conj().swapaxes(1, 2)) / 2
+    scales = _scales(nearest)
+    return nearest, _is_near(points / scales, nearest / scales)
+
+
+@rowwise
+def _is_definite(matrices: Array) -> Array:
+    scaled = matrices / _scales(matrices)
+    with suppress(np.linalg.LinAlgError):  # Far cheaper than the eigenvalues.
+        np.linalg.cholesky(scaled - 1e-14 * np.eye(matrices.shape[1]))
+        return np.ones(len(matrices), dtype=bool)
+    return np.linalg.eigvalsh(scaled)[:, 0] > 1e-14
 
 
 def positive_definite(
     points: Array, rows: Array | None, unit_diagonal: bool = False
 ) -> Array:
     """Return the Hermitian parts, refusing matrices that are not nearly positive."""
-    nearest = (points + points.conj().swapaxes(1, 2)) / 2
-    scales = np.sqrt(np.abs(np.einsum("nii->ni", nearest)))
-    scales = np.maximum(scales[:, :, None] * scales[:, None], np.finfo(float).tiny)
-    refuse_distant(points / scales, nearest / scales, rows, "the matrix is not symmetric")
+    nearest, is_near = _hermitian(points)
+    _refuse_unless(is_near, rows, "the matrix is not symmetric")
     if unit_diagonal:
-        refuse_distant(nearest, nearest / scales, rows, "its diagonal is not 1")
-        nearest, scales = nearest / scales, 1.0
-    with suppress(np.linalg.LinAlgError):  # Far cheaper than the eigenvalues.
-        np.linalg.cholesky(nearest / scales - 1e-14 * np.eye(points.shape[1]))
-        return nearest
+        points, nearest = nearest, nearest / _scales(nearest)
+        refuse_distant(points, nearest, rows, "its diagonal is not 1")
     refuse_rows(
-        ~(np.linalg.eigvalsh(nearest / scales)[:, 0] > 1e-14),
+        ~_is_definite(nearest),
         rows,
         "does not belong to the space: the matrix is not positive definite. Shrink it "
         "towards a multiple of the identity, or leave it out.",
@@ -65,8 +87,8 @@ def positive_definite(
 
 def on_hyperboloid(points: Array, rows: Array | None) -> Array:
     """Return the points with their first coordinates recomputed, if that is rounding."""
-    nearest = points.copy()
-    nearest[:, 0] = np.sqrt(1 + np.sum(points[:, 1:] ** 2, axis=1))
+    nearest = points.astype(float)
+    nearest[:, 0] = np.sqrt(1 + squared_norms(nearest[:, 1:]))
     refuse_distant(points, nearest, rows, "it is not on the hyperboloid's upper sheet")
     return nearest
 
@@ -78,10 +100,14 @@ def _each(space: Space, name: str, points: Array, shape: tuple[int, ...]) -> Arr
         with np.errstate(all="ignore"):
             return to_numpy(getattr(space, name)(to_backend(argument.copy())))
 
+    @rowwise
+    def call_on_batch(batch: Array) -> Array:
+        return call(batch).reshape(len(batch), *shape[1:])
+
     # Code that is not vectorised may fail on a batch in any way, or mix up its points.
     with suppress(Exception):
-        results = call(points)
-        if results.shape == shape and np.allclose(results[0], call(points[0])):
+        results = call_on_batch(points)
+        if np.allclose(results[0], call(points[0])):
             return results
     results = np.full(shape, np.nan if name == "projection" else 0, dtype=points.dtype)
     works = False

@@ -24,16 +24,19 @@ class Part:
 
 class _SideBySide(Rolling):
     def __init__(self, parts: list[Part], nodes: Array) -> None:
-        ends = accumulate([0, *(part.rolling.steps.shape[-1] for part in parts)])
+        ends = accumulate([0, *(part.rolling.width for part in parts)])
         self._parts = list(zip(parts, (slice(*e) for e in pairwise(ends)), strict=True))
         # On a quotient, a factor's rolling chooses other representatives.
         self.nodes = nodes.copy()
         for part in parts:
             self.nodes[:, part.columns] = part.rolling.nodes
-        self.steps = np.concatenate([p.scales * p.rolling.steps for p in parts], axis=-1)
+
+    def _joined_steps(self, part: slice, reverse: bool) -> Array:
+        steps = [p.scales * p.rolling.ahead(part, reverse) for p, _ in self._parts]
+        return np.concatenate(steps, axis=-1)
 
     def coordinates(self, vectors: Array, nodes: Array | slice) -> Array:
-        found = np.empty((len(vectors), self.steps.shape[-1]))
+        found = np.empty((len(vectors), self._parts[-1][1].stop))
         for part, place in self._parts:
             own = part.rolling.coordinates(vectors[:, part.columns], nodes)
             found[:, place] = part.scales * own
@@ -50,14 +53,12 @@ class _SideBySide(Rolling):
 class _Flat(_SideBySide, FlatPath):
     def __init__(self, parts: list[Part], nodes: Array) -> None:
         _SideBySide.__init__(self, parts, nodes)
-        FlatPath.__init__(self, self.steps)
+        FlatPath.__init__(self, self._joined_steps(slice(None), False))
 
 
 class _Carried(_SideBySide, CarriedRolling):
-    def __init__(self, parts: list[Part], nodes: Array) -> None:
-        super().__init__(parts, nodes)
-        arrivals = [part.scales * part.rolling.arrivals for part in parts]
-        self.arrivals = np.concatenate(arrivals, axis=-1)
+    def ahead(self, part: slice, reverse: bool) -> Array:
+        return self._joined_steps(part, reverse)
 
     def tangent(self, vectors: Array, nodes: Array | slice = slice(None)) -> Array:
         found = np.zeros(vectors.shape)

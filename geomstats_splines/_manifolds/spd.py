@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
+from geomstats_splines._base.pieces import CACHE, pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.matrices import (
     SERIES_RADIUS,
@@ -64,7 +65,7 @@ class PositiveMatrices(SymmetricGeometry):
 
     def admit(self, points: Array, rows: Array | None = None) -> Array:
         """Make the matrices exactly symmetric, refusing those that are not definite."""
-        return entries(positive_definite(points.astype(float), rows))
+        return entries(positive_definite(points.astype(float, copy=False), rows))
 
 
 @rowwise
@@ -108,13 +109,9 @@ def _whitened_logs(points: Array, base: Array, whiteners: Array) -> Array:
     return logs
 
 
-@rowwise
-def _links(
-    starts: Array, ends: Array, whiteners: Array, roots: Array
-) -> tuple[Array, Array]:
-    """Return the whitened steps, and the polar factors of the ends' whitened roots."""
-    steps = _whitened_logs(ends, starts, whiteners)
-    return steps, exponential(steps / -2) @ whiteners @ roots
+def _turn(roots: Array, whiteners: Array, turns: Array) -> None:
+    """Turn the whitened coordinates, in place."""
+    roots[:], whiteners[:] = roots @ transposed(turns), turns @ whiteners
 
 
 class AffineMatrices(PositiveMatrices):
@@ -161,14 +158,21 @@ class AffineMatrices(PositiveMatrices):
 
     def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
         """Return roots F of the nodes, ``F F.T``, that are parallel, and their inverses."""
-        matrices, first, second = self.matrices(nodes), slice(-copies), slice(copies, None)
+        matrices = self.matrices(nodes)
         roots, whiteners = _roots(matrices)
-        steps, links = _links(
-            matrices[first], matrices[second], whiteners[first], roots[second]
-        )
-        turns = composed(links, copies)
-        frames = roots @ transposed(turns), turns @ whiteners
-        return self._turned(steps, turns[first]), frames
+        steps = np.empty((len(nodes) - copies, self.dim))
+        turns = np.tile(np.eye(self.n), (copies, 1, 1))
+        # The factors become the frames in place, once the link from them is made.
+        for part in pieces(len(steps) // copies, turns.size, CACHE // 2):
+            here = slice(copies * part.start, copies * part.stop)
+            there = slice(here.start + copies, here.stop + copies)
+            logs = _whitened_logs(matrices[there], matrices[here], whiteners[here])
+            links = exponential(logs / -2) @ whiteners[here] @ roots[there]
+            turns = composed(links, copies, turns[-copies:])
+            steps[here] = self._turned(logs, turns[:-copies])
+            _turn(roots[here], whiteners[here], turns[:-copies])
+        _turn(roots[-copies:], whiteners[-copies:], turns[-copies:])
+        return steps, (roots, whiteners)
 
     @rowwise
     def _turned(self, matrices: Array, turns: Array) -> Array:

@@ -88,10 +88,9 @@ class Sphere(ConstantCurvature):
         """Remove the radial parts."""
         return vectors - _dot(vectors, base) * base
 
-    @rowwise
     def links(self, starts: Array, steps: Array, ends: Array) -> tuple[Array, Array]:
         """Return the reflections in the midpoints."""
         middles = starts + ends
         far = np.flatnonzero(squared_norms(middles) < 1)
         middles[far] = self.exp(steps[far] / 2, starts[far])
-        return middles[:, None], (-2 / _dot(middles, middles) * middles)[:, None]
+        return middles[:, None], -2 / _dot(middles, middles)[:, None]

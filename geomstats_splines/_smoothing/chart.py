@@ -1,7 +1,9 @@
 """A series in few flat coordinates, for work that passes over it many times."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -107,11 +109,10 @@ def chart_of(series: Series) -> Chart:
     if count > _MOST_EXACT:
         return _sketch(series)
     flat = flattened(replace(series, seam=None))  # A full seam is quadratic in the width.
-    chords = flat.at_observations(flat.path.unrolled())[:, 0]
-    chords += flat.offsets[:, 0]
-    for row in range(count - 1):
-        chords[row] -= chords[row + 1]
-    fields = _orthonormal(chords[:-1])
+    chords = np.diff(flat.offsets[:, 0], axis=0)
+    for chord, (first, last) in zip(chords, pairwise(series.nodes), strict=True):
+        chord += flat.path.steps[first:last, 0].sum(axis=0)
+    fields = _orthonormal(chords)
     seam = None if series.seam is None else _seam_along(series, fields)
     return Chart(replace(flattened(flat, fields), seam=seam), series.path, fields)
 
@@ -126,10 +127,12 @@ def for_scores(series: Series) -> Series:
 def _orthonormal(vectors: Array) -> Array:
     """Return an orthonormal basis of a space that holds the vectors, which it scales."""
     vectors /= np.sqrt(squared_norms(vectors))[:, None] + 1e-300
-    squares, mixes = np.linalg.eigh(vectors @ vectors.T)
+    gram = vectors @ vectors.T
     # Their products are faster than a QR factorisation, but lose twice as many digits.
-    if squares[0] > 1e-5 * squares[-1]:
-        return (mixes / np.sqrt(squares)).T @ vectors
+    with suppress(np.linalg.LinAlgError):
+        mixes = np.linalg.inv(np.linalg.cholesky(gram))
+        if np.linalg.norm(gram, 1) * np.linalg.norm(mixes.T @ mixes, 1) < 1e5:
+            return mixes @ vectors
     return np.linalg.qr(vectors.T)[0].T
 
 

@@ -142,6 +142,11 @@ class Path(ABC):
         """One less than the nodes."""
         return len(self.steps)
 
+    @property
+    def width(self) -> int:
+        """The number of coordinates."""
+        return self.ahead(slice(1), False).shape[-1]
+
     def unrolled(self) -> Array:
         """Return the nodes, in the coordinates of the first and relative to it."""
         steps = self.to_start(self.steps, np.arange(self.n_steps))

@@ -17,8 +17,22 @@ Carrier = Callable[[Array], None]
 class CarriedRolling(Rolling):
     """A path that carries vectors from node to node, each in its own coordinates.
 
-    A subclass gives ``nodes``, ``steps``, ``arrivals``, `tangent` and `carriers`.
+    A subclass gives ``nodes``, `ahead`, `tangent` and `carriers`.
     """
+
+    @property
+    def steps(self) -> Array:  # type: ignore[override]
+        """From each node to the next; a scan makes only the few that it needs at once."""
+        return self.ahead(slice(None), False)
+
+    @property
+    def arrivals(self) -> Array:  # type: ignore[override]
+        """The same steps, as vectors at the nodes where they end."""
+        return -self.ahead(slice(None), True)[::-1]
+
+    @abstractmethod
+    def ahead(self, part: slice, reverse: bool) -> Array:
+        """Return some of the steps of a run, each in the coordinates that it leaves."""
 
     @abstractmethod
     def carriers(self, reverse: bool) -> Iterator[Carrier]:

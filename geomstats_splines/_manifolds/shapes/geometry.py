@@ -11,6 +11,7 @@ from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.quotient import shape_dimension
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._manifolds.shapes.layout import (
     Layout,
     arc_over_sine,
@@ -64,7 +65,7 @@ class ShapeGeometry(Layout, Geometry):
             "has all its landmarks at one spot, so it has no shape. Leave it out, or set "
             'it to NaN and use missing="omit".',
         )
-        scaled = flat / extent[:, None]
+        scaled = np.divide(flat, extent[:, None], out=flat if self.unit_size else None)
         gram = self.cross(scaled, scaled)
         refuse_rows(
             is_singular(gram),
@@ -84,6 +85,7 @@ class ShapeGeometry(Layout, Geometry):
             vectors.swapaxes(1, 2).reshape(base.shape) / self.scale, base
         )
 
+    @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Follow great circles, or straight lines."""
         if not self.unit_size:

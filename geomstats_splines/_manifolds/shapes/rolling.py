@@ -90,16 +90,6 @@ class ShapeRolling(CarriedRolling):
         self._to_second = mixes
         """The step from the first node of each pair, as a mix of the two."""
 
-    @property
-    def steps(self) -> Array:  # type: ignore[override]
-        """From each node to the next; they are cheaper to make than to keep."""
-        return self.ahead(slice(None), False)
-
-    @property
-    def arrivals(self) -> Array:  # type: ignore[override]
-        """The same steps, as vectors at the nodes where they end."""
-        return -self.ahead(slice(None), True)[::-1]
-
     def ahead(self, part: slice, reverse: bool) -> Array:
         """Return some of the steps of a run, each at the node that it leaves."""
         way = -1 if reverse else 1
