@@ -1,7 +1,6 @@
 """A series in few flat coordinates, for work that passes over it many times."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -109,9 +108,9 @@ def chart_of(series: Series) -> Chart:
     if count > _MOST_EXACT:
         return _sketch(series)
     flat = flattened(replace(series, seam=None))  # A full seam is quadratic in the width.
-    chords = np.diff(flat.offsets[:, 0], axis=0)
+    chords = flat.offsets[:-1, 0] - flat.offsets[1:, 0]
     for chord, (first, last) in zip(chords, pairwise(series.nodes), strict=True):
-        chord += flat.path.steps[first:last, 0].sum(axis=0)
+        chord -= flat.path.steps[first:last, 0].sum(axis=0)
     fields = _orthonormal(chords)
     seam = None if series.seam is None else _seam_along(series, fields)
     return Chart(replace(flattened(flat, fields), seam=seam), series.path, fields)
@@ -127,12 +126,10 @@ def for_scores(series: Series) -> Series:
 def _orthonormal(vectors: Array) -> Array:
     """Return an orthonormal basis of a space that holds the vectors, which it scales."""
     vectors /= np.sqrt(squared_norms(vectors))[:, None] + 1e-300
-    gram = vectors @ vectors.T
+    squares, mixes = np.linalg.eigh(vectors @ vectors.T)
     # Their products are faster than a QR factorisation, but lose twice as many digits.
-    with suppress(np.linalg.LinAlgError):
-        mixes = np.linalg.inv(np.linalg.cholesky(gram))
-        if np.linalg.norm(gram, 1) * np.linalg.norm(mixes.T @ mixes, 1) < 1e5:
-            return mixes @ vectors
+    if squares[0] > 1e-5 * squares[-1]:
+        return (mixes / np.sqrt(squares)).T @ vectors
     return np.linalg.qr(vectors.T)[0].T
 
 
