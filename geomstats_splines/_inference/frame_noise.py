@@ -1,11 +1,15 @@
 """Noise whose covariance is constant in a parallel frame."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.framed import transport_frames
-from geomstats_splines._unwrapping.noise import Noise
+from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, Noise
 from geomstats_splines._unwrapping.rolling import Rolling
 from geomstats_splines._unwrapping.seam import Twist
 
@@ -28,33 +32,45 @@ class FrameNoise(Noise):
         self, curve: Curve, rolling: Rolling, root: Array, twist: Twist | None = None
     ) -> None:
         self._curve, self._rolling, self._root, self._twist = curve, rolling, root, twist
-        self.values_per_point = len(root) * curve.nodes.shape[1]
 
-    def _fields(self, times: Array, points: Array) -> Array:
-        """Return the parts as tangent vectors at the points, shape=[n, rank, size]."""
-        rolling, geometry = self._rolling, self._curve.geometry
-        ranks, rank = np.argsort(times, kind="stable"), len(self._root)
-        roots = np.broadcast_to(self._root, (len(times), *self._root.shape))
-        if self._twist is not None:
-            roots = self._twist(self._root, -times[ranks, None])
-        piece = self._curve.piece_of(times)
-        at = np.repeat(piece[ranks], rank)
-        moved = rolling.from_start(roots.reshape(len(at), 1, -1), at)[:, 0]
-        frames = rolling.vectors(moved, at).reshape(len(times), rank, -1)[np.argsort(ranks)]
-        base = rolling.nodes[piece]
-        return transport_frames(geometry, frames, base, geometry.log(points, base))
+    def _fields(self, times: Array, points: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield some positions, and the parts as tangent vectors there, [n, rank, size].
+
+        They come in order of time, so that the path is walked only once.
+        """
+        rolling, geometry, root = self._rolling, self._curve.geometry, self._root
+        ranks = np.argsort(times, kind="stable")
+        nodes = self._curve.piece_of(times[ranks])
+        carried = root if self._twist is None else np.eye(root.shape[1])
+        walk = rolling.parallel(carried, nodes)
+        for part in pieces(len(times), 8 * len(carried) * points.shape[1], VALUES_AT_ONCE):
+            some, at = ranks[part], nodes[part]
+            moved = np.array(list(islice(walk, len(at))))
+            if self._twist is not None:
+                moved = self._twist(root, -times[some, None]) @ moved
+            frames = rolling.vectors(
+                moved.reshape(-1, root.shape[1]), np.repeat(at, len(root))
+            )
+            frames, base = frames.reshape(len(at), len(root), -1), rolling.nodes[at]
+            direction = geometry.log(points[some], base)
+            yield some, transport_frames(geometry, frames, base, direction)
 
     def deviations(self, times: Array, points: Array, factors: Array) -> Array:
         """Return the deviations, with one factor for all parts or with one for each."""
-        vectors = self._fields(times, points) * np.sqrt(factors)[..., None]
-        count, rank, size = vectors.shape
-        base = np.repeat(points, rank, axis=0)
-        exported = self._curve.geometry.export_vectors(vectors.reshape(-1, size), base)
-        return np.hypot.reduce(
-            np.abs(exported.reshape(count, rank, *exported.shape[1:])), axis=1
-        )
+        geometry = self._curve.geometry
+        out = np.empty((len(times), *geometry.shape))
+        for some, fields in self._fields(times, points):
+            count, rank, size = fields.shape
+            vectors = (fields * np.sqrt(factors[some])[..., None]).reshape(-1, size)
+            exported = geometry.export_vectors(
+                vectors, np.repeat(points[some], rank, axis=0)
+            )
+            parts = np.abs(exported).reshape(count, rank, *geometry.shape)
+            out[some] = np.hypot.reduce(parts, axis=1)
+        return out
 
-    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
+    def add(self, times: Array, points: Array, draws: Array, out: Array) -> None:
         """Weigh each part by one of the draws."""
-        fields = self._fields(times, points)
-        return np.einsum("snr,nra->sna", draws[..., : fields.shape[1]], fields)
+        draws = draws[..., : len(self._root)]
+        for some, fields in self._fields(times, points):
+            out[:, some] += np.einsum("snr,nra->sna", draws[:, some], fields)

@@ -21,10 +21,9 @@ from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._unwrapping.noise import Noise
+from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, Noise
 from geomstats_splines._unwrapping.seam import Twist
 
-_VALUES_AT_ONCE = 2**21
 _MOST_DIRECTIONS = 32
 
 
@@ -132,9 +131,7 @@ class Posterior:
         for term in self._terms:
             merged, smoother = self._extended(term, times)
             factors = smoother.variance[np.searchsorted(merged, times)]
-            for part in pieces(len(times), term.noise.values_per_point, _VALUES_AT_ONCE):
-                own = term.noise.deviations(times[part], points[part], factors[part])
-                out[part] = np.hypot(out[part], own)
+            np.hypot(out, term.noise.deviations(times, points, factors), out=out)
         return out
 
     def _errors(
@@ -145,7 +142,7 @@ class Posterior:
         weights, at = smoother.weights, np.searchsorted(merged, times)
         spread = np.where(weights > 0, weights, np.inf)[..., None] ** -0.5
         out = np.empty((count, len(times), term.width, weights.shape[1]))
-        for part in pieces(count, weights.size * term.width, _VALUES_AT_ONCE):
+        for part in pieces(count, weights.size * term.width, VALUES_AT_ONCE):
             size = term.width * (part.stop - part.start)
             noise = spread * rng.standard_normal((*weights.shape, size))
             steps = np.zeros_like(noise[1:])
@@ -165,12 +162,8 @@ class Posterior:
         """Draw curves, shape=[count, n, size]."""
         out = np.zeros((count, *points.shape))
         for term in self._terms:
-            draws, size = self._errors(term, times, count, rng), term.noise.values_per_point
-            for part in pieces(len(times), size * (count // 8 + 1), _VALUES_AT_ONCE):
-                out[:, part] += term.noise.vectors(
-                    times[part], points[part], draws[:, part]
-                )
-        for part in pieces(len(times), count * points.shape[1], _VALUES_AT_ONCE):
+            term.noise.add(times, points, self._errors(term, times, count, rng), out)
+        for part in pieces(len(times), count * points.shape[1], VALUES_AT_ONCE):
             base = np.tile(points[part], (count, 1))
             drawn = self._fitted.geometry.exp(out[:, part].reshape(base.shape), base)
             out[:, part] = drawn.reshape(count, -1, points.shape[1])

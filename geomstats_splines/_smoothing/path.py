@@ -1,9 +1,10 @@
 """Polygons, and the linear recursions that run along them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from math import factorial
 
 import numpy as np
@@ -113,6 +114,10 @@ class Path(ABC):
     @abstractmethod
     def from_start(self, vectors: Array, nodes: Array) -> Array:
         """Undo `to_start`."""
+
+    @abstractmethod
+    def parallel(self, fields: Array, nodes: Array) -> Iterator[Array]:
+        """Yield parallel fields at each of the nodes, which increase, in one walk."""
 
     def project(self, vectors: Array, nodes: Array, fields: Array | None) -> Array:
         """Return the products of vectors, which may be overwritten, with parallel fields.
@@ -253,3 +258,7 @@ class FlatPath(Path):
     def from_start(self, vectors: Array, nodes: Array) -> Array:
         """Return the vectors as they are."""
         return vectors
+
+    def parallel(self, fields: Array, nodes: Array) -> Iterator[Array]:
+        """Yield the fields as they are."""
+        return repeat(fields, len(nodes))

@@ -82,6 +82,11 @@ class CarriedRolling(Rolling):
             coefficients[here, 0].dot(frame, vectors[here, 0])
         return vectors
 
+    def parallel(self, fields: Array, nodes: Array) -> Iterator[Array]:
+        """Carry the fields along, and yield them at the given nodes."""
+        for here, frame in self._frames(nodes, fields):
+            yield from (frame.copy() for _ in nodes[here])
+
     def _beyond(self, nodes: Array) -> list[int]:
         return np.searchsorted(nodes, np.arange(len(self.nodes)), side="right").tolist()
 

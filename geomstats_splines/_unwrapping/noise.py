@@ -4,20 +4,20 @@ from abc import ABC, abstractmethod
 
 from geomstats_splines._base.typing import Array
 
+VALUES_AT_ONCE = 2**21
+"""The numbers that the work on some of the predictions may hold."""
+
 
 class Noise(ABC):
     """The noise of one observation of unit weight, in the tangent space at a prediction."""
-
-    values_per_point: int
-    """The numbers that the work on one prediction holds."""
 
     @abstractmethod
     def deviations(self, times: Array, points: Array, factors: Array) -> Array:
         """Return standard deviations in the user's form, given each channel's variance."""
 
     @abstractmethod
-    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
-        """Turn white noise, shape=[n_samples, n, size], into tangent vectors."""
+    def add(self, times: Array, points: Array, draws: Array, out: Array) -> None:
+        """Turn white noise, shape=[n_samples, n, size], into tangent vectors in ``out``."""
 
     def close(self) -> None:  # noqa: B027
         """Prepare for a closed curve, on which periodic draws must give closed fields."""

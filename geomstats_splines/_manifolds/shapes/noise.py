@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.shapes.layout import Layout, best_rotations
-from geomstats_splines._unwrapping.noise import Noise
+from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, Noise
 from geomstats_splines._unwrapping.seam import Twist
 
 
@@ -12,7 +13,7 @@ class LandmarkNoise(Noise):
     """Estimated from each coordinate's sum of squared residuals about the nodes."""
 
     def __init__(self, layout: Layout, nodes: Array, squares: Array) -> None:
-        self._layout, self.values_per_point = layout, 8 * nodes.shape[1]
+        self._layout = layout
         self._ends, self._twist = nodes[[0, -1]], Twist(np.eye(layout.m))
         # Alignment spreads each landmark's noise over the others: undo that.
         few = nodes[np.unique(np.linspace(0, len(nodes) - 1, 12).astype(int))]
@@ -36,19 +37,22 @@ class LandmarkNoise(Noise):
 
     def deviations(self, times: Array, points: Array, factors: Array) -> Array:
         """Return the deviations of the horizontal part of the noise."""
-        return self._layout.export(
-            np.sqrt(self._projected(self._layout.normals(points), factors))
-        )
+        layout, variances = self._layout, np.empty(points.shape)
+        for part in pieces(len(points), 8 * points.shape[1], VALUES_AT_ONCE):
+            variances[part] = self._projected(layout.normals(points[part]), factors[part])
+        return layout.export(np.sqrt(variances, out=variances))
 
-    def vectors(self, times: Array, points: Array, draws: Array) -> Array:
+    def add(self, times: Array, points: Array, draws: Array, out: Array) -> None:
         """Scale the draws for each landmark, and make them horizontal."""
-        landmarks = draws.reshape(*draws.shape[:2], self._layout.m, -1).swapaxes(2, 3)
-        draws = self._twist(landmarks, -times[:, None]).swapaxes(2, 3).reshape(draws.shape)
-        draws = draws * np.tile(np.sqrt(self._variances), self._layout.m)
-        normals = self._layout.normals(points)
-        return draws - np.einsum(
-            "snr,nra->sna", np.einsum("sna,nra->snr", draws, normals), normals
-        )
+        layout = self._layout
+        scales = np.tile(np.sqrt(self._variances), layout.m)
+        for part in pieces(len(points), (len(draws) + 8) * points.shape[1], VALUES_AT_ONCE):
+            some, normals = draws[:, part], layout.normals(points[part])
+            landmarks = some.reshape(*some.shape[:2], layout.m, -1).swapaxes(2, 3)
+            turned = self._twist(landmarks, -times[part, None]).swapaxes(2, 3)
+            some = turned.reshape(some.shape) * scales
+            vertical = np.einsum("sna,nra->snr", some, normals)
+            out[:, part] += some - np.einsum("snr,nra->sna", vertical, normals)
 
     def close(self) -> None:
         """Turn the draws as the path's orientation turns in a period."""
