@@ -222,7 +222,8 @@ class UnwrappingSplineRegressor(TimeRegressor):
         size = fitted.curve.nodes.shape[1]
         check_size(len(times) * copies, size, "points", "Ask for fewer at a time.")
         bounds = fitted.wild.ravel()
-        if np.any((np.searchsorted(bounds, times) % 2 == 1) & ~np.isin(times, bounds)):
+        inside = times[np.searchsorted(bounds, times) % 2 == 1]
+        if len(inside) and not np.isin(inside, bounds).all():
             warnings.warn(
                 "Between the observations around some of these times the spline swings out "
                 "further than the space's radius of curvature, and is not reliable. "

@@ -20,6 +20,7 @@ _ERROR_FACTOR = 6.0
 """Bounds that distance by the curvature's effect on a piece; found by experiment."""
 
 _MOST_PARTS = 64
+_AT_ONCE = 2**18
 
 
 def data_grid(times: Array, spline: Spline) -> Grid:
@@ -87,15 +88,15 @@ def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
     bandwidth = count / (2 * np.sqrt(2) * fit.problem.smoother.df[0])
     factor = _ERROR_FACTOR * (1 + bandwidth**2) / TARGET
     found = [
-        _errors(fit, part, factor) for part in pieces(count, fit.jets.shape[-1], 2**18)
+        _errors(fit, part, factor) for part in pieces(count, fit.jets.shape[-1], _AT_ONCE)
     ]
     errors, wild, bounds = (np.concatenate(each) for each in zip(*found, strict=True))
     parts = np.clip(np.ceil(np.sqrt(factor * errors)), 1, _MOST_PARTS)
     return Refinement(np.where(wild, 1, parts).astype(int), wild, bool(bounds.max() < 0.1))
 
 
-def _swings(fit: Iterate, part: slice) -> tuple[Array, Array]:
-    """Return the chords of some pieces, and by how much the curve's headings differ.
+def _headings(fit: Iterate, part: slice) -> tuple[Array, Array]:
+    """Return the chords of some pieces, and the curve's velocities times their durations.
 
     Each piece is seen from both of its ends, along the first axis.
     """
@@ -103,9 +104,8 @@ def _swings(fit: Iterate, part: slice) -> tuple[Array, Array]:
     times, (offsets, *rates) = fit.problem.grid.times[nodes, None], fit.jets[:, nodes]
     chords = fit.base.rolling.chords(part)[:, :, 0] + (offsets[1:] - offsets[:-1])
     if not rates:
-        return chords, np.zeros(chords.shape)
-    slopes = np.array([rates[0][:-1], rates[0][1:]])
-    return chords, (times[1:] - times[:-1]) * slopes - chords
+        return chords, chords
+    return chords, (times[1:] - times[:-1]) * np.array([rates[0][:-1], rates[0][1:]])
 
 
 def subdivided(fit: Iterate, parts: Array) -> Array:
@@ -117,29 +117,27 @@ def subdivided(fit: Iterate, parts: Array) -> Array:
     rolling, exp = fit.base.rolling, fit.problem.data.geometry.exp
     starts = np.concatenate([[0], np.cumsum(parts)])
     nodes = np.empty((starts[-1] + 1, rolling.nodes.shape[1]))
-    for part in pieces(len(starts), nodes.shape[1], 2**18):
-        nodes[starts[part]] = exp(
-            rolling.vectors(fit.jets[0, part], part), rolling.nodes[part]
-        )
-    for part in pieces(len(parts), nodes.shape[1] * parts.max(), 2**18):
+    for part in pieces(len(starts), nodes.shape[1], _AT_ONCE):
+        moves = rolling.vectors(fit.jets[0, part], part)
+        nodes[starts[part]] = exp(moves, rolling.nodes[part])
+    for part in pieces(len(parts), nodes.shape[1] * parts.max(), _AT_ONCE):
         own = np.repeat(np.arange(part.stop - part.start), parts[part] - 1)
         if not len(own):
             continue
-        piece = part.start + own
-        rank = 1 + np.arange(len(own)) - np.searchsorted(own, own)
-        share = (rank / parts[piece])[:, None]
-        (chords, _), (leaving, arriving) = (each[:, own] for each in _swings(fit, part))
+        piece, rank = part.start + own, 1 + np.arange(len(own)) - np.searchsorted(own, own)
+        chords, headings = (each[:, own] for each in _headings(fit, part))
+        share, (leaving, arriving) = (rank / parts[piece])[:, None], headings - chords
         bulge = (1 - share) * ((1 - share) * leaving - share * arriving)
-        moves = rolling.vectors(fit.jets[0, piece] + share * (chords + bulge), piece)
-        nodes[starts[piece] + rank] = exp(
-            rolling.tangent(moves, piece), rolling.nodes[piece]
-        )
+        moves = rolling.vectors(fit.jets[0, piece] + share * (chords[0] + bulge), piece)
+        moves = rolling.tangent(moves, piece)
+        nodes[starts[piece] + rank] = exp(moves, rolling.nodes[piece])
     return nodes
 
 
 def _errors(fit: Iterate, part: slice, factor: float) -> tuple[Array, Array, Array]:
     """Return some pieces' errors, which are wild, and a cheap bound times ``factor``."""
-    unit, (chords, swings) = fit.problem.data.geometry.unit, _swings(fit, part)
+    chords, headings = _headings(fit, part)
+    unit, swings = fit.problem.data.geometry.unit, headings - chords
     swing, length = (np.sqrt(squared_norms(v)) / unit for v in (swings, chords))
     # Pieces that ten times the unit's curvature would leave right are not measured.
     bound = factor * swing / 4 * np.minimum(10 * (length + swing) ** 2 / 6, 1.0)
@@ -150,10 +148,7 @@ def _errors(fit: Iterate, part: slice, factor: float) -> tuple[Array, Array, Arr
         node = part.start + piece + end
         # A piece that loops is measured along its own heading, and across its turn.
         loops = (swing > length)[at][:, None]
-        times, slopes, first = fit.problem.grid.times, fit.jets[1], part.start + piece
-        turns = (times[first + 1] - times[first])[:, None] * (
-            slopes[first + 1] - slopes[first]
-        )
+        turns = headings[1, piece] - headings[0, piece]
         ahead = (1 - 2 * end[:, None]) * (chords + loops * swings)
         errors[at] = deviation * _distortion(
             fit, node, ahead, np.where(loops, turns, swings)

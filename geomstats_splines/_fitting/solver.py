@@ -96,6 +96,7 @@ class Solver:
         if self._remaining > 1:
             rough = self._rough or self._iterate(_ROUGH, self._remaining // 2)
             needs = refinement(rough, options.n_intermediate)
+            check_grid_size(self._data.geometry, needs.parts.sum() + 1)
             self._path = subdivided(rough, needs.parts)
             self._rough = None
             del rough
@@ -103,7 +104,6 @@ class Solver:
             nodes = self._unwrapped().rolling.nodes
             self._path = Curve(self._data.geometry, coarse.times, nodes, 0 * nodes)
         if needs.parts.max() > 1:
-            check_grid_size(self._data.geometry, needs.parts.sum() + 1)
             self._problem = replace(self._problem, grid=divided(coarse, needs.parts))
         before = self._n_iter
         fit = self._iterate(options.tol, self._remaining)
@@ -190,9 +190,8 @@ class Solver:
             self._path = problem.through_data()
         else:
             through = points if is_all else points[corners]
-            self._path = Curve(
-                geometry, times, through, np.broadcast_to(0.0, through.shape)
-            )
+            offsets = np.broadcast_to(0.0, through.shape)
+            self._path = Curve(geometry, times, through, offsets)
         return problem
 
     def _tune(self) -> Choice:
@@ -236,7 +235,7 @@ class Solver:
         return choice
 
     def _unwrapped(self, keep: bool = True) -> Unwrapping:
-        """Return the data about the latest path: a curve or its nodes, until now."""
+        """Return the data about the latest path, a curve or nodes until it is needed."""
         if isinstance(self._path, Curve):
             self._path = self._path(self._problem.grid.times)
         if isinstance(self._path, np.ndarray):

@@ -23,6 +23,28 @@ def test_the_curvature_tensor_gives_the_measured_distortion_of_short_steps(k, m,
     assert ratios.min() > 0.85 and np.median(ratios) < 1.3
 
 
+@pytest.mark.parametrize("unit_size", [True, False])
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_many_vectors_cross_a_long_path_as_each_would_alone(m, unit_size):
+    rng, at = np.random.default_rng(m), np.array([0, 0, 3, 10, 10, 11, 20, 24])
+    points = rng.normal(size=(12, m)) + 0.3 * rng.normal(size=(25, 12, m))
+    geometry = ShapeGeometry(points, unit_size, None, "rk4")
+    nodes = geometry.admit(points)
+    rolling = geometry.roll(nodes, nodes[0])
+    nodes = rolling.nodes
+    first = geometry.admit_vectors(rng.normal(size=(len(at), 12, m)), nodes[0 * at])
+    moved = first.copy()
+    for node in range(24):
+        start, end = nodes[np.full((np.sum(at > node), 2), [node, node + 1]).T]
+        step = geometry.log(end, start)
+        moved[at > node] = geometry.transport(moved[at > node], start, step)
+    for found, expected in (
+        (rolling.from_start(first[:, None], at), moved),
+        (rolling.to_start(moved[:, None], at), first),
+    ):
+        np.testing.assert_allclose(found[:, 0], expected, atol=1e-10)
+
+
 @pytest.mark.parametrize(("k", "smoothing"), [(4, 1e-6), (8, 1e-4), (29, 1e-2)])
 def test_a_fit_is_within_its_tolerance_of_the_fixed_point(k, smoothing):
     times, points, _ = make_winding_path(40, k, 4, 0.1, 0)
