@@ -200,6 +200,17 @@ def space_scaling():
         show(name, f"{count:,} to {10 * count:,}", *(f"{ratio:.1f}" for ratio in ratios))
 
 
+def standard_errors():
+    """Seconds to predict at 200 times with standard errors, after the first request."""
+    heading("space", "frames", "seconds")
+    for name, space, make, count, _, _ in workloads():
+        if name in ("Hypersphere(2)", "Hypersphere(500)", "SPD(22), affine"):
+            model = UnwrappingSplineRegressor(space, smoothing=SMOOTHING)
+            model.fit(np.linspace(0, 1, count), make(count))
+            _, spent = timed(partial(model.predict, np.linspace(0, 1, 200), True), 2)
+            show(name, f"{count:,}", spent)
+
+
 def tuned(error, start):
     """Return the parameters, searched by their logarithms, of the least error."""
     simplex = np.log(start) + np.r_[[np.zeros(len(start))], 2 * np.eye(len(start))]

@@ -12,7 +12,13 @@ BENCHMARKS = {
     "iteration": ["convergence", "grid"],
     "extensions": ["outliers", "missing", "occlusion", "coverage", "correlation"],
     "options": ["adaptive", "option_costs", "fit_alarms"],
-    "manifolds": ["spaces", "space_scaling", "pose_peers", "covariance_peers"],
+    "manifolds": [
+        "spaces",
+        "space_scaling",
+        "standard_errors",
+        "pose_peers",
+        "covariance_peers",
+    ],
     "groups": ["level", "power", "spm1d_conclusions", "study_time"],
     "motion": ["motion_accuracy", "motion_coverage", "motion_cost", "motion_scaling"],
 }
