@@ -1,7 +1,7 @@
 """The scikit-learn estimator."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -157,8 +157,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         sample_weight : array-like, optional
             Another name for ``weights``.
         """
-        parameters = self.get_params(deep=False)
-        options = Options(**{k: v for k, v in parameters.items() if k != "space"})
+        options = Options(*(getattr(self, field.name) for field in fields(Options)))
         weights = either_weights(weights, sample_weight)
         record = Record.checked(self.space, X, y, weights, self.missing)
         clock, data = record.observe(self.space, self.period)
@@ -223,7 +222,8 @@ class UnwrappingSplineRegressor(TimeRegressor):
         size = fitted.curve.nodes.shape[1]
         check_size(len(times) * copies, size, "points", "Ask for fewer at a time.")
         bounds = fitted.wild.ravel()
-        if np.any((np.searchsorted(bounds, times) % 2 == 1) & ~np.isin(times, bounds)):
+        inside = times[np.searchsorted(bounds, times) % 2 == 1]
+        if len(inside) and not np.isin(inside, bounds).all():
             warnings.warn(
                 "Between the observations around some of these times the spline swings out "
                 "further than the space's radius of curvature, and is not reliable. "

@@ -69,6 +69,12 @@ class Problem:
         """Roll along the nodes, and unwrap the observations."""
         return self.about(self.roll(nodes))
 
+    def through_data(self) -> Unwrapping:
+        """Roll along the observations themselves, which must be one to a node."""
+        rolling = self.roll(self.data.points)
+        shape = len(rolling.nodes), 1, rolling.width
+        return Unwrapping(rolling, np.broadcast_to(0.0, shape))
+
     def about(self, rolling: Rolling) -> Unwrapping:
         """Unwrap the observations."""
         offsets = rolling.coordinates(self.data.logs(rolling.nodes[self._at]), self._at)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -107,11 +108,10 @@ def chart_of(series: Series) -> Chart:
     if count > _MOST_EXACT:
         return _sketch(series)
     flat = flattened(replace(series, seam=None))  # A full seam is quadratic in the width.
-    chords = flat.at_observations(flat.path.unrolled())[:, 0]
-    chords += flat.offsets[:, 0]
-    for row in range(count - 1):
-        chords[row] -= chords[row + 1]
-    fields = _orthonormal(chords[:-1])
+    chords = flat.offsets[:-1, 0] - flat.offsets[1:, 0]
+    for chord, (first, last) in zip(chords, pairwise(series.nodes), strict=True):
+        chord -= flat.path.steps[first:last, 0].sum(axis=0)
+    fields = _orthonormal(chords)
     seam = None if series.seam is None else _seam_along(series, fields)
     return Chart(replace(flattened(flat, fields), seam=seam), series.path, fields)
 

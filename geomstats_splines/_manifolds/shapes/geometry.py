@@ -11,6 +11,7 @@ from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.quotient import shape_dimension
+from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._manifolds.shapes.layout import (
     Layout,
     arc_over_sine,
@@ -64,7 +65,7 @@ class ShapeGeometry(Layout, Geometry):
             "has all its landmarks at one spot, so it has no shape. Leave it out, or set "
             'it to NaN and use missing="omit".',
         )
-        scaled = flat / extent[:, None]
+        scaled = np.divide(flat, extent[:, None], out=flat if self.unit_size else None)
         gram = self.cross(scaled, scaled)
         refuse_rows(
             is_singular(gram),
@@ -84,12 +85,13 @@ class ShapeGeometry(Layout, Geometry):
             vectors.swapaxes(1, 2).reshape(base.shape) / self.scale, base
         )
 
+    @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Follow great circles, or straight lines."""
         if not self.unit_size:
             return base + vectors
-        length = np.sqrt(squared_norms(vectors))[:, None]
-        points = np.sinc(length / np.pi) * vectors
+        length = np.sqrt(squared_norms(vectors) + 1e-300)[:, None]
+        points = np.sin(length) / length * vectors
         points += np.cos(length) * base
         return points
 
@@ -130,7 +132,7 @@ class ShapeGeometry(Layout, Geometry):
     ) -> Array:
         """Return a sixth of O'Neill's curvature tensor, which it is for short steps."""
         across = aside / (np.sqrt(squared_norms(aside))[:, None] + 1e-300)
-        inertia = to_numpy(procrustes.inertia(to_backend(self.cross(base, base))))
+        inertia = to_numpy(procrustes.inertia(to_backend(self.cross(base, base)))).T
         twist = to_numpy(procrustes.skew_part(to_backend(self.cross(ahead, across))))
         # The inverse inertia sets the scale of the curvature.
         inverse = np.linalg.inv(inertia + 1e-14 * self.unit**2 * np.eye(inertia.shape[1]))
