@@ -70,4 +70,5 @@ def with_precisions(tracks: Tracks) -> tuple[Tracks, Noise]:
         factors = _factors(tracks)
         if factors.mean() > _NEGLIGIBLE:
             tracks = replace(tracks, weights=tracks.weights / factors)
-    return replace(tracks, weights=tracks.weights / noise.variances), noise
+    precisions = tracks.weights / (noise.variances * noise.removable)
+    return replace(tracks, weights=precisions), noise

@@ -24,7 +24,7 @@ _TEMPER = 6.0
 """Softens the choice among splines: a likelihood would have 2 here."""
 
 
-def _unexplained(tracks: Tracks, variances: Array) -> float:
+def unexplained(tracks: Tracks, variances: Array) -> float:
     """Return the share of these variances that the frames leave room for.
 
     With few frames the motion leaks into the differences. But if there are many more
@@ -48,7 +48,9 @@ def _cross_validated(tracks: Tracks, variances: Array) -> float:
 
     Of cubics and quintics, it is the one that best predicts each point from the others.
     """
-    usable = np.flatnonzero(tracks.seen.sum(axis=0) > 3)
+    # A landmark that is mostly hidden would be judged by its longest gaps alone.
+    fewest = max(np.count_nonzero(tracks.seen.any(axis=1)) / 2, 4)
+    usable = np.flatnonzero(tracks.seen.sum(axis=0) >= fewest)
     if not len(usable):
         return 1.0
     # Any number of landmarks is represented by a few, from the noisiest to the quietest.
@@ -74,10 +76,9 @@ def _cross_validated(tracks: Tracks, variances: Array) -> float:
     return float(usual / (counts @ variances[sample]))
 
 
-def without_motion(tracks: Tracks, variances: Array) -> Array:
-    """Return variances that were found from differences, less what must be motion."""
-    variances = variances * _unexplained(tracks, variances)
+def removable(tracks: Tracks, variances: Array) -> Array:
+    """Return the share of each landmark's variance that is safe to smooth away."""
     share = np.clip(_cross_validated(tracks, variances) / _REMOVED, 1e-12, 1.0)
     # Then the landmarks that seemed the noisiest are merely the quickest.
-    least = np.min(variances / tracks.usual_weights) * tracks.usual_weights
-    return share * variances**share * least ** (1 - share)
+    usual = variances / tracks.usual_weights
+    return share * (usual.min() / usual) ** (1 - share)

@@ -7,7 +7,7 @@ from scipy.special import chdtr, chdtri
 
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.leakage import FEW_FRAMES, without_motion
+from geomstats_splines._motion.leakage import FEW_FRAMES, removable, unexplained
 from geomstats_splines._motion.tracks import Sightings, Tracks, median_of_known
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -32,6 +32,8 @@ class Noise(NamedTuple):
     """Of one coordinate of each landmark at unit weight, shape=[k]."""
     memory: float
     """Over about this many frames the errors are alike."""
+    removable: Array | float = 1.0
+    """The share of the variances that cannot be motion. The rest counts only for bands."""
 
 
 def difference_weights(times: Array, order: int) -> list[Array]:
@@ -166,9 +168,10 @@ def _leaks(tracks: Tracks) -> bool:
 def measure_noise(tracks: Tracks) -> Noise:
     """Return the noise, from replicates if there are many and else from differences."""
     if tracks.scatter is None:
-        variances, memory = noise_of_steps(tracks)
+        variances, memory, _ = noise_of_steps(tracks)
         if memory == 1 and _leaks(tracks):
-            variances = without_motion(tracks, variances)
+            variances = variances * unexplained(tracks, variances)
+            return Noise(variances, memory, removable(tracks, variances))
         return Noise(variances, memory)
     squares, freedom = tracks.scatter
     variances = np.maximum(squares / np.maximum(freedom, 1), 1e-26)

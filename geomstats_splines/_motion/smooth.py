@@ -155,10 +155,10 @@ def _bridge(times: Array, states: Array, nodes: Array, points: Array) -> None:
 
 def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
     """Smooth the tracks, with every lambda multiplied by ``factor``."""
-    tracks, (noise, memory) = with_precisions(tracks)
+    tracks, noise = with_precisions(tracks)
     scales, neighbours = tracks.usual_weights**-0.5, Neighbours.of(tracks)
     given = _Input.of(tracks, neighbours)
-    splines = _splines(tracks, given, memory)
+    splines = _splines(tracks, given, noise.memory)
     pose = find_pose(splines, given.start, scales, factor)
 
     def whitened(points: Array) -> Array:
@@ -184,9 +184,12 @@ def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
             states += modes.splines.fit(moves, modes.pilot_width / 3)[0]
     if splines.order == 2:
         states = _with_accelerations(tracks.times, *states)
-    variances = spread.variances() * scales**2 + given.extra
+    variances = spread.variances() * (scales**2 / noise.removable) + given.extra
     if pose is not None:
-        states, variances = pose.to_world(states), variances + pose.variance
+        states, variances = (
+            pose.to_world(states),
+            variances + pose.variance / noise.removable,
+        )
     _bridge(tracks.times, states, given.empty, given.start[given.empty])
     variances[given.empty] = given.extra[given.empty]
-    return Smoothed(states, variances, noise, converged)
+    return Smoothed(states, variances, noise.variances, converged)

@@ -12,7 +12,7 @@ from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
 from geomstats_splines._motion.tracks import Tracks, runs
 from geomstats_splines._smoothing.series import squared_norms
 
-_LENIENCE = 6.0
+_LENIENCE = 8.0
 """The price by which a pair's jumps may fail to match, and it is still looked into."""
 
 
@@ -53,7 +53,7 @@ def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
     distances, other = tree.query(np.c_[apart, after, before][own])
     left, noise = distances**2 / sizes[own], variances[own] + variances[other]
     # Among many spikes, some are about opposite by chance.
-    close = 2 * price(distances**2 / noise) < price(4 * sizes[own] / noise) + _LENIENCE
+    close = 3 * price(distances**2 / noise) < price(4 * sizes[own] / noise) + _LENIENCE
     votes: defaultdict[tuple[int, int], float] = defaultdict(float)
     for index in np.flatnonzero(close & (left < 1)):
         first, second = sorted(landmarks[[own[index], other[index]]])

@@ -218,7 +218,9 @@ def test_sparse_frames_of_a_precise_recording_are_not_smoothed_away(n_frames, k)
     """The limbs move far from one frame to the next, which is no noise."""
     times, points, truth = make_walker(n_frames, 6, 0.0005, random_state=0)
     points, truth = points[:, -k:], truth[:, -k:]
-    assert rms(fitted(times, points) - truth) < rms(plain_spline(times, points) - truth)
+    fit, errors = MotionRegressor().fit(times, points).predict(times, return_std=True)
+    assert rms(fit - truth) < rms(plain_spline(times, points) - truth)
+    assert np.mean(np.abs(fit - truth) < 1.96 * errors) > 0.9
 
 
 def test_data_in_a_plane_stay_in_it_and_keep_their_noise():
