@@ -3,6 +3,10 @@
 Landmarks move together, so a few combinations of them hold the quick motion, and the others
 little but noise. Each landmark is first divided by its noise, which leaves the noise of
 every mode white and of unit variance.
+
+The modes' coordinates are combined once more, into directed modes, since a body may be
+quick along one axis and calm along another. Those have more to learn from the same data,
+and a mean of the two fits is better than either.
 """
 
 from collections.abc import Callable
@@ -79,6 +83,11 @@ def _speeds(splines: Splines, states: Array) -> Array:
     )[..., None]
 
 
+def _along(directed: Array, amounts: Array) -> Array:
+    """Return the amounts of the directed modes, as channels of one coordinate."""
+    return (amounts.reshape(len(amounts), len(directed)) @ directed)[..., None]
+
+
 @dataclass(frozen=True)
 class Modes:
     """A linear smoother of landmarks whose noise has the same variance."""
@@ -88,6 +97,9 @@ class Modes:
     """Orthonormal combinations of the landmarks, shape=[k, r]."""
     widths: Array
     """Shape=[r]."""
+    directed: Array
+    """Orthonormal combinations of the modes' coordinates, shape=[r m, r m]."""
+    directed_widths: Array
     rest_width: Array
     """Of all that the modes leave, shape=[1]."""
     pilot_width: Array
@@ -104,34 +116,42 @@ class Modes:
         edge = _noise_edge(splines, width, k_landmarks, dim)
         shapes = shapes[:, powers > max(0.8 * edge, 1e-12 * powers[-1])]
         amounts = shapes.T @ values
-        channels, rank = Channels.each(amounts), shapes.shape[1]
+        rank, speeds = shapes.shape[1], (shapes.T @ speeds).reshape(len(values), -1)
+        directed = np.linalg.eigh(speeds.T @ speeds)[1]
+        del speeds
+        channels = [Channels.each(amounts), Channels.each(_along(directed, amounts))]
         if left := k_landmarks - rank:
-            channels = channels.joined(Channels.pooled(values - shapes @ amounts, left))
-        widths = np.r_[choose_widths(splines, channels, width[0] / 5).widths, width]
-        widths *= factor ** (1 / (2 * splines.order))
-        return cls(splines, shapes, widths[:rank], widths[rank : rank + 1], widths[-1:])
+            channels.append(Channels.pooled(values - shapes @ amounts, left))
+        widths = choose_widths(splines, Channels.joined(channels), width[0] / 5).widths
+        widths = np.r_[widths, width] * factor ** (1 / (2 * splines.order))
+        own, along, rest = np.split(widths, [rank, rank + len(directed)])
+        return cls(splines, shapes, own, directed, along, rest[:1], widths[-1:])
 
-    def _blend(self, values: Array, widths: Array) -> tuple[Array, Array]:
+    def _rest(self, values: Array) -> tuple[Array, Array]:
         """Average a stiffer and a softer spline, since real spectra fall off gradually."""
-        states, variance = self.splines.fit(values, widths * _BLEND)
-        softer, more = self.splines.fit(values, widths / _BLEND)
+        states, variance = self.splines.fit(values, self.rest_width * _BLEND)
+        softer, more = self.splines.fit(values, self.rest_width / _BLEND)
         states += softer
         states /= 2
-        return states, (variance + more) / 2
+        return states, (variance[:, :1] + more[:, :1]) / 2
 
     def fit(self, values: Array) -> tuple[Array, "Spread"]:
         """Return the smoothed values with their derivatives, and their uncertainty."""
         amounts = self.shapes.T @ values
-        fits, variance = self._blend(amounts, self.widths)
-        states, rest = np.zeros((self.splines.order, *values.shape)), variance[:, :1]
+        fits, variance = self.splines.fit(amounts, self.widths)
+        along = self.splines.fit(_along(self.directed, amounts), self.directed_widths)[0]
+        for fit, other in zip(fits, along, strict=True):
+            fit += (other[..., 0] @ self.directed.T).reshape(fit.shape)
+        del along
+        states, rest = np.zeros((self.splines.order, *values.shape)), variance[:, :1].copy()
         if self.shapes.shape[1] < len(self.shapes):
-            states, rest = self._blend(values - self.shapes @ amounts, self.rest_width)
+            states, rest = self._rest(values - self.shapes @ amounts)
         for state, fit in zip(states, fits, strict=True):
-            state += self.shapes @ fit
-        return states, Spread(self.shapes, variance - rest[:, :1], rest[:, :1].copy())
+            state += self.shapes / 2 @ fit
+        return states, Spread(self.shapes, variance - rest, rest)
 
     def _plain_fit(self) -> Callable[[Array], Array]:
-        """Return a quicker fit, of positions alone and without the blend."""
+        """Return a quicker fit, of positions alone and without any averaging."""
         splines, shapes = self.splines, self.shapes
         rest = list(splines.parts(self.rest_width))
         is_small = self.widths.size * len(splines.times) <= _KEPT

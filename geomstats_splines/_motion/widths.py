@@ -56,9 +56,11 @@ class Channels(NamedTuple):
             columns, np.array(columns.shape[1:]), np.array([rank or n_channels]) * dim
         )
 
-    def joined(self, other: "Channels") -> "Channels":
-        """Return these channels, and then the others."""
-        return Channels(*map(np.hstack, zip(self[:3], other[:3], strict=True)))
+    @classmethod
+    def joined(cls, several: list["Channels"]) -> "Channels":
+        """Put channels side by side; none may be interpolated."""
+        fields = zip(*(each[:3] for each in several), strict=True)
+        return cls(*map(np.hstack, fields))
 
     def only(self, kept: Array) -> "Channels":
         """Return the channels that a mask keeps."""
@@ -103,12 +105,13 @@ def choose_widths(splines: Splines, channels: Channels, least: float = 0.0) -> C
     logs = logs[: max(np.searchsorted(logs, 0.0) + 1, 3)]
     rungs = np.full((len(logs), 2, len(channels.sizes)), np.nan)
     active, size = np.ones(len(channels.sizes), dtype=bool), channels.columns.size
-    for part in pieces(len(logs), size, max(2**15, _AT_ONCE * size)):
+    for part in pieces(len(logs), size, int(np.clip(_AT_ONCE * size, 2**15, 2**24))):
         rungs[part, :, active] = _misfits(
             splines, channels.only(active), np.exp(logs[part])
         )
         risks = rungs[: part.stop, 0] + 2 * rungs[: part.stop, 1]
-        active = risks[-1] < risks.min(axis=0) + 5 * _TEMPERATURE
+        if part.stop >= 3:
+            active = risks[-1] < risks.min(axis=0) + 5 * _TEMPERATURE
         if not active.any():
             break
     return _softest(logs, rungs)
