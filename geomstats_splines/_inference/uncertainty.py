@@ -25,6 +25,7 @@ from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, Noise
 from geomstats_splines._unwrapping.seam import Twist
 
 _MOST_DIRECTIONS = 32
+_TIE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -94,10 +95,10 @@ def _adaptive_terms(fitted: Fitted, found: Adaptation) -> Iterator[_Term]:
         if len(root) < geometry.dim or not isinstance(term.noise, FrameNoise):
             yield term
             excess = np.maximum(1 - found.usual_df / found.freedom, 0.0)
-            root, chosen = (
-                root * np.sqrt(excess)[:, None],
-                np.argsort(-excess)[:_MOST_DIRECTIONS],
-            )
+            chosen, others = np.split(np.argsort(-excess), [_MOST_DIRECTIONS])
+            # Rounding would decide which of some equal directions are among the chosen.
+            excess[excess < excess[others].max(initial=0.0) + _TIE] = 0.0
+            root = root * np.sqrt(excess)[:, None]
     profile = found.profiles[:, found.factors[chosen]] * found.smoothing[chosen]
     spline = replace(problem.spline, smoothing=1.0, profile=profile)
     yield _Term(

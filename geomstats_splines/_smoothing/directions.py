@@ -35,6 +35,9 @@ _WIDEST = 0.12
 _UNSEEN = 2.0
 """The degrees of freedom that bands allow for motion that many dimensions of noise hide."""
 
+_EMPTY = 2e-14
+"""The relative strength up to which a direction holds nothing but rounding errors."""
+
 _MOST_STRONG = 16
 
 
@@ -47,7 +50,10 @@ class Adaptation:
     pooled: Array
     """The one lambda that serves each factor best."""
     noise: Array
-    """Each direction at the first node times its noise, shape=[n, n_coordinates]."""
+    """Each direction at the first node times its noise, shape=[n, n_coordinates].
+
+    Only their tangent parts count, and there may be more of them than dimensions.
+    """
     factors: Array
     """The factor of each direction."""
     freedom: Array
@@ -178,6 +184,18 @@ class _Ladder:
         known = -np.log(self._df[:, factor]), self._exponents[:, factor]
         return 10 ** np.interp(-np.log(df), *known)
 
+    def _banded(self) -> Array:
+        """Tell which directions get a band of their own, shape=[c, d].
+
+        Those that the data leave empty tie for the least strength. Rounding decides how
+        they mix with each other, with normals and with padding, so they count all or none.
+        """
+        strengths, dims = self._strengths, self._split.dims[:, None]
+        if self._n_outside.any():  # The empty ones are then like those outside the chart.
+            is_filled = strengths > _EMPTY * strengths[:, :1] + 1e-280
+            return is_filled | (np.arange(self._split.width) == 0)
+        return strengths >= np.take_along_axis(strengths, dims - 1, axis=1)
+
     def settings(self, chart: Chart) -> Adaptation:
         """Return what the fit has done."""
         split, (freedom, outside) = self._split, self._freedom()
@@ -192,13 +210,14 @@ class _Ladder:
             np.maximum(df, np.minimum(df + unseen, most))
             for df, most in ((freedom, pooled[:, None]), (np.median(every), pooled[0]))
         )
+        banded = self._banded()
         return Adaptation(
             self._profiles,
             10**self._best,
-            chart.at_start(split.joined(roots[real])),
-            np.nonzero(real)[0],
-            freedom[real],
-            np.array([self._smoothing_for(freedom[c], c) for c in each])[real],
+            chart.at_start(split.joined(roots[banded])),
+            np.nonzero(banded)[0],
+            freedom[banded],
+            np.array([self._smoothing_for(freedom[c], c) for c in each])[banded],
             float(every.mean()),
             float(usual),
             float(self._smoothing_for(usual, 0)),

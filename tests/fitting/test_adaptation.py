@@ -5,6 +5,8 @@ import pickle
 import numpy as np
 import pytest
 from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.special_euclidean import SpecialEuclidean
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
@@ -171,6 +173,56 @@ def test_derivatives_samples_and_isometries_agree_with_the_curve(name):
     logs = [metric.log(draw, here) for draw in model.sample(0.42, 120, random_state=0)]
     np.testing.assert_allclose(
         np.std(logs, axis=0), model.predict(0.42, True)[1], rtol=0.3, atol=1e-8
+    )
+
+
+def wandering(shape, seed, rank=None):
+    """Return 30 noisy frames of length 1, which span at most ``rank`` directions."""
+    rng, times, size = np.random.default_rng(seed), np.linspace(0, 1, 30), np.prod(shape)
+    waves = np.c_[np.ones(30), 0.4 * np.sin(5 * times), 0.3 * switch(times)]
+    points = waves @ rng.normal(size=(3, size)) + rng.normal(0, 0.05, (30, size))
+    if rank:
+        points = points[:, :rank] @ np.linalg.qr(rng.normal(size=(size, rank)))[0].T
+    return (points / np.linalg.norm(points, axis=1, keepdims=True)).reshape(30, *shape)
+
+
+def standard_errors(space, points):
+    times = np.linspace(0, 1, len(points))
+    model = UnwrappingSplineRegressor(space, adaptive=True).fit(times, points)
+    return model.predict(times[::7], return_std=True)[1]
+
+
+@pytest.mark.parametrize(("dim", "rank"), [(40, None), (59, None), (24, 12), (70, 5)])
+def test_bands_turn_with_data_that_leave_directions_empty(dim, rank):
+    points, rng = wandering([dim + 1], 0, rank), np.random.default_rng(1)
+    order, turn = rng.permutation(dim + 1), np.linalg.qr(rng.normal(size=[dim + 1] * 2))[0]
+    errors, permuted, turned = (
+        standard_errors(Hypersphere(dim), each)
+        for each in (points, points[:, order], points @ turn)
+    )
+    np.testing.assert_allclose(permuted, errors[:, order], rtol=1e-6)
+    np.testing.assert_allclose(
+        np.linalg.norm(turned, axis=1), np.linalg.norm(errors, axis=1), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize(("k", "seed"), [(12, 1), (15, 1), (15, 2), (19, 0)])
+def test_bands_follow_the_landmarks_when_dimensions_outnumber_frames(k, seed):
+    space, points = KendallShapeSpace(k, 3), wandering([k, 3], seed)
+    np.testing.assert_allclose(
+        standard_errors(space, points[:, ::-1]),
+        standard_errors(space, points)[:, ::-1],
+        rtol=1e-6,
+    )
+
+
+def test_bands_follow_the_coordinates_of_wide_factors_of_unequal_size():
+    space = ProductManifold([Euclidean(45), Euclidean(35)], point_ndim=1)
+    points, order = wandering([80], 0), np.r_[44:-1:-1, 79:44:-1]
+    np.testing.assert_allclose(
+        standard_errors(space, points[:, order]),
+        standard_errors(space, points)[:, order],
+        rtol=1e-6,
     )
 
 
