@@ -4,7 +4,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -125,6 +125,13 @@ class LandmarkSeries:
                     f"each point, not {list(confidence.shape)}"
                 )
             object.__setattr__(self, "confidence", confidence if fits else None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "confidence" not in state:  # The first release kept it in an archive's source.
+            scores = np.asarray(getattr(self.source, "arrays", {}).get("confidence"))
+            if scores.shape == self.points.shape[:2] and scores.dtype.kind in "iuf":
+                vars(self)["confidence"] = scores.astype(float)
 
     def locate(self, frame: int, landmark: int | None = None) -> str:
         """Say where a frame is in its file, for a message to the file's owner.

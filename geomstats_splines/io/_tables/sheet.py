@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from operator import methodcaller
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -63,6 +64,9 @@ class Sheet:
     before: list[str] = field(default_factory=list)
     after: list[str] = field(default_factory=list)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "layout" in state else vars(_migrated(state)))
+
     @property
     def header(self) -> list[str]:
         """The name of each column."""
@@ -81,6 +85,27 @@ class Sheet:
         """Make the error for a cell. ``fault`` continues a sentence about its text."""
         cell = self.cells[column][row]
         return cell_error(self.text, self.lines[row], self.header[column], cell, fault)
+
+
+def _migrated(old: dict[str, Any]) -> Sheet:
+    """Rebuild a sheet that the first release stored, without opening its file.
+
+    It kept no coordinates. None are needed, since its series are written whole.
+    """
+    before = []
+    for row in (*old["title"], old["header"], *old["units"]):
+        line = io.StringIO()
+        csv.writer(
+            line, delimiter=old["delimiter"], lineterminator=old["newline"]
+        ).writerow(row)
+        before.append(line.getvalue())
+    text = Text.__new__(Text)
+    text.path, text.encoding, text.head = old["path"], old["encoding"], before
+    layout = Layout(old["header"], old["columns"], old["delimiter"], len(before))
+    cells, numeric = dict(enumerate(old["cells"].T)), layout.columns.numeric
+    others = {column: cells[column].copy() for column in sorted(cells.keys() - numeric)}
+    values = np.full((len(old["lines"]), len(numeric)), np.nan)
+    return Sheet(text, layout, values, others, old["lines"], before)
 
 
 def cell_error(text: Text, line: int, column: str, cell: str, fault: str) -> ValueError:

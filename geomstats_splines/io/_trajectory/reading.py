@@ -31,7 +31,8 @@ class TrajectorySource(Source):
 
     atoms: Any
     boxes: list[Array | None]
-    timed: bool
+    timed: bool = True
+    """The default serves series that the first release stored."""
 
 
 class _Frame(NamedTuple):
