@@ -182,10 +182,13 @@ class Modes:
         working, fit = start.copy(), plain_fit(start)
         gradient = weights * (values - fit) - plain * (working - fit)
         heading, moved, before = np.zeros_like(fit), np.zeros_like(fit), np.inf
-        for _ in range(_CONJUGATE_STEPS):
+        enough = _TOLERANCE * values.size
+        for step in range(_CONJUGATE_STEPS):
             fit = plain_fit(gradient / divisor)
             size = np.vdot(gradient, fit)
-            if size < _TOLERANCE * values.size:
+            if not step:  # Exact data have next to no noise to measure the error by.
+                enough = max(enough, 1e-6 * size)
+            if size < enough:
                 return working, True
             heading = gradient / divisor + size / before * heading
             moved = fit + size / before * moved

@@ -43,9 +43,12 @@ class Neighbours(NamedTuple):
         search = NearestNeighbors(n_neighbors=count, algorithm="brute")
         indices = search.fit(_paths(points)).kneighbors(return_distance=False)
         lengths, spreads = np.empty((2, k_landmarks, count))
+        # With time as the fastest axis, gathering and sorting are quick.
+        points = np.ascontiguousarray(points.transpose(1, 2, 0))
         for part in pieces(k_landmarks, len(frames) * count):
-            offsets = points[:, indices[part]] - points[:, part, None]
-            distances = np.sqrt(squared_norms(offsets))
+            offsets = points[indices[part]] - points[part, None]
+            squares = np.einsum("kcaf,kcaf->kcf", offsets, offsets)
+            distances = np.sqrt(squares).transpose(2, 0, 1)
             lengths[part] = median_of_known(distances)
             spreads[part] = _NORMAL * median_of_known(np.abs(distances - lengths[part]))
             spreads[part][np.sum(~np.isnan(distances), axis=0) < 3] = np.nan

@@ -113,7 +113,7 @@ def _measured(tracks: Tracks, first: Array, second: Array, block: int) -> Array:
     """Return the pairs' lengths, their slack, and the variance of one observed distance."""
     one, other = tracks.weights[:, first], tracks.weights[:, second]
     weights = one * other / np.maximum(one + other, 1e-300)
-    squares = squared_norms(tracks.points[:, first] - tracks.points[:, second])
+    squares = squared_norms(tracks.points.take(first, 1) - tracks.points.take(second, 1))
     dim, starts = tracks.points.shape[2], np.arange(0, len(weights), block)
     # Noise adds to a squared distance, on average by its variance in every coordinate.
     sums = np.add.reduceat(weights * squares - dim * (weights > 0), starts)

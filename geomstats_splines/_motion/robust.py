@@ -77,7 +77,7 @@ def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Arra
     # Where the points around miss the fit too, or the track bends, the fit is at fault.
     usual = running_median(np.where(dropped, np.nan, squares + 0 * noise), 5) / (dim + 1)
     bend = squared_norms(fit.states[2, :, part]) * np.gradient(tracks.times)[:, None] ** 4
-    scale = np.fmax(noise, usual) + bend / 16
+    scale = np.maximum(noise, np.nan_to_num(usual)) + bend / 16
     sizes = np.sqrt(np.nan_to_num(squares / (scale + dropped * np.fmin(variances, noise))))
     factors = np.where(dropped, sizes < _TRUSTED, _falling(sizes))
 

@@ -56,6 +56,10 @@ class Tracks:
 
     def sightings(self, landmarks: slice | list[int]) -> Sightings:
         """Return the tracks without their gaps."""
+        if self.seen[:, landmarks].all():
+            weights = self.weights[:, landmarks]
+            nodes = np.indices(weights.shape)[0]
+            return Sightings(nodes, self.times[nodes], self.points[:, landmarks], weights)
         nodes = np.argsort(~self.seen[:, landmarks], axis=0, kind="stable")
         columns = np.arange(self.seen.shape[1])[landmarks]
         blank = np.where(self.seen[nodes, columns], 0.0, np.nan)

@@ -2,10 +2,12 @@
 
 import resource
 import time
+from functools import partial
 
 import numpy as np
 from common import apart, flat_shortcut, heading, show
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import butter, sosfiltfilt
 
 from geomstats_splines import MotionRegressor
@@ -25,8 +27,8 @@ def cpu_seconds(job, repeats):
     return min(spent)
 
 
-def fitted(times, points, **options):
-    return MotionRegressor(**options).fit(times, points).predict(times)
+def fitted(times, points, weights=None, **options):
+    return MotionRegressor(**options).fit(times, points, weights).predict(times)
 
 
 def with_gaps(points, count, length, rng):
@@ -76,11 +78,15 @@ def walker_ratios(times, truth, noise, rng):
     yield ours / theirs
     for damaged in with_spikes(points, 0.3, rng), with_swaps(points, 20, rng):
         yield rms(fitted(times, damaged, loss="robust") - truth) / rms(error)
+    drift = gaussian_filter1d(rng.normal(size=truth.shape[:2]), 10, axis=0)
+    sizes = noise * np.exp(0.8 * drift / drift.std())
+    points = truth + sizes[..., None] * rng.normal(size=truth.shape)
+    yield rms(fitted(times, points) - truth) / rms(fitted(times, points, sizes**-2) - truth)
 
 
 def motion_accuracy():
     """Errors on the walker over those of a tuned filter, interpolation, or clean data."""
-    heading("Noise, mm", "Position", "Velocity", "Gaps", "Spikes", "Swaps")
+    heading("Noise, mm", "Position", "Velocity", "Gaps", "Spikes", "Swaps", "Flares")
     for noise in 0.002, 0.01, 0.03:
         ratios = []
         for seed in range(5):
@@ -113,17 +119,24 @@ def motion_coverage():
 
 def cost_ratios(n_frames, k_landmarks, angle):
     times, points, _ = make_winding_path(n_frames, k_landmarks, angle, 0.1, 0)
-    spiked = with_spikes(points, 0.1, np.random.default_rng(0))
-    repeats = 3 if points.size < 100_000 else 1
-    flat = cpu_seconds(lambda: flat_shortcut(times, points, 1e-6), 3)
+    rng, repeats = np.random.default_rng(0), 5 if points.size < 100_000 else 2
+    spiked = with_spikes(points, 0.1, rng)
+    flat = cpu_seconds(lambda: flat_shortcut(times, points, 1e-6), 5)
     yield flat
-    for data, loss in (points, "squared"), (points, "robust"), (spiked, "robust"):
-        yield cpu_seconds(lambda d=data, s=loss: fitted(times, d, loss=s), repeats) / flat
+    for data, options in (
+        (points, {}),
+        (points, {"weights": np.where(rng.random(points.shape[:2]) < 0.1, 0.01, 1.0)}),
+        (with_gaps(points, 10, min(30, n_frames // 4), rng), {"missing": "omit"}),
+        (points, {"loss": "robust"}),
+        (spiked, {"loss": "robust"}),
+    ):
+        yield cpu_seconds(partial(fitted, times, data, **options), repeats) / flat
 
 
 def motion_cost():
     """CPU time of a fit and prediction, over that of aligning and smoothing flat."""
-    heading("Frames", "Landmarks", "Shortcut, s", "Plain", "Robust", "Robust, 3% spikes")
+    fits = "Plain", "Confidences", "Ten gaps", "Robust", "Robust, 3% spikes"
+    heading("Frames", "Landmarks", "Shortcut, s", *fits)
     for size in (
         (30, 29, 4),
         (100, 214, 4),
