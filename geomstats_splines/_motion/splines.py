@@ -60,7 +60,7 @@ class Splines:
 
         A single width, with a single column of weights, serves all channels.
         """
-        for part in pieces(len(widths), len(self.times), 2**18):
+        for part in pieces(len(widths), len(self.times), 2**19):
             yield part if len(widths) > 1 else slice(None), self.smoother(widths, part)
 
     def fit(self, values: Array, widths: Array) -> tuple[Array, Array]:

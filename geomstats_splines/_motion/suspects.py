@@ -12,6 +12,9 @@ from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
 from geomstats_splines._motion.tracks import Tracks, runs
 from geomstats_splines._smoothing.series import squared_norms
 
+_BURST = 5
+"""The steps within which a spike comes back."""
+
 _LENIENCE = 8.0
 """The price by which a pair's jumps may fail to match, and it is still looked into."""
 
@@ -20,7 +23,7 @@ def _breaks(tracks: Tracks, part: slice) -> tuple[Array, ...]:
     """Return the nodes at which tracks jump or are hidden, with their courses there.
 
     The results are the nodes, the landmarks, the places to which the tracks lead from
-    before and from after, and the variance of their difference.
+    before and from after, the variance of their difference, and whether it lasts.
     """
     nodes, times, points, weights = tracks.sightings(part)
     steps = Steps.of(times, points, 1 / weights)
@@ -33,14 +36,17 @@ def _breaks(tracks: Tracks, part: slice) -> tuple[Array, ...]:
     at = np.repeat(step, lags), np.repeat(column, lags)
     node = nodes[at] + 1 + np.arange(lags.sum()) - np.repeat(np.cumsum(lags) - lags, lags)
     before = points[at] + (tracks.times[node] - times[at])[:, None] * steps.rates[at]
-    return node, part.start + at[1], before, before + misses[at], variances[at]
+    around = np.clip(at[0][:, None] + np.arange(-_BURST, _BURST + 1), 0, len(jumps) - 1)
+    net = np.where(jumps[..., None], misses, 0.0)[around, at[1][:, None]].sum(axis=1)
+    lasting = squared_norms(net) > squared_norms(misses[at]) / 4
+    return node, part.start + at[1], before, before + misses[at], variances[at], lasting
 
 
 def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
     """Return the pairs that jump to each other's courses, the most suspect first."""
     count, k_landmarks = tracks.weights.shape
     found = [_breaks(tracks, part) for part in pieces(k_landmarks, count, 2**16)]
-    nodes, landmarks, before, after, variances = (
+    nodes, landmarks, before, after, variances, lasting = (
         np.concatenate(each) for each in zip(*found, strict=True)
     )
     sizes = squared_norms(after - before)
@@ -54,6 +60,9 @@ def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
     left, noise = distances**2 / sizes[own], variances[own] + variances[other]
     # Among many spikes, some are about opposite by chance.
     close = 3 * price(distances**2 / noise) < price(4 * sizes[own] / noise) + _LENIENCE
+    # And a gap leaves room for any jump, so one that soon comes back needs its opposite.
+    misses = after - before
+    close &= lasting[own] | (squared_norms(misses[own] + misses[other]) < sizes[own] / 2)
     votes: defaultdict[tuple[int, int], float] = defaultdict(float)
     for index in np.flatnonzero(close & (left < 1)):
         first, second = sorted(landmarks[[own[index], other[index]]])
