@@ -17,8 +17,11 @@ _LANDMARKS = 20
 _WIDTHS = np.geomspace(0.15, 1.2, 6)
 """In steps between sightings. Motion that bears wider splines does not leak."""
 
-_REMOVED = 0.4
-"""A spline that suits the data removes at least this share of real noise."""
+_REMOVED = 0.4, 0.15
+"""The share of real noise that a spline is expected to remove, with few frames and many.
+
+With many the differences are surer, and a body that spins leaves a plain spline little.
+"""
 
 _TEMPER = 6.0
 """Softens the choice among splines: a likelihood would have 2 here."""
@@ -78,7 +81,8 @@ def _cross_validated(tracks: Tracks, variances: Array) -> float:
 
 def removable(tracks: Tracks, variances: Array) -> Array:
     """Return the share of each landmark's variance that is safe to smooth away."""
-    share = np.clip(_cross_validated(tracks, variances) / _REMOVED, 1e-12, 1.0)
+    expected = _REMOVED[int(tracks.seen.sum(axis=0).max() >= FEW_FRAMES)]
+    share = np.clip(_cross_validated(tracks, variances) / expected, 1e-12, 1.0)
     # Then the landmarks that seemed the noisiest are merely the quickest.
     usual = variances / tracks.usual_weights
     return share * (usual.min() / usual) ** (1 - share)

@@ -1,7 +1,7 @@
 """A fast limb, which frames that are few and far between make look like a jump.
 
-Unlike a wrong point, it keeps its distance from two rigid neighbours. One will do if it is
-quick before or after too.
+Unlike a wrong point, it keeps its distance from two rigid neighbours, and takes one of them
+along. One neighbour will do if the limb is quick before or after too.
 """
 
 import numpy as np
@@ -37,14 +37,17 @@ def fast_limbs(tracks: Tracks, neighbours: Neighbours, wrong: Array) -> Array:
     # A whole frame that jumps keeps its distances too.
     few = wrong.sum(axis=1) <= tracks.seen.sum(axis=1) / 2
     nodes, landmarks = points = np.nonzero(wrong & few[:, None])
-    steps, pace = (each[points][:, None] for each in _steps(tracks, wrong))
+    all_steps, pace = _steps(tracks, wrong)
+    steps, pace = all_steps[points][:, None], pace[points][:, None]
     others, lengths, spreads = (array[landmarks, :WITNESSES] for array in neighbours)
     offsets = tracks.points[nodes[:, None], others] - tracks.points[points][:, None]
     kept = np.abs(np.sqrt(squared_norms(offsets)) - lengths) < 3 * spreads + _GIVE * steps
     rigid = tracks.seen[nodes[:, None], others] & (spreads < _GIVE * steps)
     votes = np.sum(rigid * np.where(kept, 1, -1), axis=1)
     real = np.zeros_like(wrong)
-    needed = np.where(steps < _SPURT * pace, len(wrong) >= _FEW_FRAMES, 2)
+    along = rigid & kept & (_SPURT * all_steps[nodes[:, None], others] > steps)
+    needed = np.where(along.any(axis=1, keepdims=True), 2, np.inf)
+    needed[steps < _SPURT * pace] = len(wrong) >= _FEW_FRAMES
     real[points] = votes >= needed[:, 0]
     # A stretch stands or falls as one.
     landmarks, starts, stops = runs(wrong)

@@ -11,6 +11,7 @@ and a mean of the two fits is better than either.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from geomstats_splines._smoothing.adaptive import time_profile
 from geomstats_splines._smoothing.series import squared_norms
 
 _ROUNDS = 3
+
 _BLEND = 1.3
 _KEPT = 2**19
 """Smoothers for up to this many nodes times modes are kept between steps."""
@@ -30,30 +32,47 @@ _TOLERANCE = 3e-4
 """The mean square of the error that is left, in variances of the noise."""
 
 
+class _Pilot(NamedTuple):
+    """A fit with one bandwidth for all."""
+
+    splines: Splines
+    width: Array
+    states: Array
+    leverage: Array
+    risk: float
+    """Of this very fit: that of a choice is interpolated, and too rough to compare."""
+
+    @classmethod
+    def of(cls, splines: Splines, pooled: Channels, least: float = 0.0) -> "_Pilot":
+        """Choose the bandwidth, from ``least`` on, and fit."""
+        width, columns = (
+            choose_widths(splines, pooled, least).widths,
+            pooled.columns[:, None],
+        )
+        states, variance = splines.fit(columns, width)
+        leverage = splines.weights * variance
+        freedom = pooled.coordinates[0] * np.sum(leverage * splines.noisy)
+        squares = np.sum(splines.weights * squared_norms(columns - states[0]))
+        return cls(splines, width, states, leverage, squares + 2 * freedom)
+
+
 def _adapted(splines: Splines, values: Array) -> tuple[Splines, Array, Array]:
-    """Let lambda vary with time while that pays; also return the pilot fit."""
-    pooled = Channels.pooled(values)
-    choice, columns = choose_widths(splines, pooled), pooled.columns[:, None]
-    states, variance = splines.fit(columns, choice.widths)
-    for _ in range(_ROUNDS if splines.order == 3 else 0):
+    """Let lambda vary with time while that pays; also return the pilot's width and fit."""
+    pooled, times = Channels.pooled(values), splines.times
+    best = _Pilot.of(splines, pooled)
+    for done in range(_ROUNDS if splines.order == 3 else 0):
         jerks = (
-            squared_norms(np.diff(states[2], axis=0)).sum(axis=1)
-            / np.diff(splines.times) ** 2
+            squared_norms(np.diff(best.states[2], axis=0)) / np.diff(times)[:, None] ** 2
         )
-        leverage = splines.weights * variance[:, :1]
+        profile = time_profile(times, jerks, best.leverage, 3)
+        trial = _Pilot.of(replace(splines, profile=profile), pooled, best.width[0] / 2)
         # A profile is fitted to the noise too, so it must gain more than chance would.
-        cost = 5 if np.ndim(splines.profile) else 10 + leverage.sum() / 2
-        trial = replace(
-            splines, profile=time_profile(splines.times, jerks[:, None], leverage, 3)
-        )
-        better = choose_widths(trial, pooled, choice.widths[0] / 2)
-        if better.risks[0] > choice.risks[0] - cost:
+        if trial.risk > best.risk - (5 if done else 10 + best.leverage.sum() / 2):
             break
-        splines, choice = trial, better
-        states, variance = splines.fit(columns, choice.widths)
-    if columns.size < values.size:
-        states = splines.fit(values, choice.widths)[0]
-    return splines, choice.widths, states.reshape(-1, *values.shape)
+        best = trial
+    if pooled.columns.size < values.size:
+        return best.splines, best.width, best.splines.fit(values, best.width)[0]
+    return best.splines, best.width, best.states.reshape(-1, *values.shape)
 
 
 def _principal(rows: Array) -> tuple[Array, Array]:

@@ -12,8 +12,8 @@ from geomstats_splines._motion.tracks import Sightings, Tracks, median_of_known
 from geomstats_splines._smoothing.series import squared_norms
 
 _ORDER = 6
-_FLAT = 1.1
-"""Differences of two orders agree within this factor if they hold only noise."""
+_FLAT = 0.1
+"""Differences of two orders agree within this share if they hold only noise."""
 
 _OCTAVES = 6
 """Blocks of up to two to this power of frames are searched for correlated noise."""
@@ -156,13 +156,14 @@ def _leaks(tracks: Tracks) -> bool:
     counts = tracks.seen.sum(axis=0)
     if counts.max() < FEW_FRAMES:
         return True
-    sample, powers = np.flatnonzero(counts >= FEW_FRAMES), np.zeros(2)
+    sample, dim = np.flatnonzero(counts >= FEW_FRAMES), tracks.points.shape[2]
+    variances = np.empty((2, len(sample)))
     for part in pieces(len(sample), len(tracks.times), 2**17):
         seen = tracks.sightings(sample[part].tolist())
-        for index, order in enumerate((_ORDER - 2, _ORDER)):
-            squares = np.nanmean(squared_differences(seen, order), axis=0)
-            powers[index] += np.sum(squares / tracks.usual_weights[sample[part]])
-    return bool(powers.max() > _FLAT * powers.min())
+        for row, order in enumerate((_ORDER - 2, _ORDER)):
+            variances[row, part] = _trimmed_variance(squared_differences(seen, order), dim)
+    lower, own = variances / tracks.usual_weights[sample]
+    return bool(np.abs(own - lower).sum() > _FLAT * own.sum())
 
 
 def measure_noise(tracks: Tracks) -> Noise:

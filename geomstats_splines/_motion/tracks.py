@@ -19,7 +19,7 @@ _MOST_INSERTED = 15
 _LONGEST_HOLD = 16
 
 _SPREAD = 3000.0
-"""Points this much lighter than the heavy ones are never typical, however many they are."""
+"""Points this much lighter than the heaviest 2% are never typical, however many."""
 
 
 class Sightings(NamedTuple):
@@ -161,8 +161,9 @@ def typical(weights: Array) -> Array:
     counts = np.cumsum(weights**0.15, axis=0)
     # Rounding must not settle a tie.
     middle = np.sum(counts < (0.5 + 1e-9) * counts[-1], axis=0, keepdims=True)
-    heavy = np.sum(weights**2, axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
-    return np.maximum(np.take_along_axis(weights, middle, axis=0)[0], heavy / _SPREAD)
+    top = len(weights) - 1 - np.count_nonzero(weights, axis=0, keepdims=True) // 50
+    median, heavy = (np.take_along_axis(weights, at, axis=0)[0] for at in (middle, top))
+    return np.maximum(median, heavy / _SPREAD)
 
 
 def runs(mask: Array) -> tuple[Array, Array, Array]:
