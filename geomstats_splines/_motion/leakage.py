@@ -57,8 +57,11 @@ def _cross_validated(tracks: Tracks, variances: Array) -> float:
     if not len(usable):
         return 1.0
     # Any number of landmarks is represented by a few, from the noisiest to the quietest.
+    steps = squared_norms(np.diff(tracks.points, axis=0))
+    paces = np.sum(steps, axis=0, where=tracks.seen[1:] & tracks.seen[:-1])
     variances = variances / tracks.usual_weights
-    sample = usable[np.argsort(-variances[usable])][:: -(-len(usable) // _LANDMARKS)]
+    ranks = np.lexsort((-paces[usable], -np.log(variances[usable]).round(6)))
+    sample = usable[ranks][:: -(-len(usable) // _LANDMARKS)]
     tiled = np.tile(sample, len(_WIDTHS))
     weights = tracks.weights[:, tiled] / tracks.usual_weights[tiled]
     sums, counts = np.empty((2, 2, len(tiled))), tracks.seen[:, sample].sum(axis=0)

@@ -150,6 +150,8 @@ class MotionFit(_Fitted):
     missing, distrusted, swapped : arrays, shape=[n, k]
         Points that are absent or of weight 0, that the robust loss distrusts, and whose
         labels it exchanged back.
+    n_distrusted : int
+        With those that are swapped too, which are drawn as swapped only.
     """
 
     has_landmarks = True
@@ -166,6 +168,7 @@ class MotionFit(_Fitted):
             during = (self.times >= start) & (self.times <= stop)
             self.swapped[np.ix_(during, [first, second])] = True
         self.swapped &= ~self.missing
+        self.n_distrusted = int(self.distrusted.sum())
         self.distrusted &= ~self.swapped
 
     @property

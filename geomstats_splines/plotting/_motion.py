@@ -77,7 +77,7 @@ def _headline(fit: MotionFit) -> str:
     return (
         f"Motion: {len(fit.rows):,} frames of {count:,} landmark{'s' * (count > 1)} in "
         f"{ambient_dim}D. Points filled: {filled.sum():,}; distrusted: "
-        f"{fit.distrusted.sum():,}; swaps: {len(fit.model.swaps_):,}"
+        f"{fit.n_distrusted:,}; swaps: {len(fit.model.swaps_):,}"
     )
 
 

@@ -223,6 +223,14 @@ def test_sparse_frames_of_a_precise_recording_are_not_smoothed_away(n_frames, k)
     assert np.mean(np.abs(fit - truth) < 1.96 * errors) > 0.9
 
 
+def test_the_order_of_many_landmarks_in_sparse_frames_does_not_matter():
+    times, points, _ = make_winding_path(12, 50, 12, 0.01, 0)
+    order = np.random.default_rng(0).permutation(50)
+    np.testing.assert_allclose(
+        fitted(times, points[:, order]), fitted(times, points)[:, order], atol=1e-9
+    )
+
+
 def test_data_in_a_plane_stay_in_it_and_keep_their_noise():
     flat = MotionRegressor().fit(TIMES, POINTS * [1, 0, 1])
     expected = fitted(TIMES, POINTS[..., ::2])
