@@ -46,10 +46,11 @@ def unexplained(tracks: Tracks, variances: Array) -> float:
     return float(max(bound, 1e-12)) if bound < 0.7 else 1.0
 
 
-def _cross_validated(tracks: Tracks, variances: Array) -> float:
+def _cross_validated(tracks: Tracks, variances: Array, enough: float) -> float:
     """Return the share of these variances that a plain spline would remove.
 
-    Of cubics and quintics, it is the one that best predicts each point from the others.
+    It is the cubic that best predicts each point from the others or, unless that removes
+    ``enough``, the best of cubics and quintics.
     """
     # A landmark that is mostly hidden would be judged by its longest gaps alone.
     fewest = max(np.count_nonzero(tracks.seen.any(axis=1)) / 2, 4)
@@ -65,8 +66,8 @@ def _cross_validated(tracks: Tracks, variances: Array) -> float:
     tiled = np.tile(sample, len(_WIDTHS))
     weights = tracks.weights[:, tiled] / tracks.usual_weights[tiled]
     sums, counts = np.empty((2, 2, len(tiled))), tracks.seen[:, sample].sum(axis=0)
-    sparsity = len(tracks.times) / counts
-    for order in 2, 3:
+    sparsity, counts = len(tracks.times) / counts, counts * tracks.points.shape[2]
+    for row, order in enumerate((2, 3)):
         splines = Splines(tracks.times, weights, order)
         widths = np.outer(_WIDTHS * splines.step, sparsity ** (1 - 0.5 / order))
         for part, smoother in splines.parts(widths.ravel()):
@@ -74,18 +75,19 @@ def _cross_validated(tracks: Tracks, variances: Array) -> float:
             errors = smoother.predict_from_others(series) - series.offsets
             squares = weights[:, part] * squared_norms(errors)
             left = squares * (smoother.precision * smoother.variance) ** 2
-            sums[:, order - 2, part] = squares.sum(axis=0), left.sum(axis=0)
-    scores, removed = sums.reshape(2, -1, len(sample)).sum(axis=2) + 1e-300
-    counts *= tracks.points.shape[2]
-    likelihoods = (scores.min() / scores) ** (counts.sum() / _TEMPER)
-    usual = np.exp(np.average(np.log(removed), weights=likelihoods))
-    return float(usual / (counts @ variances[sample]))
+            sums[:, row, part] = squares.sum(axis=0), left.sum(axis=0)
+        scores, removed = sums[:, : row + 1].reshape(2, -1, len(sample)).sum(2) + 1e-300
+        likelihoods = (scores.min() / scores) ** (counts.sum() / _TEMPER)
+        usual = np.exp(np.average(np.log(removed), weights=likelihoods))
+        if (share := float(usual / (counts @ variances[sample]))) >= enough:
+            break
+    return share
 
 
 def removable(tracks: Tracks, variances: Array) -> Array:
     """Return the share of each landmark's variance that is safe to smooth away."""
     expected = _REMOVED[int(tracks.seen.sum(axis=0).max() >= FEW_FRAMES)]
-    share = np.clip(_cross_validated(tracks, variances) / expected, 1e-12, 1.0)
+    share = np.clip(_cross_validated(tracks, variances, expected) / expected, 1e-12, 1.0)
     # Then the landmarks that seemed the noisiest are merely the quickest.
     usual = variances / tracks.usual_weights
     return share * (usual.min() / usual) ** (1 - share)

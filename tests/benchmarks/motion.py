@@ -1,11 +1,10 @@
 """Whole motions: accuracy against tuned filters, bands, cost and memory."""
 
 import resource
-import time
 from functools import partial
 
 import numpy as np
-from common import apart, flat_shortcut, heading, show
+from common import apart, flat_shortcut, heading, seconds, show
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import butter, sosfiltfilt
@@ -16,15 +15,6 @@ from geomstats_splines.datasets import make_walker, make_winding_path
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
-
-
-def cpu_seconds(job, repeats):
-    spent = []
-    for _ in range(repeats):
-        start = time.process_time()
-        job()
-        spent.append(time.process_time() - start)
-    return min(spent)
 
 
 def fitted(times, points, weights=None, **options):
@@ -121,7 +111,7 @@ def cost_ratios(n_frames, k_landmarks, angle):
     times, points, _ = make_winding_path(n_frames, k_landmarks, angle, 0.1, 0)
     rng, repeats = np.random.default_rng(0), 5 if points.size < 100_000 else 2
     spiked = with_spikes(points, 0.1, rng)
-    flat = cpu_seconds(lambda: flat_shortcut(times, points, 1e-6), 5)
+    flat = seconds(lambda: flat_shortcut(times, points, 1e-6), 5)
     yield flat
     for data, options in (
         (points, {}),
@@ -130,11 +120,11 @@ def cost_ratios(n_frames, k_landmarks, angle):
         (points, {"loss": "robust"}),
         (spiked, {"loss": "robust"}),
     ):
-        yield cpu_seconds(partial(fitted, times, data, **options), repeats) / flat
+        yield seconds(partial(fitted, times, data, **options), repeats) / flat
 
 
 def motion_cost():
-    """CPU time of a fit and prediction, over that of aligning and smoothing flat."""
+    """Time of a fit and prediction, over that of aligning and smoothing flat."""
     fits = "Plain", "Confidences", "Ten gaps", "Robust", "Robust, 3% spikes"
     heading("Frames", "Landmarks", "Shortcut, s", *fits)
     for size in (
@@ -148,7 +138,7 @@ def motion_cost():
 
 
 def long_recording(n_frames, damaged):
-    """Return the CPU seconds and the process's peak in GB, for 40 markers at 100 Hz."""
+    """Return the seconds and the process's peak in GB, for 40 markers at 100 Hz."""
     rng, (times, _, joints) = np.random.default_rng(0), make_walker(n_frames, 100, 0, 0)
     # The other markers lie along the bones.
     ends, shares = np.resize([1, 3, 4, 5, 7, 8, 9, 11, 12, 14, 15], 23), rng.random((23, 1))
@@ -160,7 +150,7 @@ def long_recording(n_frames, damaged):
     if damaged:
         points = with_gaps(with_spikes(points, 0.3, rng), n_frames // 100, 30, rng)
         options = {"loss": "robust", "missing": "omit"}
-    spent = cpu_seconds(lambda: fitted(times, points, **options), 1)
+    spent = seconds(lambda: fitted(times, points, **options), 1)
     return spent, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
