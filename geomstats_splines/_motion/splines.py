@@ -58,9 +58,10 @@ class Splines:
     def parts(self, widths: Array) -> Iterator[Part]:
         """Yield a few channels at a time, since a smoother is far larger than its data.
 
+        Fewer than eight would spend their time in Python, however long the series.
         A single width, with a single column of weights, serves all channels.
         """
-        for part in pieces(len(widths), len(self.times), 2**19):
+        for part in pieces(len(widths), min(len(self.times), 2**16), 2**19):
             yield part if len(widths) > 1 else slice(None), self.smoother(widths, part)
 
     def fit(self, values: Array, widths: Array) -> tuple[Array, Array]:
