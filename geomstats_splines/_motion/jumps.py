@@ -38,6 +38,11 @@ def price(squares: Array) -> Array:
     return 4 * np.log1p(squares / 4)
 
 
+def miss_variance(noise: Array, unrest: Array, gap: Array, step: Array) -> Array:
+    """Return the variance by which a track misses its course, a gap after a step began."""
+    return 1.4 * noise + unrest * (gap * np.maximum(step, gap / 3)) ** 2 / 2
+
+
 def _medoids(vectors: Array) -> Array:
     """Return, of each five successive vectors, the one that is nearest to the others."""
     window = shifted(vectors, 2)
@@ -107,8 +112,7 @@ class Steps:
         miss = self.values[late] - self.values[early] - gap[..., None] * rate
         noise = self.variances[early] + self.variances[late]
         unrest = (self.unrest[ahead] + self.unrest[behind]) / 2
-        drift = unrest * (gap * np.maximum(step, gap / 3)) ** 2 / 2
-        return miss, 1.4 * noise * growth + drift
+        return miss, miss_variance(noise * growth, unrest, gap, step)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.splines import Splines
-from geomstats_splines._motion.tracks import Tracks, median_of_known, typical
+from geomstats_splines._motion.tracks import Tracks, median_of_known
 from geomstats_splines._motion.widths import Channels, choose_widths
 
 
@@ -26,13 +26,13 @@ def _interpolated(times: Array, points: Array, kept: Array) -> tuple[Array, Arra
     return lines, spans
 
 
-def _widths(times: Array, points: Array, weights: Array) -> Array:
+def _widths(times: Array, points: Array, weights: Array, usual: Array) -> Array:
     """Choose each landmark's bandwidth.
 
     Weights of its own would need a smoother for each landmark and each trial. With lines
     in place of the points that are hidden or poor, one smoother serves them all.
     """
-    kept = weights >= typical(weights) / 2
+    kept = weights >= usual / 2
     lines, spans = _interpolated(times, points, kept)
     channels = Channels.each(lines)._replace(precisions=kept * weights, spans=spans)
     widths = choose_widths(Splines(times, np.ones((len(times), 1)), 2), channels).widths
@@ -44,7 +44,7 @@ def pilot_fit(tracks: Tracks) -> tuple[Array, Array]:
     """Return the fit at every node, and its variance; the weights must be precisions."""
     enough = tracks.seen.sum(axis=0) > 1
     values, weights = tracks.points[:, enough], tracks.weights[:, enough]
-    widths = _widths(tracks.times, values, weights)
+    widths = _widths(tracks.times, values, weights, tracks.usual_weights[enough])
     states, variance = Splines(tracks.times, weights, 2).fit(values, widths)
     # A landmark that is seen once stays there, until its gaps are filled.
     once = tracks.weights.argmax(axis=0), np.arange(len(enough))

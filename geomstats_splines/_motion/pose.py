@@ -117,10 +117,8 @@ def find_pose(splines: Splines, points: Array, scales: Array, factor: float) -> 
     if gain < 0.2 * (outside.risks[0] - noise + 2 * count * dim):
         return None
     scale = precisions.sum() ** -0.5
-    widths = choose_widths(splines, Channels.pooled(centroid / scale)).widths * factor ** (
-        1 / 6
-    )
-    centre, variance = splines.fit(centroid, widths)
+    widths = choose_widths(splines, Channels.pooled(centroid / scale)).widths
+    centre, variance = splines.fit(centroid, widths * factor ** (1 / 6))
     arms = np.mean(shapes**2, axis=(0, 2)) * scales**2
     turning = df / splines.weights.sum() * arms / (precisions @ arms)
     return Pose(centre, rotation, scale**2 * variance + turning)

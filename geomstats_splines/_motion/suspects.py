@@ -49,7 +49,8 @@ def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
     nodes, landmarks, before, after, variances, lasting = (
         np.concatenate(each) for each in zip(*found, strict=True)
     )
-    sizes = squared_norms(after - before)
+    misses = after - before
+    sizes = squared_norms(misses)
     own = np.flatnonzero(sizes > CUT**2 * variances)
     if not len(own):
         return []
@@ -61,7 +62,6 @@ def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
     # Among many spikes, some are about opposite by chance.
     close = 3 * price(distances**2 / noise) < price(4 * sizes[own] / noise) + _LENIENCE
     # And a gap leaves room for any jump, so one that soon comes back needs its opposite.
-    misses = after - before
     close &= lasting[own] | (squared_norms(misses[own] + misses[other]) < sizes[own] / 2)
     votes: defaultdict[tuple[int, int], float] = defaultdict(float)
     for index in np.flatnonzero(close & (left < 1)):

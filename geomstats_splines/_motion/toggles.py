@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.jumps import Steps, price
+from geomstats_splines._motion.jumps import Steps, miss_variance, price
 from geomstats_splines._motion.noise import difference_weights
 from geomstats_splines._motion.tracks import Tracks, running_median
 from geomstats_splines._smoothing.series import squared_norms
@@ -80,15 +80,15 @@ def _half_hidden(tracks: Tracks, pair: list[int]) -> Array:
     nodes = np.flatnonzero(seen.any(axis=1))
     early, late = (ends[np.diff(nodes) < _BRIEF] for ends in (nodes[:-1], nodes[1:]))
     ranks = np.minimum(np.cumsum(seen, axis=0) - 1, seen.sum(axis=0) - 2)
-    prices = np.zeros(len(seen))
+    prices, is_lone = np.zeros(len(seen)), ~(seen[early] & seen[late]).all(axis=1)
     for source, target in product((0, 1), repeat=2):
-        at = seen[early, source] & seen[late, target] & ~(seen[early] & seen[late]).all(1)
+        at = seen[early, source] & seen[late, target] & is_lone
         old, new = (early[at], pair[source]), (late[at], pair[target])
         gap = tracks.times[late[at]] - tracks.times[early[at]]
         step = ranks[early[at], source], source
         miss = tracks.points[new] - tracks.points[old] - gap[:, None] * steps.rates[step]
         noise = 1 / tracks.weights[old] + 1 / tracks.weights[new]
-        squares = squared_norms(miss) / (1.4 * noise + steps.unrest[step] * gap**4 / 2)
+        squares = squared_norms(miss) / miss_variance(noise, steps.unrest[step], gap, gap)
         # A jump may as well be a spike, so its size counts for little.
         link = price(squares) - _COINCIDENCE
         prices[late[at]] += np.minimum(link, 1 + link / 10) * (1, -1)[source == target]
