@@ -1,10 +1,10 @@
 """Values that programs write in place of a missing landmark."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
 
 _NINES = [10.0**digits - 1 for digits in range(2, 8)] + [
@@ -71,9 +71,8 @@ def warn_of_suspects(times: Array, points: Array, counts: Array) -> None:
     """Warn of codes among the points, shape=[n, k, m], where ``counts`` is true."""
     points = points if counts.all() else np.where(counts[..., None], points, np.nan)
     for code, row, landmark, count in suspects(times, points):
-        warnings.warn(
+        warn(
             f"Landmark {landmark} of observation {row} is at exactly {code:.10g}, far from "
             f"where it is otherwise ({count} such points in all). If that stands for a "
-            'missing point, set those points to NaN and use missing="omit".',
-            stacklevel=3,
+            'missing point, set those points to NaN and use missing="omit".'
         )

@@ -1,5 +1,7 @@
-"""Errors that point at the user's observations."""
+"""Errors that point at the user's observations, and warnings at the user's line."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -22,3 +24,11 @@ def refuse_rows(bad: Array | np.bool_, rows: Array | None, problem: str) -> None
     found = np.flatnonzero(bad) if rows is None else np.sort(rows[bad])
     others = f" (and {len(found) - 1} more)" if len(found) > 1 else ""
     raise ObservationError(f"Observation {found[0]}{others} {problem}", found)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the innermost line that is not in this package, however deep the call."""
+    package, frame, level = __name__.partition(".")[0], inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,11 +1,12 @@
 """What scikit-learn asks of every regressor on times."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import UndefinedMetricWarning
+
+from geomstats_splines._base.errors import warn
 
 
 class TimeRegressor(RegressorMixin, BaseEstimator):
@@ -30,10 +31,9 @@ def either_weights(weights: Any, sample_weight: Any) -> Any:
 
 def undefined_score() -> float:
     """Return the R² of one observation, as scikit-learn does."""
-    warnings.warn(
+    warn(
         "R² is not defined for fewer than two observations, so the score is NaN. Use folds "
         'of several rows or a scorer of distances; smoothing="loo" needs no search.',
         UndefinedMetricWarning,
-        stacklevel=4,
     )
     return np.nan

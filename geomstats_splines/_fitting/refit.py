@@ -1,12 +1,12 @@
 """The paper's cross-validation, with a fit on the manifold for each fold."""
 
 import time
-import warnings
 from dataclasses import replace
 
 import numpy as np
 from joblib import effective_n_jobs
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.parallel import run_jobs
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.grid import divided, refinement
@@ -34,11 +34,10 @@ def announce_refits(
     if seconds > _PATIENCE:
         spans = ("days", 86400), ("hours", 3600), ("minutes", 60)
         name, length = next(span for span in spans if seconds >= 2 * span[1])
-        warnings.warn(
+        warn(
             f'smoothing="refit" needs {count:,} fits, which will take roughly '
             f'{seconds / length:.0f} {name}. smoothing="loo" chooses much the same '
-            "smoothing at the cost of a few fits.",
-            stacklevel=8,
+            "smoothing at the cost of a few fits."
         )
 
 

@@ -1,10 +1,10 @@
 """Notice when leave-one-out has followed noise that neighbouring frames share."""
 
-import warnings
 from functools import partial
 
 import numpy as np
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._smoothing.adaptive import roughness
@@ -63,10 +63,9 @@ def warn_of_shared_noise(problem: Problem, base: Unwrapping) -> None:
     # Noise is everywhere, unlike a quick event, and is more than the rounding of floats.
     floor = max(np.mean(stretches) / 2, (1e-9 * problem.data.geometry.unit) ** 2)
     if found > _ROUGHER**2 * calm and np.median(stretches) > floor and not _rings(excess):
-        warnings.warn(
+        warn(
             "Neighbouring frames share their noise, as when frames are held, coarsely "
             "rounded or filtered already. The fit has followed that noise, so its "
             "velocities and accelerations are far too large. Unless it is a real tremor, "
-            'use smoothing="blocks".',
-            stacklevel=5,
+            'use smoothing="blocks".'
         )

@@ -1,12 +1,12 @@
 """A whole fit: tune on the grid of the data's times, then refine it and converge."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 from tqdm import tqdm
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting import robust
 from geomstats_splines._fitting.adaptation import adapted
@@ -117,11 +117,10 @@ class Solver:
             fit.step <= options.tol
             and misfit > 3 * (self._first_misfit or 0.0) + _ASTRAY**2
         ):
-            warnings.warn(
+            warn(
                 "The curve has settled much further from the data than its smoothing "
                 "explains, as happens when a stiff curve must wind round the space. It is "
-                "not reliable. Smooth less, or add observations in long gaps.",
-                stacklevel=4,
+                "not reliable. Smooth less, or add observations in long gaps."
             )
         step, adaptation, is_robust = fit.step, None, options.loss == "robust"
         if options.criterion in ("loo", "gcv") and not self._folds:

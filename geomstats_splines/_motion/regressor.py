@@ -1,6 +1,5 @@
 """The scikit-learn estimator of whole motions."""
 
-import warnings
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from tqdm import tqdm
 from geomstats_splines._base.backend import to_backend
 from geomstats_splines._base.checks import is_amount, require, require_choice
 from geomstats_splines._base.codes import warn_of_suspects
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.estimator import TimeRegressor, either_weights, undefined_score
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import Clock, is_single
@@ -159,11 +159,10 @@ class MotionRegressor(TimeRegressor):
         _warn_of_guesses(list(compress(self.swaps_, (each.is_guess for each in exchanges))))
         self.converged_ = fit.converged
         if not fit.converged:
-            warnings.warn(
+            warn(
                 "The fit did not settle among these weights and gaps. Fit the recording in "
                 "parts, or leave out the landmarks that are seldom seen.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return self
 
@@ -265,18 +264,17 @@ def _check_sightings(tracks: Tracks, present: Array) -> None:
             message = (
                 f"L{listed[1:]} {verb} {what}. Leave {them} out to avoid this warning."
             )
-            warnings.warn(message, stacklevel=3)
+            warn(message)
 
 
 def _warn_of_guesses(swaps: list[Swap]) -> None:
     if swaps:
         first, second, start, stop = swaps[0]
         more = f" The same holds for {len(swaps) - 1} more." if len(swaps) > 1 else ""
-        warnings.warn(
+        warn(
             f"Landmarks {first} and {second} swap labels, and were exchanged back "
             f"from {start} to {stop}. One end of that is a guess, since they are hidden or "
-            f"close there.{more} Check the stretch, and relabel it if it is wrong.",
-            stacklevel=3,
+            f"close there.{more} Check the stretch, and relabel it if it is wrong."
         )
 
 
