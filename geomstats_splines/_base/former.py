@@ -1,46 +1,60 @@
-"""Modules that stored objects name, but that the package no longer has."""
+"""Classes that stored objects name, and where the package keeps them now."""
 
 import sys
-from functools import partial
+from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 
-_CLASSES = {
-    "_pca": ["PathPCA"],
-    "_times": ["Clock"],
-    "_unwrapping.generic": ["GenericGeometry"],
-    "_unwrapping.piecewise": ["PiecewiseGeodesic"],
-    "_unwrapping.rotations": ["RotationMatrices", "RotationVectors"],
-    "_unwrapping.shapes": ["ShapeGeometry"],
-    "io._columns": ["Columns"],
-    "io._npz": ["ArchiveSource"],
-    "io._sheet": ["Sheet"],
-    "io._table": ["TableSource"],
-}
+_PACKAGE = __name__.partition(".")[0]
 
-_HOMES = {
-    "io._columns": ".io._tables.columns",
-    "io._npz": ".io._formats.npz",
-    "io._sheet": ".io._tables.sheet",
-    "io._table": ".io._tables.table",
+_MOVED = {
+    "_pca.PathPCA": "_analysis.pca.PathPCA",
+    "_unwrapping.piecewise.PiecewiseGeodesic": "_analysis.piecewise.PiecewiseGeodesic",
+    "io._columns.Columns": "io._tables.columns.Columns",
+    "io._npz.ArchiveSource": "io._formats.npz.ArchiveSource",
+    "io._sheet.Sheet": "io._tables.sheet.Sheet",
+    "io._table.TableSource": "io._tables.table.TableSource",
 }
-"""Where the private classes that are still needed have gone."""
+"""The name under which each class was stored, and its name today."""
+
+_DISCARDED = {
+    "_times.Clock",
+    "_unwrapping.generic.GenericGeometry",
+    "_unwrapping.geometry.FlatGeometry",
+    "_unwrapping.rotations.RotationMatrices",
+    "_unwrapping.rotations.RotationVectors",
+    "_unwrapping.shapes.ShapeGeometry",
+}
+"""Parts of a stored `PiecewiseGeodesic`, which builds them anew from its corners."""
 
 
 class Unused:
-    """A private part of a stored object, which that object builds anew as it loads."""
+    """Stands in for a discarded class. Nothing keeps its instances after loading."""
 
 
-def _find(home: str, classes: list[str], name: str) -> type:
-    if name not in classes:
-        raise AttributeError(name)
-    return getattr(import_module(home), name, Unused)
+def former_classes(module: str) -> Callable[[str], type]:
+    """Return a ``__getattr__`` that finds the classes that a module once had.
+
+    A module that still exists sets ``__getattr__ = former_classes(__name__)``.
+    """
+
+    def find(name: str) -> type:
+        former = f"{module}.{name}".removeprefix(f"{_PACKAGE}.")
+        if former in _DISCARDED:
+            return Unused
+        if former not in _MOVED:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        home, _, name = _MOVED[former].rpartition(".")
+        return getattr(import_module(f"{_PACKAGE}.{home}"), name)
+
+    return find
 
 
 def register_former_modules(package: str) -> None:
-    """Let pickle find these classes where they were when it stored them."""
-    for name, classes in _CLASSES.items():
-        module = sys.modules[f"{package}.{name}"] = ModuleType(f"{package}.{name}")
-        vars(module)["__getattr__"] = partial(
-            _find, package + _HOMES.get(name, ""), classes
-        )
+    """Let pickle import those of the modules above that are gone."""
+    for name in {former.rpartition(".")[0] for former in (*_MOVED, *_DISCARDED)}:
+        path = Path(__file__).parents[1].joinpath(*name.split("."))
+        if not (path.with_suffix(".py").exists() or (path / "__init__.py").exists()):
+            module = sys.modules[f"{package}.{name}"] = ModuleType(f"{package}.{name}")
+            vars(module)["__getattr__"] = former_classes(module.__name__)
