@@ -1,14 +1,14 @@
 """The scikit-learn estimator."""
 
-import warnings
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
-from geomstats_splines._base.backend import to_backend
+from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.checks import is_count, require
+from geomstats_splines._base.errors import refuse_rows, warn
 from geomstats_splines._base.estimator import TimeRegressor, either_weights
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import is_single
@@ -17,13 +17,15 @@ from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._fitting.options import Options
 from geomstats_splines._fitting.solver import Solver
 from geomstats_splines._inference.criteria import information
+from geomstats_splines._inference.frame import ParallelFrame
 from geomstats_splines._inference.mean import r_squared
+from geomstats_splines._inference.subjects import group_codes
 from geomstats_splines._inference.uncertainty import Posterior
 from geomstats_splines._inference.view import FitView
 from geomstats_splines._manifolds.record import Record, group_folds
 from geomstats_splines._manifolds.shapes.placement import placed
 
-_FORMAT = 2
+_FORMAT = 3
 """The version of the pickled state."""
 
 
@@ -153,7 +155,8 @@ class UnwrappingSplineRegressor(TimeRegressor):
         weights : array-like, shape=[n], optional
             Not negative. They are not normalised: weight 2 counts as the row twice.
         groups : array-like, shape=[n], optional
-            Labels, such as subjects, that "loo" and "refit" leave out as a whole.
+            Labels, such as subjects, that "loo", "refit" and the standard errors leave
+            out as a whole.
         sample_weight : array-like, optional
             Another name for ``weights``.
         """
@@ -162,6 +165,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         record = Record.checked(self.space, X, y, weights, self.missing)
         clock, data = record.observe(self.space, self.period)
         record.warn_of_codes(self.space)
+        codes = None if groups is None else group_codes(groups, record.weights > 0)[0]
         folds = []
         if groups is not None and options.criterion is not None:
             known = options.criterion in ("loo", "refit")
@@ -181,6 +185,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
             options.criterion == "blocks",
             self.period,
             solution.adaptation,
+            codes,
         )
         self._fit = Fitted(self.space, record, clock, problem, curve, *settings)
         self._cache: dict[str, Any] = {}
@@ -195,13 +200,12 @@ class UnwrappingSplineRegressor(TimeRegressor):
         used[data.rows] = problem.weights
         self.weights_ = to_backend(used)
         if not self.converged_:
-            warnings.warn(
+            warn(
                 f"The fit did not converge in {self.n_iter_} iterations: the remaining "
                 f"step is {solution.step:.1e}, above tol={self.tol:g}. The best iterate is "
                 "kept. Raise max_iter, or fit a more flexible curve (less smoothing, more "
                 "knots).",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return self
 
@@ -224,11 +228,10 @@ class UnwrappingSplineRegressor(TimeRegressor):
         bounds = fitted.wild.ravel()
         inside = times[np.searchsorted(bounds, times) % 2 == 1]
         if len(inside) and not np.isin(inside, bounds).all():
-            warnings.warn(
+            warn(
                 "Between the observations around some of these times the spline swings out "
                 "further than the space's radius of curvature, and is not reliable. "
                 "Smooth more, or give equal times to observations that are all but tied.",
-                stacklevel=3,
             )
         return times
 
@@ -248,6 +251,12 @@ class UnwrappingSplineRegressor(TimeRegressor):
         if "posterior" not in self._cache:
             self._cache["posterior"] = Posterior(fitted)
         return self._cache["posterior"]
+
+    def _frame(self, closing: bool = False) -> ParallelFrame:
+        fitted, key = self._fitted, f"frame, closing={closing}"
+        if key not in self._cache:
+            self._cache[key] = ParallelFrame(fitted, closing)
+        return self._cache[key]
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the curve at any times; past the data it follows a geodesic.
@@ -293,6 +302,38 @@ class UnwrappingSplineRegressor(TimeRegressor):
         draws = self._posterior().sample(times, fitted.curve(times), n_samples, rng)
         draws = fitted.geometry.export(draws.reshape(-1, draws.shape[-1]))
         return self._returned(draws.reshape(n_samples, len(times), *draws.shape[1:]), X, 1)
+
+    def unwrap(self, X: Any, y: Any) -> Tensor:
+        """Return the points' deviations from the curve at their times, shape=[n, dim].
+
+        They are coordinates in an orthonormal frame that is parallel along the curve, so
+        any flat method can work on them, and their norms are the geodesic distances. With
+        a period the frame may jump at the phase of the earliest observation. A point that
+        ``missing="omit"`` skips gives NaN, and a hidden landmark no deviation.
+        """
+        fitted, single = self._fitted, is_single(X)
+        self._scaled(X)
+        record = Record.checked(self.space, X, [y] if single else y, None, self.missing)
+        flat = np.full((len(record.times), fitted.geometry.dim), np.nan)
+        if len(rows := np.flatnonzero(record.present)):
+            data = record.observations(rows, fitted.clock, fitted.geometry)
+            flat[data.rows] = self._frame().unwrap(data) * fitted.geometry.scale
+        return to_backend(flat[0] if single else flat)
+
+    def wrap(self, X: Any, Z: Any) -> Tensor:
+        """Undo `unwrap`: return the points that deviate by ``Z``, shape=[n, dim]."""
+        times, geometry, flat = self._scaled(X), self._fit.geometry, to_numpy(Z)
+        shape = len(times), geometry.dim
+        # A flat regressor may drop an axis of length 1.
+        fits = [n for n in flat.shape if n != 1] == [n for n in shape if n != 1]
+        expected = f"real numbers of shape {shape}, a row for each time"
+        require(fits and flat.dtype.kind in "iuf", "Z", expected, (flat.dtype, flat.shape))
+        flat = flat.reshape(shape) / geometry.scale
+        problem = "has a deviation that is NaN or infinite. Leave it out, or give it 0."
+        refuse_rows(~np.isfinite(flat).all(axis=1), None, problem)
+        if not len(times):
+            return self.predict(X)
+        return self._returned(geometry.export(self._frame().wrap(times, flat)), X)
 
     def score(
         self, X: Any, y: Any, weights: Any = None, *, sample_weight: Any = None

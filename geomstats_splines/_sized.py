@@ -103,9 +103,18 @@ class SizedShapeRegressor(TimeRegressor):
             raise ValueError("The size overflows. Ask for times nearer the observations.")
         return to_backend(np.exp(log_sizes)[..., 0])
 
-    def predict(self, X: Any) -> Tensor:
-        """Return centred configurations of the fitted shape and size."""
-        return self.predict_size(X)[..., None, None] * self.shape_model_.predict(X)
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Return centred configurations of the fitted shape and size.
+
+        With ``return_std``, also return the standard error of each coordinate, in the
+        units of the data. The errors of shape and of size count as independent.
+        """
+        sizes = self.predict_size(X)[..., None, None]
+        if not return_std:
+            return sizes * self.shape_model_.predict(X)
+        shapes, std = self.shape_model_.predict(X, return_std=True)
+        log_std = self.size_model_.predict(X, return_std=True)[1][..., None]
+        return sizes * shapes, sizes * (std**2 + (log_std * shapes) ** 2) ** 0.5
 
     def score(
         self, X: Any, y: Any, weights: Any = None, *, sample_weight: Any = None

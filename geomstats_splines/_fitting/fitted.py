@@ -45,6 +45,8 @@ class Fitted:
     """Whether the user said that neighbouring frames share their noise."""
     period: Any
     adaptation: Adaptation | None
+    groups: Array | None = None
+    """Each row's group, counted from 0, in the user's order; -1 for skipped rows."""
 
     @property
     def geometry(self) -> Geometry:
@@ -92,6 +94,7 @@ class Fitted:
             "correlated": self.correlated,
             "period": self.period,
             "adaptation": self.adaptation and _plain(self.adaptation),
+            "groups": self.groups,
         }
 
     @classmethod
@@ -101,9 +104,11 @@ class Fitted:
         clock, data = record.observe(space, stored.get("period"))
         if version == 1:
             stored = _from_format_1(stored, data.geometry.scale)
+        if version < 3:
+            stored = {**stored, "groups": None}
         spline, grid = Spline(**stored["spline"]), Grid(**stored["grid"])
         problem = Problem(data, stored["anchor"], spline, stored["weights"], grid)
         curve = Curve(data.geometry, **stored["curve"])
         adaptation = stored["adaptation"] and Adaptation(**stored["adaptation"])
         settings = stored["wild"], stored["correlated"], stored["period"], adaptation
-        return cls(space, record, clock, problem, curve, *settings)
+        return cls(space, record, clock, problem, curve, *settings, stored["groups"])

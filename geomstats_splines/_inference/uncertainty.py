@@ -3,6 +3,7 @@
 Its covariance is a scalar function of time, which the smoother gives, times the covariance
 of the noise. Unless the space has a model of its own, that is a full matrix which is
 constant in a parallel frame. An adaptive fit has such a function for each direction.
+Where the observations come from subjects, `subjects` gives the parts of the error instead.
 """
 
 from collections.abc import Iterator
@@ -10,11 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._fitting.options import Spline
 from geomstats_splines._inference.frame_noise import FrameNoise
+from geomstats_splines._inference.subjects import jackknife, roughness, subject_folds
 from geomstats_splines._smoothing.correlation import long_run_ratio
 from geomstats_splines._smoothing.directions import Adaptation
 from geomstats_splines._smoothing.path import FlatPath
@@ -38,6 +41,8 @@ class _Term:
     """At the nodes, for each of the noise's channels."""
     width: int
     """The white noises that each channel needs."""
+    bias_only: bool = False
+    """Whether ``noise`` is the prior's intensity, and the observations have none."""
 
 
 def _scaled_residuals(fitted: Fitted, series: Series) -> tuple[Array, Array]:
@@ -106,15 +111,71 @@ def _adaptive_terms(fitted: Fitted, found: Adaptation) -> Iterator[_Term]:
     )
 
 
+def _bias_terms(fitted: Fitted) -> Iterator[_Term]:
+    """Yield the term of what a penalised spline misses of a curve as rough as the fit."""
+    problem, curve = fitted.problem, fitted.curve
+    spline, weights = problem.spline, problem.smoother.weights
+    if spline.smoothing is None or np.isinf(spline.smoothing):
+        return
+    smoothing = max(spline.smoothing, 1e-30 * weights.max())
+    spline = replace(spline, smoothing=smoothing)
+    if spline.profile is not None:
+        smoothing /= np.diff(curve.times) @ (1 / spline.profile[:, 0])
+    rolling, vectors, twist = fitted.base.rolling, roughness(fitted), None
+    root = rolling.coordinates(vectors, np.zeros(len(vectors), dtype=int))
+    if spline.closed:
+        twist = Twist(problem.series(fitted.base).around(np.eye(root.shape[1]), False))
+    noise = FrameNoise(curve, rolling, root * np.sqrt(smoothing), twist)
+    yield _Term(noise, spline, weights, len(root), bias_only=True)
+
+
 class Posterior:
     """Standard errors and draws of a fitted curve."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
-        if fitted.adaptation is None:
+        self._fitted, self._folds = fitted, subject_folds(fitted)
+        if self._folds is not None:
+            self._terms = list(_bias_terms(fitted))
+        elif fitted.adaptation is None:
             self._terms = [_residual_term(fitted, fitted.problem.spline)]
         else:
             self._terms = list(_adaptive_terms(fitted, fitted.adaptation))
+        self._advise_on_time()
+
+    def _advise_on_time(self) -> None:
+        """Warn if visits thin out as those of growth do, and the last gaps pay for it."""
+        times = np.unique(self._fitted.data.times)
+        if len(times) < 4 or self._fitted.clock.periodic:
+            return
+        gaps, logs = np.diff(times), np.diff(np.log(times + times[1]))
+        # Among the gaps of log time, the widest must be far nearer to the mean.
+        if logs.max() / logs.mean() > min(0.75 * gaps.max() / gaps.mean(), 3):
+            return
+        at = times[gaps.argmax()] + gaps.max() * np.array([0, 0.5, 1])
+        errors = self.std(at, self._fitted.curve(at)).reshape(3, -1)
+        before, within, after = np.hypot.reduce(errors, axis=1)
+        if within > 3 * max(before, after) > 0:
+            warn(
+                f"In the longest gap the band is {within / max(before, after):.0f} times "
+                "as wide as at its ends, since it allows for bends as quick as those among "
+                "the early, close observations. If change slows with time, as growth does, "
+                "fit against the logarithm of age."
+            )
+
+    def _subject_parts(self, times: Array, points: Array) -> Iterator[Array]:
+        if self._folds is not None and len(times):
+            yield from jackknife(self._fitted, self._folds, times, points)
+
+    def _variance(self, term: _Term, times: Array) -> Array:
+        """Return the variance of the fit, for noise of variance 1."""
+        merged, smoother = self._extended(term, times)
+        variance = smoother.variance[np.searchsorted(merged, times)]
+        if not term.bias_only:
+            return variance
+        # The prior's share of the variance is its derivative in the log of 1 / lambda.
+        looser = replace(term.spline, smoothing=(term.spline.smoothing or 0.0) / 1.01)
+        wider = self._variance(replace(term, spline=looser, bias_only=False), times)
+        return np.maximum(wider - variance, 0.0) / 0.01
 
     def _extended(self, term: _Term, times: Array) -> tuple[Array, Smoother]:
         """Return the nodes' times merged with these, and the smoother on them all."""
@@ -130,9 +191,11 @@ class Posterior:
         """Return the standard errors at the predictions, in the user's form."""
         out = np.zeros((len(times), *self._fitted.geometry.shape))
         for term in self._terms:
-            merged, smoother = self._extended(term, times)
-            factors = smoother.variance[np.searchsorted(merged, times)]
+            factors = self._variance(term, times)
             np.hypot(out, term.noise.deviations(times, points, factors), out=out)
+        for part in self._subject_parts(times, points):
+            vectors = self._fitted.geometry.export_vectors(part, points)
+            np.hypot(out, np.abs(vectors), out=out)
         return out
 
     def _errors(
@@ -142,6 +205,7 @@ class Posterior:
         merged, smoother = self._extended(term, times)
         weights, at = smoother.weights, np.searchsorted(merged, times)
         spread = np.where(weights > 0, weights, np.inf)[..., None] ** -0.5
+        spread *= not term.bias_only
         out = np.empty((count, len(times), term.width, weights.shape[1]))
         for part in pieces(count, weights.size * term.width, VALUES_AT_ONCE):
             size = term.width * (part.stop - part.start)
@@ -164,6 +228,8 @@ class Posterior:
         out = np.zeros((count, *points.shape))
         for term in self._terms:
             term.noise.add(times, points, self._errors(term, times, count, rng), out)
+        for field in self._subject_parts(times, points):
+            out += rng.standard_normal((count, 1, 1)) * field
         for part in pieces(len(times), count * points.shape[1], VALUES_AT_ONCE):
             base = np.tile(points[part], (count, 1))
             drawn = self._fitted.geometry.exp(out[:, part].reshape(base.shape), base)

@@ -1,0 +1,96 @@
+"""The error of a fit whose observations come in groups, such as the visits of subjects.
+
+It has two parts. The variance is the jackknife's over whole groups, which assumes nothing
+of how a group's observations depend on each other (MacKinnon, Nielsen and Webb 2023). The
+bias is what smoothing does to a random curve that is as rough as the fit.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.typing import Array
+from geomstats_splines._fitting.fitted import Fitted
+from geomstats_splines._inference.frame import ParallelFrame
+from geomstats_splines._smoothing.regression import UndeterminedSplineError
+
+_MOST_FOLDS = 40
+"""More groups are left out several at a time. A standard error is then known to 11%."""
+
+
+def group_codes(groups: Any, counted: Array) -> tuple[Array, Array]:
+    """Return each row's group as a number, -1 if not ``counted``, and the labels."""
+    is_mixed = isinstance(groups, list) and len({isinstance(g, str) for g in groups}) > 1
+    labels = np.array(groups, dtype=object) if is_mixed else to_numpy(groups)
+    if labels.shape not in ((len(counted),), (len(counted), 1)):
+        raise ValueError(
+            f"groups must hold one label for each of the {len(counted)} observations; "
+            f"got shape {labels.shape}."
+        )
+    codes = np.full(len(counted), -1)
+    codes[counted], names = pd.factorize(labels.reshape(-1)[counted], sort=True)
+    refuse_rows(counted & (codes < 0), None, "has no group. Give it a label of its own.")
+    return codes, names
+
+
+def small_sample_factor(freedom: float) -> float:
+    """Return the factor that makes 1.96 standard errors span 95% of Student's t."""
+    return float(stdtrit(max(freedom, 1), 0.975) / stdtrit(1e12, 0.975))
+
+
+def subject_folds(fitted: Fitted) -> Array | None:
+    """Return each observation's fold, if the groups run side by side as subjects do.
+
+    Groups that follow each other, or that have one visit each, do not replicate the curve.
+    """
+    if fitted.groups is None:
+        return None
+    codes, times = fitted.groups[fitted.data.rows], fitted.data.times
+    spans = pd.Series(times).groupby(codes).agg(["min", "max"]).to_numpy()
+    starts, ends = np.sort(spans[spans[:, 0] < spans[:, 1]], axis=0).T
+    running = np.searchsorted(starts, times, "right") - np.searchsorted(ends, times)
+    return codes % _MOST_FOLDS if running.mean() > 1.5 else None
+
+
+def jackknife(fitted: Fitted, folds: Array, times: Array, points: Array) -> Iterator[Array]:
+    """Yield tangent vectors whose outer products add up to the fit's covariance.
+
+    Each is the move of one step of the fit without a fold.
+    """
+    problem, count = fitted.problem, folds.max() + 1
+    scale = np.sqrt(1 - 1 / count) * small_sample_factor(count - 1)
+
+    def seen_from_fit(weights: Array) -> Array:
+        curve = replace(problem, weights=weights).smooth(fitted.base).curve
+        return fitted.geometry.log(curve(times), points)
+
+    whole = seen_from_fit(problem.weights)
+    for fold in range(count):
+        # A trace of weight keeps a landmark that only this fold shows.
+        weights = problem.weights * np.where(folds == fold, 1e-9, 1.0)
+        try:
+            yield scale * (seen_from_fit(weights) - whole)
+        except UndeterminedSplineError as error:
+            raise ValueError(f"Bands leave out each group in turn. {error}") from None
+
+
+def roughness(fitted: Fitted) -> Array:
+    """Return vectors at the curve's start whose outer products add up to its intensity.
+
+    That is the variance of the white noise whose integral the spline's prior is. Its
+    likelihood is greatest at the penalty over the penalised degrees of freedom.
+    """
+    spline, frame = fitted.problem.spline, ParallelFrame(fitted)
+    freedom = float(np.mean(fitted.problem.channel_smoother.df)) - spline.least_df
+    count = int(np.clip(8 * freedom, 100, 2000))
+    slopes = frame.velocity((np.arange(count) + 0.5) / count)
+    rates = np.diff(slopes, spline.order - 1, axis=0) * count ** (spline.order - 1.0)
+    _, values, axes = np.linalg.svd(rates, full_matrices=False)
+    root = (values[:, None] * axes)[: int(freedom) + 2] / np.sqrt(count * max(freedom, 1))
+    return frame.vectors(np.zeros(1), fitted.curve.nodes[:1], root[None])[0]
