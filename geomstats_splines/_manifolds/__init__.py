@@ -1,1 +1,1 @@
-"""An adapter for each kind of manifold, and the choice among them."""
+"""From a geomstats space to the `Geometry` that a fit sees. Start with `registry`."""

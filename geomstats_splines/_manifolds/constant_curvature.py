@@ -14,10 +14,10 @@ import numpy as np
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.matrices import transposed
-from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, composed
 from geomstats_splines._unwrapping.carried import CarriedRolling, Carrier
 from geomstats_splines._unwrapping.rolling import Rolling
+from geomstats_splines._unwrapping.rowwise import rowwise
 
 _MOST_FRAMED = 24
 """The dimension up to which frames are faster."""

@@ -18,8 +18,8 @@ from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._smoothing.series import squared_norms
+from geomstats_splines._unwrapping.rowwise import rowwise
 
 _ROUNDING = 2e-3
 """How far, relative to its size, rounding may have moved a coordinate."""

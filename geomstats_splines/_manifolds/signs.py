@@ -4,11 +4,10 @@ The quaternions q and -q are one rotation, and a fibre or an eigenvector has two
 the sphere those are different points, and a curve through both makes a false turn.
 """
 
-import warnings
-
 import numpy as np
 from scipy.ndimage import median_filter
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
 
 _CALM = 0.25
@@ -48,9 +47,8 @@ def warn_of_sign_changes(paths: Array, rows: Array, axis: int = -1) -> None:
             "If these are quaternions, q and -q are one rotation: fit "
             "scipy.spatial.transform.Rotation.from_quat(y) on SpecialOrthogonal(3). Or"
         )
-    warnings.warn(
+    warn(
         f"The sign seems to change between observations {first} and {second}{others}, and "
         f"the curve will make a false turn there. {advice} sort the rows by time, drop any "
-        f"NaN, and align their signs with {_ALIGN.format(axis)}",
-        stacklevel=2,
+        f"NaN, and align their signs with {_ALIGN.format(axis)}"
     )

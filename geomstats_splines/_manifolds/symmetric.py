@@ -13,14 +13,14 @@ import numpy as np
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._unwrapping.framed import running_products
-from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.geometry import Adapter, Geometry
 from geomstats_splines._unwrapping.rolling import Rolling
 
 Frames = tuple[Array, ...]
 """Arrays with one entry for each point, which only their geometry can interpret."""
 
 
-class SymmetricGeometry(Geometry):
+class SymmetricGeometry(Geometry, Adapter):
     """A space in closed form, which rolls several paths in one batch."""
 
     radius: float = 1.0
@@ -48,11 +48,11 @@ class SymmetricGeometry(Geometry):
         """Return the length of which rounding blurs these points by one part in 1e16."""
         return self.radius
 
-    def suited_to(self, points: Array) -> "SymmetricGeometry":
+    def suited_to(self, points: Array, rows: Array) -> Geometry:
         """Take the unit from the user's points, in order of time."""
         # Where points are refused, the fit names them all.
         with suppress(ValueError):
-            earlier, later = (self.admit(each) for each in neighbour_pairs(points))
+            earlier, later = (self.import_points(each) for each in neighbour_pairs(points))
             step = typical(self.dist(later, earlier), 0.0)
             self.unit = unit_for(self.radius, step, self.magnitude(earlier))
         return self

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from numpy.polynomial import polynomial
 
+from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.hermite import hermite
 
 _STENCIL = 1e-3
 """How far, in units, the curve moves across the differences that give its derivatives."""
@@ -17,18 +17,6 @@ _LEAST_SHARE = 5e-3
 """The least share of a piece that they cover."""
 
 _VALUES_AT_ONCE = 2**20
-
-
-@cache
-def _hermite(order: int) -> Array:
-    """Return the polynomials on [0, 1] that weigh the derivatives at 0, and then at 1."""
-    powers = np.eye(2 * order)
-    conditions = [
-        polynomial.polyval(end, polynomial.polyder(powers, derivative))
-        for end in (0, 1)
-        for derivative in range(order)
-    ]
-    return np.linalg.inv(conditions)
 
 
 @dataclass(frozen=True)
@@ -70,9 +58,8 @@ class Curve:
         inside = np.clip(times, self.times[0], self.times[-1])
         for within, evaluate in ((True, self._within), (False, self._beyond)):
             chosen = np.flatnonzero((inside == times) == within)
-            at_once = max(_VALUES_AT_ONCE // size, 1)
-            for start in range(0, len(chosen), at_once):
-                part = chosen[start : start + at_once]
+            for chunk in pieces(len(chosen), size, _VALUES_AT_ONCE):
+                part = chosen[chunk]
                 out[:, part] = evaluate(times[part], order)
         return out
 
@@ -81,48 +68,51 @@ class Curve:
         following = np.searchsorted(self.times, times, side="right")
         return np.clip(following - 1, 0, len(self.times) - 2)
 
-    def _jets(self, times: Array, count: int) -> tuple[Array, Array, list[Array]]:
+    def _offsets_at(self, times: Array, count: int) -> tuple[Array, Array, list[Array]]:
         """Return the base point and its velocity, and the offset's first derivatives."""
         geometry, piece = self.geometry, self.piece_of(times)
-        gap = (self.times[piece + 1] - self.times[piece])[:, None]
-        share = (times - self.times[piece])[:, None] / gap
-        pieces, which = np.unique(piece, return_inverse=True)
-        left, right = self.nodes[pieces], self.nodes[pieces + 1]
+        used, which = np.unique(piece, return_inverse=True)
+        left, right = self.nodes[used], self.nodes[used + 1]
         step, back = geometry.log(right, left), geometry.log(left, right)
-        gaps = (self.times[pieces + 1] - self.times[pieces])[:, None]
-        near, far = [self.offsets[pieces]], [self.offsets[pieces + 1]]
-        for power, rate in enumerate(self.rates, start=1):
-            near.append(gaps**power * rate[pieces] - (power == 1) * step)
-            far.append(gaps**power * rate[pieces + 1] + (power == 1) * back)
+        gaps = (self.times[used + 1] - self.times[used])[:, None]
+        near, far = (
+            [each[at] for each in (self.offsets, *self.rates)] for at in (used, used + 1)
+        )
+        if len(self.rates):
+            near[1], far[1] = near[1] - step / gaps, far[1] + back / gaps
+        # Some spaces shorten long vectors, so they travel at the size of the piece.
+        far = [each * gaps**power for power, each in enumerate(far)]
         along = (np.tile(each, (len(far), 1)) for each in (right, back))
         far = np.split(geometry.transport(np.concatenate(far), *along), len(far))
-        ends = [end[which] for end in near + far]
+        near = [each[which] for each in near]
+        far = [(each / gaps**power)[which] for power, each in enumerate(far)]
 
-        left, step, jets = left[which], step[which], []
-        for order in range(count):
-            weights = polynomial.polyder(_hermite(len(near)), order)
-            values = polynomial.polyval(share, weights) / gap**order
-            jet = sum(value * end for value, end in zip(values, ends, strict=True))
-            jets.append(geometry.transport(np.asarray(jet), left, share * step))
-        velocity = geometry.transport(step / gap, left, share * step) if count > 1 else step
-        return geometry.exp(share * step, left), velocity, jets
+        left, step, gaps = left[which], step[which], gaps[which]
+        share = (times - self.times[piece]) / gaps[:, 0]
+        ahead = share[:, None] * step
+        offsets = [
+            geometry.transport(hermite(near, far, share, gaps[:, 0], order), left, ahead)
+            for order in range(count)
+        ]
+        velocity = geometry.transport(step / gaps, left, ahead) if count > 1 else step
+        return geometry.exp(ahead, left), velocity, offsets
 
     def _within(self, times: Array, order: int) -> list[Array]:
         geometry = self.geometry
-        base, velocity, jets = self._jets(times, 3 if order else 1)
-        points = geometry.exp(jets[0], base)
+        base, velocity, offsets = self._offsets_at(times, 3 if order else 1)
+        points = geometry.exp(offsets[0], base)
         if not order:
             return [points]
         # Central differences on the offset's Taylor polynomial, which has no knots.
         reach = _STENCIL * geometry.unit
-        rate = geometry.norm(velocity, base) + geometry.norm(jets[1], base)
-        rate += np.sqrt(reach * geometry.norm(jets[2], base))
+        rate = geometry.norm(velocity, base) + geometry.norm(offsets[1], base)
+        rate += np.sqrt(reach * geometry.norm(offsets[2], base))
         # Speed in flat directions must not shrink the stencil until rounding rules.
         least = _LEAST_SHARE * np.diff(self.times)[self.piece_of(times)]
         lag = np.maximum(reach / np.maximum(rate, reach), least)[:, None]
         sides = []
         for shift in (lag, -lag):
-            offset = jets[0] + shift * jets[1] + shift**2 / 2 * jets[2]
+            offset = offsets[0] + shift * offsets[1] + shift**2 / 2 * offsets[2]
             moved = geometry.transport(offset, base, shift * velocity)
             beside = geometry.exp(moved, geometry.exp(shift * velocity, base))
             sides.append(geometry.log(beside, points))
@@ -132,7 +122,7 @@ class Curve:
 
     def _beyond(self, times: Array, order: int) -> list[Array]:
         geometry, ends = self.geometry, self.times[[0, -1]]
-        base, velocity, (offset, drift) = self._jets(ends, 2)
+        base, velocity, (offset, drift) = self._offsets_at(ends, 2)
         end = (times > ends[1]).astype(int)
         start = geometry.exp(offset, base)[end]
         velocity = geometry.transport(velocity + drift, base, offset)[end]

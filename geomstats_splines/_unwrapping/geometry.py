@@ -1,18 +1,20 @@
 """The one interface behind which a fit sees every manifold.
 
 Points and tangent vectors are real numpy arrays of shape [n, size], in whatever layout
-suits the manifold. They take the user's form only in `admit` and `export`.
+suits the manifold. They take the user's form only in `import_points` and `export`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from geomstats_splines._base.errors import ObservationError
+from geomstats_splines._base.errors import ObservationError, refuse_rows
 from geomstats_splines._base.former import Unused
+from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
-from geomstats_splines._unwrapping.noise import Noise
+from geomstats_splines._unwrapping.noise import TangentNoise
 from geomstats_splines._unwrapping.rolling import Rolling
 
 
@@ -21,6 +23,28 @@ def moderate_scale(size: float) -> float:
     return (
         1.0 if size == 0 or 1e-20 < size < 1e20 else float(2.0 ** (np.frexp(size)[1] - 1.0))
     )
+
+
+class Adapter(ABC):
+    """What is known of a space before its data are. Points are in the user's form."""
+
+    @abstractmethod
+    def suited_to(self, points: Array, rows: Array) -> "Geometry":
+        """Return the operations, with the units of these points in order of time."""
+
+    def usable(self, points: Array) -> Array:
+        """Tell which points hold enough to count, given that some hold NaN."""
+        holes = np.isnan(points).reshape(len(points), -1)
+        refuse_rows(
+            holes.any(axis=1) & ~holes.all(axis=1),
+            None,
+            "is partly NaN, which only the shape spaces can use. Set all of it to NaN, and "
+            'missing="omit" will skip it.',
+        )
+        return np.asarray(~holes.any(axis=1))
+
+    def warn_of_codes(self, times: Array, points: Array, counted: Array) -> None:  # noqa: B027
+        """Warn of values, in the rows that are counted, that may stand for missing ones."""
 
 
 class Geometry(ABC):
@@ -37,20 +61,63 @@ class Geometry(ABC):
     """How many numbers the largest array of a `Rolling` holds for each node."""
 
     @abstractmethod
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Convert the user's points, mending rounding errors and refusing worse."""
 
     def export(self, points: Array) -> Array:
         """Return points in the user's form."""
         return points.reshape(len(points), *self.shape)
 
-    def admit_vectors(self, vectors: Array, base: Array) -> Array:
+    def import_vectors(self, vectors: Array, base: Array) -> Array:
         """Undo `export_vectors`."""
         return vectors.reshape(base.shape).astype(float)
 
     def export_vectors(self, vectors: Array, base: Array) -> Array:
-        """Return tangent vectors in the user's form."""
+        """Return tangent vectors in the user's form, as the space's ``exp`` takes them."""
         return self.export(vectors)
+
+    def export_rates(self, vectors: Array, base: Array) -> Array:
+        """Return how fast the user's coordinates change along tangent vectors.
+
+        That is `export_vectors`, unless the derivative of ``exp`` is not the identity.
+        """
+        return self.export_vectors(vectors, base)
+
+    def admit(self, points: Array, rows: Array | None = None) -> Array:
+        """Call `import_points`."""
+        return self.import_points(points, rows)
+
+    def admit_vectors(self, vectors: Array, base: Array) -> Array:
+        """Call `import_vectors`."""
+        return self.import_vectors(vectors, base)
+
+    def partly_seen(self, rows: Array, times: Array, weights: Array, points: Array) -> Any:
+        """Return the `Observations` of points that are usable but hold NaN."""
+        raise NotImplementedError
+
+    def placed(
+        self,
+        curve: Callable[[Array], Array],
+        clock: Clock,
+        times: Array,
+        points: Array,
+        weights: Array,
+        at: Any,
+    ) -> Array:
+        """Return a curve on a quotient in the position, orientation and units of the data.
+
+        Parameters
+        ----------
+        curve, clock
+        times, points, weights : arrays
+            The user's rows, and the weights that the fit gave them.
+        at : array-like or None
+            The user's times. With None, there is a point for each row, placed on it.
+        """
+        raise ValueError(
+            "Only shapes and sizes-and-shapes lose their placement. On this space, "
+            "predict gives the fit in the observations' own coordinates."
+        )
 
     @abstractmethod
     def exp(self, vectors: Array, base: Array) -> Array:
@@ -137,7 +204,7 @@ class Geometry(ABC):
     def check_trust(self, residuals: Array, trust: Array) -> None:  # noqa: B027
         """Warn if the residuals show outliers that no weights of whole points remove."""
 
-    def noise(self, residuals: Array, nodes: Array) -> Noise | None:
+    def noise(self, residuals: Array, nodes: Array) -> TangentNoise | None:
         """Return the space's own model of the noise, if it has one.
 
         Parameters

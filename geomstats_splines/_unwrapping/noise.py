@@ -8,7 +8,7 @@ VALUES_AT_ONCE = 2**21
 """The numbers that the work on some of the predictions may hold."""
 
 
-class Noise(ABC):
+class TangentNoise(ABC):
     """The noise of one observation of unit weight, in the tangent space at a prediction."""
 
     @abstractmethod
@@ -21,3 +21,6 @@ class Noise(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Prepare for a closed curve, on which periodic draws must give closed fields."""
+
+
+Noise = TangentNoise

@@ -12,8 +12,8 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from spaces import FAST, equipped
 
 from geomstats_splines import PiecewiseGeodesic, UnwrappingSplineRegressor
-from geomstats_splines._manifolds import dispatch, record
-from geomstats_splines._manifolds.generic import GenericGeometry
+from geomstats_splines._manifolds import registry
+from geomstats_splines._manifolds.generic.geometry import GenericGeometry
 
 TIMES = np.array([0.0, 0.1, 0.3, 0.35, 0.35, 0.6, 0.8, 1.0])
 QUERIES = np.array([-0.1, 0.2, 0.4, 0.93])
@@ -27,7 +27,7 @@ def sample(name):
 
 
 def geometry_of(space, points):
-    return dispatch.geometry_of(space, points, np.arange(len(points)))
+    return registry.geometry_of(space, points, np.arange(len(points)))
 
 
 @every_path
@@ -41,7 +41,7 @@ def test_a_fit_is_that_of_the_generic_path(name, monkeypatch):
         return model._fitted.geometry, values
 
     fast, found = results()
-    monkeypatch.setattr(record, "geometry_of", dispatch.generic_geometry)
+    monkeypatch.setattr(registry, "_REGISTERED", [])
     generic, expected = results()
     assert isinstance(generic, GenericGeometry)
     assert not isinstance(fast, GenericGeometry)
@@ -55,7 +55,7 @@ def test_a_rolling_is_parallel_and_orthonormal(name):
     space, count = sample(name)[0], 120
     points = FAST[name].curve(np.linspace(0, 3, count), noise=0.1)
     geometry = geometry_of(space, points)
-    nodes = geometry.admit(points)
+    nodes = geometry.import_points(points)
     rolling, every = geometry.roll(nodes, nodes[0]), np.arange(count)
     vectors = geometry.log(nodes[::-1], nodes)
     coordinates = rolling.coordinates(vectors, every)
@@ -76,7 +76,7 @@ def test_a_rolling_is_parallel_and_orthonormal(name):
 def test_long_and_very_short_geodesics_are_retraced(name):
     space, points = sample(name)
     geometry = geometry_of(space, points)
-    nodes = geometry.admit(points)
+    nodes = geometry.import_points(points)
     headings = geometry.log(nodes[::-1], nodes)
     headings /= geometry.norm(headings, nodes)[:, None]
     for length in (1e-9, 0.1, 2.0):
@@ -95,7 +95,7 @@ def test_the_cut_locus_has_a_logarithm_but_is_refused_between_neighbours(name):
     }[name]
     space, pair = sample(name)[0], FAST[name].isometry(np.array(pair, dtype=float))
     geometry = geometry_of(space, pair)
-    start, end = geometry.admit(pair)[:, None]
+    start, end = geometry.import_points(pair)[:, None]
     np.testing.assert_allclose(
         geometry.exp(geometry.log(end, start), start), end, atol=1e-7
     )

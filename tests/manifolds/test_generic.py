@@ -10,7 +10,7 @@ from geomstats.geometry.poincare_ball import PoincareBall
 from spaces import CASES, BareSphere, BareSphereMetric, sphere
 
 from geomstats_splines import UnwrappingSplineRegressor
-from geomstats_splines._manifolds import generic
+from geomstats_splines._manifolds.generic import geometry as generic
 
 TIMES, QUERIES = np.linspace(0, 1, 12), np.array([-0.1, 0.3, 0.77])
 

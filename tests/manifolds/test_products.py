@@ -9,7 +9,7 @@ from geomstats.geometry.special_euclidean import SpecialEuclidean
 from spaces import CASES, FAST, copies, product
 
 from geomstats_splines import UnwrappingSplineRegressor
-from geomstats_splines._manifolds.dispatch import geometry_of
+from geomstats_splines._manifolds.registry import geometry_of
 
 TIMES, QUERIES = np.linspace(0, 1, 14), np.array([-0.1, 0.33, 0.8])
 
@@ -21,7 +21,7 @@ def fit(space, points):
 
 def admitted(space, points):
     geometry = geometry_of(space, points, np.arange(len(points)))
-    return geometry, geometry.admit(points)
+    return geometry, geometry.import_points(points)
 
 
 @pytest.mark.parametrize(

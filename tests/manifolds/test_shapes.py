@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
-from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
+from geomstats_splines._shapes.geometry import ShapeGeometry
 from geomstats_splines._smoothing import chart
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines.datasets import make_winding_path
@@ -15,8 +15,8 @@ from geomstats_splines.datasets import make_winding_path
 def test_the_curvature_tensor_gives_the_measured_distortion_of_short_steps(k, m, unit_size):
     points, *vectors = np.random.default_rng(0).normal(size=(3, 20, k, m))
     geometry = ShapeGeometry(points, unit_size, None, "rk4")
-    base = geometry.admit(points)
-    ahead, aside = (geometry.admit_vectors(each, base) for each in vectors)
+    base = geometry.import_points(points)
+    ahead, aside = (geometry.import_vectors(each, base) for each in vectors)
     ahead *= 0.08 * geometry.unit / np.linalg.norm(ahead, axis=1, keepdims=True)
     along = base, ahead, aside, lambda each: each
     ratios = geometry.distortion(*along) / Geometry.distortion(geometry, *along)
@@ -29,10 +29,10 @@ def test_many_vectors_cross_a_long_path_as_each_would_alone(m, unit_size):
     rng, at = np.random.default_rng(m), np.array([0, 0, 3, 10, 10, 11, 20, 24])
     points = rng.normal(size=(12, m)) + 0.3 * rng.normal(size=(25, 12, m))
     geometry = ShapeGeometry(points, unit_size, None, "rk4")
-    nodes = geometry.admit(points)
+    nodes = geometry.import_points(points)
     rolling = geometry.roll(nodes, nodes[0])
     nodes = rolling.nodes
-    first = geometry.admit_vectors(rng.normal(size=(len(at), 12, m)), nodes[0 * at])
+    first = geometry.import_vectors(rng.normal(size=(len(at), 12, m)), nodes[0 * at])
     moved = first.copy()
     for node in range(24):
         start, end = nodes[np.full((np.sum(at > node), 2), [node, node + 1]).T]

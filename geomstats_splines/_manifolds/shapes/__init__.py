@@ -1,1 +1,1 @@
-"""The adapter for shapes, with or without size."""
+"""Old names, until their users import the new ones."""

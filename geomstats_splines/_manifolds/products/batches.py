@@ -8,45 +8,15 @@ import numpy as np
 
 from geomstats_splines._base.errors import ObservationError
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.euclidean import FlatGeometry
-from geomstats_splines._manifolds.product_rolling import Part
+from geomstats_splines._manifolds.flat import Translations
+from geomstats_splines._manifolds.products.rolling import Part
 from geomstats_splines._manifolds.symmetric import (
-    Frames,
     SymmetricGeometry,
     SymmetricRolling,
     neighbour_pairs,
     typical,
 )
 from geomstats_splines._unwrapping.geometry import Geometry
-
-
-class Translations(FlatGeometry, SymmetricGeometry):
-    """Euclidean space as a factor."""
-
-    radius = np.inf
-
-    def __init__(self, dim: int) -> None:
-        self.shape, self.dim, self.values_per_node = (dim,), dim, dim
-
-    def magnitude(self, points: Array) -> float:
-        """Return the typical largest coordinate."""
-        return typical(np.abs(points).max(axis=1), 0.0)
-
-    def norm(self, vectors: Array, base: Array) -> Array:
-        """Return lengths whose squares may overflow."""
-        return np.hypot.reduce(np.abs(vectors), axis=1)
-
-    def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
-        """Return the differences, which need no frames."""
-        return nodes[copies:] - nodes[:-copies], ()
-
-    def coordinates(self, vectors: Array, frames: Frames) -> Array:
-        """Return the vectors as they are."""
-        return vectors
-
-    def vectors(self, coordinates: Array, frames: Frames) -> Array:
-        """Return the coordinates as they are."""
-        return coordinates
 
 
 @dataclass(frozen=True)
@@ -83,15 +53,17 @@ class Batch:
         """Arrange one value for each row of `of` as [n, copies]."""
         return values.reshape(-1, len(self.columns))
 
-    def admit(self, points: Array, rows: Array | None) -> Array:
+    def import_points(self, points: Array, rows: Array | None) -> Array:
         """Admit the factors of flattened points; a refusal names the first faulty one."""
         geometry = self.geometry
         try:
-            return geometry.admit(self.of(points).reshape(-1, *geometry.shape))
+            return geometry.import_points(self.of(points).reshape(-1, *geometry.shape))
         except ObservationError as error:
             columns = self.columns[error.indices[0] % len(self.columns)]
         try:
-            return geometry.admit(points[:, columns].reshape(-1, *geometry.shape), rows)
+            return geometry.import_points(
+                points[:, columns].reshape(-1, *geometry.shape), rows
+            )
         except ObservationError as error:
             place = f"entries {columns[0]} to {columns[-1]} of the flattened point"
             raise ObservationError(f"{error} See {place}.", error.indices) from None

@@ -1,9 +1,8 @@
 """Notice outliers of single landmarks, which weights of whole frames cannot remove."""
 
-import warnings
-
 import numpy as np
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
 
 _SPIKE = 5.0
@@ -25,9 +24,8 @@ def warn_of_spikes(squares: Array, trust: Array) -> None:
     count = np.count_nonzero(spikes.any(axis=1))
     is_common = count >= max(3, 0.1 * len(trust))
     if is_common and squares[spikes].sum() > trust @ squares.sum(axis=1) / 3:
-        warnings.warn(
+        warn(
             f"Single landmarks spike in {count} of the {len(trust)} frames. That is too "
             'many for loss="robust" on shapes, which distrusts whole frames, so the fit '
-            "has followed them. With MotionRegressor it distrusts single points.",
-            stacklevel=6,
+            "has followed them. With MotionRegressor it distrusts single points."
         )

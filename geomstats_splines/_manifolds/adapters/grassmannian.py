@@ -6,9 +6,12 @@ geodesic and transports every other lift. It has rank 2 p, so only p x p matrice
 decomposed (Edelman, Arias and Smith 1998, section 2.5).
 """
 
-import numpy as np
+from typing import Any
 
-from geomstats_splines._base.typing import Array
+import numpy as np
+from geomstats.geometry.grassmannian import Grassmannian, GrassmannianCanonicalMetric
+
+from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.matrices import (
     entries,
     spectral,
@@ -16,8 +19,9 @@ from geomstats_splines._manifolds.matrices import (
     transposed,
 )
 from geomstats_splines._manifolds.membership import refuse_distant
-from geomstats_splines._manifolds.rowwise import rowwise
+from geomstats_splines._manifolds.registry import fast_path
 from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, composed
+from geomstats_splines._unwrapping.rowwise import rowwise
 
 
 def _log_lifts(targets: Array, bases: Array) -> Array:
@@ -81,7 +85,7 @@ class Subspaces(SymmetricGeometry):
         images = self._matrices(vectors) @ bases
         return images - bases @ (transposed(bases) @ images)
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Return the nearest projectors, by subspace iteration."""
         matrices = symmetric_part(np.clip(points, -2.0, 2.0).astype(float))
         with np.errstate(all="ignore"):
@@ -146,3 +150,8 @@ class Subspaces(SymmetricGeometry):
         inside, outside = frames
         blocks = coordinates.reshape(len(inside), self.p, self.n - self.p) / np.sqrt(2)
         return _tangents(transposed(blocks @ outside), transposed(inside))
+
+
+@fast_path(Grassmannian, GrassmannianCanonicalMetric)
+def _subspaces(space: Space, metric: Any) -> Subspaces | None:
+    return Subspaces(space.n, space.p) if space.dim else None

@@ -2,7 +2,6 @@
 
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -10,17 +9,21 @@ from typing import Any
 import numpy as np
 
 from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines._manifolds.conformal import ConformalRolling, conformal_scales
+from geomstats_splines._manifolds.generic.conformal import (
+    ConformalRolling,
+    conformal_scales,
+)
 from geomstats_splines._manifolds.membership import nearest_members
-from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._unwrapping.framed import (
     FramedGeometry,
     roll_stepwise,
     transport_frames,
 )
 from geomstats_splines._unwrapping.rolling import Rolling
+from geomstats_splines._unwrapping.rowwise import rowwise
 
 _RUNG_WIDTH = 1e-2
 """The length, in units, to which the pole ladder scales the vectors that it carries."""
@@ -61,7 +64,7 @@ class GenericGeometry(FramedGeometry):
         """Whether operations use numpy's global generator, as scipy's ``logm`` does."""
         self.is_conformal = False
         """Whether it rolls without frames."""
-        self.witnesses = np.empty((0, 0))
+        self.nearby = np.empty((0, 0))
         """A few points in general position, whose distances tell other points apart."""
 
     @property
@@ -69,7 +72,7 @@ class GenericGeometry(FramedGeometry):
         """How many coordinates a rolling has."""
         return self.values_per_node if self.is_conformal else self.dim
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Project the points on the space, and flatten them."""
         points = points.astype(complex if self.is_complex else float)
         return self._flatten(nearest_members(self.space, points, rows))
@@ -86,7 +89,7 @@ class GenericGeometry(FramedGeometry):
             points = np.ascontiguousarray(points).view(complex)
         return super().export(points)
 
-    def admit_vectors(self, vectors: Array, base: Array) -> Array:
+    def import_vectors(self, vectors: Array, base: Array) -> Array:
         """Flatten tangent vectors."""
         return self._flatten(vectors)
 
@@ -141,7 +144,7 @@ class GenericGeometry(FramedGeometry):
         opposite = np.linalg.norm(points + base, axis=1) < 1e-6 * sizes
         odd = np.flatnonzero(vanishes | opposite)
         if len(odd):
-            aside = self.log(self.witnesses[0 * odd], points[odd])
+            aside = self.log(self.nearby[0 * odd], points[odd])
             retried = self.log(self.exp(1e-5 * aside, points[odd]), base[odd])
             gains = self.norm(retried, base[odd]) - self.norm(logs[odd], base[odd])
             differs = np.abs(gains) > 1e-3 * self.unit
@@ -232,17 +235,16 @@ class GenericGeometry(FramedGeometry):
     def check_neighbours(self, points: Array, rows: Array) -> None:
         """First say what the frames will cost, if that is much."""
         if not self.is_conformal and len(points) * self.dim > 2000:
-            base = np.repeat(self.witnesses[:1], self.dim, axis=0)
-            steps = self.log(np.repeat(self.witnesses[1:2], self.dim, axis=0), base)
+            base = np.repeat(self.nearby[:1], self.dim, axis=0)
+            steps = self.log(np.repeat(self.nearby[1:2], self.dim, axis=0), base)
             start = time.thread_time()
             self.transport(steps, base, steps)
             seconds = (time.thread_time() - start) * len(points) * _UNWRAPPINGS
             if seconds > _PATIENCE:
-                warnings.warn(
+                warn(
                     f"This space has no fast path, so each iteration transports {self.dim} "
                     f"vectors at each of {len(points):,} points. The fit will take at "
-                    f"least {seconds / 60:.0f} min. {_CHEAPER}",
-                    stacklevel=2,
+                    f"least {seconds / 60:.0f} min. {_CHEAPER}"
                 )
         super().check_neighbours(points, rows)
 
@@ -266,9 +268,9 @@ class GenericGeometry(FramedGeometry):
         if not joined.all():
             # On a quotient the geodesic may end at another representative of the point.
             apart = np.flatnonzero(~joined)
-            witnesses = np.tile(self.witnesses, (len(apart), 1))
+            nearby = np.tile(self.nearby, (len(apart), 1))
             first, second = (
-                self.dist(np.repeat(p[apart], len(self.witnesses), axis=0), witnesses)
+                self.dist(np.repeat(p[apart], len(self.nearby), axis=0), nearby)
                 for p in (ends, points)
             )
             same = np.abs(first - second) <= 1e-3 * self.unit

@@ -7,14 +7,14 @@ visible data. Letting the manifold's penalty alone place hidden landmarks is not
 long gaps it drives them outwards, because that shrinks the rest and its acceleration.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
-from geomstats_splines._manifolds.shapes.layout import (
+from geomstats_splines._shapes.configurations import (
+    Configurations,
     best_rotations,
     hide,
     is_singular,
@@ -40,16 +40,15 @@ def usable_frames(points: Array) -> Array:
     usable = ~thin | visible.all(axis=1)
     dropped = np.flatnonzero(~usable & (counts > 0))
     if len(dropped):
-        warnings.warn(
+        warn(
             f"{len(dropped)} observations, from {dropped[0]} on, are skipped: they "
-            "cannot be aligned, since their visible landmarks are too few or collinear.",
-            stacklevel=2,
+            "cannot be aligned, since their visible landmarks are too few or collinear."
         )
     return usable
 
 
 def _guessed(
-    shapes: ShapeGeometry, points: Array, visible: Array, rows: Array, closed: bool
+    shapes: Configurations, points: Array, visible: Array, rows: Array, closed: bool
 ) -> Array:
     """Fill each hidden landmark from a nearby frame, as a first guess."""
     frames = shapes.matrices(points).swapaxes(1, 2)
@@ -82,7 +81,7 @@ def _guessed(
             f"Landmark {landmark} is never seen together with {shapes.m} of the other "
             "landmarks, so nothing places it among them. Fit those sets separately."
         )
-    return shapes.admit(filled * shapes.scale, rows)
+    return shapes.import_points(filled * shapes.scale, rows)
 
 
 def _closed(velocities: Array, arrival: Array, turn: Array, times: Array) -> Array:
@@ -103,7 +102,7 @@ def _closed(velocities: Array, arrival: Array, turn: Array, times: Array) -> Arr
 class PartlySeenShapes(Observations):
     """Shapes with a channel for each landmark. Hidden landmarks lie at the origin."""
 
-    geometry: ShapeGeometry
+    geometry: Configurations
     visible: Array
 
     @property
@@ -147,11 +146,10 @@ class PartlySeenShapes(Observations):
         )
         far = ~self.visible & (squares > _FAR**2 * squares[self.visible].max())
         for frame, landmark in np.argwhere(far)[:1]:
-            warnings.warn(
+            warn(
                 f"Landmark {landmark} is hidden for so long, around observation "
                 f"{self.rows[frame]}, that its track has run far outside the shape. The "
-                'fit is not reliable there. Drop those frames, or use spline="linear".',
-                stacklevel=5,
+                'fit is not reliable there. Drop those frames, or use spline="linear".'
             )
 
     def channels(self, series: Series, rolling: Rolling) -> Series:

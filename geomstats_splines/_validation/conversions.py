@@ -10,7 +10,11 @@ from geomstats.geometry.hypersphere import Hypersphere
 from scipy.spatial import transform
 
 from geomstats_splines._base.typing import Space
-from geomstats_splines._manifolds.stock import POSES, ROTATION_MATRICES, ROTATION_VECTORS
+from geomstats_splines._manifolds.adapters.poses import POSES
+from geomstats_splines._manifolds.adapters.rotations import (
+    ROTATION_MATRICES,
+    ROTATION_VECTORS,
+)
 
 # RigidTransform came with scipy 1.16.
 _OBJECTS = transform.Rotation, getattr(transform, "RigidTransform", transform.Rotation)

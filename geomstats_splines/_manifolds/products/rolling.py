@@ -50,13 +50,13 @@ class _SideBySide(Rolling):
         return found
 
 
-class _Flat(_SideBySide, FlatPath):
+class _FlatSideBySide(_SideBySide, FlatPath):
     def __init__(self, parts: list[Part], nodes: Array) -> None:
         _SideBySide.__init__(self, parts, nodes)
         FlatPath.__init__(self, self._joined_steps(slice(None), False))
 
 
-class _Carried(_SideBySide, CarriedRolling):
+class _CarriedSideBySide(_SideBySide, CarriedRolling):
     def ahead(self, part: slice, reverse: bool) -> Array:
         return self._joined_steps(part, reverse)
 
@@ -88,4 +88,4 @@ def _carry_each(
 def side_by_side(parts: list[Part], nodes: Array) -> Rolling:
     """Return the rolling whose coordinates are those of the parts, in their order."""
     is_flat = all(isinstance(part.rolling, FlatPath) for part in parts)
-    return _Flat(parts, nodes) if is_flat else _Carried(parts, nodes)
+    return _FlatSideBySide(parts, nodes) if is_flat else _CarriedSideBySide(parts, nodes)

@@ -1,7 +1,4 @@
-"""Products of spaces, from their factors' paths. Like factors go in one batch.
-
-SE(n) is one too: its stock metric is that of SO(n) times Euclidean space.
-"""
+"""The operations of a product, from those of its factors. Like factors go in one batch."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,11 +7,11 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.euclidean import FlatGeometry
-from geomstats_splines._manifolds.factors import Batch
+from geomstats_splines._manifolds.flat import FlatGeometry
 from geomstats_splines._manifolds.matrices import entries
 from geomstats_splines._manifolds.membership import refuse_distant
-from geomstats_splines._manifolds.product_rolling import side_by_side
+from geomstats_splines._manifolds.products.batches import Batch
+from geomstats_splines._manifolds.products.rolling import side_by_side
 from geomstats_splines._manifolds.symmetric import (
     SymmetricGeometry,
     neighbour_pairs,
@@ -70,7 +67,9 @@ class ProductGeometry(Geometry):
             flat = FlatGeometry(np.hstack([entries(each) for each in scaled]))
             return flat.unit * flat.scale
         try:
-            earlier, later = (self.admit(self.export(p)) for p in neighbour_pairs(points))
+            earlier, later = (
+                self.import_points(self.export(p)) for p in neighbour_pairs(points)
+            )
             with np.errstate(all="ignore"):
                 step = typical(self.dist(later, earlier), 0.0)
         except ValueError:  # The fit names the observations that are at fault.
@@ -133,14 +132,14 @@ class ProductGeometry(Geometry):
 
         return self._joined(operation, len(arrays[0]), rest)
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Let each factor mend or refuse its part."""
         flat = entries(points)
         constant = self._joined(lambda batch: batch.of(flat), len(flat), self._template)
         refuse_distant(flat, constant, rows, "its last row is not 0, ..., 0, 1")
 
         return self._joined(
-            lambda batch: batch.admit(flat, rows), len(flat), self._template
+            lambda batch: batch.import_points(flat, rows), len(flat), self._template
         )
 
     def exp(self, vectors: Array, base: Array) -> Array:

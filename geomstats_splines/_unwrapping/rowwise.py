@@ -21,7 +21,7 @@ def rowwise(function: _Function) -> _Function:
     """Decorate a function whose arrays, or tuples of them, have independent rows."""
 
     @wraps(function)
-    def in_pieces(*arguments: Any) -> Any:
+    def in_chunks(*arguments: Any) -> Any:
         first = next(each for each in arguments if isinstance(each, np.ndarray))
         if first.size <= CACHE:
             return function(*arguments)
@@ -36,4 +36,4 @@ def rowwise(function: _Function) -> _Function:
                 result[part] = array
         return tuple(results) if isinstance(found, tuple) else results[0]
 
-    return cast(_Function, in_pieces)
+    return cast(_Function, in_chunks)

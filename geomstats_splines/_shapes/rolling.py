@@ -16,7 +16,7 @@ from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import procrustes
 from geomstats_splines._geometry.transport import transport_integrals
-from geomstats_splines._manifolds.shapes.layout import Layout, arc_over_sine
+from geomstats_splines._shapes.configurations import Configurations, arc_over_sine
 from geomstats_splines._smoothing.path import Advance
 from geomstats_splines._unwrapping.carried import CarriedRolling, Carrier
 
@@ -69,10 +69,10 @@ def _carry(target: Array, kernel: Array, pair: Array, vectors: Array) -> None:
 class ShapeRolling(CarriedRolling):
     """A horizontal path through aligned nodes."""
 
-    def __init__(self, layout: Layout, nodes: Array) -> None:
-        self._layout, self.nodes = layout, nodes
-        grams, cross = layout.cross(nodes, nodes), layout.cross(nodes[:-1], nodes[1:])
-        rank = layout.m * (layout.m - 1) // 2
+    def __init__(self, shapes: Configurations, nodes: Array) -> None:
+        self._shapes, self.nodes = shapes, nodes
+        grams, cross = shapes.cross(nodes, nodes), shapes.cross(nodes[:-1], nodes[1:])
+        rank = shapes.m * (shapes.m - 1) // 2
         self._maps = np.zeros((2, len(cross), 2 * rank**2 + 1))
         """For each direction and segment, the entries of its maps and the sphere's term."""
         for part in pieces(len(cross), 32):
@@ -83,7 +83,7 @@ class ShapeRolling(CarriedRolling):
         self._pairs = np.ndarray(shape, float, nodes, strides=(row, row, entry))
         mixes = np.empty((len(cross), 1, 2))
         mixes[:] = -1.0, 1.0
-        if layout.unit_size:
+        if shapes.unit_size:
             cos = np.minimum(np.einsum("nii->n", cross), 1.0)
             self._maps[..., -1], mixes[:, 0, 0] = 1 / (1 + cos), -cos
             mixes *= arc_over_sine(cos)[:, None, None]
@@ -98,29 +98,29 @@ class ShapeRolling(CarriedRolling):
 
     def tangent(self, vectors: Array, nodes: Array | slice = slice(None)) -> Array:
         """Project ambient vectors on the horizontal spaces at the given nodes."""
-        return self._layout.horizontal(vectors, self.nodes[nodes])
+        return self._shapes.horizontal(vectors, self.nodes[nodes])
 
     def _kernels(self, part: slice, reverse: bool) -> Array:
         """Return the kernels of some segments of a run, shape=[n, m * m, 2 * m * m]."""
-        sources, signs = _kernel_pattern(self._layout.m)
+        sources, signs = _kernel_pattern(self._shapes.m)
         maps = self._maps[1, ::-1] if reverse else self._maps[0]
         return maps[part].take(sources, axis=1) * signs
 
     def _segments(self, part: slice, reverse: bool) -> tuple[Array, Array, Array]:
         """Return the targets, kernels and pairs of nodes of some segments of a run."""
-        m, pairs = self._layout.m, self._pairs[:: -1 if reverse else 1][part]
+        m, pairs = self._shapes.m, self._pairs[:: -1 if reverse else 1][part]
         pairs = pairs.reshape(len(pairs), 2 * m, -1)
         targets = (pairs[:, :m] if reverse else pairs[:, m:]).swapaxes(1, 2)
         return targets, self._kernels(part, reverse), pairs
 
     def carriers(self, reverse: bool) -> Iterator[Carrier]:
         """Yield the transport across each segment."""
-        for part in pieces(self.n_steps, self._layout.m**4):
+        for part in pieces(self.n_steps, self._shapes.m**4):
             yield from map(partial, repeat(_carry), *self._segments(part, reverse))
 
     def _carry_each(self, vectors: Array, nodes: Array, reverse: bool) -> Array:
         """Cross a stretch of segments at once, which adds only a mix of its nodes."""
-        m, k, count = self._layout.m, self._layout.k, self.n_steps
+        m, k, count = self._shapes.m, self._shapes.k, self.n_steps
         way, firsts = -1 if reverse else 1, self._beyond(nodes)
         for part in pieces(count, 1, _STRETCH):
             segments = range(count)[::way][part]
@@ -141,7 +141,7 @@ class ShapeRolling(CarriedRolling):
 
     def _advancer(self, reverse: bool) -> Advance:
         """Do as the carriers would, with every view and buffer made beforehand."""
-        m, k = self._layout.m, self._layout.k
+        m, k = self._shapes.m, self._shapes.k
 
         def advance(part: slice, mixes: Array, slots: Array) -> None:
             states, order = slots[1:, :-2], mixes.shape[1]

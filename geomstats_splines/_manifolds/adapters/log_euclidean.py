@@ -4,9 +4,14 @@ The matrix logarithm makes the space flat. In a point's eigenvectors its differe
 divides each entry by the logarithmic mean of the two eigenvalues.
 """
 
-import numpy as np
+from typing import Any
 
-from geomstats_splines._base.typing import Array
+import numpy as np
+from geomstats.geometry.matrices import MatricesMetric
+from geomstats.geometry.spd_matrices import SPDLogEuclideanMetric, SPDMatrices
+
+from geomstats_splines._base.typing import Array, Space
+from geomstats_splines._manifolds.adapters.spd import LEFT_THE_SPACE, PositiveMatrices
 from geomstats_splines._manifolds.matrices import (
     congruent,
     entries,
@@ -14,9 +19,9 @@ from geomstats_splines._manifolds.matrices import (
     symmetric_part,
     transposed,
 )
-from geomstats_splines._manifolds.rowwise import rowwise
-from geomstats_splines._manifolds.spd import LEFT_THE_SPACE, PositiveMatrices
+from geomstats_splines._manifolds.registry import acts_as, fast_path
 from geomstats_splines._manifolds.symmetric import Frames
+from geomstats_splines._unwrapping.rowwise import rowwise
 
 
 def _frames(axes: Array, logs: Array) -> Frames:
@@ -107,3 +112,9 @@ class LogEuclideanMatrices(PositiveMatrices):
     def vectors(self, coordinates: Array, frames: Frames) -> Array:
         """Undo `coordinates`."""
         return entries(_from_logs(self.unpacked(coordinates), frames))
+
+
+@fast_path(SPDMatrices, SPDLogEuclideanMetric)
+def _log_euclidean(space: Space, metric: Any) -> LogEuclideanMatrices | None:
+    is_frobenius = acts_as(metric.image_space.metric, MatricesMetric)
+    return LogEuclideanMatrices(space.n) if is_frobenius else None

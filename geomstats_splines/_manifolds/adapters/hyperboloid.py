@@ -5,14 +5,19 @@ are taken in the Poincaré ball, whose axes are the local coordinates. In them t
 rotation in the plane of the two points (Thomas's precession).
 """
 
+from typing import Any
+
 import numpy as np
+from geomstats.geometry.hyperboloid import Hyperboloid, HyperboloidMetric
+from geomstats.geometry.minkowski import MinkowskiMetric
 
 from geomstats_splines._base.errors import refuse_rows
-from geomstats_splines._base.typing import Array
+from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.constant_curvature import ConstantCurvature, across
 from geomstats_splines._manifolds.membership import on_hyperboloid
-from geomstats_splines._manifolds.rowwise import rowwise
+from geomstats_splines._manifolds.registry import acts_as, fast_path
 from geomstats_splines._smoothing.series import squared_norms
+from geomstats_splines._unwrapping.rowwise import rowwise
 
 _HIGHEST = 1e9
 """Rounding blurs a point by 1e-16 of its first coordinate."""
@@ -30,7 +35,7 @@ def _sinh_ratio(lengths: Array) -> Array:
 class HyperbolicSpace(ConstantCurvature):
     """Vectors whose first coordinate is the root of 1 plus the squares of the others."""
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Recompute the first coordinates."""
         refuse_rows(
             np.maximum(points.max(axis=1), -points.min(axis=1)) > _HIGHEST,
@@ -108,3 +113,9 @@ class HyperbolicSpace(ConstantCurvature):
         share = 2 / (real**2 + squares * sideways)
         mix = np.array([[-sideways, -real], [real, -squares]]) * share
         return np.stack([start, aside], axis=1), mix.transpose(2, 0, 1)
+
+
+@fast_path(Hyperboloid, HyperboloidMetric)
+def _hyperboloid(space: Space, metric: Any) -> HyperbolicSpace | None:
+    is_usual = acts_as(space.embedding_space.metric, MinkowskiMetric)
+    return HyperbolicSpace(space.dim) if is_usual else None

@@ -5,15 +5,25 @@ Every geomstats metric has every method, but many raise, and some return wrong v
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.stiefel import Stiefel
 
 from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines._manifolds.conformal import conformal_scales, random_tangents
-from geomstats_splines._manifolds.generic import MOST_FRAMED, GenericGeometry, check_frames
+from geomstats_splines._manifolds.flat import FlatGeometry
+from geomstats_splines._manifolds.generic.conformal import conformal_scales, random_tangents
+from geomstats_splines._manifolds.generic.geometry import (
+    MOST_FRAMED,
+    GenericGeometry,
+    check_frames,
+)
+from geomstats_splines._manifolds.signs import warn_of_sign_changes
 from geomstats_splines._unwrapping.framed import gram_matrix, orthonormaliser
+from geomstats_splines._unwrapping.geometry import Adapter, Geometry
 
 _TOLERANCE = 1e-3
 _TRIALS = 4
@@ -154,7 +164,7 @@ def _check_geodesics(geometry: GenericGeometry, base: Array, steps: Array) -> Ar
         errors = geometry.dist(geometry.exp(back / 2, ends), geometry.exp(steps / 2, base))
         _require(geometry, errors / length, "exp does not retrace its geodesics backwards")
     try:
-        geometry.admit(geometry.export(ends))
+        geometry.import_points(geometry.export(ends))
     except ValueError:
         raise _refusal(geometry.space, "its exp leaves the space") from None
     return ends
@@ -274,18 +284,34 @@ def _probe(geometry: GenericGeometry, points: Array) -> None:
     extent = float(np.linalg.norm(points[0]) / longest)
     geometry.unit = _measure_unit(geometry, base, pairs, max(extent, spread) or 1.0)
     steps = 0.2 * min(geometry.unit, max(extent, spread / 100) or 1.0) * pairs[0]
-    geometry.witnesses = _check_geodesics(geometry, base, steps)
-    _check_transport(geometry, (pairs[1], base, steps), geometry.witnesses)
+    geometry.nearby = _check_geodesics(geometry, base, steps)
+    _check_transport(geometry, (pairs[1], base, steps), geometry.nearby)
 
 
-def probed(space: Space, points: Array, rows: Array) -> GenericGeometry:
+def probed(space: Space, points: Array, rows: Array) -> Geometry:
     """Return the geometry of a space whose operations keep their identities."""
     geometry = GenericGeometry(space, points)
     for name in ("exp", "log", "inner_product"):
         if not callable(getattr(geometry.metric, name, None)):
             raise _refusal(space, f"its metric has no {name}")
         geometry.unbatched.add(name)
-    points = geometry.admit(points, rows)
+    imported = geometry.import_points(points, rows)
     with np.errstate(all="ignore"), geometry.random_state_kept():
-        _probe(geometry, points)
-    return geometry
+        _probe(geometry, imported)
+    return geometry if geometry.dim else FlatGeometry(points)
+
+
+@dataclass(frozen=True)
+class GenericAdapter(Adapter):
+    """Serves any space that has no fast path."""
+
+    space: Space
+
+    def suited_to(self, points: Array, rows: Array) -> Geometry:
+        """Probe the space near the points."""
+        # Signs come first, since a logarithm that iterates may not end across a change.
+        if isinstance(self.space, Stiefel):
+            warn_of_sign_changes(points.swapaxes(1, 2), rows, axis=-2)
+        if isinstance(self.space, Hypersphere) and not self.space.intrinsic:
+            warn_of_sign_changes(points[:, None], rows)
+        return probed(self.space, points, rows)

@@ -1,13 +1,18 @@
 """The unit sphere. Transport is the reflection in the midpoint of the geodesic."""
 
-import numpy as np
+from typing import Any
 
-from geomstats_splines._base.typing import Array
+import numpy as np
+from geomstats.geometry.euclidean import CanonicalEuclideanMetric
+from geomstats.geometry.hypersphere import Hypersphere, HypersphereMetric
+
+from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.constant_curvature import ConstantCurvature
 from geomstats_splines._manifolds.membership import refuse_distant
-from geomstats_splines._manifolds.rowwise import rowwise
+from geomstats_splines._manifolds.registry import acts_as, fast_path
 from geomstats_splines._manifolds.signs import warn_of_sign_changes
 from geomstats_splines._smoothing.series import squared_norms
+from geomstats_splines._unwrapping.rowwise import rowwise
 
 
 def _dot(first: Array, second: Array) -> Array:
@@ -21,7 +26,7 @@ class Sphere(ConstantCurvature):
         super().__init__(dim)
         self.width = dim if self.has_frames else dim + 1
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Scale the points to length 1."""
         with np.errstate(all="ignore"):
             lengths = np.sqrt(squared_norms(points))
@@ -94,3 +99,9 @@ class Sphere(ConstantCurvature):
         far = np.flatnonzero(squared_norms(middles) < 1)
         middles[far] = self.exp(steps[far] / 2, starts[far])
         return middles[:, None], -2 / _dot(middles, middles)[:, None]
+
+
+@fast_path(Hypersphere, HypersphereMetric)
+def _sphere(space: Space, metric: Any) -> Sphere | None:
+    is_round = acts_as(space.embedding_space.metric, CanonicalEuclideanMetric)
+    return Sphere(space.dim) if is_round and space.dim and not space.intrinsic else None

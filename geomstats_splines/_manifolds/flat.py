@@ -1,10 +1,10 @@
 """Euclidean space, in which the fit is the flat spline."""
 
-import warnings
-
 import numpy as np
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
+from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, typical
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._unwrapping.geometry import Geometry, moderate_scale
 from geomstats_splines._unwrapping.rolling import Rolling
@@ -22,12 +22,11 @@ def _warn_of_wraps(points: Array, rows: Array, turn: float) -> None:
         wraps, usual = steps > 0.8 * turn, np.quantile(np.minimum(steps, turn - steps), 0.9)
         if wraps.any() and usual < turn / 10 and np.all(turn - steps[wraps] < 3 * usual):
             first, second = rows[wraps.argmax() :][:2]
-            warnings.warn(
+            warn(
                 f"Coordinate {column} jumps by about {turn:.3g} between observations "
                 f"{first} and {second}, as an angle does when it wraps round, and the "
                 "curve will swing through all values in between. Pass "
-                f"numpy.unwrap(angles, period={turn:.16g}, axis=0), in order of time.",
-                stacklevel=7,
+                f"numpy.unwrap(angles, period={turn:.16g}, axis=0), in order of time."
             )
             return
 
@@ -47,14 +46,14 @@ class FlatGeometry(Geometry):
         # Medians, so that one wild value does not set the tolerances.
         sizes = np.abs(points).reshape(len(points), -1).max(axis=1, initial=0.0)
         self.scale = moderate_scale(np.median(sizes) or sizes.max())
-        flat = self.admit(points)
+        flat = self.import_points(points)
         centre = np.median(flat, axis=0)
         gaps = np.abs(flat - centre).max(axis=1)
         self.unit = (
             float(max(np.median(gaps) or gaps.max(), 1e-3 * np.abs(centre).max())) or 1.0
         )
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Flatten the points."""
         return points.reshape(len(points), self.dim) / self.scale
 
@@ -62,9 +61,9 @@ class FlatGeometry(Geometry):
         """Return points in the user's form."""
         return super().export(points) * self.scale
 
-    def admit_vectors(self, vectors: Array, base: Array) -> Array:
+    def import_vectors(self, vectors: Array, base: Array) -> Array:
         """Flatten the vectors."""
-        return self.admit(vectors)
+        return self.import_points(vectors)
 
     def check_neighbours(self, points: Array, rows: Array) -> None:
         """Warn of a coordinate that wraps round as an angle does."""
@@ -91,3 +90,36 @@ class FlatGeometry(Geometry):
     def roll(self, nodes: Array, anchor: Array) -> Rolling:
         """Return the polygon itself."""
         return _FlatRolling(nodes)
+
+
+class Translations(FlatGeometry, SymmetricGeometry):
+    """Euclidean space as a factor."""
+
+    radius = np.inf
+
+    def __init__(self, dim: int) -> None:
+        self.shape, self.dim, self.values_per_node = (dim,), dim, dim
+
+    def suited_to(self, points: Array, rows: Array) -> FlatGeometry:
+        """Outside a product, take the unit and the scale from the data."""
+        return FlatGeometry(points)
+
+    def magnitude(self, points: Array) -> float:
+        """Return the typical largest coordinate."""
+        return typical(np.abs(points).max(axis=1), 0.0)
+
+    def norm(self, vectors: Array, base: Array) -> Array:
+        """Return lengths whose squares may overflow."""
+        return np.hypot.reduce(np.abs(vectors), axis=1)
+
+    def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
+        """Return the differences, which need no frames."""
+        return nodes[copies:] - nodes[:-copies], ()
+
+    def coordinates(self, vectors: Array, frames: Frames) -> Array:
+        """Return the vectors as they are."""
+        return vectors
+
+    def vectors(self, coordinates: Array, frames: Frames) -> Array:
+        """Return the coordinates as they are."""
+        return coordinates

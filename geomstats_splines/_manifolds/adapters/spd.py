@@ -6,12 +6,14 @@ rotation: the polar factor of one node's Cholesky factor, whitened by the other'
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
+from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDMatrices
 from scipy.linalg.lapack import dtrtri
 
 from geomstats_splines._base.pieces import CACHE, pieces
-from geomstats_splines._base.typing import Array
+from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.matrices import (
     SERIES_RADIUS,
     congruent,
@@ -24,8 +26,9 @@ from geomstats_splines._manifolds.matrices import (
     transposed,
 )
 from geomstats_splines._manifolds.membership import positive_definite
-from geomstats_splines._manifolds.rowwise import rowwise
+from geomstats_splines._manifolds.registry import fast_path
 from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, composed
+from geomstats_splines._unwrapping.rowwise import rowwise
 
 LEFT_THE_SPACE = (
     "The curve reaches matrices that overflow, or are singular to rounding. Look for "
@@ -63,7 +66,7 @@ class PositiveMatrices(SymmetricGeometry):
         _, lengths, places = _packing(self.n)
         return np.take(coordinates / lengths, places, axis=1)
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Make the matrices exactly symmetric, refusing those that are not definite."""
         return entries(positive_definite(points.astype(float, copy=False), rows))
 
@@ -186,3 +189,8 @@ class AffineMatrices(PositiveMatrices):
     def vectors(self, coordinates: Array, frames: Frames) -> Array:
         """Undo `coordinates`."""
         return entries(symmetric_part(congruent(frames[0], self.unpacked(coordinates))))
+
+
+@fast_path(SPDMatrices, SPDAffineMetric)
+def _affine(space: Space, metric: Any) -> AffineMatrices:
+    return AffineMatrices(space.n)

@@ -5,12 +5,15 @@ W into ``H.T W H``. In two and three dimensions H has a closed form.
 """
 
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
+from geomstats.geometry.invariant_metric import BiInvariantMetric
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from scipy.linalg import schur
 from scipy.spatial.transform import Rotation
 
-from geomstats_splines._base.typing import Array
+from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.matrices import (
     entries,
     exponential,
@@ -19,12 +22,18 @@ from geomstats_splines._manifolds.matrices import (
     transposed,
 )
 from geomstats_splines._manifolds.membership import refuse_distant
-from geomstats_splines._manifolds.rowwise import rowwise
+from geomstats_splines._manifolds.registry import fast_path
 from geomstats_splines._manifolds.symmetric import (
     Frames,
     SymmetricGeometry,
     composed,
 )
+from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.rowwise import rowwise
+
+# geomstats' constructor is a factory, whose classes are private.
+ROTATION_MATRICES = type(SpecialOrthogonal(3, equip=False))
+ROTATION_VECTORS = type(SpecialOrthogonal(3, "vector", equip=False))
 
 _NEAR_HALF_TURN = -0.999
 """Below this cosine, the skew part of a rotation says too little about its plane."""
@@ -115,7 +124,7 @@ class RotationMatrices(SymmetricGeometry):
         """Return the skew matrices W of tangent vectors."""
         return _skew_part(self._relative(vectors, base))
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Return the nearest rotations, by Newton's iteration for the polar factor."""
         nearest, identity = np.clip(points, -2.0, 2.0).astype(float), np.eye(self.n)
         with np.errstate(all="ignore"):
@@ -199,7 +208,7 @@ class RotationVectors(RotationMatrices):
         super().__init__(3)
         self.shape = (3,)
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Return the rotation matrices."""
         return entries(_turns(_hat(points.astype(float))))
 
@@ -215,7 +224,7 @@ class RotationVectors(RotationMatrices):
         bend = np.sinc(angle / (2 * np.pi)) ** 2 / 2
         return np.eye(3) - bend * skew + (angle - np.sin(angle)) / angle**3 * (skew @ skew)
 
-    def admit_vectors(self, vectors: Array, base: Array) -> Array:
+    def import_vectors(self, vectors: Array, base: Array) -> Array:
         """Undo `export_vectors`."""
         spins = _hat(np.einsum("nij,nj->ni", self._jacobians(base), vectors))
         return entries(self._matrices(base) @ spins)
@@ -232,14 +241,18 @@ class RotationVectorFactor(SymmetricGeometry):
     shape, dim, values_per_node = (3,), 3, 9
     _held = RotationVectors()
 
+    def suited_to(self, points: Array, rows: Array) -> Geometry:
+        """Outside a product, hold the points as matrices."""
+        return RotationVectors().suited_to(points, rows)
+
     def _lifted(self, base: Array, *vectors: Array) -> tuple[Array, ...]:
         """Return the vectors, and then the base points, as matrices."""
-        matrices = self._held.admit(base)
-        return *(self._held.admit_vectors(each, matrices) for each in vectors), matrices
+        matrices = self._held.import_points(base)
+        return *(self._held.import_vectors(each, matrices) for each in vectors), matrices
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
+    def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Return the rotation vectors of angle at most pi."""
-        return self._held.export(self._held.admit(points))
+        return self._held.export(self._held.import_points(points))
 
     def exp(self, vectors: Array, base: Array) -> Array:
         """Turn about fixed axes."""
@@ -247,8 +260,8 @@ class RotationVectorFactor(SymmetricGeometry):
 
     def log(self, points: Array, base: Array) -> Array:
         """Return the smallest turns to the points."""
-        held, matrices = self._held, self._held.admit(base)
-        return held.export_vectors(held.log(held.admit(points), matrices), matrices)
+        held, matrices = self._held, self._held.import_points(base)
+        return held.export_vectors(held.log(held.import_points(points), matrices), matrices)
 
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Transport the matrices' tangent vectors."""
@@ -262,7 +275,9 @@ class RotationVectorFactor(SymmetricGeometry):
 
     def at_cut_locus(self, points: Array, base: Array) -> Array:
         """Tell which turns are half turns."""
-        return self._held.at_cut_locus(self._held.admit(points), self._held.admit(base))
+        return self._held.at_cut_locus(
+            self._held.import_points(points), self._held.import_points(base)
+        )
 
     def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
         """Return the matrices from a rotation vector's rate to coordinates, and back."""
@@ -278,3 +293,13 @@ class RotationVectorFactor(SymmetricGeometry):
     def vectors(self, coordinates: Array, frames: Frames) -> Array:
         """Undo `coordinates`."""
         return self.coordinates(coordinates, frames[::-1])
+
+
+@fast_path(ROTATION_MATRICES, BiInvariantMetric)
+def _matrices(space: Space, metric: Any) -> RotationMatrices | None:
+    return RotationMatrices(space.n) if space.n > 1 else None
+
+
+@fast_path(ROTATION_VECTORS, BiInvariantMetric)
+def _vectors(space: Space, metric: Any) -> RotationVectorFactor:
+    return RotationVectorFactor()

@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.rowwise import rowwise
 from geomstats_splines._unwrapping.carried import CarriedRolling, Carrier
 from geomstats_splines._unwrapping.geometry import Geometry
+from geomstats_splines._unwrapping.rowwise import rowwise
 
 Projection = Callable[[Array, Array], Array]
 """Takes vectors and base points to tangent vectors."""

@@ -1,0 +1,1 @@
+"""One fast path a file. Every file here is loaded, and registers itself."""

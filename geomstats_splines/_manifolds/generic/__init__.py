@@ -1,0 +1,1 @@
+"""Spaces without a fast path, through their own operations."""

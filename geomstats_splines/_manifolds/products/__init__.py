@@ -1,0 +1,1 @@
+"""Products of spaces, from the geometries of their factors."""

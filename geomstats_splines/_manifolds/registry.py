@@ -1,0 +1,74 @@
+"""The choice of an adapter for a space. It names none: each registers itself."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from pkgutil import iter_modules
+from typing import Any
+
+from geomstats_splines._base.typing import Array, Space
+from geomstats_splines._manifolds import adapters
+from geomstats_splines._manifolds.generic.probe import GenericAdapter
+from geomstats_splines._unwrapping.geometry import Adapter, Geometry
+
+OPERATIONS = "exp", "log", "parallel_transport", "inner_product"
+_CALLED_BY_THEM = (
+    *("dist", "norm", "squared_norm", "metric_matrix", "pointwise_inner_product"),
+    *("inner_product_at_identity", "belongs", "projection", "to_tangent", "regularize"),
+)
+
+Builder = Callable[[Space, Any], Adapter | None]
+"""Takes a space and its metric to their adapter, or to None if it cannot serve them."""
+
+_REGISTERED: list[tuple[type | None, type | None, Builder]] = []
+
+
+def acts_as(
+    thing: Any, stock: type, names: tuple[str, ...] = OPERATIONS + _CALLED_BY_THEM
+) -> bool:
+    """Tell whether a space or metric is of this class, with no operation replaced."""
+
+    def function(owner: Any, name: str) -> Any:
+        method = getattr(owner, name, None)
+        return getattr(method, "__func__", method)
+
+    return isinstance(thing, stock) and all(
+        function(thing, name) is function(stock, name) for name in names
+    )
+
+
+def fast_path(
+    space: type | None = None, metric: type | None = None
+) -> Callable[[Builder], Builder]:
+    """Register a builder for the spaces and metrics that act as these classes, if given."""
+
+    def register(build: Builder) -> Builder:
+        _REGISTERED.append((space, metric, build))
+        return build
+
+    return register
+
+
+@cache
+def _load_adapters() -> None:
+    for module in iter_modules(adapters.__path__):
+        import_module(f"{adapters.__name__}.{module.name}")
+
+
+def adapter_of(space: Space, metric: Any = None) -> Adapter:
+    """Return the adapter of a space, under its own metric or the one that is given."""
+    _load_adapters()
+    metric = getattr(space, "metric", None) if metric is None else metric
+    for space_class, metric_class, build in _REGISTERED:
+        if (
+            (metric_class is None or acts_as(metric, metric_class))
+            and (space_class is None or acts_as(space, space_class))
+            and (adapter := build(space, metric))
+        ):
+            return adapter
+    return GenericAdapter(space)
+
+
+def geometry_of(space: Space, points: Array, rows: Array) -> Geometry:
+    """Return the operations of a space, for the user's points in order of time."""
+    return adapter_of(space).suited_to(points, rows)

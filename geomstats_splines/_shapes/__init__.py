@@ -1,0 +1,1 @@
+"""Shapes, with or without size: their operations, placement, noise and hidden landmarks."""

@@ -1,0 +1,1 @@
+"""Times, points, weights and groups in, clean arrays out, for every estimator."""
