@@ -1,16 +1,33 @@
 """Kendall's shape space."""
 
-from geomstats.geometry.manifold import register_quotient
-from geomstats.geometry.pre_shape import KendallShapeMetric, PreShapeMetric
+from functools import cache
 
-from geomstats_splines._base.typing import Space, Tensor
+import geomstats.backend as gs
+from geomstats.geometry.manifold import register_quotient
+from geomstats.geometry.pre_shape import KendallShapeMetric, PreShapeMetric, PreShapeSpace
+
 from geomstats_splines._geometry.pre_shape import LeanPreShapeSpace, ProperRotationBundle
 from geomstats_splines._geometry.quotient import (
     HorizontalMetricMixin,
     HorizontalSpaceMixin,
-    check_scheme,
     shape_dimension,
 )
+from geomstats_splines._geometry.transport import check_scheme
+from geomstats_splines._geometry.typing import Space, Tensor
+
+
+@cache
+def _stock_sign() -> float:
+    """Return -1 while geomstats subtracts O'Neill's term, and 1 once it adds it.
+
+    The term raises the curvature of planar triangles from the sphere's 1 to 4.
+    """
+    triangles = PreShapeSpace(3, 2).equip_with_group_action("rotations")
+    base = gs.array([[1.0, 0.0], [-1.0, 0.0], [0.0, 0.0]]) / 2**0.5
+    along = gs.array([[1.0, 0.0], [1.0, 0.0], [-2.0, 0.0]])
+    across = gs.array([[0.0, 1.0], [0.0, 1.0], [0.0, -2.0]])
+    curvature = triangles.equip_with_quotient().metric.sectional_curvature
+    return 1.0 if curvature(along, across, base) > 1 else -1.0
 
 
 class HorizontalKendallMetric(HorizontalMetricMixin, KendallShapeMetric):
@@ -53,14 +70,14 @@ class HorizontalKendallMetric(HorizontalMetricMixin, KendallShapeMetric):
             total_space.fiber_bundle = ProperRotationBundle(total_space)
         super().__init__(space, total_space=total_space, signature=signature)
 
-    # geomstats gives O'Neill's term the wrong sign, and the sphere's own term is constant.
+    # The sphere's own term is constant, so these are derivatives of O'Neill's term alone.
     def curvature_derivative(self, *args: Tensor, **kwargs: Tensor) -> Tensor:
         """Return the covariant derivative of `curvature`, with geomstats' arguments."""
-        return -super().curvature_derivative(*args, **kwargs)
+        return _stock_sign() * super().curvature_derivative(*args, **kwargs)
 
     def directional_curvature_derivative(self, *args: Tensor, **kwargs: Tensor) -> Tensor:
         """Return that of the directional curvature, with geomstats' arguments."""
-        return -super().directional_curvature_derivative(*args, **kwargs)
+        return _stock_sign() * super().directional_curvature_derivative(*args, **kwargs)
 
 
 class KendallShapeSpace(HorizontalSpaceMixin, LeanPreShapeSpace):

@@ -13,8 +13,8 @@ from geomstats.geometry.euclidean import (
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.pre_shape import PreShapeBundle, PreShapeSpace
 
-from geomstats_splines._base.typing import Space, Tensor
 from geomstats_splines._geometry import procrustes
+from geomstats_splines._geometry.typing import Space, Tensor
 
 
 class _DotProduct(CanonicalEuclideanMetric):

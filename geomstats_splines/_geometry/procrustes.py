@@ -7,20 +7,21 @@ configurations of rank m - 1, such as planar ones in 3D.
 """
 
 import math
-from functools import cache
 from itertools import combinations
 
 import geomstats.backend as gs
-import numpy as np
 
-from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.typing import Tensor
 from geomstats_splines._geometry import stacks
+from geomstats_splines._geometry.typing import Tensor
 
 _MAX_CONDITION = 1e14
+"""Beyond this, double precision leaves fewer than two digits of an inverse."""
 
 _FEWEST_IN_CLOSED_FORM = 64
+"""For smaller batches, one SVD of each matrix takes less time."""
+
 _MOST_NEWTON_STEPS = 30
+
 _LEAST_MARGIN = 0.02
 """The closed form's error is the rounding error over the margin."""
 
@@ -57,6 +58,26 @@ def align(point: Tensor, base_point: Tensor) -> Tensor:
     return point @ best_rotation(transpose(point) @ base_point)
 
 
+def log_of_aligned(aligned: Tensor, base_point: Tensor, unit_size: bool) -> Tensor:
+    """Return the horizontal logarithm of a point that is aligned with the base point.
+
+    An arc tangent keeps small angles, which an arc cosine would round to 0 or 1e-8.
+    """
+    if not unit_size:
+        return aligned - base_point
+    cos = frobenius(aligned, base_point)
+    heading, sin = unit_and_length(aligned - cos * base_point)
+    return gs.arctan2(sin, cos) * heading
+
+
+def exp_of_horizontal(vector: Tensor, base_point: Tensor, unit_size: bool) -> Tensor:
+    """Follow the great circle or, for size-and-shape, the straight line."""
+    if not unit_size:
+        return base_point + vector
+    heading, length = unit_and_length(vector)
+    return gs.cos(length) * base_point + gs.sin(length) * heading
+
+
 def best_rotation(cross: Tensor) -> Tensor:
     """Return the rotation R that maximises ``trace(R.T @ cross)``."""
     *batch, m, _ = cross.shape
@@ -84,18 +105,17 @@ def _rotation_by_svd(cross: Tensor) -> Tensor:
 def _rotation_in_closed_form(cross: Tensor) -> Tensor:
     """Solve 2D and 3D problems, and leave those that are nearly ambiguous to the SVD."""
     stack = stacks.stacked(cross)
-    stack = stack / (gs.amax(gs.abs(stack), axis=(0, 1)) + 1e-300)
+    largest = gs.amax(gs.abs(stack).reshape((-1, len(cross))), axis=0)
+    stack = stack / gs.where(largest > 0, largest, 1.0)
     scaled, margin = (_planar_rotation if len(stack) == 2 else _spatial_rotation)(stack)
     is_clear = margin > _LEAST_MARGIN
     stack = scaled / gs.where(is_clear, margin, 1.0)
     # A Newton step makes them orthogonal to rounding.
-    rotations = stacks.unstacked(1.5 * stack - 0.5 * _cube(stack), (len(cross),))
-    unclear = np.flatnonzero(~to_numpy(is_clear))
-    if not len(unclear):
-        return rotations
-    order = np.arange(len(cross))
-    order[unclear] = len(cross) + np.arange(len(unclear))
-    return gs.concatenate([rotations, _rotation_by_svd(cross[unclear])])[order]
+    stack = 1.5 * stack - 0.5 * _cube(stack)
+    if not is_clear.all():
+        others = stacks.stacked(_rotation_by_svd(cross[~is_clear]))
+        stack = stacks.merged(stack[..., is_clear], others, is_clear)
+    return stacks.unstacked(stack, (len(cross),))
 
 
 def _cube(stack: Tensor) -> Tensor:
@@ -113,9 +133,10 @@ def _planar_rotation(stack: Tensor) -> tuple[Tensor, Tensor]:
 def _spatial_rotation(stack: Tensor) -> tuple[Tensor, Tensor]:
     """Return the rotations times a margin that vanishes where they are ambiguous, and it.
 
-    With singular values s, of which the last has the determinant's sign, the maximal trace
-    is their sum. It is the largest root of a quartic, and the rotation is a polynomial in
-    it. The margin is the product of the sums of two singular values (Markley's FOAM).
+    This is Markley's fast optimal attitude matrix (FOAM), which needs no SVD. With the
+    last singular value given the determinant's sign, the maximal trace is the sum of the
+    three. It is the largest root of a quartic, and the rotation is a polynomial in it.
+    The margin is the product of the sums of two singular values.
     """
     cofactors, determinant = stacks.cofactors(stack)
     squares, minors = stacks.inner(stack, stack), stacks.inner(cofactors, cofactors)
@@ -134,7 +155,7 @@ def _spatial_rotation(stack: Tensor) -> tuple[Tensor, Tensor]:
     return (pairs + squares) * stack + total * cofactors - _cube(stack), margin
 
 
-@cache
+@stacks.constant
 def skew_basis(m: int) -> Tensor:
     """Return the matrices ``E_ij - E_ji`` for i < j, shape=[r, m, m]."""
     axes = gs.eye(m)
@@ -143,7 +164,7 @@ def skew_basis(m: int) -> Tensor:
     return upper - transpose(upper)
 
 
-@cache
+@stacks.constant
 def _inertia_map(m: int) -> Tensor:
     basis = skew_basis(m)
     product = gs.einsum("aik,bjk->ijab", basis, basis)
@@ -184,7 +205,7 @@ def _inverse_and_divisor(stack: Tensor) -> tuple[Tensor, Tensor]:
         return stacks.cofactors(stack)
     try:
         return stacks.stacked(gs.linalg.inv(stacks.unstacked(stack, stack.shape[2:]))), 1.0
-    except (np.linalg.LinAlgError, RuntimeError):  # The second is pytorch's.
+    except (ValueError, RuntimeError):  # What numpy and pytorch raise if one is singular.
         return stack, 0.0
 
 

@@ -7,9 +7,9 @@ from typing import ClassVar
 import geomstats.backend as gs
 from geomstats.geometry.connection import Connection
 
-from geomstats_splines._base.typing import Tensor
 from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.procrustes import frobenius, transpose
+from geomstats_splines._geometry.typing import Tensor
 
 
 class _Default(str):
@@ -29,14 +29,6 @@ def shape_dimension(k_landmarks: int, ambient_dim: int, unit_size: bool) -> int:
         )
     rotations = ambient_dim * (ambient_dim - 1) // 2
     return int((k_landmarks - 1) * ambient_dim - rotations - unit_size)
-
-
-def check_scheme(n_steps: int | None, step: str) -> None:
-    """Refuse an unknown stepping scheme."""
-    if step not in transport.SCHEMES:
-        raise ValueError(f"step must be one of {list(transport.SCHEMES)}; got {step!r}.")
-    if n_steps is not None and not (isinstance(n_steps, Integral) and n_steps > 0):
-        raise ValueError(f"n_steps must be None or a positive integer; got {n_steps!r}.")
 
 
 class HorizontalSpaceMixin:
@@ -85,13 +77,6 @@ class HorizontalMetricMixin:
     def _horizontal(self, vector: Tensor, base_point: Tensor) -> Tensor:
         return procrustes.horizontal(vector, base_point, self._unit_size)
 
-    def _lifted_log(self, aligned: Tensor, base_point: Tensor) -> Tensor:
-        if not self._unit_size:
-            return aligned - base_point
-        cos = frobenius(aligned, base_point)
-        heading, sin = procrustes.unit_and_length(aligned - cos * base_point)
-        return gs.arctan2(sin, cos) * heading
-
     def inner_product(
         self, tangent_vec_a: Tensor, tangent_vec_b: Tensor, base_point: Tensor
     ) -> Tensor:
@@ -103,14 +88,12 @@ class HorizontalMetricMixin:
     def exp(self, tangent_vec: Tensor, base_point: Tensor) -> Tensor:
         """Follow the horizontal geodesic with this initial velocity for unit time."""
         vector = self._horizontal(tangent_vec, base_point)
-        if not self._unit_size:
-            return base_point + vector
-        heading, length = procrustes.unit_and_length(vector)
-        return gs.cos(length) * base_point + gs.sin(length) * heading
+        return procrustes.exp_of_horizontal(vector, base_point, self._unit_size)
 
     def log(self, point: Tensor, base_point: Tensor) -> Tensor:
         """Return the horizontal vector at ``base_point`` that leads to the shape."""
-        return self._lifted_log(procrustes.align(point, base_point), base_point)
+        aligned = procrustes.align(point, base_point)
+        return procrustes.log_of_aligned(aligned, base_point, self._unit_size)
 
     def squared_dist(self, point_a: Tensor, point_b: Tensor) -> Tensor:
         """Return the squared distance, which stays accurate for nearby shapes."""
@@ -187,23 +170,6 @@ class HorizontalMetricMixin:
         """
         n_steps = self.n_steps if n_steps is None else n_steps
         step = self.step if step is _DEFAULT_STEP else step
-        check_scheme(n_steps, step)
-        if direction is not None:
-            direction = self._horizontal(direction, base_point)
-            arrival = None if end_point is None else self.exp(direction, base_point)
-        elif end_point is not None:
-            arrival = procrustes.align(end_point, base_point)
-            direction = self._lifted_log(arrival, base_point)
-        else:
-            raise ValueError("Give a direction or an end_point to transport along.")
-        if not gs.all(gs.abs(direction) < float("inf")):
-            raise ValueError("The direction of transport holds NaN or infinity.")
-
-        along = self._horizontal(tangent_vec, base_point), base_point, direction
-        if n_steps is None:
-            moved = transport.exact_transport(*along, self._unit_size)
-        else:
-            moved = transport.stepped_transport(*along, self._unit_size, n_steps, step)
-        if arrival is None:
-            return moved
-        return moved @ procrustes.best_rotation(transpose(arrival) @ end_point)
+        return transport.parallel_transport(
+            tangent_vec, base_point, direction, end_point, n_steps, step, self._unit_size
+        )

@@ -4,13 +4,13 @@ import geomstats.backend as gs
 from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
-from geomstats_splines._base.typing import Space, Tensor
 from geomstats_splines._geometry.quotient import (
     HorizontalMetricMixin,
     HorizontalSpaceMixin,
-    check_scheme,
     shape_dimension,
 )
+from geomstats_splines._geometry.transport import check_scheme
+from geomstats_splines._geometry.typing import Space, Tensor
 
 
 class SizeAndShapeMetric(HorizontalMetricMixin, RiemannianMetric):

@@ -4,18 +4,33 @@ In that layout a product or a 3 x 3 inverse is a few operations on long rows, wh
 several times faster than a call of BLAS or LAPACK for each matrix.
 """
 
-import geomstats.backend as gs
-import numpy as np
+from collections.abc import Callable
+from functools import cache, wraps
 
-from geomstats_splines._base.typing import Tensor
+import geomstats.backend as gs
+
+from geomstats_splines._geometry.typing import Tensor
 
 AT_ONCE = 1024
 """Matrices whose work fits the processor's cache."""
 
-_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
-_MINORS = np.array(
+_NEXT, _LAST = gs.array([1, 2, 0]), gs.array([2, 0, 1])
+_MINORS = gs.stack(
     [3 * row[:, None] + column for row in (_NEXT, _LAST) for column in (_NEXT, _LAST)]
 )
+
+
+def constant(make: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Cache a function's arrays, apart for each default precision of the back end."""
+    cached = cache(lambda dtype, *arguments: make(*arguments))
+    return wraps(make)(lambda *arguments: cached(gs.get_default_dtype(), *arguments))
+
+
+def merged(first: Tensor, second: Tensor, is_first: Tensor) -> Tensor:
+    """Interleave two stacks that were split by a mask, without writing in place."""
+    rank = gs.cumsum(is_first)
+    order = gs.where(is_first, rank - 1, first.shape[-1] + gs.arange(len(rank)) - rank)
+    return gs.concatenate([first, second], axis=-1)[..., order]
 
 
 def contiguous(array: Tensor) -> Tensor:

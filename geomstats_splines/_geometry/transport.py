@@ -15,31 +15,81 @@ recurrence, and the radius of convergence has a known lower bound. Geodesics tha
 long for it are cut into pieces, which are solved as one batch.
 """
 
+from bisect import bisect_left
 from collections.abc import Sequence
-from functools import cache
+from numbers import Integral
 
 import geomstats.backend as gs
-import numpy as np
 
-from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._geometry import procrustes, stacks
 from geomstats_splines._geometry.procrustes import frobenius, transpose
+from geomstats_splines._geometry.typing import Tensor
 
 SCHEMES = {
-    "euler": ((0.0,), (1.0,)),
-    "rk2": ((0.0, 0.5), (0.0, 1.0)),
-    "rk4": ((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
+    "euler": [(0.0, 1.0)],
+    "rk2": [(0.0, 0.0), (0.5, 1.0)],
+    "rk4": [(0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)],
 }
-"""Nodes and weights of Runge-Kutta schemes whose stages each use only the one before."""
+"""The node and weight of each Runge-Kutta stage, which uses only the stage before."""
 
 _SHARE_OF_RADIUS = 0.4
+"""The longest Taylor step. Each term is then at most this share of the one before."""
+
 _FEW = 64
 """In a batch of this size, the number of operations costs more than their length."""
+
 _TRUNCATION, _MOST_TERMS = 1e-12, 48
+_RATIOS_NEEDING_PAIRS = [_TRUNCATION ** (1 / power) for power in range(2, _MOST_TERMS, 2)]
+"""Each of these that the ratio of the terms exceeds calls for two more terms."""
 
 
-def geodesic_weights(arc: Tensor, unit_size: bool) -> tuple[Tensor, ...]:
+def check_scheme(n_steps: int | None, step: str) -> None:
+    """Refuse an unknown stepping scheme."""
+    if step not in SCHEMES:
+        raise ValueError(f"step must be one of {list(SCHEMES)}; got {step!r}.")
+    if n_steps is not None and not (isinstance(n_steps, Integral) and n_steps > 0):
+        raise ValueError(f"n_steps must be None or a positive integer; got {n_steps!r}.")
+
+
+def parallel_transport(
+    tangent_vec: Tensor,
+    base_point: Tensor,
+    direction: Tensor,
+    end_point: Tensor,
+    n_steps: int | None,
+    step: str,
+    unit_size: bool,
+) -> Tensor:
+    """Transport a vector's horizontal part, with the arguments of a metric's method.
+
+    The horizontal geodesic arrives at some rotation of ``end_point``, so the result is
+    turned from there to ``end_point`` itself.
+    """
+    check_scheme(n_steps, step)
+    arrival = None
+    if direction is not None:
+        direction = procrustes.horizontal(direction, base_point, unit_size)
+        if end_point is not None:
+            arrival = procrustes.exp_of_horizontal(direction, base_point, unit_size)
+    elif end_point is not None:
+        arrival = procrustes.align(end_point, base_point)
+        direction = procrustes.log_of_aligned(arrival, base_point, unit_size)
+    else:
+        raise ValueError("Give a direction or an end_point to transport along.")
+    if not gs.all(gs.abs(direction) < float("inf")):
+        raise ValueError("The direction of transport holds NaN or infinity.")
+
+    vector = procrustes.horizontal(tangent_vec, base_point, unit_size)
+    if n_steps is None:
+        moved = exact_transport(vector, base_point, direction, unit_size)
+    else:
+        moved = stepped_transport(vector, base_point, direction, unit_size, n_steps, step)
+    if arrival is None:
+        return moved
+    return moved @ procrustes.best_rotation(transpose(arrival) @ end_point)
+
+
+def _geodesic_weights(arc: Tensor, unit_size: bool) -> tuple[Tensor, ...]:
     """Return p, q, p' and q' at the given arc length."""
     if unit_size:
         cos, sin = gs.cos(arc), gs.sin(arc)
@@ -48,7 +98,9 @@ def geodesic_weights(arc: Tensor, unit_size: bool) -> tuple[Tensor, ...]:
     return one, arc, 0 * one, one
 
 
-def rebase(products: Sequence[Tensor], weights: Sequence[Tensor]) -> tuple[Tensor, ...]:
+def _products_along(
+    products: Sequence[Tensor], weights: Sequence[Tensor]
+) -> tuple[Tensor, ...]:
     """Turn the symmetric products XX, XU and UU into gg, gg' and g'g'."""
     xx, xu, uu = products
     p, q, dp, dq = weights
@@ -66,7 +118,7 @@ def _taylor_sums(first: Tensor, factors: Tensor, ratio: Tensor) -> Tensor:
     ``factors`` holds L and Q, where ``J(t) = J(0) (I + 2 t L + t^2 Q)``.
     """
     # Comparisons work on numbers whose gradients are being traced, and ``int`` does not.
-    count = np.count_nonzero(to_numpy(ratio > _ratios_needing_pairs()))
+    count = bisect_left(_RATIOS_NEEDING_PAIRS, ratio)
     recurrence, weights = _series(count)
     products = gs.einsum("ijn,ajkn->aikn", factors[0], factors)
     steps = recurrence @ gs.concatenate([factors, products]).reshape((4, -1))
@@ -78,26 +130,24 @@ def _taylor_sums(first: Tensor, factors: Tensor, ratio: Tensor) -> Tensor:
     return (weights @ terms).reshape(factors.shape)
 
 
-@cache
-def _ratios_needing_pairs() -> Tensor:
-    return gs.array(_TRUNCATION ** (1 / np.arange(2, _MOST_TERMS, 2)))
-
-
-@cache
+@stacks.constant
 def _series(count: int) -> tuple[Tensor, Tensor]:
     """Return the steps from one pair of terms to the next, and the terms' two integrals.
 
     Term j is ``-(2 + 1 / j) L`` times the last, less ``(1 + 1 / j) Q`` times the one
     before. So the four blocks of a step are mixes of L, Q, LL and LQ.
     """
-    powers = np.arange(2 * count + 2)
-    even, odd = 1 / powers[2::2], 1 / powers[3::2]
-    mixes = np.zeros((count, 2, 2, 4))
-    mixes[:, 0, 0, 1], mixes[:, 0, 1, 0] = -1 - even, -2 - even
-    mixes[:, 1, :, 2:] = -(2 + odd)[:, None, None] * mixes[:, 0, :, :2]
-    mixes[:, 1, 1, 1] = -1 - odd
-    weights = 1 / np.array([powers + 1, powers + 2])
-    return gs.array(mixes.reshape(-1, 4)), gs.array(weights)
+    mixes = []
+    for pair in range(1, count + 1):
+        even, odd = 1 / (2 * pair), 1 / (2 * pair + 1)
+        mixes += [
+            [0.0, -1 - even, 0.0, 0.0],
+            [-2 - even, 0.0, 0.0, 0.0],
+            [0.0, 0.0, 0.0, (2 + odd) * (1 + even)],
+            [0.0, -1 - odd, (2 + odd) * (2 + even), 0.0],
+        ]
+    weights = [[1 / (power + shift) for power in range(2 * count + 2)] for shift in (1, 2)]
+    return gs.array(mixes).reshape((4 * count, 4)), gs.array(weights)
 
 
 def transport_integrals(
@@ -117,16 +167,16 @@ def transport_integrals(
         The inverse of the first stack, if it is known.
     """
     if len(length) > 2 * stacks.AT_ONCE:
-        is_early = np.arange(len(length)) < len(length) // 2
+        is_early = gs.arange(len(length)) < len(length) // 2
         return _in_two_batches(inertias, length, unit_size, is_early)
     inverse = procrustes.invert_inertia(inertias[0]) if inverse is None else inverse
     factors = gs.einsum("ijn,ajkn->aikn", inverse, inertias[1:])
     # The zeros of det J(t) lie no nearer than 1 / rate.
     rate = (gs.abs(gs.einsum("ijn,jin->n", factors[1], factors[1])) + 1e-300) ** 0.25
     # Seen from the centre, a quarter of a great circle reaches infinity.
-    load = length * (gs.where(rate > 0.5, rate, 0.5) if unit_size else rate)
-    if (largest := load.max()) > _SHARE_OF_RADIUS:
-        is_long = to_numpy(load > _SHARE_OF_RADIUS)
+    reach = length * (gs.where(rate > 0.5, rate, 0.5) if unit_size else rate)
+    if (largest := reach.max()) > _SHARE_OF_RADIUS:
+        is_long = reach > _SHARE_OF_RADIUS
         if len(length) > _FEW and not is_long.all():
             return _in_two_batches(inertias, length, unit_size, is_long)
         count = next((n for n in (2, 4, 8, 16) if largest < n * _SHARE_OF_RADIUS / 2), 32)
@@ -137,28 +187,28 @@ def transport_integrals(
 
 
 def _in_two_batches(
-    inertias: Tensor, length: Tensor, unit_size: bool, is_first: Array
+    inertias: Tensor, length: Tensor, unit_size: bool, is_first: Tensor
 ) -> Tensor:
-    batches = np.flatnonzero(is_first), np.flatnonzero(~is_first)
-    solutions = [
+    """Solve some geodesics apart from the others, which need less memory or fewer terms."""
+    first, second = (
         transport_integrals(stacks.contiguous(inertias[..., at]), length[at], unit_size)
-        for at in batches
-    ]
-    return gs.concatenate(solutions, axis=-1)[..., np.argsort(np.concatenate(batches))]
+        for at in (is_first, ~is_first)
+    )
+    return stacks.merged(first, second, is_first)
 
 
 def _in_pieces(inertias: Tensor, length: Tensor, unit_size: bool, count: int) -> Tensor:
     """Solve equal pieces of the geodesics in one batch, and join them in pairs."""
-    size, starts = inertias.shape[1], gs.array(np.arange(count)[:, None] / count)
-    p, q, dp, dq = weights = geodesic_weights(starts * length, unit_size)
-    pieces = gs.stack(rebase(inertias[:, :, :, None], weights))
+    size, starts = inertias.shape[1], gs.array([[piece / count] for piece in range(count)])
+    p, q, dp, dq = weights = _geodesic_weights(starts * length, unit_size)
+    pieces = gs.stack(_products_along(inertias[:, :, :, None], weights))
     integral, moment = integrals = transport_integrals(
         pieces.reshape((3, size, size, -1)),
         gs.concatenate([length / count] * count),
         unit_size,
     ).reshape((2, size, size, count, -1))
     # B at a piece's end follows from what the piece has added to the field.
-    _, _, by_x, by_u = geodesic_weights(length / count, unit_size)
+    _, _, by_x, by_u = _geodesic_weights(length / count, unit_size)
     with_velocity = by_x * pieces[:2] + by_u * pieces[1:]
     end = by_u * gs.eye(size)[:, :, None, None]
     end = end - gs.einsum("aijpn,ajkpn->ikpn", with_velocity, integrals)
@@ -213,7 +263,7 @@ def stepped_transport(
     size = length / n_steps
 
     def geodesic(steps_taken: float) -> tuple[Tensor, Tensor]:
-        p, q, dp, dq = geodesic_weights(steps_taken * size, unit_size)
+        p, q, dp, dq = _geodesic_weights(steps_taken * size, unit_size)
         return p * base_point + q * heading, dp * base_point + dq * heading
 
     def derivative(steps_taken: float, field: Tensor) -> Tensor:
@@ -223,7 +273,7 @@ def stepped_transport(
 
     for taken in range(n_steps):
         slope = change = 0.0
-        for node, weight in zip(*SCHEMES[step], strict=True):
+        for node, weight in SCHEMES[step]:
             slope = derivative(taken + node, vector + node * size * slope)
             change = change + weight * size * slope
         end, _ = geodesic(taken + 1)
