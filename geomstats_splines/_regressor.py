@@ -19,11 +19,9 @@ from geomstats_splines._fitting.solver import Solver
 from geomstats_splines._inference.criteria import information
 from geomstats_splines._inference.frame import ParallelFrame
 from geomstats_splines._inference.mean import r_squared
-from geomstats_splines._inference.subjects import group_codes
 from geomstats_splines._inference.uncertainty import Posterior
 from geomstats_splines._inference.view import FitView
-from geomstats_splines._manifolds.record import Record, group_folds
-from geomstats_splines._manifolds.shapes.placement import placed
+from geomstats_splines._validation.record import Record
 
 _FORMAT = 3
 """The version of the pickled state."""
@@ -162,15 +160,14 @@ class UnwrappingSplineRegressor(TimeRegressor):
         """
         options = Options(*(getattr(self, field.name) for field in fields(Options)))
         weights = either_weights(weights, sample_weight)
-        record = Record.checked(self.space, X, y, weights, self.missing)
+        record = Record.checked(self.space, X, y, weights, self.missing, groups)
         clock, data = record.observe(self.space, self.period)
         record.warn_of_codes(self.space)
-        codes = None if groups is None else group_codes(groups, record.weights > 0)[0]
         folds = []
         if groups is not None and options.criterion is not None:
             known = options.criterion in ("loo", "refit")
             require(known, "With groups, smoothing", '"loo" or "refit"', self.smoothing)
-            folds = group_folds(groups, record, data)
+            folds = record.folds(data)
 
         spline = options.first_spline(clock, record.times[data.rows])
         solution = Solver(data, options, folds).solve(spline)
@@ -185,7 +182,6 @@ class UnwrappingSplineRegressor(TimeRegressor):
             options.criterion == "blocks",
             self.period,
             solution.adaptation,
-            codes,
         )
         self._fit = Fitted(self.space, record, clock, problem, curve, *settings)
         self._cache: dict[str, Any] = {}
@@ -278,7 +274,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
     def _derivative(self, X: Any, order: int) -> Tensor:
         times, fitted = self._scaled(X), self._fit
         points, vectors = fitted.curve.derivatives(times, order)
-        vectors = fitted.geometry.export_vectors(vectors, points)
+        vectors = fitted.geometry.export_rates(vectors, points)
         return self._returned(vectors / fitted.clock.span**order, X)
 
     def velocity(self, X: Any) -> Tensor:
@@ -358,8 +354,8 @@ class UnwrappingSplineRegressor(TimeRegressor):
         fitted, record = self._fitted, self._fitted.record
         if X is not None:
             self._scaled(X)
-        data = record.times, record.points, fitted.data.rows, fitted.problem.weights
-        shapes = placed(fitted.curve, fitted.clock, *data, X)
+        data = record.times, record.points, to_numpy(self.weights_)
+        shapes = fitted.geometry.placed(fitted.curve, fitted.clock, *data, X)
         return self._returned(shapes, record.times if X is None else X)
 
     @property

@@ -12,10 +12,11 @@ from geomstats_splines._base.estimator import TimeRegressor, either_weights
 from geomstats_splines._base.typing import Tensor
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric, SizeAndShapeSpace
 from geomstats_splines._inference.mean import r_squared
-from geomstats_splines._manifolds.dispatch import geometry_of, is_shape_space
-from geomstats_splines._manifolds.record import Record
-from geomstats_splines._manifolds.shapes.layout import centroid_sizes
+from geomstats_splines._manifolds.adapters.shapes import is_shape_space
+from geomstats_splines._manifolds.registry import geometry_of
 from geomstats_splines._regressor import UnwrappingSplineRegressor
+from geomstats_splines._shapes.configurations import centroid_sizes
+from geomstats_splines._validation.record import Record
 
 
 class SizedShapeRegressor(TimeRegressor):
@@ -129,5 +130,5 @@ class SizedShapeRegressor(TimeRegressor):
         geometry = geometry_of(space, record.points[rows], rows)
         data = record.observations(rows, view.clock, geometry)
         return r_squared(
-            data, geometry.admit(to_numpy(self.predict(record.times[data.rows])))
+            data, geometry.import_points(to_numpy(self.predict(record.times[data.rows])))
         )

@@ -15,7 +15,7 @@ from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeSpace
-from geomstats_splines._manifolds.dispatch import geometry_of
+from geomstats_splines._manifolds.registry import geometry_of
 from geomstats_splines._motion.regressor import MotionRegressor
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._sized import SizedShapeRegressor
@@ -123,13 +123,15 @@ class Setting:
         """Return the operations of the space."""
         return geometry_of(self.space, self.probes, np.arange(len(self.probes)))
 
-    def admit(self, geometry: Geometry, curves: Array) -> Array:
+    def import_curves(self, geometry: Geometry, curves: Array) -> Array:
         """Return predictions in the geometry's form, shape=[n_curves, n_times, size]."""
-        return np.array([geometry.admit(c.reshape(-1, *geometry.shape)) for c in curves])
+        return np.array(
+            [geometry.import_points(c.reshape(-1, *geometry.shape)) for c in curves]
+        )
 
     def sample(self, geometry: Geometry, models: Sequence[Any]) -> Array:
         """Return further fitted curves at the same times, in the geometry's form."""
-        return self.admit(geometry, _predictions(models, self.timeline, self.shape))
+        return self.import_curves(geometry, _predictions(models, self.timeline, self.shape))
 
     def curve(self, geometry: Geometry, points: Array) -> SharedCurve:
         """Return the curve through points in the geometry's form, one for each time."""
@@ -154,4 +156,4 @@ def bundle(models: Sequence[Any], normalize_time: bool) -> tuple[Setting, Geomet
         space, probes = Euclidean(probes[0].size), probes.reshape(len(probes), -1)
     setting = Setting(space, timeline, shape, probes)
     geometry = setting.geometry()
-    return setting, geometry, setting.admit(geometry, curves)
+    return setting, geometry, setting.import_curves(geometry, curves)

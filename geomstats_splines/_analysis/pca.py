@@ -13,11 +13,11 @@ from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._inference.mean import frechet_mean
 from geomstats_splines._inference.view import FitView
-from geomstats_splines._manifolds.record import Record
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.observations import Observations
 from geomstats_splines._unwrapping.rolling import Rolling
+from geomstats_splines._validation.record import Record
 
 _PATH_POINTS = 300
 

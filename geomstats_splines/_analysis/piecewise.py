@@ -8,9 +8,10 @@ from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.times import Clock, is_single, time_array
 from geomstats_splines._base.typing import Array, Space, Tensor
-from geomstats_splines._manifolds.dispatch import geometry_of, point_array
+from geomstats_splines._manifolds.registry import geometry_of
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.rolling import Rolling
+from geomstats_splines._validation.arrays import point_array
 
 
 class PiecewiseGeodesic:
@@ -67,7 +68,7 @@ class PiecewiseGeodesic:
             "or fit an UnwrappingSplineRegressor, which takes ties.",
         )
         self._geometry = geometry = geometry_of(space, points[rows], rows)
-        nodes = geometry.admit(points[rows], rows)
+        nodes = geometry.import_points(points[rows], rows)
         geometry.check_neighbours(nodes, rows)
         nodes = geometry.roll(nodes, nodes[0]).nodes
         self._curve = Curve(geometry, scaled[rows], nodes, np.zeros_like(nodes))
@@ -89,7 +90,7 @@ class PiecewiseGeodesic:
         points = self._checked(
             to_numpy(points)[None] if is_single(times) else points, len(at)
         )
-        points, base = geometry.admit(points), rolling.nodes[at]
+        points, base = geometry.import_points(points), rolling.nodes[at]
         refuse_rows(
             geometry.at_cut_locus(points, base),
             None,
@@ -106,7 +107,7 @@ class PiecewiseGeodesic:
         vectors = self._checked(
             to_numpy(vectors)[None] if is_single(times) else vectors, len(at)
         )
-        vectors = geometry.admit_vectors(vectors, rolling.nodes[0 * at])
+        vectors = geometry.import_vectors(vectors, rolling.nodes[0 * at])
         offsets = rolling.coordinates(vectors, 0 * at)[:, None] - rolling.unrolled()[at]
         offsets[order] = rolling.from_start(offsets[order], at[order])
         points = geometry.exp(rolling.vectors(offsets[:, 0], at), rolling.nodes[at])

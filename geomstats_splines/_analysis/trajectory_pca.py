@@ -176,13 +176,13 @@ class TrajectoryPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     def _rolled_mean(self, geometry: Geometry) -> Rolling:
         points = to_numpy(self.mean_.predict(self.times_))
-        (nodes,) = self._setting.admit(geometry, points[None])
+        (nodes,) = self._setting.import_curves(geometry, points[None])
         return geometry.roll(nodes, nodes[0])
 
     def _vectors(self, geometry: Geometry, mean: Rolling) -> Array:
         modes = to_numpy(self.components_).reshape(-1, len(self.times_), *geometry.shape)
         return np.array(
-            [geometry.admit_vectors(mode * geometry.scale, mean.nodes) for mode in modes]
+            [geometry.import_vectors(mode * geometry.scale, mean.nodes) for mode in modes]
         )
 
 

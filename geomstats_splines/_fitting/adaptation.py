@@ -30,11 +30,11 @@ def adapted(
         return plain, None
     series, pilot = problem.completed(base), spline.smoothing or 0.0
     for done in range(1, _MOST_ROUNDS + 1):
-        jets, found = adapt(series, geometry.factors, geometry.dim, criterion, pilot)
+        derivatives, found = adapt(series, geometry.factors, geometry.dim, criterion, pilot)
         profile = np.min(found.profiles * found.pooled, axis=1, keepdims=True)
         problem = replace(problem, spline=replace(spline, smoothing=1.0, profile=profile))
-        fit = Iterate(problem, base, jets)
-        again = np.mean(squared_norms(jets[0])) > (_FAR_OFF * geometry.unit) ** 2
+        fit = Iterate(problem, base, derivatives)
+        again = np.mean(squared_norms(derivatives[0])) > (_FAR_OFF * geometry.unit) ** 2
         again |= done == 1 and is_partly_seen
         if done == _MOST_ROUNDS or not (again or (done == 1 and is_robust)):
             break

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.rolling import Rolling
@@ -24,7 +24,7 @@ _FAST = 0.05
 def _products(arrays: list[Array]) -> Array:
     """Return the inner products of arrays, in double precision."""
     total = np.zeros((len(arrays), len(arrays)))
-    for part in pieces(len(arrays[0]), len(arrays) * arrays[0].shape[1]):
+    for part in chunks(len(arrays[0]), len(arrays) * arrays[0].shape[1]):
         rows = np.array([array[part].ravel() for array in arrays], dtype=float)
         total += rows @ rows.T
     return total
@@ -95,7 +95,7 @@ class Stride:
         """
         move = correction = rolling.vectors(offsets, slice(None))
         self._is_slow |= step > _FAST * self._previous
-        self._previous, parts = step, list(pieces(len(move), move.shape[1], 2**18))
+        self._previous, parts = step, list(chunks(len(move), move.shape[1], 2**18))
         if step > _NEAR:
             self._anderson = _Anderson()
         else:

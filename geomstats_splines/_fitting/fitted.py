@@ -10,11 +10,11 @@ from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._fitting.loop import Grid, Problem, Unwrapping
 from geomstats_splines._fitting.options import Spline
-from geomstats_splines._manifolds.record import Record
 from geomstats_splines._smoothing.directions import Adaptation
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.observations import Observations
+from geomstats_splines._validation.record import Record
 
 
 def _plain(value: Any, *without: str) -> dict[str, Any]:
@@ -45,8 +45,6 @@ class Fitted:
     """Whether the user said that neighbouring frames share their noise."""
     period: Any
     adaptation: Adaptation | None
-    groups: Array | None = None
-    """Each row's group, counted from 0, in the user's order; -1 for skipped rows."""
 
     @property
     def geometry(self) -> Geometry:
@@ -94,7 +92,6 @@ class Fitted:
             "correlated": self.correlated,
             "period": self.period,
             "adaptation": self.adaptation and _plain(self.adaptation),
-            "groups": self.groups,
         }
 
     @classmethod
@@ -104,11 +101,9 @@ class Fitted:
         clock, data = record.observe(space, stored.get("period"))
         if version == 1:
             stored = _from_format_1(stored, data.geometry.scale)
-        if version < 3:
-            stored = {**stored, "groups": None}
         spline, grid = Spline(**stored["spline"]), Grid(**stored["grid"])
         problem = Problem(data, stored["anchor"], spline, stored["weights"], grid)
         curve = Curve(data.geometry, **stored["curve"])
         adaptation = stored["adaptation"] and Adaptation(**stored["adaptation"])
         settings = stored["wild"], stored["correlated"], stored["period"], adaptation
-        return cls(space, record, clock, problem, curve, *settings, stored["groups"])
+        return cls(space, record, clock, problem, curve, *settings)

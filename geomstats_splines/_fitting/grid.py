@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.limits import check_size
-from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Grid, Iterate
 from geomstats_splines._fitting.options import Spline
@@ -88,7 +88,8 @@ def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
     bandwidth = count / (2 * np.sqrt(2) * fit.problem.smoother.df[0])
     factor = _ERROR_FACTOR * (1 + bandwidth**2) / TARGET
     found = [
-        _errors(fit, part, factor) for part in pieces(count, fit.jets.shape[-1], _AT_ONCE)
+        _errors(fit, part, factor)
+        for part in chunks(count, fit.derivatives.shape[-1], _AT_ONCE)
     ]
     errors, wild, bounds = (np.concatenate(each) for each in zip(*found, strict=True))
     parts = np.clip(np.ceil(np.sqrt(factor * errors)), 1, _MOST_PARTS)
@@ -101,7 +102,10 @@ def _headings(fit: Iterate, part: slice) -> tuple[Array, Array]:
     Each piece is seen from both of its ends, along the first axis.
     """
     nodes = slice(part.start, part.stop + 1)
-    times, (offsets, *rates) = fit.problem.grid.times[nodes, None], fit.jets[:, nodes]
+    times, (offsets, *rates) = (
+        fit.problem.grid.times[nodes, None],
+        fit.derivatives[:, nodes],
+    )
     chords = fit.base.rolling.chords(part)[:, :, 0] + (offsets[1:] - offsets[:-1])
     if not rates:
         return chords, chords
@@ -117,10 +121,10 @@ def subdivided(fit: Iterate, parts: Array) -> Array:
     rolling, exp = fit.base.rolling, fit.problem.data.geometry.exp
     starts = np.concatenate([[0], np.cumsum(parts)])
     nodes = np.empty((starts[-1] + 1, rolling.nodes.shape[1]))
-    for part in pieces(len(starts), nodes.shape[1], _AT_ONCE):
-        moves = rolling.vectors(fit.jets[0, part], part)
+    for part in chunks(len(starts), nodes.shape[1], _AT_ONCE):
+        moves = rolling.vectors(fit.derivatives[0, part], part)
         nodes[starts[part]] = exp(moves, rolling.nodes[part])
-    for part in pieces(len(parts), nodes.shape[1] * parts.max(), _AT_ONCE):
+    for part in chunks(len(parts), nodes.shape[1] * parts.max(), _AT_ONCE):
         own = np.repeat(np.arange(part.stop - part.start), parts[part] - 1)
         if not len(own):
             continue
@@ -128,7 +132,9 @@ def subdivided(fit: Iterate, parts: Array) -> Array:
         chords, headings = (each[:, own] for each in _headings(fit, part))
         share, (leaving, arriving) = (rank / parts[piece])[:, None], headings - chords
         bulge = (1 - share) * ((1 - share) * leaving - share * arriving)
-        moves = rolling.vectors(fit.jets[0, piece] + share * (chords[0] + bulge), piece)
+        moves = rolling.vectors(
+            fit.derivatives[0, piece] + share * (chords[0] + bulge), piece
+        )
         moves = rolling.tangent(moves, piece)
         nodes[starts[piece] + rank] = exp(moves, rolling.nodes[piece])
     return nodes

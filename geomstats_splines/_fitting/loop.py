@@ -6,8 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.errors import refuse_rows
-from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.anderson import Stride
 from geomstats_splines._fitting.options import Spline
@@ -130,21 +130,23 @@ class Iterate:
 
     problem: Problem
     base: Unwrapping
-    jets: Array
+    derivatives: Array
     """The offsets and the spline's derivatives, shape=[order, n_nodes, n_coordinates]."""
 
     @cached_property
     def step(self) -> float:
         """The largest offset, in units."""
-        largest = np.sqrt(squared_norms(self.jets[0]).max())
+        largest = np.sqrt(squared_norms(self.derivatives[0]).max())
         return float(largest) / self.problem.data.geometry.unit
 
     @property
     def misfit(self) -> float:
         """The mean squared residual of the flat spline, in units."""
         problem, total = self.problem, 0.0
-        for part in pieces(*self.base.offsets[:, 0].shape):
-            residuals = self.base.offsets[part, 0] - self.jets[0, problem.grid.nodes[part]]
+        for part in chunks(*self.base.offsets[:, 0].shape):
+            residuals = (
+                self.base.offsets[part, 0] - self.derivatives[0, problem.grid.nodes[part]]
+            )
             total += problem.weights[part] @ squared_norms(
                 residuals / problem.data.geometry.unit
             )
@@ -154,7 +156,7 @@ class Iterate:
     def curve(self) -> Curve:
         """The spline, wrapped."""
         problem, rolling = self.problem, self.base.rolling
-        offsets, *rates = (rolling.vectors(jet, slice(None)) for jet in self.jets)
+        offsets, *rates = (rolling.vectors(each, slice(None)) for each in self.derivatives)
         return Curve(
             problem.data.geometry, problem.grid.times, rolling.nodes, offsets, rates
         )
@@ -180,7 +182,7 @@ def iterate(
         if not (current.step > tol and max_iter > 0):
             is_best = best is base.rolling.nodes
             return current if is_best else problem.smooth(problem.unwrap(best))
-        nodes = stride(base.rolling, current.jets[0], current.step)
+        nodes = stride(base.rolling, current.derivatives[0], current.step)
         del current, base
         rolling = problem.roll(nodes)
         del nodes

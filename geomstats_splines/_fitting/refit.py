@@ -59,7 +59,9 @@ def _score(problem: Problem, nodes: Array, folds: list[Array], options: Options)
             weights = problem.weights.copy()
             weights[fold] = 0.0
             refit = iterate(replace(problem, weights=weights), whole.base, *limits)
-            missed = refit.base.offsets[fold, 0] - refit.jets[0, problem.grid.nodes[fold]]
+            missed = (
+                refit.base.offsets[fold, 0] - refit.derivatives[0, problem.grid.nodes[fold]]
+            )
             total += problem.weights[fold] @ squared_norms(missed)
     except ValueError:  # At this smoothing the curve leaves the space.
         return np.inf

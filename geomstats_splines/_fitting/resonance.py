@@ -62,7 +62,9 @@ def _kappas(
     return 6 * bends / durations**2
 
 
-def bearable(problem: Problem, base: Unwrapping, flat: Series, smoothing: float) -> float:
+def limit_smoothing(
+    problem: Problem, base: Unwrapping, flat: Series, smoothing: float
+) -> float:
     """Return the smoothing or, if that resonates, the heaviest one that does not."""
     order, geometry, total = (
         problem.spline.order,
@@ -85,7 +87,8 @@ def bearable(problem: Problem, base: Unwrapping, flat: Series, smoothing: float)
         np.searchsorted(problem.grid.nodes, at).clip(max=len(base.offsets) - 1), 0
     ]
     velocities, aside = (
-        rolling.vectors(v, at) for v in (fit.jets[1, at], noise - fit.jets[0, at])
+        rolling.vectors(v, at)
+        for v in (fit.derivatives[1, at], noise - fit.derivatives[0, at])
     )
     along = rolling.nodes[at], velocities, rolling.tangent(aside, at)
     try:

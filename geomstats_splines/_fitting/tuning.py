@@ -9,7 +9,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.refit import announce_refits, refit_scores
-from geomstats_splines._fitting.resonance import bearable
+from geomstats_splines._fitting.resonance import limit_smoothing
 from geomstats_splines._smoothing import selection
 from geomstats_splines._smoothing.chart import for_scores, untransported
 
@@ -79,7 +79,7 @@ def choose(
                 score, bounds, count, negligible, guess
             )
             if criterion != "refit":
-                smoothing = bearable(problem, base, flat, smoothing)
+                smoothing = limit_smoothing(problem, base, flat, smoothing)
     if scores is not None and not np.isfinite(scores).any():
         other = (
             'Use smoothing="loo", raise max_iter'

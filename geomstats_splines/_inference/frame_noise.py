@@ -5,16 +5,16 @@ from itertools import islice
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.framed import transport_frames
-from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, Noise
+from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, TangentNoise
 from geomstats_splines._unwrapping.rolling import Rolling
 from geomstats_splines._unwrapping.seam import Twist
 
 
-class FrameNoise(Noise):
+class FrameNoise(TangentNoise):
     """A sum of independent parts, each along a parallel field.
 
     Parameters
@@ -43,7 +43,7 @@ class FrameNoise(Noise):
         nodes = self._curve.piece_of(times[ranks])
         carried = root if self._twist is None else np.eye(root.shape[1])
         walk = rolling.parallel(carried, nodes)
-        for part in pieces(len(times), 8 * len(carried) * points.shape[1], VALUES_AT_ONCE):
+        for part in chunks(len(times), 8 * len(carried) * points.shape[1], VALUES_AT_ONCE):
             some, at = ranks[part], nodes[part]
             moved = np.array(list(islice(walk, len(at))))
             if self._twist is not None:
@@ -62,9 +62,7 @@ class FrameNoise(Noise):
         for some, fields in self._fields(times, points):
             count, rank, size = fields.shape
             vectors = (fields * np.sqrt(factors[some])[..., None]).reshape(-1, size)
-            exported = geometry.export_vectors(
-                vectors, np.repeat(points[some], rank, axis=0)
-            )
+            exported = geometry.export_rates(vectors, np.repeat(points[some], rank, axis=0))
             parts = np.abs(exported).reshape(count, rank, *geometry.shape)
             out[some] = np.hypot.reduce(parts, axis=1)
         return out

@@ -7,14 +7,11 @@ bias is what smoothing does to a random curve that is as rough as the fit.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._inference.frame import ParallelFrame
@@ -22,21 +19,6 @@ from geomstats_splines._smoothing.regression import UndeterminedSplineError
 
 _MOST_FOLDS = 40
 """More groups are left out several at a time. A standard error is then known to 11%."""
-
-
-def group_codes(groups: Any, counted: Array) -> tuple[Array, Array]:
-    """Return each row's group as a number, -1 if not ``counted``, and the labels."""
-    is_mixed = isinstance(groups, list) and len({isinstance(g, str) for g in groups}) > 1
-    labels = np.array(groups, dtype=object) if is_mixed else to_numpy(groups)
-    if labels.shape not in ((len(counted),), (len(counted), 1)):
-        raise ValueError(
-            f"groups must hold one label for each of the {len(counted)} observations; "
-            f"got shape {labels.shape}."
-        )
-    codes = np.full(len(counted), -1)
-    codes[counted], names = pd.factorize(labels.reshape(-1)[counted], sort=True)
-    refuse_rows(counted & (codes < 0), None, "has no group. Give it a label of its own.")
-    return codes, names
 
 
 def small_sample_factor(freedom: float) -> float:
@@ -49,9 +31,9 @@ def subject_folds(fitted: Fitted) -> Array | None:
 
     Groups that follow each other, or that have one visit each, do not replicate the curve.
     """
-    if fitted.groups is None:
+    if fitted.record.groups is None:
         return None
-    codes, times = fitted.groups[fitted.data.rows], fitted.data.times
+    codes, times = fitted.record.groups[fitted.data.rows], fitted.data.times
     spans = pd.Series(times).groupby(codes).agg(["min", "max"]).to_numpy()
     starts, ends = np.sort(spans[spans[:, 0] < spans[:, 1]], axis=0).T
     running = np.searchsorted(starts, times, "right") - np.searchsorted(ends, times)

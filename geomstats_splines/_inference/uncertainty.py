@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.errors import warn
-from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._fitting.options import Spline
@@ -24,7 +24,7 @@ from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series
 from geomstats_splines._smoothing.smoother import Smoother
-from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, Noise
+from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, TangentNoise
 from geomstats_splines._unwrapping.seam import Twist
 
 _MOST_DIRECTIONS = 32
@@ -35,7 +35,7 @@ _TIE = 1e-9
 class _Term:
     """An independent part of the fit's error: the noise, as a spline passes it on."""
 
-    noise: Noise
+    noise: TangentNoise
     spline: Spline
     weights: Array
     """At the nodes, for each of the noise's channels."""
@@ -194,7 +194,7 @@ class Posterior:
             factors = self._variance(term, times)
             np.hypot(out, term.noise.deviations(times, points, factors), out=out)
         for part in self._subject_parts(times, points):
-            vectors = self._fitted.geometry.export_vectors(part, points)
+            vectors = self._fitted.geometry.export_rates(part, points)
             np.hypot(out, np.abs(vectors), out=out)
         return out
 
@@ -207,7 +207,7 @@ class Posterior:
         spread = np.where(weights > 0, weights, np.inf)[..., None] ** -0.5
         spread *= not term.bias_only
         out = np.empty((count, len(times), term.width, weights.shape[1]))
-        for part in pieces(count, weights.size * term.width, VALUES_AT_ONCE):
+        for part in chunks(count, weights.size * term.width, VALUES_AT_ONCE):
             size = term.width * (part.stop - part.start)
             noise = spread * rng.standard_normal((*weights.shape, size))
             steps = np.zeros_like(noise[1:])
@@ -230,7 +230,7 @@ class Posterior:
             term.noise.add(times, points, self._errors(term, times, count, rng), out)
         for field in self._subject_parts(times, points):
             out += rng.standard_normal((count, 1, 1)) * field
-        for part in pieces(len(times), count * points.shape[1], VALUES_AT_ONCE):
+        for part in chunks(len(times), count * points.shape[1], VALUES_AT_ONCE):
             base = np.tile(points[part], (count, 1))
             drawn = self._fitted.geometry.exp(out[:, part].reshape(base.shape), base)
             out[:, part] = drawn.reshape(count, -1, points.shape[1])

@@ -11,7 +11,7 @@ from itertools import repeat
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.matrices import transposed
 from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, composed
@@ -119,6 +119,6 @@ class _Carried(CarriedRolling):
         planes, mixes = self._planes, self._mixes
         if reverse:
             planes, mixes = planes[::-1], transposed(mixes[::-1])
-        for part in pieces(len(planes), planes[0].size):
+        for part in chunks(len(planes), planes[0].size):
             pushes = np.einsum("nrs,nsa->nra", mixes[part], planes[part])
             yield from map(partial, repeat(_carry), transposed(planes[part]), pushes)

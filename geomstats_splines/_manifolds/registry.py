@@ -7,7 +7,6 @@ from pkgutil import iter_modules
 from typing import Any
 
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines._manifolds import adapters
 from geomstats_splines._manifolds.generic.probe import GenericAdapter
 from geomstats_splines._unwrapping.geometry import Adapter, Geometry
 
@@ -51,6 +50,7 @@ def fast_path(
 
 @cache
 def _load_adapters() -> None:
+    adapters = import_module(f"{__package__}.adapters")
     for module in iter_modules(adapters.__path__):
         import_module(f"{adapters.__name__}.{module.name}")
 

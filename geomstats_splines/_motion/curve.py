@@ -3,25 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import polynomial
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
-
-_HERMITE = np.array(
-    [
-        [0, 0, 0, 10, -15, 6],
-        [0, 1, 0, -6, 8, -3],
-        [0, 0, 0, -4, 7, -3],
-        [0, 0, 0.5, -1.5, 1.5, -0.5],
-        [0, 0, 0, 0.5, -1, 0.5],
-    ]
-)
-"""The polynomials that multiply a piece's rise, two velocities and two accelerations."""
+from geomstats_splines._unwrapping.hermite import hermite
 
 
 @dataclass(frozen=True)
-class Curve:
+class LandmarkCurve:
     """Landmarks over scaled time, in the user's coordinates; NaN for one never seen."""
 
     times: Array
@@ -46,7 +35,7 @@ class Curve:
     def __call__(self, times: Array, order: int = 0) -> Array:
         """Return the derivative of this order, shape=[len(times), k, m]."""
         out = np.empty((len(times), *self.states.shape[2:]))
-        for part in pieces(len(times), self.states[0, 0].size):
+        for part in chunks(len(times), self.states[0, 0].size):
             out[part] = self._evaluate(times[part], order)
         return out
 
@@ -54,13 +43,10 @@ class Curve:
         piece, share, beyond = self._locate(times)
         gaps = self.times[piece + 1] - self.times[piece]
         start, stop = self.states[:, piece], self.states[:, piece + 1]
-        terms = np.array([stop[0] - start[0], start[1], stop[1], start[2], stop[2]])
-        basis = polynomial.polyval(share, polynomial.polyder(_HERMITE.T, order))
-        basis *= gaps ** (np.array([[0], [1], [1], [2], [2]]) - order)
-        values = np.einsum("tn,tnka->nka", basis, terms)
+        values = hermite(start, stop, share, gaps, order)
         beyond = beyond[:, None, None]
         if order == 0:
-            return start[0] + values + beyond * np.where(beyond > 0, stop[1], start[1])
+            return values + beyond * np.where(beyond > 0, stop[1], start[1])
         return values if order == 1 else values * (np.abs(beyond) < 1e-12)
 
     def std(self, times: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.noise import Noise, measure_noise, squared_differences
 from geomstats_splines._motion.tracks import (
@@ -44,7 +44,7 @@ def _level(seen: Sightings, order: int) -> Array:
 def _factors(tracks: Tracks) -> Array:
     """Return the variance of the noise over each landmark's usual one, shape=[n, k]."""
     factors, chance = np.ones_like(tracks.weights), _CHANCE / tracks.points.shape[2]
-    for part in pieces(factors.shape[1], len(factors), 2**17):
+    for part in chunks(factors.shape[1], len(factors), 2**17):
         seen = tracks.sightings(part)
         level = _level(seen, 4)
         logs = np.nan_to_num(np.log(level / median_of_known(level)))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
 from geomstats_splines._motion.tracks import (
@@ -211,7 +211,7 @@ def wrong_points(tracks: Tracks, neighbours: Neighbours) -> Array:
     """
     count, k_landmarks = tracks.weights.shape
     wrong, strained = np.zeros_like(tracks.seen), neighbours.strained(tracks)
-    for part in pieces(k_landmarks, count, 2**16):
+    for part in chunks(k_landmarks, count, 2**16):
         evidence = Evidence.of(tracks, neighbours, part)
         squares = evidence.squares()
         suspect = 2 * price(squares.max(axis=0)) > 1.3 * (_DROP + _EACH_PIECE)

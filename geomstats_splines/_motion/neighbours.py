@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.tracks import Tracks, median_of_known
 from geomstats_splines._smoothing.series import squared_norms
@@ -45,7 +45,7 @@ class Neighbours(NamedTuple):
         lengths, spreads = np.empty((2, k_landmarks, count))
         # With time as the fastest axis, gathering and sorting are quick.
         points = np.ascontiguousarray(points.transpose(1, 2, 0))
-        for part in pieces(k_landmarks, len(frames) * count):
+        for part in chunks(k_landmarks, len(frames) * count):
             offsets = points[indices[part]] - points[part, None]
             squares = np.einsum("kcaf,kcaf->kcf", offsets, offsets)
             distances = np.sqrt(squares).transpose(2, 0, 1)
@@ -76,7 +76,7 @@ class Neighbours(NamedTuple):
         """Tell which points lie at a wrong distance from most witnesses, shape=[n, k]."""
         witnesses = Neighbours(*(array[:, :WITNESSES] for array in self))
         nodes, strained = np.arange(len(tracks.times)), tracks.seen.copy()
-        for part in pieces(len(nodes), tracks.points[0].size):
+        for part in chunks(len(nodes), tracks.points[0].size):
             sizes = witnesses.deviations(tracks, nodes[part], tracks.points[part])
             strained[part] &= np.sum(sizes > _STRAINED, axis=2) > WITNESSES // 2
         return strained

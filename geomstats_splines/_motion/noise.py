@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtr, chdtri
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.leakage import FEW_FRAMES, removable, unexplained
 from geomstats_splines._motion.tracks import Sightings, Tracks, median_of_known
@@ -139,7 +139,7 @@ def noise_of_steps(tracks: Tracks) -> Noise:
     order = min(_ORDER, max(most // 2, min(most - 1, 2)))
     enough = counts >= min(most, max(2 * order, most // 8))
     octaves = int(np.clip(np.log2(np.median(counts[enough]) / 20) + 1, 1, _OCTAVES + 1))
-    parts = pieces(k_landmarks, n_nodes, 2**17)
+    parts = chunks(k_landmarks, n_nodes, 2**17)
     spectrum = np.hstack([_spectrum(tracks.sightings(p), order, octaves) for p in parts])
     spectrum = np.maximum(spectrum, 1e-26)
     motion = _motion_variance(tracks) * np.median(tracks.usual_weights)
@@ -158,7 +158,7 @@ def _leaks(tracks: Tracks) -> bool:
         return True
     sample, dim = np.flatnonzero(counts >= FEW_FRAMES), tracks.points.shape[2]
     variances = np.empty((2, len(sample)))
-    for part in pieces(len(sample), len(tracks.times), 2**17):
+    for part in chunks(len(sample), len(tracks.times), 2**17):
         seen = tracks.sightings(sample[part].tolist())
         for row, order in enumerate((_ORDER - 2, _ORDER)):
             variances[row, part] = _trimmed_variance(squared_differences(seen, order), dim)

@@ -11,10 +11,11 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.shapes.geometry import best_rotations
 from geomstats_splines._motion.splines import Splines
 from geomstats_splines._motion.widths import Channels, choose_widths
 from geomstats_splines._regressor import UnwrappingSplineRegressor
+from geomstats_splines._shapes.configurations import best_rotations
+from geomstats_splines._unwrapping.framed import running_products
 
 _FEWEST_FRAMES = 20
 _LEAST_TURN = 0.25
@@ -52,13 +53,6 @@ def _turns(shapes: Array) -> Array:
     # Of the rotations that suit landmarks on a line, this takes the smallest.
     nudge = 1e-6 * np.linalg.norm(cross, axis=(1, 2), keepdims=True) + 1e-300
     return best_rotations(cross + nudge * np.eye(shapes.shape[2]))
-
-
-def _running_product(turns: Array) -> Array:
-    products = np.concatenate([np.eye(turns.shape[1])[None], turns])
-    for lag in 2 ** np.arange(int(np.log2(len(products))) + 1):
-        products[lag:] = products[:-lag] @ products[lag:]
-    return products
 
 
 def _smooth_rotations(
@@ -103,7 +97,8 @@ def find_pose(splines: Splines, points: Array, scales: Array, factor: float) -> 
         return None
 
     try:
-        rotation, df = _smooth_rotations(splines, _running_product(_turns(shapes)), factor)
+        rotations = running_products(np.eye(dim), _turns(shapes))
+        rotation, df = _smooth_rotations(splines, rotations, factor)
     except ValueError:  # Half a turn between frames has no direction.
         return None
     inside = choose_widths(splines, Channels.pooled(shapes @ rotation[0].swapaxes(1, 2)))

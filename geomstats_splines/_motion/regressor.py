@@ -15,16 +15,16 @@ from geomstats_splines._base.estimator import TimeRegressor, either_weights, und
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import Clock, is_single
 from geomstats_splines._base.typing import Array, Tensor
-from geomstats_splines._motion.curve import Curve
-from geomstats_splines._motion.record import Recording
+from geomstats_splines._motion.curve import LandmarkCurve
 from geomstats_splines._motion.robust import Verdict, replicate_factors, robust_fit
 from geomstats_splines._motion.smooth import Smoothed, smooth
 from geomstats_splines._motion.tracks import Axes, Tracks, merged, place_nodes
+from geomstats_splines._validation.record import Record
 
-_FORMAT = 1
+_FORMAT = 2
 """The version of the pickled state."""
 
-_PARTS = {"_record": Recording, "_clock": Clock, "_curve": Curve}
+_PARTS = {"_record": Record, "_clock": Clock, "_curve": LandmarkCurve}
 """These are pickled as plain dictionaries, so that their classes are free to move."""
 
 
@@ -121,7 +121,7 @@ class MotionRegressor(TimeRegressor):
             Another name for ``weights``.
         """
         self._check_options()
-        record = Recording.checked(
+        record = Record.of_landmarks(
             X, y, either_weights(weights, sample_weight), self.missing
         )
         warn_of_suspects(record.times, record.points, record.weights > 0)
@@ -216,7 +216,7 @@ class MotionRegressor(TimeRegressor):
     ) -> float:
         """Return R²: the share that is explained of the landmarks' variance over time."""
         times = self._scaled(X)
-        record = Recording.checked(
+        record = Record.of_landmarks(
             X, y, either_weights(weights, sample_weight), self.missing
         )
         fitted = self._curve(times)
@@ -239,6 +239,9 @@ class MotionRegressor(TimeRegressor):
             raise ValueError(
                 "A later geomstats-splines saved this model. Upgrade to load it."
             )
+        if "_record" in state and "present" not in (record := state["_record"]):
+            present = ~np.isnan(record["points"]).any(axis=2)
+            state["_record"] = {**record, "present": present}
         if "swaps_" in state:
             state["swaps_"] = [Swap(*swap) for swap in state["swaps_"]]
         self.__dict__.update(
@@ -278,7 +281,7 @@ def _warn_of_guesses(swaps: list[Swap]) -> None:
         )
 
 
-def _curve(times: Array, fit: Smoothed, axes: Axes, present: Array) -> Curve:
+def _curve(times: Array, fit: Smoothed, axes: Axes, present: Array) -> LandmarkCurve:
     """Return the fit in the user's coordinates, with all of the user's landmarks."""
     states = np.full((3, len(times), len(present), len(axes.origin)), np.nan)
     for state, own in zip(states, fit.states, strict=True):
@@ -287,10 +290,10 @@ def _curve(times: Array, fit: Smoothed, axes: Axes, present: Array) -> Curve:
     errors, drift = np.full(states.shape[1:3], np.nan), np.full(len(present), np.nan)
     errors[:, present] = np.sqrt(fit.variances) * axes.unit
     drift[present] = np.sqrt(np.mean(fit.states[1] ** 2, axis=(0, 2))) * axes.unit
-    return Curve(times, states, errors, drift)
+    return LandmarkCurve(times, states, errors, drift)
 
 
-def _r_squared(record: Recording, fitted: Array) -> float:
+def _r_squared(record: Record, fitted: Array) -> float:
     weights = np.where(np.isnan(fitted[..., 0]), 0.0, record.weights)[..., None]
     rows = np.count_nonzero(weights.any(axis=(1, 2)))
     if not rows:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.modes import Spread
 from geomstats_splines._motion.neighbours import Neighbours
@@ -40,7 +40,7 @@ class Bones:
         own = np.broadcast_to(np.arange(len(others))[:, None], others.shape)
         pairs = np.unique(np.sort(np.c_[own.ravel(), others.ravel()], axis=1), axis=0)
         measured = np.empty((3, len(pairs)))
-        for part in pieces(len(pairs), len(tracks.times), 2**18):
+        for part in chunks(len(pairs), len(tracks.times), 2**18):
             measured[:, part] = _measured(tracks, pairs[part, 0], pairs[part, 1], block)
         lengths, slack, noise = measured
         # A distance as short as the noise has no direction to be pulled in.
@@ -59,7 +59,7 @@ class Bones:
         ends = csr_matrix((entries, places), (count, k_landmarks))
         shapes = scales[:, None] * spread.shapes
         moves = np.empty_like(points)
-        for part in pieces(len(points), points[0].size):
+        for part in chunks(len(points), points[0].size):
             own = spread.rest[part] * scales**2 + extra[part]
             errors = _Errors(ends, shapes, spread.excess[part].T, own.T)
             moves[part] = self._conditioned(points[part].transpose(1, 2, 0), errors)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import wrong_points
 from geomstats_splines._motion.limbs import fast_limbs
@@ -128,7 +128,7 @@ def robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
         wrong &= ~fast_limbs(tracks, neighbours, wrong)
     kept, first = _weighted(tracks, 1.0 - wrong)
     fit = smooth(kept)
-    parts = pieces(first.shape[1], len(first), 2**16)
+    parts = chunks(first.shape[1], len(first), 2**16)
     trust = np.hstack([_factors(tracks, fit, first == 0, part) for part in parts])
     kept, trust = _weighted(tracks, trust)
     changes = np.abs(trust - first)

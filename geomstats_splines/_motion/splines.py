@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
@@ -61,7 +61,7 @@ class Splines:
         Fewer than eight would spend their time in Python, however long the series.
         A single width, with a single column of weights, serves all channels.
         """
-        for part in pieces(len(widths), min(len(self.times), 2**16), 2**19):
+        for part in chunks(len(widths), min(len(self.times), 2**16), 2**19):
             yield part if len(widths) > 1 else slice(None), self.smoother(widths, part)
 
     def fit(self, values: Array, widths: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 from scipy.spatial import KDTree
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import CUT, Steps, price
 from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
@@ -45,7 +45,7 @@ def _breaks(tracks: Tracks, part: slice) -> tuple[Array, ...]:
 def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
     """Return the pairs that jump to each other's courses, the most suspect first."""
     count, k_landmarks = tracks.weights.shape
-    found = [_breaks(tracks, part) for part in pieces(k_landmarks, count, 2**16)]
+    found = [_breaks(tracks, part) for part in chunks(k_landmarks, count, 2**16)]
     nodes, landmarks, before, after, variances, lasting = (
         np.concatenate(each) for each in zip(*found, strict=True)
     )

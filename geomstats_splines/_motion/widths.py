@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.splines import Splines
 
@@ -105,7 +105,7 @@ def choose_widths(splines: Splines, channels: Channels, least: float = 0.0) -> C
     logs = logs[: max(np.searchsorted(logs, 0.0) + 1, 3)]
     rungs = np.full((len(logs), 2, len(channels.sizes)), np.nan)
     active, size = np.ones(len(channels.sizes), dtype=bool), channels.columns.size
-    for part in pieces(len(logs), size, int(np.clip(_AT_ONCE * size, 2**15, 2**24))):
+    for part in chunks(len(logs), size, int(np.clip(_AT_ONCE * size, 2**15, 2**24))):
         rungs[part, :, active] = _misfits(
             splines, channels.only(active), np.exp(logs[part])
         )

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import polar, qr
 
 from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.errors import refuse_rows
-from geomstats_splines._base.pieces import pieces
 from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.quotient import shape_dimension
@@ -117,7 +117,7 @@ class ShapeGeometry(Configurations):
             stretch = arc_over_sine(cos)
             rotations, along = stretch[..., None] * rotations, stretch * cos
         vectors = self.rotate(points, rotations)
-        for part in pieces(*base.shape):
+        for part in chunks(*base.shape):
             vectors[part] -= along[part] * base[part]
         return vectors
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._shapes.configurations import Configurations, best_rotations
 from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, TangentNoise
@@ -38,7 +38,7 @@ class LandmarkNoise(TangentNoise):
     def deviations(self, times: Array, points: Array, factors: Array) -> Array:
         """Return the deviations of the horizontal part of the noise."""
         shapes, variances = self._shapes, np.empty(points.shape)
-        for part in pieces(len(points), 8 * points.shape[1], VALUES_AT_ONCE):
+        for part in chunks(len(points), 8 * points.shape[1], VALUES_AT_ONCE):
             variances[part] = self._projected(shapes.normals(points[part]), factors[part])
         return shapes.export(np.sqrt(variances, out=variances))
 
@@ -46,7 +46,7 @@ class LandmarkNoise(TangentNoise):
         """Scale the draws for each landmark, and make them horizontal."""
         shapes = self._shapes
         scales = np.tile(np.sqrt(self._variances), shapes.m)
-        for part in pieces(len(points), (len(draws) + 8) * points.shape[1], VALUES_AT_ONCE):
+        for part in chunks(len(points), (len(draws) + 8) * points.shape[1], VALUES_AT_ONCE):
             some, normals = draws[:, part], shapes.normals(points[part])
             landmarks = some.reshape(*some.shape[:2], shapes.m, -1).swapaxes(2, 3)
             turned = self._twist(landmarks, -times[part, None]).swapaxes(2, 3)

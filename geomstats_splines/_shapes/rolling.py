@@ -12,7 +12,7 @@ from itertools import repeat
 import numpy as np
 
 from geomstats_splines._base.backend import to_backend, to_numpy
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import procrustes
 from geomstats_splines._geometry.transport import transport_integrals
@@ -75,7 +75,7 @@ class ShapeRolling(CarriedRolling):
         rank = shapes.m * (shapes.m - 1) // 2
         self._maps = np.zeros((2, len(cross), 2 * rank**2 + 1))
         """For each direction and segment, the entries of its maps and the sphere's term."""
-        for part in pieces(len(cross), 32):
+        for part in chunks(len(cross), 32):
             maps = _chord_maps(grams[:-1][part], grams[1:][part], cross[part])
             self._maps[:, part, :-1] = maps.reshape(2, 2 * rank**2, -1).swapaxes(1, 2)
         # Row j is a view of nodes j and j + 1 together.
@@ -115,14 +115,14 @@ class ShapeRolling(CarriedRolling):
 
     def carriers(self, reverse: bool) -> Iterator[Carrier]:
         """Yield the transport across each segment."""
-        for part in pieces(self.n_steps, self._shapes.m**4):
+        for part in chunks(self.n_steps, self._shapes.m**4):
             yield from map(partial, repeat(_carry), *self._segments(part, reverse))
 
     def _carry_each(self, vectors: Array, nodes: Array, reverse: bool) -> Array:
         """Cross a stretch of segments at once, which adds only a mix of its nodes."""
         m, k, count = self._shapes.m, self._shapes.k, self.n_steps
         way, firsts = -1 if reverse else 1, self._beyond(nodes)
-        for part in pieces(count, 1, _STRETCH):
+        for part in chunks(count, 1, _STRETCH):
             segments = range(count)[::way][part]
             low, high = sorted([segments[0], segments[-1]])
             basis = self.nodes[low : high + 2].reshape(-1, k)
@@ -135,7 +135,7 @@ class ShapeRolling(CarriedRolling):
                 seen = products[moving:, target] + shares[moving:] @ gram[:, target]
                 terms = seen.reshape(-1, m * m) @ kernel
                 shares[moving:, left : left + 2 * m] += terms.reshape(-1, 2 * m)
-            for some in pieces(len(rows), k, _AT_ONCE):
+            for some in chunks(len(rows), k, _AT_ONCE):
                 rows[some] += shares[some] @ basis
         return vectors
 

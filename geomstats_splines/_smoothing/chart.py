@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.path import FlatPath, Path
 from geomstats_splines._smoothing.series import Series, linear_seam, squared_norms
@@ -40,14 +40,14 @@ class Chart:
         """Return the vectors at the first node that have these coordinates."""
         return coordinates if self.fields is None else coordinates @ self.fields
 
-    def lifted(self, jets: Array) -> Array:
+    def lifted(self, derivatives: Array) -> Array:
         """Return the vectors that have coordinates of shape [p, n_nodes, width]."""
-        order, count, width = jets.shape
+        order, count, width = derivatives.shape
         nodes = np.repeat(np.arange(count), order)
-        flat = jets.swapaxes(0, 1).reshape(-1, 1, width)
+        flat = derivatives.swapaxes(0, 1).reshape(-1, 1, width)
         fields = np.eye(width) if self.fields is None else self.fields
         if isinstance(self.path, FlatPath):
-            return self.at_start(jets)
+            return self.at_start(derivatives)
         return (
             self.path.spread(flat, nodes, fields).reshape(count, order, -1).swapaxes(0, 1)
         )
@@ -61,7 +61,7 @@ def _carried(series: Series, fields: Array | None) -> tuple[Array, Array]:
     of_offsets, of_steps = np.split(np.argsort(ranks), [len(series.nodes)])
     vectors = np.empty((len(nodes), *series.offsets.shape[1:]))
     vectors[of_offsets] = series.offsets
-    for part in pieces(path.n_steps, vectors[0].size):
+    for part in chunks(path.n_steps, vectors[0].size):
         vectors[of_steps[part]] = path.ahead(part, False)
     vectors = path.project(vectors, nodes[ranks], fields)
     if series.is_regular:
@@ -95,7 +95,7 @@ def untransported(series: Series) -> Series:
     if isinstance(series.path, FlatPath):
         return series
     steps = np.empty((len(series.times) - 1, *series.offsets.shape[1:]))
-    for part in pieces(len(steps), steps[0].size):
+    for part in chunks(len(steps), steps[0].size):
         steps[part] = series.path.chords(part).mean(axis=0)
     return replace(series, path=FlatPath(steps))
 
@@ -135,7 +135,7 @@ def _orthonormal(vectors: Array) -> Array:
 
 def _sketch(series: Series, size: int = _SKETCH) -> Chart:
     path, width = series.path, series.offsets.shape[-1]
-    parts = pieces(path.n_steps, width)
+    parts = chunks(path.n_steps, width)
     squares = np.concatenate([squared_norms(path.ahead(part, False)) for part in parts])
     lengths = np.cumsum(np.sqrt(squares))
     chosen = np.searchsorted(lengths, lengths[-1] * (np.arange(size) + 0.5) / size)

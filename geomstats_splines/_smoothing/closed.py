@@ -109,7 +109,7 @@ class ClosedSmoother(PenalisedSmoother):
 
     def prior_steps(self, n_coordinates: int, rng: np.random.Generator) -> Array:
         """Draw the process, less the Bernoulli polynomials that keep it from closing."""
-        draw, times = self._prior_jets(n_coordinates, rng), self._times
+        draw, times = self._prior_derivatives(n_coordinates, rng), self._times
         numbers = bernoulli(self.order)
         for row, mismatch in enumerate([draw[0].sum(axis=0), *draw[1:, -1]]):
             powers = np.arange(row + 2)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 
 _DIFFUSE = 1e32
@@ -241,7 +241,7 @@ def filter_covariances(
         ]
         return factors.reshape(len(gap), held, width)
 
-    parts = list(pieces(count, width * held, 2**19))
+    parts = list(chunks(count, width * held, 2**19))
     if closed:
         state = minors.steady(map(factors_of, parts))
     else:

@@ -10,7 +10,7 @@ from math import factorial
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 
 Advance = Callable[[slice, Array, Array], None]
@@ -171,7 +171,7 @@ class Path(ABC):
         """Do as `scan` for one channel, by a product of matrices at each node."""
         order, batch, width = start.shape
         rows = order * batch
-        parts = list(pieces(len(offsets) - 1, (rows + 2) * max(width, rows)))
+        parts = list(chunks(len(offsets) - 1, (rows + 2) * max(width, rows)))
         # A node's slot holds its states, its offset and the step ahead.
         slots = np.empty((parts[0].stop + 1, rows + 2, width))
         states = slots[:, :rows].reshape(-1, batch, order, width)
@@ -229,7 +229,7 @@ class FlatPath(Path):
         if offsets.shape[1] == 1 and batch <= 20 and batch * width >= _WIDE and width > 4:
             return self._scan_by_node(recursion, offsets, start, read, out, _advance)
         out[:, 0] += np.einsum("rpb,pbd->rbd", read[:, :, 0], start)
-        for part in pieces(len(offsets) - 1, min(start.size, 2**12), 2**17):
+        for part in chunks(len(offsets) - 1, min(start.size, 2**12), 2**17):
             system, count = recursion.system(part), part.stop - part.start
             drive = np.empty((width, batch, count + 1, order))
             drive[:, :, 0] = start.T

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.covariance import Covariance, filter_covariances
 from geomstats_splines._smoothing.fusion import advanced, fuse, unit_noise
@@ -134,12 +134,12 @@ class PenalisedSmoother(Smoother):
             early = np.zeros((1, order, count, batch))
             early[0, :, : count - margin] = side[:, margin:]
             series.path.scan(*run, early, padded[None, ::way][:, 2 * margin :])
-            for part in pieces(count, fit[0].size):
+            for part in chunks(count, fit[0].size):
                 behind = position[::way][edge[part]] - position[::way][part]
                 fit[::way][part] += side[0, part, :, None] * behind
         return fit
 
-    def _prior_jets(self, n_coordinates: int, rng: np.random.Generator) -> Array:
+    def _prior_derivatives(self, n_coordinates: int, rng: np.random.Generator) -> Array:
         """Draw the process whose posterior mean this is, shape=[p, n_nodes, batch, ...].
 
         In place of its values come its steps from the node before.
@@ -157,7 +157,7 @@ class PenalisedSmoother(Smoother):
 
     def prior_steps(self, n_coordinates: int, rng: np.random.Generator) -> Array:
         """Draw the steps between nodes of the process whose posterior mean this is."""
-        return self._prior_jets(n_coordinates, rng)[0, 1:]
+        return self._prior_derivatives(n_coordinates, rng)[0, 1:]
 
 
 def _windows(values: Array, edge: Array) -> Array:
@@ -168,7 +168,7 @@ def _windows(values: Array, edge: Array) -> Array:
 
 def _fused(forward: Covariance, backward: Covariance) -> tuple[Array, ...]:
     order, count, batch = forward.variances.shape
-    parts = list(pieces(count, 4 * order * batch))
+    parts = list(chunks(count, 4 * order * batch))
     if len(parts) == 1:
         return fuse(forward, backward)
     out = tuple(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series, squared_norms
@@ -139,7 +139,7 @@ class Criterion:
 def batches(series: Series, count: int) -> Iterator[slice]:
     """Yield the values of lambda that one smoother can take together."""
     size = max(series.offsets.size, 20 * len(series.times), _AT_ONCE // _BATCH)
-    return pieces(count, size if series.weights.shape[1] == 1 else _AT_ONCE, _AT_ONCE)
+    return chunks(count, size if series.weights.shape[1] == 1 else _AT_ONCE, _AT_ONCE)
 
 
 def best_index(scores: Array, negligible: float) -> int:

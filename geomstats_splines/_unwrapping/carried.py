@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from geomstats_splines._base.pieces import CACHE
+from geomstats_splines._base.chunks import CACHE
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.path import Advance, Recursion
 from geomstats_splines._unwrapping.rolling import Rolling

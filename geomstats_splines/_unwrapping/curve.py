@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.hermite import hermite
@@ -58,7 +58,7 @@ class Curve:
         inside = np.clip(times, self.times[0], self.times[-1])
         for within, evaluate in ((True, self._within), (False, self._beyond)):
             chosen = np.flatnonzero((inside == times) == within)
-            for chunk in pieces(len(chosen), size, _VALUES_AT_ONCE):
+            for chunk in chunks(len(chosen), size, _VALUES_AT_ONCE):
                 part = chosen[chunk]
                 out[:, part] = evaluate(times[part], order)
         return out

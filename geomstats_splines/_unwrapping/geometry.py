@@ -83,14 +83,6 @@ class Geometry(ABC):
         """
         return self.export_vectors(vectors, base)
 
-    def admit(self, points: Array, rows: Array | None = None) -> Array:
-        """Call `import_points`."""
-        return self.import_points(points, rows)
-
-    def admit_vectors(self, vectors: Array, base: Array) -> Array:
-        """Call `import_vectors`."""
-        return self.import_vectors(vectors, base)
-
     def partly_seen(self, rows: Array, times: Array, weights: Array, points: Array) -> Any:
         """Return the `Observations` of points that are usable but hold NaN."""
         raise NotImplementedError

@@ -21,6 +21,3 @@ class TangentNoise(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Prepare for a closed curve, on which periodic draws must give closed fields."""
-
-
-Noise = TangentNoise

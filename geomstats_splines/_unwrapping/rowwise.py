@@ -1,4 +1,4 @@
-"""Run an operation on a long batch in pieces, whose temporary arrays stay in the cache."""
+"""Run an operation on a long batch in chunks, whose temporary arrays stay in the cache."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from geomstats_splines._base.pieces import CACHE, pieces
+from geomstats_splines._base.chunks import CACHE, chunks
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -26,7 +26,7 @@ def rowwise(function: _Function) -> _Function:
         if first.size <= CACHE:
             return function(*arguments)
         results: list[Any] = []
-        for part in pieces(len(first), first[0].size, CACHE // 2):
+        for part in chunks(len(first), first[0].size, CACHE // 2):
             found = function(*(_cut(each, part) for each in arguments))
             arrays = found if isinstance(found, tuple) else (found,)
             results = results or [

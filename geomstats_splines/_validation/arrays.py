@@ -1,7 +1,6 @@
 """Points, weights and groups as numpy arrays of the right shape and type."""
 
 import math
-from collections.abc import Sized
 from contextlib import suppress
 from typing import Any
 
@@ -18,11 +17,11 @@ from geomstats_splines._validation.conversions import from_scipy, remedy_for
 
 def check_points_size(points: Any) -> None:
     """Refuse too many points from their shape, or their first row's, before any copy."""
-    shape = getattr(points, "shape", ())
+    shape: Any = getattr(points, "shape", ())
     if isinstance(points, list | tuple) and points:
         shape = (len(points),)
         with suppress(TypeError, ValueError):  # A ragged row has its own error, later.
-            shape += tuple(np.shape(points[0])) if isinstance(points[0], Sized) else ()
+            shape += tuple(getattr(points[0], "shape", None) or np.shape(points[0]))
     if len(shape):
         check_size(shape[0], math.prod(shape[1:]), "observations", "Fit them in parts.")
 
@@ -99,7 +98,7 @@ def landmark_array(points: Any, count: int) -> Array:
     )
 
 
-def refuse_marked(bad: Array, problem: str, remedy: str) -> None:
+def refuse_marked(bad: Any, problem: str, remedy: str) -> None:
     """Refuse the rows that a mask marks, shape=[n] or, to name a landmark too, [n, k]."""
     if bad.any():
         where = f", at landmark {np.argwhere(bad)[0, 1]}" if bad.ndim == 2 else ""
@@ -138,15 +137,16 @@ def weight_array(weights: Any, present: Array) -> Array:
     return array
 
 
-def group_codes(groups: Any, count: int) -> Array:
-    """Return the groups numbered from 0 in the order of their labels; -1 for no label."""
-    labels = to_numpy(groups)
-    if labels.shape not in ((count,), (count, 1)):
+def group_codes(groups: Any, counted: Array) -> tuple[Array, Array]:
+    """Return each row's group as a number, -1 if not ``counted``, and the labels."""
+    is_mixed = isinstance(groups, list) and len({isinstance(g, str) for g in groups}) > 1
+    labels = np.array(groups, dtype=object) if is_mixed else to_numpy(groups)
+    if labels.shape not in ((len(counted),), (len(counted), 1)):
         raise ValueError(
-            f"groups must hold one label for each of the {count} observations; "
+            f"groups must hold one label for each of the {len(counted)} observations; "
             f"got shape {labels.shape}."
         )
-    try:
-        return pd.factorize(labels.reshape(-1), sort=True)[0]
-    except TypeError:  # These labels have no order.
-        return pd.factorize(labels.reshape(-1))[0]
+    codes = np.full(len(counted), -1)
+    codes[counted], names = pd.factorize(labels.reshape(-1)[counted], sort=True)
+    refuse_rows(counted & (codes < 0), None, "has no group. Give it a label of its own.")
+    return codes, names

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.times import Clock, time_array
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.registry import adapter_of, geometry_of
@@ -35,7 +34,7 @@ class Record:
     present: Array
     """In the same shape: which rows or landmarks hold enough to count."""
     groups: Array | None = None
-    """Numbered from 0, with -1 for a row without a label."""
+    """Numbered from 0, with -1 for the rows of weight 0."""
 
     @classmethod
     def checked(
@@ -52,8 +51,9 @@ class Record:
         times = time_array(times).copy()
         points = point_array(space, points, len(times))
         present = _present(points, 1, missing, lambda: adapter_of(space).usable(points))
-        codes = None if groups is None else group_codes(groups, len(times))
-        return cls(times, points, weight_array(weights, present), present, codes)
+        weights = weight_array(weights, present)
+        codes = None if groups is None else group_codes(groups, weights > 0)[0]
+        return cls(times, points, weights, present, codes)
 
     @classmethod
     def of_landmarks(cls, times: Any, points: Any, weights: Any, missing: str) -> "Record":
@@ -100,9 +100,7 @@ class Record:
         """Return masks of the observations to leave out together, of whole groups each."""
         if self.groups is None:
             return []
-        codes = self.groups[data.rows]
-        refuse_rows(codes < 0, data.rows, "has no group. Give it a label of its own.")
-        codes = np.unique(codes, return_inverse=True)[1] % _MOST_FOLDS
+        codes = self.groups[data.rows] % _MOST_FOLDS
         folds = [codes == fold for fold in range(codes.max() + 1)]
         if any(len(np.unique(data.times[~fold])) < 2 for fold in folds):
             raise ValueError(

@@ -8,7 +8,7 @@ from geomstats_splines._base.backend import to_backend
 from geomstats_splines._base.checks import is_count, require
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array, Tensor
-from geomstats_splines._manifolds.shapes.geometry import ShapeGeometry
+from geomstats_splines._shapes.geometry import ShapeGeometry
 
 _SEGMENT_LENGTHS = 0.47, 0.75, 0.54
 _STEPS_PER_SEGMENT = 5
@@ -41,7 +41,7 @@ def make_geodesic_segments(
     rng = np.random.default_rng(random_state)
     corners = rng.normal(size=(len(_SEGMENT_LENGTHS) + 1, 8, 3))
     geometry = ShapeGeometry(corners, True, None, "rk4")
-    first, *goals = geometry.admit(corners)[:, None]
+    first, *goals = geometry.import_points(corners)[:, None]
     path = [first]
     for goal, length in zip(goals, _SEGMENT_LENGTHS, strict=True):
         start = path[-1]

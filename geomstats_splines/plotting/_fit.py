@@ -10,15 +10,15 @@ from geomstats_splines._analysis.timeline import period_of
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.times import Clock, evenly_spaced
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.shapes.layout import (
-    Layout,
+from geomstats_splines._motion.regressor import MotionRegressor
+from geomstats_splines._regressor import UnwrappingSplineRegressor
+from geomstats_splines._shapes.configurations import (
+    Configurations,
     best_rotations,
     centroid_sizes,
     hide,
     visible_centroids,
 )
-from geomstats_splines._motion.regressor import MotionRegressor
-from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._sized import SizedShapeRegressor
 from geomstats_splines.plotting._style import label_time_axis
 
@@ -100,8 +100,10 @@ class Fit(_Fitted):
         self._view = view = self.regressor._view
         super().__init__(model, view.record, view.data.rows, view.clock)
         self.distrusted = view.trust < _DISTRUSTED
-        self.has_landmarks = isinstance(view.geometry, Layout)
-        self._unit_size = isinstance(view.geometry, Layout) and view.geometry.unit_size
+        self.has_landmarks = isinstance(view.geometry, Configurations)
+        self._unit_size = (
+            isinstance(view.geometry, Configurations) and view.geometry.unit_size
+        )
         self.has_size = model is not self.regressor or (
             self.has_landmarks and not self._unit_size
         )

@@ -17,8 +17,8 @@ from geomstats_splines._analysis.trajectory_pca import TrajectoryPCA
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.checks import is_count, require
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.dispatch import is_shape_space
-from geomstats_splines._manifolds.shapes.layout import best_rotations
+from geomstats_splines._manifolds.adapters.shapes import is_shape_space
+from geomstats_splines._shapes.configurations import best_rotations
 from geomstats_splines.plotting._angles import continuous, label_angle_axis, nearest_turn
 from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
 from geomstats_splines.plotting._sphere import degrees, draw_globe, is_globe, near_side

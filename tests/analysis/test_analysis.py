@@ -21,7 +21,7 @@ from geomstats_splines import (
     tangent_pca,
     unrolled_pca,
 )
-from geomstats_splines._manifolds.dispatch import geometry_of
+from geomstats_splines._manifolds.registry import geometry_of
 from geomstats_splines.datasets import (
     load_peptide,
     load_peptide_topology,
@@ -54,7 +54,7 @@ def test_the_table_does_not_depend_on_orientation(name):
 def test_the_named_basis_is_orthonormal():
     points = make_geodesic_segments(0, random_state=0)[1]
     geometry = geometry_of(SMALL, points, np.arange(16))
-    points = geometry.admit(points)
+    points = geometry.import_points(points)
     vectors = geometry.log(points, points[[0] * 16])
     coordinates = geometry.named_coordinates(vectors, points[:1], points[:1])
     assert coordinates.shape == (16, SMALL.dim)

@@ -12,7 +12,7 @@ import numpy as np
 from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDMatrices
 from scipy.linalg.lapack import dtrtri
 
-from geomstats_splines._base.pieces import CACHE, pieces
+from geomstats_splines._base.chunks import CACHE, chunks
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.matrices import (
     SERIES_RADIUS,
@@ -166,7 +166,7 @@ class AffineMatrices(PositiveMatrices):
         steps = np.empty((len(nodes) - copies, self.dim))
         turns = np.tile(np.eye(self.n), (copies, 1, 1))
         # The factors become the frames in place, once the link from them is made.
-        for part in pieces(len(steps) // copies, turns.size, CACHE // 2):
+        for part in chunks(len(steps) // copies, turns.size, CACHE // 2):
             here = slice(copies * part.start, copies * part.stop)
             there = slice(here.start + copies, here.stop + copies)
             logs = _whitened_logs(matrices[there], matrices[here], whiteners[here])

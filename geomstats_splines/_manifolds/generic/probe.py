@@ -12,7 +12,7 @@ import numpy as np
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.stiefel import Stiefel
 
-from geomstats_splines._base.pieces import pieces
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.flat import FlatGeometry
 from geomstats_splines._manifolds.generic.conformal import conformal_scales, random_tangents
@@ -251,7 +251,7 @@ def _sample_without_frames(
         return None
     # The trace of a projector is its rank.
     trace = 0.0
-    for part in pieces(size, size):
+    for part in chunks(size, size):
         axes = np.eye(part.stop - part.start, size, part.start) / 8
         trace += 64 * np.vdot(axes, project(axes, np.broadcast_to(points[0], axes.shape)))
     geometry.dim, geometry.values_per_node = round(trace), size

@@ -1,4 +1,4 @@
-"""Long series are worked on in pieces, of which no result shows a trace."""
+"""Long series are worked on in chunks, of which no result shows a trace."""
 
 import numpy as np
 import pytest
