@@ -104,12 +104,14 @@ def _each(space: Space, name: str, points: Array, shape: tuple[int, ...]) -> Arr
     def call_on_batch(batch: Array) -> Array:
         return call(batch).reshape(len(batch), *shape[1:])
 
+    if not hasattr(space, name):
+        return None
     # Code that is not vectorised may fail on a batch in any way, or mix up its points.
     with suppress(Exception):
         results = call_on_batch(points)
         if np.allclose(results[0], call(points[0])):
             return results
-    results = np.full(shape, np.nan if name == "projection" else 0, dtype=points.dtype)
+    results = np.full(shape, 0 if name == "belongs" else np.nan, dtype=points.dtype)
     works = False
     for row, point in enumerate(points):
         with suppress(Exception):
@@ -134,10 +136,18 @@ def nearest_members(space: Space, points: Array, rows: Array | None) -> Array:
     return _by_own_methods(space, points, rows)
 
 
+def is_open(space: Space) -> bool:
+    """Tell whether a space is an open set of a vector space, and so may have an edge."""
+    return isinstance(space, VectorSpaceOpenSet | ComplexVectorSpaceOpenSet)
+
+
 def _by_own_methods(space: Space, points: Array, rows: Array | None) -> Array:
+    # An angle past pi is no fault: it names the same point as the usual one.
+    usual = _each(space, "regularize", points, points.shape)
+    if usual is not None and np.isfinite(usual).all():
+        points = usual
     # The projection on an open set moves even points that lie inside it.
-    is_open = isinstance(space, VectorSpaceOpenSet | ComplexVectorSpaceOpenSet)
-    nearest = None if is_open else _each(space, "projection", points, points.shape)
+    nearest = None if is_open(space) else _each(space, "projection", points, points.shape)
     if nearest is not None:
         refuse_distant(points, nearest, rows, "its projection on it is far away")
         points = nearest

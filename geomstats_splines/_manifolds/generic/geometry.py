@@ -17,6 +17,7 @@ from geomstats_splines._manifolds.generic.conformal import (
     conformal_scales,
 )
 from geomstats_splines._manifolds.membership import nearest_members
+from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.framed import (
     FramedGeometry,
     roll_stepwise,
@@ -27,6 +28,9 @@ from geomstats_splines._unwrapping.rowwise import rowwise
 
 _RUNG_WIDTH = 1e-2
 """The length, in units, to which the pole ladder scales the vectors that it carries."""
+
+_NUDGE = 1e-4
+"""A length, in units, whose square is negligible and which rounding does not blur."""
 
 MOST_FRAMED = 64
 """The numbers in a point up to which whole frames, in few large calls, are fastest."""
@@ -64,6 +68,8 @@ class GenericGeometry(FramedGeometry):
         """Whether operations use numpy's global generator, as scipy's ``logm`` does."""
         self.is_conformal = False
         """Whether it rolls without frames."""
+        self.is_slow = False
+        """Whether even the probe took a while, as when geodesics come from a solver."""
         self.nearby = np.empty((0, 0))
         """A few points in general position, whose distances tell other points apart."""
 
@@ -83,11 +89,59 @@ class GenericGeometry(FramedGeometry):
             return np.ascontiguousarray(flat, dtype=complex).view(float)
         return np.asarray(flat.real, dtype=float)
 
-    def export(self, points: Array) -> Array:
-        """Return points in the user's form."""
+    def unflatten(self, points: Array) -> Array:
+        """Return points or vectors in the user's form."""
         if self.is_complex:
             points = np.ascontiguousarray(points).view(complex)
-        return super().export(points)
+        return points.reshape(len(points), *self.shape)
+
+    def export(self, points: Array) -> Array:
+        """Return points in the user's form, and warn of any outside the space."""
+        self.warn_of_outsiders(points)
+        return self.unflatten(points)
+
+    def warn_of_outsiders(self, points: Array) -> None:
+        """Warn if geodesics have run off the edge of the space."""
+        if not self.contains(points[np.isfinite(points).all(axis=1)]):
+            warn(
+                f"At some of these times the curve has left {type(self.space).__name__}, "
+                "whose edge is at a finite distance in this metric. Ask for times nearer "
+                "the observations, smooth more, or use a metric whose geodesics never end, "
+                "such as the affine one for covariances."
+            )
+
+    def contains(self, points: Array) -> bool:
+        """Tell whether all points lie on the space, up to rounding."""
+        try:
+            return not len(points) or self.import_points(self.unflatten(points)) is not None
+        except ValueError:
+            return False
+
+    def export_vectors(self, vectors: Array, base: Array) -> Array:
+        """Return tangent vectors in the user's form."""
+        return self.unflatten(vectors)
+
+    def export_rates(self, vectors: Array, base: Array) -> Array:
+        """Differentiate ``exp``, whose tangent vectors may be in a frame of its own."""
+        return self.unflatten(self._rates(vectors, base) if len(base) else vectors)
+
+    @rowwise
+    def _rates(self, vectors: Array, base: Array) -> Array:
+        lengths = self.norm(vectors, base)[:, None]
+        lags = _NUDGE * self.unit / np.where(lengths > 0, lengths, 1.0)
+        ahead, behind = (self.exp(lag * vectors, base) for lag in (lags, -lags))
+        gaps = np.linalg.norm((ahead - behind) / (2 * lags) - vectors, axis=1)
+        odd = np.flatnonzero(gaps > 1e-4 * np.linalg.norm(vectors, axis=1))
+        rates = vectors.copy()
+        if len(odd):
+            # Angles wrap round, so differences are one-sided, on the side without a jump.
+            lags, steps, base = lags[odd], (lags * vectors)[odd], base[odd]
+            here, far, back = (self.exp(times * steps, base) for times in (0, 2, -2))
+            forward = 4 * ahead[odd] - 3 * here - far
+            backward = 3 * here - 4 * behind[odd] + back
+            is_smooth = squared_norms(forward) <= squared_norms(backward)
+            rates[odd] = np.where(is_smooth[:, None], forward, backward) / (2 * lags)
+        return rates
 
     def import_vectors(self, vectors: Array, base: Array) -> Array:
         """Flatten tangent vectors."""
@@ -110,7 +164,7 @@ class GenericGeometry(FramedGeometry):
 
     def call(self, name: str, operation: Callable[..., Any], *arrays: Array) -> Array:
         """Apply one of the space's operations to copies of batches of arguments."""
-        arguments = [to_backend(self.export(array).copy()) for array in arrays]
+        arguments = [to_backend(self.unflatten(array).copy()) for array in arrays]
         try:
             with self.random_state_kept() if self.draws else nullcontext():
                 if name not in self.unbatched and len(arrays[0]) > 1:
@@ -234,12 +288,17 @@ class GenericGeometry(FramedGeometry):
 
     def check_neighbours(self, points: Array, rows: Array) -> None:
         """First say what the frames will cost, if that is much."""
-        if not self.is_conformal and len(points) * self.dim > 2000:
-            base = np.repeat(self.nearby[:1], self.dim, axis=0)
-            steps = self.log(np.repeat(self.nearby[1:2], self.dim, axis=0), base)
+        is_long = len(points) * self.dim > 2000
+        if not self.is_conformal and (is_long or self.is_slow):
+            # A batch hides the cost of a call, which the fit's batches share too.
+            count = self.dim if self.is_slow else max(self.dim, MOST_FRAMED)
+            base, ends = (np.repeat(p[None], count, axis=0) for p in self.nearby[:2])
             start = time.thread_time()
+            steps = self.log(ends, base)
+            middle = time.thread_time()
             self.transport(steps, base, steps)
-            seconds = (time.thread_time() - start) * len(points) * _UNWRAPPINGS
+            each = 2 * (middle - start) + self.dim * (time.thread_time() - middle)
+            seconds = each / count * len(points) * _UNWRAPPINGS
             if seconds > _PATIENCE:
                 warn(
                     f"This space has no fast path, so each iteration transports {self.dim} "

@@ -3,6 +3,7 @@
 Every geomstats metric has every method, but many raise, and some return wrong values.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -21,13 +22,16 @@ from geomstats_splines._manifolds.generic.geometry import (
     GenericGeometry,
     check_frames,
 )
+from geomstats_splines._manifolds.membership import is_open
 from geomstats_splines._manifolds.signs import warn_of_sign_changes
 from geomstats_splines._unwrapping.framed import gram_matrix, orthonormaliser
 from geomstats_splines._unwrapping.geometry import Adapter, Geometry
 
 _TOLERANCE = 1e-3
 _TRIALS = 4
-_MOST_RUNGS = 8
+_MOST_RUNGS, _MOST_HALVINGS = 8, 40
+_SLOW = 0.5
+"""Seconds. The probe of a space in closed form takes a tenth of that."""
 
 
 class _Refusal(ValueError):
@@ -35,9 +39,9 @@ class _Refusal(ValueError):
 
 
 def _refusal(space: Space, fault: str) -> _Refusal:
-    name = type(space).__name__
+    name = type(space).__name__.lstrip("_")
     if hasattr(space, "metric"):
-        name += f" with {type(space.metric).__name__}"
+        name += f" with {type(space.metric).__name__.lstrip('_')}"
     return _Refusal(
         f"Cannot fit on {name}: {fault}. Mend that operation, or use another metric or "
         "other coordinates or units for the data."
@@ -76,6 +80,10 @@ def _settle(
 def _require(geometry: GenericGeometry, errors: Array, identity: str) -> None:
     if not np.all(errors <= _TOLERANCE):
         fault = f"{identity} (relative error {np.max(errors):.1g} near the data)"
+        if getattr(geometry.metric, "log_solver", None) and np.max(errors) < 0.1:
+            fault += (
+                ", because its geodesics come from numerical solvers that are too coarse"
+            )
         raise _refusal(geometry.space, fault)
 
 
@@ -88,7 +96,11 @@ def _projected_basis(geometry: GenericGeometry, pair: Array, step: Array) -> Arr
         return None
     basis = axes[values > 0.5]
     outside = np.linalg.norm(step - step @ basis.T @ basis)
-    if not len(basis) or outside > 1e-6 * (np.linalg.norm(step) + np.linalg.norm(pair[0])):
+    # A complex space may count its complex dimensions.
+    most = getattr(geometry.space, "dim", np.inf) * (1 + geometry.is_complex)
+    if not 0 < len(basis) <= most or outside > 1e-6 * (
+        np.linalg.norm(step) + np.linalg.norm(pair[0])
+    ):
         return None
     with _trying(geometry, "inner_product"):
         squares, mixes = np.linalg.eigh(gram_matrix(geometry, basis, pair[0]))
@@ -117,7 +129,7 @@ def _spanned_basis(
     logs = np.nan_to_num(geometry.log(pool, np.repeat(points[:1], len(pool), axis=0)))
     _, values, axes = np.linalg.svd(logs, full_matrices=False)
     floor = 1e-8 * values[0] + 1e-12 * np.linalg.norm(points[0])
-    axes = axes[values > floor][: getattr(geometry.space, "dim", None)]
+    axes = axes[values > floor]
     if not len(axes):
         return axes
     # Rounded data also span directions that leave the manifold; exp and log lose those.
@@ -147,15 +159,26 @@ def _measure_unit(
     return size
 
 
+def _short_of_the_edge(geometry: GenericGeometry, base: Array, steps: Array) -> Array:
+    """Shorten the steps until they stay inside an open set."""
+    for _ in range(_MOST_HALVINGS if is_open(geometry.space) else 0):
+        with suppress(ValueError):
+            if geometry.contains(geometry.exp(steps, base)):
+                break
+        steps = steps / 2
+    return steps
+
+
 def _check_geodesics(geometry: GenericGeometry, base: Array, steps: Array) -> Array:
     length = geometry.norm(steps, base)
     with _trying(geometry, "exp"):
         ends = _settle(geometry, "exp", geometry.exp, steps, base)
     with _trying(geometry, "log"):
         found = _settle(geometry, "log", geometry.log, ends, base)
-        back = geometry.log(base, ends)
     errors = geometry.norm(found - steps, base) / length
     _require(geometry, errors, "log(exp(v)) is not v")
+    with _trying(geometry, "log"):
+        back = geometry.log(base, ends)
     errors = np.abs(geometry.norm(back, ends) / length - 1)
     _require(
         geometry, errors, "the inner_product gives log(q, p) and log(p, q) unequal lengths"
@@ -163,32 +186,18 @@ def _check_geodesics(geometry: GenericGeometry, base: Array, steps: Array) -> Ar
     with _trying(geometry, "exp"):
         errors = geometry.dist(geometry.exp(back / 2, ends), geometry.exp(steps / 2, base))
         _require(geometry, errors / length, "exp does not retrace its geodesics backwards")
-    try:
-        geometry.import_points(geometry.export(ends))
-    except ValueError:
-        raise _refusal(geometry.space, "its exp leaves the space") from None
+    if not geometry.contains(ends):
+        raise _refusal(geometry.space, "its exp leaves the space")
     return ends
 
 
-def _settle_ladder(
-    geometry: GenericGeometry, along: tuple[Array, Array, Array], ends: Array
-) -> Array:
-    """Add rungs until they no longer matter, and return what the ladder carries."""
-    carried = geometry.ladder(*along)
-    while geometry.rungs < _MOST_RUNGS:
-        geometry.rungs *= 2
-        coarse, carried = carried, geometry.ladder(*along)
-        if np.all(geometry.norm(carried - coarse, ends) < 1e-6):
-            geometry.rungs //= 2
-            break
-    return carried
+def _gaps(found: Array, expected: Array) -> Array:
+    return np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
 
 
 def _check_transport(
     geometry: GenericGeometry, along: tuple[Array, Array, Array], ends: Array
 ) -> None:
-    with _trying(geometry, "exp or log"):
-        moved = climbed = _settle_ladder(geometry, along, ends)
     name = "its parallel_transport"
     for keyword in ("direction", "end_point"):
         geometry.transport_by = keyword
@@ -197,10 +206,24 @@ def _check_transport(
             break
     else:
         geometry.transport_by, name = "ladder", "the pole ladder of its exp and log"
+    # Rungs are added until they agree with the transport or, without one, with fewer.
+    with _trying(geometry, "exp or log"):
+        climbed = geometry.ladder(*along)
+        while geometry.rungs < _MOST_RUNGS:
+            if (
+                geometry.transport_by != "ladder"
+                and _gaps(moved, climbed).max() < _TOLERANCE
+            ):
+                break
+            geometry.rungs *= 2
+            coarse, climbed = climbed, geometry.ladder(*along)
+            if np.all(geometry.norm(climbed - coarse, ends) < 1e-6):
+                geometry.rungs //= 2
+                break
+    moved = climbed if geometry.transport_by == "ladder" else moved
     errors = np.abs(geometry.norm(moved, ends) - 1)
     _require(geometry, errors, f"{name} does not keep the norm of vectors")
-    errors = np.linalg.norm(moved - climbed, axis=1) / np.linalg.norm(climbed, axis=1)
-    _require(geometry, errors / 3, f"{name} disagrees with its exp and log")
+    _require(geometry, _gaps(moved, climbed) / 3, f"{name} disagrees with its exp and log")
 
 
 def _log_or_zero(geometry: GenericGeometry, point: Array, base: Array) -> Array:
@@ -284,6 +307,7 @@ def _probe(geometry: GenericGeometry, points: Array) -> None:
     extent = float(np.linalg.norm(points[0]) / longest)
     geometry.unit = _measure_unit(geometry, base, pairs, max(extent, spread) or 1.0)
     steps = 0.2 * min(geometry.unit, max(extent, spread / 100) or 1.0) * pairs[0]
+    steps = _short_of_the_edge(geometry, base, steps)
     geometry.nearby = _check_geodesics(geometry, base, steps)
     _check_transport(geometry, (pairs[1], base, steps), geometry.nearby)
 
@@ -297,7 +321,9 @@ def probed(space: Space, points: Array, rows: Array) -> Geometry:
         geometry.unbatched.add(name)
     imported = geometry.import_points(points, rows)
     with np.errstate(all="ignore"), geometry.random_state_kept():
+        start = time.thread_time()
         _probe(geometry, imported)
+        geometry.is_slow = time.thread_time() - start > _SLOW
     return geometry if geometry.dim else FlatGeometry(points)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.flat import FlatGeometry
+from geomstats_splines._manifolds.generic.geometry import GenericGeometry
 from geomstats_splines._manifolds.matrices import entries
 from geomstats_splines._manifolds.membership import refuse_distant
 from geomstats_splines._manifolds.products.batches import Batch
@@ -67,9 +68,7 @@ class ProductGeometry(Geometry):
             flat = FlatGeometry(np.hstack([entries(each) for each in scaled]))
             return flat.unit * flat.scale
         try:
-            earlier, later = (
-                self.import_points(self.export(p)) for p in neighbour_pairs(points)
-            )
+            earlier, later = (self.import_points(p) for p in neighbour_pairs(points))
             with np.errstate(all="ignore"):
                 step = typical(self.dist(later, earlier), 0.0)
         except ValueError:  # The fit names the observations that are at fault.
@@ -141,6 +140,21 @@ class ProductGeometry(Geometry):
         return self._joined(
             lambda batch: batch.import_points(flat, rows), len(flat), self._template
         )
+
+    def export(self, points: Array) -> Array:
+        """Return points in the user's form, and warn of any outside a factor."""
+        for batch in self.batches:
+            if isinstance(batch.geometry, GenericGeometry):
+                batch.geometry.warn_of_outsiders(batch.of(points))
+        return super().export(points)
+
+    def export_vectors(self, vectors: Array, base: Array) -> Array:
+        """Return tangent vectors in the user's form."""
+        return super().export(vectors)
+
+    def export_rates(self, vectors: Array, base: Array) -> Array:
+        """Let each factor convert its part."""
+        return super().export(self._each("export_rates", vectors, base))
 
     def exp(self, vectors: Array, base: Array) -> Array:
         """Move in each factor."""
