@@ -20,6 +20,7 @@ from geomstats_splines._base.errors import ObservationError
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.messages import tell, with_names
 from geomstats_splines._cli.reading import Plan, is_track
+from geomstats_splines._cli.weights import weigh
 from geomstats_splines._motion.regressor import MotionRegressor
 from geomstats_splines.io import LandmarkSeries, Track
 from geomstats_splines.io._between import times_between
@@ -31,7 +32,7 @@ _FEWEST_TIMES = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class IndividualFit:
     """An individual's model, and the ``frames`` of its series that it was fitted to."""
 
     name: str
@@ -41,6 +42,8 @@ class Fit:
     weights: Array | None
     model: Any
     of_shapes: bool
+    notes: dict[str, str]
+    """Lines for the summary about the weights."""
 
     @property
     def times(self) -> Array:
@@ -68,7 +71,7 @@ class Fit:
         return replace(series, times=times, points=points)
 
 
-def fit_each(plan: Plan, individuals: dict[str, LandmarkSeries]) -> list[Fit]:
+def fit_each(plan: Plan, individuals: dict[str, LandmarkSeries]) -> list[IndividualFit]:
     """Fit every individual that is seen often enough, after checking them all."""
     if len(individuals) > 1:
         brief = [
@@ -116,7 +119,7 @@ def _check_gaps(plan: Plan, series: LandmarkSeries) -> None:
         )
 
 
-def _fit(plan: Plan, name: str, series: LandmarkSeries) -> Fit:
+def _fit(plan: Plan, name: str, series: LandmarkSeries) -> IndividualFit:
     seen, frames = _seen(series), np.arange(len(series.times))
     if plan.space not in _SHAPES and "period" not in plan.options:
         # Before an animal comes into view, and after it leaves, there is nothing to fill.
@@ -124,7 +127,8 @@ def _fit(plan: Plan, name: str, series: LandmarkSeries) -> Fit:
         frames = np.flatnonzero(
             (series.times >= times.min()) & (series.times <= times.max())
         )
-    points, weights, space = series.points, None, None
+    points, space = series.points, None
+    weights, notes = weigh(plan, series, frames)
     if is_track(series):
         track = to_track(series, Path(plan.data))
         points, space = track.points, track.space
@@ -136,13 +140,14 @@ def _fit(plan: Plan, name: str, series: LandmarkSeries) -> Fit:
     on_terminal = sys.stderr.isatty()
     with _in_the_files_terms(f"{plan.data}, {name}" if name else plan.data, series, frames):
         if plan.space == "motion":
-            weights = weights_of(series.confidence, frames)
             model = MotionRegressor(verbose=on_terminal, **plan.options)
         else:
             space = space or _shape_space(plan, *points.shape[1:])
             model = UnwrappingSplineRegressor(space, verbose=on_terminal, **plan.options)
         model.fit(series.times[frames], points, weights)
-    return Fit(name, series, frames, points, weights, model, plan.space in _SHAPES)
+    return IndividualFit(
+        name, series, frames, points, weights, model, plan.space in _SHAPES, notes
+    )
 
 
 def _shape_space(plan: Plan, k_landmarks: int, dim: int) -> Any:
@@ -151,19 +156,6 @@ def _shape_space(plan: Plan, k_landmarks: int, dim: int) -> Any:
     except ValueError as error:
         remedy = " To smooth their positions, give --space motion." * (dim in (2, 3))
         raise ValueError(f"{error}{remedy}") from error
-
-
-def weights_of(confidence: Array | None, frames: Array) -> Array | None:
-    """Turn a tracker's scores into relative precisions.
-
-    Scores a little over 1 count as 1, and so does a point without one, which was placed
-    by hand.
-    """
-    if confidence is None:
-        return None
-    top = np.nanmax(confidence)
-    scores = confidence[frames] / (top if top >= 2 else 1)
-    return np.nan_to_num(scores, nan=1.0).clip(0, 1)
 
 
 def _frames_at_fault(error: ValueError, series: LandmarkSeries, frames: Array) -> Array:

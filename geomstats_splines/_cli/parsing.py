@@ -89,10 +89,10 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         type=Path,
         metavar="FILE",
-        help="a table or workbook (time,hip_x,hip_y,... or time,landmark,x,y,z), an "
-        ".npz with times and points, TPS, C3D, TRC, a file of Vicon, DeepLabCut, SLEAP or "
-        "Anipose, a table of latitude and longitude, quaternions or poses, or a molecular "
-        "trajectory; by default the embedded peptide",
+        help="a table or workbook (time,x,y or time,hip_x,hip_y,... or time,landmark,x,y), "
+        "an .npz with times and points, TPS, C3D, TRC, a file of Vicon, DeepLabCut, SLEAP "
+        "or Anipose, a table of latitude and longitude, quaternions or poses, or a "
+        "molecular trajectory; by default the embedded peptide",
     )
     add("--version", action="version", version=f"%(prog)s {__version__}")
 
@@ -106,9 +106,14 @@ def _parser() -> argparse.ArgumentParser:
         "--space",
         choices=["shape", "size-and-shape", "motion"],
         help="what to smooth: motion includes position and rotation; default: motion "
-        "for capture and tracker files, else shape",
+        "for capture and tracker files and for one or two points, else shape",
     )
     add("--loss", choices=["squared", "robust"], help="robust discounts outliers")
+    add(
+        "--accuracy",
+        metavar="COLUMN",
+        help="weigh each frame by this column of standard deviations, such as a GPS fix's",
+    )
     add("--missing", choices=["raise", "omit"], help="omit fits around gaps and fills them")
 
     add = parser.add_argument_group("the fit of a motion").add_argument

@@ -7,7 +7,7 @@ from typing import Any
 from geomstats_splines._cli import parsing
 from geomstats_splines._cli.messages import tell
 from geomstats_splines.io import LandmarkSeries
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._reading import read_individuals
 
 TRACKS = {2: "the sphere", 4: "SO(3)", 7: "SE(3)"}
@@ -20,13 +20,16 @@ _FOR_CAPTURE = {"space": "motion", "missing": "omit", "loss": "robust"}
 class Plan:
     """What to fit: the data's name, the space, and the keywords of its estimator.
 
-    ``assumed`` says which defaults the file's format has changed.
+    ``assumed`` says which defaults the file's format has changed, and ``accuracy`` names
+    the column of standard deviations, which is read with the mark ``decimal``.
     """
 
     data: str
     space: str
     options: dict[str, Any]
     assumed: str = ""
+    accuracy: str | None = None
+    decimal: str | None = None
 
 
 def read(args: Namespace) -> dict[str, LandmarkSeries]:
@@ -35,8 +38,8 @@ def read(args: Namespace) -> dict[str, LandmarkSeries]:
     if args.file:
         track = False if args.space else None
         options |= {"unwrap": not args.no_unwrap, "verbose": True, "track": track}
-        return read_individuals(args.file, Options(**options))
-    for name in options:
+        return read_individuals(args.file, ReadOptions(**options))
+    for name in options | parsing.given(args, ["accuracy"]):
         raise ValueError(f"{parsing.flag(name)} says how to read a file; name the FILE too")
     from geomstats_splines.datasets import load_peptide, load_peptide_topology
 
@@ -52,19 +55,21 @@ def is_track(series: LandmarkSeries) -> bool:
 def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
     """Fill in the defaults of the file's format, and refuse flags that it cannot take."""
     series = next(iter(individuals.values()))
-    program = series.source.program if series.source else ""
+    kind = _kind_of_motion(args, individuals)
     options, assumed = parsing.given(args, ("space", *parsing.FIT_OPTIONS)), ""
-    if defaults := {k: v for k, v in _FOR_CAPTURE.items() if program and k not in options}:
+    if defaults := {k: v for k, v in _FOR_CAPTURE.items() if kind and k not in options}:
         flags = " ".join(f"--{name} {value}" for name, value in defaults.items())
-        options, assumed = defaults | options, f"{flags}, as for any {program} file"
+        options, assumed = defaults | options, f"{flags}, as for any {kind}"
     specimens = series.source is not None and series.source.specimens
-    if args.missing_code or args.min_confidence or specimens:
+    if args.missing_code or args.min_confidence or specimens or is_track(series):
         options.setdefault("missing", "omit")
     space = options.pop(
         "space", TRACKS[series.points.shape[2]] if is_track(series) else "shape"
     )
     if clash := parsing.clash_with_space(args, space):
-        why = f"a {program} file is fitted as a motion, and " if program else ""
+        why = f"a {kind} is fitted as a motion, and " if kind else ""
+        if series.points.shape[1] < 3:
+            clash = clash.removesuffix(", or give --space shape")
         raise ValueError(f"{args.file or 'the embedded peptide'}: {why}{clash}")
     if args.no_rigid:
         options["rigid"] = False
@@ -75,7 +80,19 @@ def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
     if specimens and not args.times:
         remedy = "give a table of their times with --times FILE"
         tell("warning", f"{args.file}: specimens are fitted in the file's order; {remedy}")
-    return Plan(str(args.file or "embedded peptide (simulated)"), space, options, assumed)
+    data = str(args.file or "embedded peptide (simulated)")
+    return Plan(data, space, options, assumed, args.accuracy, args.decimal)
+
+
+def _kind_of_motion(args: Namespace, individuals: dict[str, LandmarkSeries]) -> str:
+    """Name the kind of a file that is fitted as a motion by default, if it is one."""
+    series = next(iter(individuals.values()))
+    if series.source and series.source.program:
+        return f"{series.source.program} file"
+    shapeless = all(len(each.names) < 3 for each in individuals.values())
+    if shapeless and not (args.space or is_track(series)):
+        return "file of one or two points"
+    return ""
 
 
 def _check_period(args: Namespace, series: LandmarkSeries) -> None:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._cli.fitting import Fit
+from geomstats_splines._cli.fitting import IndividualFit
 from geomstats_splines._cli.reading import Plan, is_track
 from geomstats_splines.io._screening import pooling
+from geomstats_splines.io._tables.text import fold
 
 _Lines = dict[str, str]
 _EARTH_RADIUS = 6371.0
@@ -18,16 +19,18 @@ def show(label: str, value: object) -> None:
     print(f"{label:<12}{value}")
 
 
-def report(plan: Plan, fits: Sequence[Fit]) -> None:
+def report(plan: Plan, fits: Sequence[IndividualFit]) -> None:
     """Print what was read and, for each individual, what was fitted."""
     source, several = fits[0].series.source, len(fits) > 1
     size = f"{len(fits)} individuals" if several else f"{len(fits[0].series.times)} frames"
+    extras, used = source.extras if source else (), fold(plan.accuracy or "")
     numbered = source is not None and source.frames_for_times
     _show_all(
         {
             "data": f"{plan.data}: {size}",
             "times": "the file has none, so frames stand in for them" * numbered,
-            "not fitted": _listed(source.extras if source else ()),
+            **dict(source.notes if source else ()),
+            "not fitted": _listed([name for name in extras if fold(name) != used]),
             "defaults": plan.assumed,
         }
     )
@@ -35,7 +38,7 @@ def report(plan: Plan, fits: Sequence[Fit]) -> None:
         if several:
             print()
         lines = _of_motion(fit) if plan.space == "motion" else _of_spline(plan, fit)
-        _show_all(_of_series(fit, several) | lines)
+        _show_all(_of_series(fit, several) | fit.notes | lines)
     if plan.space in ("shape", "size-and-shape") and all(map(_moves_steadily, fits)):
         show(
             "hint",
@@ -58,7 +61,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _of_series(fit: Fit, several: bool) -> _Lines:
+def _of_series(fit: IndividualFit, several: bool) -> _Lines:
     series = fit.series
     n_frames, k_landmarks, dim = series.points.shape
     labels, n_pooled = pooling(series)
@@ -76,7 +79,7 @@ def _of_series(fit: Fit, several: bool) -> _Lines:
     return lines
 
 
-def _of_spline(plan: Plan, fit: Fit) -> _Lines:
+def _of_spline(plan: Plan, fit: IndividualFit) -> _Lines:
     model, options = fit.model, plan.options
     where = f"on {plan.space}" if is_track(fit.series) else f"in {plan.space} space"
     kind = "closed " * ("period" in options) + "adaptive " * ("adaptive" in options)
@@ -90,7 +93,7 @@ def _of_spline(plan: Plan, fit: Fit) -> _Lines:
         "smoothing": "none" if model.smoothing_ is None else f"{model.smoothing_:.3g}",
         "df": f"{model.df_:.2f}",
         "iterations": f"{model.n_iter_}{'' if model.converged_ else ' (not converged)'}",
-        "R²": f"{model.score(fit.times, fit.points):.4f}",
+        "R²": f"{model.score(fit.times, fit.points, fit.weights):.4f}",
         "residual": _residual(plan, fit),
         "filled": _filled(fit) if np.isnan(fit.points).any() else "",
     }
@@ -100,7 +103,7 @@ def _rms(values: Array) -> float:
     return float(np.sqrt(np.nanmean(np.asarray(values) ** 2)))
 
 
-def _residual(plan: Plan, fit: Fit) -> str:
+def _residual(plan: Plan, fit: IndividualFit) -> str:
     if fit.of_shapes:
         return f"{_rms(fit.model.residuals_):.4g} (RMS geodesic distance)"
     if plan.space == "the sphere":
@@ -115,7 +118,7 @@ def _residual(plan: Plan, fit: Fit) -> str:
     return f"{angle} in rotation, {distance:.4g} in position (RMS)"
 
 
-def _of_motion(fit: Fit) -> _Lines:
+def _of_motion(fit: IndividualFit) -> _Lines:
     model, names = fit.model, np.array(fit.series.names, dtype=object)
     missing = np.isnan(fit.points).any(axis=2)
     never, noise = missing.all(axis=0), np.asarray(model.noise_)
@@ -131,7 +134,7 @@ def _of_motion(fit: Fit) -> _Lines:
     rare = names[(missing.mean(axis=0) > 0.8) & ~never].tolist()
     return {
         "model": "motion"
-        + ", weighted by confidence" * (fit.weights is not None)
+        + ", weighted by confidence" * (fit.series.confidence is not None)
         + " (not converged)" * (not model.converged_),
         "noise": f"{np.nanmedian(noise):.3g} (median standard deviation); most in "
         f"{_listed([names[worst]])}, {noise[worst]:.3g}",
@@ -147,7 +150,7 @@ def _share(flags: Array, total: int) -> str:
     return f"{_count(flags.sum(), 'point')} ({flags.sum() / total:.1%})"
 
 
-def _filled(fit: Fit) -> str:
+def _filled(fit: IndividualFit) -> str:
     frames = fit.frames[np.argsort(fit.times, kind="stable")]
     missing = np.isnan(fit.series.points[frames]).any(axis=2)
     gaps = np.asarray(missing & ~missing.all(axis=0))
@@ -164,7 +167,7 @@ def _longest_run(flags: Array) -> int:
     return int((rows - np.maximum.accumulate(np.where(flags, 0, rows), axis=0)).max())
 
 
-def _moves_steadily(fit: Fit) -> bool:
+def _moves_steadily(fit: IndividualFit) -> bool:
     """Tell whether each frame lies near the last, in a place that changes with time."""
     order = np.argsort(fit.times, kind="stable")
     points = fit.points[order[:5000]]

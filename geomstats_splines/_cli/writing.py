@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from geomstats_splines._base.limits import check_size
-from geomstats_splines._cli.fitting import Fit
+from geomstats_splines._cli.fitting import IndividualFit
 from geomstats_splines._cli.reading import is_track
 from geomstats_splines._cli.reporting import show
 from geomstats_splines.io import LandmarkSeries
@@ -50,7 +50,7 @@ def check_frames(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Non
     check_output(args.output, trials, is_track(trials[0]))
 
 
-def write(args: Namespace, fits: Sequence[Fit]) -> None:
+def write(args: Namespace, fits: Sequence[IndividualFit]) -> None:
     """Write the fit and its plot. The plot takes its name only once both are written."""
     with ExitStack() as pending:
         if args.plot:
@@ -68,7 +68,7 @@ def write(args: Namespace, fits: Sequence[Fit]) -> None:
         )
 
 
-def _page(fit: Fit, titled: bool) -> Any:
+def _page(fit: IndividualFit, titled: bool) -> Any:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     from geomstats_splines.plotting import plot_summary
@@ -84,7 +84,7 @@ def _page(fit: Fit, titled: bool) -> Any:
     return figure
 
 
-def _draw(path: Path, fits: Sequence[Fit]) -> None:
+def _draw(path: Path, fits: Sequence[IndividualFit]) -> None:
     """Draw a page for each individual: one after another in a PDF, or else side by side."""
     from matplotlib.backends.backend_pdf import PdfPages
     from matplotlib.figure import Figure

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._reading import read_one
 from geomstats_splines.io._series import LandmarkSeries
 from geomstats_splines.io._writing import write_parts
@@ -88,7 +88,7 @@ def read_landmarks(
         If the format needs a library that is not installed. The message names it.
     """
     given = {name: value for name, value in locals().items() if name != "path"}
-    return read_one(Path(path), Options(**given, track=False))
+    return read_one(Path(path), ReadOptions(**given, track=False))
 
 
 def write_landmarks(

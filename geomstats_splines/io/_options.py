@@ -19,7 +19,7 @@ FOR_TABLES = ("time", "landmarks", "decimal", "dates", "encoding", "sheet")
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The keywords of `read_landmarks` and `read_track`.
 
     ``track`` says which of the two asks; with None the file decides.
@@ -42,6 +42,8 @@ class Options:
     unwrap: bool = True
     verbose: bool = False
     track: bool | None = None
+    subject: str | None = None
+    """A column that tells apart subjects who are meant to be read as one series."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -66,7 +68,7 @@ class Options:
     def allow(self, path: Path, kind: str, *names: str) -> None:
         """Refuse any option but these, and those that apply to every format."""
         for field in fields(self):
-            allowed = field.name in (*names, *_ANYWHERE, "track")
+            allowed = field.name in (*names, *_ANYWHERE, "track", "subject")
             if not allowed and getattr(self, field.name) is not None:
                 raise ValueError(
                     f"{path}: {field.name}=... does not apply to {kind}; leave it out"

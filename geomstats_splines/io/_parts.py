@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct
 from geomstats_splines.io._tables.table import codes_of
 from geomstats_splines.io._tables.text import fold, tidy
@@ -44,7 +44,18 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
 
 
-def split(whole: LandmarkSeries, path: Path, options: Options) -> dict[str, LandmarkSeries]:
+def label_named(labels: dict[str, Array], name: str, remedy: str) -> str:
+    """Return a label's name as the file spells it."""
+    for known in labels:
+        if fold(known) == fold(name):
+            return known
+    there = f"there are {listed([*labels])}" if labels else "there is none"
+    raise ValueError(f"no column {name!r} has one value for each frame ({there}); {remedy}")
+
+
+def split(
+    whole: LandmarkSeries, path: Path, options: ReadOptions
+) -> dict[str, LandmarkSeries]:
     """Return each individual by its name, or only the one that the options ask for."""
     source = whole.source
     assert source is not None
@@ -82,15 +93,10 @@ def _groups(
     if not by:
         return (), {"": np.arange(len(source.times))}
     labels = source.labels()
-    known = {fold(name): name for name in labels}
-    for name in by:
-        if fold(name) not in known:
-            there = f"there are {listed([*labels])}" if labels else "there is none"
-            raise ValueError(
-                f"{path}: no column {name!r} has one value for each frame ({there}); "
-                "correct by=..."
-            )
-    by = tuple(dict.fromkeys(known[fold(name)] for name in by))
+    try:
+        by = tuple(dict.fromkeys(label_named(labels, n, "correct by=...") for n in by))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
     codes = pd.DataFrame({name: codes_of(labels[name]) for name in by})
     groups = sorted(codes.groupby(list(by)).indices.values(), key=lambda frames: frames[0])
     names = [
@@ -139,6 +145,7 @@ def _part(
         numbered=source.frames_for_times,
         specimens=source.specimens,
         track=source.track,
+        notes=source.notes,
     )
     confidence = None if whole.confidence is None else whole.confidence[cut]
     return LandmarkSeries(

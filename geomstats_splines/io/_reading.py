@@ -21,7 +21,7 @@ from geomstats_splines.io._formats import (
     unread,
     vicon,
 )
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._parts import listed, split
 from geomstats_splines.io._screening import pooling, screen, warn_of_codes
 from geomstats_splines.io._series import LandmarkSeries
@@ -35,7 +35,7 @@ _TEXT_FORMATS = (tps, trc, vicon, deeplabcut, keypoints)
 _OWN_FORMATS = "a table, a workbook, .npz, TPS, C3D, TRC or a tracker's HDF5 file"
 
 
-def read_individuals(path: Path, options: Options) -> dict[str, LandmarkSeries]:
+def read_individuals(path: Path, options: ReadOptions) -> dict[str, LandmarkSeries]:
     """Return each individual of a file by its name, which is "" if there are no names."""
     for file in filter(None, (path, options.topology, options.times)):
         if not file.exists():
@@ -54,12 +54,13 @@ def read_individuals(path: Path, options: Options) -> dict[str, LandmarkSeries]:
     for part in parts.values():
         warn_of_codes(part, path)
     # Whoever packs subjects into one array of an archive means them to be one series.
-    if not isinstance(whole.source, npz.ArchiveSource):
+    pooled = whole.source.specimens or isinstance(whole.source, npz.ArchiveSource)
+    if not (options.subject or pooled):
         _warn_of_pooling(parts, path, options)
     return parts
 
 
-def read_one(path: Path, options: Options) -> LandmarkSeries:
+def read_one(path: Path, options: ReadOptions) -> LandmarkSeries:
     """Return the only individual of a file, or ask which."""
     parts = read_individuals(path, options)
     if len(parts) > 1:
@@ -71,7 +72,7 @@ def read_one(path: Path, options: Options) -> LandmarkSeries:
 
 
 def _warn_of_pooling(
-    parts: dict[str, LandmarkSeries], path: Path, options: Options
+    parts: dict[str, LandmarkSeries], path: Path, options: ReadOptions
 ) -> None:
     for part in list(parts.values())[:3]:
         names, count = pooling(part)
@@ -91,7 +92,7 @@ def _warn_of_pooling(
             return
 
 
-def _read(path: Path, options: Options) -> LandmarkSeries:
+def _read(path: Path, options: ReadOptions) -> LandmarkSeries:
     with path.open("rb") as stream:
         head = stream.read(4000)
     suffix = path.suffix.lower()
@@ -139,7 +140,7 @@ def _read(path: Path, options: Options) -> LandmarkSeries:
     )
 
 
-def _read_text(text: Text, options: Options) -> LandmarkSeries:
+def _read_text(text: Text, options: ReadOptions) -> LandmarkSeries:
     unread.refuse_text(text)
     for each in _TEXT_FORMATS:
         if each.recognises(text):
@@ -154,7 +155,7 @@ def _read_text(text: Text, options: Options) -> LandmarkSeries:
     return plain.read(text, options)
 
 
-def _read_workbook(path: Path, options: Options) -> LandmarkSeries:
+def _read_workbook(path: Path, options: ReadOptions) -> LandmarkSeries:
     """Read the first sheet that has a header."""
     refusals = []
     for sheet in workbook.sheets_of(path, options.sheet):
@@ -165,7 +166,7 @@ def _read_workbook(path: Path, options: Options) -> LandmarkSeries:
     raise refusals[0]
 
 
-def _read_hdf5(path: Path, options: Options) -> LandmarkSeries:
+def _read_hdf5(path: Path, options: ReadOptions) -> LandmarkSeries:
     with hdf5.opened(path) as file:
         for each in (sleap_hdf5, deeplabcut_hdf5):
             if each.recognises(file):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from geomstats_splines._base.codes import coded, suspects
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
 from geomstats_splines.io._tables.columns import key_of
 from geomstats_splines.io._tables.table import codes_of
@@ -19,7 +19,7 @@ _NAMES_AN_INDIVIDUAL = re.compile(
 )
 
 
-def screen(series: LandmarkSeries, path: Path, options: Options) -> LandmarkSeries:
+def screen(series: LandmarkSeries, path: Path, options: ReadOptions) -> LandmarkSeries:
     """Make NaN of the points that have a code for missing, or too low a confidence."""
     points, confidence = series.points, series.confidence
     # Labels that people placed may all have the score 0, which then says nothing.

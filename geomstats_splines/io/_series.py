@@ -31,6 +31,8 @@ class Source:
     """Whether the frames are specimens, which get their times from another file."""
     track: bool = False
     """Whether the one landmark is the columns of a direction, a rotation or a pose."""
+    notes: tuple[tuple[str, str], ...] = ()
+    """What the reader decided by itself, as labelled lines for the command's summary."""
 
     @property
     def frames_for_times(self) -> bool:

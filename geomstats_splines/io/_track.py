@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._reading import read_one
 from geomstats_splines.io._series import LandmarkSeries
 from geomstats_splines.io._spherical import SHAPES, strays, to_columns, to_points
@@ -124,7 +124,7 @@ def read_track(
         The frames, in the file's order. Whole nanoseconds since 1970 become dates.
     """
     given = {name: value for name, value in locals().items() if name != "path"}
-    return to_track(read_one(Path(path), Options(**given, track=True)), Path(path))
+    return to_track(read_one(Path(path), ReadOptions(**given, track=True)), Path(path))
 
 
 def write_track(path: str | PathLike[str], track: Track, *, verbose: bool = False) -> None:

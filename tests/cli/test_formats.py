@@ -208,3 +208,58 @@ def test_messages_have_names_lines_and_advice_that_can_be_typed(run):
 def test_keywords_become_flags(capsys, message, shown):
     tell("warning", message)
     assert capsys.readouterr().err == f"geomstats-splines: warning: {shown}\n"
+
+
+def fixes():
+    """Return true latitudes, and a table in which every third fix is 50 times as vague."""
+    rng, minutes = np.random.default_rng(1), np.arange(90)
+    north, spread = 51 + 1e-3 * np.sin(minutes / 10), np.where(minutes % 3 == 1, 150, 3)
+    errors = rng.normal(size=(2, 90)) * spread / 111_195
+    columns = {"lat": north + errors[0], "lon": 4 + 3e-4 * minutes + errors[1]}
+    return north, pd.DataFrame({"time": minutes, **columns, "Accuracy": spread})
+
+
+def test_fixes_are_weighed_by_their_accuracy_in_any_unit(run):
+    north, table = fixes()
+    table.to_csv("m.csv", index=False)
+    table.assign(Accuracy=table["Accuracy"] / 1e4).to_csv("far.csv", sep=";", decimal=",")
+    run("m.csv -o plain.csv")
+    summary = run("m.csv --accuracy accuracy -o weighed.csv")
+    assert summary["accuracy"] == "weighted by accuracy, from 3 to 150"
+    assert "not fitted" not in summary
+    plain, weighed = (pd.read_csv(f"{name}.csv")["lat"] for name in ("plain", "weighed"))
+    assert 111_195 * error(weighed, north) < 2 < 10 < 111_195 * error(plain, north)
+    run("far.csv --accuracy accuracy -o far_fit.csv")
+    assert_allclose(pd.read_csv("far_fit.csv", sep=";", decimal=",")["lat"], weighed)
+
+
+@pytest.mark.parametrize(
+    ("cell", "name", "status", "message"),
+    [
+        ("", "accuracy", 0, "1 blank, taken as the median, 3"),
+        ("0", "accuracy", 1, "line 7: an accuracy of 0 is no standard deviation"),
+        ("good", "accuracy", 1, "line 7, column 'Accuracy': 'good' is not a number"),
+        ("3", "hdop", 1, "no column 'hdop' has one value for each frame (there are 'Acc"),
+    ],
+)
+def test_accuracy_that_is_blank_or_wrong(run, cell, name, status, message):
+    table = fixes()[1].astype({"Accuracy": str})
+    table.loc[5, "Accuracy"] = cell
+    table.to_csv("in.csv", index=False)
+    assert message in "".join(run(f"in.csv --accuracy {name}", status).values())
+
+
+def test_blank_confidence_counts_as_a_typical_one(run):
+    scores = np.full((60, 2), 0.25)
+    for name, score in (("typical", 0.25), ("blank", np.nan)):
+        scores[::7] = score
+        Path("in.csv").write_text(files.deeplabcut(NOISY[:, :2, :2], scores, NAMES[:2]))
+        summary = run(f"in.csv --loss squared -o {name}.npz")
+    assert summary["confidence"] == "18 blank, taken as the median, 0.25"
+    assert_allclose(np.load("blank.npz")["points"], np.load("typical.npz")["points"])
+
+
+def test_points_too_few_for_a_shape_are_a_motion(run):
+    write_landmarks("in.csv", LandmarkSeries(TIMES, NOISY[:, :1]))
+    assert "--space motion" in run("in.csv -o fit.csv")["defaults"]
+    assert error(read_landmarks("fit.csv").points, TRUTH[:, :1]) < 0.6

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
 from geomstats_splines.io import LandmarkSeries, Track, read_track, write_track
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._reading import read_individuals
 from geomstats_splines.io._tables import sheet
 from geomstats_splines.io._writing import write_parts
@@ -130,13 +130,13 @@ def test_any_bytes_are_read_and_written_back_or_refused_by_name(save, tmp_path, 
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         try:
-            parts = list(read_individuals(path, Options()).values())
+            parts = list(read_individuals(path, ReadOptions()).values())
         except ValueError as error:
             assert str(error).startswith(str(path))
             assert "\n" not in str(error)
             return
     write_parts(out, parts, parts[0].source.track, verbose=False)
-    again = read_individuals(out, Options())
+    again = read_individuals(out, ReadOptions())
     for first, second in zip(parts, again.values(), strict=True):
         assert_array_equal(second.times, first.times)
         assert_allclose(second.points, first.points, rtol=1e-15)

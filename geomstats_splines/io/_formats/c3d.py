@@ -16,7 +16,7 @@ import numpy as np
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._extras import need, parsing
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Template, by_prefix, distinct
 
 _BLOCK = 512
@@ -130,7 +130,7 @@ def recognises(path: Path, head: bytes) -> bool:
     )
 
 
-def read(path: Path, options: Options) -> LandmarkSeries:
+def read(path: Path, options: ReadOptions) -> LandmarkSeries:
     """Read the markers, without the angles and forces that a model stores as points."""
     options.allow(path, "a C3D file", "landmarks")
     ezc3d = need("ezc3d", path, "C3D files")

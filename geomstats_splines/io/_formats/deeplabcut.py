@@ -1,6 +1,6 @@
 """The CSV files of DeepLabCut and Lightning Pose."""
 
-from geomstats_splines.io._options import FOR_TABLES, Options
+from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
 from geomstats_splines.io._tables.columns import paired
 from geomstats_splines.io._tables.header import header_cells, on_line, spread
@@ -19,7 +19,7 @@ def recognises(text: Text) -> bool:
     return None not in (text.find("bodyparts"), text.find("coords"))
 
 
-def read(text: Text, options: Options) -> LandmarkSeries:
+def read(text: Text, options: ReadOptions) -> LandmarkSeries:
     """Read the body parts and their likelihoods. Times are the numbers of the frames."""
     options.allow(text.path, "a DeepLabCut table", *set(FOR_TABLES) - {"time"})
     last = text.find("coords") or 0

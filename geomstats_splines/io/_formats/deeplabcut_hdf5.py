@@ -15,7 +15,7 @@ import numpy as np
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._formats import hdf5
 from geomstats_splines.io._formats.deeplabcut import IMAGES
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Template
 from geomstats_splines.io._tables.columns import Columns, paired
 
@@ -90,7 +90,7 @@ def recognises(file: Any) -> bool:
     return bool(_tables(file))
 
 
-def read(file: Any, path: Path, options: Options) -> LandmarkSeries:
+def read(file: Any, path: Path, options: ReadOptions) -> LandmarkSeries:
     """Read the body parts and their likelihoods, from either of pandas' two layouts."""
     options.allow(path, "a DeepLabCut file", "landmarks")
     key, *others = sorted(_tables(file), key=lambda key: key != "df_with_missing")

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geomstats_splines.io._options import FOR_TABLES, Options
+from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
 from geomstats_splines.io._tables.columns import find_time, paired
 from geomstats_splines.io._tables.header import find_header, on_line
@@ -28,7 +28,7 @@ def recognises(text: Text) -> bool:
     return find_header(text, _program, _HINT) is not None
 
 
-def read(text: Text, options: Options) -> LandmarkSeries:
+def read(text: Text, options: ReadOptions) -> LandmarkSeries:
     """Read the points and their scores. SLEAP has a row for each track and frame."""
     index, delimiter, header = find_header(text, _program, _HINT) or (0, ",", [])
     program = _program(header)

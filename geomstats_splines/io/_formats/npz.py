@@ -12,7 +12,7 @@ from geomstats_splines._base.limits import MAX_VALUES, check_size
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io import _spherical
 from geomstats_splines.io._extras import parsing
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Source
 
 _FIELDS = ("times", "points", "names", "bonds")
@@ -51,7 +51,7 @@ def recognises(path: Path, head: bytes) -> bool:
     return path.suffix.lower() == ".npz" or (head[:2] == b"PK" and b".npy" in head[30:300])
 
 
-def read(path: Path, options: Options) -> LandmarkSeries:
+def read(path: Path, options: ReadOptions) -> LandmarkSeries:
     """Read an archive, without ever unpickling."""
     options.allow(path, "an archive", "landmarks")
     if not zipfile.is_zipfile(path):
@@ -97,7 +97,7 @@ def read(path: Path, options: Options) -> LandmarkSeries:
     )
 
 
-def _is_track(points: Array, options: Options) -> bool:
+def _is_track(points: Array, options: ReadOptions) -> bool:
     fits = points.shape[1:] in _spherical.SHAPES and points.dtype.kind in "iuf"
     if fits and not _spherical.strays(points).any():
         return True

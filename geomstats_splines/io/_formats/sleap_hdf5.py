@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from geomstats_splines.io._formats import hdf5
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Template, distinct
 
 _AXES = ("frame", "track", "node", "xy")
@@ -50,7 +50,7 @@ def _order(file: Any, name: str, axes: tuple[str, ...]) -> list[int]:
     return [stored.index(axis) for axis in axes]
 
 
-def read(file: Any, path: Path, options: Options) -> LandmarkSeries:
+def read(file: Any, path: Path, options: ReadOptions) -> LandmarkSeries:
     """Read every track, with its scores and its skeleton."""
     options.allow(path, "a SLEAP file", "landmarks")
     stored = hdf5.dataset(file, "tracks", path)

@@ -10,7 +10,7 @@ import numpy as np
 
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._screening import coded
 from geomstats_splines.io._series import Edit, LandmarkSeries, Template
 from geomstats_splines.io._tables.numbers import NumberReader, to_float
@@ -44,8 +44,13 @@ class TpsSource(Template):
     rows: Array
     scales: Array
     decimal: str
+    scheduled: dict[str, Array] | None = None
 
     suffixes = (".tps",)
+
+    def labels(self) -> dict[str, Array]:
+        """Return the other columns of the table of times."""
+        return self.scheduled or {}
 
     def locate(self, frame: int, landmark: int | None) -> str:
         """Name the line of a specimen, or of one of its landmarks."""
@@ -71,7 +76,7 @@ def recognises(text: Text) -> bool:
     return any(map(_COUNT.match, text.head[:20]))
 
 
-def read(text: Text, options: Options) -> LandmarkSeries:
+def read(text: Text, options: ReadOptions) -> LandmarkSeries:
     """Read the landmarks times their scale, without the curves and outlines."""
     options.allow(
         text.path,
@@ -90,12 +95,12 @@ def read(text: Text, options: Options) -> LandmarkSeries:
     points, decimal = _coordinates(text, lines, rows, options.decimal)
     points[(points == -1).all(axis=2) | coded(points, options.codes)] = np.nan
     scales = _scales(text, specimens)
-    times = np.arange(len(specimens))
+    times, labels = np.arange(len(specimens)), None
     if options.times:
         images = [PureWindowsPath(each.fields.get("IMAGE", "")) for each in specimens]
         ids = [each.fields.get("ID", "") for each in specimens]
         keys = [ids, [image.name for image in images], [image.stem for image in images]]
-        times = read_schedule(options.times, keys, options)
+        times, labels = read_schedule(options.times, keys, options)
     elif options.time:
         raise ValueError(
             f"{text.path}: specimens have no times; name a table with times=..."
@@ -103,7 +108,7 @@ def read(text: Text, options: Options) -> LandmarkSeries:
     series = LandmarkSeries(times, points * scales[:, None, None])
     source = TpsSource(
         tuple(file.resolve() for file in (text.path, options.times) if file),
-        *(times.copy(), series.names, text, rows, scales, decimal),
+        *(times.copy(), series.names, text, rows, scales, decimal, labels),
         numbered=not options.times,
         specimens=True,
         others=tuple(dict.fromkeys(k for s in specimens for k in s.fields if k != "SCALE")),

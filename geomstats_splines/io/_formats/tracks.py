@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geomstats_splines.io._options import FOR_TABLES, Options
+from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
 from geomstats_splines.io._spherical import COLUMNS
 from geomstats_splines.io._tables.columns import Columns, find_time, is_position, key_of
@@ -100,7 +100,7 @@ def recognises(text: Text) -> bool:
     return len(positions) < 2 and not keys & {"landmark", "marker", "bodypart", "keypoint"}
 
 
-def read(text: Text, options: Options) -> LandmarkSeries:
+def read(text: Text, options: ReadOptions) -> LandmarkSeries:
     """Read a track as one landmark, whose coordinates are in the order of `COLUMNS`."""
     options.allow(text.path, "a track", "quaternion", *set(FOR_TABLES) - {"landmarks"})
     if found := _header(text):
@@ -133,7 +133,7 @@ def read(text: Text, options: Options) -> LandmarkSeries:
     return as_series(source, points, None)
 
 
-def _columns(header: list[str], options: Options) -> tuple[int, ...]:
+def _columns(header: list[str], options: ReadOptions) -> tuple[int, ...]:
     groups = _groups(header)
     if not (quaternions := _quaternions(groups)):
         north, east = (_matching(header, form) for form in (_LATITUDE, _LONGITUDE))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._options import FOR_TABLES, Options
+from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, by_prefix
 from geomstats_splines.io._tables.columns import AXES, paired
 from geomstats_splines.io._tables.header import header_cells, on_line
@@ -22,7 +22,7 @@ def recognises(text: Text) -> bool:
     return text.find("PathFileType|DataRate") is not None
 
 
-def read(text: Text, options: Options) -> LandmarkSeries:
+def read(text: Text, options: ReadOptions) -> LandmarkSeries:
     """Read the markers, in seconds and in the file's unit of length."""
     options.allow(text.path, "a TRC file", *set(FOR_TABLES) - {"time", "dates"})
     if (index := text.find("Frame ?#?")) is None:

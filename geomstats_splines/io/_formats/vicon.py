@@ -5,7 +5,7 @@ from itertools import dropwhile, islice, pairwise
 
 import numpy as np
 
-from geomstats_splines.io._options import FOR_TABLES, Options
+from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, by_prefix
 from geomstats_splines.io._tables.columns import is_frame_column, paired
 from geomstats_splines.io._tables.header import header_cells, on_line, spread
@@ -37,7 +37,7 @@ def _rate(line: str) -> float:
     return rate if rate < np.inf else np.nan
 
 
-def read(text: Text, options: Options) -> LandmarkSeries:
+def read(text: Text, options: ReadOptions) -> LandmarkSeries:
     """Read the section Trajectories, with frame 1 at 0 seconds."""
     options.allow(text.path, "a Vicon export", *set(FOR_TABLES) - {"time", "dates"})
     found = ((i, _SECTION.match(line)) for i, line in enumerate(text.lines()))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._tables.columns import (
     AXES,
     Columns,
@@ -76,7 +76,7 @@ def find_header(
     return None
 
 
-def find_layout(text: Text, options: Options) -> Layout:
+def find_layout(text: Text, options: ReadOptions) -> Layout:
     """Find a table of landmarks, whose names are in one row or in several."""
     if not (found := find_header(text, is_header, "[xy]")):
         if not any(line.strip() for line in text.head):
@@ -115,7 +115,7 @@ def spread(names: Sequence[str], width: int) -> list[str]:
 
 
 def _stacked(
-    text: Text, index: int, delimiter: str, axes: list[str], options: Options
+    text: Text, index: int, delimiter: str, axes: list[str], options: ReadOptions
 ) -> Layout:
     """Read a row of axes under a row of landmarks, perhaps under a row of individuals."""
     width, start = len(axes), index + 1

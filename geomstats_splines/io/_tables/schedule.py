@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._tables.columns import Columns, find_time, key_of
 from geomstats_splines.io._tables.header import header_cells, on_line
 from geomstats_splines.io._tables.sheet import Layout, Sheet, read_sheet
+from geomstats_splines.io._tables.table import extra_columns
 from geomstats_splines.io._tables.text import Text, delimiter_of, fold
 from geomstats_splines.io._tables.times import is_time, read_times
 from geomstats_splines.io._tables.workbook import is_workbook, sheets_of
@@ -18,8 +19,10 @@ from geomstats_splines.io._tables.workbook import is_workbook, sheets_of
 _NAMES_AN_ID = re.compile(r"(?:.*[\W_])?id|specimen.*|image|name|file(?:name)?")
 
 
-def read_schedule(path: Path, keys: Sequence[Sequence[str]], options: Options) -> Array:
-    """Return a time for each specimen: by a column of its names, or else in order.
+def read_schedule(
+    path: Path, keys: Sequence[Sequence[str]], options: ReadOptions
+) -> tuple[Array, dict[str, Array]]:
+    """Return each specimen's time and other cells, found by its name or else in order.
 
     ``keys`` has one list of names for each way in which the specimens may be known.
     """
@@ -30,6 +33,7 @@ def read_schedule(path: Path, keys: Sequence[Sequence[str]], options: Options) -
     times = read_times(sheet, numbers, options.dates).values
     numbers.finish()
     others = [column for column in sheet.cells if column != sheet.columns.time]
+    labels = {name: sheet.cells[c] for name, c in extra_columns(sheet).items()}
     named = [c for c in others if _NAMES_AN_ID.fullmatch(key_of(sheet.header[c]))]
     usable = [names for names in keys if all(names) and len(set(names)) == len(names)]
     for column in named or others:
@@ -38,7 +42,8 @@ def read_schedule(path: Path, keys: Sequence[Sequence[str]], options: Options) -
         for names in usable:
             if all(fold(name) in rows for name in names):
                 _refuse_rivals(sheet, column, times, [rows[cell] for cell in cells])
-                return times[[rows[fold(name)] for name in names]]
+                own = [rows[fold(name)] for name in names]
+                return times[own], {name: each[own] for name, each in labels.items()}
     if named and usable:
         known = {fold(cell) for cell in sheet.cells[named[0]]}
         absent = min(
@@ -53,7 +58,7 @@ def read_schedule(path: Path, keys: Sequence[Sequence[str]], options: Options) -
             f"{path}: there are {len(times)} times for {len(keys[0])} specimens; give one "
             "for each, or add a column 'id'"
         )
-    return times
+    return times, labels
 
 
 def _refuse_rivals(sheet: Sheet, column: int, times: Array, last: list[int]) -> None:

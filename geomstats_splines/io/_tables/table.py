@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._options import Options
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, Source, distinct
 from geomstats_splines.io._tables.columns import is_frame_column
 from geomstats_splines.io._tables.sheet import Layout, Sheet, read_sheet
@@ -49,13 +49,13 @@ class TableSource(Source):
     @property
     def extras(self) -> tuple[str, ...]:
         """Names of the columns that are neither times nor landmarks, unless empty."""
-        columns = _extra_columns(self.sheet, self.date, *self.implied)
+        columns = extra_columns(self.sheet, self.date, *self.implied)
         return (*columns, *self.sections, *self.sheet.text.other_sheets)
 
     def labels(self) -> dict[str, Array]:
         """Return the other columns that have one value for each frame."""
         labels, rows = {}, self.rows
-        for name, column in _extra_columns(self.sheet, self.date, *self.implied).items():
+        for name, column in extra_columns(self.sheet, self.date, *self.implied).items():
             cells = self.sheet.cells[column]
             by_frame = cells[rows.max(axis=1)]
             if rows.shape[1] > 1:
@@ -83,7 +83,7 @@ class TableSource(Source):
 
 
 def read_table(
-    text: Text, layout: Layout, options: Options, **facts: Any
+    text: Text, layout: Layout, options: ReadOptions, **facts: Any
 ) -> tuple[TableSource, Array, Array | None]:
     """Return a table's source, its points and their confidences.
 
@@ -99,7 +99,8 @@ def read_table(
     if columns.landmark is None:
         names, rows = columns.names, np.arange(n_rows)[:, None]
     else:
-        names, rows = _gather_frames(sheet, columns.landmark, times, options.by or ())
+        by = [*(options.by or ()), *filter(None, [options.subject])]
+        names, rows = _gather_frames(sheet, columns.landmark, times, by)
         points = np.where(rows[..., None] >= 0, points[rows, 0], np.nan)
         scores = np.where(rows >= 0, scores[rows, 0], np.nan) if scores.size else scores
     facts.setdefault("numbered", is_frame_column(sheet.header[columns.time]))
@@ -120,7 +121,8 @@ def as_series(
     )
 
 
-def _extra_columns(sheet: Sheet, *but: int | None) -> dict[str, int]:
+def extra_columns(sheet: Sheet, *but: int | None) -> dict[str, int]:
+    """Return the columns, by name, that have no known meaning and are not empty."""
     used = sheet.columns.used | set(but)
     others = [c for c, cells in sheet.cells.items() if c not in used and any(cells)]
     names = distinct(tidy(sheet.header[c]) or f"column {c + 1}" for c in others)
@@ -142,7 +144,7 @@ def _gather_frames(
     for row in np.flatnonzero(labels == ""):
         raise sheet.error(row, column, "names no landmark; fill it in or remove the line")
     moments = pd.factorize(times)[0]
-    for name, other in _extra_columns(sheet).items():
+    for name, other in extra_columns(sheet).items():
         if fold(name) in map(fold, by):
             moments = _group(moments, codes_of(sheet.cells[other])).ngroup().to_numpy()
     # Letter case counts only where it must tell two landmarks of one frame apart.
@@ -180,7 +182,7 @@ def _frames_by_subject(sheet: Sheet, moments: Array, landmarks: Array) -> Array 
         return moments
     repeats = _group(moments, landmarks).cumcount().to_numpy()
     n_frames = _group(moments, repeats).ngroups
-    extras = [codes_of(sheet.cells[c]) for c in _extra_columns(sheet).values()]
+    extras = [codes_of(sheet.cells[c]) for c in extra_columns(sheet).values()]
     extras = [codes for codes in extras if _group(moments, codes).ngroups <= n_frames]
     extras = [codes for codes in extras if codes.any()]
     for size in (1, 2, 3):
