@@ -19,6 +19,7 @@ References
 import math
 import warnings
 from functools import cached_property
+from numbers import Integral, Real
 
 import geomstats.backend as gs
 from geomstats.learning.frechet_mean import GradientDescent
@@ -210,10 +211,10 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
     ----------
     space : Manifold
         Equipped with a metric that has ``exp``, ``log`` and ``parallel_transport``.
-    smoothing : float
+    smoothing : float or "loo"
         Lambda, from 0, which interpolates, to infinity, which gives a geodesic.
-        Optional, default: chosen by leave-one-out cross-validation of the
-        unwrapped data.
+        Optional, default: "loo", which chooses it by leave-one-out
+        cross-validation of the unwrapped data.
     n_intermediate : int
         Nodes of the base path between successive times. Sparse data on a strongly
         curved space need more.
@@ -249,7 +250,8 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
     def __init__(
         self,
         space: Space,
-        smoothing: float | None = None,
+        *,
+        smoothing: float | str = "loo",
         n_intermediate: int = 2,
         tol: float = 1e-6,
         max_iter: int = 100,
@@ -278,10 +280,11 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         self : object
             Fitted estimator.
         """
-        if not (self.smoothing is None or self.smoothing >= 0):
-            raise ValueError(f"smoothing must be None or at least 0: {self.smoothing}.")
-        if self.n_intermediate < 0 or self.max_iter < 1:
-            raise ValueError("n_intermediate must be at least 0, and max_iter at least 1.")
+        given, count = self.smoothing, self.n_intermediate
+        if not (given == "loo" or (isinstance(given, Real) and float(given) >= 0)):
+            raise ValueError(f'smoothing must be "loo" or at least 0: {given!r}.')
+        if not (isinstance(count, Integral) and count >= 0 and self.max_iter >= 1):
+            raise ValueError("n_intermediate must be 0, 1, 2, ... and max_iter 1 or more.")
         times, points, weights = self._check_data(X, y, weights)
         self._start, self._span = gs.amin(times), (gs.amax(times) - gs.amin(times)) or 1.0
         self._smoother = flat = _FlatSmoother((times - self._start) / self._span, weights)
@@ -336,7 +339,7 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
 
     def _choose_smoothing(self, points: Tensor) -> float:
         """Return the given lambda, or the one that best predicts left-out data."""
-        if self.smoothing is not None:
+        if self.smoothing != "loo":
             return float(self.smoothing)
         flat, unwrapped = self._smoother, self._unwrap(points)
 
@@ -411,6 +414,7 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         if not (gs.all((weights >= 0) & (weights < math.inf)) and gs.any(used)):
             raise ValueError("weights must be finite, not negative and not all 0.")
         for row, point in enumerate(points):
-            if used[row] and not self.space.belongs(point, atol=1e-6):
+            is_finite = gs.all(gs.abs(point) < math.inf)
+            if used[row] and not (is_finite and self.space.belongs(point, atol=1e-6)):
                 raise ValueError(f"y[{row}] is not on the space. Project it, or drop it.")
         return times[used], points[used], weights[used]

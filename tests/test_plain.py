@@ -86,7 +86,9 @@ def test_on_the_equator_it_is_scipys_spline_of_the_angle():
     (times, angles, weights), queries = wave(15), np.linspace(0, 1, 31)
     expected = make_smoothing_spline(times, angles, weights, lam=1e-3)(queries)
     points, expected = (np.c_[np.cos(a), np.sin(a), 0 * a] for a in (angles, expected))
-    model = UnwrappingSpline(Hypersphere(2), 1e-3).fit(7 + 3 * times, points, weights)
+    model = UnwrappingSpline(Hypersphere(2), smoothing=1e-3).fit(
+        7 + 3 * times, points, weights
+    )
     assert_allclose(model.predict(7 + 3 * queries), expected, atol=1e-8)
 
 
@@ -97,7 +99,9 @@ def test_its_limits_are_the_natural_interpolant_and_the_line():
         np.inf: np.polynomial.Polynomial.fit(times, values, 1),
     }
     for smoothing, expected in limits.items():
-        model = UnwrappingSpline(Euclidean(1), smoothing).fit(times, values[:, None])
+        model = UnwrappingSpline(Euclidean(1), smoothing=smoothing).fit(
+            times, values[:, None]
+        )
         assert_allclose(model.predict(queries)[:, 0], expected(queries), atol=1e-9)
 
 
@@ -106,7 +110,7 @@ def test_the_chosen_smoothing_predicts_left_out_points_best():
     times, values, weights = np.r_[times, 0, 1], np.r_[values, 0.1, 0], np.r_[weights, 1, 2]
 
     def error(smoothing):
-        model, total = UnwrappingSpline(Euclidean(1), smoothing, 0), 0.0
+        model, total = UnwrappingSpline(Euclidean(1), smoothing=smoothing), 0.0
         for out in np.eye(len(times), dtype=bool):
             model.fit(times, values[:, None], weights * ~out)
             total += weights[out] @ (model.predict(times[out])[:, 0] - values[out]) ** 2
@@ -143,8 +147,8 @@ def test_a_point_that_stands_still_is_predicted():
 def test_an_unfinished_fit_warns_and_is_the_last_iterate():
     space, points = Hypersphere(2), CASES["sphere"].curve(TIMES / 5, noise=0.05)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
-        model = UnwrappingSpline(space, 1e-2, max_iter=1).fit(TIMES, points)
-    finished = UnwrappingSpline(space, 1e-2).fit(TIMES, points)
+        model = UnwrappingSpline(space, smoothing=1e-2, max_iter=1).fit(TIMES, points)
+    finished = UnwrappingSpline(space, smoothing=1e-2).fit(TIMES, points)
     assert_allclose(model.predict(QUERIES), finished.predict(QUERIES), atol=2e-3)
 
 
@@ -168,6 +172,14 @@ def test_bad_data_are_named(change, message):
         model.fit(**{"X": [0, 1, 2], "y": np.eye(3), **change})
     with pytest.raises(NotFittedError):
         model.predict(0.5)
+
+
+@pytest.mark.parametrize(
+    "option", [{"smoothing": "gcv"}, {"smoothing": np.nan}, {"n_intermediate": "auto"}]
+)
+def test_bad_options_are_named(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        UnwrappingSpline(Hypersphere(2), **option).fit([0, 1, 2], np.eye(3))
 
 
 def test_its_example_gives_what_it_shows():

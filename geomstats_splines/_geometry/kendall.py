@@ -43,7 +43,7 @@ class HorizontalKendallMetric(HorizontalMetricMixin, KendallShapeMetric):
     total_space : PreShapeSpace, optional
         Pre-shape sphere with its quotient structure. By default a new one.
     signature : tuple, optional
-        As in geomstats.
+        Signature of the metric.
     n_steps : int, optional
         Default number of fixed steps of ``parallel_transport``.
     step : {"euler", "rk2", "rk4"}
@@ -61,14 +61,13 @@ class HorizontalKendallMetric(HorizontalMetricMixin, KendallShapeMetric):
         step: str = "rk4",
     ) -> None:
         check_scheme(n_steps, step)
-        self.n_steps = n_steps
-        self.step = step
         # The inherited curvature formulas need the sphere itself as the total space.
         if total_space is None or isinstance(total_space, KendallShapeSpace):
             total_space = LeanPreShapeSpace(*space.shape)
             total_space.equip_with_group_action("rotations")
             total_space.fiber_bundle = ProperRotationBundle(total_space)
         super().__init__(space, total_space=total_space, signature=signature)
+        self.n_steps, self.step = n_steps, step
 
     # The sphere's own term is constant, so these are derivatives of O'Neill's term alone.
     def curvature_derivative(self, *args: Tensor, **kwargs: Tensor) -> Tensor:
@@ -111,6 +110,7 @@ class KendallShapeSpace(HorizontalSpaceMixin, LeanPreShapeSpace):
             self.equip_with_metric()
 
     def __repr__(self) -> str:
+        """Return the call that builds the space."""
         return f"KendallShapeSpace({self.k_landmarks}, {self.ambient_dim})"
 
     def new(self, equip: bool = True) -> "KendallShapeSpace":

@@ -19,10 +19,12 @@ from geomstats_splines._geometry.typing import Space, Tensor
 
 class _DotProduct(CanonicalEuclideanMetric):
     def __init__(self, space: Space) -> None:
+        # The parent would store the matrix, which is quadratic in the dimension.
         super(EuclideanMetric, self).__init__(space)
 
     @property
     def metric_matrix_(self) -> Tensor:
+        """The identity matrix."""
         return gs.eye(self._space.dim)
 
 

@@ -69,6 +69,7 @@ class SizeAndShapeSpace(HorizontalSpaceMixin, Manifold):
         super().__init__(dim=dim, shape=shape, intrinsic=False, equip=equip)
 
     def __repr__(self) -> str:
+        """Return the call that builds the space."""
         return f"SizeAndShapeSpace({self.k_landmarks}, {self.ambient_dim})"
 
     def new(self, equip: bool = True) -> "SizeAndShapeSpace":
