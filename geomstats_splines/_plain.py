@@ -283,7 +283,7 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         given, count = self.smoothing, self.n_intermediate
         if not (given == "loo" or (isinstance(given, Real) and float(given) >= 0)):
             raise ValueError(f'smoothing must be "loo" or at least 0: {given!r}.')
-        if not (isinstance(count, Integral) and count >= 0 and self.max_iter >= 1):
+        if not isinstance(count, (int, Integral)) or count < 0 or self.max_iter < 1:
             raise ValueError("n_intermediate must be 0, 1, 2, ... and max_iter 1 or more.")
         times, points, weights = self._check_data(X, y, weights)
         self._start, self._span = gs.amin(times), (gs.amax(times) - gs.amin(times)) or 1.0
