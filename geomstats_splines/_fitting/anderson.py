@@ -1,18 +1,23 @@
 """Anderson acceleration of the fixed-point iteration (Walker and Ni 2011)."""
 
 from collections import deque
+from functools import reduce
 
 import numpy as np
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.rolling import Rolling
 
-_MEMORY, _SHORT_MEMORY, _LARGE = 5, 2, 2**23
-"""The moves that are remembered, and fewer for arrays of this size."""
+_MEMORY, _LARGE = 5, 2**21
+"""The moves that are remembered, and the size from which half precision holds them."""
 
-_STRIDE = 3.0
+_SKETCH = 2**16
+"""The numbers to which a larger correction is folded for its inner products."""
+
+_STRIDE, _AT_ONCE = 3.0, 2**18
 
 _NEAR = 0.3
 """Below this step, in units, the iteration is linear enough to accelerate."""
@@ -21,13 +26,34 @@ _FAST = 0.05
 """The plain iteration is left alone while each step is this share of the last."""
 
 
-def _products(arrays: list[Array]) -> Array:
-    """Return the inner products of arrays, in double precision."""
-    total = np.zeros((len(arrays), len(arrays)))
-    for part in chunks(len(arrays[0]), len(arrays) * arrays[0].shape[1]):
-        rows = np.array([array[part].ravel() for array in arrays], dtype=float)
-        total += rows @ rows.T
-    return total
+def _parts(vectors: Array, most: int = _AT_ONCE) -> list[slice]:
+    return list(chunks(len(vectors), vectors.shape[1], most))
+
+
+def _sketch(vectors: Array) -> Array:
+    """Add up blocks of rows with random signs, which keeps inner products on average."""
+    first, *others = _parts(vectors, _SKETCH)
+    total = vectors[first].astype(float)
+    for part in others:
+        count = part.stop - part.start
+        signs = np.random.default_rng(part.start).choice([-1.0, 1.0], (count, 1))
+        total[:count] += signs * vectors[part]
+    return total.ravel()
+
+
+class _Coarse:
+    """Vectors of about a given size, in few bits: the mix needs only three digits."""
+
+    def __init__(self, shape: tuple[int, ...], size: float) -> None:
+        kind = np.float16 if shape[0] * shape[1] >= _LARGE else np.float32
+        self._values, self._size = np.zeros(shape, kind), size
+        self._most = float(np.finfo(kind).max)
+
+    def __getitem__(self, part: slice) -> Array:
+        return np.multiply(self._values[part], self._size, dtype=float)
+
+    def __setitem__(self, part: slice, vectors: Array) -> None:
+        self._values[part] = np.clip(vectors / self._size, -self._most, self._most)
 
 
 class _Anderson:
@@ -38,47 +64,46 @@ class _Anderson:
     """
 
     def __init__(self) -> None:
-        self._history: deque[tuple[Array, Array]] = deque()
-        """How each move changed the correction, and that change plus the move."""
-        self._last: tuple[Array, Array] | None = None
-        self._scale = 0.0
+        self._history: deque[tuple[Array, _Coarse]] = deque()
+        """How each move changed the correction's sketch, and that change plus the move."""
+        self._last: tuple[Array, _Coarse | None] | None = None
+        """The last correction's sketch, and what its move added to it, if anything."""
 
-    def _small(self, vectors: Array) -> Array:
-        """Return vectors in single precision, which is ample and halves the memory."""
-        self._scale = self._scale or float(max(vectors.max(), -vectors.min())) or 1.0
-        small = np.empty(vectors.shape, dtype=np.float32)
-        return np.divide(vectors, self._scale, out=small, casting="same_kind")
-
-    def propose(self, correction: Array) -> Array | None:
-        """Return a better move than the correction, once there is a history."""
-        if self._last is None:
-            return None
-        if len(self._history) == (_MEMORY if correction.size < _LARGE else _SHORT_MEMORY):
+    def improve(self, move: Array, mixes: bool, rolling: Rolling) -> None:
+        """Note a correction and, if it ``mixes`` and has a past, overwrite it."""
+        sketch, last = _sketch(move), self._last
+        self._last = sketch, None
+        if not mixes or last is None:
+            return
+        parts, size = _parts(move), float(max(move.max(), -move.min())) or 1.0
+        effect = last[1] or _Coarse(move.shape, size)
+        for part in parts:
+            effect[part] += move[part]
+        self._history.append((sketch - last[0], effect))
+        terms = list(zip(self._shares(sketch / size, size), self._history, strict=True))
+        if len(terms) == _MEMORY:
             self._history.popleft()
-        small = self._small(correction)
-        change = small - self._last[0]
-        self._history.append((change, change + self._last[1]))
-        self._last = None
-        changes = [change for change, _ in self._history]
-        products = _products([*changes, small])
-        gram, target = products[:-1, :-1], products[-1, :-1]
-        scale = np.sqrt(np.diag(gram)) + 1e-150
-        mix = np.linalg.lstsq(gram / np.outer(scale, scale), target / scale, rcond=1e-12)[0]
-        shift = np.zeros_like(small)
-        for share, (_, effect) in zip(mix / scale, self._history, strict=True):
-            shift += np.float32(share) * effect
-        if _products([shift, small])[0, 1] > products[-1, -1]:
-            # The mix heads back to where the corrections are small but never vanish.
+        added = _Coarse(move.shape, size)
+        for part in parts:
+            added[part] = reduce(np.add, (-share * old[part] for share, (_, old) in terms))
+        # A mix may head back to where the corrections are small but never vanish.
+        along = sum(np.vdot(added[p] + move[p], move[p] / size) for p in parts)
+        if along < 0:
             self._history.clear()
-            return _STRIDE * correction
-        move = np.multiply(shift, -self._scale, dtype=float)
-        move += correction
-        return move
+        for part in parts:
+            mixed = _STRIDE * move[part] if along < 0 else move[part] + added[part]
+            mixed = rolling.tangent(mixed, part)
+            added[part], move[part] = mixed - move[part], mixed
+        self._last = sketch, added
 
-    def record(self, correction: Array, move: Array) -> None:
-        """Remember a correction and the move that followed it."""
-        small = self._small(correction)
-        self._last = small, small if move is correction else self._small(move)
+    def _shares(self, target: Array, size: float) -> Array:
+        """Return the mix of past changes, over ``size``, that is nearest the target."""
+        changes = np.array([change for change, _ in self._history]) / size
+        norms = np.sqrt(squared_norms(changes)) + 1e-150
+        changes /= norms[:, None]
+        return (
+            np.linalg.lstsq(changes @ changes.T, changes @ target, rcond=1e-12)[0] / norms
+        )
 
 
 class Stride:
@@ -93,17 +118,13 @@ class Stride:
 
         ``step`` is the largest offset, in units.
         """
-        move = correction = rolling.vectors(offsets, slice(None))
+        move = rolling.vectors(offsets, slice(None))
         self._is_slow |= step > _FAST * self._previous
-        self._previous, parts = step, list(chunks(len(move), move.shape[1], 2**18))
+        self._previous = step
         if step > _NEAR:
             self._anderson = _Anderson()
         else:
-            if self._is_slow and (mixed := self._anderson.propose(correction)) is not None:
-                move = mixed
-                for part in parts:
-                    move[part] = rolling.tangent(move[part], part)
-            self._anderson.record(correction, move)
-        for part in parts:
+            self._anderson.improve(move, self._is_slow, rolling)
+        for part in _parts(move):
             move[part] = self._geometry.exp(move[part], rolling.nodes[part])
         return move
