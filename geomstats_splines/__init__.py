@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         SizeAndShapeSpace,
     )
     from geomstats_splines._motion.regressor import MotionRegressor
+    from geomstats_splines._population.regressor import MixedSplineRegressor
     from geomstats_splines._regressor import UnwrappingSplineRegressor
     from geomstats_splines._sized import SizedShapeRegressor
 
@@ -35,6 +36,7 @@ __all__ = [
     "GroupComparison",
     "HorizontalKendallMetric",
     "KendallShapeSpace",
+    "MixedSplineRegressor",
     "MotionRegressor",
     "PathPCA",
     "PiecewiseGeodesic",
@@ -56,6 +58,7 @@ _HOMES = {
     "GroupComparison": "_analysis.groups",
     "HorizontalKendallMetric": "_geometry.kendall",
     "KendallShapeSpace": "_geometry.kendall",
+    "MixedSplineRegressor": "_population.regressor",
     "MotionRegressor": "_motion.regressor",
     "PathPCA": "_analysis.pca",
     "PiecewiseGeodesic": "_analysis.piecewise",

@@ -1,5 +1,6 @@
 """Size and shape, each with a spline of its own (the paper's section 3.4)."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.estimator import TimeRegressor, either_weights
-from geomstats_splines._base.typing import Tensor
+from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric, SizeAndShapeSpace
 from geomstats_splines._inference.mean import r_squared
 from geomstats_splines._manifolds.adapters.shapes import is_shape_space
@@ -122,13 +123,23 @@ class SizedShapeRegressor(TimeRegressor):
     ) -> float:
         """Return the geodesic R² in the size-and-shape space."""
         check_is_fitted(self)
-        view = self.shape_model_._view
-        space = SizeAndShapeSpace(*view.space.shape)
-        weights = either_weights(weights, sample_weight)
-        record = Record.checked(space, X, y, weights, self.shape_model_.missing)
-        rows = record.scored_rows()
-        geometry = geometry_of(space, record.points[rows], rows)
-        data = record.observations(rows, view.clock, geometry)
-        return r_squared(
-            data, geometry.import_points(to_numpy(self.predict(record.times[data.rows])))
+        return geodesic_score(
+            self, X, y, either_weights(weights, sample_weight), self.predict
         )
+
+
+def geodesic_score(
+    model: Any, X: Any, y: Any, weights: Any, predict: Callable[[Array], Tensor]
+) -> float:
+    """Return the R² of predictions in a fitted model's space, with size if it has that."""
+    first = getattr(model, "shape_model_", model)
+    space = first.space if first is model else SizeAndShapeSpace(*first.space.shape)
+    record = Record.checked(space, X, y, weights, first.missing)
+    rows, view = record.scored_rows(), first._view
+    geometry = (
+        view.geometry if first is model else geometry_of(space, record.points[rows], rows)
+    )
+    data = record.observations(rows, view.clock, geometry)
+    return r_squared(
+        data, geometry.import_points(to_numpy(predict(record.times))[data.rows])
+    )

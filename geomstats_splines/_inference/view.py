@@ -6,6 +6,7 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._fitting.fitted import Fitted
+from geomstats_splines._inference.frame import ParallelFrame
 from geomstats_splines._unwrapping.rolling import Rolling
 
 
@@ -44,6 +45,10 @@ class FitView:
         """Return the norms of the velocity, per unit of the user's time."""
         points, vectors = self._fitted.curve.derivatives(scaled, 1)
         return self.geometry.norm(vectors, points) * (self.geometry.scale / self.clock.span)
+
+    def frame(self, closing: bool = False) -> ParallelFrame:
+        """Return the orthonormal frame that is parallel along the curve."""
+        return ParallelFrame(self._fitted, closing)
 
     def rolled(self, scaled: Array) -> tuple[Array, Rolling]:
         """Roll along the curve, with nodes at these times and the data's too."""

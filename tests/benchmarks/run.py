@@ -20,6 +20,7 @@ BENCHMARKS = {
         "covariance_peers",
     ],
     "groups": ["level", "power", "spm1d_conclusions", "study_time"],
+    "population": [f"population_{n}" for n in ("gain", "coverage", "tests", "cost")],
     "motion": ["motion_accuracy", "motion_coverage", "motion_cost", "motion_scaling"],
 }
 MODULES = {name: module for module, names in BENCHMARKS.items() for name in names}

@@ -1,0 +1,1 @@
+"""Many subjects with few visits each: a mixed model on the unwrapped data."""

@@ -1,0 +1,114 @@
+"""Flat coordinates along a pilot curve, which is the plain fit of all visits."""
+
+from typing import Any
+
+import numpy as np
+
+from geomstats_splines._base.checks import require
+from geomstats_splines._base.typing import Array
+from geomstats_splines._population.basis import Basis
+from geomstats_splines._regressor import UnwrappingSplineRegressor
+from geomstats_splines._shapes.configurations import centroid_sizes, hide, visible_landmarks
+
+_ORDERS = {"geodesic": 1, "linear": 1, "quintic": 3}
+_FEWEST_KNOTS, _MOST_KNOTS = 12, 60
+
+
+class Chart:
+    """One fitted regressor, as the mixed model sees it. Times are scaled.
+
+    Attributes
+    ----------
+    smoothing : float or None
+        Lambda, if the user fixed it.
+    least : float
+        A length that is only rounding.
+    """
+
+    def __init__(self, pilot: UnwrappingSplineRegressor) -> None:
+        self.pilot, self.view = pilot, pilot._view
+        self.frame, self.geometry = self.view.frame(closing=True), self.view.geometry
+        is_free = isinstance(pilot.smoothing, str) and pilot.df is None
+        self.smoothing = None if is_free else pilot.smoothing_
+        self.least = 1e-10 * self.geometry.unit
+
+    def basis(self, times: Array) -> Basis:
+        """Return splines of the pilot's kind, which reach over these times."""
+        pilot, closed, distinct = self.pilot, self.view.clock.periodic, np.unique(times)
+        ends = (0.0, 1.0) if closed else (min(distinct[0], 0), max(distinct[-1], 1))
+        given: Any = 2 if pilot.spline == "geodesic" else pilot.knots
+        if given is None:
+            # Two knots to a degree of freedom leave the smoothing to the penalty.
+            count = int(np.clip(2 * pilot.df_, _FEWEST_KNOTS, _MOST_KNOTS))
+            knots = np.linspace(ends[0], ends[1], count)[1:-1]
+            if not closed:
+                knots = (knots + np.quantile(distinct, np.linspace(0, 1, count)[1:-1])) / 2
+        else:
+            knots = self.view.scaled(given) if np.ndim(given) else np.linspace(0, 1, given)
+            knots = knots[np.abs(knots - 0.5) < 0.5 - 1e-9]
+        order = min(_ORDERS.get(pilot.spline, 2), len(distinct))
+        return Basis.on(np.union1d(knots, ends), order, closed, penalised=given is None)
+
+    def unrolled(self, basis: Basis) -> Array:
+        """Return the unrolled pilot's coefficients, and a closed one's mean velocity."""
+        grid, root = basis.grid()
+        slopes = np.c_[basis(grid, 1), np.full(len(grid), float(basis.closed))]
+        velocities = self.frame.velocity(grid)
+        return np.linalg.lstsq(root * slopes, root * velocities, rcond=1e-9)[0]
+
+    def _folded(self, times: Array) -> Array:
+        return times % 1.0 if self.view.clock.periodic else times
+
+    def at(self, times: Array, flat: Array | None) -> Array:
+        """Return the pilot's points or, given coordinates, those beside them."""
+        times = self._folded(times)
+        return self.frame.curve(times) if flat is None else self.frame.wrap(times, flat)
+
+    def unwrap(self, points: Array, times: Array) -> Array:
+        """Return the coordinates of points as seen from the pilot at these times."""
+        base = self.frame.curve(times := self._folded(times))
+        return self.frame.coordinates(times, base, self.geometry.log_of_data(points, base))
+
+    def wrap(self, times: Array, fields: Array, rates: bool) -> list[Array]:
+        """Return the points at the first of the fields, and the others as vectors there.
+
+        ``fields`` has the shape [n, count, dim]. The results are in the user's form, and
+        with ``rates`` the vectors are changes of the user's coordinates.
+        """
+        geometry, times, count = self.geometry, self._folded(times), fields.shape[1] - 1
+        base = self.frame.curve(times)
+        vectors = self.frame.vectors(times, base, fields)
+        step, moved = vectors[:, 0], vectors[:, 1:].reshape(-1, base.shape[1])
+        points = geometry.exp(step, base)
+        if count:
+            base, step, ends = (each.repeat(count, axis=0) for each in (base, step, points))
+            export = geometry.export_rates if rates else geometry.export_vectors
+            moved = export(geometry.transport(moved, base, step), ends)
+        return [geometry.export(points), moved.reshape(len(times), count, *geometry.shape)]
+
+    def lasting(self, flat: Array) -> Array:
+        """Return rows of coordinates as vectors at the start, which need no frame."""
+        return self.frame.vectors(np.zeros(1), self.frame.curve(np.zeros(1)), flat[None])[0]
+
+    def coordinates(self, vectors: Array) -> Array:
+        """Undo `lasting`."""
+        start = self.frame.curve(np.zeros(1)).repeat(len(vectors), axis=0)
+        return self.frame.coordinates(np.zeros(len(vectors)), start, vectors)
+
+
+def charts_of(pilot: Any) -> list[Chart]:
+    """Return a fitted model's chart, or those of its shape and its size."""
+    if isinstance(pilot, UnwrappingSplineRegressor):
+        return [Chart(pilot)]
+    shape, size = Chart(pilot.shape_model_), Chart(pilot.size_model_)
+    same = shape.view.clock == size.view.clock
+    require(same, "The period of size_model", "that of shape_model", size.pilot.period)
+    return [shape, size]
+
+
+def log_sizes(points: Array, shapes: Array) -> Array:
+    """Return those of configurations; fitted shapes tell the share of what is hidden."""
+    seen, share = (
+        centroid_sizes(hide(p, visible_landmarks(points))) for p in (points, shapes)
+    )
+    return np.log(seen / share)[:, None]

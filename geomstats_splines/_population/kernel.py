@@ -1,0 +1,125 @@
+"""How a subject's deviation varies in time: a line, plus a smooth Gaussian process.
+
+The five parameters are the logarithms of the deviations of level, slope and bends, that of
+the bends' duration, and the inverse tanh of the correlation of level and slope.
+"""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.sparse import csr_array
+
+from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.typing import Array
+from geomstats_splines._population.basis import Basis
+from geomstats_splines._population.directions import Directions
+
+FIRST_KERNEL = np.array([0.0, 0.0, -1.0, -1.0, 0.0])
+
+_BOUNDS = [(-8, 5)] * 3 + [(-3, 0), (-4, 4)]
+_MOST_ROWS = 1500
+"""Of the subjects that choose the kernel. They give a variance to about 5%."""
+
+
+class Blocks:
+    """Each subject's visits, turned into at most ``k`` rows that are independent.
+
+    What these rows leave of a subject's visits is noise alone. Arrays of visits have been
+    multiplied by the roots of their weights. One more subject, the last, has no visits.
+
+    Attributes
+    ----------
+    covariance : array, shape=[q, q]
+        The kernel, for the coefficients of the basis.
+    variances : array, shape=[n_subjects + 1, k]
+        Of the deviation in each row.
+    loadings : array, shape=[n_subjects + 1, k, q]
+        The covariance of the rows with the coefficients.
+    """
+
+    def __init__(
+        self, basis: Basis, functions: Array, subjects: Array, kernel: Array
+    ) -> None:
+        self._closed, self._centres, self._subjects = (
+            basis.closed,
+            basis.centres(),
+            subjects,
+        )
+        self._inverse = np.linalg.inv(basis(self._centres))
+        counts, size = np.r_[np.bincount(subjects), 0], functions.shape[1]
+        k, order = min(counts.max(), size), np.argsort(subjects, kind="stable")
+        check_size(len(counts), k * size, "subjects", "Fit fewer, or a smoother curve.")
+        units, self._factors = (
+            np.zeros((len(subjects), k)),
+            np.zeros((len(counts), k, size)),
+        )
+        for count in np.unique(counts[counts > 0]):
+            rows = order[counts[subjects[order]] == count].reshape(-1, count)
+            units[rows, :count], self._factors[counts == count, :count] = np.linalg.qr(
+                functions[rows]
+            )
+        places = (k * subjects[:, None] + np.arange(k)).ravel()
+        self._spread = csr_array(
+            (units.ravel(), places, k * np.arange(len(subjects) + 1)),
+            (len(subjects), k * len(counts)),
+        )
+        self.covariance = self._covariance(kernel)
+        self.variances, self._turns = _independent(self._factors, self.covariance)
+        self.loadings = self._turns @ self._factors @ self.covariance
+
+    def _covariance(self, kernel: Array) -> Array:
+        times, (level, slope, bends, duration) = self._centres, np.exp(kernel[:4])
+        lags, line = times[:, None] - times, slope * (times - 0.5) * (not self._closed)
+        lags = np.sin(np.pi * lags) / np.pi if self._closed else lags
+        matrix = bends**2 * np.exp(-((lags / duration) ** 2) / 2) + np.outer(line, line)
+        matrix += level**2 + level * np.tanh(kernel[4]) * (line[:, None] + line)
+        return self._inverse @ matrix @ self._inverse.T
+
+    def _gathered(self, visits: Array) -> Array:
+        return (self._spread.T @ visits).reshape(*self._factors.shape[:2], -1)
+
+    def rows(self, visits: Array) -> Array:
+        """Return the independent rows, shape=[n_subjects + 1, k, ...]."""
+        return self._turns @ self._gathered(visits)
+
+    def visits(self, rows: Array) -> Array:
+        """Return the visits that hold these rows, and nothing else."""
+        return self._spread @ (self._turns.swapaxes(1, 2) @ rows).reshape(-1, rows.shape[2])
+
+    def whitened(self, visits: Array, ratios: Array | float) -> Array:
+        """Return visits that are independent, given each column's variance ratio."""
+        removed = 1 - (1 + self.variances[..., None] * ratios) ** -0.5
+        return visits - self.visits(removed * self.rows(visits))
+
+    def best_kernel(
+        self, start: Array, columns: Array, classes: Array, directions: Directions
+    ) -> Array:
+        """Return the kernel of greatest likelihood, whatever the size of the noise.
+
+        The squares of the ``columns`` of scores add up within each class of directions.
+        """
+        ratios, sizes = directions.ratios, directions.sizes
+        belongs = np.eye(len(sizes))[classes]
+        step = self._factors[:-1, :, 0].size // _MOST_ROWS + 1
+        factors, rows = self._factors[::step], self._gathered(columns)[::step]
+        chosen = self._subjects % step == 0
+        total, count = np.sum(columns[chosen] ** 2), chosen.sum() * sizes.sum()
+
+        def deviance(kernel: Array) -> float:
+            variances, turns = _independent(factors, self._covariance(kernel))
+            gains = variances[..., None] * ratios
+            left = total - np.sum((turns @ rows) ** 2 @ belongs * (gains / (1 + gains)))
+            # Few visits cannot tell bends from noise. A weak prior then keeps the noise.
+            prior = np.log1p(np.exp(2 * kernel[2]) * np.median(ratios))
+            fit = count * np.log(max(left / (total or 1), 1e-14))
+            return fit + np.sum(np.log1p(gains) @ sizes) + prior
+
+        # The search stops at a gain of 0.001, or after a few steps: it will be resumed.
+        offset, options = deviance(start), {"maxiter": 8, "ftol": 1e-3, "eps": 1e-5}
+        return minimize(
+            lambda kernel: deviance(kernel) - offset, start, bounds=_BOUNDS, options=options
+        ).x
+
+
+def _independent(factors: Array, covariance: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(factors @ covariance @ factors.swapaxes(1, 2))
+    return np.where(values > 1e-13 * values[:, -1:], values, 0.0), vectors.swapaxes(1, 2)

@@ -1,0 +1,125 @@
+"""The rounds that fit a population.
+
+A round unwraps the visits, fits the flat model's mean, and takes a step towards the
+likeliest covariances and paces. The covariance of the paces comes from EM.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.times import evenly_spaced
+from geomstats_splines._base.typing import Array
+from geomstats_splines._population.chart import Chart, charts_of
+from geomstats_splines._population.cohort import (
+    LONGEST_STEP,
+    MOST_ROUNDS,
+    Cohort,
+    Population,
+    Study,
+)
+from geomstats_splines._population.directions import Directions
+from geomstats_splines._population.flat import Deviations, FlatModel, Visits
+from geomstats_splines._population.kernel import FIRST_KERNEL
+from geomstats_splines._validation.record import Record
+
+_ROUGH_ROUNDS = 6
+"""Those that align the subjects in time, before the pilot is fitted again."""
+
+
+def piloted(
+    model: Any, record: Record, subjects: Array, columns: Array, stages: Array
+) -> tuple[Any, Cohort]:
+    """Return the plain fit of visits at these times, and the visits about it.
+
+    Leaving out whole subjects costs ten times as much as leaving out visits, and matters
+    only if a visit's neighbour in time is often of the same subject.
+    """
+    in_turn = subjects[np.argsort(stages, kind="stable")]
+    by_subject = np.mean(np.diff(in_turn[in_turn >= 0]) == 0) > 0.2
+    by_subject &= getattr(model, "shape_model", model).smoothing in ("loo", "refit")
+    groups = subjects if by_subject else None
+    pilot = clone(model).fit(stages, record.points, record.weights, groups)
+    charts = charts_of(pilot)
+    weights = np.min([to_numpy(chart.pilot.weights_) for chart in charts], axis=0)
+    times = charts[0].view.scaled(record.times[subjects >= 0])
+    study = Study(record.times, subjects, columns, weights)
+    return pilot, Cohort(charts, record, study, (times.min() + times.max()) / 2)
+
+
+def aligned(
+    model: Any, record: Record, cohort: Cohort, between: Array
+) -> tuple[Any, Cohort]:
+    """Return `piloted` at the subjects' stages, where the pilot is no longer blurred."""
+    learn(cohort, between, _ROUGH_ROUNDS)
+    stages, study = np.zeros(len(record.times)), cohort.study
+    stages[cohort.data.rows] = cohort.parts[0].visits.times
+    # The pilot goes on spanning the study, and with it any knots.
+    for end, extreme in enumerate((np.argmin, np.argmax)):
+        row = cohort.data.rows[extreme(cohort.parts[0].visits.times)]
+        stages[row] = max(stages[row], 1) if end else min(stages[row], 0)
+    first, last = evenly_spaced(record.times[cohort.data.rows], 2)
+    times = first + (last - first) * stages
+    pilot, found = piloted(model, record, study.subjects, study.columns, times)
+    found.pace = cohort.pace / [np.ptp(stages), 1]
+    return pilot, found
+
+
+def _first_model(chart: Chart, visits: Visits, flat: Array, weight: float) -> FlatModel:
+    basis, directions = chart.basis(visits.times), Directions.alike(flat, chart.least)
+    # The function whose number is the pilot's degrees of freedom is shrunk by half.
+    half = basis.roughness[min(int(chart.pilot.df_) + 1, len(basis.roughness) - 1)]
+    shape, usual = (
+        (len(directions.ratios), 1 + visits.covariates.shape[1]),
+        len(flat) / (half or 1),
+    )
+    smoothing = np.full(shape, usual)
+    if chart.smoothing is not None:
+        smoothing[:, 0] = np.clip(chart.smoothing / weight, 1e-12 * usual, 1e12 * usual)
+    unknown = np.zeros(0), np.zeros(0)
+    return FlatModel(
+        basis, chart.unrolled(basis), directions, FIRST_KERNEL, smoothing, *unknown
+    )
+
+
+def learn(
+    cohort: Cohort, between: Array | None = None, rounds: int = MOST_ROUNDS
+) -> Population:
+    """Fit the population.
+
+    Given columns that tell subjects apart, each subject has a pace that is uncorrelated
+    with them. The mean and the effects then hold all that is systematic.
+    """
+    charts, (visits, flats) = cohort.charts, cohort.unwrapped()
+    prior = None if between is None else np.diag(LONGEST_STEP**2)
+    pairs = zip(charts, flats, strict=True)
+    models = [_first_model(chart, visits, flat, cohort.weight) for chart, flat in pairs]
+    for done in range(1, rounds + 1):
+        cohort.parts = [
+            Deviations(m, visits, f, True) for m, f in zip(models, flats, strict=True)
+        ]
+        if (cohort.is_settled() and done > 3) or done == rounds:
+            break
+        step = cohort.pace_step(prior)
+        # The pace goes first, or the deviations would take up differences of timing.
+        if between is None or done > 2:
+            models = [
+                part.updated(unsure, chart.smoothing is None, chart.least)
+                for part, unsure, chart in zip(
+                    cohort.parts, cohort.unsure, charts, strict=True
+                )
+            ]
+        if between is not None:
+            pace, roots = (cohort.pace + step)[:-1], cohort.pace_errors[:-1]
+            pace -= between @ np.linalg.lstsq(between, pace, None)[0]
+            cohort.pace[:-1] = pace
+            prior = (pace.T @ pace + np.einsum("sab,scb->ac", roots, roots)) / len(pace)
+        if between is not None or cohort.has_hidden:
+            visits, flats = cohort.unwrapped()
+        for i, chart in enumerate([] if between is None else charts):
+            basis = chart.basis(visits.times)
+            models[i] = replace(models[i], basis=basis, pilot=chart.unrolled(basis))
+    return Population([part.model for part in cohort.parts], prior, cohort.middle)

@@ -1,0 +1,198 @@
+"""The mixed model: its errors, its bands, its tests and its cost."""
+
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+from common import heading, procrustes, show
+from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.hypersphere import Hypersphere
+from scipy.spatial.transform import Rotation
+
+from geomstats_splines import (
+    KendallShapeSpace,
+    MixedSplineRegressor,
+    UnwrappingSplineRegressor,
+)
+
+SPREAD, NOISE = 0.15, 0.04
+
+
+class Study:
+    """Subjects that each keep offsets of their own from one path, which drift in time.
+
+    Offsets and noise are added in the ambient space, so they are constant in no parallel
+    frame, and the model is not exactly right.
+    """
+
+    def __init__(self, landmarks, angle, rng, subjects=40, fewest=3, most=5):
+        self.space = KendallShapeSpace(landmarks, 3) if landmarks else Hypersphere(2)
+        self.rng, self.angle, shape = rng, angle, self.space.shape
+        self.corners = np.random.default_rng(0).normal(size=(3, *shape))
+        self.corners = self.corners if landmarks else np.eye(3)
+        self.subject = np.repeat(
+            np.arange(subjects), rng.integers(fewest, most + 1, subjects)
+        )
+        self.times = rng.random(len(self.subject))
+        self.own = rng.normal(0, SPREAD / self.space.dim**0.5, (2, subjects, *shape))
+
+    def mean(self, t):
+        mix = np.c_[np.cos(self.angle * t), np.sin(1.3 * self.angle * t), 0.6 + 0 * t]
+        return self.space.projection(np.tensordot(mix, self.corners, 1))
+
+    def truth(self, t, subject, offset=0.0):
+        level, drift = self.own[:, subject]
+        return self.space.projection(
+            self.mean(t) + level + ((t - 0.5) * drift.T).T + offset
+        )
+
+    def seen(self, stages=None, offset=0.0):
+        points = self.truth(self.times if stages is None else stages, self.subject, offset)
+        points += self.rng.normal(0, NOISE / self.space.dim**0.5, points.shape)
+        if points.ndim == 3:
+            points = (
+                points @ Rotation.random(len(points), random_state=self.rng).as_matrix()
+            )
+        return self.space.projection(points)
+
+    def error(self, points, truth):
+        return np.sqrt(np.mean(self.space.metric.squared_dist(points, truth)))
+
+    def covers(self, predicted, truth):
+        points, std = predicted
+        return np.mean(np.abs(self.space.metric.log(truth, points)) < 1.96 * std)
+
+
+def mixed(space, **options):
+    return MixedSplineRegressor(UnwrappingSplineRegressor(space), **options)
+
+
+def name(landmarks):
+    return f"{landmarks} landmarks" if landmarks else "sphere"
+
+
+def _errors(study, paced):
+    space, t, subject, rng = study.space, study.times, study.subject, study.rng
+    shift, rate = paced * rng.normal(0, [[0.04], [0.15]], (2, 40))
+    everyone, at = np.arange(40), rng.random(40)
+    y = study.seen(0.5 + np.exp(rate[subject]) * (t - 0.5) + shift[subject])
+    truth = study.truth(0.5 + np.exp(rate) * (at - 0.5) + shift, everyone)
+    centre = procrustes(y)[1] if y.ndim == 3 else space.projection(y.mean(axis=0))
+    logs = space.metric.log(y, centre).reshape(len(y), -1)
+    flat = mixed(Euclidean(logs.shape[1])).fit(t, logs, subject).predict(at, everyone)
+    flat = space.to_tangent(flat.reshape(truth.shape), centre)
+    models = [mixed(space, pace=pace).fit(t, y, subject) for pace in (False, True)]
+    found = [models[0].model_.predict(at), space.metric.exp(flat, centre)]
+    return [
+        study.error(p, truth) for p in found + [m.predict(at, everyone) for m in models]
+    ]
+
+
+def population_gain():
+    """Error of subjects' curves over that of the plain mean, in 8 studies of 40 x 4."""
+    heading(
+        "space", "length", "timing", "one tangent space", "on the manifold", "with pace"
+    )
+    for landmarks in (0, 8):
+        for angle, paced in (0.5, False), (5, False), (5, True):
+            studies = [Study(landmarks, angle, np.random.default_rng(i)) for i in range(8)]
+            plain, *others = np.mean([_errors(study, paced) for study in studies], axis=0)
+            path = studies[0].mean(np.linspace(0, 1, 200))
+            length = studies[0].space.metric.dist(path[1:], path[:-1]).sum()
+            cells = (f"{each / plain:.2f}" for each in others)
+            show(name(landmarks), f"{length:.1f}", "own" if paced else "shared", *cells)
+
+
+def _coverages(study):
+    t, subject, y, at = (
+        study.times,
+        study.subject,
+        study.seen(),
+        np.linspace(0.05, 0.95, 10),
+    )
+    known, some = subject > 0, np.arange(10) % subject.max() + 1
+    model = mixed(study.space).fit(t[known], y[known], subject[known])
+    new, own = model.curve_for(t[:1], y[:1]), study.truth(at, 0 * some)
+    return [
+        study.covers(model.model_.predict(at, return_std=True), study.mean(at)),
+        study.covers(model.predict(at, return_std=True), study.mean(at)),
+        study.covers(model.predict(at, some, return_std=True), study.truth(at, some)),
+        study.covers(new.predict(at, return_std=True), own),
+        study.covers(model.predict(at, 0, return_std=True), own),
+    ]
+
+
+def population_coverage():
+    """Coverage of 95% bands in 60 studies, on a path that winds."""
+    heading(
+        "space", "subjects, visits", "plain", "population", "subject", "one visit", "none"
+    )
+    for landmarks in (0, 8):
+        for design in (41, 3, 5), (61, 1, 3), (11, 30, 30):
+            studies = (
+                Study(landmarks, 5, np.random.default_rng(i), *design) for i in range(60)
+            )
+            shares = np.mean([_coverages(study) for study in studies], axis=0)
+            label = f"{design[0] - 1}, {design[1]} to {design[2]}"
+            show(name(landmarks), label, *(f"{share:.0%}" for share in shares))
+
+
+def _rejects(study, effect, small=False):
+    subject, rng = study.subject, study.rng
+    group = subject % (4 if small else 2) == 0
+    study.own[:, ::4] *= 3 if small else 1
+    table = {"group": group, "dose": rng.random(len(subject))}
+    away = study.corners[2] / np.linalg.norm(study.corners[2])
+    y = study.seen(offset=effect * np.multiply.outer(group - 0.5, away))
+    found = mixed(study.space).fit(study.times, y, subject, table).p_values_
+    return [p <= 0.05 for p in found.values()]
+
+
+def population_tests():
+    """Share of p-values up to 5%: in 300 studies without an effect, and 50 with one."""
+    heading(
+        "space", "subjects", "between", "within", "5 of 20 vary thrice as much", "power"
+    )
+    for landmarks, subjects in (0, 40), (0, 12), (8, 40), (30, 20):
+
+        def shares(count, subjects, *options, landmarks=landmarks):
+            studies = (
+                Study(landmarks, 2, np.random.default_rng(i), subjects)
+                for i in range(count)
+            )
+            return np.mean([_rejects(study, *options) for study in studies], axis=0)
+
+        found = (
+            *shares(300, subjects, 0),
+            shares(300, 20, 0, True)[0],
+            shares(50, subjects, 0.15)[0],
+        )
+        show(name(landmarks), str(subjects), *(f"{share:.1%}" for share in found))
+
+
+def population_cost():
+    """CPU seconds and peak megabytes, for 5 visits a subject of 100 landmarks in 3D."""
+    heading(
+        "subjects", "plain fit", "with groups", "mixed", "ratio", "with pace", "megabytes"
+    )
+    for subjects in (250, 1000, 4000):
+        study = Study(100, 5, np.random.default_rng(0), subjects, 5, 5)
+        arguments, space, spent = (study.times, study.seen()), study.space, []
+        for model, groups in [
+            (UnwrappingSplineRegressor(space), None),
+            (UnwrappingSplineRegressor(space), study.subject),
+            (mixed(space), study.subject),
+            (mixed(space, pace=True), study.subject),
+        ]:
+            start = time.process_time()
+            model.fit(*arguments, groups=groups)
+            spent.append(time.process_time() - start)
+        tracemalloc.start()
+        mixed(space).fit(*arguments, study.subject)
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        show(f"{subjects:,}", *spent[:3], spent[2] / spent[0], spent[3], f"{peak:,.0f}")
+
+
+warnings.filterwarnings("ignore", "In the longest gap")
