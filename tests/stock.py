@@ -7,6 +7,8 @@ from pkgutil import iter_modules
 import geomstats.backend as gs
 import numpy as np
 
+from geomstats_splines import KendallShapeSpace
+
 
 @cache
 def classes():
@@ -109,3 +111,15 @@ def noisy_path(space, times, seed=0):
     return np.array(
         [p if space.belongs(p) else space.projection(p) for p in gs.array(mixes)]
     )
+
+
+def velocity_error(model, times):
+    """Return how far `velocity` is from the slope of `predict`, relative to that slope."""
+    step = 1e-4
+    ahead, behind = (gs.to_numpy(model.predict(times + lag)) for lag in (step, -step))
+    slope = (ahead - behind) / (2 * step)
+    if isinstance(getattr(model.space, "metric", None), classes()["KendallShapeMetric"]):
+        # The representatives may also spin, which changes no shape.
+        shapes = KendallShapeSpace(*model.space.shape)
+        slope = gs.to_numpy(shapes.to_tangent(gs.array(slope), model.predict(times)))
+    return np.abs(gs.to_numpy(model.velocity(times)) - slope).max() / np.abs(slope).max()

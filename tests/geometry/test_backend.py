@@ -4,6 +4,7 @@ import geomstats.backend as gs
 import numpy as np
 import pytest
 from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.special_euclidean import SpecialEuclidean
 from scipy.interpolate import make_smoothing_spline
 from spaces import CASES, space_of
 
@@ -79,3 +80,15 @@ def test_transport_can_be_differentiated():
     _, slope = gs.autodiff.value_and_grad(component)(gs.array(0.7))
     expected = (component(0.7 + 1e-6) - component(0.7 - 1e-6)) / 2e-6
     assert float(slope) == pytest.approx(float(expected), rel=1e-6)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_pose_vectors_fit_although_long_batches_fail_on_pytorch(n):
+    space = SpecialEuclidean(n, "vector")
+
+    def straight(times):
+        return np.c_[np.full((len(times), space.dim - n), 0.5), np.outer(times, np.ones(n))]
+
+    model = UnwrappingSplineRegressor(space, smoothing=1e-3)
+    found = model.fit(TIMES[::3], gs.array(straight(TIMES[::3]))).predict(TIMES)
+    np.testing.assert_allclose(found, straight(TIMES), atol=1e-6)

@@ -2,14 +2,14 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
 
 from geomstats_splines._base.backend import to_backend, to_numpy
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.errors import ObservationError, warn
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.generic.conformal import (
@@ -164,20 +164,28 @@ class GenericGeometry(FramedGeometry):
 
     def call(self, name: str, operation: Callable[..., Any], *arrays: Array) -> Array:
         """Apply one of the space's operations to copies of batches of arguments."""
-        arguments = [to_backend(self.unflatten(array).copy()) for array in arrays]
+        guard = self.random_state_kept() if self.draws else nullcontext()
         try:
-            with self.random_state_kept() if self.draws else nullcontext():
-                if name not in self.unbatched and len(arrays[0]) > 1:
-                    return to_numpy(operation(*arguments))
-                return np.array(
-                    [to_numpy(operation(*each)) for each in zip(*arguments, strict=True)]
-                )
+            with guard, np.errstate(all="ignore"):
+                return self._apply(name, operation, arrays)
         except (ValueError, ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
             raise ValueError(
                 f"The space's {name} failed ({error}). Points may be too far apart for it, "
                 "or the curve may have left the space: look for outliers, add observations "
                 "in long gaps, or choose another smoothing."
             ) from error
+
+    def _apply(
+        self, name: str, operation: Callable[..., Any], arrays: Sequence[Array]
+    ) -> Array:
+        arguments = [to_backend(self.unflatten(array).copy()) for array in arrays]
+        if name in self.unbatched or len(arrays[0]) <= 1:
+            singles = zip(*arguments, strict=True)
+            return np.array([to_numpy(operation(*each)) for each in singles])
+        with suppress(Exception):  # Some code fails on long batches only.
+            return to_numpy(operation(*arguments))
+        halves = zip(*(np.array_split(array, 2) for array in arrays), strict=True)
+        return np.concatenate([self._apply(name, operation, half) for half in halves])
 
     @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
@@ -256,8 +264,12 @@ class GenericGeometry(FramedGeometry):
         return 8 * self.to_tangent(axes, base).reshape(count, size, size)
 
     def bases(self, points: Array) -> Array:
-        """Return bases of the ranges of ``to_tangent``."""
-        return np.linalg.svd(self.projectors(points))[2][:, : self.dim]
+        """Return orthonormal bases of the ranges of ``to_tangent``, [n, dim, size].
+
+        They are in general position: some ``exp`` are NaN on a matrix of rank one.
+        """
+        turn = np.linalg.qr(np.random.default_rng(0).normal(size=(self.dim,) * 2))[0]
+        return turn @ np.linalg.svd(self.projectors(points))[2][:, : self.dim]
 
     @rowwise
     def _steps(self, starts: Array, ends: Array) -> tuple[Array, Array]:
@@ -305,7 +317,11 @@ class GenericGeometry(FramedGeometry):
                     f"vectors at each of {len(points):,} points. The fit will take at "
                     f"least {seconds / 60:.0f} min. {_CHEAPER}"
                 )
-        super().check_neighbours(points, rows)
+        try:
+            super().check_neighbours(points, rows)
+        except ObservationError as error:
+            other = "If they are close, it is the space's own log or exp that fails there."
+            raise ObservationError(f"{error} {other}", error.indices) from None
 
     @rowwise
     def at_cut_locus(self, points: Array, base: Array) -> Array:

@@ -70,7 +70,7 @@ def _settle(
     geometry.unbatched.remove(name)
     try:
         gap = np.abs(operation(*arrays) - expected).max()
-    except Exception:  # Code that is not vectorised may fail on a batch in any way.
+    except Exception:  # Code that is not vectorised may return any shape.
         gap = np.inf
     if not gap <= 1e-6 * np.abs(expected).max():
         geometry.unbatched.add(name)

@@ -44,6 +44,7 @@ class Product(Adapter):
             size = math.prod(part.shape)
             if not isinstance(adapter, Product):
                 own = adapter if isinstance(adapter, SymmetricGeometry) else part
+                own = adapter.space if isinstance(adapter, GenericAdapter) else own
                 adapter = cls(part, [Factor(own, np.arange(size))], np.zeros(size))
             factors += [
                 replace(f, columns=start + f.columns, scale=f.scale * math.sqrt(square))
