@@ -109,14 +109,6 @@ class KendallShapeSpace(HorizontalSpaceMixin, LeanPreShapeSpace):
         if equip:
             self.equip_with_metric()
 
-    def __repr__(self) -> str:
-        """Return the call that builds the space."""
-        return f"KendallShapeSpace({self.k_landmarks}, {self.ambient_dim})"
-
-    def new(self, equip: bool = True) -> "KendallShapeSpace":
-        """Return a new space of the same landmarks and dimension."""
-        return type(self)(self.k_landmarks, self.ambient_dim, equip=equip)
-
     @staticmethod
     def default_metric() -> type[HorizontalKendallMetric]:
         """Return the class of the metric that equips the space."""

@@ -9,7 +9,7 @@ from geomstats.geometry.connection import Connection
 
 from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.procrustes import frobenius, transpose
-from geomstats_splines._geometry.typing import Tensor
+from geomstats_splines._geometry.typing import Space, Tensor
 
 
 class _Default(str):
@@ -36,6 +36,14 @@ class HorizontalSpaceMixin:
 
     _unit_size: ClassVar[bool]
     shape: tuple[int, int]
+
+    def __repr__(self) -> str:
+        """Return the call that builds the space."""
+        return f"{type(self).__name__}{self.shape}"
+
+    def new(self: Space, equip: bool = True) -> Space:
+        """Return a new space of the same landmarks and dimension."""
+        return type(self)(*self.shape, equip=equip)
 
     def belongs(self, point: Tensor, atol: float = gs.atol) -> Tensor:
         """Tell whether configurations are finite, centred and, for shapes, of size 1."""

@@ -68,14 +68,6 @@ class SizeAndShapeSpace(HorizontalSpaceMixin, Manifold):
         shape = (self.k_landmarks, self.ambient_dim)
         super().__init__(dim=dim, shape=shape, intrinsic=False, equip=equip)
 
-    def __repr__(self) -> str:
-        """Return the call that builds the space."""
-        return f"SizeAndShapeSpace({self.k_landmarks}, {self.ambient_dim})"
-
-    def new(self, equip: bool = True) -> "SizeAndShapeSpace":
-        """Return a new space of the same landmarks and dimension."""
-        return type(self)(self.k_landmarks, self.ambient_dim, equip=equip)
-
     @staticmethod
     def default_metric() -> type[SizeAndShapeMetric]:
         """Return the class of the metric that equips the space."""

@@ -83,10 +83,6 @@ class FlatGeometry(Geometry):
         """Return the vectors as they are."""
         return vectors
 
-    def at_cut_locus(self, points: Array, base: Array) -> Array:
-        """Tell that there is none."""
-        return np.zeros(len(points), dtype=bool)
-
     def roll(self, nodes: Array, anchor: Array) -> Rolling:
         """Return the polygon itself."""
         return _FlatRolling(nodes)

@@ -57,10 +57,6 @@ class SymmetricGeometry(Geometry, Adapter):
             self.unit = unit_for(self.radius, step, self.magnitude(earlier))
         return self
 
-    def at_cut_locus(self, points: Array, base: Array) -> Array:
-        """Tell that there is none."""
-        return np.zeros(len(points), dtype=bool)
-
     def check_representatives(self, paths: Array, rows: Array) -> None:
         """Warn if paths, [n, copies, size], jump between points that mean the same."""
 
@@ -72,6 +68,17 @@ class SymmetricGeometry(Geometry, Adapter):
     def roll(self, nodes: Array, anchor: Array) -> Rolling:
         """Roll along one path."""
         return SymmetricRolling(self, nodes, 1)
+
+
+class MatrixGeometry(SymmetricGeometry):
+    """A symmetric space of n x n matrices."""
+
+    def __init__(self, n: int, dim: int) -> None:
+        self.n, self.shape, self.dim, self.values_per_node = n, (n, n), dim, n * n
+
+    def matrices(self, points: Array) -> Array:
+        """View points or vectors as matrices."""
+        return points.reshape(len(points), self.n, self.n)
 
 
 def composed(links: Array, copies: int, first: Array | None = None) -> Array:
@@ -86,7 +93,7 @@ class SymmetricRolling(FlatPath, Rolling):
     """Paths side by side: a node holds ``copies`` points, one after the other."""
 
     def __init__(self, geometry: SymmetricGeometry, nodes: Array, copies: int) -> None:
-        self._geometry, self._copies, self.nodes = geometry, copies, nodes
+        self._geometry, self.nodes = geometry, nodes
         self._size = nodes.shape[1] // copies
         steps, frames = geometry.frames(nodes.reshape(-1, self._size), copies)
         self._frames = tuple(f.reshape(len(nodes), copies, *f.shape[1:]) for f in frames)

@@ -224,7 +224,7 @@ class FlatPath(Path):
     def scan(
         self, recursion: Recursion, offsets: Array, start: Array, read: Array, out: Array
     ) -> Array:
-        """Solve the recursion piece by piece, with time as the fastest axis."""
+        """Solve the recursion chunk by chunk, with time as the fastest axis."""
         order, batch, width = start.shape
         if offsets.shape[1] == 1 and batch <= 20 and batch * width >= _WIDE and width > 4:
             return self._scan_by_node(recursion, offsets, start, read, out, _advance)

@@ -1,7 +1,5 @@
 """Rolling by a parallel orthonormal frame, which works on any manifold."""
 
-from abc import abstractmethod
-
 import numpy as np
 
 from geomstats_splines._base.typing import Array
@@ -75,25 +73,16 @@ class FramedRolling(FlatPath, Rolling):
         return np.einsum("nda,nd->na", self.frames[nodes], coordinates)
 
 
-class FramedGeometry(Geometry):
-    """A geometry that knows a basis of each tangent space."""
+def roll_at_once(geometry: Geometry, nodes: Array, steps: Array, bases: Array) -> Rolling:
+    """Transport a basis along all segments at once, and compose the small matrices.
 
-    @abstractmethod
-    def bases(self, points: Array) -> Array:
-        """Return tangent bases that are orthonormal as plain arrays, [n, dim, size]."""
-
-    def roll(self, nodes: Array, anchor: Array) -> Rolling:
-        """Roll along the shortest geodesics between the nodes."""
-        return self.roll_along(nodes, self.log(nodes[1:], nodes[:-1]))
-
-    def roll_along(self, nodes: Array, steps: Array) -> Rolling:
-        """Transport a basis along all segments at once, and compose the small matrices."""
-        bases = self.bases(nodes)
-        moved = transport_frames(self, bases[:-1], nodes[:-1], steps)
-        changes = moved @ bases[1:].swapaxes(1, 2)
-        mixes = running_products(orthonormaliser(self, bases[0], nodes[0]), changes)
-        duals = np.linalg.inv(mixes).swapaxes(1, 2) @ bases
-        return FramedRolling(nodes, steps, mixes @ bases, duals)
+    The bases, shape=[n_nodes, dim, size], are orthonormal as plain arrays.
+    """
+    moved = transport_frames(geometry, bases[:-1], nodes[:-1], steps)
+    changes = moved @ bases[1:].swapaxes(1, 2)
+    mixes = running_products(orthonormaliser(geometry, bases[0], nodes[0]), changes)
+    duals = np.linalg.inv(mixes).swapaxes(1, 2) @ bases
+    return FramedRolling(nodes, steps, mixes @ bases, duals)
 
 
 def roll_stepwise(geometry: Geometry, nodes: Array, basis: Array) -> Rolling:

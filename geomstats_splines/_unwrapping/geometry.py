@@ -98,13 +98,8 @@ class Geometry(ABC):
     ) -> Array:
         """Return a curve on a quotient in the position, orientation and units of the data.
 
-        Parameters
-        ----------
-        curve, clock
-        times, points, weights : arrays
-            The user's rows, and the weights that the fit gave them.
-        at : array-like or None
-            The user's times. With None, there is a point for each row, placed on it.
+        ``times`` and ``points`` are the user's rows, with the fit's ``weights``. The curve
+        is taken ``at`` the user's times or, with None, at each row and placed on it.
         """
         raise ValueError(
             "Only shapes and sizes-and-shapes lose their placement. On this space, "
@@ -139,9 +134,9 @@ class Geometry(ABC):
         """Return geodesic distances, accurate for nearby points too."""
         return self.norm(self.log(points, base), base)
 
-    @abstractmethod
     def at_cut_locus(self, points: Array, base: Array) -> Array:
         """Tell which points have no unique shortest geodesic from their base."""
+        return np.zeros(len(points), dtype=bool)
 
     @abstractmethod
     def roll(self, nodes: Array, anchor: Array) -> Rolling:

@@ -20,7 +20,7 @@ from geomstats_splines._manifolds.matrices import (
 )
 from geomstats_splines._manifolds.membership import refuse_distant
 from geomstats_splines._manifolds.registry import fast_path
-from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, composed
+from geomstats_splines._manifolds.symmetric import Frames, MatrixGeometry, composed
 from geomstats_splines._unwrapping.rowwise import rowwise
 
 
@@ -57,19 +57,16 @@ def _tangents(lifts: Array, bases: Array) -> Array:
     return entries(half + transposed(half))
 
 
-class Subspaces(SymmetricGeometry):
+class Subspaces(MatrixGeometry):
     """The Grassmannian of p-dimensional subspaces in n dimensions."""
 
     def __init__(self, n: int, p: int) -> None:
-        self.n, self.p, self.shape = n, p, (n, n)
-        self.dim, self.values_per_node = p * (n - p), n * n
-
-    def _matrices(self, points: Array) -> Array:
-        return points.reshape(len(points), self.n, self.n)
+        super().__init__(n, p * (n - p))
+        self.p = p
 
     def _bases(self, points: Array) -> Array:
         """Return orthonormal bases: a projector's Cholesky factor, with pivots, is one."""
-        projectors, each = self._matrices(points), np.arange(len(points))
+        projectors, each = self.matrices(points), np.arange(len(points))
         rest = np.einsum("nii->ni", projectors).copy()
         axes = np.zeros((len(points), self.p, self.n))
         for done in range(self.p):
@@ -82,7 +79,7 @@ class Subspaces(SymmetricGeometry):
         return transposed(axes)
 
     def _lifts(self, vectors: Array, bases: Array) -> Array:
-        images = self._matrices(vectors) @ bases
+        images = self.matrices(vectors) @ bases
         return images - bases @ (transposed(bases) @ images)
 
     def import_points(self, points: Array, rows: Array | None = None) -> Array:
@@ -142,7 +139,7 @@ class Subspaces(SymmetricGeometry):
     def coordinates(self, vectors: Array, frames: Frames) -> Array:
         """Return the blocks that map the complements to the subspaces."""
         inside, outside = frames
-        return np.sqrt(2) * entries(inside @ self._matrices(vectors) @ transposed(outside))
+        return np.sqrt(2) * entries(inside @ self.matrices(vectors) @ transposed(outside))
 
     @rowwise
     def vectors(self, coordinates: Array, frames: Frames) -> Array:

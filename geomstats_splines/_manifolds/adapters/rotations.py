@@ -25,6 +25,7 @@ from geomstats_splines._manifolds.membership import refuse_distant
 from geomstats_splines._manifolds.registry import fast_path
 from geomstats_splines._manifolds.symmetric import (
     Frames,
+    MatrixGeometry,
     SymmetricGeometry,
     composed,
 )
@@ -107,18 +108,14 @@ def _logs(turns: Array) -> Array:
     return logs
 
 
-class RotationMatrices(SymmetricGeometry):
+class RotationMatrices(MatrixGeometry):
     """Rotations as n x n matrices; the length of a turn in one plane is its angle."""
 
     def __init__(self, n: int) -> None:
-        self.n, self.shape = n, (n, n)
-        self.dim, self.values_per_node = n * (n - 1) // 2, n * n
-
-    def _matrices(self, points: Array) -> Array:
-        return points.reshape(len(points), self.n, self.n)
+        super().__init__(n, n * (n - 1) // 2)
 
     def _relative(self, points: Array, base: Array) -> Array:
-        return _times(transposed(self._matrices(base)), self._matrices(points))
+        return _times(transposed(self.matrices(base)), self.matrices(points))
 
     def _spins(self, vectors: Array, base: Array) -> Array:
         """Return the skew matrices W of tangent vectors."""
@@ -140,18 +137,18 @@ class RotationMatrices(SymmetricGeometry):
     @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Turn in fixed planes."""
-        return entries(_times(self._matrices(base), _turns(self._spins(vectors, base))))
+        return entries(_times(self.matrices(base), _turns(self._spins(vectors, base))))
 
     @rowwise
     def log(self, points: Array, base: Array) -> Array:
         """Return the smallest turns to the points."""
-        return entries(_times(self._matrices(base), _logs(self._relative(points, base))))
+        return entries(_times(self.matrices(base), _logs(self._relative(points, base))))
 
     @rowwise
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Turn the angular velocities back by half of the step."""
         half = _turns(self._spins(direction, base) / 2)
-        return entries(_times(self._matrices(base), half, self._spins(vectors, base), half))
+        return entries(_times(self.matrices(base), half, self._spins(vectors, base), half))
 
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Return half of the Frobenius product."""
@@ -160,7 +157,7 @@ class RotationMatrices(SymmetricGeometry):
     def at_cut_locus(self, points: Array, base: Array) -> Array:
         """Tell which turns hold a half turn."""
         found = np.einsum("ni,ni->n", points, base) < self.n - 3.9
-        sums = self._matrices(points[found] + base[found])
+        sums = self.matrices(points[found] + base[found])
         found[found] = np.linalg.svd(sums, compute_uv=False)[:, -1] < 1e-6
         return found
 
@@ -168,7 +165,7 @@ class RotationMatrices(SymmetricGeometry):
         """Return A and B such that the coordinates of V are the entries of ``A V B.T``."""
         steps, halves = self._halved(nodes[copies:], nodes[:-copies])
         right = composed(halves, copies)
-        left = right @ transposed(self._matrices(nodes))
+        left = right @ transposed(self.matrices(nodes))
         return self.coordinates(steps, (right[:-copies],) * 2), (left, right)
 
     @rowwise
@@ -185,9 +182,7 @@ class RotationMatrices(SymmetricGeometry):
     def coordinates(self, vectors: Array, frames: Frames) -> Array:
         """Return the angular velocities in the parallel frames."""
         left, right = frames
-        return self._above_diagonal(
-            _times(left, self._matrices(vectors), transposed(right))
-        )
+        return self._above_diagonal(_times(left, self.matrices(vectors), transposed(right)))
 
     @rowwise
     def vectors(self, coordinates: Array, frames: Frames) -> Array:
@@ -214,7 +209,7 @@ class RotationVectors(RotationMatrices):
 
     def export(self, points: Array) -> Array:
         """Return the rotation vectors of angle at most pi."""
-        return entries(_logs(self._matrices(points))) @ _GENERATORS.T / 2
+        return entries(_logs(self.matrices(points))) @ _GENERATORS.T / 2
 
     def _jacobians(self, base: Array) -> Array:
         """Return the maps from a rotation vector's rate to the body's angular velocity."""
@@ -227,7 +222,7 @@ class RotationVectors(RotationMatrices):
     def import_vectors(self, vectors: Array, base: Array) -> Array:
         """Undo `export_vectors`."""
         spins = _hat(np.einsum("nij,nj->ni", self._jacobians(base), vectors))
-        return entries(self._matrices(base) @ spins)
+        return entries(self.matrices(base) @ spins)
 
     def export_vectors(self, vectors: Array, base: Array) -> Array:
         """Return the rates of change of the rotation vectors."""

@@ -27,7 +27,7 @@ from geomstats_splines._manifolds.matrices import (
 )
 from geomstats_splines._manifolds.membership import positive_definite
 from geomstats_splines._manifolds.registry import fast_path
-from geomstats_splines._manifolds.symmetric import Frames, SymmetricGeometry, composed
+from geomstats_splines._manifolds.symmetric import Frames, MatrixGeometry, composed
 from geomstats_splines._unwrapping.rowwise import rowwise
 
 LEFT_THE_SPACE = (
@@ -45,16 +45,11 @@ def _packing(n: int) -> tuple[Array, Array, Array]:
     return n * row + column, np.where(row == column, 1.0, np.sqrt(2)), places
 
 
-class PositiveMatrices(SymmetricGeometry):
+class PositiveMatrices(MatrixGeometry):
     """What the metrics on positive definite matrices share."""
 
     def __init__(self, n: int) -> None:
-        self.n, self.shape = n, (n, n)
-        self.dim, self.values_per_node = n * (n + 1) // 2, n * n
-
-    def matrices(self, points: Array) -> Array:
-        """View points or vectors as matrices."""
-        return points.reshape(len(points), self.n, self.n)
+        super().__init__(n, n * (n + 1) // 2)
 
     def packed(self, matrices: Array) -> Array:
         """Return orthonormal coordinates of symmetric matrices."""

@@ -5,52 +5,40 @@ then a vector's scaled entries are orthonormal coordinates. The smoother's few v
 carried from node to node, at a cost that is linear in the dimension.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.carried import CarriedRolling, Carrier
-from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.rowwise import rowwise
 
-Projection = Callable[[Array, Array], Array]
-"""Takes vectors and base points to tangent vectors."""
 
-
-def random_tangents(project: Projection, points: Array, seed: int) -> Array:
+def random_tangents(geometry: Any, points: Array, seed: int) -> Array:
     """Return a short tangent vector at each point; some spaces shorten long ones."""
     draws = np.random.default_rng(seed).normal(size=points.shape)
-    return project(draws / (8 * np.sqrt(points.shape[1])), points)
+    return geometry.to_tangent(draws / (8 * np.sqrt(points.shape[1])), points)
 
 
 @rowwise
-def _stretches(geometry: Geometry, project: Projection, points: Array, seed: int) -> Array:
-    vectors = random_tangents(project, points, seed)
+def _stretches(geometry: Any, points: Array, seed: int) -> Array:
+    vectors = random_tangents(geometry, points, seed)
     return geometry.norm(vectors, points) / np.linalg.norm(vectors, axis=1)
 
 
-def conformal_scales(
-    geometry: Geometry, project: Projection, points: Array
-) -> Array | None:
+def conformal_scales(geometry: Any, points: Array) -> Array | None:
     """Return the metric's lengths over plain ones, if all directions agree."""
-    first, second = (_stretches(geometry, project, points, seed) for seed in (0, 1))
+    first, second = (_stretches(geometry, points, seed) for seed in (0, 1))
     return first if np.all(np.abs(first - second) < 1e-9 * first) else None
 
 
 class ConformalRolling(CarriedRolling):
     """A path along which the space's own transport carries the vectors."""
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        project: Projection,
-        nodes: Array,
-        steps: Array,
-        scales: Array,
-    ) -> None:
-        self._geometry, self._project = geometry, project
+    def __init__(self, geometry: Any, nodes: Array, steps: Array, scales: Array) -> None:
+        self._geometry = geometry
         self.nodes, self._scales = nodes, scales[:, None]
         self._forth, self._back = steps, geometry.log(nodes[:-1], nodes[1:])
 
@@ -71,7 +59,7 @@ class ConformalRolling(CarriedRolling):
         """Project with the space's ``to_tangent``, on short vectors."""
         lengths = 8 * np.linalg.norm(vectors, axis=1, keepdims=True)
         short = vectors / np.where(lengths > 0, lengths, 1.0)
-        return lengths * self._project(short, self.nodes[nodes])
+        return lengths * self._geometry.to_tangent(short, self.nodes[nodes])
 
     def _carry(self, start: int, end: int, step: Array, vectors: Array) -> None:
         base, direction = (

@@ -19,10 +19,11 @@ from geomstats_splines._manifolds.generic.conformal import (
 from geomstats_splines._manifolds.membership import nearest_members
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.framed import (
-    FramedGeometry,
+    roll_at_once,
     roll_stepwise,
     transport_frames,
 )
+from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.rolling import Rolling
 from geomstats_splines._unwrapping.rowwise import rowwise
 
@@ -49,7 +50,7 @@ def check_frames(count: int, size: int) -> None:
     check_size(count, size**2, "tangent frames", _CHEAPER)
 
 
-class GenericGeometry(FramedGeometry):
+class GenericGeometry(Geometry):
     """A space's own operations. `probe.probed` settles how they are called."""
 
     def __init__(self, space: Space, points: Array) -> None:
@@ -284,13 +285,13 @@ class GenericGeometry(FramedGeometry):
             # On a quotient, geodesics end at other representatives than the nodes.
             is_joined = misses.max() <= 1e-7 * max(nodes.max(), -nodes.min())
             if is_joined and self.is_conformal:
-                scales = conformal_scales(self, self.to_tangent, nodes)
+                scales = conformal_scales(self, nodes)
                 if scales is not None:
-                    return ConformalRolling(self, self.to_tangent, nodes, steps, scales)
+                    return ConformalRolling(self, nodes, steps, scales)
             check_frames(*nodes.shape)
             # A basis at every node costs the size cubed.
             if is_joined and nodes.shape[1] <= MOST_FRAMED:
-                return self.roll_along(nodes, steps)
+                return roll_at_once(self, nodes, steps, self.bases(nodes))
             return roll_stepwise(self, nodes, self.bases(nodes[:1])[0])
         point, basis = self.reference
         step = self.log(nodes[:1], point[None])

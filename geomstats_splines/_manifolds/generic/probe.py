@@ -264,8 +264,8 @@ def _sample_without_frames(
     base = np.repeat(points[:1], 2 * _TRIALS, axis=0)
     spread = points[np.linspace(0, len(points) - 1, 2 * _TRIALS).astype(int)]
     try:
-        _settle(geometry, "to_tangent", partial(random_tangents, project, seed=0), spread)
-        scales = conformal_scales(geometry, project, spread)
+        _settle(geometry, "to_tangent", partial(random_tangents, geometry, seed=0), spread)
+        scales = conformal_scales(geometry, spread)
         short = logs / (8 * np.linalg.norm(logs) or 1.0)
         is_tangent = np.linalg.norm(project(short, base[:_TRIALS]) - short) < 1e-6
     except Exception:
@@ -279,7 +279,7 @@ def _sample_without_frames(
         trace += 64 * np.vdot(axes, project(axes, np.broadcast_to(points[0], axes.shape)))
     geometry.dim, geometry.values_per_node = round(trace), size
     geometry.is_conformal = True
-    vectors = random_tangents(project, base, seed=0)
+    vectors = random_tangents(geometry, base, seed=0)
     vectors /= geometry.norm(vectors, base)[:, None]
     return vectors.reshape(2, _TRIALS, size), 1 / scales[0]
 

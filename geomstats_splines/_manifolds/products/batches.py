@@ -54,7 +54,7 @@ class Batch:
         return values.reshape(-1, len(self.columns))
 
     def import_points(self, points: Array, rows: Array | None) -> Array:
-        """Admit the factors of flattened points; a refusal names the first faulty one."""
+        """Import the factors of flattened points; a refusal names the first faulty one."""
         geometry = self.geometry
         try:
             return geometry.import_points(self.of(points).reshape(-1, *geometry.shape))
