@@ -1,6 +1,5 @@
 """Fitted curves at shared times, their mean, and their logarithms at that mean."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ from geomstats.geometry.euclidean import Euclidean
 from geomstats_splines._analysis.timeline import FAR_BEYOND, Timeline, period_of
 from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.checks import require
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array, Space, Tensor
@@ -93,10 +93,9 @@ class SharedCurve:
         if self._setting.timeline.period is None and np.any(
             abs(shares - 0.5) > 0.5 + FAR_BEYOND
         ):
-            warnings.warn(
+            warn(
                 f"The curve is known from {times[0]} to {times[-1]}, and only continued "
-                "along a geodesic to times so far outside. Ask for times in that span.",
-                stacklevel=3,
+                "along a geodesic to times so far outside. Ask for times in that span."
             )
         values = to_numpy(method(X))
         point_ndim = len(self._spline._view.geometry.shape)
@@ -138,12 +137,14 @@ class Setting:
         return SharedCurve(self, geometry.export(points))
 
 
-def bundle(models: Sequence[Any], normalize_time: bool) -> tuple[Setting, Geometry, Array]:
+def bundle(
+    models: Sequence[Any], normalize_time: bool, subjects: Array | None = None
+) -> tuple[Setting, Geometry, Array]:
     """Return the setting of fitted models, and their curves in its geometry's form."""
     first = getattr(models[0], "shape_model_", models[0])
     observed = [observed_times(model) for model in models]
     period = None if isinstance(first, MotionRegressor) else period_of(first._view.clock)
-    timeline = Timeline.of(observed, normalize_time, period)
+    timeline = Timeline.of(observed, normalize_time, period, subjects)
     curves = _predictions(models, timeline)
     shape = curves.shape[2:]
     points = curves.reshape(-1, *shape)

@@ -1,11 +1,11 @@
 """The paper's table of models (its section 4.4)."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.estimator import either_weights
 from geomstats_splines._base.typing import Space
 from geomstats_splines._regressor import UnwrappingSplineRegressor
@@ -70,6 +70,6 @@ def compare_models(
         try:
             rows.append({"model": name, **model.fit(X, y, weights)._information(pooled)})
         except UndeterminedSplineError as error:
-            warnings.warn(f"The model {name!r} is left blank. {error}", stacklevel=2)
+            warn(f"The model {name!r} is left blank. {error}")
             rows.append({"model": name})
     return pd.DataFrame(rows, columns=["model", "sum_log_variances", "p", "AIC", "BIC"])

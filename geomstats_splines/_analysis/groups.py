@@ -1,24 +1,29 @@
 """Whether groups of trajectories differ, and when."""
 
-import math
-import warnings
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from scipy.stats import kruskal
 
-from geomstats_splines._analysis.bundle import SharedCurve, bundle, check_options
+from geomstats_splines._analysis.bundle import (
+    SharedCurve,
+    bundle,
+    check_options,
+    observed_times,
+)
+from geomstats_splines._analysis.design import USUAL_LEVEL, Design, numbered
 from geomstats_splines._analysis.many import fit_many, listed
 from geomstats_splines._analysis.mean_curve import deviations, mean_curve
 from geomstats_splines._analysis.permutation import adjusted_p_values
 from geomstats_splines._base.checks import is_count, require
+from geomstats_splines._base.errors import warn
+from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
 
-_USUAL_LEVEL = 0.05
+_MOST_PERMUTATIONS = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +50,7 @@ class GroupComparison:
     means: dict[Any, SharedCurve] = field(repr=False)
     counts: dict[Any, int]
 
-    def intervals(self, level: float = _USUAL_LEVEL) -> Array:
+    def intervals(self, level: float = USUAL_LEVEL) -> Array:
         """Return the first and last time of each stretch that differs, shape=[n, 2]."""
         is_share = isinstance(level, Real) and 0 < level < 1
         require(is_share, "level", "a number between 0 and 1, such as 0.05", level)
@@ -58,6 +63,7 @@ def compare_groups(
     trajectories: Iterable[Sequence[Any]],
     labels: Any,
     *,
+    subjects: Any = None,
     n_permutations: int = 999,
     normalize_time: bool = False,
     n_jobs: int | None = None,
@@ -66,8 +72,7 @@ def compare_groups(
     """Test whether two or more groups of trajectories differ, and when.
 
     Each trajectory is fitted by itself, and its logarithm taken at the mean of all curves
-    at each time. Whole trajectories are then permuted among the groups, so they must be
-    independent: one for each subject.
+    at each time. Whole trajectories are then permuted among the groups.
 
     Parameters
     ----------
@@ -77,8 +82,12 @@ def compare_groups(
         ``(times, points)`` or ``(times, points, weights)``, each with its own times.
     labels : array-like, shape=[n_trajectories]
         The group of each trajectory. A group needs at least two.
+    subjects : array-like, shape=[n_trajectories], optional
+        Whose each trajectory is; by default each is of another subject. A subject's
+        trajectories with one label count as their mean. Labels are permuted within
+        subjects that have several, as in a paired design, and among the other subjects.
     n_permutations : int
-        The least p-value is ``1 / (n_permutations + 1)``.
+        Up to ten million. The least p-value is ``1 / (n_permutations + 1)``.
     normalize_time : bool
         Whether each trajectory's span, or its first period, counts as 0 to 1. Otherwise
         they are compared over the span that all of them cover.
@@ -104,23 +113,28 @@ def compare_groups(
     True
     """
     check_options(model, normalize_time)
-    enough = is_count(n_permutations, 1)
-    require(enough, "n_permutations", "an integer from 1", n_permutations)
+    enough = is_count(n_permutations, 1) and n_permutations <= _MOST_PERMUTATIONS
+    expected = f"an integer from 1 to {_MOST_PERMUTATIONS:,}"
+    require(enough, "n_permutations", expected, n_permutations)
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31)
     rng, trajectories = np.random.default_rng(random_state), listed(trajectories)
-    codes, counts = _groups(labels, len(trajectories))
+    codes, counts = numbered(labels, count := len(trajectories), "label")
+    owners, names = np.arange(count), None
+    if subjects is not None:
+        owners, named = numbered(subjects, count, "subject")
+        names = np.array([repr(name) for name in named])[owners]
+    design = Design.of(codes, list(counts), owners)
 
     models = fit_many(model, trajectories, n_jobs=n_jobs)
-    setting, geometry, curves = bundle(models, normalize_time)
+    setting, geometry, curves = bundle(models, normalize_time, names)
+    if normalize_time and setting.timeline.period is None:
+        _check_spans(models, codes, list(counts))
     pooled = mean_curve(geometry, curves)
+    fields = design.contrasts(deviations(geometry, curves, pooled))
+    rounding = 1e-12 * geometry.unit
     p_values = adjusted_p_values(
-        deviations(geometry, curves, pooled),
-        codes,
-        n_permutations,
-        rng,
-        geometry.factors,
-        1e-12 * geometry.unit,
+        fields, design.codes, n_permutations, rng, geometry.factors, rounding, design.blocks
     )
     means = {}
     for code, label in enumerate(counts):
@@ -130,40 +144,15 @@ def compare_groups(
     return GroupComparison(float(p_values.min()), times, p_values, means, counts)
 
 
-def _groups(labels: Any, count: int) -> tuple[Array, dict[Any, int]]:
-    """Return each trajectory's group, in order of appearance, and each label's count."""
-    is_list = np.iterable(labels) and not isinstance(labels, str | dict | set)
-    values = (
-        list(labels.tolist() if hasattr(labels, "tolist") else labels) if is_list else []
-    )
-    if len(values) != count or not all(map(pd.api.types.is_hashable, values)):
-        raise ValueError(
-            f"labels must be a flat list with one label for each of the {count} "
-            f"trajectories; got {type(labels).__name__} of {len(values)}."
+def _check_spans(models: Sequence[Any], codes: Array, labels: list[Any]) -> None:
+    """Warn if normalised time stretches one group more than another."""
+    spans = np.array([Clock.spanning(observed_times(model)).span for model in models])
+    by_group = [spans[codes == code] for code in range(len(labels))]
+    usual = np.array([np.median(each) for each in by_group])
+    if usual.min() < 0.95 * usual.max() and kruskal(*by_group).pvalue < 0.01:
+        warn(
+            f"The group {labels[usual.argmin()]!r} spans {usual.min() / usual.max():.0%} "
+            f"of the time that {labels[usual.argmax()]!r} does. If its visits end sooner, "
+            "normalize_time=True compares unlike ages, and finds a difference where there "
+            "is none. Then use MixedSplineRegressor, with the labels as a covariate."
         )
-    for index, label in enumerate(values):
-        if pd.isna(label) is True or label != label:
-            raise ValueError(f"Trajectory {index} has no label. Give it one, or drop it.")
-    counts = dict(Counter(values))
-    if len(counts) < 2:
-        raise ValueError(
-            f"A comparison needs at least two groups; the labels name {list(counts)}. "
-            "For the mean and the modes of a single group, use TrajectoryPCA."
-        )
-    for label in (label for label, size in counts.items() if size < 2):
-        raise ValueError(
-            f"The group {label!r} has too few trajectories: one, where each group needs at "
-            "least two. Add more, or leave it out. Labels name groups, not subjects."
-        )
-    # Exchanging two groups of one size changes nothing.
-    alike = [*counts.values(), *Counter(counts.values()).values()]
-    divisions = math.factorial(count) // math.prod(map(math.factorial, alike))
-    if divisions < 1 / _USUAL_LEVEL:
-        warnings.warn(
-            f"So few trajectories can be divided into these groups in only {divisions} "
-            f"ways, so the p-value will be about {1 / divisions:.2g} or more, however much "
-            "they differ. Four in each group are enough for the 5% level.",
-            stacklevel=3,
-        )
-    order = {label: code for code, label in enumerate(counts)}
-    return np.array([order[label] for label in values]), counts

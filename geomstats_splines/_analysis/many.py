@@ -1,6 +1,5 @@
 """Many trajectories in one call."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -8,12 +7,15 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 
 from geomstats_splines._analysis.relay import Caught, collected, relay
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.parallel import run_jobs
 
-Model = TypeVar("Model", bound=BaseEstimator)
+Estimator = TypeVar("Estimator", bound=BaseEstimator)
 
 
-def _fit_one(model: Model, index: int, arguments: Sequence[Any]) -> tuple[Model, Caught]:
+def _fit_one(
+    model: Estimator, index: int, arguments: Sequence[Any]
+) -> tuple[Estimator, Caught]:
     try:
         with collected() as caught:
             fitted = clone(model).fit(*arguments)
@@ -38,12 +40,12 @@ def listed(trajectories: Iterable[Sequence[Any]]) -> list[Sequence[Any]]:
 
 
 def fit_many(
-    model: Model,
+    model: Estimator,
     trajectories: Iterable[Sequence[Any]],
     *,
     n_jobs: int | None = None,
     verbose: bool = False,
-) -> list[Model]:
+) -> list[Estimator]:
     """Fit a clone of the model to each trajectory, in parallel through joblib.
 
     The fits' errors and warnings reach the caller, with the number of the trajectory.
@@ -66,12 +68,11 @@ def fit_many(
     jobs = [(model, index, each) for index, each in enumerate(listed(trajectories))]
     results = run_jobs(_fit_one, jobs, n_jobs, "Fitting", verbose)
     models = [fitted for fitted, _ in results]
-    relay((caught for _, caught in results), stacklevel=2)
+    relay((caught for _, caught in results))
     if failed := [i for i, each in enumerate(models) if not each.converged_]:
-        warnings.warn(
+        warn(
             f"The fits of trajectories {failed} did not converge. Raise max_iter, or fit "
             "a more flexible curve.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return models

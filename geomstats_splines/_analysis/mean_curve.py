@@ -1,9 +1,8 @@
 """The mean of curves at each time, and flat coordinates about it."""
 
-import warnings
-
 import numpy as np
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.rolling import Rolling
@@ -48,12 +47,11 @@ def mean_curve(geometry: Geometry, curves: Array, anchor: Array | None = None) -
         )
         rate[moving[~better]] /= 4
     if len(moving) or _jumps(geometry, curves, mean):
-        warnings.warn(
+        warn(
             "At some times the trajectories are spread so far round the space that they "
             "have no clear mean. A test keeps its level, but the mean curves and the modes "
             "are not reliable there. Bring the trajectories to a common position or phase, "
-            "or analyse those that lie together.",
-            stacklevel=3,
+            "or analyse those that lie together."
         )
     return geometry.roll(mean, curves[0, 0] if anchor is None else anchor)
 

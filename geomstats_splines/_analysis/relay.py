@@ -12,6 +12,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias
 
+from geomstats_splines._base.errors import warn
+
 Caught: TypeAlias = list[tuple[type[Warning], str]]
 
 _MOST_LISTED = 8
@@ -61,7 +63,7 @@ def naming(indices: Sequence[int]) -> str:
     return f"Trajectory {first}" + (f" (likewise {listed})" if others else "")
 
 
-def relay(all_caught: Iterable[Caught], stacklevel: int) -> None:
+def relay(all_caught: Iterable[Caught]) -> None:
     """Raise each trajectory's warnings, once for all that differ only in their numbers."""
     kinds: dict[tuple[type[Warning], str], dict[int, str]] = {}
     for index, caught in enumerate(all_caught):
@@ -70,4 +72,4 @@ def relay(all_caught: Iterable[Caught], stacklevel: int) -> None:
             kinds.setdefault(kind, {}).setdefault(index, text)
     for (category, _), texts in kinds.items():
         message = f"{naming(list(texts))}: {next(iter(texts.values()))}"
-        warnings.warn(message, category, stacklevel=stacklevel + 1)
+        warn(message, category)

@@ -1,6 +1,5 @@
 """The times at which trajectories are set side by side."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from geomstats_splines._analysis.relay import naming
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.times import Clock, evenly_spaced
 from geomstats_splines._base.typing import Array
 
@@ -15,6 +15,8 @@ FAR_BEYOND = 0.25
 """The share of the span by which a curve may be continued without a warning."""
 
 _FEWEST_TIMES, _MOST_TIMES = 101, 1001
+_FEW_VISITS = 5
+_MIXED = "For subjects with few visits, or who drop out, use MixedSplineRegressor."
 _KINDS = {"M": "dates", "m": "durations"}
 
 
@@ -50,7 +52,13 @@ class Timeline:
     period: Any
 
     @classmethod
-    def of(cls, observed: Sequence[Array], normalized: bool, period: Any) -> "Timeline":
+    def of(
+        cls,
+        observed: Sequence[Array],
+        normalized: bool,
+        period: Any,
+        subjects: Array | None,
+    ) -> "Timeline":
         """Return the times that suit trajectories with these times of observation."""
         typical = np.median([len(np.unique(times)) for times in observed])
         count = int(np.clip(typical, _FEWEST_TIMES, _MOST_TIMES))
@@ -64,12 +72,30 @@ class Timeline:
             return cls(one_period(start, period, count), False, period)
         late, early = starts.argmax(), ends.argmin()
         if starts[late] >= ends[early]:
+            remedy = (
+                "Count each one's times from its own start or, if each runs through the "
+                "same process from start to end, pass normalize_time=True. "
+            )
             raise ValueError(
                 f"The trajectories share no span of time: trajectory {early} ends at "
-                f"{ends[early]}, and trajectory {late} starts at {starts[late]}. Count "
-                "each one's times from its own start, or pass normalize_time=True."
+                f"{ends[early]}, and trajectory {late} starts at {starts[late]}. "
+                f"{remedy if typical > _FEW_VISITS else ''}{_MIXED}"
             )
-        return cls(evenly_spaced(np.array([starts[late], ends[early]]), count), False, None)
+        shared = np.array([starts[late], ends[early]])
+        half = (len(starts) - 1) // 2
+        usual = np.array([np.sort(starts)[half], np.sort(ends)[~half]])
+        lost = np.abs(Clock.spanning(usual).scale(shared) - [0, 1])
+        if lost.sum() > FAR_BEYOND:
+            index, fault = (
+                (late, "starts late") if lost[0] > lost[1] else (early, "ends early")
+            )
+            who = index if subjects is None else f"{index}, of subject {subjects[index]},"
+            warn(
+                f"Trajectory {who} {fault}, so all are analysed only from {shared[0]} to "
+                f"{shared[1]}, though half run from {usual[0]} to {usual[1]}: "
+                f"{lost.sum():.0%} of that span is lost. Leave it out. {_MIXED}"
+            )
+        return cls(evenly_spaced(shared, count), False, None)
 
     def own_times(self, observed: Sequence[Array]) -> list[Array]:
         """Return the times of each trajectory that stand for the shared ones."""
@@ -91,11 +117,10 @@ class Timeline:
             [_covered((times - times.min()) / self.period) for times in observed]
         )
         if short := np.flatnonzero(cycles < 1 - FAR_BEYOND).tolist():
-            warnings.warn(
+            warn(
                 f"{naming(short)} covers only {cycles[short[0]]:.0%} of the period, so the "
                 "rest of its curve is a guess. Check the period and its unit, or fit "
-                "without one.",
-                stacklevel=4,
+                "without one."
             )
 
     def _check_cover(self, observed: Sequence[Array]) -> None:
@@ -106,10 +131,9 @@ class Timeline:
         if outside := np.flatnonzero(covered <= 0).tolist():
             raise ValueError(f"{naming(outside)} lies outside {span}. {remedy}")
         if short := np.flatnonzero(covered < 1 - FAR_BEYOND).tolist():
-            warnings.warn(
+            warn(
                 f"{naming(short)} covers only {covered[short[0]]:.0%} of {span}, and is "
-                f"continued along a geodesic for the rest. {remedy}",
-                stacklevel=4,
+                f"continued along a geodesic for the rest. {remedy}"
             )
 
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._population.basis import Basis
-from geomstats_splines._population.chart import Chart, log_sizes
 from geomstats_splines._population.directions import Directions
 from geomstats_splines._population.flat import Deviations, FlatModel, Visits
+from geomstats_splines._population.pilot import PilotChart, log_sizes
 from geomstats_splines._validation.record import Record
 
 MOST_ROUNDS = 30
@@ -43,13 +43,13 @@ class Population:
     """The covariance of shift and log rate, if subjects have a pace."""
     middle: float
 
-    def stored(self, charts: Sequence[Chart]) -> dict[str, Any]:
+    def stored(self, charts: Sequence[PilotChart]) -> dict[str, Any]:
         """Return plain arrays. Frames may differ between machines, so they hold vectors."""
         pairs = zip(self.models, charts, strict=True)
         return asdict(replace(self, models=[_converted(m, c.lasting) for m, c in pairs]))
 
     @classmethod
-    def restored(cls, stored: dict[str, Any], charts: Sequence[Chart]) -> "Population":
+    def restored(cls, stored: dict[str, Any], charts: Sequence[PilotChart]) -> "Population":
         """Undo `stored`."""
         models = []
         for each, chart in zip(stored["models"], charts, strict=True):
@@ -79,7 +79,7 @@ class Cohort:
     """
 
     def __init__(
-        self, charts: Sequence[Chart], record: Record, study: Study, middle: float
+        self, charts: Sequence[PilotChart], record: Record, study: Study, middle: float
     ) -> None:
         self.charts, self.study, self.middle, view = charts, study, middle, charts[0].view
         record, rows = replace(record, times=study.times), np.flatnonzero(record.weights)

@@ -13,7 +13,6 @@ from sklearn.base import clone
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array
-from geomstats_splines._population.chart import Chart, charts_of
 from geomstats_splines._population.cohort import (
     LONGEST_STEP,
     MOST_ROUNDS,
@@ -24,6 +23,7 @@ from geomstats_splines._population.cohort import (
 from geomstats_splines._population.directions import Directions
 from geomstats_splines._population.flat import Deviations, FlatModel, Visits
 from geomstats_splines._population.kernel import FIRST_KERNEL
+from geomstats_splines._population.pilot import PilotChart, charts_of
 from geomstats_splines._validation.record import Record
 
 _ROUGH_ROUNDS = 6
@@ -68,7 +68,9 @@ def aligned(
     return pilot, found
 
 
-def _first_model(chart: Chart, visits: Visits, flat: Array, weight: float) -> FlatModel:
+def _first_model(
+    chart: PilotChart, visits: Visits, flat: Array, weight: float
+) -> FlatModel:
     basis, directions = chart.basis(visits.times), Directions.alike(flat, chart.least)
     # The function whose number is the pilot's degrees of freedom is shrunk by half.
     half = basis.roughness[min(int(chart.pilot.df_) + 1, len(basis.roughness) - 1)]

@@ -14,10 +14,10 @@ from geomstats_splines._base.estimator import TimeRegressor
 from geomstats_splines._base.times import is_single, time_array
 from geomstats_splines._base.typing import Array
 from geomstats_splines._inference.subjects import small_sample_factor
-from geomstats_splines._population.chart import charts_of
 from geomstats_splines._population.cohort import Cohort, Population, Study
 from geomstats_splines._population.covariates import Coding, table_of
 from geomstats_splines._population.learning import aligned, learn, piloted
+from geomstats_splines._population.pilot import charts_of
 from geomstats_splines._population.prediction import curves, effect
 from geomstats_splines._population.significance import p_value
 from geomstats_splines._regressor import UnwrappingSplineRegressor

@@ -19,6 +19,9 @@ _MOST_FOLDS = 200
 """More subjects change sign several at a time, which keeps the cost linear."""
 _TESTED = 4
 """An effect's functions of time: a level, a slope and two bends. The j-th counts 1/j."""
+_REWEIGHINGS = 3
+_USUAL = 4
+"""Imaginary numbers of the usual size in each subject, as in Student's t of 4 degrees."""
 
 
 def p_value(parts: Sequence[Deviations], columns: Array) -> float:
@@ -43,8 +46,16 @@ def _quadratic_forms(part: Deviations, columns: Array) -> tuple[Array, Array]:
     matters = np.mean(np.einsum("cpp->cp", model.errors) * model.penalty, axis=0) < 0.9
     tested = np.r_[False, columns][curves]
     low = functions < np.clip(len(design) // (4 * (curves[-1] + 1)), 1, _TESTED)
-    units = orth(design[:, ~tested & (matters | low)], 1e-9)
-    scores = scores - units @ (units.T @ scores)
+    factors, counts = np.ones((len(design), 1)), np.bincount(visits.subjects)
+    for _ in range(_REWEIGHINGS):
+        # Subjects that vary more count for less, or they would pull the others' residuals.
+        given, units = factors, orth(factors * design[:, ~tested & (matters | low)], 1e-9)
+        residuals = given * scores - units @ (units.T @ (given * scores))
+        squares = np.bincount(visits.subjects, np.sum((residuals / given) ** 2, axis=1))
+        prior = _USUAL / model.directions.sizes.sum()
+        spreads = (squares + prior * (np.median(squares / counts) or 1)) / (counts + prior)
+        factors = spreads[visits.subjects, None] ** -0.5
+    design, scores = given * design, residuals
     weights = np.zeros(units.shape[1])
     for function in np.unique(functions[low]):
         new = design[:, tested & (functions == function)]
@@ -52,23 +63,28 @@ def _quadratic_forms(part: Deviations, columns: Array) -> tuple[Array, Array]:
         left = left[:, values > 1e-7 * np.linalg.norm(new)]
         units = np.hstack([units, left])
         weights = np.r_[weights, np.full(left.shape[1], (1 + function) ** -0.5)]
-    target = (units * weights)[:, weights > 0]
 
     folds = visits.subjects % _MOST_FOLDS
     masks = [folds == fold for fold in range(folds.max() + 1)]
     pulls = np.array([units[mask].T @ scores[mask] for mask in masks])
-    overlaps = np.array([target[mask].T @ units[mask] for mask in masks])
-    own = (pulls * weights[:, None])[:, weights > 0]
+    grams = np.array([units[mask].T @ units[mask] for mask in masks])
+    target = np.diag(weights)[weights > 0]
+    own = target @ pulls
     if own.any():
         # Whiten the directions, with a ridge that grows with their effective dimension.
         _, values, axes = np.linalg.svd(np.vstack(own), full_matrices=False)
         ridge = np.sum(values**2) ** 3 / np.sum(values**4) / len(masks)
         removed = (1 - (1 + values**2 / ridge) ** -0.5)[:, None] * axes
-        pulls, own = (each - each @ axes.T @ removed for each in (pulls, own))
+        pulls -= pulls @ axes.T @ removed
 
     def products(first: Array, second: Array) -> Array:
         return np.tensordot(first, second, ((1, 2), (1, 2)))
 
+    # A fit takes up part of each subject's residuals: restore it (Bell and McCaffrey 2002).
+    leverages, turns = np.linalg.eigh(grams)
+    gains = np.where(leverages < 1 - 1e-9, 1 - leverages, np.inf) ** -0.5
+    restored = target @ (turns * gains[:, None]) @ turns.swapaxes(1, 2)
+    own, spread, overlaps = target @ pulls, restored @ pulls, restored @ grams
     refitted = np.einsum("fkp,fkq->pq", overlaps, overlaps) @ pulls
-    variance = products(refitted - 2 * overlaps.swapaxes(1, 2) @ own, pulls)
-    return products(own, own), variance + np.diag(np.sum(own**2, axis=(1, 2)))
+    variance = products(refitted - 2 * overlaps.swapaxes(1, 2) @ spread, pulls)
+    return products(own, own), variance + np.diag(np.sum(spread**2, axis=(1, 2)))

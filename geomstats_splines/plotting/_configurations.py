@@ -10,7 +10,7 @@ from matplotlib.patches import Rectangle
 
 from geomstats_splines._base.times import time_array
 from geomstats_splines._base.typing import Array
-from geomstats_splines.plotting._fit import Fit, Model, MotionFit, landmark_fit
+from geomstats_splines.plotting._fit import ManifoldFit, Model, MotionFit, landmark_fit
 from geomstats_splines.plotting._style import (
     ABOVE,
     DATA,
@@ -112,7 +112,7 @@ def plot_configurations(
     return ax
 
 
-def _column_times(fit: Fit | MotionFit, times: Any) -> Array:
+def _column_times(fit: ManifoldFit | MotionFit, times: Any) -> Array:
     if times is None:
         distinct = np.unique(fit.times)
         spread = np.linspace(0, len(distinct) - 1, _DEFAULT_COLUMNS).round().astype(int)

@@ -30,7 +30,7 @@ _CURVE_VALUES = 2_000_000
 """About the most numbers that are predicted to draw one curve."""
 
 
-class _Fitted:
+class _Drawn:
     """A fitted model and its observations, in order of time.
 
     Attributes
@@ -75,7 +75,7 @@ class _Fitted:
             ax.set_xlabel(f"{ax.get_xlabel()}, folded on to one period")
 
 
-class Fit(_Fitted):
+class ManifoldFit(_Drawn):
     """A curve on a manifold, and the observations that count.
 
     Attributes
@@ -144,7 +144,7 @@ class Fit(_Fitted):
         return centroid_sizes(points)
 
 
-class MotionFit(_Fitted):
+class MotionFit(_Drawn):
     """A motion and all of its frames.
 
     Attributes
@@ -199,7 +199,7 @@ class MotionFit(_Fitted):
         return np.linalg.norm(offsets, axis=2)
 
     def residuals(self) -> tuple[Array, Array, Array]:
-        """Return, like `Fit`, each frame's root mean square and each distrusted point."""
+        """Return each frame's root mean square, and then each distrusted point."""
         distances, counts = self.distances(), self.trusted.sum(axis=1)
         squares = np.sum(distances**2, axis=1, where=self.trusted)[counts > 0]
         frames = np.r_[np.flatnonzero(counts), np.nonzero(self.distrusted)[0]]
@@ -207,12 +207,12 @@ class MotionFit(_Fitted):
         return self.times[frames], values, np.arange(len(frames)) >= len(squares)
 
 
-def any_fit(model: Any) -> Fit | MotionFit:
+def any_fit(model: Any) -> ManifoldFit | MotionFit:
     """Return the fit of any of our estimators."""
-    return MotionFit(model) if isinstance(model, MotionRegressor) else Fit(model)
+    return MotionFit(model) if isinstance(model, MotionRegressor) else ManifoldFit(model)
 
 
-def manifold_fit(model: Any, plot: str) -> Fit:
+def manifold_fit(model: Any, plot: str) -> ManifoldFit:
     """Return the fit of a model that must be a curve on a manifold."""
     if isinstance(model, MotionRegressor):
         raise ValueError(
@@ -220,13 +220,13 @@ def manifold_fit(model: Any, plot: str) -> Fit:
             "plot_summary, plot_bands, plot_speed, plot_residuals, plot_configurations or "
             "save_animation."
         )
-    return Fit(model)
+    return ManifoldFit(model)
 
 
-def landmark_fit(model: Any) -> Fit | MotionFit:
+def landmark_fit(model: Any) -> ManifoldFit | MotionFit:
     """Return the fit of a model that must be of shapes or of a motion."""
     fit = any_fit(model)
-    if isinstance(fit, Fit) and not fit.has_landmarks:
+    if isinstance(fit, ManifoldFit) and not fit.has_landmarks:
         raise ValueError(
             "This draws landmarks, so it needs a MotionRegressor, or a model on "
             "KendallShapeSpace or SizeAndShapeSpace; got one on "

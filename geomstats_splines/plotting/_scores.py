@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from geomstats_splines._analysis.pca import PathPCA, tangent_pca, unrolled_pca
 from geomstats_splines._base.checks import is_count
-from geomstats_splines.plotting._fit import Fit, Model, manifold_fit
+from geomstats_splines.plotting._fit import ManifoldFit, Model, manifold_fit
 from geomstats_splines.plotting._style import (
     FAINT,
     add_legend,
@@ -66,7 +66,11 @@ def plot_unrolled(
 
 
 def _plot_scores(
-    fit: Fit, analyse: Callable[..., PathPCA], prefix: str, components: Any, ax: Axes | None
+    fit: ManifoldFit,
+    analyse: Callable[..., PathPCA],
+    prefix: str,
+    components: Any,
+    ax: Axes | None,
 ) -> Axes:
     pair = list(components) if np.iterable(components) else []
     if len(pair) != 2 or not all(is_count(index, 0) for index in pair):

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._cross_validation import plot_cross_validation
-from geomstats_splines.plotting._fit import Fit, Model, MotionFit, any_fit
+from geomstats_splines.plotting._fit import ManifoldFit, Model, MotionFit, any_fit
 from geomstats_splines.plotting._motion import motion_page
 from geomstats_splines.plotting._over_time import plot_residuals, plot_size, plot_speed
 from geomstats_splines.plotting._scores import plot_pca, plot_unrolled
@@ -64,7 +64,7 @@ def plot_summary(
     return figure
 
 
-def _shape_page(fit: Fit, names: Any, bonds: Any, figure: Figure | None) -> Figure:
+def _shape_page(fit: ManifoldFit, names: Any, bonds: Any, figure: Figure | None) -> Figure:
     flat: dict[str, Any] = {"Unrolled path": plot_unrolled}
     if fit.regressor.cv_results_ is not None:
         flat["Choice of smoothing"] = plot_cross_validation
@@ -90,7 +90,7 @@ def _shape_page(fit: Fit, names: Any, bonds: Any, figure: Figure | None) -> Figu
     return figure
 
 
-def _headline(fit: Fit, subject: str, content: str) -> str:
+def _headline(fit: ManifoldFit, subject: str, content: str) -> str:
     regressor = fit.regressor
     curve = "Geodesic" if regressor.spline == "geodesic" else f"{regressor.spline} spline"
     curve = "adaptive " * regressor.adaptive + "closed " * (fit.period is not None) + curve

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines.plotting._angles import continuous, label_angle_axis, nearest_turn
-from geomstats_splines.plotting._fit import Fit
+from geomstats_splines.plotting._fit import ManifoldFit
 from geomstats_splines.plotting._over_time import plot_residuals, plot_speed, start_at_zero
 from geomstats_splines.plotting._sphere import degrees, is_globe, plot_sphere_track
 from geomstats_splines.plotting._style import (
@@ -46,9 +46,9 @@ def kind_of_track(space: Space) -> str | None:
     return None
 
 
-def track_panels(fit: Fit, kind: str) -> tuple[list[list[str]], Panels]:
+def track_panels(fit: ManifoldFit, kind: str) -> tuple[list[list[str]], Panels]:
     """Return the layout of a page, as rows of titles, and what draws each panel."""
-    track = _Track(fit)
+    track = _TrackPanels(fit)
     if kind == "direction":
         layout = [["Track", "Latitude"], ["Track", "Longitude"], ["Speed", "Residuals"]]
         return layout, {
@@ -117,10 +117,10 @@ def _euler_sequence(rotations: Rotation) -> str:
     return _SEQUENCES[int(np.argmin(np.maximum(tilts, _NEAR_LOCK)))]
 
 
-class _Track:
+class _TrackPanels:
     """The observations of a fit, the fit at their times, and the curve between."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: ManifoldFit) -> None:
         self.fit, self.times = fit, fit.dense_times()
         self.path, self.fitted = fit.predict(self.times), fit.predict(fit.times)
         self.observed = fit.observed(np.arange(len(fit.rows)))

@@ -1,13 +1,13 @@
 """Comparing groups of trajectories."""
 
 import pickle
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pytest
 from geomstats.geometry.euclidean import Euclidean
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import f_oneway, special_ortho_group
+from scipy.stats import f_oneway, special_ortho_group, ttest_1samp
 from sklearn.base import clone
 from spaces import CASES, distances, space_of
 
@@ -78,11 +78,59 @@ def test_true_nulls_are_rejected_at_the_stated_level(dim):
     assert 0.03 <= np.mean(p_values <= 0.05) <= 0.07
 
 
-def test_a_small_group_that_only_varies_more_is_seldom_called_different():
+@pytest.mark.parametrize("dim", [1, 10])
+def test_a_small_group_that_only_varies_more_is_seldom_called_different(dim):
     rng, codes = np.random.default_rng(0), np.repeat([0, 1], [15, 5])
-    studies = rng.normal(size=(300, 20, 2, 10)) * (1 + codes)[:, None, None]
+    studies = rng.normal(size=(400, 20, 4, dim)) * (1 + 2 * codes)[:, None, None]
     p_values = np.array([adjusted_p_values(s, codes, 39, rng).min() for s in studies])
-    assert np.mean(p_values <= 0.05) < 0.1
+    assert np.mean(p_values <= 0.05) < 0.075
+
+
+def test_pairs_get_the_exact_test_of_the_largest_paired_t():
+    rng, times = np.random.default_rng(0), np.array([0.0, 1.0])
+    first, change = 100 * rng.normal(size=(7, 2)), rng.normal(0.7, 1, (7, 2))
+    fields = np.c_[change, change @ [1 - np.linspace(0, 1, 101), np.linspace(0, 1, 101)]]
+    signs = np.array(list(product([1, -1], repeat=7)))[..., None]
+    t = np.abs(ttest_1samp(signs * fields, 0, axis=1).statistic)
+    exact = np.mean(t.max(axis=1)[:, None] >= t[0, :2] - 1e-9, axis=0)
+    walks = [(times, values) for values in np.r_[first, first + change]]
+    labels, subjects = np.repeat(["before", "after"], 7), list("abcdefg") * 2
+    found = compare_groups(
+        LINE, walks, labels, subjects=subjects, n_permutations=9999, random_state=0
+    )
+    assert_allclose(found.p_values[[0, -1]], exact, atol=0.015)
+
+
+def test_repeated_trajectories_of_a_subject_count_once():
+    once = compare_groups(LINE, lines(), LABELS, random_state=0)
+    subjects = list(range(10)) * 3
+    thrice = compare_groups(
+        LINE, lines() * 3, LABELS * 3, subjects=subjects, random_state=0
+    )
+    assert_allclose(thrice.p_values, once.p_values)
+
+
+def test_subjects_that_lack_their_pair_do_not_hide_a_paired_difference():
+    subjects, labels = np.r_[np.arange(20) // 2, 10:14], np.arange(24) % 2
+    walks = [
+        (t, 0.1 * values + 50 * np.sin(subject) + label)
+        for (t, values), subject, label in zip(lines(24), subjects, labels, strict=True)
+    ]
+    assert compare_groups(LINE, walks, labels, subjects=subjects).p_value < 0.02
+
+
+def test_a_subject_that_drops_out_is_named_with_the_span_that_is_lost():
+    walks = lines()
+    walks[3] = walks[3][0][:3], walks[3][1][:3]
+    message = "3, of subject 'd', ends early.*0.0 to 0.25.*75%.*MixedSplineRegressor"
+    with pytest.warns(UserWarning, match=message):
+        compare_groups(LINE, walks, LABELS, subjects=list("abcdefghij"))
+
+
+def test_normalising_groups_of_unlike_span_gets_a_warning():
+    walks = lines()[:5] + [(t[:-1], values[:-1]) for t, values in lines()[5:]]
+    with pytest.warns(UserWarning, match="'bumped' spans 88%.*MixedSplineRegressor"):
+        compare_groups(LINE, walks, LABELS, normalize_time=True)
 
 
 def test_the_unit_of_one_factor_and_rounding_at_a_common_start_do_not_count():
@@ -160,7 +208,7 @@ def test_dates_weights_and_missing_frames_give_the_result_of_plain_numbers():
 
 
 def test_normalised_time_forgets_each_start_and_pace():
-    warped = [(100 * i + (i + 1) * t, p) for i, (t, p) in enumerate(lines())]
+    warped = [(100 * i + (i % 5 + 1) * t, p) for i, (t, p) in enumerate(lines())]
     found = compare_groups(LINE, warped, LABELS, normalize_time=True, random_state=0)
     expected = compare_groups(LINE, lines(), LABELS, random_state=0)
     assert_allclose(found.p_values, expected.p_values)
@@ -245,6 +293,13 @@ def test_groups_too_small_for_significance_get_a_warning():
         ),
         ({"trajectories": np.zeros((10, 4, 2))}, "not a tuple"),
         ({"model": Euclidean(1)}, "model must be"),
+        ({"n_permutations": 10**11}, "from 1 to 10,000,000"),
+        ({"subjects": [1, 2]}, "one subject for each of the 10"),
+        ({"subjects": LABELS}, "'plain' has too few subjects"),
+        (
+            {"trajectories": [([i, i + 0.5], [0, 1]) for i in range(10)]},
+            r"starts at 9\.0\. For subjects with few visits.*MixedSplineRegressor",
+        ),
         ({"n_permutations": 0}, "n_permutations must be"),
         ({"normalize_time": "yes"}, "normalize_time must be"),
     ],

@@ -81,29 +81,59 @@ class Pool:
 
 
 def level():
-    """Share of true nulls rejected at 5%, in studies drawn from a pool of 300 fits."""
+    """Share of true nulls rejected at 5%, in studies drawn from a pool of 400 fits."""
     heading("space", "groups", "studies", "rejected")
     for kind in ("sphere", "shapes"):
         rng, population = np.random.default_rng(0), Population(kind, 5.0)
-        spreads = [1.0] * 200 + [2.0] * 100
+        spreads = [1.0] * 200 + [2.0] * 100 + [3.0] * 100
         pool = Pool(population.space, [population.draw(rng, spread=s) for s in spreads])
         for sizes in ((10, 10), (4, 6, 12)):
             draws = (rng.permutation(200)[: sum(sizes)] for _ in range(1000))
             found = [pool.rejects(np.split(d, np.cumsum(sizes)[:-1]), rng) for d in draws]
             show(kind, ", ".join(map(str, sizes)), "1,000", f"{np.mean(found):.1%}")
-        for plain, wide in ((10, 10), (15, 5)):
-            found = [
-                pool.rejects(
-                    [rng.permutation(200)[:plain], 200 + rng.permutation(100)[:wide]], rng
-                )
+        for plain, wide, spread in ((10, 10, 2), (15, 5, 2), (15, 5, 3)):
+            draws = (
+                [rng.permutation(200)[:plain], 100 * spread + rng.permutation(100)[:wide]]
                 for _ in range(300)
-            ]
+            )
+            found = np.mean([pool.rejects(groups, rng) for groups in draws])
             show(
                 kind,
-                f"{plain}, and {wide} of twice the spread",
+                f"{plain}, and {wide} of {spread} times the spread",
                 "300",
-                f"{np.mean(found):.1%}",
+                f"{found:.1%}",
             )
+
+
+def paired():
+    """Share of studies of 10 pairs that reject at 5%: 200 without a bump, 50 with one."""
+    heading("bump", "without subjects", "with subjects")
+    population, rng = Population("sphere", 5.0), np.random.default_rng(0)
+    model = UnwrappingSplineRegressor(population.space, smoothing=1e-4)
+    for bump, count in (0, 200), (0.05, 50):
+        found = []
+        for _ in range(count):
+            walks = []
+            for own in rng.normal(0, 0.1, (10, 3)):
+                for height in (0, bump):
+                    times, points = population.draw(rng, spread=0.2)
+                    points += own + np.outer(
+                        np.exp(-(((times - 0.5) / 0.1) ** 2)), [0, 0, height]
+                    )
+                    walks.append((times, population.space.projection(points)))
+            tests = (
+                compare_groups(
+                    model,
+                    walks,
+                    [0, 1] * 10,
+                    subjects=s,
+                    n_permutations=199,
+                    random_state=rng,
+                )
+                for s in (None, np.arange(20) // 2)
+            )
+            found.append([test.p_value <= 0.05 for test in tests])
+        show(bump, *(f"{share:.1%}" for share in np.mean(found, axis=0)))
 
 
 def power():

@@ -83,10 +83,10 @@ def _errors(study, paced):
     flat = mixed(Euclidean(logs.shape[1])).fit(t, logs, subject).predict(at, everyone)
     flat = space.to_tangent(flat.reshape(truth.shape), centre)
     models = [mixed(space, pace=pace).fit(t, y, subject) for pace in (False, True)]
-    found = [models[0].model_.predict(at), space.metric.exp(flat, centre)]
-    return [
-        study.error(p, truth) for p in found + [m.predict(at, everyone) for m in models]
-    ]
+    plain = UnwrappingSplineRegressor(space).fit(t, y, groups=subject)
+    found = [plain.predict(at), space.metric.exp(flat, centre)]
+    found += [model.predict(at, everyone) for model in models]
+    return [study.error(points, truth) for points in found]
 
 
 def population_gain():
@@ -95,7 +95,7 @@ def population_gain():
         "space", "length", "timing", "one tangent space", "on the manifold", "with pace"
     )
     for landmarks in (0, 8):
-        for angle, paced in (0.5, False), (5, False), (5, True):
+        for angle, paced in (0.5, False), (2, False), (5, False), (5, True):
             studies = [Study(landmarks, angle, np.random.default_rng(i)) for i in range(8)]
             plain, *others = np.mean([_errors(study, paced) for study in studies], axis=0)
             path = studies[0].mean(np.linspace(0, 1, 200))
@@ -113,9 +113,10 @@ def _coverages(study):
     )
     known, some = subject > 0, np.arange(10) % subject.max() + 1
     model = mixed(study.space).fit(t[known], y[known], subject[known])
+    plain = UnwrappingSplineRegressor(study.space).fit(t, y, groups=subject)
     new, own = model.curve_for(t[:1], y[:1]), study.truth(at, 0 * some)
     return [
-        study.covers(model.model_.predict(at, return_std=True), study.mean(at)),
+        study.covers(plain.predict(at, return_std=True), study.mean(at)),
         study.covers(model.predict(at, return_std=True), study.mean(at)),
         study.covers(model.predict(at, some, return_std=True), study.truth(at, some)),
         study.covers(new.predict(at, return_std=True), own),

@@ -19,7 +19,7 @@ BENCHMARKS = {
         "pose_peers",
         "covariance_peers",
     ],
-    "groups": ["level", "power", "spm1d_conclusions", "study_time"],
+    "groups": ["level", "power", "paired", "spm1d_conclusions", "study_time"],
     "population": [f"population_{n}" for n in ("gain", "coverage", "tests", "cost")],
     "motion": ["motion_accuracy", "motion_coverage", "motion_cost", "motion_scaling"],
 }

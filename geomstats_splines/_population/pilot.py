@@ -14,7 +14,7 @@ _ORDERS = {"geodesic": 1, "linear": 1, "quintic": 3}
 _FEWEST_KNOTS, _MOST_KNOTS = 12, 60
 
 
-class Chart:
+class PilotChart:
     """One fitted regressor, as the mixed model sees it. Times are scaled.
 
     Attributes
@@ -96,11 +96,11 @@ class Chart:
         return self.frame.coordinates(np.zeros(len(vectors)), start, vectors)
 
 
-def charts_of(pilot: Any) -> list[Chart]:
+def charts_of(pilot: Any) -> list[PilotChart]:
     """Return a fitted model's chart, or those of its shape and its size."""
     if isinstance(pilot, UnwrappingSplineRegressor):
-        return [Chart(pilot)]
-    shape, size = Chart(pilot.shape_model_), Chart(pilot.size_model_)
+        return [PilotChart(pilot)]
+    shape, size = PilotChart(pilot.shape_model_), PilotChart(pilot.size_model_)
     same = shape.view.clock == size.view.clock
     require(same, "The period of size_model", "that of shape_model", size.pilot.period)
     return [shape, size]
