@@ -20,7 +20,7 @@ from geomstats_splines._base.typing import Array
 
 _AT_ONCE = 1000
 _WIDER = 1.3
-"""A ratio of spreads up to which the permutations alone reject at most 7% at the 5% level."""
+"""The ratio of spreads at which permutations alone reject about 7% at the 5% level."""
 
 
 def _balanced(deviations: Array, factors: Sequence[slice], rounding: float) -> Array:
