@@ -80,7 +80,10 @@ def _settle(
 def _require(geometry: GenericGeometry, errors: Array, identity: str) -> None:
     if not np.all(errors <= _TOLERANCE):
         fault = f"{identity} (relative error {np.max(errors):.1g} near the data)"
-        if getattr(geometry.metric, "log_solver", None) and np.max(errors) < 0.1:
+        solvers = (
+            getattr(geometry.metric, name, None) for name in ("log_solver", "n_steps")
+        )
+        if any(solvers) and np.max(errors) < 0.1:
             fault += (
                 ", because its geodesics come from numerical solvers that are too coarse"
             )
