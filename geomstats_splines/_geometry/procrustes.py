@@ -205,7 +205,7 @@ def _inverse_and_divisor(stack: Tensor) -> tuple[Tensor, Tensor]:
         return stacks.cofactors(stack)
     try:
         return stacks.stacked(gs.linalg.inv(stacks.unstacked(stack, stack.shape[2:]))), 1.0
-    except (ValueError, RuntimeError):  # What numpy and pytorch raise if one is singular.
+    except (ValueError, RuntimeError):  # One is singular.
         return stack, 0.0
 
 
