@@ -25,11 +25,12 @@ def trc(points, names, rate=100, announced=None):
     n_frames = announced or len(points)
     frames = range(1, len(points) + 1)
     keys = "DataRate CameraRate NumFrames NumMarkers Units"
+    keys += " OrigDataRate OrigDataStartFrame OrigNumFrames"
     axes = [f"{axis}{k + 1}" for k in range(len(names)) for axis in "XYZ"]
     head = [
         ["PathFileType", 4, "(X/Y/Z)", "walk.trc"],
         keys.split(),
-        [rate, rate, n_frames, len(names), "mm"],
+        [rate, rate, n_frames, len(names), "mm", rate, 1, len(points)],
         ["Frame#", "Time", *_headed(names)],
         ["", "", *axes],
         [],
@@ -72,8 +73,9 @@ def anipose(points, scores, names):
     roles = ("x", "y", "z", "error", "ncams", "score")
     labels = [f"{name}_{role}" for name in names for role in roles]
     rows = _numbered(np.dstack([points, 5 + scores, 2 + 0 * scores, scores]))
-    body = [[*row, 1.0, 0.0, frame] for frame, row in enumerate(rows, 7)]
-    return _lines([[*labels, "M_00", "center_0", "fnum"], *body])
+    placement = [f"M_{i}{j}" for i in "012" for j in "012"] + [f"center_{i}" for i in "012"]
+    body = [[*row, *np.eye(4, 3).flat, frame] for frame, row in enumerate(rows, 7)]
+    return _lines([[*labels, *placement, "fnum"], *body])
 
 
 def tps(points, scales):
@@ -90,24 +92,40 @@ def tum(times, positions, quaternions):
     return _lines(_numbered(np.hstack([positions, quaternions]), times), " ")
 
 
-def c3d(points, labels, *, processor="intel", scale=-1.0, analog=None, groups=None):
+def euroc(nanoseconds, positions, quaternions):
+    names = [f"p_RS_R_{a} [m]" for a in "xyz"] + [f"q_RS_{a} []" for a in "wxyz"]
+    names += [f"v_RS_R_{a} [m s^-1]" for a in "xyz"]
+    velocities = np.gradient(np.nan_to_num(positions), axis=0)
+    values = np.hstack([positions, np.roll(quaternions, 1, axis=1), velocities])
+    return _lines([["#timestamp [ns]", *names], *_numbered(values, nanoseconds)])
+
+
+def kitti(poses):
+    return _lines(_numbered(poses[:, :3]), " ")
+
+
+def c3d(
+    points, labels, *, processor="intel", scale=-1.0, analog=None, groups=None, span=None
+):
     """Return the bytes of a C3D file at 50 Hz, from the format's specification."""
+
+    order = ">" if processor == "mips" else "<"
 
     def floats(values):
         if processor != "dec":
-            return np.asarray(values, "<f4").tobytes()
+            return np.asarray(values, f"{order}f4").tobytes()
         halves = (4 * np.ravel(values)).astype("<f4").view("<u2").reshape(-1, 2)
         return halves[:, ::-1].tobytes()
 
     def words(values):
-        return np.asarray(values).astype(int).astype("<u2").tobytes()
+        return np.asarray(values).astype(int).astype(f"{order}u2").tobytes()
 
     def record(number, name, content):
         start = struct.pack("bb", len(name), number) + name.encode()
         return start + words([len(content) + 3]) + content + b"\0"
 
     def parameter(value):
-        if isinstance(value, list) and isinstance(value[0], str):
+        if isinstance(value, list) and all(isinstance(x, str) for x in value):
             text = "".join(word.ljust(16) for word in value).encode()
             return struct.pack("bBBB", -1, 2, 16, len(value)) + text
         shape = bytes([1, len(value)] if isinstance(value, list) else [0])
@@ -126,16 +144,18 @@ def c3d(points, labels, *, processor="intel", scale=-1.0, analog=None, groups=No
     everything = {"POINT": point, "ANALOG": channels}
     for name, more in (groups or {}).items():
         everything[name] = everything.get(name, {}) | more
-    section = bytes([1, 0x50, 2, {"intel": 84, "dec": 85}[processor]])
+    section = bytes([1, 0x50, 2, {"intel": 84, "dec": 85, "mips": 86}[processor]])
     for number, (name, group) in enumerate(everything.items(), 1):
         section += record(-number, name, b"")
         section += b"".join(record(number, k, parameter(v)) for k, v in group.items())
-    header = b"\2\x50" + words([k_points, n_analog, 1, last, 0]) + floats([scale])
+    header = (
+        b"\2\x50" + words([k_points, n_analog, *(span or (1, last)), 0]) + floats([scale])
+    )
     header += words([4, n_analog > 0]) + floats([50.0])
     hidden = np.isnan(points).any(axis=2, keepdims=True)
     # A hidden point may keep coordinates. Only its residual marks it.
     stored = np.where(hidden, 77, points / scale if scale > 0 else points)
-    frames = np.dstack([stored, np.where(hidden, -1, 5)]).reshape(n_frames, -1)
+    frames = np.dstack([stored, np.where(hidden, -1, 0x0305)]).reshape(n_frames, -1)
     frames = np.hstack([frames, analog])
     data = floats(frames) if scale < 0 else words(np.round(frames))
     data += bytes(-len(data) % 512)

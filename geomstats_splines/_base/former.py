@@ -12,9 +12,14 @@ _MOVED = {
     "_pca.PathPCA": "_analysis.pca.PathPCA",
     "_unwrapping.piecewise.PiecewiseGeodesic": "_analysis.piecewise.PiecewiseGeodesic",
     "io._columns.Columns": "io._tables.columns.Columns",
+    "io._formats.deeplabcut_hdf5.FrameSource": "io._formats.deeplabcut.DeepLabCutSource",
+    "io._formats.sleap_hdf5.SleapSource": "io._formats.sleap.SleapSource",
     "io._npz.ArchiveSource": "io._formats.npz.ArchiveSource",
     "io._sheet.Sheet": "io._tables.sheet.Sheet",
     "io._table.TableSource": "io._tables.table.TableSource",
+    "io._tables.sheet.Layout": "io._tables.sheet.TableLayout",
+    "io._tables.workbook.SheetText": "io._formats.excel.SheetText",
+    "io._trajectory.TrajectorySource": "io._trajectory.reading.TrajectorySource",
 }
 """The name under which each class was stored, and its name today."""
 

@@ -70,6 +70,5 @@ class ReadOptions:
         for field in fields(self):
             allowed = field.name in (*names, *_ANYWHERE, "track", "subject")
             if not allowed and getattr(self, field.name) is not None:
-                raise ValueError(
-                    f"{path}: {field.name}=... does not apply to {kind}; leave it out"
-                )
+                fault = f"{field.name}=... does not apply to {kind}"
+                raise ValueError(f"{path}: {fault}; leave it out")

@@ -13,7 +13,7 @@ def check_destination(path: Path, inputs: Iterable[Path]) -> None:
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(
-            f"{path}: the folder {target.parent} does not exist; create it first"
+            f"{path}: its folder does not exist; create {target.parent}"
         )
     if target.exists():
         if any(kept.exists() and target.samefile(kept) for kept in inputs):

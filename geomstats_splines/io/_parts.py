@@ -9,7 +9,7 @@ import pandas as pd
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._options import ReadOptions
-from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct
+from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct, listed
 from geomstats_splines.io._tables.table import codes_of
 from geomstats_splines.io._tables.text import fold, tidy
 
@@ -39,11 +39,6 @@ class PartSource(Source):
         return self.whole.locate(self.frames[frame], column)
 
 
-def listed(names: Sequence[str]) -> str:
-    """Quote the first few of some names."""
-    return ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
-
-
 def label_named(labels: dict[str, Array], name: str, remedy: str) -> str:
     """Return a label's name as the file spells it."""
     for known in labels:
@@ -71,17 +66,13 @@ def split(
         pairs = {n: p for n, p in pairs.items() if seen[np.ix_(*p[:2])].any()} or pairs
     if options.individual is not None:
         wanted = str(options.individual)
-        names = (
-            [wanted] if wanted in pairs else [n for n in pairs if fold(n) == fold(wanted)]
-        )
-        if len(names) != 1:
-            there = f"there are {listed([*pairs])}" if any(pairs) else "the file names none"
-            remedy = (
-                "correct individual=..." if any(pairs) else "name their column with by=..."
+        names = [name for name in pairs if fold(name) == fold(wanted)]
+        if len(names := [wanted] if wanted in pairs else names) != 1:
+            advice = f"(there are {listed([*pairs])}); correct individual=..."
+            advice = (
+                advice if any(pairs) else "(there are none); name their column with by=..."
             )
-            raise ValueError(
-                f"{path}: no individual is named {wanted!r} ({there}); {remedy}"
-            )
+            raise ValueError(f"{path}: no individual is named {wanted!r} {advice}")
         pairs = {names[0]: pairs[names[0]]}
     return {name: _part(whole, *pair, by) for name, pair in pairs.items()}
 
@@ -99,9 +90,7 @@ def _groups(
         raise ValueError(f"{path}: {error}") from None
     codes = pd.DataFrame({name: codes_of(labels[name]) for name in by})
     groups = sorted(codes.groupby(list(by)).indices.values(), key=lambda frames: frames[0])
-    names = [
-        "/".join(tidy(labels[n][frames[0]]) or "(blank)" for n in by) for frames in groups
-    ]
+    names = ("/".join(tidy(labels[n][g[0]]) or "(blank)" for n in by) for g in groups)
     return by, dict(zip(distinct(names), groups, strict=True))
 
 
@@ -110,16 +99,12 @@ def _owners(
 ) -> dict[str, Array]:
     """Return the landmarks of each individual, or those of them that are wanted."""
     owners = (whole.source and whole.source.owners) or ("",) * len(whole.names)
-    keys = [
-        {fold(n), fold(n.removeprefix(f"{o}:"))}
-        for n, o in zip(whole.names, owners, strict=True)
-    ]
+    pairs = zip(whole.names, owners, strict=True)
+    keys = [{fold(name), fold(name.removeprefix(f"{owner}:"))} for name, owner in pairs]
     for name in wanted or ():
         if not any(fold(name) in key for key in keys):
-            raise ValueError(
-                f"{path}: no landmark is named {name!r} (there are {listed(whole.names)}); "
-                "correct landmarks=..."
-            )
+            fault = f"no landmark is named {name!r} (there are {listed(whole.names)})"
+            raise ValueError(f"{path}: {fault}; correct landmarks=...")
     chosen = {fold(name) for name in wanted or ()}
     landmarks: dict[str, list[int]] = {}
     for index, (owner, key) in enumerate(zip(owners, keys, strict=True)):
@@ -146,10 +131,11 @@ def _part(
         specimens=source.specimens,
         track=source.track,
         notes=source.notes,
+        missing=None if source.missing is None else source.missing[cut],
     )
-    confidence = None if whole.confidence is None else whole.confidence[cut]
+    scores = None if whole.confidence is None else whole.confidence[cut]
     return LandmarkSeries(
-        whole.times[frames], whole.points[cut], names, bonds, part, confidence
+        whole.times[frames], whole.points[cut], names, bonds, part, scores
     )
 
 
@@ -166,10 +152,10 @@ def merge(parts: Sequence[LandmarkSeries]) -> Edit | None:
     ):
         return None
     whole, by = sources[0].whole, sources[0].by
-    n_frames, kin = len(whole.times), np.zeros(len(whole.times), dtype=int)
+    n_frames, whose = len(whole.times), np.zeros(len(whole.times), dtype=int)
     assert whole.source is not None
     for members in _groups(whole.source, Path(), by)[1].values():
-        kin[members] = members[0]
+        whose[members] = members[0]
     new: dict[tuple[int, object], int] = {}
     new_times, rows = [whole.times], []
     for part, source in zip(parts, sources, strict=True):
@@ -184,7 +170,7 @@ def merge(parts: Sequence[LandmarkSeries]) -> Edit | None:
         rows.append(row)
         new_times.append(part.times[fresh])
     times = np.concatenate([each for each in new_times if len(each)])
-    kin = np.concatenate([kin, [group for group, _ in new]]).astype(int)
+    whose = np.concatenate([whose, [group for group, _ in new]]).astype(int)
     frames = np.concatenate([np.arange(n_frames), np.full(len(new), -1)]).astype(int)
     points = np.where(frames[:, None, None] >= 0, whole.points[frames], np.nan)
     changed = np.zeros(points.shape[:2], dtype=bool)
@@ -192,15 +178,15 @@ def merge(parts: Sequence[LandmarkSeries]) -> Edit | None:
         points[np.ix_(source.frames, source.landmarks)] = np.nan
         points[np.ix_(row, source.landmarks)] = part.points
         changed[np.ix_(np.union1d(source.frames, row), source.landmarks)] = True
-    order = _order(times, kin, n_frames) if new else frames
+    order = _order(times, whose, n_frames) if new else frames
     confidence = whole.confidence
     if confidence is not None:
         confidence = np.where(frames[:, None] >= 0, confidence[frames], np.nan)[order]
     series = replace(whole, times=times[order], points=points[order], confidence=confidence)
-    return Edit(series, frames[order], changed[order], kin[order] if by else None, by)
+    return Edit(series, frames[order], changed[order], whose[order] if by else None, by)
 
 
-def _order(times: Array, kin: Array, n_old: int) -> Array:
+def _order(times: Array, whose: Array, n_old: int) -> Array:
     order = np.argsort(times, kind="stable")
-    in_blocks = (np.diff(kin[:n_old]) >= 0).all()
-    return order[np.argsort(kin[order], kind="stable")] if in_blocks else order
+    in_blocks = (np.diff(whose[:n_old]) >= 0).all()
+    return order[np.argsort(whose[order], kind="stable")] if in_blocks else order

@@ -1,37 +1,42 @@
 """From a path to the individuals in it. The content says which format it has."""
 
-import warnings
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from types import ModuleType
+from typing import Any
 
 from geomstats_splines.io._formats import (
+    anipose,
     c3d,
     deeplabcut,
-    deeplabcut_hdf5,
+    excel,
     hdf5,
-    keypoints,
+    kitti,
     npz,
-    plain,
-    sleap_hdf5,
+    sleap,
     tps,
     tracks,
     trc,
+    tum,
     unread,
     vicon,
 )
-from geomstats_splines.io._options import ReadOptions
-from geomstats_splines.io._parts import listed, split
-from geomstats_splines.io._screening import pooling, screen, warn_of_codes
-from geomstats_splines.io._series import LandmarkSeries
-from geomstats_splines.io._tables import workbook
-from geomstats_splines.io._tables.header import NoHeaderError
-from geomstats_splines.io._tables.text import Text, is_text
-from geomstats_splines.io._tables.writer import TABLES
+from geomstats_splines.io._libraries import need, quietly
+from geomstats_splines.io._options import FOR_TABLES, ReadOptions
+from geomstats_splines.io._parts import split
+from geomstats_splines.io._screening import screen, warn_of_codes, warn_of_mixing
+from geomstats_splines.io._series import LandmarkSeries, listed
+from geomstats_splines.io._tables.header import NoHeaderError, find_layout
+from geomstats_splines.io._tables.table import TABLES, WORKBOOKS, read_table
+from geomstats_splines.io._tables.text import (
+    Text,
+    compression_of,
+    head_of,
+    is_text,
+    suffix_of,
+)
 
-_TEXTS = (*TABLES, ".tps", ".trc", ".tum")
-_TEXT_FORMATS = (tps, trc, vicon, deeplabcut, keypoints)
+_OWN_SUFFIXES = (*TABLES, ".tps", ".trc", ".tum", *hdf5.SUFFIXES, "")
 _OWN_FORMATS = "a table, a workbook, .npz, TPS, C3D, TRC or a tracker's HDF5 file"
 
 
@@ -43,149 +48,98 @@ def read_individuals(path: Path, options: ReadOptions) -> dict[str, LandmarkSeri
         if file.is_dir():
             raise IsADirectoryError(f"{file}: this is a folder; name a file in it")
         if not file.is_file():
-            raise ValueError(
-                f"{file}: this is not an ordinary file; save its content first"
-            )
+            raise ValueError(f"{file}: this is no ordinary file; save its content first")
     whole = _read(path, options)
-    assert whole.source is not None
-    if options.track and not whole.source.track:
+    if options.track and not (whole.source and whole.source.track):
         raise ValueError(f"{path}: this holds landmarks and no track; use read_landmarks")
     parts = split(screen(whole, path, options), path, options)
     for part in parts.values():
         warn_of_codes(part, path)
-    # Whoever packs subjects into one array of an archive means them to be one series.
-    pooled = whole.source.specimens or isinstance(whole.source, npz.ArchiveSource)
-    if not (options.subject or pooled):
-        _warn_of_pooling(parts, path, options)
+    if not options.subject:
+        warn_of_mixing(list(parts.values()), path, options)
     return parts
 
 
 def read_one(path: Path, options: ReadOptions) -> LandmarkSeries:
     """Return the only individual of a file, or ask which."""
-    parts = read_individuals(path, options)
-    if len(parts) > 1:
-        raise ValueError(
-            f"{path}: the file holds {len(parts)} individuals ({listed([*parts])}); choose "
-            "one with individual=..."
-        )
+    if len(parts := read_individuals(path, options)) > 1:
+        fault = f"the file holds {len(parts)} individuals ({listed([*parts])})"
+        raise ValueError(f"{path}: {fault}; choose one with individual=...")
     return next(iter(parts.values()))
 
 
-def _warn_of_pooling(
-    parts: dict[str, LandmarkSeries], path: Path, options: ReadOptions
-) -> None:
-    for part in list(parts.values())[:3]:
-        names, count = pooling(part)
-        if names:
-            by = [*(options.by or ()), *names]
-            option = (
-                f'"{by[0]}"'
-                if len(by) == 1
-                else "[" + ", ".join(f'"{n}"' for n in by) + "]"
-            )
-            warnings.warn(
-                f"{path}: column {' with '.join(map(repr, names))} tells apart {count} "
-                "series over the same times, which are pooled into one; to take each by "
-                f"itself, give by={option}",
-                stacklevel=2,
-            )
-            return
-
-
 def _read(path: Path, options: ReadOptions) -> LandmarkSeries:
-    with path.open("rb") as stream:
-        head = stream.read(4000)
-    suffix = path.suffix.lower()
-    if workbook.is_workbook(path):
-        return _read_workbook(path, options)
+    head, suffix, packed = head_of(path), suffix_of(path), compression_of(path)
+    if excel.is_workbook(path):
+        refusals = []
+        for sheet in excel.sheets_of(path, options.sheet):
+            try:
+                return _read_text(sheet, options)
+            except NoHeaderError as error:
+                refusals.append(error)
+        raise refusals[0]
+    unread.refuse_file(path, head)
     if options.sheet is not None:
         raise ValueError(f"{path}: sheet=... applies only to a workbook; leave it out")
-    if suffix != ".xls" or not is_text(head):  # Many programs give that name to a table.
-        unread.refuse_suffix(path)
-    for binary in (npz, c3d):
-        if binary.recognises(path, head):
-            return binary.read(path, options)
+    for binary in () if packed else (npz, c3d):
+        if series := binary.read(path, head, options):
+            return series
     # GROMOS gives the extension .trc to its trajectories.
-    molecular = suffix not in (*_TEXTS, *hdf5.SUFFIXES, "") or head.startswith(b"TITLE\n")
-    molecular = molecular and suffix not in TABLES
+    molecular = suffix not in _OWN_SUFFIXES or (suffix == ".trc" and head[:6] == b"TITLE\n")
     molecular |= options.topology is not None and not suffix
-    if molecular and find_spec("MDAnalysis") and trajectories(path).can_read(path):
-        options.allow(path, "a trajectory", "topology", "select")
-        return trajectories(path).read_trajectory(
-            path,
-            topology=options.topology,
-            select=options.select,
-            unwrap=options.unwrap,
-            verbose=options.verbose,
-        )
-    if suffix in hdf5.SUFFIXES or (head.startswith(hdf5.SIGNATURE) and suffix != ".h5md"):
+    if (
+        molecular
+        and find_spec("MDAnalysis")
+        and trajectories(path, "reading").can_read(path)
+    ):
+        return trajectories(path, "reading").read(path, options)
+    in_hdf5 = head.startswith(hdf5.SIGNATURE) and suffix != ".h5md"
+    if (in_hdf5 or suffix in hdf5.SUFFIXES) and not packed:
         return _read_hdf5(path, options)
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(
-            f"{path}: this is a compressed file, or a workbook that is old, locked or "
-            "damaged; unpack it, or save the sheet as CSV or .xlsx"
-        )
+    if (packed and not is_text(head)) or head.startswith(b"PK\3\4"):
+        fault = "this is compressed, and is neither a single table nor a whole workbook"
+        raise ValueError(f"{path}: {fault}; unpack it, or copy it again")
     try:
         if not molecular or is_text(head):
             return _read_text(Text(path, options.encoding), options)
     except NoHeaderError:
         if not molecular:
             raise
-    if suffix in workbook.SUFFIXES:
+    if suffix in WORKBOOKS:
         raise ValueError(f"{path}: this is not a whole workbook; save the sheet as CSV")
-    trajectories(path)
-    raise ValueError(
-        f"{path}: the extension {suffix!r} is unknown, and so is the content; give "
-        f"{_OWN_FORMATS}, or a trajectory that MDAnalysis reads"
-    )
+    trajectories(path, "reading")
+    fault = f"the extension {suffix!r} is unknown, and so is the content"
+    raise ValueError(f"{path}: {fault}; give {_OWN_FORMATS}, or a molecular trajectory")
 
 
 def _read_text(text: Text, options: ReadOptions) -> LandmarkSeries:
     unread.refuse_text(text)
-    for each in _TEXT_FORMATS:
-        if each.recognises(text):
-            return each.read(text, options)
-    if options.track or (options.landmarks is None and tracks.recognises(text)):
-        if options.track is False:
-            raise ValueError(
-                f"{text.path}: this is a track of one direction, rotation or pose; read it "
-                "with read_track, or list true landmarks with landmarks=..."
-            )
-        return tracks.read(text, options)
-    return plain.read(text, options)
-
-
-def _read_workbook(path: Path, options: ReadOptions) -> LandmarkSeries:
-    """Read the first sheet that has a header."""
-    refusals = []
-    for sheet in workbook.sheets_of(path, options.sheet):
-        try:
-            return _read_text(sheet, options)
-        except NoHeaderError as error:
-            refusals.append(error)
-    raise refusals[0]
+    for each in (tps, trc, vicon, deeplabcut, sleap, anipose, tracks, tum, kitti):
+        if series := each.read(text, options):
+            return series
+    if options.track:
+        raise NoHeaderError(
+            f"{text.path}: no line names a track; give the table a header such as "
+            "'time,latitude,longitude', 'time,qw,qx,qy,qz' or 'time,x,y,z,qw,qx,qy,qz'"
+        )
+    options.allow(text.path, "a table", *FOR_TABLES)
+    return read_table(text, find_layout(text, options), options).series()
 
 
 def _read_hdf5(path: Path, options: ReadOptions) -> LandmarkSeries:
-    with hdf5.opened(path) as file:
-        for each in (sleap_hdf5, deeplabcut_hdf5):
-            if each.recognises(file):
-                return each.read(file, path, options)
+    h5py, remedy = need("h5py", path, "HDF5 files"), "give the tracker's CSV file"
+    with quietly(path, "it cannot be read as HDF5", remedy), h5py.File(path, "r") as file:
+        for each in (sleap, deeplabcut):
+            if series := each.read_hdf5(file, path, options):
+                return series
         if "tracks_json" in file:
             raise unread.refusal(path, unread.SLP)
-    raise ValueError(
-        f"{path}: this HDF5 file is neither DeepLabCut's nor an analysis file of SLEAP; "
-        "save its points as a table or as .npz"
-    )
+    fault = "this HDF5 file is neither DeepLabCut's nor an analysis file of SLEAP"
+    raise ValueError(f"{path}: {fault}; save its points as a table or as .npz")
 
 
-def trajectories(path: Path) -> ModuleType:
-    """Import the reader and writer of molecular trajectories."""
-    if find_spec("MDAnalysis") is None:
-        raise ImportError(
-            f"{path}: this is not {_OWN_FORMATS}, and trajectories need MDAnalysis; "
-            "install it with: pip install MDAnalysis"
-        )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return import_module("geomstats_splines.io._trajectory")
+def trajectories(path: Path, module: str) -> Any:
+    """Import the reader or the writer of molecular trajectories."""
+    with quietly(path, "MDAnalysis cannot be loaded", "install it again"):
+        need("MDAnalysis", path, f"this is not {_OWN_FORMATS}, and trajectories")
+        return import_module(f"{__package__}._trajectory.{module}")

@@ -1,22 +1,21 @@
 """What a file holds that is no position, or that is not one series."""
 
-import re
-import warnings
+import json
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from geomstats_splines._base.codes import coded, suspects
+from geomstats_splines._base.errors import warn
+from geomstats_splines.io._formats.npz import ArchiveSource
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
-from geomstats_splines.io._tables.columns import key_of
+from geomstats_splines.io._tables.columns import ONE_POINT, names_an_individual
 from geomstats_splines.io._tables.table import codes_of
 
-_NAMES_AN_INDIVIDUAL = re.compile(
-    r"(?:.*[\W_])?(?:id|trial|subject|individual|animal|track|participant|person|specimen"
-    r"|session|run|take|tag|storm|mouse|rat|fish|bird)(?:[\W_].*|id)?|name"
-)
+_MOST_STEPS_BACK = 0.35
+"""Runs of three frames step back a third of the time, and shuffled frames half of it."""
 
 
 def screen(series: LandmarkSeries, path: Path, options: ReadOptions) -> LandmarkSeries:
@@ -29,24 +28,77 @@ def screen(series: LandmarkSeries, path: Path, options: ReadOptions) -> Landmark
     if confidence is not None:
         hidden |= (confidence <= 0) | (confidence < (options.min_confidence or 0))
     elif options.min_confidence:
-        raise ValueError(
-            f"{path}: the file has no confidences; leave out min_confidence=..."
-        )
-    if hidden.any():
-        points = np.where(hidden[..., None], np.nan, points)
-    return replace(series, points=points, confidence=confidence)
+        raise ValueError(f"{path}: there are no confidences; leave out min_confidence=...")
+    points, source = (
+        np.where(hidden[..., None], np.nan, points) if hidden.any() else points,
+        series.source,
+    )
+    if source and confidence is not None:
+        source = replace(source, missing=np.isnan(points.sum(axis=2)))
+    if source and series.names == ONE_POINT and not (options.by or options.subject):
+        # One point cannot be in two places, so each ID is an individual of its own.
+        ids = [
+            name
+            for name, cells in source.labels().items()
+            if names_an_individual(name) and 2 <= len(set(cells)) <= len(cells) / 3
+        ]
+        if by := tuple(pooling(series)[0] or ids[:1]):
+            note = f"one for each value of {', '.join(by)}"
+            source = replace(source, by=by, notes=(("individuals", note),))
+    return replace(series, points=points, confidence=confidence, source=source)
 
 
 def warn_of_codes(series: LandmarkSeries, path: Path) -> None:
     """Warn if landmarks jump to a value that programs write for a missing point."""
-    for code, frame, landmark, count in suspects(series.times, series.points):
-        warnings.warn(
+    by_axis = series.points.transpose(2, 0, 1).copy().transpose(1, 2, 0)  # For speed.
+    for code, frame, landmark, count in suspects(series.times, by_axis):
+        warn(
             f"{path}, {series.locate(frame, landmark)}: {count} "
             f"point{'s are' if count > 1 else ' is'} at exactly {code:.10g}, far from "
             "where the landmark is otherwise; if that stands for a missing point, say "
-            f"so with missing_code={code:.10g}",
-            stacklevel=2,
+            f"so with missing_code={code:.10g}"
         )
+
+
+def warn_of_mixing(parts: list[LandmarkSeries], path: Path, options: ReadOptions) -> None:
+    """Warn, once, of several series over the same times that a fit would average."""
+    for index, part in enumerate(parts):
+        if not part.source or part.source.specimens:  # Specimens come in any order.
+            return None
+        restart, meant = _restart(part), isinstance(part.source, ArchiveSource) or index > 2
+        names, count = ([], 1) if meant and restart is None else pooling(part)
+        if names:
+            by = [*(options.by or part.source.by), *names]
+            return warn(
+                f"{path}: column {' with '.join(map(repr, names))} tells apart {count} "
+                "series over the same times, which are pooled into one; to take each by "
+                f"itself, give by={json.dumps(by if by[1:] else by[0], ensure_ascii=False)}"
+            )
+        if restart is not None:
+            return warn(
+                f"{path}, {part.locate(restart)}: time restarts, from "
+                f"{part.times[restart - 1]} to {part.times[restart]}, so a fit averages "
+                "the runs; put each in a file of its own, or give them times that continue"
+            )
+
+
+def _restart(series: LandmarkSeries) -> int | None:
+    """Return the first frame of a run that goes over the times of the one before it."""
+    moments = np.unique(series.times, return_inverse=True)[1]
+    moments *= -1 if np.sign(np.diff(moments)).sum() < 0 else 1
+    starts = np.flatnonzero((steps := np.diff(moments)) < 0) + 1
+    if len(starts) > _MOST_STEPS_BACK * np.count_nonzero(steps):
+        return None
+    runs = np.split(moments, starts)
+    for start, old, new in zip(starts, runs, runs[1:], strict=False):
+        shared = min(
+            (np.clip(a, b[0], b[-1]) == a).sum() for a, b in [(old, new), (new, old)]
+        )
+        # A long table that lists landmark after landmark meets the first one's gaps late.
+        late = np.isnan(series.points[start : start + len(new), 0]).all()
+        if len(old) > 2 and (np.isin(new, old).any() or (shared > 1 and not late)):
+            return int(start)
+    return None
 
 
 def pooling(series: LandmarkSeries) -> tuple[list[str], int]:
@@ -74,7 +126,7 @@ def pooling(series: LandmarkSeries) -> tuple[list[str], int]:
         unties = n_pairs == n_frames >= 1.1 * n_moments + 2
         changes = np.diff(groups) != 0
         restarts = changes.sum() == count - 1 and back[changes].mean() > 0.5
-        if (named := _NAMES_AN_INDIVIDUAL.fullmatch(key_of(name))) or unties or restarts:
+        if (named := names_an_individual(name)) or unties or restarts:
             found[name] = (not named, not unties, count, groups)
     # Take the likeliest label, and each further one that splits its groups again.
     chosen: list[str] = []

@@ -1,7 +1,7 @@
 """Landmarks over time, and what is remembered of the file that held them."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
@@ -9,6 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from geomstats_splines._base.typing import Array
+
+FILLED = 0.01
+"""The confidence of a filled point in a tracker's file, as DeepLabCut's filler has it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,8 @@ class Source:
     """Whether the one landmark is the columns of a direction, a rotation or a pose."""
     notes: tuple[tuple[str, str], ...] = ()
     """What the reader decided by itself, as labelled lines for the command's summary."""
+    missing: Array | None = None
+    """Which points were missing or screened out, if the file has confidences."""
 
     @property
     def frames_for_times(self) -> bool:
@@ -47,6 +52,10 @@ class Source:
     def extras(self) -> tuple[str, ...]:
         """Names of the columns or arrays that are neither times nor landmarks."""
         return ()
+
+    def suits(self, suffix: str, edit: "Edit") -> bool:
+        """Tell whether an output with this extension can have the file's own layout."""
+        return False
 
     def locate(self, frame: int, landmark: int | None) -> str:
         """Say where a frame of the file is, or one landmark of it."""
@@ -122,9 +131,9 @@ class LandmarkSeries:
             confidence = np.asarray(self.confidence, dtype=float)
             fits = confidence.shape == points.shape[:2]
             if not (fits or self.source):
+                wanted = f"shape {list(points.shape[:2])}, one number for each point"
                 raise ValueError(
-                    f"confidence must have shape {list(points.shape[:2])}, one number for "
-                    f"each point, not {list(confidence.shape)}"
+                    f"confidence must have {wanted}, not {[*confidence.shape]}"
                 )
             object.__setattr__(self, "confidence", confidence if fits else None)
 
@@ -165,8 +174,8 @@ class Edit:
     """The file's frame for each of the series', or -1 for a new one."""
     changed: Array
     """Which points to write, shape=[n_frames, k_landmarks]. The file keeps the rest."""
-    kin: Array | None = None
-    """If individuals have frames of their own, the file's first by the same individual."""
+    individuals: Array | None = None
+    """If individuals have frames of their own, whose each is: by its first in the file."""
     by: tuple[str, ...] = ()
     """The labels that then tell them apart."""
     track: bool = False
@@ -187,18 +196,27 @@ class Edit:
     @property
     def labels(self) -> dict[str, Array]:
         """The labels that say whose each frame is."""
-        if self.kin is None or self.series.source is None:
+        if self.individuals is None or self.series.source is None:
             return {}
         labels = self.series.source.labels()
-        return {name: labels[name][self.kin] for name in self.by}
+        return {name: labels[name][self.individuals] for name in self.by}
+
+    @property
+    def filled(self) -> Array:
+        """Which points get a position where a file with confidences had none."""
+        missing = self.series.source.missing if self.series.source else None
+        if missing is None or missing.shape[1] != len(self.series.names):
+            return np.zeros_like(self.changed)
+        absent = missing[self.frames] | (self.frames[:, None] < 0)
+        return absent & self.changed & ~np.isnan(self.series.points[..., 0])
 
     @property
     def confidence(self) -> Array | None:
-        """The confidences for another format, without the zeros that would hide a fill."""
-        confidence, points = self.series.confidence, self.series.points
-        if confidence is None:
+        """The confidences for another format: blank for a fill, which a zero would hide."""
+        if (confidence := self.series.confidence) is None:
             return None
-        return np.where((confidence <= 0) & ~np.isnan(points[..., 0]), np.nan, confidence)
+        hidden = (confidence <= 0) & ~np.isnan(self.series.points[..., 0])
+        return np.where(hidden | self.filled, np.nan, confidence)
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,8 +237,12 @@ class Template(Source):
         """Names of what else the file holds."""
         return self.others
 
-    def check(self, edit: Edit) -> None:
-        """Refuse an edit that this file cannot take."""
+    def suits(self, suffix: str, edit: Edit) -> bool:
+        """Tell whether the output can be a copy: in this format, with the same frames."""
+        return edit.same_frames and suffix in (*self.suffixes, self.files[0].suffix.lower())
+
+    def check(self) -> None:
+        """Refuse to write a copy that would be wrong."""
         require_unchanged(self.files[0], self.stamp)
 
     def write(self, path: Path, edit: Edit) -> None:
@@ -237,10 +259,13 @@ def stamp_of(path: Path) -> tuple[int, int]:
 def require_unchanged(path: Path, stamp: tuple[int, int]) -> None:
     """Refuse to copy from an input that is no longer what was read."""
     if not path.exists() or stamp_of(path) != stamp:
-        raise ValueError(
-            f"{path}: the input has changed or gone since it was read, so it cannot be "
-            "copied; read it again, or write .csv"
-        )
+        fault = "the input has changed or gone since it was read, so it cannot be copied"
+        raise ValueError(f"{path}: {fault}; read it again, or write .csv")
+
+
+def listed(names: Sequence[str]) -> str:
+    """Quote the first few of some names."""
+    return ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
 
 
 def distinct(names: Iterable[str]) -> tuple[str, ...]:
@@ -273,11 +298,8 @@ def _check_times(given: object) -> Array:
             "times must hold one number, datetime64 or timedelta64 for each frame, "
             f"not {times.dtype} of shape {list(times.shape)}"
         )
-    unknown = np.flatnonzero(~np.isfinite(times))
-    if unknown.size:
-        raise ValueError(
-            f"times[{unknown[0]}] is {times[unknown[0]]}; give that frame a time or drop it"
-        )
+    for row in np.flatnonzero(~np.isfinite(times)):
+        raise ValueError(f"times[{row}] is {times[row]}; give that frame a time or drop it")
     return times
 
 

@@ -1,8 +1,10 @@
 """Time and memory of reading a clean table, beside pandas."""
 
+import csv
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,30 +30,38 @@ def tables():
     yield "wide, 3 decimals", wide.round(3), {}
     yield "wide, decimal commas", wide.round(4), {"sep": ";", "decimal": ","}
     yield "wide, dates", wide.round(3).assign(time=dates), {}
+    for k_landmarks in (5, 1):
+        narrow = pd.DataFrame(points.reshape(-1, 3 * k_landmarks).round(3))
+        narrow.columns = labels[: 3 * k_landmarks]
+        narrow.insert(0, "time", np.arange(len(narrow)) / 100)
+        yield f"wide, {len(narrow):,} frames of {k_landmarks}", narrow, {}
     yield "long", long, {}
+    yield "long, quoted names", long, {"quoting": csv.QUOTE_NONNUMERIC}
 
 
-def cost(read, path, **options):
-    seconds = []
-    for _ in range(3):
-        start = time.process_time()
-        read(path, **options)
-        seconds.append(time.process_time() - start)
+def seconds(read):
+    start = time.process_time()
+    read()
+    return time.process_time() - start
+
+
+def peak(read):
     tracemalloc.start()
-    read(path, **options)
-    peak = tracemalloc.get_traced_memory()[1]
+    read()
+    size = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return min(seconds), peak / 1e6
+    return size / 1e6
 
 
 if __name__ == "__main__":
-    print(
-        "| Table | Seconds | pandas | Peak MB | pandas |\n| --- | --- | --- | --- | --- |"
-    )
+    print("| Table | Seconds | pandas | Ratio | Peak MB | pandas |\n" + "| --- " * 6 + "|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
         for name, table, options in tables():
             table.to_csv(path, index=False, **options)
-            ours, theirs = cost(read_landmarks, path), cost(pd.read_csv, path, **options)
-            seconds = f"{ours[0]:.2f} | {theirs[0]:.2f}"
-            print(f"| {name} | {seconds} | {ours[1]:.0f} | {theirs[1]:.0f} |")
+            options.pop("quoting", None)
+            readers = partial(read_landmarks, path), partial(pd.read_csv, path, **options)
+            ours, theirs = np.min([[*map(seconds, readers)] for _ in range(5)], axis=0)
+            cells = [f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"]
+            cells += [f"{peak(read):.0f}" for read in readers]
+            print(f"| {' | '.join([name, *cells])} |")

@@ -7,8 +7,6 @@ import pytest
 import sample_files as files
 from numpy.testing import assert_allclose, assert_array_equal
 
-ezc3d = pytest.importorskip("ezc3d")
-
 POINTS = np.random.default_rng(0).integers(-900, 900, size=(40, 3, 3)) / 4
 POINTS[2, 1] = np.nan
 NAMES = ("hip", "knee", "toe")
@@ -18,6 +16,7 @@ ANALOG = np.arange(-40.0, 40).reshape(40, 2)
 @pytest.mark.parametrize("scale", [-1.0, 0.25])
 @pytest.mark.parametrize("processor", ["intel", "dec"])
 def test_only_the_points_change(read, write, tmp_path, processor, scale):
+    ezc3d = pytest.importorskip("ezc3d")
     events = {"EVENT": {"USED": 1, "LABELS": ["Foot Strike"]}}
     content = files.c3d(
         POINTS, NAMES, processor=processor, scale=scale, analog=ANALOG, groups=events
@@ -41,7 +40,7 @@ def test_angles_and_other_people_are_left_alone(read, write):
     assert series.names == ("hip",)
     written = write(replace(series, points=series.points + 1), "out.c3d")
     changed = np.frombuffer(written, "<u4") != np.frombuffer(content, "<u4")
-    assert changed.sum() == 40 * 3
+    assert changed.sum() == 40 * 4
 
 
 @pytest.mark.parametrize(
@@ -62,10 +61,60 @@ def test_file_that_is_cut_short_is_refused(read, size, message):
         read(files.c3d(POINTS, NAMES)[:size], "in.c3d")
 
 
-def test_parameters_that_would_crash_the_library_are_refused(read):
-    content = files.c3d(POINTS, NAMES, groups={"POINT": {"RATE": [50.0]}})
-    with pytest.raises(ValueError, match="damaged"):
-        read(content.replace(b"\4\1\1\0\0HB", b"\4\1\0\0\0HB"), "in.c3d")
+@pytest.mark.parametrize("scale", [-1.0, 0.25])
+def test_big_endian_file_is_read_and_written(read, write, scale):
+    series = read(files.c3d(POINTS, NAMES, processor="mips", scale=scale), "in.c3d")
+    assert (series.names, series.times[1]) == (NAMES, 0.02)
+    assert_array_equal(series.points, POINTS)
+    written = write(replace(series, points=POINTS + 1), "out.c3d")
+    assert np.frombuffer(written, ">f4", 4, 1536).tolist() == [*POINTS[0, 0] + 1, 0]
+    assert_array_equal(read(written, "again.c3d").points, POINTS + 1)
+
+
+@pytest.mark.parametrize("name", ["ANALOG:SCALE", "ANALOG:OFFSET", "POINT:RATE"])
+def test_empty_parameter_does_no_harm(read, name):
+    group, key = name.split(":")
+    series = read(files.c3d(POINTS, NAMES, analog=ANALOG, groups={group: {key: []}}))
+    assert_array_equal(series.points, POINTS)
+    assert series.times[1] == 0.02
+
+
+@pytest.mark.parametrize("span", [(65535, 65535), (4465, 4504), (1, 40)])
+def test_trial_may_start_past_the_65535th_frame(read, span):
+    trial = {"ACTUAL_START_FIELD": [4465, 1], "ACTUAL_END_FIELD": [4504, 1]}
+    series = read(files.c3d(POINTS, NAMES, groups={"TRIAL": trial}, span=span))
+    assert_array_equal(series.points, POINTS)
+    assert_allclose(series.times, (70_000 + np.arange(40)) / 50)
+
+
+@pytest.mark.parametrize(
+    ("labels", "names"),
+    [
+        ([], ("L1", "L2", "L3")),
+        (["hip"], ("hip", "L2", "L3")),
+        (["", "a"], ("L1", "a", "L3")),
+    ],
+)
+def test_markers_without_labels_are_numbered(read, labels, names):
+    content = files.c3d(POINTS, labels)
+    assert read(content).names == names
+    assert_array_equal(read(content, landmarks=["L3"]).points, POINTS[:, 2:])
+
+
+def test_only_points_that_moved_are_marked_as_computed(read, write):
+    series, fitted = read(files.c3d(POINTS, NAMES), "in.c3d"), POINTS.copy()
+    fitted[:, 1] = 7
+    fitted[4, 2] = np.nan
+    expected = np.tile([0x0305, 0, 0x0305], (40, 1))
+    expected[4, 2] = -1
+    written = write(replace(series, points=fitted), "out.c3d")
+    words = np.frombuffer(written, "<f4", 40 * 12, 1536).reshape(40, 3, 4)
+    assert_array_equal(words[..., 3], expected)
+
+
+def test_other_content_is_not_called_damaged(read):
+    with pytest.raises(ValueError, match="does not start as C3D does"):
+        read("time,x,y\n0,1,2\n", "in.c3d")
 
 
 def test_what_cannot_be_a_copy_is_refused_with_csv_on_offer(read, write, save):

@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -78,7 +79,7 @@ def test_one_animal_is_read_and_written_among_the_others(make):
     assert_array_equal(read_landmarks("out.h5", individual="a").points, TRACKS[:, 0])
     again = read_landmarks("out.h5", individual="b")
     assert_array_equal(again.points, 2 * TRACKS[:, 0])
-    assert_array_equal(again.confidence, SCORES[:, 1])
+    assert_array_equal(again.confidence, [SCORES[0, 1], [0.01, 0.01], SCORES[2, 1]])
 
 
 def test_sleap_keeps_its_skeleton_and_marks_filled_frames():
@@ -116,6 +117,18 @@ def test_wrong_tracks_are_refused_before_they_are_loaded(options, message):
         del file["tracks"]
         file.create_dataset("tracks", dtype="f8", **options)
     with pytest.raises(ValueError, match=message):
+        read_landmarks("in.h5")
+
+
+def test_compression_that_needs_a_plugin_is_named(monkeypatch):
+    sleap()
+    with h5py.File("in.h5", "r+") as file:
+        del file["tracks"]
+        file.create_dataset(
+            "tracks", (2, 2, 2, 3), "f8", compression=32767, allow_unknown_filter=True
+        )
+    monkeypatch.setitem(sys.modules, "hdf5plugin", None)
+    with pytest.raises(ImportError, match=r"compressed with .*pip install hdf5plugin"):
         read_landmarks("in.h5")
 
 

@@ -5,7 +5,6 @@ import re
 import warnings
 from dataclasses import replace
 from datetime import timedelta
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -19,7 +18,6 @@ from scipy.spatial.transform import Rotation
 from geomstats_splines.io import LandmarkSeries, Track, read_track, write_track
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._reading import read_individuals
-from geomstats_splines.io._tables import sheet
 from geomstats_splines.io._writing import write_parts
 
 AT_LENGTH = "EXAMPLES" in os.environ
@@ -152,24 +150,24 @@ def test_any_bytes_are_read_and_written_back_or_refused_by_name(save, tmp_path, 
         max_size=3,
     ),
 )
-def test_pandas_and_the_careful_reader_agree(read, delimiter, decimal, end, changes):
+def test_a_cell_means_the_same_among_plain_numbers_or_odd_ones(
+    read, delimiter, decimal, end, changes
+):
+    """pandas converts a block's numbers, unless one of them is typographic."""
     rows = [[str(t), f"{t}{decimal}25", "-3", "ok"] for t in range(6)]
     for row, column, cell in changes:
         rows[row][column] = cell
-    text = "".join(
-        delimiter.join(row) + end for row in [["t", "a_x", "a_y", "note"], *rows]
-    )
     outcomes = []
-    for fewest in (1, 1000):
-        with mock.patch.object(sheet, "_FEWEST_FOR_PANDAS", fewest):
-            try:
-                series = read(text)
-                notes = series.source.sheet.cells[3].tolist()
-                outcomes.append(
-                    (series.times.tolist(), repr((series.points + 0).tolist()), notes)
-                )
-            except ValueError as error:
-                outcomes.append(str(error))
+    for minus in "-\u2212":
+        lines = [["t", "a_x", "a_y", "note"], *rows, ["9", "1", f"{minus}3", "ok"]]
+        try:
+            series = read("".join(delimiter.join(row) + end for row in lines))
+            notes = [note.replace("\u2212", "-") for note in series.source.sheet.cells[3]]
+            outcomes.append(
+                (series.times.tolist(), repr((series.points + 0).tolist()), notes)
+            )
+        except ValueError as error:
+            outcomes.append(str(error).replace("\u2212", "-"))
     assert outcomes[0] == outcomes[1]
 
 

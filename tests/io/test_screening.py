@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import sample_files as files
 from numpy.testing import assert_array_equal
 
 from geomstats_splines.io import read_landmarks
@@ -60,6 +61,64 @@ def test_pooled_series_are_pointed_out_or_taken_apart(read, write, columns):
     assert_array_equal(
         read(moved, by=name, individual=0).points, POINTS[columns[name] == 0]
     )
+
+
+@pytest.mark.parametrize(
+    ("times", "line"),
+    [
+        (TIMES % 12, 14),
+        (TIMES % 12 + TIMES / 100, 14),
+        (-(TIMES % 12), 14),
+        (TIMES % 3, 5),
+        (TIMES % 23, 25),
+        (np.r_[0:12, 9:21], 14),
+    ],
+)
+def test_time_that_restarts_is_pointed_out(read, times, line):
+    with pytest.warns(UserWarning, match=f"line {line}: time restarts"):
+        read(table(time=times))
+
+
+def test_restart_is_pointed_out_in_any_format(read, tmp_path):
+    space, scores = np.dstack([POINTS, POINTS[..., :1]]), np.ones((24, 3))
+    trc = files.trc(space, "abc").splitlines(keepends=True)
+    sleap = files.sleap(POINTS, scores, "abc", "t" * 24, 2 * (TIMES % 12))
+    long = "t,landmark,x,y\n" + "".join(
+        f"{t % 12},{n},{t},5\n" for t in TIMES for n in "ab"
+    )
+    np.savez(tmp_path / "in.npz", times=TIMES % 12, points=POINTS)
+    for content in (
+        "".join(trc + trc[6:]),
+        sleap,
+        long,
+        (tmp_path / "in.npz").read_bytes(),
+    ):
+        with pytest.warns(UserWarning, match="time restarts"):
+            read(content)
+
+
+def test_other_orders_are_no_restart(read):
+    shuffled = np.random.default_rng(0).permutation(24)
+    for times in (shuffled, shuffled // 4, TIMES[::-1], np.roll(TIMES, 9), TIMES // 2):
+        assert_array_equal(read(table(time=times)).times, times)
+    rows = [f"{t},a,1,2\n" for t in TIMES if t % 7 != 3] + [f"{t},b,3,4\n" for t in TIMES]
+    assert len(read("t,landmark,x,y\n" + "".join(rows)).times) == 24
+
+
+@pytest.mark.parametrize("name", ["id", "particle", "Tier"])
+def test_one_point_is_taken_apart_by_its_id(read, write, name):
+    rows = [f"{t // 2},{t % 2},{x},{y}\n" for t, (x, y) in enumerate(POINTS[:, 0])]
+    content = f"frame,{name},x,y\n" + "".join(rows)
+    with pytest.raises(ValueError, match=r"2 individuals \('0', '1'\)"):
+        read(content)
+    series = read(content, individual="1")
+    assert_array_equal(series.points, POINTS[1::2, :1])
+    assert write(series).decode() == content
+
+
+def test_ids_that_follow_each_other_are_taken_apart_too(read):
+    content = "t,track_id,x,y\n" + "".join(f"{t},{t // 12},{t},5\n" for t in TIMES)
+    assert_array_equal(read(content, individual=1).times, TIMES[12:])
 
 
 def test_labels_that_split_no_series_raise_no_warning(read):

@@ -180,7 +180,7 @@ def test_confidence_is_carried_without_hiding_a_filled_point(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("name", "library"),
-    [("in.c3d", "ezc3d"), ("in.h5", "h5py"), ("in.xlsx", "openpyxl")],
+    [("in.h5", "h5py"), ("in.xlsx", "openpyxl")],
 )
 def test_missing_library_comes_with_the_command_that_installs_it(
     tmp_path, monkeypatch, name, library

@@ -1,6 +1,9 @@
 """Tables: reading them as people save them, and writing them back alike."""
 
+import bz2
 import csv
+import gzip
+import lzma
 import re
 from dataclasses import replace
 
@@ -9,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from geomstats_splines.io import LandmarkSeries
-from geomstats_splines.io._tables import sheet
+from geomstats_splines.io._tables import sheet, text
 
 WIDE = """\
 time,hip_x,hip_y,knée_x,knée_y,toe_x,toe_y
@@ -68,6 +71,9 @@ SAVED = {
         "Walk\nTime,hip,hip,knée,knée,toe,toe\n,x,y,x,y,x,y"
     ),
     "pandas' levels": with_header(",hip,hip,knée,knée,toe,toe\n,x,y,x,y,x,y\ntime,,,,,,"),
+    "fenced": f"```csv\n{WIDE}```\n",
+    "exponent among commas": EUROPEAN.replace("1234,5", "1.2345e+03"),
+    "comments": WIDE.replace("\n0.0", '\n# lost, then "found\n#0.2,1,2,3,4,5,6\n0.0'),
     "run together": with_header("t,hipx,hipy,knéex,knéey,toex,toey"),
 }
 
@@ -86,6 +92,8 @@ def test_saved_table_equals_clean_one_and_survives_writing(read, write, content)
     [
         WIDE.encode(),
         LONG.encode(),
+        WIDE.replace("\n0.0", "\n# resumed\n0.0").encode() + b"# end\n",
+        b"id,t,a_x,a_y\n#1,0,1.0,2.0\n#2,1,3.0,4.0\n",
         EUROPEAN.replace("\n", "\r\n").encode("utf-8-sig"),
         WIDE.replace(",", "\t").encode("utf-16"),
         b'Trial 3\n\nnote,a_Y,Time,a_X\n,mm,s,mm\n"one, two",1.5,0.10,2.5\n',
@@ -129,6 +137,13 @@ WRONG = [
     (WIDE.splitlines()[0], "no rows below the header"),
     ("1,2,3\n4,5,6\n", "no line names the coordinates"),
     ("", "empty"),
+    (WIDE.replace("\n0.0", "\n#REF!"), "line 3, column 'time': '#REF!' is not a number"),
+    ("landmark,x,y\na,1,2\n", "line 1: no column is named 'time'"),
+    ("t,x,y,x,y\n0,1,2,3,4\n", "line 1: two columns are named 'x'"),
+    (
+        't,n,x,y\n0,"a,b",1,2\n1,"a,b",1\n',
+        "line 3: the header has 4 cells and this line has 3",
+    ),
     (b"PK\x03\x04", "workbook"),
     (LONG + "2,toe,0,0,Ann,right,0.9\n", "line 8, column 'landmark': 'toe' is on line"),
     (LONG.replace("2,toe", "2,"), "line 7, column 'landmark'.*names no landmark"),
@@ -328,7 +343,7 @@ def test_column_is_a_confidence_only_if_its_values_can_be(read):
 
 
 def test_fault_far_down_a_long_table_has_its_line(read, monkeypatch):
-    monkeypatch.setattr(sheet, "_CELLS_PER_CHUNK", 100)
+    monkeypatch.setattr(text, "_BLOCK", 100)
     lines = [f"{time},1.5,2.5,ok\n" for time in range(200)]
     lines[24] = '24,1.5,2.5,"over\ntwo lines"\n'
     assert len(read("t,a_x,a_y,note\n" + "".join(lines)).times) == 200
@@ -341,3 +356,58 @@ def test_size_limit_is_checked_before_the_cells_are_read(read, monkeypatch):
     monkeypatch.setattr(sheet, "MAX_VALUES", 20)
     with pytest.raises(ValueError, match="size limit of 20 numbers"):
         read(WIDE.replace("8.5", "no number"))
+
+
+@pytest.mark.parametrize(
+    "header", ["time,x,y,vx,vy", "t,X (px),Y (px),speed,n", "frame,x,y,sigma_x,sigma_y"]
+)
+def test_bare_axes_are_one_point(read, write, header):
+    content = f"{header}\n0,1.0,2.0,7,8\n1,3.0,4.0,9,9\n"
+    series = read(content)
+    assert (series.names, series.points.tolist()) == (("point",), [[[1, 2]], [[3, 4]]])
+    assert write(series).decode() == content
+
+
+def test_rows_count_as_frames_without_times(read, write):
+    content = "a_x,a_y,b_x,b_y\n1.0,2.0,3.0,4.0\n,,,\n5.0,6.0,7.0,8.0\n"
+    with pytest.warns(UserWarning, match="line 3: .*empty.*counts as a frame"):
+        series = read(content + ",,,\n\n")
+    assert series.times.tolist() == [0, 1, 2]
+    assert_array_equal(series.points[:, 0, 0], [1, np.nan, 5])
+    assert write(series).decode() == content
+    assert write(replace(series, times=[0, 1, 5])).startswith(b"time,a_x")
+    assert read(",x,y,load\n0,1,2,9\n1,3,4,2\n2,5,6,7\n").times.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("cells", [["0.1", "0.2", "0.7"], ["10:02", "10:01", "10:09"]])
+def test_times_under_an_unknown_name_are_not_passed_over(read, cells):
+    content = "x,y,Zeit\n" + "".join(f"1,2,{cell}\n" for cell in cells)
+    with pytest.raises(ValueError, match=r"'Zeit' may hold the times.*time=\"rows\""):
+        read(content)
+    assert read(content, time="rows").times.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("suffix", "packer"), [("gz", gzip), ("bz2", bz2), ("xz", lzma)])
+def test_compressed_table_is_read_and_written_as_the_plain_one(read, write, suffix, packer):
+    content = EUROPEAN.encode("utf-16")
+    for name in (f"in.csv.{suffix}", "misnamed.csv"):
+        series = read(packer.compress(content), name)
+        assert_array_equal(series.points, POINTS)
+        assert write(series) == content
+    written = write(read(WIDE), f"out.tsv.{suffix}")
+    assert packer.decompress(written).decode() == WIDE.replace(",", "\t")
+    with pytest.raises(ValueError, match="damaged or cut short"):
+        read(packer.compress(content)[:-20], f"in.csv.{suffix}")
+
+
+def test_compressed_file_obeys_the_limits_while_it_unpacks(read, write, monkeypatch):
+    monkeypatch.setattr(text, "MAX_UNPACKED", 10_000)
+    monkeypatch.setattr(text, "_BLOCK", 1000)
+    # Were it unpacked to its end, it would be found to be cut short.
+    endless = gzip.compress(b"t,x,y\n" + b"0,0,0\n" * 200_000)[:-20]
+    with pytest.raises(ValueError, match="size limit of 10,000 bytes, unpacked"):
+        read(endless, "in.csv.gz")
+    with pytest.raises(ValueError, match="unpack it"):
+        read(gzip.compress(bytes(range(99))), "in.c3d.gz")
+    with pytest.raises(ValueError, match="only tables are written compressed"):
+        write(read(WIDE), "out.npz.gz")

@@ -78,7 +78,20 @@ def test_trc_with_fewer_frames_than_announced_is_pointed_out_and_set_right(read,
         UserWarning, match="line 3: .*announces 9 frames, but the file has 5"
     ):
         series = read(files.trc(POINTS, NAMES, announced=9), "in.trc")
-    assert write(series, "out.trc").decode() == files.trc(POINTS, NAMES)
+    assert write(series, "out.txt").decode() == files.trc(POINTS, NAMES)
+
+
+@pytest.mark.parametrize("saved", SAVED.values(), ids=SAVED)
+def test_trc_is_written_with_tabs_points_and_no_blank_cell(read, write, saved):
+    text = files.trc(POINTS, NAMES)
+    written = write(read(saved(text), "in.trc"), "out.trc").decode().replace("\r", "")
+    assert written == text.replace("\t\t\t\n4\t", "\tNaN\tNaN\tNaN\n4\t")
+
+
+def test_trc_axes_may_have_any_numbers_and_are_written_from_1(read, write):
+    text = files.trc(POINTS, NAMES).replace("X1\tY1\tZ1", "X15\tY15\tZ15")
+    assert_array_equal(read(text).points, POINTS)
+    assert b"\n\t\tX1\tY1\tZ1\tX2\t" in write(read(text), "out.trc")
 
 
 def test_numbered_formats_give_way_to_a_plain_table_for_other_frames(read, write):
@@ -123,9 +136,36 @@ def test_sleap_has_a_row_for_each_track(read):
     series = read(
         files.sleap(FLAT, SCORES, NAMES, "ababa", [0, 0, 1, 1, 2]), individual="b"
     )
-    assert_array_equal(series.points, FLAT[[1, 3]])
+    assert_array_equal(series.points, [*FLAT[[1, 3]], FLAT[0] * np.nan])
     with pytest.raises(ValueError, match="run tracking"):
         read(files.sleap(FLAT, SCORES, NAMES, [""] * 5, [0, 0, 1, 1, 2]))
+
+
+def test_sleap_frame_without_a_row_is_missing_and_gets_one_once_filled(read, write):
+    points = np.nan_to_num(FLAT)
+    text = files.sleap(points, SCORES, NAMES, "ababb", [0, 0, 2, 3, 4])
+    series = read(text, individual="b")
+    assert series.times.tolist() == [0, 1, 2, 3, 4]
+    assert np.isnan(series.points).all(axis=(1, 2)).tolist() == [0, 1, 1, 0, 0]
+    assert (series.locate(1), series.locate(3)) == ("frame 3 (time 1)", "line 5")
+    assert write(series).decode() == text
+    table = pd.read_csv(io.BytesIO(write(replace(series, points=points))))
+    assert "".join(table["track"] + table["frame_idx"].astype(str)) == "a0b0b1a2b2b3b4"
+    assert table.loc[2, ["hip.x", "hip.score"]].tolist() == [points[1, 0, 0], 0.01]
+
+
+@pytest.mark.parametrize("score", [np.nan, 0, -1, 0.2])
+@pytest.mark.parametrize("name", ["deeplabcut", "sleap", "anipose"])
+def test_filled_point_gets_one_stated_confidence(read, write, name, score):
+    points, scores = FORMATS[name][1], SCORES.copy()
+    scores[2, 3] = score
+    scores[0, 0] = 0.1
+    more = ("aaaaa", range(5)) * (name == "sleap")
+    series = read(getattr(files, name)(points, scores, NAMES, *more), min_confidence=0.3)
+    again = read(write(replace(series, points=np.ones(points.shape))), "again.csv")
+    scores[2, 3] = scores[0, 0] = 0.01
+    assert_array_equal(again.confidence, scores)
+    assert (again.points == 1).all()
 
 
 def test_low_confidence_and_chosen_landmarks(read):
@@ -145,6 +185,10 @@ def test_low_confidence_and_chosen_landmarks(read):
             "Format Version,1.23,Take Name,a\nFrame,Time,X,Y,Z\n",
             "Motive.*C3D or TRC",
         ),
+        ("in.txt", '"Skulls\n1 2L 6 0 dim=2\na b\n1 2 3 4 5 6\n', "NTS.*readland.nts"),
+        ("in.nts", "1 2 6 0\n", "NTS.*convert it to TPS"),
+        ("in.txt", "[Individuals]\n2\n[landmarks]\n3\n", "Morphologika.*to TPS"),
+        ("in.xlsx", b"\xd0\xcf\x11\xe0", "one with a password"),
         ("in.slp", "", "SLEAP project.*Export Analysis"),
         ("in.csv", "Model Outputs\n100\n,,Knee\nFrame,Sub Frame,X,Y,Z\n", "Trajectories"),
         (
@@ -171,6 +215,20 @@ def test_tps_is_scaled_and_written_back_in_pixels(read, write, points, decimal):
     assert_array_equal(read(written, "again.tps").points, 2 * series.points)
     kept = [line for line in text.splitlines() if "=" in line or len(line) == 3]
     assert [line for line in written.splitlines() if line in kept] == kept
+
+
+@pytest.mark.parametrize(("scale", "mark"), [(0.02, -1), (0.02, -0.02), (50, -0.02)])
+def test_tps_landmark_stays_missing_at_any_scale(read, write, scale, mark):
+    series = read(files.tps(np.nan_to_num(FLAT, nan=mark), [scale] * 5), "in.tps")
+    assert_array_equal(series.points, FLAT * scale)
+    assert write(series, "out.tps").decode().splitlines()[28] == "-1.00000 -1.00000"
+
+
+def test_tps_name_may_follow_the_count(read, write, save):
+    text = "lm=3 old skull\n1 2 3\n4 5 6\n7 8 0\nlm=3\tyoung\n2 2 3\n4 5 6\n7 8 0\n"
+    series = read(text, times=save("id,age\nyoung,1\nold skull,9\n", "ages.csv"))
+    assert (series.times.tolist(), series.points[:, 0, 0].tolist()) == ([9, 1], [1, 2])
+    assert write(series, "out.tps").startswith(b"lm=3 old skull\n")
 
 
 def test_tps_warns_only_if_some_scales_are_absent(read, recwarn):

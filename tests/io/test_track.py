@@ -59,6 +59,15 @@ FILES = {
         table("t,W,X,Y,Z,ax,ay,az,gyro_x,gyro_y,gyro_z", WXYZ, PLACES, PLACES),
         TURNS.as_matrix(),
     ),
+    "two rows of names": (
+        table('"Time (s)",Orientation,,,,Acceleration,,\n,W,X,Y,Z,X,Y,Z', WXYZ, PLACES),
+        TURNS.as_matrix(),
+    ),
+    "two rows, one quaternion": (table("Time,Pose,,,\n,w,x,y,z", WXYZ), TURNS.as_matrix()),
+    "two rows, a pose": (
+        table(",Position,,,Rotation,,,\ntime,X,Y,Z,X,Y,Z,W", PLACES, XYZW),
+        POSES,
+    ),
     "rotations": (table("t,QuatX,QuatY,QuatZ,QuatW", XYZW), TURNS.as_matrix()),
 }
 
@@ -121,6 +130,8 @@ def test_track_of_ones_own_comes_back(tmp_path, name):
         ("t,lat (rad),lon (rad)\n0,1,2\n", "radians"),
         ("t,qx,qy,qz,qw\n0,0,0,0,0\n", "line 2.*length 1.*missing_code"),
         ("t,a_w,a_x,a_y,a_z,b_w,b_x,b_y,b_z\n0,1,0,0,0,1,0,0,0\n", "2 quaternions"),
+        ("t,w,x,y,z,x,y,z\n0,1,0,0,0,1,2,3\n", "two columns are named 'x'"),
+        (files.kitti(POSES) + "1 " * 12, "line 10: this is no pose"),
         ("t,a_x,a_y\n0,1,2\n", "no line names a track"),
     ],
 )
@@ -135,3 +146,79 @@ def test_poses_are_never_taken_for_landmarks(read):
     assert read("t,lat,lon,a_x,a_y,b_x,b_y\n0,1,2,3,4,5,6\n").names == ("a", "b")
     with pytest.raises(ValueError, match=r"points\[0\] is no unit vector"):
         Track([0], [[1, 1, 0]])
+
+
+@pytest.mark.parametrize("own", [(0, 3), (0, 4), (1, 3)])
+def test_kitti_has_a_matrix_in_each_row(save, tmp_path, own):
+    timed, n_rows = own
+    rows = np.c_[TIMES, POSES[:, :n_rows].reshape(9, -1)][:, 1 - timed :]
+    np.savetxt(tmp_path / "in.txt", rows, "%.9e")
+    track = read_track(tmp_path / "in.txt")
+    assert_array_equal(track.times, TIMES if timed else range(9))
+    assert_allclose(track.points, POSES, atol=1e-8)
+    write_track(tmp_path / "out.txt", replace(track, points=POSES[::-1]))
+    written = np.loadtxt(tmp_path / "out.txt")[:, timed:]
+    assert_allclose(written, POSES[::-1, :n_rows].reshape(9, -1), atol=1e-12)
+
+
+def test_fault_in_the_first_line_of_a_tum_file_is_located(save):
+    with pytest.raises(ValueError, match="line 2, column 'ty': 'two' is not a number"):
+        read_track(save("# poses\n0 1 two 3 0 0 0 1\n", "in.tum"))
+
+
+def test_tum_keeps_its_comments_and_its_missing_poses(save, tmp_path):
+    lines = files.tum(TIMES, PLACES, XYZW).splitlines()
+    lines[:2] = [f"{time}{' nan' * 7}" for time in TIMES[:2]]
+    lines[5:5] = ["# resumed after 1 2 3 4 5", '#said "so']
+    lines[:0] = ["# run 4 @ 10 Hz, scale = 1", "#-- raw"]
+    track = read_track(save("\n".join([*lines, "# end"]), "in.tum"))
+    assert_allclose(track.points, [*POSES[:2] * np.nan, *POSES[2:]], atol=1e-12)
+    write_track(tmp_path / "out.tum", track)
+    written = (tmp_path / "out.tum").read_text().splitlines()
+    comments = [
+        [(i, x) for i, x in enumerate(each) if "#" in x] for each in (lines, written)
+    ]
+    assert comments[1] == [*comments[0], (13, "# end")]
+    assert_allclose(read_track(tmp_path / "out.tum").points, track.points, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "seconds"),
+    [
+        ("time (ms)", "1500", "1.500"),
+        ("timeUs", "1500", "0.001500"),
+        ("t [min]", "1.5", "90.0"),
+        ("time,x,y,z,qx,qy,qz,qw\nms", "20", "0.020"),
+        ("timestamp", "1700000000123", "1700000000.123"),
+        ("timestamp", "1700000000123456789", "1700000000.123456789"),
+        ("time (s)", "1500", "1500"),
+    ],
+)
+def test_tum_times_are_seconds(save, tmp_path, header, cell, seconds):
+    content = f"{header},x,y,z,qx,qy,qz,qw\n{cell},1,2,3,0,0,0,1\n"
+    for text in (content, content.replace(",", "\t")):
+        track = read_track(save(text), time=header.split(",")[0])
+        write_track(tmp_path / "out.tum", track)
+        *above, row = (tmp_path / "out.tum").read_text().splitlines()
+        assert all(line.startswith("#") for line in above)
+        assert row == f"{seconds} 1.0 2.0 3.0 0.0 0.0 0.0 1.0"
+
+
+@pytest.mark.parametrize(
+    ("flags", "cells", "missing"),
+    [
+        ("visible", "FALSE", True),
+        ("visible", "", False),
+        ("manually-marked-outlier", "true", True),
+        ("algorithm_marked_outlier", "1", True),
+        ("visible,import.marked.outlier", "true,true", True),
+        ("algorithm-marked-outlier,manually-marked-valid", "true,true", False),
+    ],
+)
+def test_fix_that_movebank_flags_is_missing(save, flags, cells, missing):
+    rest = "," * flags.count(",")
+    content = (
+        f"timestamp,location-long,location-lat,{flags}\n0,0,0,{rest}\n1,90,0,{cells}\n"
+    )
+    expected = [[1, 0, 0], [np.nan] * 3 if missing else [0, 1, 0]]
+    assert_allclose(read_track(save(content)).points, expected, atol=1e-15)

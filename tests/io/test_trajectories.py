@@ -261,7 +261,7 @@ def test_a_split_molecule_without_a_box_gets_a_warning(tmp_path):
 
 def test_joined_runs_get_a_warning(tmp_path):
     path = written(tmp_path / "a.gro", gro_frame, crossing_chain(), [0, 1, 2, 0, 1])
-    with pytest.warns(UserWarning, match="time runs back from 2 to 0 at frame 3"):
+    with pytest.warns(UserWarning, match=r"frame 3 .*time restarts, from 2\.0 to 0\.0"):
         read_landmarks(path)
 
 
@@ -335,7 +335,7 @@ def test_times_that_a_format_cannot_hold_get_a_warning(tmp_path):
 
 
 def test_coordinates_out_of_range_are_refused_before_a_fit(tmp_path):
-    from geomstats_splines.io._trajectory import check_trajectory
+    from geomstats_splines.io._trajectory.writing import check_trajectory
 
     points = np.zeros((20, 3, 3))
     points[7, 1, 2] = -1500

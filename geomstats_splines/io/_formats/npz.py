@@ -1,19 +1,21 @@
 """NumPy archives with ``times`` and ``points``."""
 
 import math
-import tokenize
 import zipfile
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 
-from geomstats_splines._base.limits import MAX_VALUES, check_size
+from geomstats_splines._base.limits import MAX_POINTS, MAX_VALUES
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io import _spherical
-from geomstats_splines.io._extras import parsing
+from geomstats_splines.io._libraries import quietly
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Source
+from geomstats_splines.io._spherical import SHAPES, strays, to_columns, to_points
+from geomstats_splines.io._tables.text import too_large
 
 _FIELDS = ("times", "points", "names", "bonds")
 
@@ -30,14 +32,18 @@ class ArchiveSource(Source):
         shape = len(self.times), len(self.names)
         return tuple(name for name, a in self.arrays.items() if not _scores(name, a, shape))
 
+    def suits(self, suffix: str, edit: Edit) -> bool:
+        """Tell whether the output is an archive too."""
+        return suffix == ".npz"
+
     def labels(self) -> dict[str, Array]:
         """Return the other arrays that have one value for each frame."""
+        found = {n: a for n, a in self.arrays.items() if a is not None}
+        fitting = (n for n, a in found.items() if a.shape == self.times.shape)
         return {
-            name: array.astype(str).astype(object)
-            for name, array in self.arrays.items()
-            if array is not None
-            and array.shape == self.times.shape
-            and array.dtype.kind != "V"
+            n: found[n].astype(str).astype(object)
+            for n in fitting
+            if found[n].dtype.kind != "V"
         }
 
 
@@ -46,116 +52,82 @@ def _scores(name: str, array: Array | None, shape: tuple[int, ...]) -> bool:
     return name == "confidence" and fits
 
 
-def recognises(path: Path, head: bytes) -> bool:
-    """Tell whether a file is an archive of arrays, or is named so."""
-    return path.suffix.lower() == ".npz" or (head[:2] == b"PK" and b".npy" in head[30:300])
-
-
-def read(path: Path, options: ReadOptions) -> LandmarkSeries:
+def read(path: Path, head: bytes, options: ReadOptions) -> LandmarkSeries | None:
     """Read an archive, without ever unpickling."""
+    if path.suffix.lower() != ".npz" and not (
+        head[:2] == b"PK" and b".npy" in head[30:300]
+    ):
+        return None
     options.allow(path, "an archive", "landmarks")
+    remedy = "save it with numpy.savez(file, times=times, points=points)"
     if not zipfile.is_zipfile(path):
-        raise ValueError(
-            f"{path}: this is not a whole .npz archive; save it again with numpy.savez"
-        )
-    with parsing(path, "archive"), zipfile.ZipFile(path) as archive:
-        _check_sizes(path, archive)
-        arrays = {
-            m.removesuffix(".npy"): _read_array(archive, m) for m in archive.namelist()
-        }
-    for name in _FIELDS[:2]:
-        if name not in arrays:
-            raise ValueError(
-                f"{path}: there is no array {name!r} among {list(arrays)}; save it with "
-                "numpy.savez(file, times=times, points=points)"
-            )
+        raise ValueError(f"{path}: this is not a whole .npz archive; {remedy}")
+    with quietly(path, "it cannot be read", remedy), zipfile.ZipFile(path) as archive:
+        arrays = _arrays(path, archive)
+    for name in (name for name in _FIELDS[:2] if name not in arrays):
+        raise ValueError(f"{path}: there is no array {name!r} among {[*arrays]}; {remedy}")
     fields: dict = {name: arrays.pop(name) for name in _FIELDS if name in arrays}
-    for name, array in fields.items():
-        if array is None:
-            raise ValueError(
-                f"{path}: array {name!r} is damaged or holds pickled objects, which are "
-                "never loaded; save it as an array of numbers, dates or strings"
-            )
+    for name in (name for name, array in fields.items() if array is None):
+        fault = f"array {name!r} holds pickled objects, which are never loaded"
+        raise ValueError(f"{path}: {fault}; save it as numbers, dates or strings")
+    points = fields["points"]
+    track = options.track is not False and points.shape[1:] in SHAPES
+    if track := track and points.dtype.kind in "iuf" and not strays(points).any():
+        columns = to_columns(np.arange(len(points)), points)
+        fields = {"times": fields["times"], "points": columns[:, None], "names": ["track"]}
+    elif options.track:
+        raise ValueError(f"{path}: points must be unit vectors, rotations or 4 x 4 poses")
     try:
-        if track := options.track is not False and _is_track(fields["points"], options):
-            columns = _spherical.to_columns(
-                np.arange(len(fields["points"])), fields["points"]
-            )
-            fields = {
-                "times": fields["times"],
-                "points": columns[:, None],
-                "names": ["track"],
-            }
         series = LandmarkSeries(**fields)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    files = (path.resolve(),)
+    files, scores = (path.resolve(),), arrays.get("confidence")
     source = ArchiveSource(files, series.times.copy(), series.names, arrays, track=track)
-    scored = _scores("confidence", arrays.get("confidence"), series.points.shape[:2])
-    return replace(
-        series, source=source, confidence=arrays["confidence"] if scored else None
-    )
+    scored = _scores("confidence", scores, series.points.shape[:2])
+    return replace(series, source=source, confidence=scores if scored else None)
 
 
-def _is_track(points: Array, options: ReadOptions) -> bool:
-    fits = points.shape[1:] in _spherical.SHAPES and points.dtype.kind in "iuf"
-    if fits and not _spherical.strays(points).any():
-        return True
-    if options.track:
-        raise ValueError("points must be unit vectors, 3 x 3 rotations or 4 x 4 poses")
-    return False
-
-
-def _check_sizes(path: Path, archive: zipfile.ZipFile) -> None:
-    """Refuse, from the arrays' headers, an archive that is past the size limit."""
+def _arrays(path: Path, archive: zipfile.ZipFile) -> dict[str, Array | None]:
+    """Read each array, once its header shows that it is within the size limit."""
+    arrays: dict[str, Array | None] = {}
     total = 0
     for member in archive.namelist():
+        arrays[name := member.removesuffix(".npy")] = None
         with archive.open(member) as stream:
-            try:
-                old = np.lib.format.read_magic(stream) == (1, 0)
-                read_header = getattr(np.lib.format, f"read_array_header_{2 - old}_0")
-                shape, _, dtype = read_header(stream)
-            except (ValueError, tokenize.TokenError):
+            if stream.read(6) != npy.MAGIC_PREFIX:
                 continue
-        if member == "points.npy" and shape:
-            check_size(
-                shape[0], math.prod(shape[1:]), f"frames in {path}", "Split the archive."
-            )
-        total += abs(math.prod(shape)) * max(dtype.itemsize // 8, 1)
-        if total > 2 * MAX_VALUES:
-            raise ValueError(
-                f"{path}: with {member.removesuffix('.npy')!r}, of shape {list(shape)}, "
-                f"the arrays exceed the size limit of {2 * MAX_VALUES:,} numbers in all; "
-                "save only the times and the points"
-            )
+            old = stream.read(2)[0] == 1
+            shape, _, dtype = getattr(npy, f"read_array_header_{2 - old}_0")(stream)
+            total += (size := abs(math.prod(shape))) * max(dtype.itemsize // 8, 1)
+            many = name == "points" and (size > MAX_VALUES or shape[:1] > (MAX_POINTS,))
+            if many or total > 2 * MAX_VALUES:
+                limit = f"{MAX_POINTS:,} frames, {MAX_VALUES:,} coordinates, or twice that"
+                raise too_large(f"{path}, array {name!r} of shape {list(shape)}", limit)
+            stream.seek(0)
+            arrays[name] = None if dtype.hasobject else npy.read_array(stream)
+    return arrays
 
 
-def _read_array(archive: zipfile.ZipFile, member: str) -> Array | None:
-    with archive.open(member) as stream:
-        try:
-            return np.lib.format.read_array(stream, allow_pickle=False)
-        except ValueError:
-            return None
-
-
-def write(path: Path, edit: Edit) -> tuple[str, ...]:
-    """Write an archive, and return the names of the source's other arrays in it."""
+def arrays_of(edit: Edit) -> dict[str, Any]:
+    """Return the arrays of a series' archive."""
     series, source = edit.series, edit.series.source
-    extras = {name: labels.astype(str) for name, labels in edit.labels.items()}
+    arrays: dict[str, Any] = {
+        name: cells.astype(str) for name, cells in edit.labels.items()
+    }
     # Other arrays may have a row for each frame, so they hold only for the same frames.
     if isinstance(source, ArchiveSource) and edit.same_frames:
-        extras = {name: a for name, a in source.arrays.items() if a is not None}
-    arrays = {name: getattr(series, name) for name in _FIELDS}
-    if edit.track:
-        arrays = {
-            "times": series.times,
-            "points": _spherical.to_points(series.points[:, 0]),
-        }
+        arrays = dict(source.arrays)
     if edit.confidence is not None:
-        extras["confidence"] = edit.confidence
+        arrays["confidence"] = edit.confidence
+    arrays |= {name: getattr(series, name) for name in _FIELDS[: 1 if edit.track else 4]}
+    if edit.track:
+        arrays["points"] = to_points(series.points[:, 0])
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def write(arrays: dict[str, Any], path: Path) -> None:
+    """Write an archive, whatever its arrays are called."""
     with zipfile.ZipFile(path, "w") as archive:
-        for name, array in (extras | arrays).items():
-            if array is not None:
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
-                    np.lib.format.write_array(stream, np.asarray(array), allow_pickle=False)
-    return tuple(extras)
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                npy.write_array(stream, np.asarray(array), allow_pickle=False)

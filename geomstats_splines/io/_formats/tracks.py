@@ -1,4 +1,4 @@
-"""Tables of one direction, rotation or pose over time, TUM's and EuRoC's among them."""
+"""Tables of one direction, rotation or pose over time, such as EuRoC's and Movebank's."""
 
 import re
 from collections.abc import Sequence
@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
-from geomstats_splines.io._spherical import COLUMNS
 from geomstats_splines.io._tables.columns import Columns, find_time, is_position, key_of
-from geomstats_splines.io._tables.header import find_header, on_line
-from geomstats_splines.io._tables.numbers import to_float
-from geomstats_splines.io._tables.sheet import Layout
-from geomstats_splines.io._tables.table import as_series, read_table
-from geomstats_splines.io._tables.text import Text, delimiter_of, split
+from geomstats_splines.io._tables.header import find_header, layout_of, on_line
+from geomstats_splines.io._tables.sheet import TableLayout
+from geomstats_splines.io._tables.table import TableSource, read_table
+from geomstats_splines.io._tables.text import Text
 
+ASK = 'state the order with quaternion="xyzw" or quaternion="wxyz"'
 _LATITUDE = re.compile(
     r"(?:.*[\W_])?(?:decimal)?lat(?:itude)?(?:[\W_](?:deg\w*|dd|n|rad))?"
 )
@@ -33,7 +33,8 @@ _POSITION = re.compile(
 _SENSOR = re.compile(
     r"[vwgm]|[vawgmb][\W_].*|.*(?:mag|gyr|acc|vel|bias|grav|angular|linear).*"
 )
-_ASK = 'state the order with quaternion="xyzw" or quaternion="wxyz"'
+_TRUE = ["true", "t", "1", "1.0", "yes", "wahr", "vrai", "verdadero", "vero"]
+_FALSE = ["false", "f", "0", "0.0", "no", "falsch", "faux", "falso"]
 
 
 def _groups(header: Sequence[str]) -> dict[str, dict[str, int]]:
@@ -73,64 +74,68 @@ def _positions(groups: dict[str, dict[str, int]]) -> list[str]:
     ]
 
 
-def _header(text: Text) -> tuple[int, str, list[str]] | None:
-    return find_header(text, _names_a_track, "lat|w|q")
+def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
+    """Read a track as one landmark, unless the table has landmarks beside it."""
+    if options.landmarks or not (header := find_header(text, _names_a_track, "lat|w|q")):
+        return None
+    groups, keys = _groups(header.names), {key_of(cell) for cell in header.names}
+    positions, turns = _positions(groups), _quaternions(groups)
+    posed = turns and any(map(_POSITION.fullmatch, positions))
+    long = not turns and keys & {"landmark", "marker", "bodypart", "keypoint"}
+    landmarks = not options.track and (long or (positions[1:] and not posed))
+    if landmarks or not _names_a_track(header.names):
+        return None
+    allow(text, options)
+    with on_line(text, header.line):
+        time = find_time(header.names, options.time, optional=True)
+        columns = Columns(time, (_columns(header.names, options),), ("track",))
+        for name in (header.names[column] for column in columns.numeric):
+            if header.names.count(name) > 1:
+                raise ValueError(f"two columns are named {name!r}; name them apart")
+    return read_rows(text, layout_of(text, header, columns, options), options)
 
 
-def _bare_poses(text: Text) -> tuple[int, str] | None:
-    """Return the line and delimiter of eight numbers that end in a unit vector."""
-    lines = [(i, line) for i, line in enumerate(text.head) if line.strip()[:1] not in "#"]
-    for index, line in lines[:1]:
-        cells = split(line, delimiter := delimiter_of(line))
-        values = np.array([to_float(cell) for cell in cells[:9]])
-        if len(cells) == 8 and np.isfinite(values).all():
-            unit = abs(np.hypot.reduce(values[4:]) - 1) < 0.01
-            return (index, delimiter) if unit else None
-    return None
-
-
-def recognises(text: Text) -> bool:
-    """Tell whether a text holds a track, and no landmarks beside it."""
-    if not (found := _header(text)):
-        return _bare_poses(text) is not None
-    groups = _groups(found[2])
-    positions, keys = _positions(groups), {key_of(cell) for cell in found[2]}
-    if _quaternions(groups):
-        return len(positions) < 2 or any(_POSITION.fullmatch(name) for name in positions)
-    return len(positions) < 2 and not keys & {"landmark", "marker", "bodypart", "keypoint"}
-
-
-def read(text: Text, options: ReadOptions) -> LandmarkSeries:
-    """Read a track as one landmark, whose coordinates are in the order of `COLUMNS`."""
-    options.allow(text.path, "a track", "quaternion", *set(FOR_TABLES) - {"landmarks"})
-    if found := _header(text):
-        index, delimiter, header = found
-        with on_line(text, index):
-            time, columns = find_time(header, options.time), _columns(header, options)
-        start = index + 1
-    elif bare := _bare_poses(text):
-        start, delimiter = bare
-        if delimiter not in " \t" and options.quaternion is None:
-            raise text.error(start, f"no header names the quaternion's columns; {_ASK}")
-        order = options.quaternion or "xyzw"
-        header = ["timestamp", *COLUMNS[7][:3], *(f"q{axis}" for axis in order)]
-        time, columns = 0, tuple(map(header.index, COLUMNS[7]))
-    else:
+def allow(text: Text, options: ReadOptions) -> None:
+    """Refuse to take a track for landmarks."""
+    if options.track is False:
         raise ValueError(
-            f"{text.path}: no line names a track; give the table a header such as "
-            "'time,latitude,longitude', 'time,qw,qx,qy,qz' or 'time,x,y,z,qw,qx,qy,qz'"
+            f"{text.path}: this is a track of one direction, rotation or pose; read it "
+            "with read_track, or list true landmarks with landmarks=..."
         )
-    tum = delimiter in " \t" and (time, *columns) == tuple(range(len(header))) == (
-        *range(8),
-    )
-    suffix = ".tum" if tum else "" if found else text.path.suffix.lower() or ".txt"
-    layout = Layout(header, Columns(time, (columns,), ("track",)), delimiter, start)
-    source, points, _ = read_table(text, layout, options, track=True, suffix=suffix)
-    if source.times.dtype.kind == "i" and (
-        re.search(r"[(\[_]ns\b", header[time]) or source.times.min() > 10**17
-    ):
+    options.allow(text.path, "a track", "quaternion", *set(FOR_TABLES) - {"landmarks"})
+
+
+def read_rows(
+    text: Text, layout: TableLayout, options: ReadOptions, suffix: str = ""
+) -> LandmarkSeries:
+    """Read a track's rows. A layout without a header goes only with its ``suffix``."""
+    time, header = layout.columns.time, layout.header
+    in_order = [time, *layout.columns.numeric] == [*range(len(header))] == [*range(8)]
+    suffix = ".tum" if in_order and layout.delimiter in " \t" else suffix
+    source = read_table(text, layout, options, track=True, suffix=suffix)
+    in_ns = time is not None and re.search(r"[(\[_]ns\b", header[time])
+    if source.times.dtype.kind == "i" and (in_ns or source.times.min() > 10**17):
         source = replace(source, times=source.times.astype("M8[ns]"), nanoseconds=True)
-    return as_series(source, points, None)
+    if (flagged := _flagged(source)).any():
+        note = (
+            f"{flagged.sum():,} of {len(flagged):,} fixes are marked as wrong, so missing"
+        )
+        source = replace(source, notes=(("flagged", note),))
+    series = source.series()
+    return replace(series, points=np.where(flagged[:, None, None], np.nan, series.points))
+
+
+def _flagged(source: TableSource) -> Array:
+    """Tell which fixes are outliers by Movebank's flags, unless a person overruled them."""
+    wrong, valid = np.zeros((2, len(source.times)), dtype=bool)
+    for name, cells in source.labels().items():
+        key = re.sub(r"[\W_]", "", key_of(name))
+        if key.endswith("markedoutlier") or key in ("visible", "manuallymarkedvalid"):
+            flags = valid if key.endswith("valid") else wrong
+            flags |= np.isin(
+                [*map(str.lower, cells)], _FALSE if key == "visible" else _TRUE
+            )
+    return wrong & ~valid
 
 
 def _columns(header: list[str], options: ReadOptions) -> tuple[int, ...]:
@@ -146,17 +151,12 @@ def _columns(header: list[str], options: ReadOptions) -> tuple[int, ...]:
             raise ValueError(f"{header[north[0]]!r} is in radians; convert it to degrees")
         return north[0], east[0]
     if len(quaternions) > 1:
-        raise ValueError(
-            f"there are {len(quaternions)} quaternions, and a track has one; keep one of "
-            "them, or list the true landmarks with landmarks=..."
-        )
-    turn = groups[quaternions[0]]
-    if "w" not in turn:
+        fault = f"there are {len(quaternions)} quaternions, and a track has one"
+        raise ValueError(f"{fault}; keep one, or list true landmarks with landmarks=...")
+    if "w" not in (turn := groups[quaternions[0]]):
         if options.quaternion is None:
             first = header[turn[min(turn)]]
-            raise ValueError(
-                f"the quaternion's real part may be {first!r} or the last; {_ASK}"
-            )
+            raise ValueError(f"the real part may be {first!r} or the last; {ASK}")
         turn = dict(zip(options.quaternion, (turn[k] for k in sorted(turn)), strict=True))
     positions = [name for name in _positions(groups) if "z" in groups[name]]
     positions = [name for name in positions if _POSITION.fullmatch(name)] or positions

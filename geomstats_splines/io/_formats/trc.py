@@ -1,76 +1,63 @@
 """TRC: the marker files of Motion Analysis, OpenSim and Pose2Sim."""
 
-import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, by_prefix
 from geomstats_splines.io._tables.columns import AXES, paired
 from geomstats_splines.io._tables.header import header_cells, on_line
 from geomstats_splines.io._tables.numbers import to_float
-from geomstats_splines.io._tables.sheet import Layout, Sheet
-from geomstats_splines.io._tables.table import as_series, read_table
-from geomstats_splines.io._tables.text import Text, delimiter_of, fold, split
+from geomstats_splines.io._tables.sheet import Sheet, TableLayout
+from geomstats_splines.io._tables.table import read_table
+from geomstats_splines.io._tables.text import Text, delimiter_of, fold, joined, split
 
 
-def recognises(text: Text) -> bool:
-    """Tell whether a text is TRC."""
-    return text.find("PathFileType|DataRate") is not None
-
-
-def read(text: Text, options: ReadOptions) -> LandmarkSeries:
+def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     """Read the markers, in seconds and in the file's unit of length."""
+    if text.find("PathFileType|DataRate") is None:
+        return None
     options.allow(text.path, "a TRC file", *set(FOR_TABLES) - {"time", "dates"})
     if (index := text.find("Frame ?#?")) is None:
-        raise ValueError(
-            f"{text.path}: this TRC file has no line 'Frame#'; export it again"
-        )
+        raise ValueError(f"{text.path}: this TRC file has no line Frame#; export it again")
     delimiter = delimiter_of(text.head[index])
     names = [*filter(None, header_cells(text, index, text.head[index], delimiter)[2:])]
     labels = [("", "", "")] * 2 + [("", name, axis) for name in names for axis in AXES]
     header = ["Frame#", "Time"] + [f"{name} {axis}" for _, name, axis in labels[2:]]
     with on_line(text, index):
         columns = paired(1, labels)
-    axes = text.find(r'[\s",;|]*X ?1?')
-    layout = Layout(header, columns, delimiter, max(index, axes or 0) + 1, ragged=True)
-    source, points, _ = read_table(
-        text,
-        layout,
-        options,
-        program="TRC",
-        owners=by_prefix(columns.names),
-        suffix=".trc",
-        counts_frames=True,
-        implied=(0,),
-    )
-    rate = _facts(source.sheet).get("datarate", np.nan)
-    times = _unrounded(source.times, source.sheet.cells[0], rate)
-    return as_series(replace(source, times=times), points, None)
+    last = max(index, text.find(r'[\s",;|]*X[ _]?\d*') or 0)
+    layout = TableLayout(header, columns, delimiter, last + 1, ragged=True)
+    facts = {"program": "TRC", "suffix": ".trc", "counts_frames": True, "implied": (0,)}
+    source = read_table(text, layout, options, owners=by_prefix(columns.names), **facts)
+    axes = [f"{axis}{number + 1}" for number in range(len(names)) for axis in "XYZ"]
+    if last > index and axes != [*filter(None, split(text.head[last], delimiter))]:
+        source.sheet.before[last] = joined(["", "", *axes], delimiter)  # As OpenSim wants.
+    times = _unrounded(source.times, source.sheet.cells[0], _rate(source.sheet))
+    return replace(source, times=times).series()
 
 
-def _facts(sheet: Sheet) -> dict[str, float]:
-    """Return the header's numbers, and set its count of frames right for the output."""
+def _rate(sheet: Sheet) -> float:
+    """Return the header's rate, and set its count of frames right for the output."""
     index = sheet.text.find("DataRate")
     if index is None or index + 1 >= len(sheet.before):
-        return {}
-    keys, line = sheet.before[index : index + 2]
-    delimiter = delimiter_of(keys)
-    keys_, cells = [fold(key) for key in split(keys, delimiter)], split(line, delimiter)
-    facts = dict(zip(keys_, map(to_float, cells), strict=False))
+        return np.nan
+    delimiter = delimiter_of(sheet.before[index])
+    keys, cells = (split(line, delimiter) for line in sheet.before[index : index + 2])
+    facts = dict(zip(keys := [*map(fold, keys)], map(to_float, cells), strict=False))
     announced, found = facts.get("numframes", np.nan), len(sheet.lines)
     if announced > found:
         fault = f"the header announces {announced:.0f} frames, but the file has {found}"
-        remedy = "if it was cut short, copy it again"
-        warnings.warn(str(sheet.text.error(index + 1, f"{fault}; {remedy}")), stacklevel=2)
+        warn(
+            str(sheet.text.error(index + 1, f"{fault}; if it was cut short, copy it again"))
+        )
     if abs(announced - found) > 0:
-        cells[keys_.index("numframes")] = str(found)
-        quoted = (f'"{c}"' if re.search(re.escape(delimiter), c) else c for c in cells)
-        sheet.before[index + 1] = delimiter.join(quoted)
-    return facts
+        cells[keys.index("numframes")] = str(found)
+        sheet.before[index + 1] = joined(cells, delimiter)
+    return facts.get("datarate", np.nan)
 
 
 def _unrounded(times: Array, frames: Array, rate: float) -> Array:
@@ -90,6 +77,5 @@ def _unrounded(times: Array, frames: Array, rate: float) -> Array:
                 if np.abs(even - times).max() <= 1.001 * 10.0**-digits:
                     return even
             break
-    return (
-        times[0] + elapsed if np.ptp(times) == 0 and np.isfinite(elapsed).all() else times
-    )
+    stopped = np.ptp(times) == 0 and np.isfinite(elapsed).all()
+    return times[0] + elapsed if stopped else times

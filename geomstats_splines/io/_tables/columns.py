@@ -7,13 +7,20 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from geomstats_splines.io._series import distinct
+from geomstats_splines.io._series import distinct, listed
 from geomstats_splines.io._tables.text import fold, tidy
 
 AXES = "xyz"
+ONE_POINT = ("point",)
+"""The names of a table whose only coordinates are called x and y."""
+
+Label = tuple[str, str, str]
+"""A column's individual, landmark and role, as trackers write them."""
 
 _LONGEST_NAME = 300
-_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$|(?<=[xyz])[_ /](?:[nuµμcmk]?m|px)$", re.I)
+_UNIT = re.compile(
+    r"\s*[(\[\uff08][^()\[\]]*[)\]\uff09]$|(?<=[xyz])[_ /](?:[nuµμcmk]?m|px)$", re.I
+)
 # Each list is in order of preference.
 _TIME_NAMES = [
     r"times?",
@@ -27,6 +34,10 @@ _LANDMARK_NAMES = [
     r"(?:marker|body[ _]?part|key[ _]?point|joint|atom|node|point)s?(?:[ _]?(?:name|id))?",
 ]
 _VAGUE_LANDMARK_NAMES = [r"name|label"]
+_INDIVIDUAL = re.compile(
+    r"(?:.*[\W_])?(?:id|trial|subject|individual|animal|track|participant|person|specimen"
+    r"|session|run|take|tag|storm|mouse|rat|fish|bird|particle)(?:[\W_].*|id)?|name"
+)
 # Words for things that have an x and a y, but are not positions.
 _NOT_A_POSITION = re.compile(
     r"(?:^|[\W_])(?:vel|velocity|acc|accel|acceleration|force|gyro|rot|rotation|angle"
@@ -48,10 +59,10 @@ class Columns:
 
     A wide table has ``names``, and one tuple of ``coordinates`` for each. A long table
     has a ``landmark`` column and a single tuple. ``confidence`` has a column for each
-    tuple, or none.
+    tuple, or none. Without a column of times, the rows count as frames.
     """
 
-    time: int
+    time: int | None
     coordinates: tuple[tuple[int, ...], ...]
     names: tuple[str, ...] = ()
     landmark: int | None = None
@@ -66,8 +77,7 @@ class Columns:
     @property
     def used(self) -> set[int]:
         """Every column that has one of these meanings."""
-        used = {self.time, *self.numeric}
-        return used if self.landmark is None else used | {self.landmark}
+        return {c for c in (self.time, self.landmark, *self.numeric) if c is not None}
 
 
 class _Coordinate(NamedTuple):
@@ -102,11 +112,20 @@ def is_position(name: str) -> bool:
     return not _NOT_A_POSITION.search(name)
 
 
-def paired(time: int, labels: Sequence[tuple[str, str, str]]) -> Columns:
-    """Group columns that are labelled (individual, landmark, role), as trackers write.
+def require_position(subject: str, sure: bool) -> None:
+    """Refuse coordinates that may be those of something else."""
+    if not sure:
+        remedy = "rename it, or list the true landmarks with landmarks=..."
+        raise ValueError(f"{subject} may not be a position; {remedy}")
 
-    The roles that count are the axes and a confidence.
-    """
+
+def names_an_individual(label: str) -> bool:
+    """Tell whether a column is named like a subject, a trial or a track."""
+    return bool(_INDIVIDUAL.fullmatch(key_of(label)))
+
+
+def paired(time: int | None, labels: Sequence[Label]) -> Columns:
+    """Group labelled columns. The roles that count are the axes and a confidence."""
     groups: dict[tuple[str, str, int], dict[str, int]] = {}
     seen: Counter[tuple[str, str, str]] = Counter()
     for column, (owner, name, role) in enumerate(labels):
@@ -120,51 +139,47 @@ def paired(time: int, labels: Sequence[tuple[str, str, str]]) -> Columns:
     axes = AXES[: 2 + any("z" in group for group in groups.values())]
     for (_, name, _), group in groups.items():
         for axis in set(axes) - set(group):
-            raise ValueError(
-                f"{name!r} has no {axis} column; add one, or remove the others"
-            )
+            raise ValueError(f"{name!r} has no {axis} column; add one, or remove the rest")
         if "w" in group and "z" in group:
-            raise ValueError(
-                f"{name!r} is a quaternion and no landmark; remove its columns"
-            )
+            raise ValueError(f"{name!r} is a quaternion, no landmark; remove its columns")
     owners = tuple(owner for owner, _, _ in groups)
     several = len(set(owners)) > 1
-    scored = all("confidence" in group for group in groups.values())
-    return Columns(
-        time,
-        tuple(tuple(group[axis] for axis in axes) for group in groups.values()),
-        distinct(f"{owner}:{name}" if several else name for owner, name, _ in groups),
-        confidence=tuple(group["confidence"] for group in groups.values())
-        if scored
-        else (),
-        owners=owners if any(owners) else (),
-    )
+    names = distinct(f"{owner}:{name}" if several else name for owner, name, _ in groups)
+    coordinates = tuple(tuple(group[axis] for axis in axes) for group in groups.values())
+    scores = tuple(group.get("confidence", -1) for group in groups.values())
+    scores = () if -1 in scores else scores
+    return Columns(time, coordinates, names, None, scores, owners * any(owners))
 
 
 def find_columns(
-    header: Sequence[str], time: str | None, landmarks: Sequence[str] | None
+    header: Sequence[str], time: int | None, landmarks: Sequence[str] | None
 ) -> Columns:
     """Give each column its meaning, or raise a ValueError that says what to mend."""
-    time_column = find_time(header, time)
-    labels = ["" if i == time_column else label for i, label in enumerate(header)]
+    labels = ["" if i == time else label for i, label in enumerate(header)]
     keys = [key_of(label) for label in labels]
     if {"x", "y"} <= set(keys):
-        candidates = _best_matches(labels, _LANDMARK_NAMES)
-        if not candidates and len(_landmarks(labels, fold)) < 3:
-            candidates = _best_matches(labels, _VAGUE_LANDMARK_NAMES)
-        if len(candidates) == 1:
+        found, groups = _best_matches(labels, _LANDMARK_NAMES), _landmarks(labels, fold)
+        if not found and len(groups) < 3:
+            found = _best_matches(labels, _VAGUE_LANDMARK_NAMES)
+        # Beside x and y, vx and ax are the same point's velocity and acceleration.
+        rivals = [
+            n for n, g in groups.items() if g[1:] and is_position(n) and n not in [*"vad"]
+        ]
+        if len(found) == 1 or not (found or rivals or landmarks):
             if landmarks is not None:
                 raise ValueError("landmarks=... is for wide tables, and this one is long")
-            for axis in AXES:
-                if keys.count(axis) > 1:
-                    raise ValueError(f"two columns are named {axis!r}; rename one")
+            for axis in (axis for axis in AXES if keys.count(axis) > 1):
+                raise ValueError(f"two columns are named {axis!r}; name each landmark")
             axes = tuple(keys.index(axis) for axis in AXES if axis in keys)
             scores = tuple(_best_matches(labels, [_CONFIDENCE])[:1])
-            return Columns(time_column, (axes,), (), candidates[0], scores)
-    columns = _wide_columns(labels, time_column, landmarks)
+            if not found:
+                return Columns(time, (axes,), ONE_POINT, None, scores)
+            time = find_time(header, None) if time is None else time
+            return Columns(time, (axes,), (), found[0], scores)
+    columns = _wide_columns(labels, time, landmarks)
     scored = (re.fullmatch(rf"(.+)[ _.:/-](?:{_CONFIDENCE})", key) for key in keys)
-    found = {match[1]: column for column, match in enumerate(scored) if match}
-    scores = tuple(found.get(fold(name), -1) for name in columns.names)
+    named = {match[1]: column for column, match in enumerate(scored) if match}
+    scores = tuple(named.get(fold(name), -1) for name in columns.names)
     complete = -1 not in scores and len(set(scores)) == len(scores)
     return replace(columns, confidence=scores) if complete else columns
 
@@ -182,35 +197,35 @@ def key_of(label: str) -> str:
 
 def _best_matches(header: Sequence[str], patterns: list[str]) -> list[int]:
     keys = [key_of(label) for label in header]
-    for pattern in patterns:
-        if matches := [i for i, key in enumerate(keys) if re.fullmatch(pattern, key)]:
-            return matches
-    return []
+    found = ([i for i, key in enumerate(keys) if re.fullmatch(p, key)] for p in patterns)
+    return next(filter(None, found), [])
 
 
-def find_time(header: Sequence[str], time: str | None) -> int:
+def time_columns(header: Sequence[str]) -> list[int]:
+    """Return the columns that are best named like a time."""
+    others = ["" if re.fullmatch(r".+[ _.-][xyz]", key_of(h)) else h for h in header]
+    matches = _best_matches(others, _TIME_NAMES)
+    clocks = [column for column in matches if not is_date_column(header[column])]
+    return clocks if len(matches) == 2 and clocks else matches
+
+
+def find_time(
+    header: Sequence[str], time: str | None, optional: bool = False
+) -> int | None:
     """Return the column of this name or, without one, the column named like a time."""
+    matches = time_columns(header)
     if time is not None:
         matches = [i for i, label in enumerate(header) if fold(tidy(label)) == fold(time)]
         matches = matches or _best_matches(header, [re.escape(key_of(time))])
-    else:
-        others = ["" if re.fullmatch(r".+[ _.-][xyz]", key_of(h)) else h for h in header]
-        matches = _best_matches(others, _TIME_NAMES)
-    if len(matches) == 2 and time is None:  # A date beside a clock time.
-        matches = [i for i in matches if not is_date_column(header[i])] or matches
     if len(matches) > 1:
-        first, second = (header[i] for i in matches[:2])
+        both = " and ".join(repr(header[column]) for column in matches[:2])
         raise ValueError(
-            f"both {first!r} and {second!r} could be the time; rename one, or choose "
-            "with time=..."
+            f"both {both} could be the time; rename one, or choose with time=..."
         )
-    if not matches:
-        listed = ", ".join(map(repr, header[:6])) + (", ..." if len(header) > 6 else "")
-        raise ValueError(
-            f"no column is named {time or 'time'!r} (there are {listed}); name the "
-            "column of times with time=..."
-        )
-    return matches[0]
+    if not (matches or (optional and time in (None, "rows"))):
+        fault = f"no column is named {time or 'time'!r} (there are {listed(header)})"
+        raise ValueError(f"{fault}; name the column of times with time=...")
+    return matches[0] if matches else None
 
 
 def _coordinate(column: int, label: str) -> _Coordinate | None:
@@ -238,59 +253,38 @@ def _n_axes(group: list[_Coordinate]) -> int:
     return len({coordinate.axis for coordinate in group})
 
 
-def _wide_columns(labels: list[str], time: int, wanted: Sequence[str] | None) -> Columns:
-    key: Callable[[str], str] = fold
-    if any(_n_axes(group) < len(group) for group in _landmarks(labels, key).values()):
-        key = str  # Letter case tells landmarks apart here, as "N" from "n".
-    groups = _landmarks(labels, key)
-    if wanted is None:
-        firsts = [group[0] for group in groups.values()]
-        mixed = len({first.doubtful for first in firsts}) > 1  # As hip_x beside hip_vx.
-        keys = {key_of(label) for label in labels}
-        for group in groups.values():
-            first = group[0]
-            turns = (
-                len(group) == 3 and _with_w(key_of(labels[first.column]), first.axis) & keys
-            )
-            if (mixed and first.doubtful) or turns or not is_position(first.name):
-                raise ValueError(
-                    f"column {labels[first.column]!r} may not be a position; rename it, "
-                    "or list the true landmarks with landmarks=..."
-                )
-    else:
-        for name in wanted:
-            if key(name) not in groups:
-                raise ValueError(f"no columns belong to {name!r}; correct landmarks=...")
-        keys = {key(name) for name in wanted}
-        groups = {k: group for k, group in groups.items() if k in keys}
+def _wide_columns(
+    labels: list[str], time: int | None, wanted: Sequence[str] | None
+) -> Columns:
+    # Letter case counts only where it must tell landmarks apart, as "N" from "n".
+    cased = any(_n_axes(group) < len(group) for group in _landmarks(labels, fold).values())
+    key: Callable[[str], str] = str if cased else fold
+    groups, keys = _landmarks(labels, key), {key_of(label) for label in labels}
+    for name in (name for name in wanted or () if key(name) not in groups):
+        raise ValueError(f"no columns belong to {name!r}; correct landmarks=...")
+    if wanted is not None:
+        groups = {k: group for k, group in groups.items() if k in set(map(key, wanted))}
+    mixed = len({group[0].doubtful for group in groups.values()}) > 1  # hip_x and hip_vx.
+    for first, *rest in () if wanted else groups.values():
+        own = key_of(label := labels[first.column])
+        fourth = {re.sub(rf"{first.axis}$", "w", own), re.sub(r"^[xyz](?=[\W_])", "w", own)}
+        doubt = (mixed and first.doubtful) or (rest[1:] and (fourth - {own}) & keys)
+        require_position(f"column {label!r}", is_position(first.name) and not doubt)
     if not groups:
-        raise ValueError(
-            "no landmarks are named; use columns such as hip_x and hip_y, or columns "
-            "x and y beside one named landmark"
-        )
+        raise ValueError("no landmarks are named; use columns such as hip_x and hip_y")
     in_3d = any(c.axis == "z" for group in groups.values() for c in group)
-    coordinates = tuple(_in_order(g, AXES[: 2 + in_3d], labels) for g in groups.values())
-    return Columns(time, coordinates, tuple(group[0].name for group in groups.values()))
+    found = [
+        tuple(_column(g, a, labels) for a in AXES[: 2 + in_3d]) for g in groups.values()
+    ]
+    return Columns(time, tuple(found), tuple(group[0].name for group in groups.values()))
 
 
-def _with_w(key: str, axis: str) -> set[str]:
-    """Return the names that a quaternion's fourth column would have beside this one."""
-    return {re.sub(rf"{axis}$", "w", key), re.sub(rf"^{axis}(?=[\W_])", "w", key)} - {key}
-
-
-def _in_order(group: list[_Coordinate], axes: str, labels: list[str]) -> tuple[int, ...]:
-    columns = []
-    for axis in axes:
-        found = [coordinate.column for coordinate in group if coordinate.axis == axis]
-        if len(found) > 1:
-            raise ValueError(
-                f"columns {found[0] + 1} and {found[1] + 1} both hold the {axis} of "
-                f"{group[0].name!r}; rename or remove one"
-            )
-        if not found:
-            raise ValueError(
-                f"column {labels[group[0].column]!r} has no {axis} column to go with it; "
-                "add one, or list the true landmarks with landmarks=..."
-            )
-        columns += found
-    return tuple(columns)
+def _column(group: list[_Coordinate], axis: str, labels: list[str]) -> int:
+    found = [coordinate.column for coordinate in group if coordinate.axis == axis]
+    if len(found) > 1:
+        fault = f"columns {found[0] + 1} and {found[1] + 1} both hold the {axis}"
+        raise ValueError(f"{fault} of {group[0].name!r}; rename or remove one")
+    if not found:
+        fault = f"column {labels[group[0].column]!r} has no {axis} column to go with it"
+        raise ValueError(f"{fault}; add one, or list the true landmarks with landmarks=...")
+    return found[0]

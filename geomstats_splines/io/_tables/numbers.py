@@ -1,5 +1,6 @@
 """Numbers as people write them, with either decimal mark."""
 
+import io
 import math
 import re
 import unicodedata
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 
 import numpy as np
+import pandas as pd
 
 from geomstats_splines._base.typing import Array
 
@@ -16,6 +18,9 @@ Blame = Callable[[int, str], ValueError]
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none"}
 MISSING |= {"nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"}  # From programs on Windows.
+# Before 3.1, pandas rounds the last digit unless it is asked not to.
+_ROUNDS = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) < (3, 1)
+EXACT = {"float_precision": "round_trip"} if _ROUNDS else {}
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAME = {".": "point", ",": "comma"}
 EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -66,7 +71,9 @@ def is_score(cell: str) -> bool:
 
 def _voted(cells: Iterable[str]) -> str | None:
     """Return the decimal mark of most cells that can have only one."""
-    marked = (_plain(cell) for cell in cells if "." in cell or "," in cell)
+    marked = (
+        _plain(c) for c in cells if ("." in c or "," in c) and not EITHER_WAY.fullmatch(c)
+    )
     fits = ([m for m, form in _NUMBER.items() if form.fullmatch(cell)] for cell in marked)
     votes = Counter(islice((marks[0] for marks in fits if len(marks) == 1), _VOTES_NEEDED))
     return votes.most_common(1)[0][0] if votes else None
@@ -99,6 +106,8 @@ class NumberReader:
         cell = _plain(cell)
         if cell.lower() in MISSING:
             return str(math.nan)
+        if re.fullmatch(r"[+-]?\d\.\d+[eE][+-]?\d+", cell):  # No thousands look so.
+            return cell
         if not _NUMBER[self.decimal].fullmatch(cell):
             fault = "is not a number; correct it, or empty the cell if the value is missing"
             if is_number(cell):
@@ -113,15 +122,17 @@ class NumberReader:
 
     def plain_floats(self, cells: Sequence[str] | Array) -> Array | None:
         """Convert at once cells that have nothing but digits, signs and the mark."""
-        joined = "|".join(cells)
-        if re.search(rf"[^0-9eE+\-|{self.decimal}]", joined):
+        lines = "\n".join(["0", *cells, ""]).encode()
+        if lines.translate(None, f"0123456789eE+-\n{self.decimal}".encode()):
             return None
-        plain = joined.replace(",", ".").split("|")
+        options = {"sep": ";", "decimal": self.decimal, "skip_blank_lines": False, **EXACT}
         try:
-            values = np.array([float(cell) if cell else math.nan for cell in plain])
+            values = pd.read_csv(io.BytesIO(lines), dtype=float, **options).to_numpy(
+                copy=True
+            )
         except ValueError:
             return None
-        return values if len(values) == len(cells) else None
+        return values[:, 0] if len(values) == len(cells) else None
 
     def doubt_points(self, cells: Sequence[str] | Array, blame: Blame) -> None:
         """Refuse 1.234 beside 987 in a table that may be European and shows no more."""

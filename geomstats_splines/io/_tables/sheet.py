@@ -1,40 +1,44 @@
 """The body of a table: numbers and text under a header, each row with its line number.
 
-The lines are read in chunks. A chunk with nothing unusual in it goes to pandas; any other
-is read cell by cell, which takes more forms of numbers and can say where a fault is.
+pandas splits the cells and converts the numbers, a block of lines at a time. It does not
+say how many cells a row had, or on which line it stood, so those are counted beforehand.
 """
 
-import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice
-from operator import methodcaller
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from geomstats_splines._base.errors import warn
+from geomstats_splines._base.former import former_classes
 from geomstats_splines._base.limits import MAX_VALUES
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._progress import progress
+from geomstats_splines.io._libraries import progress
 from geomstats_splines.io._tables.columns import Columns
-from geomstats_splines.io._tables.numbers import MISSING, Blame, NumberReader
-from geomstats_splines.io._tables.text import HUGE_CELL, MAX_CELL, Text, cells_of, split
+from geomstats_splines.io._tables.numbers import EXACT, MISSING, Blame, NumberReader
+from geomstats_splines.io._tables.text import (
+    HUGE_CELL,
+    MAX_CELL,
+    Text,
+    joined,
+    split,
+    too_large,
+)
 
-_CELLS_PER_CHUNK = 500_000
+__getattr__ = former_classes(__name__)
+
 _CELLS_IN_SAMPLE = 20_000
-_FEWEST_FOR_PANDAS = 20
 _MISSING = sorted({*MISSING, *map(str.upper, MISSING), "NaN", "None"})
-# Before 3.1, pandas rounds the last digit unless it is asked not to.
-_EXACT = {"float_precision": "round_trip"}
-if tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) >= (3, 1):
-    _EXACT = {}
+_SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]|##+")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """Where a table is in its file, and what its columns mean.
 
     The body is the lines from ``start`` up to ``stop``. If it is ``ragged``, a line may
@@ -48,21 +52,38 @@ class Layout:
     stop: int | None = None
     ragged: bool = False
 
+    def padded(self, row: list[str]) -> list[str]:
+        """Return a row at the header's width."""
+        return (row + [""] * len(self.header))[: len(self.header)]
+
+    def is_short(self, row: list[str]) -> bool:
+        """Tell whether a row ends before a time or a coordinate."""
+        return len(row) <= max(self.columns.used - set(self.columns.confidence))
+
+    def is_comment(self, row: list[str]) -> bool:
+        """Tell whether a row starts with ``#``, and not for a label or a failed formula."""
+        if not row[0].startswith("#") or self.is_short(row):
+            return row[0].startswith("#")
+        numeric = 0 in (self.columns.time, *self.columns.numeric)
+        return numeric and not _SPREADSHEET_ERROR.fullmatch(row[0])
+
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """A table's content: ``values`` of the numeric columns, and ``cells`` of the others.
 
     ``before`` and ``after`` are the file's lines around the body, the header among them.
+    ``lines`` count from 1, and are 0 for a row that the file only implies.
     """
 
     text: Text
-    layout: Layout
+    layout: TableLayout
     values: Array
     cells: dict[int, Array]
     lines: Array
     before: list[str] = field(default_factory=list)
     after: list[str] = field(default_factory=list)
+    comments: tuple[tuple[int, str], ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state if "layout" in state else vars(_migrated(state)))
@@ -84,253 +105,220 @@ class Sheet:
     def error(self, row: int, column: int, fault: str) -> ValueError:
         """Make the error for a cell. ``fault`` continues a sentence about its text."""
         cell = self.cells[column][row]
-        return cell_error(self.text, self.lines[row], self.header[column], cell, fault)
+        return _cell_error(self.text, self.lines[row], self.header[column], cell, fault)
 
 
 def _migrated(old: dict[str, Any]) -> Sheet:
-    """Rebuild a sheet that the first release stored, without opening its file.
-
-    It kept no coordinates. None are needed, since its series are written whole.
-    """
-    before = []
-    for row in (*old["title"], old["header"], *old["units"]):
-        line = io.StringIO()
-        csv.writer(
-            line, delimiter=old["delimiter"], lineterminator=old["newline"]
-        ).writerow(row)
-        before.append(line.getvalue())
-    text = Text.__new__(Text)
-    text.path, text.encoding, text.head = old["path"], old["encoding"], before
-    layout = Layout(old["header"], old["columns"], old["delimiter"], len(before))
-    cells, numeric = dict(enumerate(old["cells"].T)), layout.columns.numeric
-    others = {column: cells[column].copy() for column in sorted(cells.keys() - numeric)}
+    """Rebuild a sheet of the first release, which kept no coordinates and needs none."""
+    rows = (*old["title"], old["header"], *old["units"])
+    before = [joined(row, old["delimiter"]) + old["newline"] for row in rows]
+    text = Text.of(old["path"], before, old["encoding"])
+    layout = TableLayout(old["header"], old["columns"], old["delimiter"], len(before))
+    numeric = layout.columns.numeric
+    cells = {c: each for c, each in enumerate(old["cells"].T) if c not in numeric}
     values = np.full((len(old["lines"]), len(numeric)), np.nan)
-    return Sheet(text, layout, values, others, old["lines"], before)
+    return Sheet(text, layout, values, cells, old["lines"], before)
 
 
-def cell_error(text: Text, line: int, column: str, cell: str, fault: str) -> ValueError:
-    """Make the error for a cell, on a line that is counted from 1."""
-    subject = repr(_short(cell)) if cell else "an empty cell"
-    place = f"{text.line_word} {line}, column {_short(column)!r}"
-    return ValueError(f"{text.path}, {place}: {subject} {fault}")
+def _cell_error(text: Text, line: int, column: str, cell: str, fault: str) -> ValueError:
+    column, cell = (x if len(x) < 40 else f"{x[:37]}..." for x in (column, cell))
+    place = f"{text.path}, {text.line_word} {line}, column {column!r}"
+    return ValueError(f"{place}: {repr(cell) if cell else 'an empty cell'} {fault}")
 
 
-def _short(cell: str) -> str:
-    return cell if len(cell) < 40 else f"{cell[:37]}..."
-
-
-def first_rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
-    """Yield a sample from the top of the body: line numbers, and rows of full width."""
-    width = len(layout.header)
+def first_rows(text: Text, layout: TableLayout) -> list[tuple[int, list[str]]]:
+    """Return a sample from the top of the body: line numbers, and rows of full width."""
     numbered = enumerate(text.lines(layout.start, layout.stop), layout.start + 1)
     rows = ((line, split(row, layout.delimiter)) for line, row in numbered)
-    padded = ((line, (row + [""] * width)[:width]) for line, row in rows if any(row))
-    return islice(padded, 2 + _CELLS_IN_SAMPLE // width)
+    kept = ((n, layout.padded(r)) for n, r in rows if any(r) and not layout.is_comment(r))
+    return list(islice(kept, 2 + _CELLS_IN_SAMPLE // max(len(layout.header), 20)))
 
 
 def read_sheet(
-    text: Text, layout: Layout, decimal: str | None, verbose: bool = False
+    text: Text, layout: TableLayout, decimal: str | None, verbose: bool
 ) -> tuple[Sheet, NumberReader]:
     """Read the body. The reader of its numbers is left open for the column of times."""
-    sample = list(first_rows(text, layout))
-    if sample and _holds_units(sample[0][1], layout.columns):
+    sample, columns = first_rows(text, layout), layout.columns
+    top = sample[0][1] if sample else layout.padded([])
+    units = not any(re.search(r"\d", top[c]) for c in columns.used)
+    if units and any(top[c].lower() not in MISSING for c in columns.numeric):
         layout = replace(layout, start=sample.pop(0)[0])
-    if sample:  # Blank lines below the header are a part of it.
+    if sample:  # Blank lines and comments below the header are a part of it.
         layout = replace(layout, start=sample[0][0] - 1)
-    before = list(text.lines(0, layout.start))
-    body = _Body(text, layout, before, decimal, sample)
-    n_lines, width = (layout.stop or text.n_lines) - layout.start, len(layout.header)
-    if n_lines * width > MAX_VALUES:
-        raise ValueError(
-            f"{text.path}: {n_lines:,} lines of {width:,} cells exceed the size limit of "
-            f"{MAX_VALUES:,} numbers; split the file"
-        )
-    values, filled = np.empty((n_lines, len(body.numeric))), 0
-    lines, cells = [], []
-    step = max(_FEWEST_FOR_PANDAS, _CELLS_PER_CHUNK // width)
-    for chunk in progress(body.chunks(step), "reading", verbose, -(-n_lines // step)):
-        values[filled : filled + len(chunk[0])] = chunk[1]
-        filled += len(chunk[0])
-        lines.append(chunk[0])
-        cells.append(chunk[2])
-    if not filled:
-        raise text.error(layout.start - 1, "there are no rows below the header; add some")
-    columns = dict(zip(body.others, np.concatenate(cells).T, strict=True))
-    numbers = np.concatenate(lines)
-    after = [] if layout.stop is None else list(text.lines(numbers[-1]))
-    sheet = Sheet(text, layout, values[:filled], columns, numbers, before, after)
-    return sheet, body.numbers
-
-
-def _holds_units(row: list[str], columns: Columns) -> bool:
-    return any(row[column] for column in columns.numeric) and not any(
-        re.search(r"\d", row[column]) for column in columns.used
+    n_lines = (layout.stop or text.n_lines) - layout.start
+    if n_lines * len(layout.header) > MAX_VALUES:
+        raise too_large(text.path, f"{MAX_VALUES:,} numbers")
+    body = _Body(text, layout, decimal, sample)
+    values: Array = np.empty((n_lines, len(columns.numeric)))
+    n_rows, parts = 0, []
+    for lines, block in progress(body.blocks(), "reading", verbose):
+        lines, numbers, cells = body.parse(lines, block)
+        values[n_rows : (n_rows := n_rows + len(lines))] = numbers
+        parts.append((lines, *cells))
+    lines, *cells = (
+        map(np.concatenate, zip(*parts, strict=True)) if parts else [np.arange(0)]
     )
-
-
-_Chunk = tuple[Array, Array, Array]
-"""Line numbers, the values of the numeric columns, and the cells of the others."""
+    blank = np.flatnonzero(np.isnan(values[:n_rows, :1]).all(axis=1))
+    blank = blank[np.isnan(values[blank]).all(axis=1)]
+    for each in cells:
+        blank = blank[each[blank] == ""]
+    if columns.time is None:  # Only those at the end are no frames.
+        inside = blank + np.arange(len(blank), 0, -1) < n_rows
+        for line in lines[blank[inside][:1]]:
+            fault = "the row is empty and, with no column of times, counts as a frame"
+            warn(str(text.error(line - 1, f"{fault}; remove it if it is none")))
+        blank = blank[~inside]
+    if n_rows == len(blank):
+        raise text.error(layout.start - 1, "there are no rows below the header; add some")
+    kept = np.delete(np.arange(n_rows), blank) if len(blank) else slice(n_rows)
+    lines, values, *cells = (each[kept] for each in (lines, values, *cells))
+    after = [] if layout.stop is None else list(text.lines(lines[-1]))
+    others = dict(zip(body.others, cells, strict=True))
+    around = body.before, after, tuple(body.comments)
+    return Sheet(text, layout, values, others, lines, *around), body.numbers
 
 
 class _Body:
     def __init__(
-        self,
-        text: Text,
-        layout: Layout,
-        before: list[str],
-        decimal: str | None,
-        sample: list[tuple[int, list[str]]],
+        self, text: Text, layout: TableLayout, decimal: str | None, sample: list[Any]
     ) -> None:
-        self.text, self.layout, self.width = text, layout, len(layout.header)
-        self.numeric = layout.columns.numeric
-        self.others = sorted(set(range(self.width)) - set(self.numeric))
-        self.needed = max(layout.columns.used - set(layout.columns.confidence)) + 1
-        self.headers = [layout.header] + [
-            (split(line, layout.delimiter) + [""] * self.width)[: self.width]
-            for line in before[-5:]
-        ]
-        voters = [layout.columns.time, *self.numeric]
+        self.text, self.layout, self.numeric = text, layout, layout.columns.numeric
+        self.all = list(range(len(layout.header)))
+        self.others = sorted(set(self.all) - set(self.numeric))
+        self.before = list(text.lines(0, layout.start))
+        above = [layout.padded(split(line, layout.delimiter)) for line in self.before[-5:]]
+        self.headers = [layout.header, *filter(any, above)]
+        self.comments: list[tuple[int, str]] = []
+        voters = sorted(layout.columns.used - {layout.columns.landmark})
         self.numbers = NumberReader(decimal, (r[c] for _, r in sample for c in voters))
         if layout.delimiter != ",":
             cells = [row[column] for _, row in sample for column in self.numeric]
             self.numbers.doubt_points(cells, self._blame([n for n, _ in sample], cells))
 
-    def _blame(self, lines: Sequence[int], cells: Sequence[str]) -> Blame:
+    def _blame(self, lines: Sequence[int] | Array, cells: Sequence[str]) -> Blame:
         def blame(index: int, fault: str) -> ValueError:
             row, column = divmod(index, len(self.numeric))
             name = self.layout.header[self.numeric[column]]
-            return cell_error(self.text, lines[row], name, cells[index], fault)
+            return _cell_error(self.text, lines[row], name, cells[index], fault)
 
         return blame
 
-    def chunks(self, size: int) -> Iterator[_Chunk]:
-        """Yield the body, about ``size`` lines at a time."""
-        source = self.text.lines(self.layout.start, self.layout.stop)
-        first = self.layout.start + 1
-        while lines := list(islice(source, size)):
-            yield self._quickly(lines, first) or self._carefully(lines, first, source)
-            first += len(lines)
-
-    def _quickly(self, lines: list[str], first: int) -> _Chunk | None:
-        """Read lines with pandas, if it would read them just as `_carefully` does."""
-        delimiter, numbers = self.layout.delimiter, np.arange(first, first + len(lines))
-        if any(map(str.isspace, lines)):
-            numbers = numbers[[not line.isspace() for line in lines]]
-            lines = [line for line in lines if not line.isspace()]
-        if len(lines) < _FEWEST_FOR_PANDAS:
-            return None
-        if delimiter == " ":
-            lines = [f"{line.strip()}\n" for line in lines]
-        block = "".join(lines)
-        if '"' in block and not _quotes_are_idle(block, delimiter):
-            return None
-        if delimiter == " " and "  " in block:
-            block = re.sub("  +", " ", block)
-            lines = block[:-1].split("\n")
-        counts = set(map(methodcaller("count", delimiter), lines))
-        width = counts.pop() + 1
-        if counts or width < self.width or "\ufeff" in lines[0]:
-            return None
-        as_text = [*self.others, *range(self.width, width)]
-        spelt = "n" in block or "N" in block
-        missing = [word for word in _MISSING if word in block] if spelt else [""]
-        try:
-            table = pd.read_csv(
-                io.BytesIO(block.encode()),
-                sep=delimiter,
-                header=None,
-                decimal=self.numbers.decimal,
-                dtype=dict.fromkeys(as_text, object),
-                na_values=dict.fromkeys(self.numeric, missing),
-                keep_default_na=False,
-                skipinitialspace=True,
-                low_memory=False,
-                **_EXACT,
-            )
-        except (ValueError, OverflowError):
-            return None
-        if table.shape != (len(lines), width):
-            return None
-        values, cells = table[self.numeric], table[as_text].to_numpy(copy=True)
-        if any(dtype.kind not in "if" for dtype in values.dtypes):
-            return None
-        values, words = values.to_numpy(float), "\n".join(cells.ravel())
-        mark = self.numbers.thousands
-        if (
-            np.isinf(values).any()
-            or (mark != delimiter and block.count(mark) != words.count(mark))
-            or (cells[:, as_text.index(self.layout.columns.time)] == "").any()
-            or (cells[:, len(self.others) :] != "").any()
-            or _has_huge_cell(lines, delimiter)
-        ):
-            return None
-        cells = cells[:, : len(self.others)]
-        if " " in words or "\t" in words:
-            cells = np.frompyfunc(methodcaller("strip", " \t"), 1, 1)(cells)
-        return numbers, values, cells
-
-    def _carefully(self, lines: list[str], first: int, rest: Iterator[str]) -> _Chunk:
-        """Read lines cell by cell. An open quotation adds to ``lines`` from ``rest``."""
-        numbers, rows = [], []
-        for line, row in self._rows(lines, first, rest):
-            if any(row) and (row + [""] * self.width)[: self.width] not in self.headers:
-                whole = lines[line - first].endswith(("\n", "\r"))
-                numbers.append(line)
-                rows.append(self._fit_row(line, row, whole))
-        cells = np.array(rows, dtype=object).reshape(len(rows), self.width)
-        numeric = cells[:, self.numeric].ravel().tolist()
-        values = self.numbers.floats(numeric, self._blame(numbers, numeric))
-        values = values.reshape(len(rows), len(self.numeric))
-        return np.array(numbers, dtype=int), values, cells[:, self.others]
-
-    def _rows(
-        self, lines: list[str], first: int, rest: Iterator[str]
-    ) -> Iterator[tuple[int, list[str]]]:
-        """Yield each row with the number of the line on which it starts."""
-        done = taken = 0
-
-        def feed() -> Iterator[str]:
-            nonlocal taken
-            for line in chain(lines[:], rest):
-                if (taken := taken + 1) > len(lines):
-                    lines.append(line)
-                yield line
-            raise csv.Error
-
-        try:
-            for row in cells_of(feed(), self.layout.delimiter):
-                yield first + done, row
-                if (done := taken) == len(lines):
-                    return
-        except csv.Error:
+    def blocks(self) -> Iterator[tuple[Array, bytes]]:
+        """Yield blocks of whole rows that fit the header, after the line of each."""
+        layout, first, rest = self.layout, self.layout.start + 1, b""
+        for block in self.text.blocks(layout.start, layout.stop):
+            size = len(block := rest + block)
+            block += b"\n" * (block[-1:] != b"\n")
+            data = np.frombuffer(block, np.uint8)
+            edges, counts, offsets = _find_rows(block, layout.delimiter)
+            lines, lengths = first + offsets, np.diff(edges)
+            kept = lengths > 1
+            odd = (counts != len(layout.header)) | (data[edges[:-1]] == ord("#"))
+            for row in np.flatnonzero(kept & (odd | (lengths > MAX_CELL))):
+                line = block[edges[row] : min(edges[row + 1], size)].decode()
+                kept[row] = self._holds_data(int(lines[row]), line)
+            first, rest, block = lines[-1], block[edges[-1] :], block[: edges[-1]]
+            if not kept.all():
+                block = data[: edges[-1]][np.repeat(kept, lengths)].tobytes()
+            yield lines[:-1][kept], block
+            if len(rest) > 8 * MAX_CELL:
+                break
+        if rest:
             fault = "a quotation mark is not closed; close or remove it"
-            if len(lines[done]) > MAX_CELL and lines[done].count('"') % 2 == 0:
-                fault = HUGE_CELL
-            raise self.text.error(first + done - 1, fault) from None
+            raise self.text.error(first - 1, fault)
 
-    def _fit_row(self, line: int, row: list[str], whole: bool) -> list[str]:
-        """Pad or trim a row to the header's width, where that shifts and loses nothing."""
-        may_end = self.layout.ragged and whole and self.layout.delimiter != " "
-        if (len(row) < self.needed and not may_end) or any(row[self.width :]):
-            remedy = "look for a stray delimiter or decimal comma"
-            if len(row) < self.width:
-                cause = "" if whole else "the file seems cut short, so "
-                remedy = f"{cause}complete or remove the line"
-            raise self.text.error(
-                line - 1,
-                f"the header has {self.width} cells and this line has {len(row)}; {remedy}",
+    def _holds_data(self, number: int, line: str) -> bool:
+        """Tell data from a comment or a header. Refuse a row whose cells would shift."""
+        layout, whole = self.layout, line.endswith("\n")
+        row, width = split(line, layout.delimiter), len(layout.header)
+        if not row and line.strip():
+            raise self.text.error(number - 1, HUGE_CELL)
+        if not any(row) or row == ["```"] or layout.padded(row) in self.headers:
+            return False
+        if layout.is_comment(row):
+            self.comments.append((number, line))
+            return False
+        may_end = layout.ragged and whole and layout.delimiter != " "
+        if (layout.is_short(row) and not may_end) or any(row[width:]):
+            remedy = "the file seems cut short, so " * (not whole) + "complete or remove it"
+            if len(row) > width:
+                remedy = "look for a stray delimiter or decimal comma"
+            fault = f"the header has {width} cells and this line has {len(row)}; {remedy}"
+            raise self.text.error(number - 1, fault)
+        return True
+
+    def parse(self, lines: Array, block: bytes) -> tuple[Array, Array, list[Array]]:
+        """Return the rows' lines, their numbers, and each other column's text."""
+        values, cells = self._read_csv(block, self.others)
+        clean = values.size and values.dtype.kind in "if" and not np.isinf(values).any()
+        if clean and self.numbers.decimal == "," and b"." in block:  # pandas takes either.
+            clean = block.count(b".") == sum("".join(each).count(".") for each in cells)
+        if not clean:
+            # People write numbers in more ways than pandas knows, and repeat the header.
+            words = np.column_stack(self._read_csv(block, self.all)[1])
+            kept = ~np.any([(words == row).all(axis=1) for row in self.headers], axis=0)
+            lines, cells = lines[kept], list(words[kept].T[self.others])
+            numbers = words[kept][:, self.numeric].ravel().tolist()
+            values = self.numbers.floats(numbers, self._blame(lines, numbers))
+            values = values.reshape(len(lines), len(self.numeric))
+        return lines, values, cells
+
+    def _read_csv(self, block: bytes, as_text: list[int]) -> tuple[Array, list[Array]]:
+        """Return the numeric columns, and the cells of those that are text."""
+        delimiter, columns = self.layout.delimiter, self.all
+        missing = _MISSING if b"n" in block or b"N" in block else [""]
+        na_values = dict.fromkeys(set(columns) - set(as_text), missing)
+        # A first row of our own sets the width, and keeps text from being converted.
+        first = delimiter.join("0" if column in na_values else "x" for column in columns)
+        long = na_values and self.layout.columns.landmark is not None
+        table = pd.read_csv(
+            io.BytesIO(f"{first}\n".encode() + block),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            names=columns,
+            usecols=columns,
+            index_col=False,
+            decimal=self.numbers.decimal,
+            dtype=dict.fromkeys(as_text, "category") if long else None,
+            na_values=na_values,
+            keep_default_na=False,
+            skipinitialspace=b" " in block,
+            skip_blank_lines=False,
+            low_memory=False,
+            **EXACT,
+        )
+        cells = [_stripped(table[column])[1:] for column in as_text]
+        return table[self.numeric].to_numpy()[1:], cells
+
+
+def _stripped(column: pd.Series) -> Array:
+    if column.dtype == "category":
+        return _stripped(column.cat.categories).take(column.cat.codes)
+    words = "".join(cells := column.to_numpy(object))
+    padded = " " in words or "\t" in words
+    return np.array([cell.strip(" \t") for cell in cells], object) if padded else cells
+
+
+def _find_rows(block: bytes, delimiter: str) -> tuple[Array, Array, Array]:
+    """Return the edges of the rows, their counts of cells, and each edge's line."""
+
+    def ends(data: Array) -> tuple[Array, Array, Array]:
+        if delimiter == " ":
+            gaps = (data == 32) | (data == 9) | (data == 10)
+            cells, rows = (
+                np.flatnonzero(gaps[1:] > gaps[:-1]) + 1,
+                np.flatnonzero(data == 10),
             )
-        return row[: self.width] + [""] * (self.width - len(row))
+            return cells, rows, np.searchsorted(cells, rows, "right") - 1
+        cells = np.flatnonzero((data == ord(delimiter)) | (data == 10))
+        return cells, cells[last := np.flatnonzero(data[cells] == 10)], last
 
-
-def _quotes_are_idle(block: str, delimiter: str) -> bool:
-    """Tell whether quotation marks come in pairs that hide no delimiter or line end."""
-    pieces = block.split('"')
-    quoted = "".join(pieces[1::2])
-    return len(pieces) % 2 == 1 and not any(c in quoted for c in (delimiter, "\n", "\r"))
-
-
-def _has_huge_cell(lines: list[str], delimiter: str) -> bool:
-    if max(map(len, lines)) <= MAX_CELL:
-        return False
-    return any(max(map(len, line.split(delimiter))) > MAX_CELL for line in lines)
+    cells, rows, last = ends(data := np.frombuffer(block, np.uint8))
+    offsets = np.arange(len(rows) + 1)
+    quoted = np.searchsorted(cells, np.flatnonzero(data == 34) if b'"' in block else [])
+    if not np.array_equal(quoted[::2], quoted[1::2]):  # Quotation marks may hide an end.
+        gap, comment = (r" \t", "#") if delimiter == " " else (re.escape(delimiter), "# ")
+        form = rf'(?m)^{comment}.*|((?:^|(?<=[{gap}])) *"[^"]*(?:""[^"]*)*"?)'.encode()
+        masked = re.sub(form, lambda match: b"_" * len(match[1] or "") or match[0], block)
+        breaks, (_, rows, last) = rows, ends(np.frombuffer(masked, np.uint8))
+        offsets = np.r_[0, np.searchsorted(breaks, rows) + 1]
+    return np.r_[0, rows + 1], np.diff(last, prepend=-1), offsets

@@ -11,12 +11,14 @@ import pandas as pd
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._options import ReadOptions
-from geomstats_splines.io._series import LandmarkSeries, Source, distinct
+from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct
 from geomstats_splines.io._tables.columns import is_frame_column
-from geomstats_splines.io._tables.sheet import Layout, Sheet, read_sheet
-from geomstats_splines.io._tables.text import Text, fold, tidy
-from geomstats_splines.io._tables.times import read_times
+from geomstats_splines.io._tables.sheet import Sheet, TableLayout, read_sheet
+from geomstats_splines.io._tables.text import Text, fold, suffix_of, tidy
+from geomstats_splines.io._tables.times import factorized, read_times
 
+TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat")
+WORKBOOKS = (".xlsx", ".xlsm")
 _MOST_TRIALS = 200
 
 
@@ -49,13 +51,36 @@ class TableSource(Source):
     @property
     def extras(self) -> tuple[str, ...]:
         """Names of the columns that are neither times nor landmarks, unless empty."""
-        columns = extra_columns(self.sheet, self.date, *self.implied)
+        columns = _extra_columns(self.sheet, self.date, *self.implied)
         return (*columns, *self.sections, *self.sheet.text.other_sheets)
+
+    def series(self) -> LandmarkSeries:
+        """Return the frames that the rows make."""
+        values, columns, rows = self.sheet.values, self.sheet.columns, self.rows
+        if columns.landmark is not None:
+            values = values.take(rows, axis=0)
+            values[rows < 0] = np.nan
+        n_coordinates, shape = np.size(columns.coordinates), (len(rows), len(self.names))
+        points = values[..., :n_coordinates].reshape(*shape, -1)
+        scores = values[..., n_coordinates:].reshape(shape) if columns.confidence else None
+        return LandmarkSeries(self.times.copy(), points, self.names, None, self, scores)
+
+    def suits(self, suffix: str, edit: Edit) -> bool:
+        """Tell whether an output with this extension can have the table's layout."""
+        series, columns = edit.series, self.sheet.columns
+        if not edit.same_frames:  # Without a column of times, only even frames will do.
+            steps = np.diff(series.times.astype(float))
+            even = (steps > 0).all() and np.allclose(steps, steps[:1], atol=0)
+            if self.counts_frames or (columns.time is None and not even):
+                return False
+        dim = self.track or len(columns.coordinates[0]) == series.points.shape[2]
+        own = (self.suffix, ".txt") if self.suffix else (*TABLES, *WORKBOOKS)
+        return dim and suffix in (*own, suffix_of(self.sheet.text.path))
 
     def labels(self) -> dict[str, Array]:
         """Return the other columns that have one value for each frame."""
         labels, rows = {}, self.rows
-        for name, column in extra_columns(self.sheet, self.date, *self.implied).items():
+        for name, column in _extra_columns(self.sheet, self.date, *self.implied).items():
             cells = self.sheet.cells[column]
             by_frame = cells[rows.max(axis=1)]
             if rows.shape[1] > 1:
@@ -68,6 +93,8 @@ class TableSource(Source):
     def locate(self, frame: int, landmark: int | None) -> str:
         """Name the line of a frame, or the line and column of one landmark."""
         sheet, rows = self.sheet, self.rows[frame]
+        if not sheet.lines[rows.max()]:
+            return super().locate(frame, landmark)
         line = sheet.place(rows[rows >= 0].min())
         wide = sheet.columns.landmark is None
         if landmark is None:
@@ -83,46 +110,24 @@ class TableSource(Source):
 
 
 def read_table(
-    text: Text, layout: Layout, options: ReadOptions, **facts: Any
-) -> tuple[TableSource, Array, Array | None]:
-    """Return a table's source, its points and their confidences.
-
-    ``facts`` are further fields of the source.
-    """
+    text: Text, layout: TableLayout, options: ReadOptions, **facts: Any
+) -> TableSource:
+    """Read a table's rows and times. ``facts`` are further fields of the source."""
     sheet, numbers = read_sheet(text, layout, options.decimal, options.verbose)
     times, zone, date = read_times(sheet, numbers, options.dates)
     numbers.finish()
-    columns, n_rows = sheet.columns, len(times)
-    n_coordinates = np.size(columns.coordinates)
-    points = sheet.values[:, :n_coordinates].reshape(n_rows, len(columns.coordinates), -1)
-    scores = sheet.values[:, n_coordinates:]
-    if columns.landmark is None:
-        names, rows = columns.names, np.arange(n_rows)[:, None]
-    else:
+    columns, time = sheet.columns, sheet.columns.time
+    names, rows = columns.names, np.arange(len(times))[:, None]
+    if columns.landmark is not None:
         by = [*(options.by or ()), *filter(None, [options.subject])]
         names, rows = _gather_frames(sheet, columns.landmark, times, by)
-        points = np.where(rows[..., None] >= 0, points[rows, 0], np.nan)
-        scores = np.where(rows >= 0, scores[rows, 0], np.nan) if scores.size else scores
-    facts.setdefault("numbered", is_frame_column(sheet.header[columns.time]))
+    facts.setdefault("numbered", time is None or is_frame_column(sheet.header[time]))
     facts.setdefault("owners", columns.owners)
-    files, times = (text.path.resolve(),), times[rows.max(axis=1)]
-    source = TableSource(
-        files, times, names, sheet, rows, numbers.decimal, zone, date, **facts
-    )
-    return source, points, scores if scores.size else None
+    found = (text.path.resolve(),), times[rows.max(axis=1)], names, sheet, rows
+    return TableSource(*found, numbers.decimal, zone, date, **facts)
 
 
-def as_series(
-    source: TableSource, points: Array, confidence: Array | None
-) -> LandmarkSeries:
-    """Make the series of a table that was read."""
-    return LandmarkSeries(
-        source.times.copy(), points, source.names, None, source, confidence
-    )
-
-
-def extra_columns(sheet: Sheet, *but: int | None) -> dict[str, int]:
-    """Return the columns, by name, that have no known meaning and are not empty."""
+def _extra_columns(sheet: Sheet, *but: int | None) -> dict[str, int]:
     used = sheet.columns.used | set(but)
     others = [c for c, cells in sheet.cells.items() if c not in used and any(cells)]
     names = distinct(tidy(sheet.header[c]) or f"column {c + 1}" for c in others)
@@ -140,32 +145,37 @@ def _gather_frames(
     sheet: Sheet, column: int, times: Array, by: Sequence[str]
 ) -> tuple[tuple[str, ...], Array]:
     """Return a long table's landmark names, and the row of each frame and landmark."""
-    labels = sheet.cells[column]
-    for row in np.flatnonzero(labels == ""):
-        raise sheet.error(row, column, "names no landmark; fill it in or remove the line")
-    moments = pd.factorize(times)[0]
-    for name, other in extra_columns(sheet).items():
+    cells = sheet.cells[column]
+    lag = int(np.argmax(times != times[0])) or len(cells)  # Most frames repeat the first.
+    codes, labels = pd.factorize(
+        cells[: lag if (cells[lag:] == cells[:-lag]).all() else None]
+    )
+    codes = np.tile(codes, -(-len(cells) // len(codes)))[: len(cells)]
+    for blank in np.flatnonzero(labels == ""):
+        fault = "names no landmark; fill it in or remove the line"
+        raise sheet.error(int(np.argmax(codes == blank)), column, fault)
+    moments = factorized(times)[0]
+    for name, other in _extra_columns(sheet).items():
         if fold(name) in map(fold, by):
             moments = _group(moments, codes_of(sheet.cells[other])).ngroup().to_numpy()
     # Letter case counts only where it must tell two landmarks of one frame apart.
     for fold_case in (True, False):
-        landmarks = codes_of(labels, fold_case)
+        landmarks = (keys := codes_of(labels, fold_case))[codes]
         if (frames := _frames_by_subject(sheet, moments, landmarks)) is not None:
             break
     else:
         frames = _frames_by_order(sheet, column, moments, landmarks)
 
     shape = frames.max() + 1, landmarks.max() + 1
-    if shape[0] * shape[1] > 100 * len(labels):
+    if shape[0] * shape[1] > 100 * len(codes):
         raise ValueError(
-            f"{sheet.text.path}: {len(labels)} lines hold {shape[0]} times and {shape[1]} "
+            f"{sheet.text.path}: {len(codes)} lines hold {shape[0]} times and {shape[1]} "
             f"names in column {sheet.header[column]!r}; the landmarks of a frame must "
             "share its time, and keep their names from frame to frame"
         )
     rows = np.full(shape, -1)
-    rows[frames, landmarks] = np.arange(len(labels))
-    first_rows = np.unique(landmarks, return_index=True)[1]
-    return tuple(tidy(label) for label in labels[first_rows]), rows
+    rows[frames, landmarks] = np.arange(len(codes))
+    return tuple(map(tidy, labels[np.unique(keys, return_index=True)[1]])), rows
 
 
 def _group(*keys: Array) -> "pd.api.typing.SeriesGroupBy":
@@ -182,7 +192,7 @@ def _frames_by_subject(sheet: Sheet, moments: Array, landmarks: Array) -> Array 
         return moments
     repeats = _group(moments, landmarks).cumcount().to_numpy()
     n_frames = _group(moments, repeats).ngroups
-    extras = [codes_of(sheet.cells[c]) for c in extra_columns(sheet).values()]
+    extras = [codes_of(sheet.cells[c]) for c in _extra_columns(sheet).values()]
     extras = [codes for codes in extras if _group(moments, codes).ngroups <= n_frames]
     extras = [codes for codes in extras if codes.any()]
     for size in (1, 2, 3):
@@ -200,10 +210,7 @@ def _frames_by_order(sheet: Sheet, column: int, moments: Array, landmarks: Array
     incomplete = np.bincount(frames)[frames] <= landmarks.max()
     for row in np.flatnonzero(incomplete & (repeats > 0)):
         first = np.argmax((moments == moments[row]) & (landmarks == landmarks[row]))
-        raise sheet.error(
-            row,
-            column,
-            f"is on {sheet.place(int(first))} too, at the same time; remove one of the "
-            "lines, or add a column that names the subject",
-        )
+        fault = f"is on {sheet.place(int(first))} too, at the same time"
+        remedy = "remove one of the lines, or add a column that names the subject"
+        raise sheet.error(row, column, f"{fault}; {remedy}")
     return frames

@@ -2,129 +2,159 @@
 
 import codecs
 import csv
+import io
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
+from importlib import import_module
 from itertools import islice
 from pathlib import Path
+from typing import IO, Any
 
-MAX_LINE = 5_000_000
-"""Characters in one line."""
+from geomstats_splines._base.errors import warn
+from geomstats_splines.io._libraries import quietly
 
-MAX_CELL = 131_072
-"""Characters in one cell: the limit of Python's csv module."""
+MAX_LINE, MAX_CELL, MAX_UNPACKED = 5_000_000, 131_072, 2_000_000_000
+"""Characters in a line, in a cell (the csv module's limit) and in a compressed file."""
 
 HUGE_CELL = f"a cell is longer than the limit of {MAX_CELL:,} characters; shorten it"
 DELIMITERS = "\t;,|"
-_HEAD_LINES = 200
-_BLOCK = 1 << 20
+PADDING = ' \t\r\n,;"'
+_HEAD_LINES, _BLOCK = 200, 1 << 20
+_PACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
+_SIGNATURES = {rb"\x1f\x8b": ".gz", rb"BZh\d1AY": ".bz2", rb"\xfd7zXZ": ".xz"}
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_MARKS = dict.fromkeys((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32")
+_MARKS |= dict.fromkeys((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16")
+_MARKS |= {codecs.BOM_UTF8: "utf-8-sig"}
 _AS_WESTERN = "geomstats_splines.western"
-_NOT_CP1252 = rb"[\x81\x8d\x8f\x90\x9d]"
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 
 
+def suffix_of(path: Path) -> str:
+    """Return the extension in lower case, under any compression."""
+    return Path(path.stem if path.suffix.lower() in _PACKERS else path).suffix.lower()
+
+
+def compression_of(path: Path) -> str:
+    """Return the extension of the compression that a file's content has, if any."""
+    with path.open("rb") as stream:
+        start = stream.read(8)
+    return next((kind for mark, kind in _SIGNATURES.items() if re.match(mark, start)), "")
+
+
+def open_file(path: Path, mode: str, **options: Any) -> IO[Any]:
+    """Open a file that may be compressed: by its content to read, by its name to write."""
+    kind = compression_of(path) if "r" in mode else path.suffix.lower()
+    return import_module(_PACKERS.get(kind, "io")).open(path, mode, **options)
+
+
+def head_of(path: Path) -> bytes:
+    """Return the first bytes of a file, unpacked."""
+    with quietly(path, "it cannot be unpacked"), open_file(path, "rb") as stream:
+        return stream.read(4000)
+
+
 class Text:
-    """A text file, which is read line by line and never held whole.
+    """A text file, which is read piece by piece and never held whole.
 
     Its encoding is found out, unless it is given.
     """
 
     line_word = "line"
     other_sheets: tuple[str, ...] = ()
+    _errors = "strict"
+    _lines: list[str] | None = None
 
     def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path = path
-        with path.open("rb") as stream:
-            start = stream.read(4000)
-        marked = next(
-            (name for mark, name in _MARKS.items() if start.startswith(mark)), None
-        )
-        self.encoding = marked or encoding or _unmarked_unicode(start)
-        self._errors = "strict"
+        start = head_of(path)
+        marked = [name for mark, name in _MARKS.items() if start.startswith(mark)]
+        self.path, self.encoding = path, (*marked, encoding or _unmarked_unicode(start))[0]
         try:
-            self._survey()
+            "".encode(self.encoding)
         except LookupError:
-            raise ValueError(
-                f'{path}: {self.encoding!r} is not a text encoding; try encoding="cp1252"'
-            ) from None
-        except UnicodeError:
-            self._fall_back(given=encoding is not None)
-            self._survey()
+            fault = f'{encoding!r} is not a text encoding; try encoding="cp1252"'
+            raise ValueError(f"{path}: {fault}") from None
+        remedy = "save the file as UTF-8, or name its code page with encoding=..."
+        with quietly(path, f"it cannot be read as {self.encoding}", remedy):
+            fault, mixed, undefined = self._survey()
+        if not fault:
+            return
+        if encoding or not self.encoding.startswith("utf-8"):
+            raise ValueError(f"{fault}; {remedy}")
+        if mixed or self.encoding == "utf-8-sig":
+            self._errors = _AS_WESTERN
+        else:  # Latin-1 takes every byte, so that the output at least has the input's.
+            self.encoding = "latin-1" if undefined else "cp1252"
+        warn(
+            f"{fault}, so it is read as Western European (cp1252); if names look wrong, "
+            'give the code page, as in encoding="cp1251"'
+        )
 
-    def _survey(self) -> None:
-        """Count the lines, and refuse one that is too long before it is loaded."""
-        self.n_lines, self._has_nul, run = 1, False, 0
-        with self.path.open(encoding=self.encoding, errors=self._errors) as stream:
+    @classmethod
+    def of(cls, path: Path, lines: list[str], encoding: str) -> Any:
+        """Return lines that are at hand, as if a file held them."""
+        text = cls.__new__(cls)
+        vars(text).update(path=path, _lines=lines, n_lines=len(lines), encoding=encoding)
+        return text
+
+    def _survey(self) -> tuple[str, bool, bool]:
+        """Count the lines, and refuse what is too long before it is loaded.
+
+        Return the fault of the first byte that is foreign to the encoding, whether such
+        bytes are the lesser part of all beyond ASCII, and whether cp1252 lacks any byte.
+        """
+        self.n_lines, run, size, balance, fault, undefined = 1, 0, 0, 0, "", False
+        packed = compression_of(self.path)
+        with self._open(None, "surrogateescape") as stream:
             for block in iter(partial(stream.read, _BLOCK), ""):
                 first, last = block.find("\n"), block.rfind("\n")
                 if run + (len(block) if first < 0 else first) > MAX_LINE:
                     fault = f"the line is longer than the limit of {MAX_LINE:,} characters"
-                    raise self.error(
-                        self.n_lines - 1, f"{fault}; check that this is a table"
-                    )
+                    raise self.error(self.n_lines - 1, f"{fault}; check that it is a table")
+                if (size := size + len(block)) > MAX_UNPACKED and packed:
+                    raise too_large(self.path, f"{MAX_UNPACKED:,} bytes, unpacked")
+                if not block.isascii():
+                    strays = re.findall("[\udc80-\udcff]", block)
+                    balance += len(re.findall(r"[^\0-\x7f]", block)) - 2 * len(strays)
+                    data = block.encode("utf-8", "surrogateescape")
+                    undefined |= bool(re.search(rb"[\x81\x8d\x8f\x90\x9d]", data))
+                    if strays and not fault:
+                        line = self.n_lines + block.count("\n", 0, block.index(strays[0]))
+                        byte = f"byte {ord(strays[0]) & 255:#x} is not {self.encoding}"
+                        fault = f"{self.path}, line {line}: {byte}"
                 run = run + len(block) if last < 0 else len(block) - last - 1
                 self.n_lines += block.count("\n")
-                self._has_nul |= "\x00" in block
+        return fault, balance >= 0, undefined
 
-    def _fall_back(self, given: bool) -> None:
-        """Choose between a code page, and UTF-8 into which a few bytes of one strayed."""
-        data = self.path.read_bytes()
-        fault = f"{self.path}: the text is not {self.encoding}"
-        try:
-            data.decode(self.encoding)
-        except UnicodeDecodeError as error:
-            before = error.object[: error.start].decode(error.encoding, "replace")
-            line = len(re.findall(r"\r\n?|\n", before)) + 1
-            byte = error.object[error.start]
-            fault = f"{self.path}, line {line}: byte {byte:#x} is not {self.encoding}"
-        if given or not self.encoding.startswith("utf-8"):
-            raise ValueError(
-                f"{fault}; save the file as UTF-8, or name its code page with encoding=..."
-            ) from None
-        text = data.decode("utf-8", "surrogateescape")
-        n_foreign = len(text) - len(text.encode("ascii", "ignore"))
-        n_stray = len(text) - len(data.decode("utf-8", "ignore"))
-        if self.encoding == "utf-8-sig" or n_foreign >= 2 * n_stray:
-            self._errors = _AS_WESTERN
-        else:
-            # Latin-1 takes every byte, so that the output at least has the input's bytes.
-            self.encoding = "latin-1" if re.search(_NOT_CP1252, data) else "cp1252"
-        warnings.warn(
-            f"{fault}, so it is read as Western European (cp1252); if names look wrong, "
-            'give the code page, as in encoding="cp1251"',
-            stacklevel=2,
-        )
+    def _open(self, newline: str | None, errors: str = "") -> IO[str]:
+        if self._lines is not None:
+            return io.StringIO("".join(self._lines), newline)
+        errors = errors or self._errors
+        stream = open_file(self.path, "rb")
+        return io.TextIOWrapper(stream, self.encoding, errors, newline)
 
     def lines(self, start: int = 0, stop: int | None = None) -> Iterator[str]:
-        """Yield lines with their ends, counting from 0."""
-        with self.path.open(
-            encoding=self.encoding, errors=self._errors, newline=""
-        ) as file:
-            lines = islice(file, start, stop)
-            # The csv module of Python 3.10 refuses the NULs that pad some exports.
-            yield from (
-                (line.replace("\x00", "") for line in lines) if self._has_nul else lines
-            )
+        """Yield lines with their ends, counting from 0. NULs, which pad exports, go."""
+        with self._open("") as stream:
+            yield from (line.replace("\0", "") for line in islice(stream, start, stop))
+
+    def blocks(self, start: int, stop: int | None) -> Iterator[bytes]:
+        """Yield the same lines many at a time, in UTF-8 and with the ends of Unix."""
+        with self._open(None) as stream:
+            lines = islice(stream, start, stop)
+            while block := "".join(islice(lines, 1 if stop is None else 1000)):
+                if stop is None:  # Quicker than line by line.
+                    block += stream.read(4 * _BLOCK) + stream.readline()
+                yield block.encode().replace(b"\0", b"")
 
     @cached_property
     def head(self) -> list[str]:
         """The first lines, among which a header is sought."""
-        head, size = [], 0
-        for line in self.lines(0, _HEAD_LINES):
-            head.append(line)
-            if (size := size + len(line)) > MAX_LINE:
-                break
-        return head
+        size = 0
+        lines = self.lines(0, _HEAD_LINES)
+        return [line for line in lines if (size := size + len(line)) <= 2 * MAX_LINE]
 
     def find(self, pattern: str) -> int | None:
         """Return the first line of the head that starts with this cell, in any case."""
@@ -136,9 +166,9 @@ class Text:
         return ValueError(f"{self.path}, {self.line_word} {index + 1}: {fault}")
 
 
-def line_matcher(pattern: str) -> re.Pattern[str]:
-    """Match a line that has nothing but this in its first cell."""
-    return re.compile(rf'[ "]*({pattern})[\s"{DELIMITERS}]*$', re.I)
+def too_large(path: object, limit: str) -> ValueError:
+    """Make the error for a file that is past a size limit."""
+    return ValueError(f"{path}: this exceeds the size limit of {limit}; split the file")
 
 
 def delimiter_of(line: str) -> str:
@@ -147,20 +177,20 @@ def delimiter_of(line: str) -> str:
     return commonest if commonest in line else " "
 
 
-def cells_of(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    """Yield the cells of each row."""
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
-        yield [cell.strip(" \t") for cell in row]
-
-
 def split(line: str, delimiter: str) -> list[str]:
     """Return the cells of one line."""
+    line = line.replace("\t", " ").strip() if delimiter == " " else line.rstrip("\r\n")
     try:
-        return next(cells_of([line.rstrip("\r\n")], delimiter))
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:  # A long line, split at the wrong delimiter, is one oversized cell.
         return []
+    return [cell.strip(" \t") for cell in cells]
+
+
+def joined(cells: Iterable[str], delimiter: str) -> str:
+    """Return the line of some cells."""
+    csv.writer(line := io.StringIO(), delimiter=delimiter).writerow(cells)
+    return line.getvalue().removesuffix("\r\n")
 
 
 def is_text(head: bytes) -> bool:
@@ -177,8 +207,7 @@ def _unmarked_unicode(head: bytes) -> str:
     return "utf-8"
 
 
-def _as_western(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
+def _as_western(error: Any) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 

@@ -1,153 +1,128 @@
-"""Writing a table, in the layout of the one that was read."""
+"""Writing a table, in the layout of the one that was read or else in a plain one."""
 
-import csv
 import re
-from collections import Counter
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._progress import progress
-from geomstats_splines.io._series import Edit
-from geomstats_splines.io._spherical import COLUMNS
-from geomstats_splines.io._tables.columns import AXES
+from geomstats_splines.io._libraries import progress
+from geomstats_splines.io._series import FILLED, Edit
+from geomstats_splines.io._spherical import COLUMNS, to_points
+from geomstats_splines.io._tables.columns import AXES, Columns
 from geomstats_splines.io._tables.numbers import EITHER_WAY, is_number
-from geomstats_splines.io._tables.table import TableSource
-from geomstats_splines.io._tables.text import guard, split
+from geomstats_splines.io._tables.sheet import Sheet, TableLayout
+from geomstats_splines.io._tables.table import WORKBOOKS, TableSource
+from geomstats_splines.io._tables.text import (
+    Text,
+    guard,
+    joined,
+    open_file,
+    split,
+    suffix_of,
+)
 from geomstats_splines.io._tables.times import format_times
 
-TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat")
 _CELLS_PER_CHUNK = 200_000
+_STRICT = {".trc": "\t", ".tum": " "}
+"""Formats whose programs take only this delimiter, decimal points and no blank cell."""
 
 
-def layout_for(path: Path, edit: Edit) -> TableSource | None:
-    """Return the table that the series came from, if this output can have its layout."""
-    series, source, suffix = edit.series, edit.series.source, path.suffix.lower()
-    if not (
-        isinstance(source, TableSource)
-        and source.names == series.names
-        and len(source.sheet.columns.coordinates[0]) == series.points.shape[2]
-        and (edit.same_frames or not source.counts_frames)
-    ):
-        return None
-    fitting = (source.suffix, ".txt") if source.suffix else (*TABLES, ".xlsx", ".xlsm")
-    return source if suffix in (*fitting, source.sheet.text.path.suffix.lower()) else None
-
-
-def check_table(path: Path, edit: Edit) -> None:
-    """Refuse a series that no table can hold."""
-    if edit.track or layout_for(path, edit):
-        return
-    if edit.series.points.shape[2] not in (2, 3):
+def plain_table(path: Path, edit: Edit, times: dict[str, Array] | None = None) -> Edit:
+    """Give a series the layout of a wide table with a header of one row."""
+    series, scores = edit.series, edit.confidence
+    n_frames, k_landmarks, dim = series.points.shape
+    if not edit.track and dim not in (2, 3):
         raise ValueError(f"{path}: a table holds 2D or 3D landmarks only; write .npz")
-    for name, count in Counter(name.strip() for name in edit.series.names).items():
+    for name, count in Counter(name.strip() for name in series.names).items():
         if count > 1 or not name:
-            raise ValueError(
-                f"{path}: a table needs a name of its own for each landmark, which "
-                f"{name!r} is not; rename the landmarks or write .npz"
+            fault = (
+                f"a table needs a name of its own for each landmark, which {name!r} is not"
             )
-
-
-def plain_table(edit: Edit) -> pd.DataFrame:
-    """Lay out a series as a wide table with a header of one row."""
-    series, confidence = edit.series, edit.confidence
-    columns = {"time": np.array(format_times(series.times, ".", None), dtype=object)}
-    columns |= {name: labels.astype(str) for name, labels in edit.labels.items()}
-    if edit.track:
-        names = COLUMNS[series.points.shape[2]]
-        return pd.DataFrame(columns | dict(zip(names, series.points[:, 0].T, strict=True)))
-    for landmark, name in enumerate(series.names):
-        for axis, values in zip(AXES, series.points[:, landmark].T, strict=False):
-            columns[f"{name}_{axis}"] = values
-        if confidence is not None:
-            columns[f"{name}_confidence"] = confidence[:, landmark]
-    return pd.DataFrame(columns)
-
-
-def write_plain(path: Path, table: pd.DataFrame, verbose: bool) -> None:
-    """Write a table with commas, or with tabs if the extension says so."""
-    header = [guard(name) for name in table]
-    delimiter = "\t" if path.suffix.lower() in (".tsv", ".tab") else ","
-    words = [name for name in table.columns[1:] if table[name].dtype.kind != "f"]
-    table = table.assign(**{name: _as_text(table[name]) for name in words})
-    text = "".join([*header, *(cell for name in words for cell in set(table[name]))])
+            raise ValueError(f"{path}: {fault}; rename the landmarks or write .npz")
+    cells = (times or {"time": format_times(series.times)}) | edit.labels
+    roles = [*AXES[:dim], *["confidence"] * (scores is not None)]
+    names = [f"{name}_{role}" for name in series.names for role in roles]
+    header = [*cells, *(COLUMNS[dim] if edit.track else names)]
+    grid = np.arange(len(cells), len(header)).reshape(k_landmarks, -1)
+    columns = Columns(0, tuple(map(tuple, grid[:, :dim])), (), None, (*grid[:, dim:].flat,))
+    points = series.points.reshape(n_frames, -1)
+    values = points if scores is None else np.hstack([points, scores])
+    top = [joined(header if suffix_of(path) in WORKBOOKS else map(guard, header), ",")]
     # Excel takes a file without a byte-order mark for a legacy code page.
-    with path.open(
-        "w", encoding="utf-8" if text.isascii() else "utf-8-sig", newline=""
-    ) as out:
-        csv.writer(out, delimiter=delimiter, lineterminator="\n").writerow(header)
-        _write_body(out, table, delimiter, ".", "\n", verbose)
-
-
-def write_tum(path: Path, edit: Edit, verbose: bool) -> None:
-    """Write poses in the format of the TUM benchmark, whose times are seconds."""
-    table, times = plain_table(edit), edit.series.times
-    if times.dtype.kind in "mM":
-        counts = times.astype(f"{times.dtype.kind}8[ns]").view("i8").tolist()
-        table["time"] = [
-            f"{'-' * (n < 0)}{abs(n) // 10**9}.{abs(n) % 10**9:09}" for n in counts
-        ]
-    with path.open("w", encoding="ascii", newline="") as stream:
-        stream.write(f"# timestamp {' '.join(table.columns[1:])}\n")
-        _write_body(stream, table, " ", ".", "\n", verbose)
-
-
-def write_table(path: Path, edit: Edit, source: TableSource, verbose: bool) -> None:
-    """Write a series among the other cells and lines of the table that it came from."""
-    sheet, table = source.sheet, arrange(edit, source)
-    own, delimiter = sheet.layout.delimiter, _delimiter(path, source)
-    newline = "\r\n" if sheet.text.head[0].endswith("\r\n") else "\n"
-    for column in set(sheet.cells) - {sheet.columns.time, source.date}:
-        codes, cells = pd.factorize(table[column].to_numpy(object))
-        names = column == sheet.columns.landmark
-        table[column] = np.array([*map(guard, cells)] if names else _as_text(cells))[codes]
-
-    def write_around(lines: list[str]) -> None:
-        for line in lines:
-            cells = split(line, own)
-            if re.match(r'"?sep=.|```', line, re.I):
-                continue
-            if delimiter == own and _as_text(cells) == cells:
-                stream.write(line.rstrip("\r\n") + newline)
-            else:
-                safe = _as_text(cells[1:] if own == " " and cells[:1] == ["#"] else cells)
-                csv.writer(stream, delimiter=delimiter, lineterminator=newline).writerow(
-                    safe
-                )
-
-    with path.open("w", encoding=sheet.text.encoding, newline="") as stream:
-        write_around(sheet.before)
-        _write_body(stream, table, delimiter, source.decimal, newline, verbose)
-        write_around(sheet.after)
+    words = "".join([*header, *map("".join, edit.labels.values())])
+    text = Text.of(path, top, "utf-8" if words.isascii() else "utf-8-sig")
+    layout, rows = TableLayout(header, columns, ",", 1), np.arange(n_frames)
+    sheet = Sheet(text, layout, values, dict(enumerate(cells.values())), rows + 2, top)
+    source = TableSource((), series.times, series.names, sheet, rows[:, None])
+    return Edit.of(replace(series, source=source))
 
 
 @np.errstate(invalid="ignore")  # numpy 1.24.0 warns as it turns NaN into text.
-def _write_body(
-    stream: TextIO,
-    table: pd.DataFrame,
-    delimiter: str,
-    decimal: str,
-    newline: str,
-    verbose: bool,
-) -> None:
-    step = max(1, _CELLS_PER_CHUNK // table.shape[1])
-    for start in progress(range(0, len(table), step), "writing", verbose):
-        chunk = table.iloc[start : start + step]
-        # Between spaces an empty cell would vanish.
-        (chunk.where(chunk != "", "NA") if delimiter == " " else chunk).to_csv(
-            stream,
-            sep=delimiter,
-            decimal=decimal,
-            float_format=_padded if decimal == "," and _like_thousands(chunk) else None,
-            na_rep="NaN" if delimiter == " " else "",
-            lineterminator=newline,
-            header=False,
-            index=False,
-        )
+def write_table(edit: Edit, source: TableSource, verbose: bool, path: Path) -> None:
+    """Write a series among the other cells and lines of the table that it came from."""
+    sheet, table, suffix = source.sheet, arrange(edit, source), suffix_of(path)
+    delimiter, strict = _delimiter(suffix, source), suffix in _STRICT
+    decimal, encoding = "." if strict else source.decimal, sheet.text.encoding
+    newline = "\r\n" if sheet.text.head[0].endswith("\r\n") else "\n"
+    # Between spaces an empty cell would vanish, and evo takes none in EuRoC's tables.
+    euroc = source.track and sheet.header[0].startswith("#timestamp")
+    blank = "NaN" * (strict or euroc or delimiter == " ")
+    for column in sheet.cells:
+        codes, cells = pd.factorize(table[column].to_numpy(object))
+        if column == sheet.columns.landmark:
+            cells = [*map(guard, cells)]
+        elif column not in (sheet.columns.time, source.date) or decimal != source.decimal:
+            cells = [cell or blank for cell in _as_text(cells, decimal != source.decimal)]
+        table[column] = np.array(cells, dtype=object)[codes]
+    around, lines = (
+        defaultdict(list),
+        np.where(table.index < 0, 0, sheet.lines[table.index]),
+    )
+    lines = np.maximum.accumulate(lines)
+    for number, line in [(0, line) for line in sheet.before] + [*sheet.comments]:
+        around[int(np.searchsorted(lines, number))].append(line)
+    around[len(table)] += sheet.after
+    starts = sorted(
+        {*range(0, len(table), _CELLS_PER_CHUNK // table.shape[1] or 1), *around}
+    )
+    encoding = "utf-8" if strict and encoding.startswith("utf") else encoding
+    with open_file(path, "wt", encoding=encoding, newline="") as stream:
+        for start, stop in progress([*pairwise([*starts, None])], "writing", verbose):
+            stream.writelines(x + newline for x in _restated(around[start], source, suffix))
+            chunk = table.iloc[start:stop]
+            chunk.to_csv(
+                stream,
+                sep=delimiter,
+                decimal=decimal,
+                float_format=_padded if decimal == "," and _like_thousands(chunk) else None,
+                na_rep=blank,
+                lineterminator=newline,
+                header=False,
+                index=False,
+            )
+
+
+def _restated(lines: list[str], source: TableSource, suffix: str) -> Iterator[str]:
+    """Yield titles, headers and comments for the output, unchanged where they can be."""
+    own, delimiter = source.sheet.layout.delimiter, _delimiter(suffix, source)
+    for line in (line.rstrip("\r\n") for line in lines):
+        cells, comment = split(line, own), line.lstrip().startswith("#")
+        if comment and delimiter == " ":
+            yield line.lstrip()
+        elif suffix == ".tum":  # It has comments and poses, and nothing else.
+            yield from [f"# {' '.join(cells)}"] * any(cells)
+        elif not re.match(r'"?sep=.|```', line, re.I):
+            if comment and own == " ":
+                header = source.sheet.header
+                cells = header if header in (cells, cells[1:]) else [line.strip()]
+            safe = _as_text(cells, suffix in _STRICT and source.decimal == ",")
+            yield line if (delimiter, safe) == (own, cells) else joined(safe, delimiter)
 
 
 def _like_thousands(table: pd.DataFrame) -> bool:
@@ -161,27 +136,20 @@ def _padded(number: float) -> str:
     return (f"{text}0" if EITHER_WAY.fullmatch(text) else text).replace(".", ",")
 
 
-def _delimiter(path: Path, source: TableSource) -> str:
-    """Keep the delimiter, unless a change of extension asks for another."""
-    suffix, delimiter = path.suffix.lower(), source.sheet.layout.delimiter
-    changed = suffix != source.sheet.text.path.suffix.lower()
-    if suffix in (".tsv", ".tab") or (suffix == ".trc" and changed):
-        return "\t"
-    if suffix == ".csv" and changed and delimiter not in ",;":
+def _delimiter(suffix: str, source: TableSource) -> str:
+    """Keep the delimiter, unless the extension asks for another."""
+    own = source.sheet.layout.delimiter
+    if suffix == ".csv" != suffix_of(source.sheet.text.path) and own not in ",;":
         return "," if source.decimal == "." else ";"
-    return delimiter
+    return "\t" if suffix in (".tsv", ".tab") else _STRICT.get(suffix, own)
 
 
-def _as_text(cells: Iterable[str]) -> list[str]:
-    """Guard the cells that a spreadsheet would run and that are not guarded yet."""
+def _as_text(cells: Iterable[str], to_points: bool) -> list[str]:
+    """Guard the cells that a spreadsheet would run, and perhaps change decimal commas."""
+    cells = (c.replace(",", ".") if to_points and is_number(c) else c for c in cells)
     return [
-        cell
-        if cell in ("", "-")
-        or cell[0] == "'"
-        or (safe := guard(cell)) == cell
-        or is_number(cell)
-        else safe
-        for cell in cells
+        c if (safe := guard(c)) == c or c[0] == "'" or c == "-" or is_number(c) else safe
+        for c in cells
     ]
 
 
@@ -190,28 +158,31 @@ def arrange(edit: Edit, source: TableSource) -> pd.DataFrame:
 
     Its index is the sheet's row, or -1 for a new one.
     """
-    series, matched, sheet = edit.series, edit.frames, source.sheet
-    columns = sheet.columns
-    rows = np.where(matched[:, None] >= 0, source.rows[matched], -1)
-    values = series.points.reshape(*rows.shape, -1)
+    sheet, columns, points = source.sheet, source.sheet.columns, edit.series.points
+    if source.track and len(columns.coordinates[0]) == 12:  # The top of a pose's matrix.
+        points = to_points(points[:, 0])[:, :3].reshape(-1, 1, 12)
+    new = edit.frames[:, None] < 0
+    rows = np.where(new, -1, source.rows[edit.frames])
+    values = points.reshape(*rows.shape, -1)
     # A landmark that had no line gets one only if it now has a position.
-    wanted = (rows >= 0) | (matched[:, None] < 0) | ~np.isnan(values).all(axis=2)
-    frames, slots = np.nonzero(wanted)
+    had_line = (rows >= 0) & (sheet.lines[rows] > 0)
+    frames, slots = np.nonzero(had_line | new | ~np.isnan(values).all(axis=2))
     if edit.same_frames:
         position = np.where(rows >= 0, rows, rows.max(axis=1, keepdims=True) + 0.5)
         order = np.argsort(position[frames, slots], kind="stable")
         frames, slots = frames[order], slots[order]
     origin = rows[frames, slots]
-
     numbers = np.where(origin[:, None] >= 0, sheet.values[origin], np.nan)
-    changed = np.repeat(edit.changed, series.points.shape[2], axis=1).reshape(values.shape)
-    coordinates = numbers[:, : values.shape[2]]
+    coordinates, scores = np.hsplit(numbers, [values.shape[2]])
+    changed = np.repeat(edit.changed, points.shape[2], axis=1).reshape(values.shape)
     np.copyto(coordinates, values[frames, slots], where=changed[frames, slots])
+    if columns.confidence:
+        filled = edit.filled.reshape(*rows.shape, -1)[frames, slots]
+        scores[filled] = FILLED if source.program else np.nan
     body = dict(zip(columns.numeric, numbers.T, strict=True))
-    for column, cells in _times(edit, source).items():
-        body[column] = cells[frames]
+    body |= {column: cells[frames] for column, cells in _times(edit, source).items()}
     if columns.landmark is not None:
-        body[columns.landmark] = np.array(series.names, dtype=object)[slots]
+        body[columns.landmark] = np.array(source.names, dtype=object)[slots]
     for column in set(sheet.cells) - set(body):
         body[column] = _carry(sheet.cells[column], source.rows, edit)[frames, slots]
     return pd.DataFrame({column: body[column] for column in sorted(body)}, index=origin)
@@ -220,7 +191,7 @@ def arrange(edit: Edit, source: TableSource) -> pd.DataFrame:
 def _times(edit: Edit, source: TableSource) -> dict[int, Array]:
     """Return the cells that give each frame's time: the file's own, unless any is new."""
     times, column, date = edit.series.times, source.sheet.columns.time, source.date
-    if (edit.frames >= 0).all():
+    if column is None or (edit.frames >= 0).all():
         rows = source.rows[edit.frames].max(axis=1)
         return {c: source.sheet.cells[c][rows] for c in (column, date) if c is not None}
     parts = {column: times}
@@ -228,14 +199,9 @@ def _times(edit: Edit, source: TableSource) -> dict[int, Array]:
         parts = {column: times.astype("M8[ns]").astype(np.int64)}
     elif times.dtype.kind in "mM" and date is not None:
         days = times.astype(f"{times.dtype.kind}8[D]")
-        parts = {
-            column: times - days,
-            date: days if days.dtype.kind == "M" else days.view("i8"),
-        }
-    return {
-        column: np.array(format_times(part, source.decimal, source.zone), dtype=object)
-        for column, part in parts.items()
-    }
+        parts[column] = times - days
+        parts[date] = days if days.dtype.kind == "M" else days.view("i8")
+    return {c: format_times(part, source.decimal, source.zone) for c, part in parts.items()}
 
 
 def _carry(cells: Array, rows: Array, edit: Edit) -> Array:
@@ -253,8 +219,8 @@ def _carry(cells: Array, rows: Array, edit: Edit) -> Array:
         fill = by_slot
     per_frame = (grid == by_frame)[known].all()
     grid = np.where(known, grid, by_frame if per_frame else fill)
-    if per_frame and edit.kin is not None:
-        own = by_frame[edit.kin]
+    if per_frame and edit.individuals is not None:
+        own = by_frame[edit.individuals]
         if (own[old] == by_frame[edit.frames[old]]).all():
             fill = own
     return np.where(old[:, None], grid[edit.frames], fill)

@@ -1,22 +1,28 @@
 """Reading a trajectory: every frame, with its time and its box."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import MDAnalysis
 import numpy as np
 from MDAnalysis.coordinates.core import get_reader_for
+from MDAnalysis.lib.util import guess_format
 
+from geomstats_splines._base.errors import warn
+from geomstats_splines._base.limits import MAX_VALUES
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._progress import progress
+from geomstats_splines.io._libraries import progress, quietly
+from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, Source
-from geomstats_splines.io._trajectory.library import format_of, quietly
+from geomstats_splines.io._tables.text import Text, compression_of, too_large
 from geomstats_splines.io._trajectory.periodic import Unwrapper, find_split
-from geomstats_splines.io._trajectory.text import CUTTERS, text_frames
+from geomstats_splines.io._trajectory.text import CUTTERS, Frame, text_frames
 
+_ALIASES = {"LAMMPSTRJ": "LAMMPSDUMP", "DUMP": "LAMMPSDUMP", "EXTXYZ": "XYZ", "ENT": "PDB"}
 _WATER = ["SOL", "WAT", "HOH", "H2O", "TIP3", "TIP4", "TIP5", "SPC", "T3P"]
 _DCD_UNIT = 0.04888821
 """CHARMM's unit of time, in picoseconds. Programs that know no times write a step of 1."""
@@ -35,11 +41,9 @@ class TrajectorySource(Source):
     """The default serves series that the first release stored."""
 
 
-class _Frame(NamedTuple):
-    positions: Array | None
-    time: float | None
-    box: Array | None
-    periodic: tuple[bool, ...] = (True, True, True)
+def format_of(path: Path) -> str:
+    """Return the format that the extension stands for, under any compression."""
+    return _ALIASES.get(kind := guess_format(str(path)), kind)
 
 
 def can_read(path: Path) -> bool:
@@ -51,62 +55,39 @@ def can_read(path: Path) -> bool:
     return True
 
 
-def read_trajectory(
-    path: Path,
-    *,
-    topology: Path | None = None,
-    select: str | None = None,
-    unwrap: bool = True,
-    verbose: bool = False,
-) -> LandmarkSeries:
-    """Read a trajectory. The options are those of ``read_landmarks``."""
+def read(path: Path, options: ReadOptions) -> LandmarkSeries:
+    """Read the selected atoms in every frame that has positions."""
+    options.allow(path, "a trajectory", "topology", "select")
+    files = [file for file in (options.topology, path) if file]
+    for file in filter(compression_of, files):
+        Text(file, "latin-1")  # This refuses what unpacks to too much.
     remedy = "check the file, and give the one that names its atoms with topology=..."
-    if "CIF" in format_of(path):
-        remedy = "save it as .pdb"
-    with quietly(f"{path}: MDAnalysis cannot read it", remedy):
-        universe = _open(path, topology)
+    remedy = "save it as .pdb" if "CIF" in format_of(path) else remedy
+    with quietly(path, "MDAnalysis cannot read it", remedy):
+        universe = _open(path, options.topology)
     with universe.trajectory:
-        atoms = _select(universe, select, path)
-        frames, n_skipped = _read_frames(path, atoms, unwrap, verbose)
-    if not frames:
-        raise ValueError(f"{path}: no frame has positions; give the file that has them")
-    points = np.array([frame.positions for frame in frames])
+        atoms = _select(universe, options.select, path)
+        frames = _read_frames(path, atoms, options)
+    points = np.array([frame.content for frame in frames])
     times = np.array([frame.time for frame in frames], dtype=float)
     timed = bool(np.isfinite(times).all() and (len(times) == 1 or np.ptp(times) > 0))
-    if not timed:
-        times = np.arange(len(frames), dtype=float)
-    names = _names(atoms)
-    files = tuple(file.resolve() for file in (topology, path) if file)
-    with quietly(f"{path}: MDAnalysis cannot copy its atoms", "check the topology"):
+    times = times if timed else np.arange(len(frames), dtype=float)
+    names, boxes = _names(atoms), [frame.box for frame in frames]
+    with quietly(path, "MDAnalysis cannot copy its atoms", "check the topology"):
         universe.load_new(np.zeros((1, len(universe.atoms), 3)))
         copy = MDAnalysis.Merge(atoms).atoms
     bonds = copy.bonds.indices if hasattr(copy, "bonds") and len(copy.bonds) else None
-    source = TrajectorySource(files, times, names, copy, [f.box for f in frames], timed)
+    source = TrajectorySource(
+        tuple(map(Path.resolve, files)), times, names, copy, boxes, timed
+    )
     series = LandmarkSeries(times.copy(), points, names, bonds, source)
-    unboxed = unwrap and any(frame.box is None for frame in frames)
-    for doubt in _doubts(series, n_skipped, unboxed):
-        warnings.warn(f"{path}: {doubt}", stacklevel=3)
-    return series
-
-
-def _doubts(series: LandmarkSeries, n_skipped: int, unboxed: bool) -> Iterator[str]:
-    if n_skipped:
-        yield (
-            f"{n_skipped} of {n_skipped + len(series.times)} frames hold only velocities "
-            "or forces, and are skipped; save positions as often to have them fitted"
-        )
-    for frame in np.flatnonzero(np.diff(series.times) < 0)[:1]:
-        yield (
-            f"time runs back from {series.times[frame]:g} to {series.times[frame + 1]:g} "
-            f"at frame {frame + 1}, so joined runs would be averaged; fit each run by "
-            "itself, or give the frames times that continue"
-        )
-    if unboxed and (split := find_split(series.points)):
-        yield (
-            f"at {series.locate(*split)} leaps away from its neighbour, as when a "
+    if options.unwrap and any(b is None for b in boxes) and (split := find_split(points)):
+        warn(
+            f"{path}: at {series.locate(*split)} leaps away from its neighbour, as when a "
             "periodic box splits a molecule, but the file has no box to rejoin it with; "
             "save the trajectory with its box, or with whole molecules"
         )
+    return series
 
 
 def _open(path: Path, topology: Path | None) -> Any:
@@ -136,52 +117,52 @@ def _open(path: Path, topology: Path | None) -> Any:
     return universe
 
 
-def _read_frames(
-    path: Path, atoms: Any, unwrap: bool, verbose: bool
-) -> tuple[list[_Frame], int]:
-    """Return the selection's frames, and the number of frames without positions."""
-    kind, reader = format_of(path), atoms.universe.trajectory
-    walk = (_from_text if kind in CUTTERS else _from_reader)(path, reader, verbose)
-    unwrapper, frames, count = Unwrapper(atoms), [], 0
-    try:
-        with quietly("the frame is damaged or cut short", "copy the file again"):
-            for positions, time, box, periodic in walk:
-                count += 1
-                if positions is None:
-                    continue
-                boxed = box is not None and (box > 0).all() and any(periodic)
-                box = np.array(box) if boxed else None
-                if unwrap and box is not None:
-                    points = unwrapper.positions(positions, box, periodic)
-                else:
-                    points = positions[atoms.ix]
-                frames.append(_Frame(points, time, box))
-    except ValueError as error:
-        raise ValueError(
-            f"{path}, frame {count}: {error}, or save the frames before it"
-        ) from error
-    return frames, count - len(frames)
+def _read_frames(path: Path, atoms: Any, options: ReadOptions) -> list[Frame]:
+    """Return the selection's frames, without those that have no positions."""
+    reader, unwrapper, frames = atoms.universe.trajectory, Unwrapper(atoms), []
+    walk = (_from_text if format_of(path) in CUTTERS else _from_reader)(path, reader)
+    remedy = "if the file was cut short, copy it again, or save the frames before this one"
+    for index in progress(itertools.count(), "reading", options.verbose):
+        with quietly(f"{path}, frame {index}", "it cannot be read", remedy):
+            if (frame := next(walk, None)) is None:
+                break
+        points, time, box, periodic = frame
+        box = (
+            np.array(box) if box is not None and (box > 0).all() and any(periodic) else None
+        )
+        if points is not None and options.unwrap and box is not None:
+            frames.append(Frame(unwrapper.positions(points, box, periodic), time, box))
+        elif points is not None:
+            frames.append(Frame(points[atoms.ix], time, box))
+        if 3 * len(atoms) * len(frames) > MAX_VALUES:
+            raise too_large(path, f"{MAX_VALUES:,} numbers")
+    if not frames:
+        raise ValueError(f"{path}: no frame has positions; give the file that has them")
+    if index > len(frames):
+        fault = f"{index - len(frames)} of {index} frames hold only velocities or forces"
+        warn(
+            f"{path}: {fault}, and are skipped; save positions as often to have them fitted"
+        )
+    return frames
 
 
-def _from_text(path: Path, first: Any, verbose: bool) -> Iterator[_Frame]:
-    kind = format_of(path)
-    for text in progress(text_frames(path, kind), "reading", verbose):
+def _from_text(path: Path, first: Any) -> Iterator[Frame]:
+    for text in text_frames(path, kind := format_of(path)):
         with type(first)(text.stream(kind), n_atoms=first.n_atoms) as reader:
             frame = reader.ts
         if frame.n_atoms != first.n_atoms:
             raise ValueError(f"it has {frame.n_atoms} atoms, not {first.n_atoms}")
         box = frame.dimensions if text.box is None else text.box
-        yield _Frame(frame.positions, text.time, box, text.periodic)
+        yield Frame(frame.positions, text.time, box, text.periodic)
 
 
-def _from_reader(path: Path, reader: Any, verbose: bool) -> Iterator[_Frame]:
-    is_dcd = format_of(path) == "DCD"
+def _from_reader(path: Path, reader: Any) -> Iterator[Frame]:
+    is_dcd, count = format_of(path) == "DCD", 0
     made_up = is_dcd and np.isclose(reader.dt, _DCD_UNIT)
-    count = 0
-    for frame in progress(reader, "reading", verbose):
+    for frame in reader:
         count += 1
         time = float(frame.time) if "time" in frame.data and not made_up else None
-        yield _Frame(
+        yield Frame(
             frame.positions if frame.has_positions else None, time, frame.dimensions
         )
     # A .dcd is as long as its size allows, so a last part of a frame goes unnoticed.
@@ -199,10 +180,8 @@ def _select(universe: Any, select: str | None, path: Path) -> Any:
         if np.isin(getattr(universe.residues, "resnames", []), _WATER).any():
             raise ValueError(f"{path}: the system has water in it; choose atoms, {example}")
         return universe.atoms
-    with quietly(
-        f"{path}: the selection {select!r} fails",
-        f"check that topology=... names the atoms, and write the selection {example}",
-    ):
+    remedy = f"check that topology=... names the atoms, and write the selection {example}"
+    with quietly(path, f"the selection {select!r} fails", remedy):
         atoms = universe.select_atoms(select)
     if not atoms:
         raise ValueError(f"{path}: no atom matches {select!r}; choose others, {example}")

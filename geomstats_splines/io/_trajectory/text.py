@@ -5,12 +5,11 @@ short, and overlooks times in titles and boxes that are stated once or in a comm
 """
 
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from io import StringIO
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from MDAnalysis.lib.mdamath import triclinic_box
@@ -26,18 +25,17 @@ _TIMES = [
 ]
 
 
-@dataclass(frozen=True)
-class TextFrame:
-    """The lines of one frame, and what MDAnalysis does not take from them."""
+class Frame(NamedTuple):
+    """A frame's lines or positions, and what MDAnalysis does not take from the lines."""
 
-    lines: list[str]
+    content: Any
     time: float | None
     box: Array | None = None
     periodic: tuple[bool, ...] = (True, True, True)
 
     def stream(self, kind: str) -> Any:
-        """Return the frame as a file of its own."""
-        return NamedStream(StringIO("".join(self.lines)), f"frame.{kind.lower()}")
+        """Return the lines as a file of their own."""
+        return NamedStream(StringIO("".join(self.content)), f"frame.{kind.lower()}")
 
 
 def _time_in(title: str) -> float | None:
@@ -52,7 +50,7 @@ def _take(lines: Iterator[str], count: int) -> list[str]:
     return taken
 
 
-def _models(lines: Iterator[str]) -> Iterator[TextFrame]:
+def _models(lines: Iterator[str]) -> Iterator[Frame]:
     """Cut at ENDMDL, END or the next MODEL. A CRYST1 holds until the next one.
 
     If none precedes the first model's end, each belongs to the model before it.
@@ -77,20 +75,20 @@ def _models(lines: Iterator[str]) -> Iterator[TextFrame]:
         yield _model(*ended, cell if cells_follow else own_cell)
 
 
-def _model(atoms: list[str], title: str, cell: str) -> TextFrame:
+def _model(atoms: list[str], title: str, cell: str) -> Frame:
     # A simulation's box has no symmetry; any other group marks a crystal's cell.
     periodic = "".join(cell[55:66].split()) in ("", "P1")
-    return TextFrame([cell, *atoms], _time_in(title), periodic=(periodic,) * 3)
+    return Frame([cell, *atoms], _time_in(title), periodic=(periodic,) * 3)
 
 
-def _gro(lines: Iterator[str]) -> Iterator[TextFrame]:
+def _gro(lines: Iterator[str]) -> Iterator[Frame]:
     for title in lines:
         count = next(lines, "")
         if (title + count).strip():
-            yield TextFrame([title, count, *_take(lines, int(count) + 1)], _time_in(title))
+            yield Frame([title, count, *_take(lines, int(count) + 1)], _time_in(title))
 
 
-def _xyz(lines: Iterator[str]) -> Iterator[TextFrame]:
+def _xyz(lines: Iterator[str]) -> Iterator[Frame]:
     for count in filter(str.strip, lines):
         title, *atoms = _take(lines, int(count) + 1)
         box = None
@@ -102,18 +100,18 @@ def _xyz(lines: Iterator[str]) -> Iterator[TextFrame]:
                 box = triclinic_box(*cell)
         if flags := re.search(r'(?i)\bpbc\s*=\s*"(\w+) +(\w+) +(\w+)"', title):
             periodic = tuple(flag[0] in "Tt1" for flag in flags.groups())
-        yield TextFrame([count, title, *atoms], _time_in(title), box, periodic)
+        yield Frame([count, title, *atoms], _time_in(title), box, periodic)
 
 
-def _tinker(lines: Iterator[str]) -> Iterator[TextFrame]:
+def _tinker(lines: Iterator[str]) -> Iterator[Frame]:
     for title in filter(str.strip, lines):
         (second,) = _take(lines, 1)
         is_box = "." in second.split()[0]
         atoms = _take(lines, int(title.split()[0]) - 1 + is_box)
-        yield TextFrame([title, second, *atoms], None)
+        yield Frame([title, second, *atoms], None)
 
 
-def _lammps(lines: Iterator[str]) -> Iterator[TextFrame]:
+def _lammps(lines: Iterator[str]) -> Iterator[Frame]:
     time = None
     for item in filter(str.strip, lines):
         name, (value,) = item.split()[-1], _take(lines, 1)
@@ -122,26 +120,16 @@ def _lammps(lines: Iterator[str]) -> Iterator[TextFrame]:
         elif name != "UNITS":
             head = [item, value, *_take(lines, 7)]
             bounds = re.findall(r"\b[pfsm]{2}\b", head[4]) or ["pp"] * 3
-            yield TextFrame(
-                head + _take(lines, int(head[3])),
-                float(value) if time is None else time,
-                periodic=tuple(bound == "pp" for bound in bounds),
-            )
+            now, periodic = float(value) if time is None else time, map("pp".__eq__, bounds)
+            yield Frame(head + _take(lines, int(head[3])), now, None, tuple(periodic))
 
 
-CUTTERS: dict[str, Callable[[Iterator[str]], Iterator[TextFrame]]] = {
-    "PDB": _models,
-    "PQR": _models,
-    "PDBQT": _models,
-    "GRO": _gro,
-    "XYZ": _xyz,
-    "TXYZ": _tinker,
-    "ARC": _tinker,
-    "LAMMPSDUMP": _lammps,
-}
+CUTTERS: dict[str, Any] = {"GRO": _gro, "XYZ": _xyz, "LAMMPSDUMP": _lammps}
+CUTTERS |= dict.fromkeys(("PDB", "PQR", "PDBQT"), _models)
+CUTTERS |= dict.fromkeys(("TXYZ", "ARC"), _tinker)
 
 
-def text_frames(path: Path, kind: str) -> Iterator[TextFrame]:
+def text_frames(path: Path, kind: str) -> Iterator[Frame]:
     """Yield the frames of a file in one of the formats of ``CUTTERS``."""
     with openany(str(path), "rb") as file:
         lines = (line.decode("utf-8-sig", "replace").rstrip("\r\n") + "\n" for line in file)

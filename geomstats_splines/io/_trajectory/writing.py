@@ -1,7 +1,6 @@
 """Writing a trajectory, with as many digits as its format allows."""
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,11 +11,11 @@ import numpy as np
 from MDAnalysis.coordinates.core import get_reader_for, get_writer_for
 from MDAnalysis.lib.mdamath import triclinic_vectors
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._progress import progress
+from geomstats_splines.io._libraries import progress, quietly
 from geomstats_splines.io._series import LandmarkSeries
-from geomstats_splines.io._trajectory.library import format_of, quietly
-from geomstats_splines.io._trajectory.reading import TrajectorySource
+from geomstats_splines.io._trajectory.reading import TrajectorySource, format_of
 
 _FORMATS_WITH_TIMES = {"XTC", "TRR", "NCDF", "NC", "H5MD", "TRZ"}
 _FORMATS_WITH_TITLES = {"PDB", "XYZ"}
@@ -40,20 +39,16 @@ def can_write(path: Path) -> bool:
 def check_trajectory(path: Path, series: LandmarkSeries) -> None:
     """Refuse a series that this format cannot hold."""
     if series.points.shape[2] != 3 or series.times.dtype.kind in "mM":
-        raise ValueError(
-            f"{path}: a trajectory needs 3D landmarks and numbers for times; write .csv "
-            "or .npz"
-        )
+        fault = "a trajectory needs 3D landmarks and numbers for times"
+        raise ValueError(f"{path}: {fault}; write .csv or .npz")
     _rounding(path, series)
 
 
-def write_trajectory(path: Path, series: LandmarkSeries, verbose: bool) -> None:
+def write_trajectory(series: LandmarkSeries, verbose: bool, path: Path) -> None:
     """Write a trajectory of the series' atoms alone."""
     for frame, landmark, _ in np.argwhere(np.isnan(series.points))[:1]:
-        raise ValueError(
-            f"{path.name}: a trajectory has no place for the missing value at "
-            f"{series.locate(frame, landmark)}; write .csv or .npz"
-        )
+        fault = f"no place for the missing value at {series.locate(frame, landmark)}"
+        raise ValueError(f"{path.name}: a trajectory has {fault}; write .csv or .npz")
     _write(path, series, verbose)
     kind, times, points = format_of(path), series.times.astype(float), series.points
     if not (
@@ -62,19 +57,17 @@ def write_trajectory(path: Path, series: LandmarkSeries, verbose: bool) -> None:
         or (kind == "DCD" and _dcd_clock(times))
         or np.array_equal(times, np.arange(len(times)))
     ):
-        warnings.warn(
+        warn(
             f"{path.name}: this format cannot hold the times of these frames; .csv, .npz, "
-            ".pdb and .xyz hold any times, and .xtc and .trr hold them to 7 digits",
-            stacklevel=3,
+            ".pdb and .xyz hold any times, and .xtc and .trr hold them to 7 digits"
         )
     # What moves is measured against its motion, and what stands still against its size.
     moves = np.ptp(points, axis=0).any()
     signal = np.sqrt(points.var(axis=0 if moves else 1).mean())
     if (rounding := _rounding(path, series)) > _ROUNDING * signal > 0:
-        warnings.warn(
+        warn(
             f"{path.name}: this format rounds the coordinates by {rounding:.1g}, which is "
-            f"{rounding / signal:.0%} of their variation; .csv and .npz keep every digit",
-            stacklevel=3,
+            f"{rounding / signal:.0%} of their variation; .csv and .npz keep every digit"
         )
 
 
@@ -92,9 +85,7 @@ def _rounding(path: Path, series: LandmarkSeries) -> float:
     with TemporaryDirectory() as folder:
         draft = Path(folder, path.name)
         _write(draft, trial, verbose=False)
-        with quietly(
-            f"{path.name}: MDAnalysis cannot read it back", "choose another format"
-        ):
+        with quietly(path.name, "MDAnalysis cannot read it back", "choose another format"):
             reader = get_reader_for(str(draft), format=format_of(draft))
             with reader(str(draft), n_atoms=points.shape[1]) as frames:
                 errors = [frame.positions.copy() for frame in frames] - trial.points
@@ -107,10 +98,8 @@ def _write(path: Path, series: LandmarkSeries, verbose: bool) -> None:
     kind, times, source = format_of(path), series.times.astype(float), series.source
     untimed = isinstance(source, TrajectorySource) and not source.timed
     numbered = untimed and source is not None and np.array_equal(times, source.times)
-    titles = [
-        f"frame {time:.0f}" if numbered else f"t= {time!r}" for time in times.tolist()
-    ]
-    with quietly(f"{path.name}: MDAnalysis cannot write it", "choose another format"):
+    titles = [f"frame {t:.0f}" if numbered else f"t= {t!r}" for t in times.tolist()]
+    with quietly(path.name, "MDAnalysis cannot write it", "choose another format"):
         atoms, boxes = _atoms_and_boxes(series, kind)
         frame = atoms.universe.trajectory.ts
         options = _options(kind, series, titles[0])
