@@ -61,8 +61,7 @@ class Population:
 
 def _converted(model: FlatModel, convert: Callable[[Array], Array]) -> FlatModel:
     directions = replace(model.directions, axes=convert(model.directions.axes))
-    pilot, coefficients = convert(model.pilot), convert(model.coefficients)
-    return replace(model, directions=directions, pilot=pilot, coefficients=coefficients)
+    return replace(model, directions=directions, coefficients=convert(model.coefficients))
 
 
 class Cohort:
@@ -137,7 +136,8 @@ class Cohort:
         visits, subjects = self.parts[0].visits, self.visits.subjects
         levers = self.stages(self.visits.times, subjects)[1]
         speeds = [
-            p.scores(p.model.velocity(visits.times, visits.covariates)) for p in self.parts
+            part.scores(chart.drift + part.model.velocity(visits.times, visits.covariates))
+            for chart, part in zip(self.charts, self.parts, strict=True)
         ]
         products = np.zeros((len(self.pace), 2, 3))
         for part, speed in zip(self.parts, speeds, strict=True):

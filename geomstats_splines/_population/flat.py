@@ -40,14 +40,12 @@ class FlatModel:
     """All that is known of a population, in the frame along a pilot curve."""
 
     basis: Basis
-    pilot: Array
-    """The unrolled pilot's coefficients, and in the last row its constant velocity."""
     directions: Directions
     kernel: Array
     smoothing: Array
     """For each class, lambda for the mean and for each column of covariates."""
     coefficients: Array
-    """Of the mean's offset from the pilot and then of the effects, shape=[p, dim]."""
+    """Of the mean and then of the effects, shape=[p, dim]."""
     errors: Array
     """The coefficients' covariance in each class of directions, shape=[n_classes, p, p]."""
 
@@ -69,12 +67,6 @@ class FlatModel:
         curves, functions = self.terms
         return self.smoothing[:, curves] * self.basis.roughness[functions]
 
-    @property
-    def unrolled(self) -> Array:
-        """The coefficients with the pilot's, to which the penalty applies."""
-        curves, functions = self.terms
-        return self.coefficients + self.pilot[functions] * (curves == 0)[:, None]
-
     def design(self, times: Array, covariates: Array, derivative: int = 0) -> Array:
         """Return what multiplies the coefficients, shape=[n, p]."""
         curves, functions = self.terms
@@ -83,8 +75,7 @@ class FlatModel:
 
     def velocity(self, times: Array, covariates: Array) -> Array:
         """Return the slope of the unrolled curve of these covariates."""
-        pilot = self.basis(times, 1) @ self.pilot[:-1] + self.pilot[-1]
-        return pilot + self.design(times, covariates, 1) @ self.coefficients
+        return self.design(times, covariates, 1) @ self.coefficients
 
 
 class Deviations:
@@ -127,8 +118,7 @@ class Deviations:
         pairs = zip(penalty, shares.T, strict=True)
         errors = np.linalg.inv([normal + np.diag(p) - s * rows.T @ rows for p, s in pairs])
         shared = shares[:, classes] * self.blocks.rows(scores).reshape(len(rows), -1)
-        pilot = model.directions.scores(replace(model, coefficients=np.zeros(1)).unrolled)
-        pull = design.T @ scores - rows.T @ shared - penalty[classes].T * pilot
+        pull = design.T @ scores - rows.T @ shared
         found = np.hstack([each @ pull[:, classes == c] for c, each in enumerate(errors)])
         return replace(model, coefficients=model.directions.flat(found), errors=errors)
 
@@ -193,7 +183,9 @@ class Deviations:
         used[:rank] = overlaps @ used[:rank] / overlaps.sum(axis=1, keepdims=True)
         costs = np.zeros(used.shape)
         np.add.at(
-            costs, found.classes, found.scores(model.unrolled).T ** 2 * roughness @ belongs
+            costs,
+            found.classes,
+            found.scores(model.coefficients).T ** 2 * roughness @ belongs,
         )
         used, before = used * found.sizes[:, None], np.mean(1 / model.smoothing, axis=0)
         common = (costs.sum(axis=0) + 1e-6 * before) / (used.sum(axis=0) + 1e-6)

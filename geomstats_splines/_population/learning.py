@@ -71,7 +71,10 @@ def aligned(
 def _first_model(
     chart: PilotChart, visits: Visits, flat: Array, weight: float
 ) -> FlatModel:
-    basis, directions = chart.basis(visits.times), Directions.alike(flat, chart.least)
+    basis, directions = (
+        chart.basis(visits.times),
+        Directions.alike(flat - chart.origins(visits.times), chart.least),
+    )
     # The function whose number is the pilot's degrees of freedom is shrunk by half.
     half = basis.roughness[min(int(chart.pilot.df_) + 1, len(basis.roughness) - 1)]
     shape, usual = (
@@ -82,9 +85,7 @@ def _first_model(
     if chart.smoothing is not None:
         smoothing[:, 0] = np.clip(chart.smoothing / weight, 1e-12 * usual, 1e12 * usual)
     unknown = np.zeros(0), np.zeros(0)
-    return FlatModel(
-        basis, chart.unrolled(basis), directions, FIRST_KERNEL, smoothing, *unknown
-    )
+    return FlatModel(basis, directions, FIRST_KERNEL, smoothing, *unknown)
 
 
 def learn(
@@ -121,7 +122,7 @@ def learn(
             prior = (pace.T @ pace + np.einsum("sab,scb->ac", roots, roots)) / len(pace)
         if between is not None or cohort.has_hidden:
             visits, flats = cohort.unwrapped()
-        for i, chart in enumerate([] if between is None else charts):
-            basis = chart.basis(visits.times)
-            models[i] = replace(models[i], basis=basis, pilot=chart.unrolled(basis))
+        if between is not None:
+            bases = (chart.basis(visits.times) for chart in charts)
+            models = [replace(m, basis=b) for m, b in zip(models, bases, strict=True)]
     return Population([part.model for part in cohort.parts], prior, cohort.middle)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from geomstats_splines._base.checks import require
 from geomstats_splines._base.typing import Array
@@ -11,11 +12,14 @@ from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._shapes.configurations import centroid_sizes, hide, visible_landmarks
 
 _ORDERS = {"geodesic": 1, "linear": 1, "quintic": 3}
-_FEWEST_KNOTS, _MOST_KNOTS = 12, 60
+_FEWEST_KNOTS, _MOST_KNOTS = 12, 100
 
 
 class PilotChart:
     """One fitted regressor, as the mixed model sees it. Times are scaled.
+
+    Coordinates are those of the paper's unwrapping: the unrolled pilot, plus the deviation
+    from it in a parallel frame. So the pilot's own errors all but cancel.
 
     Attributes
     ----------
@@ -23,6 +27,8 @@ class PilotChart:
         Lambda, if the user fixed it.
     least : float
         A length that is only rounding.
+    drift : array, shape=[dim]
+        How far a closed pilot unrolls in a period.
     """
 
     def __init__(self, pilot: UnwrappingSplineRegressor) -> None:
@@ -31,6 +37,9 @@ class PilotChart:
         is_free = isinstance(pilot.smoothing, str) and pilot.df is None
         self.smoothing = None if is_free else pilot.smoothing_
         self.least = 1e-10 * self.geometry.unit
+        grid = np.linspace(0, 1, int(np.clip(16 * pilot.df_, 100, 2000)))
+        self._unrolled = CubicSpline(grid, self.frame.velocity(grid)).antiderivative()
+        self.drift = self._unrolled(1.0) * self.view.clock.periodic
 
     def basis(self, times: Array) -> Basis:
         """Return splines of the pilot's kind, which reach over these times."""
@@ -49,12 +58,11 @@ class PilotChart:
         order = min(_ORDERS.get(pilot.spline, 2), len(distinct))
         return Basis.on(np.union1d(knots, ends), order, closed, penalised=given is None)
 
-    def unrolled(self, basis: Basis) -> Array:
-        """Return the unrolled pilot's coefficients, and a closed one's mean velocity."""
-        grid, root = basis.grid()
-        slopes = np.c_[basis(grid, 1), np.full(len(grid), float(basis.closed))]
-        velocities = self.frame.velocity(grid)
-        return np.linalg.lstsq(root * slopes, root * velocities, rcond=1e-9)[0]
+    def origins(self, times: Array) -> Array:
+        """Return the unrolled pilot, less the steady drift of a closed one."""
+        inside = np.clip(times := self._folded(times), 0, 1)
+        beyond = (times - inside)[:, None] * self._unrolled(inside, 1)
+        return self._unrolled(inside) + beyond - times[:, None] * self.drift
 
     def _folded(self, times: Array) -> Array:
         return times % 1.0 if self.view.clock.periodic else times
@@ -62,12 +70,15 @@ class PilotChart:
     def at(self, times: Array, flat: Array | None) -> Array:
         """Return the pilot's points or, given coordinates, those beside them."""
         times = self._folded(times)
-        return self.frame.curve(times) if flat is None else self.frame.wrap(times, flat)
+        if flat is None:
+            return self.frame.curve(times)
+        return self.frame.wrap(times, flat - self.origins(times))
 
     def unwrap(self, points: Array, times: Array) -> Array:
         """Return the coordinates of points as seen from the pilot at these times."""
         base = self.frame.curve(times := self._folded(times))
-        return self.frame.coordinates(times, base, self.geometry.log_of_data(points, base))
+        logs = self.geometry.log_of_data(points, base)
+        return self.origins(times) + self.frame.coordinates(times, base, logs)
 
     def wrap(self, times: Array, fields: Array, rates: bool) -> list[Array]:
         """Return the points at the first of the fields, and the others as vectors there.
@@ -77,6 +88,7 @@ class PilotChart:
         """
         geometry, times, count = self.geometry, self._folded(times), fields.shape[1] - 1
         base = self.frame.curve(times)
+        fields[:, 0] -= self.origins(times)
         vectors = self.frame.vectors(times, base, fields)
         step, moved = vectors[:, 0], vectors[:, 1:].reshape(-1, base.shape[1])
         points = geometry.exp(step, base)

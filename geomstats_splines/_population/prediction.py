@@ -9,7 +9,6 @@ from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array
 from geomstats_splines._population.cohort import Cohort
-from geomstats_splines._population.flat import Deviations
 from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE
 
 
@@ -22,7 +21,8 @@ def curves(
     """
     stages, levers = cohort.stages(cohort.charts[0].view.scaled(X), subjects)
 
-    def find(part: Deviations, unsure: list[Array], at: slice) -> list[Array]:
+    def find(index: int, at: slice) -> list[Array]:
+        part, unsure = cohort.parts[index], cohort.unsure[index]
         times, whose, given = stages[at], subjects[at], covariates[at]
         fields = [part.predict(times, whose, given)[:, None]]
         if errors:
@@ -32,7 +32,7 @@ def curves(
                 levers[at] * cohort.pace_errors[whose, :, axis], axis=1, keepdims=True
             )
             move /= 1 if own else np.sqrt(len(cohort.pace) - 1)
-            timing = move * part.model.velocity(times, given)
+            timing = move * (cohort.charts[index].drift + part.model.velocity(times, given))
             fields.append(
                 (timing - part.deviation(times, whose, part.blocks.rows(scores)))[:, None]
             )
@@ -45,8 +45,8 @@ def effect(cohort: Cohort, X: Any, step: Array, errors: bool) -> tuple[Array, Ar
     """Return the effect of a step of the covariates and, if asked, its errors."""
     times = cohort.charts[0].view.scaled(X)
 
-    def find(part: Deviations, unsure: list[Array], at: slice) -> list[Array]:
-        none = np.zeros((len(times[at]), len(step)))
+    def find(index: int, at: slice) -> list[Array]:
+        part, none = cohort.parts[index], np.zeros((len(times[at]), len(step)))
         mean, nobody = part.model.design(times[at], none), np.full(len(none), -1)
         design = part.model.design(times[at], none + step) - mean
         fields = [np.stack([mean, design], axis=1) @ part.model.coefficients]
@@ -72,10 +72,8 @@ def _wrapped(
     each *= len(model.directions.roots[0]) if errors else 1
     for at in chunks(len(times), each, VALUES_AT_ONCE):
         (found, vectors), *sized = (
-            chart.wrap(times[at], np.hstack(find(part, unsure, at)), not is_effect)
-            for chart, part, unsure in zip(
-                cohort.charts, cohort.parts, cohort.unsure, strict=True
-            )
+            chart.wrap(times[at], np.hstack(find(index, at)), not is_effect)
+            for index, chart in enumerate(cohort.charts)
         )
         for log_size, growth in sized:
             sizes, kept = np.exp(log_size)[..., None], int(is_effect)

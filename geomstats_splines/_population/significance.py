@@ -39,12 +39,12 @@ def _quadratic_forms(part: Deviations, columns: Array) -> tuple[Array, Array]:
     design = (
         model.design(visits.times, visits.covariates) * np.sqrt(visits.weights)[:, None]
     )
-    scores = part.residuals + design @ model.directions.scores(model.coefficients)
+    tested = np.r_[False, columns][curves]
+    scores = part.residuals + design * tested @ model.directions.scores(model.coefficients)
     ratio = float(np.median(model.directions.ratios))
     design, scores = (part.blocks.whitened(each, ratio) for each in (design, scores))
     # Functions that the penalty all but removes would only cost degrees of freedom.
     matters = np.mean(np.einsum("cpp->cp", model.errors) * model.penalty, axis=0) < 0.9
-    tested = np.r_[False, columns][curves]
     low = functions < np.clip(len(design) // (4 * (curves[-1] + 1)), 1, _TESTED)
     factors, counts = np.ones((len(design), 1)), np.bincount(visits.subjects)
     for _ in range(_REWEIGHINGS):

@@ -58,10 +58,6 @@ def plot_configurations(
         Indices of the landmarks to join in the fit.
     ax : Axes, optional
         By default those of a new figure.
-
-    Returns
-    -------
-    ax : Axes
     """
     fit = landmark_fit(model)
     count = fit.shape[0]

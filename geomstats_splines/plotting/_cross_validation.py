@@ -22,10 +22,6 @@ def plot_cross_validation(model: Model, *, ax: Axes | None = None) -> Axes:
         Fitted, with a smoothing that it chose by cross-validation.
     ax : Axes, optional
         By default those of a new figure.
-
-    Returns
-    -------
-    ax : Axes
     """
     regressor = manifold_fit(model, "plot_cross_validation").regressor
     if regressor.cv_results_ is None:

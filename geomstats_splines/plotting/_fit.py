@@ -11,6 +11,7 @@ from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.times import Clock, evenly_spaced
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.regressor import MotionRegressor
+from geomstats_splines._population.regressor import MixedSplineRegressor
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._shapes.configurations import (
     Configurations,
@@ -18,6 +19,7 @@ from geomstats_splines._shapes.configurations import (
     centroid_sizes,
     hide,
     visible_centroids,
+    visible_landmarks,
 )
 from geomstats_splines._sized import SizedShapeRegressor
 from geomstats_splines.plotting._style import label_time_axis
@@ -28,6 +30,7 @@ _DISTRUSTED = 0.5
 """The robust factor below which a frame or a point is marked."""
 _CURVE_VALUES = 2_000_000
 """About the most numbers that are predicted to draw one curve."""
+_MOST_SUBJECTS, _OWN_TIMES = 60, 25
 
 
 class _Drawn:
@@ -95,15 +98,14 @@ class ManifoldFit(_Drawn):
             raise ValueError(
                 "model must be a fitted UnwrappingSplineRegressor, SizedShapeRegressor or "
                 f"MotionRegressor; got {type(model).__name__}. Pass what fit returns or, "
-                "from a scikit-learn search, its best_estimator_."
+                "from a scikit-learn search, its best_estimator_. For a "
+                "MixedSplineRegressor, use plot_summary."
             )
         self._view = view = self.regressor._view
         super().__init__(model, view.record, view.data.rows, view.clock)
         self.distrusted = view.trust < _DISTRUSTED
         self.has_landmarks = isinstance(view.geometry, Configurations)
-        self._unit_size = (
-            isinstance(view.geometry, Configurations) and view.geometry.unit_size
-        )
+        self._unit_size = getattr(view.geometry, "unit_size", False)
         self.has_size = model is not self.regressor or (
             self.has_landmarks and not self._unit_size
         )
@@ -125,7 +127,10 @@ class ManifoldFit(_Drawn):
         if not (self.has_landmarks and len(points)):
             return points
         fit = to_numpy((self.model if sized else self.regressor).predict(self.times[which]))
-        visible = ~np.isnan(points).any(axis=2)
+        return self._aligned(points, fit, sized)
+
+    def _aligned(self, points: Array, fit: Array, sized: bool = True) -> Array:
+        visible = visible_landmarks(points)
         source, target = hide(points, visible), hide(fit, visible)
         source = source @ best_rotations(source.swapaxes(1, 2) @ target)
         if self._unit_size and not (sized and self.has_size):
@@ -142,6 +147,43 @@ class ManifoldFit(_Drawn):
             points = self.observed(np.arange(len(points)))
             points = np.where(np.isnan(points), self.predict(self.times), points)
         return centroid_sizes(points)
+
+
+class PopulationFit(ManifoldFit):
+    """A population, and the visits of its subjects."""
+
+    def __init__(self, model: MixedSplineRegressor) -> None:
+        check_is_fitted(model)
+        super().__init__(model._pilot)
+        self.model, self._study = model, model._study
+        if self.period is None:
+            self.times = self._study.times[self.rows]
+            self.ends = np.array([self.times.min(), self.times.max()])
+
+    def population(self) -> tuple[Array, Array, Array]:
+        """Return times, and the population's curve with its standard errors."""
+        times = evenly_spaced(self.ends, 4 * _OWN_TIMES)
+        mean, std = map(to_numpy, self.model.predict(times, return_std=True))
+        return times, mean, std
+
+    def subjects(self) -> tuple[Array, Array, Array, Array]:
+        """Return some subjects' times and curves, a column for each, and their visits."""
+        labels, owners = self.model.subjects_, self._study.subjects[self.rows]
+        chosen = np.unique(
+            np.linspace(0, len(labels) - 1, _MOST_SUBJECTS).round().astype(int)
+        )
+        spans = (self.times[owners == subject] for subject in chosen)
+        times = np.stack([evenly_spaced(span, _OWN_TIMES) for span in spans], axis=1)
+        curves = to_numpy(
+            self.model.predict(times.ravel(), np.tile(labels[chosen], _OWN_TIMES))
+        )
+        shown = np.isin(owners, chosen)
+        points, at = self._view.record.points[self.rows[shown]], self.times[shown]
+        if self.has_landmarks:
+            points = self._aligned(
+                points, to_numpy(self.model.predict(at, labels[owners[shown]]))
+            )
+        return times, curves.reshape(*times.shape, *self.shape), at, points
 
 
 class MotionFit(_Drawn):

@@ -24,6 +24,7 @@ from geomstats_splines.plotting._coordinates import chosen_coordinates, coordina
 from geomstats_splines.plotting._sphere import degrees, draw_globe, is_globe, near_side
 from geomstats_splines.plotting._style import (
     ABOVE,
+    AS_TYPED,
     DATA,
     FAINT,
     FIT,
@@ -67,10 +68,6 @@ def plot_groups(
         Times with an adjusted p-value up to this are marked.
     figure : Figure, optional
         As for `plot_summary`.
-
-    Returns
-    -------
-    figure : Figure
     """
     is_result = isinstance(comparison, GroupComparison)
     require(is_result, "comparison", "what compare_groups returns", type(comparison))
@@ -78,7 +75,7 @@ def plot_groups(
     means, p_values = list(comparison.means.values()), comparison.p_values
     colours = [colormaps["tab10"](index % 10) for index in range(len(means))]
     points = np.array([to_numpy(mean.predict(times)) for mean in means])
-    curves = _Curves(means[0], times, names, bonds, colours).showing(points)
+    curves = _Overlay(means[0], times, names, bonds, colours).showing(points)
     indices = curves.furthest_apart(3)
 
     title = f"Mean curves of {len(means)} groups: p = {comparison.p_value:.3g}"
@@ -137,17 +134,13 @@ def plot_modes(
         How many of the first modes to draw, if there are so many; up to 6.
     figure : Figure, optional
         As for `plot_summary`.
-
-    Returns
-    -------
-    figure : Figure
     """
     require(isinstance(pca, TrajectoryPCA), "pca", "a fitted TrajectoryPCA", type(pca))
     check_is_fitted(pca, "components_")
     few = is_count(n_modes, 1) and n_modes <= _MOST_MODES
     require(few, "n_modes", f"an integer from 1 to {_MOST_MODES}", n_modes)
     count, colours = min(n_modes, pca.n_components_), [INK, FIT, DATA]
-    curves = _Curves(pca.mean_, pca.times_, names, bonds, colours)
+    curves = _Overlay(pca.mean_, pca.times_, names, bonds, colours)
     n_coordinates = min(2, to_numpy(pca.components_[0, 0]).size)
     heights = [2.0] * curves.has_picture + [1.0] * n_coordinates
     size = max(3.7 * count, 5), 1.8 * sum(heights) + 1.2
@@ -176,22 +169,19 @@ def _add_key(ax: Axes, entries: Any) -> None:
     add_legend(ax, entries, ncols=3, handlelength=1.2, columnspacing=1, **ABOVE)
 
 
-class _Curves:
+class _Overlay:
     """Draws a few curves over each other, in the space and at the times of ``like``."""
 
     def __init__(
         self, like: SharedCurve, times: Array, names: Any, bonds: Any, colours: list[Any]
     ) -> None:
         setting = like._setting
-        self.times, self.colours, self.normalized = (
-            times,
-            colours,
+        self.times, self.colours = times, colours
+        self.normalized, self.on_globe = (
             setting.timeline.normalized,
-        )
-        self.on_globe, self.are_shapes = (
             is_globe(setting.space),
-            is_shape_space(setting.space),
         )
+        self.are_shapes = is_shape_space(setting.space)
         self.has_landmarks = self.are_shapes or setting.is_motion
         self.has_picture = self.on_globe or self.has_landmarks
         self.names = checked_names(names, setting.shape[0])
@@ -199,7 +189,7 @@ class _Curves:
         if np.iscomplexobj(setting.probes):
             raise ValueError("These plots need real coordinates, and the space is complex.")
 
-    def showing(self, points: Array) -> "_Curves":
+    def showing(self, points: Array) -> "_Overlay":
         """Take curves, shape=[n_curves, n_times, ...]; shapes turn to face the first."""
         if self.are_shapes:
             # A closed shape returns to its first orientation by a jump, at the very end.
@@ -209,7 +199,7 @@ class _Curves:
             points = points @ np.array(turns)
         self.points = self.values = points
         if self.on_globe:
-            angles = continuous(np.stack(degrees(points), axis=-1).swapaxes(0, 1))
+            angles = continuous(degrees(points).swapaxes(0, 1))
             self.values = nearest_turn(
                 angles, angles - angles[:1] + angles[:1, :1]
             ).swapaxes(0, 1)
@@ -232,7 +222,7 @@ class _Curves:
             label_angle_axis(ax, ("latitude", "longitude")[index[0]])
         else:
             label = coordinate_label(index, self.has_landmarks, self.names)
-            ax.set_ylabel(label, parse_math=False, usetex=False)
+            ax.set_ylabel(label, **AS_TYPED)
 
     def draw_picture(self, ax: Axes, among: Any = True, differ: Any = False) -> None:
         """Draw the globe, or the landmarks at their furthest apart among some times."""

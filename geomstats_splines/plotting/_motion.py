@@ -16,6 +16,7 @@ from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._fit import MotionFit
 from geomstats_splines.plotting._style import (
     ABOVE,
+    AS_TYPED,
     AXIS_COLOURS,
     DATA,
     DISTRUSTED,
@@ -36,7 +37,6 @@ _CLOSE_UP = 60
 _MOST_NAMES = 45
 _MOST_COLUMNS = 600
 """Of the chart of events. With more, a single frame would be thinner than a pixel."""
-_AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def motion_page(fit: MotionFit, names: Any, bonds: Any, figure: Figure | None) -> Figure:
@@ -60,7 +60,7 @@ def motion_page(fit: MotionFit, names: Any, bonds: Any, figure: Figure | None) -
         rows, cases.items(), strict=True
     ):
         _draw_whole(whole, fit, landmark, frames, times, curve[:, landmark])
-        whole.set_title(labels[landmark], loc="left", fontsize="medium", **_AS_TYPED)
+        whole.set_title(labels[landmark], loc="left", fontsize="medium", **AS_TYPED)
         _draw_close(close, fit, landmark, frames)
         close[0].set_title(reason, loc="left", fontsize="medium")
     for ax in rows[:-1].ravel():
@@ -135,7 +135,7 @@ def _draw_events(fit: MotionFit, labels: list[str], chart: Axes, bars: Axes) -> 
     chart.pcolormesh(*cells, shown, rasterized=True, label="events", **style)
     named = range(0, count, -(-count // _MOST_NAMES))
     size = 6.5 if count > 10 else "small"
-    chart.set_yticks(named, [labels[i] for i in named], fontsize=size, **_AS_TYPED)
+    chart.set_yticks(named, [labels[i] for i in named], fontsize=size, **AS_TYPED)
     chart.set_ylim(count - 0.5, -0.5)
     fit.label_time(chart)
     chart.set_title(title, loc="left")

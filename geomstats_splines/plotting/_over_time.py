@@ -31,10 +31,6 @@ def plot_size(model: Model, *, ax: Axes | None = None) -> Axes:
         Fitted; the latter on `SizeAndShapeSpace`.
     ax : Axes, optional
         By default those of a new figure.
-
-    Returns
-    -------
-    ax : Axes
     """
     fit = manifold_fit(model, "plot_size")
     if not fit.has_size:
@@ -63,10 +59,6 @@ def plot_speed(model: Model, *, ax: Axes | None = None) -> Axes:
         Fitted, on any space.
     ax : Axes, optional
         By default those of a new figure.
-
-    Returns
-    -------
-    ax : Axes
     """
     fit = any_fit(model)
     times, ax = fit.dense_times(), axes_or_new(ax)
@@ -89,10 +81,6 @@ def plot_residuals(model: Model, *, ax: Axes | None = None) -> Axes:
         Fitted, on any space.
     ax : Axes, optional
         By default those of a new figure.
-
-    Returns
-    -------
-    ax : Axes
     """
     fit = any_fit(model)
     (times, residuals, distrusted), ax = fit.residuals(), axes_or_new(ax)
@@ -137,10 +125,6 @@ def plot_bands(
         For the legend: the names of the landmarks, rows or coordinates of a point.
     ax : Axes, optional
         By default those of a new figure.
-
-    Returns
-    -------
-    ax : Axes
     """
     fit = any_fit(model)
     if not (isinstance(level, Real) and 0 < level < 1):

@@ -32,10 +32,6 @@ def plot_pca(
         Those of the horizontal and the vertical axis, counted from 0.
     ax : Axes, optional
         By default those of a new figure.
-
-    Returns
-    -------
-    ax : Axes
     """
     fit = manifold_fit(model, "plot_pca")
     return _plot_scores(fit, tangent_pca, "PC", components, ax)
@@ -56,10 +52,6 @@ def plot_unrolled(
         Those of the horizontal and the vertical axis, counted from 0.
     ax : Axes, optional
         By default those of a new figure.
-
-    Returns
-    -------
-    ax : Axes
     """
     fit = manifold_fit(model, "plot_unrolled")
     return _plot_scores(fit, unrolled_pca, "unrolled PC", components, ax)

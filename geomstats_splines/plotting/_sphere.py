@@ -1,7 +1,5 @@
 """A track on the sphere."""
 
-from typing import Any
-
 import numpy as np
 from geomstats.geometry.hypersphere import Hypersphere
 from matplotlib.axes import Axes
@@ -40,10 +38,6 @@ def plot_sphere_track(model: Model, *, ax: Axes | None = None) -> Axes:
         Fitted, on ``Hypersphere(2)``.
     ax : Axes, optional
         By default those of a new figure.
-
-    Returns
-    -------
-    ax : Axes
     """
     fit = manifold_fit(model, "plot_sphere_track")
     if not is_globe(fit.regressor.space):
@@ -98,10 +92,10 @@ def _on_sphere(latitude: Array | float, longitude: Array | float) -> Array:
     )
 
 
-def degrees(points: Array) -> tuple[Any, Any]:
-    """Return the latitudes and longitudes of unit vectors."""
+def degrees(points: Array) -> Array:
+    """Return the latitudes and longitudes of unit vectors, along the last axis."""
     x, y, z = np.moveaxis(points, -1, 0)
-    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+    return np.degrees(np.stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)], axis=-1))
 
 
 def _camera(path: Array) -> Array:
@@ -116,7 +110,7 @@ def _camera(path: Array) -> Array:
 
 def near_side(points: Array) -> Array:
     """Return the places on the page of points in the camera's axes; NaN for hidden ones."""
-    return np.where(points[:, 2:] >= 0, points[:, :2], np.nan)
+    return np.where(points[..., 2:] >= 0, points[..., :2], np.nan)
 
 
 def _draw_graticule(ax: Axes, camera: Array, reach: float) -> None:

@@ -30,6 +30,8 @@ ABOVE: dict[str, Any] = {
     "fontsize": "small",
 }
 """The options of a legend that stands above the right end of its axes."""
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""The options of text that comes from the user."""
 
 _LONGEST_NAME = 24
 _MOST_VECTOR_MARKS = 2000
@@ -115,7 +117,7 @@ def add_legend(
     # Given as labels, names that start with an underscore would be dropped.
     legend = ax.legend(list(named), ["name"] * len(named), **style)
     for text, name in zip(legend.get_texts(), named.values(), strict=True):
-        text.set(text=name, parse_math=False, usetex=False)
+        text.set(text=name, **AS_TYPED)
     return legend
 
 

@@ -5,18 +5,26 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from geomstats_splines._population.regressor import MixedSplineRegressor
 from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._cross_validation import plot_cross_validation
-from geomstats_splines.plotting._fit import ManifoldFit, Model, MotionFit, any_fit
+from geomstats_splines.plotting._fit import (
+    ManifoldFit,
+    Model,
+    MotionFit,
+    PopulationFit,
+    any_fit,
+)
 from geomstats_splines.plotting._motion import motion_page
 from geomstats_splines.plotting._over_time import plot_residuals, plot_size, plot_speed
+from geomstats_splines.plotting._population import population_page
 from geomstats_splines.plotting._scores import plot_pca, plot_unrolled
 from geomstats_splines.plotting._style import page_or_new
 from geomstats_splines.plotting._tracks import kind_of_track, track_panels
 
 
 def plot_summary(
-    model: Model,
+    model: Model | MixedSplineRegressor,
     names: Sequence[str] | None = None,
     bonds: Any = None,
     *,
@@ -27,22 +35,21 @@ def plot_summary(
     Shapes get configurations, the unrolled path, the choice of smoothing, speed and
     residuals. A motion gets tracks over time, raw against fitted, with its gaps,
     distrusted points and swaps. The sphere gets a globe, latitude and longitude; SO(3)
-    three angles and the angular velocity; and SE(3) those, its path and its position.
+    three angles and the angular velocity; and SE(3) those, its path and its position. A
+    population gets its curve with a band, and up to 60 of its subjects.
 
     Parameters
     ----------
-    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
-        Fitted, on one of these spaces.
+    model : regressor
+        Fitted, on one of these spaces; a `MixedSplineRegressor` on any real space.
     names, bonds
         As for `plot_configurations`, if the model has landmarks.
     figure : Figure, optional
         An empty figure, which is resized; pass ``plt.figure()`` for one that pyplot
         shows. By default a new one that needs no display.
-
-    Returns
-    -------
-    figure : Figure
     """
+    if isinstance(model, MixedSplineRegressor):
+        return population_page(PopulationFit(model), names, bonds, figure)
     fit = any_fit(model)
     if isinstance(fit, MotionFit):
         return motion_page(fit, names, bonds, figure)

@@ -53,14 +53,14 @@ def track_panels(fit: ManifoldFit, kind: str) -> tuple[list[list[str]], Panels]:
         layout = [["Track", "Latitude"], ["Track", "Longitude"], ["Speed", "Residuals"]]
         return layout, {
             "Track": lambda ax: plot_sphere_track(fit.model, ax=ax),
-            "Latitude": partial(track.draw_angle, _geographic, 0, "north"),
-            "Longitude": partial(track.draw_angle, _geographic, 1, "east"),
+            "Latitude": partial(track.draw_angle, degrees, 0, "north"),
+            "Longitude": partial(track.draw_angle, degrees, 1, "east"),
             "Speed": lambda ax: plot_speed(fit.model, ax=ax).set_ylabel(
                 f"radians {track.per_time}"
             ),
             "Residuals": lambda ax: plot_residuals(fit.model, ax=ax).set_ylabel("radians"),
         }
-    sequence = _euler_sequence(_rotations(track.path))
+    sequence = _euler_sequence(track.path)
     turns = [f"{nth} turn" for nth in ("First", "Second", "Third")]
     panels: Panels = {
         title: partial(
@@ -87,10 +87,6 @@ def track_panels(fit: ManifoldFit, kind: str) -> tuple[list[list[str]], Panels]:
     ], panels
 
 
-def _geographic(points: Array) -> Array:
-    return np.stack(degrees(points), axis=1)
-
-
 def _rotations(points: Array) -> Rotation:
     if points.ndim == 2:
         return Rotation.from_rotvec(points[:, :3])
@@ -101,19 +97,15 @@ def _positions(points: Array) -> Array:
     return points[:, 3:] if points.ndim == 2 else points[:, :3, 3]
 
 
-def _euler_of(sequence: str, rotations: Rotation) -> Array:
+def _euler(sequence: str, points: Array) -> Array:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Gimbal lock")
-        return rotations.as_euler(sequence, degrees=True)
+        return _rotations(points).as_euler(sequence, degrees=True)
 
 
-def _euler(sequence: str, points: Array) -> Array:
-    return _euler_of(sequence, _rotations(points))
-
-
-def _euler_sequence(rotations: Rotation) -> str:
+def _euler_sequence(points: Array) -> str:
     """Return yaw, pitch and roll, or the axes that stay further from gimbal lock."""
-    tilts = [np.abs(_euler_of(each, rotations)[:, 1]).max() for each in _SEQUENCES]
+    tilts = [np.abs(_euler(each, points)[:, 1]).max() for each in _SEQUENCES]
     return _SEQUENCES[int(np.argmin(np.maximum(tilts, _NEAR_LOCK)))]
 
 
