@@ -1,7 +1,7 @@
 """Anderson acceleration of the fixed-point iteration (Walker and Ni 2011)."""
 
 from collections import deque
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.rolling import Rolling
 
 _MEMORY, _LARGE = 5, 2**21
-"""The moves that are remembered, and the size from which half precision holds them."""
+"""The moves that are remembered, and the size from which one fewer are, in fewer bits."""
 
 _SKETCH = 2**16
 """The numbers to which a larger correction is folded for its inner products."""
 
-_STRIDE, _AT_ONCE = 3.0, 2**18
+_STRIDE, _AT_ONCE = 3.0, 2**17
 
 _NEAR = 0.3
 """Below this step, in units, the iteration is linear enough to accelerate."""
@@ -44,16 +44,18 @@ def _sketch(vectors: Array) -> Array:
 class _Coarse:
     """Vectors of about a given size, in few bits: the mix needs only three digits."""
 
-    def __init__(self, shape: tuple[int, ...], size: float) -> None:
-        kind = np.float16 if shape[0] * shape[1] >= _LARGE else np.float32
-        self._values, self._size = np.zeros(shape, kind), size
-        self._most = float(np.finfo(kind).max)
+    def __init__(self, values: Array, size: float) -> None:
+        self.values, self._size, self._most = (
+            values,
+            size,
+            float(np.finfo(values.dtype).max),
+        )
 
     def __getitem__(self, part: slice) -> Array:
-        return np.multiply(self._values[part], self._size, dtype=float)
+        return np.multiply(self.values[part], self._size, dtype=float)
 
     def __setitem__(self, part: slice, vectors: Array) -> None:
-        self._values[part] = np.clip(vectors / self._size, -self._most, self._most)
+        self.values[part] = np.clip(vectors / self._size, -self._most, self._most)
 
 
 class _Anderson:
@@ -76,14 +78,15 @@ class _Anderson:
         if not mixes or last is None:
             return
         parts, size = _parts(move), float(max(move.max(), -move.min())) or 1.0
-        effect = last[1] or _Coarse(move.shape, size)
+        is_large = move.size >= _LARGE
+        blank = partial(np.zeros, move.shape, np.float16 if is_large else np.float32)
+        effect = last[1] or _Coarse(blank(), size)
         for part in parts:
             effect[part] += move[part]
         self._history.append((sketch - last[0], effect))
         terms = list(zip(self._shares(sketch / size, size), self._history, strict=True))
-        if len(terms) == _MEMORY:
-            self._history.popleft()
-        added = _Coarse(move.shape, size)
+        is_full = len(terms) == _MEMORY - is_large  # Then the newest overwrites the oldest.
+        added = _Coarse(self._history.popleft()[1].values if is_full else blank(), size)
         for part in parts:
             added[part] = reduce(np.add, (-share * old[part] for share, (_, old) in terms))
         # A mix may head back to where the corrections are small but never vanish.

@@ -2,25 +2,28 @@
 
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 
 from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
 from geomstats_splines._fitting import anderson
 from geomstats_splines.datasets import make_winding_path
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_sketches_and_half_precision_cost_few_iterations(monkeypatch):
     times, points, _ = make_winding_path(200, 8, 10, 0.1, 0)
 
     def fit():
-        model = UnwrappingSplineRegressor(KendallShapeSpace(8, 3), smoothing=1e-2, tol=1e-9)
+        model = UnwrappingSplineRegressor(
+            KendallShapeSpace(8, 3), smoothing=1e-2, n_intermediate=0, tol=1e-9
+        )
         return model.fit(times, points)
 
     exact = fit()
     monkeypatch.setattr(anderson, "_LARGE", 0)
     monkeypatch.setattr(anderson, "_SKETCH", 1000)
     coarse = fit()
+    assert coarse.n_iter_ <= 1.2 * exact.n_iter_
+    np.testing.assert_allclose(coarse.predict(times), exact.predict(times), atol=1e-7)
     monkeypatch.setattr(anderson, "_NEAR", 0.0)
-    plain = fit()
-    assert coarse.n_iter_ <= 1.2 * exact.n_iter_ < plain.n_iter_
-    np.testing.assert_allclose(coarse.predict(times), plain.predict(times), atol=1e-7)
+    with pytest.warns(ConvergenceWarning):  # So this fit does need the acceleration.
+        fit()
