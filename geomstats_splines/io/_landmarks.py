@@ -34,12 +34,12 @@ def read_landmarks(
     Parameters
     ----------
     path : path-like
-        A table or an Excel sheet, wide as in ``time, hip_x, hip_y, ...`` or long as in
-        ``time, landmark, x, y, z``; an ``.npz`` with ``times`` and ``points``; TPS, C3D,
-        TRC or a Vicon export; the output of DeepLabCut, Lightning Pose, SLEAP or Anipose;
-        or any trajectory that MDAnalysis reads.
+        A table, perhaps compressed, or an Excel sheet, such as ``time, x, y`` or ``time,
+        hip_x, hip_y, ...`` or ``time, landmark, x, y, z``; an ``.npz`` with ``times`` and
+        ``points``; TPS, C3D, TRC or a Vicon export; the output of DeepLabCut, Lightning
+        Pose, SLEAP or Anipose; or any trajectory that MDAnalysis reads.
     time : str, optional
-        A table's column of times. By default it is found by its name.
+        A table's column of times, or "rows" to count those. By default it is found by name.
     landmarks : sequence of str, optional
         The landmarks to read. By default all: in a table, every name with x and y columns.
     decimal : {".", ","}, optional

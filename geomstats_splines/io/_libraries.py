@@ -38,16 +38,22 @@ def quietly(place: object, failure: str, remedy: str = "export it again") -> Ite
             yield
         except Exception as error:
             system = getattr(error, "errno", None) not in (None, errno.EINVAL)
-            if (
-                system
-                or isinstance(error, MemoryError)
-                or str(error).startswith(f"{place}")
-            ):
+            ours = str(error).startswith(str(place))
+            if system or ours or isinstance(error, MemoryError):
                 raise
             cause = " ".join(str(error).split())[:200] or type(error).__name__
             if isinstance(error, _DAMAGE) or "truncated file" in cause:
                 failure, remedy = "the file is damaged or cut short", "copy it again"
             raise ValueError(f"{place}: {failure} ({cause}); {remedy}") from error
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file's name, or a place in it, before a ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
 
 
 def progress(items: Iterable[Any], action: str, verbose: bool) -> Iterable[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct, listed
 from geomstats_splines.io._tables.table import codes_of
@@ -68,10 +69,9 @@ def split(
         wanted = str(options.individual)
         names = [name for name in pairs if fold(name) == fold(wanted)]
         if len(names := [wanted] if wanted in pairs else names) != 1:
-            advice = f"(there are {listed([*pairs])}); correct individual=..."
-            advice = (
-                advice if any(pairs) else "(there are none); name their column with by=..."
-            )
+            advice = "(the file names none); name their column with by=..."
+            if any(pairs):
+                advice = f"(there are {listed([*pairs])}); correct individual=..."
             raise ValueError(f"{path}: no individual is named {wanted!r} {advice}")
         pairs = {names[0]: pairs[names[0]]}
     return {name: _part(whole, *pair, by) for name, pair in pairs.items()}
@@ -84,10 +84,8 @@ def _groups(
     if not by:
         return (), {"": np.arange(len(source.times))}
     labels = source.labels()
-    try:
+    with located(path):
         by = tuple(dict.fromkeys(label_named(labels, n, "correct by=...") for n in by))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     codes = pd.DataFrame({name: codes_of(labels[name]) for name in by})
     groups = sorted(codes.groupby(list(by)).indices.values(), key=lambda frames: frames[0])
     names = ("/".join(tidy(labels[n][g[0]]) or "(blank)" for n in by) for g in groups)
@@ -123,20 +121,13 @@ def _part(
     bonds = whole.bonds
     if bonds is not None:
         bonds = np.searchsorted(landmarks, bonds[np.isin(bonds, landmarks).all(axis=1)])
-    part = PartSource(
-        *(source.files, whole.times[frames], names, whole, frames, landmarks),
-        program=source.program,
-        by=by,
-        numbered=source.frames_for_times,
-        specimens=source.specimens,
-        track=source.track,
-        notes=source.notes,
-        missing=None if source.missing is None else source.missing[cut],
-    )
+    facts = {n: getattr(source, n) for n in ("program", "specimens", "track", "notes")}
+    facts |= {"by": by, "numbered": source.frames_for_times}
+    facts["missing"] = None if source.missing is None else source.missing[cut]
+    times = whole.times[frames]
+    part = PartSource(source.files, times, names, whole, frames, landmarks, **facts)
     scores = None if whole.confidence is None else whole.confidence[cut]
-    return LandmarkSeries(
-        whole.times[frames], whole.points[cut], names, bonds, part, scores
-    )
+    return LandmarkSeries(times.copy(), whole.points[cut], names, bonds, part, scores)
 
 
 def merge(parts: Sequence[LandmarkSeries]) -> Edit | None:

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from geomstats_splines.io._compression import compression_of, head_of, suffix_of
 from geomstats_splines.io._formats import (
     anipose,
     c3d,
@@ -28,13 +29,7 @@ from geomstats_splines.io._screening import screen, warn_of_codes, warn_of_mixin
 from geomstats_splines.io._series import LandmarkSeries, listed
 from geomstats_splines.io._tables.header import NoHeaderError, find_layout
 from geomstats_splines.io._tables.table import TABLES, WORKBOOKS, read_table
-from geomstats_splines.io._tables.text import (
-    Text,
-    compression_of,
-    head_of,
-    is_text,
-    suffix_of,
-)
+from geomstats_splines.io._tables.text import Text, is_text
 
 _OWN_SUFFIXES = (*TABLES, ".tps", ".trc", ".tum", *hdf5.SUFFIXES, "")
 _OWN_FORMATS = "a table, a workbook, .npz, TPS, C3D, TRC or a tracker's HDF5 file"
@@ -87,12 +82,9 @@ def _read(path: Path, options: ReadOptions) -> LandmarkSeries:
     # GROMOS gives the extension .trc to its trajectories.
     molecular = suffix not in _OWN_SUFFIXES or (suffix == ".trc" and head[:6] == b"TITLE\n")
     molecular |= options.topology is not None and not suffix
-    if (
-        molecular
-        and find_spec("MDAnalysis")
-        and trajectories(path, "reading").can_read(path)
-    ):
-        return trajectories(path, "reading").read(path, options)
+    molecules = molecular and find_spec("MDAnalysis") and trajectories(path, "reading")
+    if molecules and molecules.can_read(path):
+        return molecules.read(path, options)
     in_hdf5 = head.startswith(hdf5.SIGNATURE) and suffix != ".h5md"
     if (in_hdf5 or suffix in hdf5.SUFFIXES) and not packed:
         return _read_hdf5(path, options)

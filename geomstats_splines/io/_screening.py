@@ -20,7 +20,7 @@ _MOST_STEPS_BACK = 0.35
 
 def screen(series: LandmarkSeries, path: Path, options: ReadOptions) -> LandmarkSeries:
     """Make NaN of the points that have a code for missing, or too low a confidence."""
-    points, confidence = series.points, series.confidence
+    points, confidence, source = series.points, series.confidence, series.source
     # Labels that people placed may all have the score 0, which then says nothing.
     if confidence is not None and not (confidence > 0).any():
         confidence = None
@@ -29,19 +29,14 @@ def screen(series: LandmarkSeries, path: Path, options: ReadOptions) -> Landmark
         hidden |= (confidence <= 0) | (confidence < (options.min_confidence or 0))
     elif options.min_confidence:
         raise ValueError(f"{path}: there are no confidences; leave out min_confidence=...")
-    points, source = (
-        np.where(hidden[..., None], np.nan, points) if hidden.any() else points,
-        series.source,
-    )
+    if hidden.any():
+        points = np.where(hidden[..., None], np.nan, points)
     if source and confidence is not None:
         source = replace(source, missing=np.isnan(points.sum(axis=2)))
     if source and series.names == ONE_POINT and not (options.by or options.subject):
         # One point cannot be in two places, so each ID is an individual of its own.
-        ids = [
-            name
-            for name, cells in source.labels().items()
-            if names_an_individual(name) and 2 <= len(set(cells)) <= len(cells) / 3
-        ]
+        named = {n: c for n, c in source.labels().items() if names_an_individual(n)}
+        ids = [n for n, cells in named.items() if 2 <= len(set(cells)) <= len(cells) / 3]
         if by := tuple(pooling(series)[0] or ids[:1]):
             note = f"one for each value of {', '.join(by)}"
             source = replace(source, by=by, notes=(("individuals", note),))
@@ -91,9 +86,7 @@ def _restart(series: LandmarkSeries) -> int | None:
         return None
     runs = np.split(moments, starts)
     for start, old, new in zip(starts, runs, runs[1:], strict=False):
-        shared = min(
-            (np.clip(a, b[0], b[-1]) == a).sum() for a, b in [(old, new), (new, old)]
-        )
+        shared = min((old >= new[0]).sum(), (new <= old[-1]).sum()) * (new[-1] >= old[0])
         # A long table that lists landmark after landmark meets the first one's gaps late.
         late = np.isnan(series.points[start : start + len(new), 0]).all()
         if len(old) > 2 and (np.isin(new, old).any() or (shared > 1 and not late)):

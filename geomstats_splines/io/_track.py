@@ -111,8 +111,8 @@ def read_track(
     ----------
     path : path-like
         A table or an Excel sheet with latitude and longitude in degrees, a quaternion, or
-        a position and a quaternion, such as the files of TUM and EuRoC; or an ``.npz``
-        with ``times`` and ``points``.
+        a pose, such as the files of Movebank, TUM, EuRoC and KITTI; or an ``.npz`` with
+        ``times`` and ``points``. Fixes that Movebank flags as outliers are missing.
     quaternion : {"xyzw", "wxyz"}, optional
         The order of a quaternion's columns, for when their names leave that in doubt.
     time, decimal, dates, encoding, sheet, individual, by, missing_code, verbose
@@ -137,7 +137,7 @@ def write_track(path: str | PathLike[str], track: Track, *, verbose: bool = Fals
     ----------
     path : path-like
         Its extension chooses the format: a table, ``.xlsx``, ``.npz`` or, for poses,
-        ``.tum``.
+        ``.tum``, whose times are converted to seconds.
     track : Track
         What to write.
     verbose : bool

@@ -6,13 +6,13 @@ from functools import partial
 from pathlib import Path
 
 from geomstats_splines._base.errors import warn
+from geomstats_splines.io._compression import suffix_of
 from geomstats_splines.io._formats import excel, hdf5, npz, tum
 from geomstats_splines.io._output import check_destination, staged
 from geomstats_splines.io._parts import merge
 from geomstats_splines.io._reading import trajectories
 from geomstats_splines.io._series import Edit, LandmarkSeries, Template, listed
 from geomstats_splines.io._tables.table import TABLES, WORKBOOKS, TableSource
-from geomstats_splines.io._tables.text import suffix_of
 from geomstats_splines.io._tables.writer import plain_table, write_table
 
 
@@ -23,6 +23,8 @@ def write_parts(
     write, lost = check_output(path, parts, track, verbose)
     with staged(path) as draft:
         write(draft)
+    if suffix_of(path) == ".tum" and parts[0].source and parts[0].source.frames_for_times:
+        warn(f"{path}: the input has no times, so each frame is written as one second")
     if lost:
         warn(
             f"{path}: the input's {listed(lost)} cannot be carried into this file, which "

@@ -161,6 +161,11 @@ def test_kitti_has_a_matrix_in_each_row(save, tmp_path, own):
     assert_allclose(written, POSES[::-1, :n_rows].reshape(9, -1), atol=1e-12)
 
 
+def test_frames_pass_for_seconds_only_with_a_warning(save, tmp_path):
+    with pytest.warns(UserWarning, match="each frame is written as one second"):
+        write_track(tmp_path / "out.tum", read_track(save(files.kitti(POSES))))
+
+
 def test_fault_in_the_first_line_of_a_tum_file_is_located(save):
     with pytest.raises(ValueError, match="line 2, column 'ty': 'two' is not a number"):
         read_track(save("# poses\n0 1 two 3 0 0 0 1\n", "in.tum"))

@@ -60,10 +60,10 @@ class _Frames:
     def decoded(self, data: bytes, n_frames: int) -> tuple[Array, Array]:
         """Return each frame's words as floats, and a view of its x, y, z and residuals."""
         data = data[self.start : self.start + n_frames * self.n_bytes]
-        words = (
-            self.floats(data) if self.scale < 0 else np.frombuffer(data, f"{self.order}i2")
-        )
-        words = words.astype("f4" if self.scale < 0 else float).reshape(n_frames, -1)
+        if self.scale < 0:
+            words = self.floats(data).reshape(n_frames, -1)
+        else:
+            words = np.frombuffer(data, f"{self.order}i2").reshape(n_frames, -1) * 1.0
         points = words[:, : 4 * self.n_points].reshape(n_frames, -1, 4)
         points[..., :3] *= 1 if self.scale < 0 else self.scale
         return words, points
@@ -77,26 +77,19 @@ class _Frames:
             if record[1] < 0:
                 groups[-record[1]] = name
             else:
-                found.append(
-                    (record[1], name, size, data[at + 4 : at + 4 + rank], at + 4 + rank)
-                )
+                found.append((record[1], name, size, at + 4, at + 4 + rank))
             at += step or self.start
         values: dict[str, Any] = {}
         places = {}
-        for group, name, size, shape, at in found:
-            raw, name = (
-                data[at : at + abs(size) * math.prod(shape)],
-                f"{groups.get(group)}:{name}",
-            )
-            places[name], width = at, max(shape[:1] or [1]) or 1
-            if size == -1 and raw:
-                values[name] = [
-                    _word(raw[i : i + width]) for i in range(0, len(raw), width)
-                ]
-            elif size in (2, 4) and raw and at + len(raw) <= self.start:
-                values[name] = (
-                    self.floats(raw) if size == 4 else np.frombuffer(raw, f"{self.order}u2")
-                )
+        for group, name, size, dimensions, at in found:
+            name, shape = f"{groups.get(group)}:{name}", data[dimensions:at]
+            places[name], raw = at, data[at : self.start][: abs(size) * math.prod(shape)]
+            if raw and size == -1:
+                values[name] = [*map(_word, np.frombuffer(raw, f"S{(*shape, 1)[0]}"))]
+            elif raw and size == 2:
+                values[name] = np.frombuffer(raw, f"{self.order}u2")
+            elif raw and size == 4:
+                values[name] = self.floats(raw)
         return values, places
 
 
@@ -188,20 +181,15 @@ def _frames(data: bytes) -> _Frames:
     frames = _Frames(data[(data[0] - 1) * _BLOCK + 3])
     *counts, block = struct.unpack_from(f"{frames.order}4H6xH", data, 2)
     scale = float(frames.floats(data[12:16])[0])
-    if (
-        frames.processor not in (_INTEL, _DEC, _MIPS)
-        or block <= data[0]
-        or not abs(scale) > 0
-    ):
-        raise TypeError("its header lacks a processor, a scale or the start of the frames")
-    return replace(
-        _Frames(frames.processor, *counts), start=(block - 1) * _BLOCK, scale=scale
-    )
+    if frames.processor not in (_INTEL, _DEC, _MIPS):
+        raise TypeError("its header names no known processor")
+    if block <= data[0] or not abs(scale) > 0:
+        raise TypeError("its header lacks a scale or the start of the frames")
+    frames = _Frames(frames.processor, *counts)
+    return replace(frames, start=(block - 1) * _BLOCK, scale=scale)
 
 
-def _span(
-    frames: _Frames, found: dict[str, Any], room: int, data: bytes
-) -> tuple[int, int]:
+def _span(frames: _Frames, found: dict, room: int, data: bytes) -> tuple[int, int]:
     """Return the first frame and the number of them, for which 16 bits may be too few."""
     first, count = frames.first, frames.last - frames.first + 1
     overflows = frames.last == _LAST_FRAME or room - count >= _LAST_FRAME or count < 1

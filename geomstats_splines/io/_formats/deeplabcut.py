@@ -14,10 +14,11 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._formats import hdf5
+from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import FILLED, Edit, LandmarkSeries, Template
 from geomstats_splines.io._tables.columns import Columns, paired
-from geomstats_splines.io._tables.header import header_cells, on_line, spread
+from geomstats_splines.io._tables.header import header_cells, spread
 from geomstats_splines.io._tables.sheet import TableLayout, first_rows
 from geomstats_splines.io._tables.table import read_table
 from geomstats_splines.io._tables.text import Text, delimiter_of
@@ -32,19 +33,17 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
         return None
     options.allow(text.path, "a DeepLabCut table", *set(FOR_TABLES) - {"time"})
     delimiter = delimiter_of(text.head[last])
-    *above, roles = (
-        [] if i is None else header_cells(text, i, text.head[i], delimiter) for i in rows
-    )
+    lines = ["" if index is None else text.head[index] for index in rows]
+    *above, roles = (header_cells(text, last, line, delimiter) for line in lines)
     labels = list(zip(*(spread(row, len(roles)) for row in above), roles, strict=True))
     header = ["frame"] + [" ".join(filter(None, label)) for label in labels[1:]]
-    with on_line(text, last):
+    with located(text.place(last)):
         layout = TableLayout(header, paired(0, labels), delimiter, last + 1)
     for line, row in first_rows(text, layout)[:1]:
         if any(cell.lower().endswith((".png", ".jpg", ".jpeg")) for cell in row[:3]):
             raise text.error(line - 1, _IMAGES)
-    return read_table(
-        text, layout, options, program="DeepLabCut", counts_frames=True
-    ).series()
+    source = read_table(text, layout, options, program="DeepLabCut", counts_frames=True)
+    return source.series()
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +67,8 @@ class DeepLabCutSource(Template):
         """Change the coordinates, and the likelihoods of filled points."""
         with hdf5.copied(self.files[0], path) as file:
             stored, blocks = _load(file[self.key], self.blocks)
-            values, places = (
-                np.hstack(blocks, dtype=float),
-                np.array(self.columns.coordinates),
-            )
-            changed = edit.changed[..., None]
+            values, changed = np.hstack(blocks, dtype=float), edit.changed[..., None]
+            places = np.array(self.columns.coordinates)
             values[:, places] = np.where(changed, edit.series.points, values[:, places])
             if scores := list(self.columns.confidence):
                 values[:, scores] = np.where(edit.filled, FILLED, values[:, scores])
@@ -84,9 +80,7 @@ class DeepLabCutSource(Template):
 
 def _load(group: Any, blocks: list[Any]) -> tuple[dict[str, Array], list[Array]]:
     stored = {name: hdf5.load(group, name) for name in dict(blocks)}
-    return stored, [
-        stored[name][field] if field else stored[name] for name, field in blocks
-    ]
+    return stored, [stored[name][field or ...] for name, field in blocks]
 
 
 def read_hdf5(file: Any, path: Path, options: ReadOptions) -> LandmarkSeries | None:
@@ -103,10 +97,8 @@ def read_hdf5(file: Any, path: Path, options: ReadOptions) -> LandmarkSeries | N
     if not all(isinstance(label, tuple) and len(label) > 1 for label in labels):
         raise ValueError(f"{path}: this table lacks DeepLabCut's names; save it as CSV")
     named = [(str(x[-3]) if x[3:] else "", str(x[-2]), str(x[-1])) for x in labels]
-    try:
+    with located(path):
         columns = paired(None, named)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     blocks, places = _load(file[key], [*found])[1], np.array(columns.coordinates)
     values = np.hstack(blocks, dtype=float).reshape(len(times), len(labels))
     whole = np.concatenate([[b.dtype.kind != "f"] * b.shape[1] for b in blocks])
@@ -128,9 +120,8 @@ def _appendable(group: Any) -> tuple[Array | None, dict[Any, list[Any]]]:
     rows, found = hdf5.load(group, "table"), {}
     for name in rows.dtype.names:
         if name.startswith("values_block") and rows[name].dtype.kind in "iuf":
-            found["table", name] = _DataOnly.read(
-                bytes(group["table"].attrs[f"{name}_kind"])
-            )
+            pickled = bytes(group["table"].attrs[f"{name}_kind"])
+            found["table", name] = _DataOnly.read(pickled)
     images = group.attrs["table_type"] == b"appendable_multiframe"
     return None if images else rows["index"], found
 
@@ -142,9 +133,8 @@ def _fixed(group: Any) -> tuple[Array | None, dict[Any, list[Any]]]:
             levels = []
             for level in range(int(group.attrs.get(f"{stem}_items_nlevels", 0))):
                 names = hdf5.words(group, f"{stem}_items_level{level}")
-                levels.append(
-                    [names[i] for i in hdf5.load(group, f"{stem}_items_label{level}")]
-                )
+                codes = hdf5.load(group, f"{stem}_items_label{level}")
+                levels.append([names[code] for code in codes])
             found[f"{stem}_values", None] = [*zip(*levels, strict=True)] or [None]
     return hdf5.load(group, "axis1") if "axis1" in group else None, found
 

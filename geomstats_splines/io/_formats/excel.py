@@ -13,17 +13,11 @@ import pandas as pd
 
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import MAX_VALUES
+from geomstats_splines.io._compression import too_large
 from geomstats_splines.io._libraries import need, quietly
 from geomstats_splines.io._series import Edit, listed, require_unchanged, stamp_of
 from geomstats_splines.io._tables.table import TableSource
-from geomstats_splines.io._tables.text import (
-    MAX_UNPACKED,
-    Text,
-    fold,
-    joined,
-    split,
-    too_large,
-)
+from geomstats_splines.io._tables.text import MAX_UNPACKED, Text, fold, joined, split
 from geomstats_splines.io._tables.writer import arrange
 
 _MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 1_048_576, 16_384, 32_767
@@ -64,13 +58,10 @@ def sheets_of(path: Path, wanted: str | None) -> Iterator[SheetText]:
         for title in chosen:
             with quietly(path, failure, "save the sheet as CSV"):
                 lines = _as_lines(path, book[title])
-            text = SheetText.of(
-                path, lines, "utf-8" + "-sig" * (not "".join(lines).isascii())
-            )
+            encoding = "utf-8" if all(map(str.isascii, lines)) else "utf-8-sig"
+            text = SheetText.of(path, lines, encoding)
             text.title, text.stamp = title, stamp_of(path)
-            text.other_sheets = tuple(
-                f"sheet {other}" for other in titles if other != title
-            )
+            text.other_sheets = tuple(f"sheet {t}" for t in titles if t != title)
             yield text
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from geomstats_splines._base.limits import MAX_VALUES
+from geomstats_splines.io._compression import too_large
 from geomstats_splines.io._libraries import need
-from geomstats_splines.io._tables.text import too_large
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SUFFIXES = (".h5", ".hdf5", ".hdf")

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from geomstats_splines._base.codes import coded
+from geomstats_splines.io._compression import suffix_of
 from geomstats_splines.io._formats import tracks
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
@@ -12,7 +13,7 @@ from geomstats_splines.io._spherical import strays, to_columns
 from geomstats_splines.io._tables.columns import Columns
 from geomstats_splines.io._tables.header import first_numbers
 from geomstats_splines.io._tables.sheet import TableLayout
-from geomstats_splines.io._tables.text import Text, suffix_of
+from geomstats_splines.io._tables.text import Text
 
 _HEADER = [f"r{row}{c}" if c else f"t{row}" for row in "123" for c in ("1", "2", "3", "")]
 

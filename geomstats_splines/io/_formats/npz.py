@@ -1,6 +1,7 @@
 """NumPy archives with ``times`` and ``points``."""
 
 import math
+import re
 import zipfile
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,11 +12,11 @@ from numpy.lib import format as npy
 
 from geomstats_splines._base.limits import MAX_POINTS, MAX_VALUES
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._libraries import quietly
+from geomstats_splines.io._compression import too_large
+from geomstats_splines.io._libraries import located, quietly
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Source
 from geomstats_splines.io._spherical import SHAPES, strays, to_columns, to_points
-from geomstats_splines.io._tables.text import too_large
 
 _FIELDS = ("times", "points", "names", "bonds")
 
@@ -38,13 +39,9 @@ class ArchiveSource(Source):
 
     def labels(self) -> dict[str, Array]:
         """Return the other arrays that have one value for each frame."""
-        found = {n: a for n, a in self.arrays.items() if a is not None}
-        fitting = (n for n, a in found.items() if a.shape == self.times.shape)
-        return {
-            n: found[n].astype(str).astype(object)
-            for n in fitting
-            if found[n].dtype.kind != "V"
-        }
+        found = ((n, a) for n, a in self.arrays.items() if a is not None)
+        fit = ((n, a) for n, a in found if a.shape == self.times.shape)
+        return {n: a.astype(str).astype(object) for n, a in fit if a.dtype.kind != "V"}
 
 
 def _scores(name: str, array: Array | None, shape: tuple[int, ...]) -> bool:
@@ -54,9 +51,7 @@ def _scores(name: str, array: Array | None, shape: tuple[int, ...]) -> bool:
 
 def read(path: Path, head: bytes, options: ReadOptions) -> LandmarkSeries | None:
     """Read an archive, without ever unpickling."""
-    if path.suffix.lower() != ".npz" and not (
-        head[:2] == b"PK" and b".npy" in head[30:300]
-    ):
+    if path.suffix.lower() != ".npz" and not re.match(rb"(?s)PK.{28,298}\.npy", head):
         return None
     options.allow(path, "an archive", "landmarks")
     remedy = "save it with numpy.savez(file, times=times, points=points)"
@@ -77,10 +72,8 @@ def read(path: Path, head: bytes, options: ReadOptions) -> LandmarkSeries | None
         fields = {"times": fields["times"], "points": columns[:, None], "names": ["track"]}
     elif options.track:
         raise ValueError(f"{path}: points must be unit vectors, rotations or 4 x 4 poses")
-    try:
+    with located(path):
         series = LandmarkSeries(**fields)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     files, scores = (path.resolve(),), arrays.get("confidence")
     source = ArchiveSource(files, series.times.copy(), series.names, arrays, track=track)
     scored = _scores("confidence", scores, series.points.shape[:2])
@@ -111,9 +104,7 @@ def _arrays(path: Path, archive: zipfile.ZipFile) -> dict[str, Array | None]:
 def arrays_of(edit: Edit) -> dict[str, Any]:
     """Return the arrays of a series' archive."""
     series, source = edit.series, edit.series.source
-    arrays: dict[str, Any] = {
-        name: cells.astype(str) for name, cells in edit.labels.items()
-    }
+    arrays: dict[str, Any] = {n: cells.astype(str) for n, cells in edit.labels.items()}
     # Other arrays may have a row for each frame, so they hold only for the same frames.
     if isinstance(source, ArchiveSource) and edit.same_frames:
         arrays = dict(source.arrays)

@@ -46,9 +46,8 @@ def _with_every_frame(source: TableSource) -> TableSource:
     own = {track: each for track, each in own.items() if track or len(own) == 1}
     # Where tracks are many and brief, each gets only the frames within its own span.
     whole = len(own) * (int(frames.max()) - int(frames.min())) <= most
-    spans = [
-        range((x := frames if whole else each).min(), x.max() + 1) for each in own.values()
-    ]
+    limits = [frames if whole else each for each in own.values()]
+    spans = [range(each.min(), each.max() + 1) for each in limits]
     tied = any(len(np.unique(each)) < len(each) for each in own.values())
     if tied or sum(span.stop - span.start for span in spans) > max(most, 10**6):
         return source
@@ -79,9 +78,8 @@ class SleapSource(Template):
         """Change the tracks, score the filled points, and mark the frames now occupied."""
         with hdf5.copied(self.files[0], path) as file:
             stored, tracks = _load(file, "tracks")
-            tracks[edit.changed.reshape(tracks.shape[:3])] = edit.series.points[
-                edit.changed
-            ]
+            changed = edit.changed
+            tracks[changed.reshape(tracks.shape[:3])] = edit.series.points[changed]
             file["tracks"][...] = stored
             if edit.filled.any():
                 stored, scores = _load(file, "point_scores")

@@ -13,10 +13,11 @@ from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._formats.excel import is_workbook, sheets_of
+from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Template
 from geomstats_splines.io._tables.columns import Columns, find_time, key_of
-from geomstats_splines.io._tables.header import header_cells, on_line
+from geomstats_splines.io._tables.header import header_cells
 from geomstats_splines.io._tables.numbers import NumberReader, to_float
 from geomstats_splines.io._tables.sheet import TableLayout
 from geomstats_splines.io._tables.table import TableSource, read_table
@@ -113,9 +114,8 @@ def _specimens(text: Text, lines: list[str]) -> list[_Specimen]:
     for index, line in enumerate(lines):
         match, last = _FIELD.match(line), specimens[-1] if specimens else None
         if match and _COUNT.match(line):
-            if not (
-                count := re.match(r"(\d{1,9})(?:[\s,;]+|$)(.*)", match[2].strip(PADDING))
-            ):
+            count = re.match(r"(\d{1,9})(?:[\s,;]+|$)(.*)", match[2].strip(PADDING))
+            if not count:
                 raise text.error(index, "LM= must give a count of landmarks; correct it")
             specimens.append(_Specimen(index, int(count[1]), count[2]))
         elif match and last:
@@ -181,12 +181,10 @@ def _scales(text: Text, specimens: list[_Specimen]) -> Array:
 
 def _read_times(path: Path, options: ReadOptions) -> TableSource:
     """Read a table of times. A list of them, perhaps each after its ID, needs no header."""
-    text = (
-        next(sheets_of(path, None)) if is_workbook(path) else Text(path, options.encoding)
-    )
-    lines = [
-        (i, x) for i, x in enumerate(text.head) if x.strip(PADDING) and x[:4] != "sep="
-    ]
+    book = is_workbook(path)
+    text = next(sheets_of(path, None)) if book else Text(path, options.encoding)
+    lines = [(i, x) for i, x in enumerate(text.head) if x.strip(PADDING)]
+    lines = [(i, x) for i, x in lines if not x.lower().startswith("sep=")]
     if not lines:
         raise ValueError(f"{path}: the file is empty; list a time for each specimen")
     (index, line), spaced = lines[0], all(" " in x.strip() for _, x in lines)
@@ -197,7 +195,7 @@ def _read_times(path: Path, options: ReadOptions) -> TableSource:
         if delimiter == "," and kind_of(line):
             raise text.error(index, "this may be one number or two; add a header 'id,time'")
         header = ["id", "time"][-len(header) :]
-    with on_line(text, index):
+    with located(text.place(index)):
         time = find_time(header, None if bare else options.time) if header[1:] else 0
     layout = TableLayout(header, Columns(time, ()), delimiter, index + (not bare))
     return read_table(text, layout, options)
@@ -217,9 +215,7 @@ def _rows_of(specimens: list[_Specimen], table: TableSource) -> list[int]:
         if not absent[-1][0]:
             last = [rows[fold(cell)] for cell in labels[column]]
             for row in np.flatnonzero(times != times[last]):
-                fault = (
-                    f"{labels[column][row]!r} has another time on {sheet.place(last[row])}"
-                )
+                fault = f"this specimen has another time on {sheet.place(last[row])}"
                 raise sheet.text.error(sheet.lines[row] - 1, f"{fault}; keep one")
             return [rows[fold(name)] for name in names]
     if named and absent:

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
 from geomstats_splines.io._tables.columns import Columns, find_time, is_position, key_of
-from geomstats_splines.io._tables.header import find_header, layout_of, on_line
+from geomstats_splines.io._tables.header import find_header, layout_of
 from geomstats_splines.io._tables.sheet import TableLayout
 from geomstats_splines.io._tables.table import TableSource, read_table
 from geomstats_splines.io._tables.text import Text
@@ -86,7 +87,7 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     if landmarks or not _names_a_track(header.names):
         return None
     allow(text, options)
-    with on_line(text, header.line):
+    with located(text.place(header.line)):
         time = find_time(header.names, options.time, optional=True)
         columns = Columns(time, (_columns(header.names, options),), ("track",))
         for name in (header.names[column] for column in columns.numeric):
@@ -117,9 +118,7 @@ def read_rows(
     if source.times.dtype.kind == "i" and (in_ns or source.times.min() > 10**17):
         source = replace(source, times=source.times.astype("M8[ns]"), nanoseconds=True)
     if (flagged := _flagged(source)).any():
-        note = (
-            f"{flagged.sum():,} of {len(flagged):,} fixes are marked as wrong, so missing"
-        )
+        note = f"{flagged.sum():,} of {len(flagged):,} fixes, which count as missing"
         source = replace(source, notes=(("flagged", note),))
     series = source.series()
     return replace(series, points=np.where(flagged[:, None, None], np.nan, series.points))
@@ -132,9 +131,8 @@ def _flagged(source: TableSource) -> Array:
         key = re.sub(r"[\W_]", "", key_of(name))
         if key.endswith("markedoutlier") or key in ("visible", "manuallymarkedvalid"):
             flags = valid if key.endswith("valid") else wrong
-            flags |= np.isin(
-                [*map(str.lower, cells)], _FALSE if key == "visible" else _TRUE
-            )
+            marks = _FALSE if key == "visible" else _TRUE
+            flags |= np.isin([cell.lower() for cell in cells], marks)
     return wrong & ~valid
 
 

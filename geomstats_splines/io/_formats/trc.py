@@ -6,10 +6,11 @@ import numpy as np
 
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
+from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, by_prefix
 from geomstats_splines.io._tables.columns import AXES, paired
-from geomstats_splines.io._tables.header import header_cells, on_line
+from geomstats_splines.io._tables.header import header_cells
 from geomstats_splines.io._tables.numbers import to_float
 from geomstats_splines.io._tables.sheet import Sheet, TableLayout
 from geomstats_splines.io._tables.table import read_table
@@ -27,7 +28,7 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     names = [*filter(None, header_cells(text, index, text.head[index], delimiter)[2:])]
     labels = [("", "", "")] * 2 + [("", name, axis) for name in names for axis in AXES]
     header = ["Frame#", "Time"] + [f"{name} {axis}" for _, name, axis in labels[2:]]
-    with on_line(text, index):
+    with located(text.place(index)):
         columns = paired(1, labels)
     last = max(index, text.find(r'[\s",;|]*X[ _]?\d*') or 0)
     layout = TableLayout(header, columns, delimiter, last + 1, ragged=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from geomstats_splines._base.errors import warn
+from geomstats_splines.io._compression import suffix_of
 from geomstats_splines.io._formats import tracks
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries
@@ -15,7 +15,7 @@ from geomstats_splines.io._tables.columns import Columns
 from geomstats_splines.io._tables.header import first_numbers
 from geomstats_splines.io._tables.sheet import TableLayout
 from geomstats_splines.io._tables.table import TableSource
-from geomstats_splines.io._tables.text import Text, split, suffix_of
+from geomstats_splines.io._tables.text import Text, split
 from geomstats_splines.io._tables.writer import plain_table
 
 _SECONDS = {"ms|msecs?|millis\\w*": "1e-3", "[uµμ]s|[uµμ]secs?|micros\\w*": "1e-6"}
@@ -32,11 +32,8 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     tracks.allow(text, options)
     if delimiter not in " \t" and options.quaternion is None:
         raise text.error(start, f"no header names the quaternion's columns; {tracks.ASK}")
-    header = [
-        "timestamp",
-        *COLUMNS[7][:3],
-        *(f"q{a}" for a in options.quaternion or "xyzw"),
-    ]
+    order = options.quaternion or "xyzw"
+    header = ["timestamp", *COLUMNS[7][:3], *(f"q{axis}" for axis in order)]
     columns = Columns(0, (tuple(map(header.index, COLUMNS[7])),), ("track",))
     layout = TableLayout(header, columns, delimiter, start)
     return tracks.read_rows(text, layout, options, suffix_of(text.path) or ".txt")
@@ -47,8 +44,6 @@ def as_table(path: Path, edit: Edit) -> Edit:
     source, times, unit = edit.series.source, edit.series.times, Decimal(1)
     if not edit.track or edit.series.points.shape[2] != 7 or edit.labels:
         raise ValueError(f"{path}: TUM's format holds one track of poses; write .csv")
-    if source and source.frames_for_times:
-        warn(f"{path}: the input has no times, so each frame is written as one second")
     if times.dtype.kind in "mM":
         times, unit = times.astype(f"{times.dtype.kind}8[ns]").view("i8"), Decimal("1e-9")
     elif isinstance(source, TableSource) and not source.frames_for_times:
@@ -62,9 +57,8 @@ def as_table(path: Path, edit: Edit) -> Edit:
 def _unit(source: TableSource) -> Decimal:
     """Return the seconds in a unit of time: as the header says, or as counts since 1970."""
     sheet, column = source.sheet, source.sheet.columns.time or 0
-    below = [
-        sheet.layout.padded(split(x, sheet.layout.delimiter)) for x in sheet.before[-1:]
-    ]
+    layout = sheet.layout
+    below = [layout.padded(split(line, layout.delimiter)) for line in sheet.before[-1:]]
     names = [sheet.header[column], *(row[column] for row in below if "#" not in row[0])]
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(names)))
     for form, seconds in _SECONDS.items():

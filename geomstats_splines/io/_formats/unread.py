@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from geomstats_splines.io._tables.text import Text, is_text, suffix_of
+from geomstats_splines.io._compression import suffix_of
+from geomstats_splines.io._tables.text import Text, is_text
 
 _MARKERS = "export its markers as C3D or TRC"
 _SHEET = "save the sheet as .xlsx or CSV"

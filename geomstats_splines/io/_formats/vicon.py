@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, by_prefix
 from geomstats_splines.io._tables.columns import is_frame_column, paired
-from geomstats_splines.io._tables.header import header_cells, on_line, spread
+from geomstats_splines.io._tables.header import header_cells, spread
 from geomstats_splines.io._tables.numbers import to_float
 from geomstats_splines.io._tables.sheet import TableLayout
 from geomstats_splines.io._tables.table import read_table
@@ -51,11 +52,10 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     if len(rows) < 3 or not (rate := _rate(rows[0][1])) > 0:
         raise text.error(starts[0], "a rate, names and axes must follow; export it again")
     index, delimiter = rows[2][0], delimiter_of(rows[2][1])
-    names, axes = (
-        header_cells(text, i, x.rstrip(" \t\r\n,;"), delimiter) for i, x in rows[1:]
-    )
+    names = header_cells(text, *rows[1], delimiter)
+    axes = header_cells(text, index, rows[2][1].rstrip(PADDING), delimiter)
     labels = [("", *pair) for pair in zip(spread(names, len(axes)), axes, strict=True)]
-    with on_line(text, index):
+    with located(text.place(index)):
         if not (axes and is_frame_column(axes[0].lower().replace("field", "frame"))):
             raise ValueError("the first column is not 'Frame'; export the trial again")
         columns = paired(0, labels)

@@ -162,9 +162,7 @@ def find_columns(
         if not found and len(groups) < 3:
             found = _best_matches(labels, _VAGUE_LANDMARK_NAMES)
         # Beside x and y, vx and ax are the same point's velocity and acceleration.
-        rivals = [
-            n for n, g in groups.items() if g[1:] and is_position(n) and n not in [*"vad"]
-        ]
+        rivals = {n for n, g in groups.items() if g[1:] and is_position(n)} - set("vad")
         if len(found) == 1 or not (found or rivals or landmarks):
             if landmarks is not None:
                 raise ValueError("landmarks=... is for wide tables, and this one is long")
@@ -273,10 +271,9 @@ def _wide_columns(
     if not groups:
         raise ValueError("no landmarks are named; use columns such as hip_x and hip_y")
     in_3d = any(c.axis == "z" for group in groups.values() for c in group)
-    found = [
-        tuple(_column(g, a, labels) for a in AXES[: 2 + in_3d]) for g in groups.values()
-    ]
-    return Columns(time, tuple(found), tuple(group[0].name for group in groups.values()))
+    axes = AXES[: 2 + in_3d]
+    found = tuple(tuple(_column(g, axis, labels) for axis in axes) for g in groups.values())
+    return Columns(time, found, tuple(group[0].name for group in groups.values()))
 
 
 def _column(group: list[_Coordinate], axis: str, labels: list[str]) -> int:

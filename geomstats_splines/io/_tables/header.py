@@ -1,14 +1,14 @@
 """Finding the header of a table that no known program wrote."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._tables import columns as names
 from geomstats_splines.io._tables.columns import Columns, Label, key_of
@@ -31,15 +31,6 @@ class Header(NamedTuple):
     delimiter: str
     names: list[str]
     labels: list[Label] | None = None
-
-
-@contextmanager
-def on_line(text: Text, index: int) -> Iterator[None]:
-    """Give the place to an error about a header."""
-    try:
-        yield
-    except ValueError as error:
-        raise text.error(index, str(error)) from None
 
 
 def header_cells(text: Text, index: int, line: str, delimiter: str) -> list[str]:
@@ -117,7 +108,7 @@ def find_layout(text: Text, options: ReadOptions) -> TableLayout:
             f"{text.path}: no line names the coordinates; give the table a header such as "
             "'time,x,y', 'time,hip_x,hip_y,...' or 'time,landmark,x,y'"
         )
-    with on_line(text, header.line):
+    with located(text.place(header.line)):
         time = names.find_time(header.names, options.time, optional=True)
         if header.labels:
             columns = names.paired(time, header.labels)
@@ -172,10 +163,9 @@ def tracker_layout(
         return None
     options.allow(text.path, "a tracker's table", *FOR_TABLES)
     labels = [("", *cell.rpartition(joint)[::2]) for cell in header.names]
-    with on_line(text, header.line):
-        columns = names.paired(
-            names.find_time(header.names, options.time or frames), labels
-        )
+    with located(text.place(header.line)):
+        time = names.find_time(header.names, options.time or frames)
+        columns = names.paired(time, labels)
     return TableLayout(header.names, columns, header.delimiter, header.line + 1)
 
 

@@ -71,9 +71,8 @@ def is_score(cell: str) -> bool:
 
 def _voted(cells: Iterable[str]) -> str | None:
     """Return the decimal mark of most cells that can have only one."""
-    marked = (
-        _plain(c) for c in cells if ("." in c or "," in c) and not EITHER_WAY.fullmatch(c)
-    )
+    telling = (cell for cell in cells if not EITHER_WAY.fullmatch(cell))
+    marked = (_plain(cell) for cell in telling if "." in cell or "," in cell)
     fits = ([m for m, form in _NUMBER.items() if form.fullmatch(cell)] for cell in marked)
     votes = Counter(islice((marks[0] for marks in fits if len(marks) == 1), _VOTES_NEEDED))
     return votes.most_common(1)[0][0] if votes else None
@@ -127,12 +126,10 @@ class NumberReader:
             return None
         options = {"sep": ";", "decimal": self.decimal, "skip_blank_lines": False, **EXACT}
         try:
-            values = pd.read_csv(io.BytesIO(lines), dtype=float, **options).to_numpy(
-                copy=True
-            )
+            table = pd.read_csv(io.BytesIO(lines), dtype=float, **options)
         except ValueError:
             return None
-        return values[:, 0] if len(values) == len(cells) else None
+        return np.array(table["0"]) if len(table) == len(cells) else None
 
     def doubt_points(self, cells: Sequence[str] | Array, blame: Blame) -> None:
         """Refuse 1.234 beside 987 in a table that may be European and shows no more."""

@@ -18,17 +18,11 @@ from geomstats_splines._base.errors import warn
 from geomstats_splines._base.former import former_classes
 from geomstats_splines._base.limits import MAX_VALUES
 from geomstats_splines._base.typing import Array
+from geomstats_splines.io._compression import too_large
 from geomstats_splines.io._libraries import progress
 from geomstats_splines.io._tables.columns import Columns
 from geomstats_splines.io._tables.numbers import EXACT, MISSING, Blame, NumberReader
-from geomstats_splines.io._tables.text import (
-    HUGE_CELL,
-    MAX_CELL,
-    Text,
-    joined,
-    split,
-    too_large,
-)
+from geomstats_splines.io._tables.text import HUGE_CELL, MAX_CELL, Text, joined, split
 
 __getattr__ = former_classes(__name__)
 
@@ -122,7 +116,7 @@ def _migrated(old: dict[str, Any]) -> Sheet:
 
 def _cell_error(text: Text, line: int, column: str, cell: str, fault: str) -> ValueError:
     column, cell = (x if len(x) < 40 else f"{x[:37]}..." for x in (column, cell))
-    place = f"{text.path}, {text.line_word} {line}, column {column!r}"
+    place = f"{text.place(line - 1)}, column {column!r}"
     return ValueError(f"{place}: {repr(cell) if cell else 'an empty cell'} {fault}")
 
 
@@ -150,14 +144,12 @@ def read_sheet(
         raise too_large(text.path, f"{MAX_VALUES:,} numbers")
     body = _Body(text, layout, decimal, sample)
     values: Array = np.empty((n_lines, len(columns.numeric)))
-    n_rows, parts = 0, []
+    n_rows, parts = 0, [[np.arange(0)] * (1 + len(body.others))]
     for lines, block in progress(body.blocks(), "reading", verbose):
         lines, numbers, cells = body.parse(lines, block)
         values[n_rows : (n_rows := n_rows + len(lines))] = numbers
-        parts.append((lines, *cells))
-    lines, *cells = (
-        map(np.concatenate, zip(*parts, strict=True)) if parts else [np.arange(0)]
-    )
+        parts.append([lines, *cells])
+    lines, *cells = map(np.concatenate, zip(*parts, strict=True))
     blank = np.flatnonzero(np.isnan(values[:n_rows, :1]).all(axis=1))
     blank = blank[np.isnan(values[blank]).all(axis=1)]
     for each in cells:
@@ -304,10 +296,8 @@ def _find_rows(block: bytes, delimiter: str) -> tuple[Array, Array, Array]:
     def ends(data: Array) -> tuple[Array, Array, Array]:
         if delimiter == " ":
             gaps = (data == 32) | (data == 9) | (data == 10)
-            cells, rows = (
-                np.flatnonzero(gaps[1:] > gaps[:-1]) + 1,
-                np.flatnonzero(data == 10),
-            )
+            cells = np.flatnonzero(gaps[1:] > gaps[:-1]) + 1
+            rows = np.flatnonzero(data == 10)
             return cells, rows, np.searchsorted(cells, rows, "right") - 1
         cells = np.flatnonzero((data == ord(delimiter)) | (data == 10))
         return cells, cells[last := np.flatnonzero(data[cells] == 10)], last

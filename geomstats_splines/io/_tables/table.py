@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines.io._compression import suffix_of
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct
 from geomstats_splines.io._tables.columns import is_frame_column
 from geomstats_splines.io._tables.sheet import Sheet, TableLayout, read_sheet
-from geomstats_splines.io._tables.text import Text, fold, suffix_of, tidy
+from geomstats_splines.io._tables.text import Text, fold, tidy
 from geomstats_splines.io._tables.times import factorized, read_times
 
 TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat")
@@ -147,9 +148,8 @@ def _gather_frames(
     """Return a long table's landmark names, and the row of each frame and landmark."""
     cells = sheet.cells[column]
     lag = int(np.argmax(times != times[0])) or len(cells)  # Most frames repeat the first.
-    codes, labels = pd.factorize(
-        cells[: lag if (cells[lag:] == cells[:-lag]).all() else None]
-    )
+    periodic = (cells[lag:] == cells[:-lag]).all()
+    codes, labels = pd.factorize(cells[:lag] if periodic else cells)
     codes = np.tile(codes, -(-len(cells) // len(codes)))[: len(cells)]
     for blank in np.flatnonzero(labels == ""):
         fault = "names no landmark; fill it in or remove the line"

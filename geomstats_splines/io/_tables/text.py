@@ -7,12 +7,12 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
-from importlib import import_module
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
 from geomstats_splines._base.errors import warn
+from geomstats_splines.io._compression import compression_of, head_of, open_file, too_large
 from geomstats_splines.io._libraries import quietly
 
 MAX_LINE, MAX_CELL, MAX_UNPACKED = 5_000_000, 131_072, 2_000_000_000
@@ -22,38 +22,12 @@ HUGE_CELL = f"a cell is longer than the limit of {MAX_CELL:,} characters; shorte
 DELIMITERS = "\t;,|"
 PADDING = ' \t\r\n,;"'
 _HEAD_LINES, _BLOCK = 200, 1 << 20
-_PACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-_SIGNATURES = {rb"\x1f\x8b": ".gz", rb"BZh\d1AY": ".bz2", rb"\xfd7zXZ": ".xz"}
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = dict.fromkeys((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32")
 _MARKS |= dict.fromkeys((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16")
 _MARKS |= {codecs.BOM_UTF8: "utf-8-sig"}
 _AS_WESTERN = "geomstats_splines.western"
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
-
-
-def suffix_of(path: Path) -> str:
-    """Return the extension in lower case, under any compression."""
-    return Path(path.stem if path.suffix.lower() in _PACKERS else path).suffix.lower()
-
-
-def compression_of(path: Path) -> str:
-    """Return the extension of the compression that a file's content has, if any."""
-    with path.open("rb") as stream:
-        start = stream.read(8)
-    return next((kind for mark, kind in _SIGNATURES.items() if re.match(mark, start)), "")
-
-
-def open_file(path: Path, mode: str, **options: Any) -> IO[Any]:
-    """Open a file that may be compressed: by its content to read, by its name to write."""
-    kind = compression_of(path) if "r" in mode else path.suffix.lower()
-    return import_module(_PACKERS.get(kind, "io")).open(path, mode, **options)
-
-
-def head_of(path: Path) -> bytes:
-    """Return the first bytes of a file, unpacked."""
-    with quietly(path, "it cannot be unpacked"), open_file(path, "rb") as stream:
-        return stream.read(4000)
 
 
 class Text:
@@ -64,7 +38,7 @@ class Text:
 
     line_word = "line"
     other_sheets: tuple[str, ...] = ()
-    _errors = "strict"
+    _errors, _verbatim = "strict", False
     _lines: list[str] | None = None
 
     def __init__(self, path: Path, encoding: str | None) -> None:
@@ -126,6 +100,8 @@ class Text:
                         fault = f"{self.path}, line {line}: {byte}"
                 run = run + len(block) if last < 0 else len(block) - last - 1
                 self.n_lines += block.count("\n")
+            unix = getattr(stream, "newlines", None) == "\n"
+        self._verbatim = unix and self.encoding == "utf-8" and not fault
         return fault, balance >= 0, undefined
 
     def _open(self, newline: str | None, errors: str = "") -> IO[str]:
@@ -142,12 +118,13 @@ class Text:
 
     def blocks(self, start: int, stop: int | None) -> Iterator[bytes]:
         """Yield the same lines many at a time, in UTF-8 and with the ends of Unix."""
-        with self._open(None) as stream:
-            lines = islice(stream, start, stop)
-            while block := "".join(islice(lines, 1 if stop is None else 1000)):
+        with open_file(self.path, "rb") if self._verbatim else self._open(None) as stream:
+            lines: Iterator[Any] = islice(stream, start, stop)
+            while parts := list(islice(lines, 1 if stop is None else 1000)):
                 if stop is None:  # Quicker than line by line.
-                    block += stream.read(4 * _BLOCK) + stream.readline()
-                yield block.encode().replace(b"\0", b"")
+                    parts += [stream.read(4 * _BLOCK), stream.readline()]
+                block = b"".join(parts) if self._verbatim else "".join(parts).encode()
+                yield block.replace(b"\0", b"")
 
     @cached_property
     def head(self) -> list[str]:
@@ -161,14 +138,13 @@ class Text:
         starts = re.compile(rf'[ "]*(?:{pattern})(?:[\s"{DELIMITERS}]|$)', re.I).match
         return next((index for index, line in enumerate(self.head) if starts(line)), None)
 
+    def place(self, index: int) -> str:
+        """Name a line, counted from 0."""
+        return f"{self.path}, {self.line_word} {index + 1}"
+
     def error(self, index: int, fault: str) -> ValueError:
-        """Make the error for a line, counted from 0."""
-        return ValueError(f"{self.path}, {self.line_word} {index + 1}: {fault}")
-
-
-def too_large(path: object, limit: str) -> ValueError:
-    """Make the error for a file that is past a size limit."""
-    return ValueError(f"{path}: this exceeds the size limit of {limit}; split the file")
+        """Make the error for a line."""
+        return ValueError(f"{self.place(index)}: {fault}")
 
 
 def delimiter_of(line: str) -> str:

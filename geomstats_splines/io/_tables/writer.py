@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines.io._compression import open_file, suffix_of
 from geomstats_splines.io._libraries import progress
 from geomstats_splines.io._series import FILLED, Edit
 from geomstats_splines.io._spherical import COLUMNS, to_points
@@ -18,14 +19,7 @@ from geomstats_splines.io._tables.columns import AXES, Columns
 from geomstats_splines.io._tables.numbers import EITHER_WAY, is_number
 from geomstats_splines.io._tables.sheet import Sheet, TableLayout
 from geomstats_splines.io._tables.table import WORKBOOKS, TableSource
-from geomstats_splines.io._tables.text import (
-    Text,
-    guard,
-    joined,
-    open_file,
-    split,
-    suffix_of,
-)
+from geomstats_splines.io._tables.text import Text, guard, joined, split
 from geomstats_splines.io._tables.times import format_times
 
 _CELLS_PER_CHUNK = 200_000
@@ -41,9 +35,7 @@ def plain_table(path: Path, edit: Edit, times: dict[str, Array] | None = None) -
         raise ValueError(f"{path}: a table holds 2D or 3D landmarks only; write .npz")
     for name, count in Counter(name.strip() for name in series.names).items():
         if count > 1 or not name:
-            fault = (
-                f"a table needs a name of its own for each landmark, which {name!r} is not"
-            )
+            fault = f"each landmark needs a name of its own, which {name!r} is not"
             raise ValueError(f"{path}: {fault}; rename the landmarks or write .npz")
     cells = (times or {"time": format_times(series.times)}) | edit.labels
     roles = [*AXES[:dim], *["confidence"] * (scores is not None)]
@@ -80,17 +72,13 @@ def write_table(edit: Edit, source: TableSource, verbose: bool, path: Path) -> N
         elif column not in (sheet.columns.time, source.date) or decimal != source.decimal:
             cells = [cell or blank for cell in _as_text(cells, decimal != source.decimal)]
         table[column] = np.array(cells, dtype=object)[codes]
-    around, lines = (
-        defaultdict(list),
-        np.where(table.index < 0, 0, sheet.lines[table.index]),
-    )
-    lines = np.maximum.accumulate(lines)
+    # Each line that is no row goes before the first row that came after it.
+    lines = np.maximum.accumulate(np.where(table.index < 0, 0, sheet.lines[table.index]))
+    around, step = defaultdict(list), _CELLS_PER_CHUNK // table.shape[1] or 1
     for number, line in [(0, line) for line in sheet.before] + [*sheet.comments]:
         around[int(np.searchsorted(lines, number))].append(line)
     around[len(table)] += sheet.after
-    starts = sorted(
-        {*range(0, len(table), _CELLS_PER_CHUNK // table.shape[1] or 1), *around}
-    )
+    starts = sorted({*range(0, len(table), step), *around})
     encoding = "utf-8" if strict and encoding.startswith("utf") else encoding
     with open_file(path, "wt", encoding=encoding, newline="") as stream:
         for start, stop in progress([*pairwise([*starts, None])], "writing", verbose):

@@ -15,10 +15,11 @@ from MDAnalysis.lib.util import guess_format
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import MAX_VALUES
 from geomstats_splines._base.typing import Array
+from geomstats_splines.io._compression import compression_of, too_large
 from geomstats_splines.io._libraries import progress, quietly
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, Source
-from geomstats_splines.io._tables.text import Text, compression_of, too_large
+from geomstats_splines.io._tables.text import Text
 from geomstats_splines.io._trajectory.periodic import Unwrapper, find_split
 from geomstats_splines.io._trajectory.text import CUTTERS, Frame, text_frames
 
@@ -58,7 +59,7 @@ def can_read(path: Path) -> bool:
 def read(path: Path, options: ReadOptions) -> LandmarkSeries:
     """Read the selected atoms in every frame that has positions."""
     options.allow(path, "a trajectory", "topology", "select")
-    files = [file for file in (options.topology, path) if file]
+    files = tuple(file.resolve() for file in (options.topology, path) if file)
     for file in filter(compression_of, files):
         Text(file, "latin-1")  # This refuses what unpacks to too much.
     remedy = "check the file, and give the one that names its atoms with topology=..."
@@ -77,9 +78,7 @@ def read(path: Path, options: ReadOptions) -> LandmarkSeries:
         universe.load_new(np.zeros((1, len(universe.atoms), 3)))
         copy = MDAnalysis.Merge(atoms).atoms
     bonds = copy.bonds.indices if hasattr(copy, "bonds") and len(copy.bonds) else None
-    source = TrajectorySource(
-        tuple(map(Path.resolve, files)), times, names, copy, boxes, timed
-    )
+    source = TrajectorySource(files, times, names, copy, boxes, timed)
     series = LandmarkSeries(times.copy(), points, names, bonds, source)
     if options.unwrap and any(b is None for b in boxes) and (split := find_split(points)):
         warn(
@@ -127,9 +126,8 @@ def _read_frames(path: Path, atoms: Any, options: ReadOptions) -> list[Frame]:
             if (frame := next(walk, None)) is None:
                 break
         points, time, box, periodic = frame
-        box = (
-            np.array(box) if box is not None and (box > 0).all() and any(periodic) else None
-        )
+        boxed = box is not None and (box > 0).all() and any(periodic)
+        box = np.array(box) if boxed else None
         if points is not None and options.unwrap and box is not None:
             frames.append(Frame(unwrapper.positions(points, box, periodic), time, box))
         elif points is not None:
@@ -162,9 +160,8 @@ def _from_reader(path: Path, reader: Any) -> Iterator[Frame]:
     for frame in reader:
         count += 1
         time = float(frame.time) if "time" in frame.data and not made_up else None
-        yield Frame(
-            frame.positions if frame.has_positions else None, time, frame.dimensions
-        )
+        positions = frame.positions if frame.has_positions else None
+        yield Frame(positions, time, frame.dimensions)
     # A .dcd is as long as its size allows, so a last part of a frame goes unnoticed.
     dcd = reader._file if is_dcd else None
     left = dcd is not None and (
