@@ -10,15 +10,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from geomstats.geometry.euclidean import Euclidean
 
 from geomstats_splines import (
     KendallShapeSpace,
+    MixedSplineRegressor,
     SizeAndShapeSpace,
+    SizedShapeRegressor,
     UnwrappingSplineRegressor,
 )
 from geomstats_splines._base.errors import ObservationError
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.messages import tell, with_names
+from geomstats_splines._cli.population import Subjects
 from geomstats_splines._cli.reading import Plan, is_track
 from geomstats_splines._cli.weights import weigh
 from geomstats_splines._motion.regressor import MotionRegressor
@@ -41,24 +45,35 @@ class IndividualFit:
     points: Array
     weights: Array | None
     model: Any
-    of_shapes: bool
+    space: str
     notes: dict[str, str]
     """Lines for the summary about the weights."""
+    subjects: Subjects | None
 
     @property
     def times(self) -> Array:
         """The times of the fitted frames."""
         return self.series.times[self.frames]
 
+    @property
+    def of_shapes(self) -> bool:
+        """Whether each frame keeps its own placement."""
+        return self.space in _SHAPES
+
     def result(self, n_between: int | None) -> LandmarkSeries:
         """Return the fit at the series' times, and at this many more in each gap."""
         series, model = self.series, self.model
-        curve = model.fitted_configurations if self.of_shapes else model.predict
         times, points = (
             series.times,
             np.full((len(series.times), *self.points.shape[1:]), np.nan),
         )
-        points[self.frames] = curve() if self.of_shapes else curve(self.times)
+        if self.subjects:
+            points[self.frames] = self.subjects.curves(
+                model, self.space, self.times, self.points
+            )
+        else:
+            curve = model.fitted_configurations if self.of_shapes else model.predict
+            points[self.frames] = curve() if self.of_shapes else curve(self.times)
         if n_between:
             times, between = times_between(times, n_between)
             more = np.full((len(between), *points.shape[1:]), np.nan)
@@ -127,7 +142,8 @@ def _fit(plan: Plan, name: str, series: LandmarkSeries) -> IndividualFit:
         frames = np.flatnonzero(
             (series.times >= times.min()) & (series.times <= times.max())
         )
-    points, space = series.points, None
+    points = series.points
+    space: Any = None
     weights, notes = weigh(plan, series, frames)
     if is_track(series):
         track = to_track(series, Path(plan.data))
@@ -137,16 +153,32 @@ def _fit(plan: Plan, name: str, series: LandmarkSeries) -> IndividualFit:
     if len(frames) < len(points):
         points = points[frames]
     model: Any
-    on_terminal = sys.stderr.isatty()
+    options, subjects = {"verbose": sys.stderr.isatty(), **plan.options}, None
     with _in_the_files_terms(f"{plan.data}, {name}" if name else plan.data, series, frames):
-        if plan.space == "motion":
-            model = MotionRegressor(verbose=on_terminal, **plan.options)
+        if plan.space in _SHAPES:
+            space = _shape_space(plan, *points.shape[1:])
+        if plan.subject:
+            subjects, y = Subjects.of(plan, series, frames), points
+            if plan.space == "motion":
+                space, y = Euclidean(points[0].size), points.reshape(len(points), -1)
+            model = UnwrappingSplineRegressor(space, **options)
+            if plan.space == "size-and-shape":
+                model = SizedShapeRegressor(
+                    model.set_params(space=KendallShapeSpace(*space.shape))
+                )
+            model = MixedSplineRegressor(model, pace=plan.pace)
+            model.fit(
+                series.times[frames], y, subjects.labels, subjects.covariates, weights
+            )
         else:
-            space = space or _shape_space(plan, *points.shape[1:])
-            model = UnwrappingSplineRegressor(space, verbose=on_terminal, **plan.options)
-        model.fit(series.times[frames], points, weights)
+            model = (
+                UnwrappingSplineRegressor(space, **options)
+                if space
+                else MotionRegressor(**options)
+            )
+            model.fit(series.times[frames], points, weights)
     return IndividualFit(
-        name, series, frames, points, weights, model, plan.space in _SHAPES, notes
+        name, series, frames, points, weights, model, plan.space, notes, subjects
     )
 
 

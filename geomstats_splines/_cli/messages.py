@@ -23,6 +23,8 @@ _WORDS = {
     r"Remove it from the points and from the space": "Correct its name, or remove it",
     r"leave the knots out": "leave out --knots",
     r"read it with read_track": "leave out --space",
+    r" in row \d+ of subject": " for subject",
+    r"\bgroups(?= already|, or fit)": "--subject",
     r"\bObservation \d+": "This frame",
     r"\bObservations \d+ and \d+": "These frames",
 }

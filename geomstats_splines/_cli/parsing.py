@@ -11,6 +11,7 @@ PROGRAM = "geomstats-splines"
 READ_OPTIONS = (
     *("time", "landmarks", "decimal", "dates", "encoding", "sheet", "quaternion", "times"),
     *("individual", "by", "missing_code", "min_confidence", "topology", "select"),
+    "subject",
 )
 SPLINE_OPTIONS = ("spline", "smoothing", "df", "knots", "adaptive", "period", "max_iter")
 MOTION_OPTIONS = ("smoothing_factor", "no_rigid")
@@ -34,6 +35,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     args = parser.parse_args(argv)
     if args.space and (clash := clash_with_space(args, args.space)):
         parser.error(clash)
+    for name in [] if args.subject else given(args, ("covariates", "pace")):
+        parser.error(f"{flag(name)} needs --subject, the column that tells subjects apart")
+    for name in given(args, ("between", *MOTION_OPTIONS)) if args.subject else []:
+        parser.error(f"{flag(name)} does not go with --subject; leave out one of them")
+    if args.subject and args.subject.lower() in map(str.lower, args.covariates or ()):
+        parser.error(f"the covariate {args.subject!r} is the subject; leave it out")
     if args.adaptive and (rival := rival_of_adaptive(args)):
         parser.error(f"--adaptive does not go with {rival}; leave out one of them")
     rivals_of_period = {
@@ -49,14 +56,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def clash_with_space(args: argparse.Namespace, space: str) -> str:
     """Say which flag does not apply in this space, if any."""
-    if space == "motion":
+    if space == "motion" and not args.subject:
         for name in given(args, SPLINE_OPTIONS):
             return (
                 f"{flag(name)} does not go with --space motion, which chooses and adapts "
                 "its own smoothing; scale that with --smoothing-factor, or give --space "
                 "shape"
             )
-    else:
+    elif space != "motion":
         for name in given(args, MOTION_OPTIONS):
             return f"{flag(name)} goes only with --space motion"
     return ""
@@ -156,6 +163,17 @@ def _parser() -> argparse.ArgumentParser:
         help="close the curve: a number, or 365.25D for dates",
     )
     add("--max-iter", type=_count, metavar="N", help="most iterations to try")
+
+    add = parser.add_argument_group("many subjects with few visits each").add_argument
+    add(
+        "--subject",
+        metavar="COLUMN",
+        help="fit a population, and each subject of this column",
+    )
+    add(
+        "--covariates", type=_names, metavar="A,B", help="test the effects of these columns"
+    )
+    add("--pace", action="store_true", default=None, help="let subjects differ in timing")
 
     add = parser.add_argument_group("what to read").add_argument
     add("--individual", metavar="NAME", help="fit only this animal, person or trial")

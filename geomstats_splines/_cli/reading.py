@@ -1,6 +1,7 @@
 """Reading the command's file, and settling the options that depend on it."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,9 @@ class Plan:
     assumed: str = ""
     accuracy: str | None = None
     decimal: str | None = None
+    subject: str | None = None
+    covariates: Sequence[str] = ()
+    pace: bool = False
 
 
 def read(args: Namespace) -> dict[str, LandmarkSeries]:
@@ -73,7 +77,7 @@ def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
         raise ValueError(f"{args.file or 'the embedded peptide'}: {why}{clash}")
     if args.no_rigid:
         options["rigid"] = False
-    if space == "SE(3)" and not parsing.rival_of_adaptive(args):
+    if space == "SE(3)" and not (args.subject or parsing.rival_of_adaptive(args)):
         options["adaptive"] = True
     if args.period is not None:
         _check_period(args, series)
@@ -81,7 +85,8 @@ def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
         remedy = "give a table of their times with --times FILE"
         tell("warning", f"{args.file}: specimens are fitted in the file's order; {remedy}")
     data = str(args.file or "embedded peptide (simulated)")
-    return Plan(data, space, options, assumed, args.accuracy, args.decimal)
+    population = args.subject, args.covariates or (), bool(args.pace)
+    return Plan(data, space, options, assumed, args.accuracy, args.decimal, *population)
 
 
 def _kind_of_motion(args: Namespace, individuals: dict[str, LandmarkSeries]) -> str:

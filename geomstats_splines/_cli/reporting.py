@@ -6,6 +6,7 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.fitting import IndividualFit
+from geomstats_splines._cli.population import Subjects, effects
 from geomstats_splines._cli.reading import Plan, is_track
 from geomstats_splines.io._screening import pooling
 from geomstats_splines.io._tables.text import fold
@@ -23,27 +24,64 @@ def report(plan: Plan, fits: Sequence[IndividualFit]) -> None:
     """Print what was read and, for each individual, what was fitted."""
     source, several = fits[0].series.source, len(fits) > 1
     size = f"{len(fits)} individuals" if several else f"{len(fits[0].series.times)} frames"
-    extras, used = source.extras if source else (), fold(plan.accuracy or "")
+    extras = source.extras if source else ()
+    used = {fold(name or "") for name in (plan.accuracy, plan.subject, *plan.covariates)}
     numbered = source is not None and source.frames_for_times
     _show_all(
         {
             "data": f"{plan.data}: {size}",
             "times": "the file has none, so frames stand in for them" * numbered,
             **dict(source.notes if source else ()),
-            "not fitted": _listed([name for name in extras if fold(name) != used]),
+            "not fitted": _listed([name for name in extras if fold(name) not in used]),
             "defaults": plan.assumed,
         }
     )
     for fit in fits:
         if several:
             print()
+        if fit.subjects:
+            _report_population(plan, fit, fit.subjects, several)
+            continue
         lines = _of_motion(fit) if plan.space == "motion" else _of_spline(plan, fit)
         _show_all(_of_series(fit, several) | fit.notes | lines)
-    if plan.space in ("shape", "size-and-shape") and all(map(_moves_steadily, fits)):
+    if fits[0].of_shapes and not plan.subject and all(map(_moves_steadily, fits)):
         show(
             "hint",
             "the frames' placement is continuous too; --space motion would smooth it",
         )
+
+
+def _report_population(
+    plan: Plan, fit: IndividualFit, subjects: Subjects, several: bool
+) -> None:
+    model, counts = fit.model, np.unique(subjects.labels, return_counts=True)[1]
+    y = fit.points.reshape(len(fit.points), -1) if plan.space == "motion" else fit.points
+    own, shared = (
+        model.score(fit.times, y, *given, sample_weight=fit.weights)
+        for given in ((subjects.labels,), ())
+    )
+    visits = " to ".join(map(str, np.unique([counts.min(), counts.max()])))
+    lines = {
+        "pooled": "",
+        "subjects": f"{len(counts):,}, with {visits} visits each",
+        "model": f"mixed {plan.options.get('spline', 'cubic')} spline {_where(plan, fit)}",
+        "R²": f"{own:.4f} for the subjects' curves, {shared:.4f} for the population's",
+    }
+    _show_all(_of_series(fit, several) | fit.notes | lines)
+    tables = [effects(model, fit.times)] if plan.covariates else []
+    if plan.pace:
+        in_order = [
+            label for label in dict.fromkeys(subjects.labels) if label in model.subjects_
+        ]
+        tables.append(model.pace_.loc[in_order].reset_index())
+    for table in tables:
+        print(f"\n{table.to_string(index=False, float_format='{:.4g}'.format)}\n")
+
+
+def _where(plan: Plan, fit: IndividualFit) -> str:
+    if plan.space == "motion":
+        return "in the file's coordinates"
+    return f"on {plan.space}" if is_track(fit.series) else f"in {plan.space} space"
 
 
 def _show_all(lines: _Lines) -> None:
@@ -71,6 +109,7 @@ def _of_series(fit: IndividualFit, several: bool) -> _Lines:
     if labels:
         lines["pooled"] = (
             f"{n_pooled} series; --by {','.join(labels)} would fit each by itself"
+            + f", and --subject {labels[0]} as a population" * (len(labels) == 1)
         )
     if unseen := n_frames - len(fit.frames):
         lines["left empty"] = (
@@ -81,7 +120,7 @@ def _of_series(fit: IndividualFit, several: bool) -> _Lines:
 
 def _of_spline(plan: Plan, fit: IndividualFit) -> _Lines:
     model, options = fit.model, plan.options
-    where = f"on {plan.space}" if is_track(fit.series) else f"in {plan.space} space"
+    where = _where(plan, fit)
     kind = "closed " * ("period" in options) + "adaptive " * ("adaptive" in options)
     if plan.space == "SE(3)":
         shared = "each with its own" if "adaptive" in options else "under one"

@@ -19,7 +19,7 @@ def weigh(
     weights, notes = None, {}
     if plan.accuracy:
         weights, notes["accuracy"] = _of_accuracy(plan, series, seen.any(axis=1))
-    if plan.space == "motion":
+    if plan.space == "motion" and not plan.subject:
         if weights is not None:
             weights = np.broadcast_to(weights[:, None], seen.shape)
         if series.confidence is not None:

@@ -74,9 +74,16 @@ def _page(fit: IndividualFit, titled: bool) -> Any:
     from geomstats_splines.plotting import plot_summary
 
     series = fit.series
-    figure = plot_summary(
-        fit.model, *(() if is_track(series) else (series.names, series.bonds))
-    )
+    named: Any = () if is_track(series) else (series.names, series.bonds)
+    if fit.subjects and fit.space == "motion":
+        named = (
+            [
+                f"{n}, {axis}"
+                for n in series.names
+                for axis in "xyz"[: series.points.shape[2]]
+            ],
+        )
+    figure = plot_summary(fit.model, *named)
     FigureCanvasAgg(figure)
     if titled:
         for headline in figure.texts[:1]:

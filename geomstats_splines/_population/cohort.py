@@ -85,8 +85,7 @@ class Cohort:
         self.data = record.observations(rows, view.clock, view.geometry)
         rows, self.has_hidden = self.data.rows, not self.data.seen.all()
         self._given = record.points[rows] if len(charts) > 1 else None
-        self.weight = float(study.weights[rows].mean())
-        weights = study.weights[rows] / self.weight
+        weights = study.weights[rows] / study.weights[rows].mean()
         self.visits = Visits(
             self.data.times, study.subjects[rows], study.columns[rows], weights
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geomstats_splines._base.errors import ObservationError
 from geomstats_splines._base.typing import Array
 
 
@@ -109,9 +110,10 @@ class Coding:
                 value = column.tolist()[row]
                 whose = "" if labels is None else f" of subject {labels.tolist()[row]!r}"
                 value = "missing" if pd.isna(value) else repr(value)
-                raise ValueError(
+                raise ObservationError(
                     f"The covariate {name!r} is {value} in row {table.index[row]}{whose}. "
-                    f"Give {expected}, or leave that row out."
+                    f"Give {expected}, or leave that row out.",
+                    [table.index[row]],
                 )
         return (np.hstack(columns) - self.centre) / self.scale
 

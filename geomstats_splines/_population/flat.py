@@ -40,6 +40,8 @@ class FlatModel:
     """All that is known of a population, in the frame along a pilot curve."""
 
     basis: Basis
+    df: float | None
+    """The mean's degrees of freedom, if the user fixed its smoothness."""
     directions: Directions
     kernel: Array
     smoothing: Array
@@ -89,7 +91,9 @@ class Deviations:
         )
         self._design = self._root * model.design(visits.times, visits.covariates)
         functions = self._design[:, : len(model.basis.roughness)]
-        self.blocks = Blocks(model.basis, functions, visits.subjects, model.kernel)
+        self.blocks = Blocks(
+            model.basis, functions, visits.subjects, model.kernel, model.df is not None
+        )
         self._design_rows = self.blocks.rows(self._design)
         gains = self.blocks.variances[..., None] * model.directions.ratios
         self._shares = gains / (1 + gains)
@@ -122,7 +126,7 @@ class Deviations:
         found = np.hstack([each @ pull[:, classes == c] for c, each in enumerate(errors)])
         return replace(model, coefficients=model.directions.flat(found), errors=errors)
 
-    def updated(self, unsure: Sequence[Array], tune_mean: bool, least: float) -> FlatModel:
+    def updated(self, unsure: Sequence[Array], least: float) -> FlatModel:
         """Return the model with penalties and covariances a step nearer to REML's.
 
         ``unsure`` are scores whose squares are expected in addition to the residuals'.
@@ -145,7 +149,17 @@ class Deviations:
         )
 
         smoothing = self._smoothing(found, freedom)
-        smoothing[:, 0] = smoothing[:, 0] if tune_mean else model.smoothing[:, 0]
+        if model.df is not None:
+            bends, free = (
+                freedom[:, model.terms[0] == 0],
+                np.sum(model.basis.roughness == 0),
+            )
+            ratio = (bends.sum(axis=1) - free + 1e-4) / (max(model.df - free, 0) + 1e-4)
+            smoothing[:, 0] = model.smoothing[:, 0] * ratio.clip(0.03, 30) ** 2
+        # Without any penalty, functions that fall between the visits would be undetermined.
+        smoothing = smoothing.clip(
+            1e-6 * len(self._root) / (model.basis.roughness[-1] or 1)
+        )
 
         values, vectors = np.linalg.eigh(model.errors[typical])
         columns = [

@@ -37,7 +37,7 @@ class Blocks:
     """
 
     def __init__(
-        self, basis: Basis, functions: Array, subjects: Array, kernel: Array
+        self, basis: Basis, functions: Array, subjects: Array, kernel: Array, stiff: bool
     ) -> None:
         self._closed, self._centres, self._subjects = (
             basis.closed,
@@ -45,6 +45,9 @@ class Blocks:
             subjects,
         )
         self._inverse = np.linalg.inv(basis(self._centres))
+        # If the mean may be too stiff, bends have no level or slope that would shift it.
+        kept = np.arange(len(self._inverse)) >= stiff * (2 - basis.closed)
+        self._bending = self._inverse * kept[:, None]
         counts, size = np.r_[np.bincount(subjects), 0], functions.shape[1]
         k, order = min(counts.max(), size), np.argsort(subjects, kind="stable")
         check_size(len(counts), k * size, "subjects", "Fit fewer, or a smoother curve.")
@@ -70,9 +73,10 @@ class Blocks:
         times, (level, slope, bends, duration) = self._centres, np.exp(kernel[:4])
         lags, line = times[:, None] - times, slope * (times - 0.5) * (not self._closed)
         lags = np.sin(np.pi * lags) / np.pi if self._closed else lags
-        matrix = bends**2 * np.exp(-((lags / duration) ** 2) / 2) + np.outer(line, line)
-        matrix += level**2 + level * np.tanh(kernel[4]) * (line[:, None] + line)
-        return self._inverse @ matrix @ self._inverse.T
+        curved = self._bending @ np.exp(-((lags / duration) ** 2) / 2) @ self._bending.T
+        matrix = level**2 + level * np.tanh(kernel[4]) * (line[:, None] + line)
+        matrix += np.outer(line, line)
+        return self._inverse @ matrix @ self._inverse.T + bends**2 * curved
 
     def _gathered(self, visits: Array) -> Array:
         return (self._spread.T @ visits).reshape(*self._factors.shape[:2], -1)

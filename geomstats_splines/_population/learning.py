@@ -68,24 +68,17 @@ def aligned(
     return pilot, found
 
 
-def _first_model(
-    chart: PilotChart, visits: Visits, flat: Array, weight: float
-) -> FlatModel:
+def _first_model(chart: PilotChart, visits: Visits, flat: Array) -> FlatModel:
     basis, directions = (
         chart.basis(visits.times),
         Directions.alike(flat - chart.origins(visits.times), chart.least),
     )
     # The function whose number is the pilot's degrees of freedom is shrunk by half.
     half = basis.roughness[min(int(chart.pilot.df_) + 1, len(basis.roughness) - 1)]
-    shape, usual = (
-        (len(directions.ratios), 1 + visits.covariates.shape[1]),
-        len(flat) / (half or 1),
-    )
-    smoothing = np.full(shape, usual)
-    if chart.smoothing is not None:
-        smoothing[:, 0] = np.clip(chart.smoothing / weight, 1e-12 * usual, 1e12 * usual)
+    shape = len(directions.ratios), 1 + visits.covariates.shape[1]
+    smoothing = np.full(shape, len(flat) / (half or 1))
     unknown = np.zeros(0), np.zeros(0)
-    return FlatModel(basis, directions, FIRST_KERNEL, smoothing, *unknown)
+    return FlatModel(basis, chart.df, directions, FIRST_KERNEL, smoothing, *unknown)
 
 
 def learn(
@@ -99,7 +92,7 @@ def learn(
     charts, (visits, flats) = cohort.charts, cohort.unwrapped()
     prior = None if between is None else np.diag(LONGEST_STEP**2)
     pairs = zip(charts, flats, strict=True)
-    models = [_first_model(chart, visits, flat, cohort.weight) for chart, flat in pairs]
+    models = [_first_model(chart, visits, flat) for chart, flat in pairs]
     for done in range(1, rounds + 1):
         cohort.parts = [
             Deviations(m, visits, f, True) for m, f in zip(models, flats, strict=True)
@@ -110,7 +103,7 @@ def learn(
         # The pace goes first, or the deviations would take up differences of timing.
         if between is None or done > 2:
             models = [
-                part.updated(unsure, chart.smoothing is None, chart.least)
+                part.updated(unsure, chart.least)
                 for part, unsure, chart in zip(
                     cohort.parts, cohort.unsure, charts, strict=True
                 )

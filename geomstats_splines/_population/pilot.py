@@ -23,8 +23,8 @@ class PilotChart:
 
     Attributes
     ----------
-    smoothing : float or None
-        Lambda, if the user fixed it.
+    df : float or None
+        The pilot's degrees of freedom, if the user fixed its smoothness.
     least : float
         A length that is only rounding.
     drift : array, shape=[dim]
@@ -35,7 +35,7 @@ class PilotChart:
         self.pilot, self.view = pilot, pilot._view
         self.frame, self.geometry = self.view.frame(closing=True), self.view.geometry
         is_free = isinstance(pilot.smoothing, str) and pilot.df is None
-        self.smoothing = None if is_free else pilot.smoothing_
+        self.df = None if is_free else pilot.df_
         self.least = 1e-10 * self.geometry.unit
         grid = np.linspace(0, 1, int(np.clip(16 * pilot.df_, 100, 2000)))
         self._unrolled = CubicSpline(grid, self.frame.velocity(grid)).antiderivative()

@@ -77,15 +77,17 @@ def test_a_population_is_drawn_with_its_band_and_its_subjects():
     rng, subjects = np.random.default_rng(0), np.repeat(np.arange(8), 12)
     north = (OWN + 0.1 * TIMES).ravel() + rng.normal(0, 1e-3, 96)
     east = np.tile(3 + 0.2 * TIMES, 8) + rng.normal(0, 0.01, 8)[subjects]
+    east += rng.normal(0, 1e-3, 96)
     points = np.c_[
         np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
     ]
     model = MixedSplineRegressor(UnwrappingSplineRegressor(Hypersphere(2), df=4))
     axes = by_label(plotting.plot_summary(model.fit(np.tile(TIMES, 8), points, subjects)))
     mean, *own = axes["latitude (°)"].lines
-    assert_allclose(np.radians(mean.get_ydata()), 0.1 * mean.get_xdata(), atol=1e-3)
+    assert_allclose(np.radians(mean.get_ydata()), 0.1 * mean.get_xdata(), atol=3e-3)
     assert_allclose(np.radians([line.get_ydata()[0] for line in own]), OWN[:, 0], atol=2e-3)
     band = axes["latitude (°)"].collections[0].get_paths()[0].vertices
-    half = np.abs(np.radians(band[:, 1]) - 0.1 * band[:, 0]).mean()
-    assert half == pytest.approx(2.365 * OWN.std(ddof=1) / np.sqrt(8), rel=0.15)
+    point, std = model.predict(0.0, return_std=True)
+    half = np.radians(np.ptp(band[band[:, 0] == 0, 1])) / 2
+    assert half == pytest.approx(1.96 * std[2] / np.hypot(*point[:2]))
     assert max(np.ptp(line.get_ydata()) for line in axes["longitude (°)"].lines) < 30

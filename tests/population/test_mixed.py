@@ -238,6 +238,13 @@ def test_the_options_of_the_model_apply(options):
     assert rms(fit[:, 0] - waves()) < 0.06
 
 
+def test_a_mean_that_is_too_stiff_for_precise_data_is_not_shifted():
+    t, subject = np.tile(np.linspace(0, 1, 12), 8), np.repeat(np.arange(8), 12)
+    y = subject - 3.5 + 3 * t**2 + np.random.default_rng(0).normal(0, 1e-4, 96)
+    fit = flat(df=2.5).fit(t, y, subject).predict(t[:12])[:, 0]
+    assert abs(np.mean(fit - 3 * t[:12] ** 2)) < 0.1
+
+
 def test_two_ages_without_noise_are_fitted():
     ages, subject = np.tile([0.0, 1.0], 6), np.arange(12) // 2
     model = flat().fit(ages, ages + subject, subject)
