@@ -10,17 +10,24 @@ from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.checks import is_count, require
 from geomstats_splines._base.errors import refuse_rows, warn
 from geomstats_splines._base.estimator import TimeRegressor, either_weights
+from geomstats_splines._base.gaps import in_long_gap
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import is_single
 from geomstats_splines._base.typing import Array, Space, Tensor
+from geomstats_splines._fitting.adaptation import Adapting
+from geomstats_splines._fitting.diagnostics import Diagnostics
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._fitting.options import Options
+from geomstats_splines._fitting.robust import Robust
 from geomstats_splines._fitting.solver import Solver
+from geomstats_splines._fitting.stage import Stage
 from geomstats_splines._inference.criteria import information
 from geomstats_splines._inference.frame import ParallelFrame
 from geomstats_splines._inference.mean import r_squared
+from geomstats_splines._inference.swings import warn_of_swings
 from geomstats_splines._inference.uncertainty import Posterior
 from geomstats_splines._inference.view import FitView
+from geomstats_splines._smoothing.spectrum import Spectrum
 from geomstats_splines._validation.record import Record
 
 _FORMAT = 3
@@ -37,13 +44,16 @@ class UnwrappingSplineRegressor(TimeRegressor):
     ----------
     space : Manifold
         Equipped with a metric that has ``exp``, ``log`` and ``inner_product``.
-    spline : {"cubic", "linear", "geodesic", "quintic"}
-        "cubic" penalises acceleration, "linear" speed and "quintic" jerk.
-    smoothing : float or {"loo", "gcv", "refit", "blocks"}
+    spline : {"cubic", "linear", "geodesic", "quintic", "tension"}
+        "cubic" penalises acceleration, "linear" speed and "quintic" jerk. "tension"
+        penalises both speed and acceleration, in the likeliest ratio, and crosses a long
+        gap almost straight.
+    smoothing : float or {"loo", "auto", "gcv", "refit", "blocks"}
         Lambda, from 0 to infinity, with time scaled to [0, 1]. Or how to choose it: by
         leave-one-out or generalised cross-validation of the unwrapped data, by
-        leave-one-out with refits on the manifold, or by leaving out blocks of neighbours,
-        which resists correlated noise.
+        leave-one-out with refits on the manifold, or by leaving out blocks of neighbours.
+        "auto" measures the noise and how much of it neighbouring frames share, and allows
+        for that in the smoothing and in the bands.
     smoothing_candidates : array-like, optional
         Values of lambda to choose among, in place of a search.
     df : float, optional
@@ -53,7 +63,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         or on these times and both ends.
     adaptive : bool
         Whether the smoothing may vary with time, with direction and from one factor of a
-        product to the next. It is then chosen by "loo", "gcv" or "blocks".
+        product to the next. It is then chosen from the data, but not by "refit".
     period : float or duration, optional
         Fit a closed curve, on to which all cycles fold. It is a number in the unit of the
         times or, for dates and durations, a duration such as ``"365.25D"``. Lambda counts
@@ -62,6 +72,8 @@ class UnwrappingSplineRegressor(TimeRegressor):
         "robust" lowers the weights of outlying frames.
     missing : {"raise", "omit"}
         "omit" skips frames that are all NaN and, on shape spaces, single landmarks.
+    max_gap : float or duration, optional
+        Inside a longer gap between observations, predictions are NaN.
     n_intermediate : "auto" or int
         Nodes of the base path between neighbouring times: the paper's G.
     tol : float
@@ -79,6 +91,8 @@ class UnwrappingSplineRegressor(TimeRegressor):
         Lambda; None with knots. For an adaptive fit, that of the plain fit it began with.
     df_ : float
         Trace of the smoother, for one coordinate; their mean, if they differ.
+    correlation_ : float
+        Of the noise from one frame to the next, as "auto" or "blocks" found it; else 0.
     n_iter_ : int
     converged_ : bool
     cv_results_ : dict or None
@@ -111,6 +125,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         period: Any = None,
         loss: str = "squared",
         missing: str = "raise",
+        max_gap: Any = None,
         n_intermediate: int | str = "auto",
         tol: float = 1e-6,
         max_iter: int = 100,
@@ -127,6 +142,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         self.period = period
         self.loss = loss
         self.missing = missing
+        self.max_gap = max_gap
         self.n_intermediate = n_intermediate
         self.tol = tol
         self.max_iter = max_iter
@@ -163,29 +179,34 @@ class UnwrappingSplineRegressor(TimeRegressor):
         record = Record.checked(self.space, X, y, weights, self.missing, groups)
         clock, data = record.observe(self.space, self.period)
         record.warn_of_codes(self.space)
+        if self.max_gap is not None:
+            clock.duration(self.max_gap, "max_gap")
         folds = []
         if groups is not None and options.criterion is not None:
-            known = options.criterion in ("loo", "refit")
-            require(known, "With groups, smoothing", '"loo" or "refit"', self.smoothing)
+            known = options.criterion in ("loo", "auto", "refit")
+            expected = '"loo", "auto" or "refit"'
+            require(known, "With groups, smoothing", expected, self.smoothing)
             folds = record.folds(data)
 
         spline = options.first_spline(clock, record.times[data.rows])
-        solution = Solver(data, options, folds).solve(spline)
+        weighting = Robust() if self.loss == "robust" else Stage()
+        stages = [Diagnostics(options), weighting]
+        if self.adaptive:
+            stages.append(Adapting(options, folds, weighting))
+        solution = Solver(data, options, folds, stages).solve(spline)
         fit, choice = solution.fit, solution.choice
         # The solver may have rescaled the factors of a product.
         problem, curve = (
             replace(fit.problem, data=data),
             replace(fit.curve, geometry=data.geometry),
         )
-        settings = (
-            solution.wild,
-            options.criterion == "blocks",
-            self.period,
-            solution.adaptation,
-        )
+        spectrum = Spectrum.of(0.0)
+        if options.shares_noise and choice.noise is not None:
+            spectrum = choice.noise.spectrum
+        settings = solution.wild, spectrum, self.period, solution.adaptation
         self._fit = Fitted(self.space, record, clock, problem, curve, *settings)
         self._cache: dict[str, Any] = {}
-        self.smoothing_ = choice.spline.smoothing
+        self.smoothing_, self.correlation_ = choice.spline.smoothing, spectrum.correlation
         df = (solution.adaptation or fit.problem.channel_smoother).df
         self.df_ = round(float(np.mean(df)), 9)
         self.n_parameters_ = data.geometry.dim * (self.df_ + 1)
@@ -221,18 +242,23 @@ class UnwrappingSplineRegressor(TimeRegressor):
         times = fitted.clock.scale(X)
         size = fitted.curve.nodes.shape[1]
         check_size(len(times) * copies, size, "points", "Ask for fewer at a time.")
-        bounds = fitted.wild.ravel()
-        inside = times[np.searchsorted(bounds, times) % 2 == 1]
-        if len(inside) and not np.isin(inside, bounds).all():
-            warn(
-                "Between the observations around some of these times the spline swings out "
-                "further than the space's radius of curvature, and is not reliable. "
-                "Smooth more, or give equal times to observations that are all but tied.",
-            )
+        warn_of_swings(fitted, times[~self._in_long_gap(times)])
         return times
 
+    def _in_long_gap(self, times: Array) -> Array:
+        if self.max_gap is None:
+            return np.zeros(len(times), dtype=bool)
+        clock, seen = self._fit.clock, to_numpy(self.weights_) > 0
+        return in_long_gap(
+            clock, self.max_gap, clock.scale(self._fit.record.times), seen, times
+        )
+
     def _returned(self, values: Array, X: Any, axis: int = 0) -> Tensor:
-        if not np.isfinite(values).all():
+        is_finite = np.isfinite(values)
+        if self.max_gap is not None:
+            blank = (slice(None),) * axis + (self._in_long_gap(self._fit.clock.scale(X)),)
+            values[blank], is_finite[blank] = np.nan, True
+        if not is_finite.all():
             raise ValueError(
                 "At some of these times the curve has left the space or overflows. "
                 "Ask for times nearer the observations, or smooth more."
@@ -393,4 +419,5 @@ class UnwrappingSplineRegressor(TimeRegressor):
             )
         if "_fit" in state:
             state["_fit"], state["_cache"] = Fitted.restored(state["_fit"], version), {}
-        self.__dict__.update({"adaptive": False, "period": None, **state})
+            state.setdefault("correlation_", 0.0 if state["_fit"].spectrum else np.nan)
+        self.__dict__.update({"adaptive": False, "period": None, "max_gap": None, **state})

@@ -30,6 +30,7 @@ EXTRAS = {
 
 CORRECTED = {
     "211632e: * of kendall *: curvature": "O'Neill's term had the wrong sign.",
+    "ab0fcbd: modes of motion: transform": "It fits anew, and took all noise for white.",
 }
 """Results that a release had wrong: a pattern for "commit: case: result", and why."""
 

@@ -92,20 +92,22 @@ def _split(values: Array) -> tuple[str, Array, Array]:
     return kind, seconds.astype(float), fine * (_NANOSECONDS / _PER_SECOND[unit])
 
 
-def _period_ticks(period: Any, kind: str) -> float:
-    """Return a period in the ticks of a clock for this kind of times."""
+def _ticks(period: Any, kind: str, name: str = "period") -> float:
+    """Return a length of time in the ticks of a clock for this kind of times."""
     ticks = np.nan
     if kind == "numbers":
         expected = "a positive number in the unit of the times"
         ticks = float(period) if is_amount(period) else ticks
     else:
-        expected = f'a positive duration, as the times are {kind}: for a year, "365.25D"'
+        expected = (
+            f'a positive duration, as the times are {kind}, such as "90s" or "365.25D"'
+        )
         # A string without a unit would be read as nanoseconds.
         has_unit = isinstance(period, str) and not re.fullmatch(r"[\d\s.eE+-]*", period)
         if has_unit or _kind_of(period) == "durations":
             with suppress(ValueError, OverflowError):
                 ticks = pd.Timedelta(period) / pd.Timedelta(1, "s") * _NANOSECONDS
-    require(bool(0 < ticks < np.inf), "period", expected, period)
+    require(bool(0 < ticks < np.inf), name, expected, period)
     return ticks
 
 
@@ -136,7 +138,7 @@ class Clock:
         origin = kind, float(coarse[0]), float(fine[0])
         if period is None:
             return cls(*origin, float(cls(*origin, 1.0).scale(ends)[1]))
-        clock = cls(*origin, _period_ticks(period, kind), True)
+        clock = cls(*origin, _ticks(period, kind), True)
         if np.ptp(clock.scale(values)) < _SAME_PHASE:
             raise ValueError(
                 f"With period={period!r} all observations fall on one phase, so they say "
@@ -148,6 +150,11 @@ class Clock:
     def span(self) -> float:
         """The span or the period in the user's unit, which is the second for dates."""
         return self.ticks if self.kind == "numbers" else self.ticks / _NANOSECONDS
+
+    def duration(self, length: Any, name: str) -> float:
+        """Return a length of time, the value of the option of this name, on the scale."""
+        is_endless = is_amount(length) and length == np.inf
+        return np.inf if is_endless else _ticks(length, self.kind, name) / self.ticks
 
     def scale(self, times: Any) -> Array:
         """Return the scaled times, shape=[n]; those of a period are folded into [0, 1)."""

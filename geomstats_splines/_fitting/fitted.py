@@ -10,7 +10,8 @@ from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._fitting.loop import Grid, Problem, Unwrapping
 from geomstats_splines._fitting.options import Spline
-from geomstats_splines._smoothing.directions import Adaptation
+from geomstats_splines._smoothing.factors import Adaptation
+from geomstats_splines._smoothing.spectrum import Spectrum
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.observations import Observations
@@ -41,8 +42,8 @@ class Fitted:
     problem: Problem
     curve: Curve
     wild: Array
-    correlated: bool
-    """Whether the user said that neighbouring frames share their noise."""
+    spectrum: Spectrum | None
+    """Of the noise, as the bands take it. None for a "blocks" fit that a release stored."""
     period: Any
     adaptation: Adaptation | None
 
@@ -89,7 +90,7 @@ class Fitted:
             "grid": _plain(problem.grid),
             "curve": _plain(self.curve, "geometry"),
             "wild": self.wild,
-            "correlated": self.correlated,
+            "powers": self.spectrum and self.spectrum.powers,
             "period": self.period,
             "adaptation": self.adaptation and _plain(self.adaptation),
         }
@@ -105,5 +106,9 @@ class Fitted:
         problem = Problem(data, stored["anchor"], spline, stored["weights"], grid)
         curve = Curve(data.geometry, **stored["curve"])
         adaptation = stored["adaptation"] and Adaptation(**stored["adaptation"])
-        settings = stored["wild"], stored["correlated"], stored["period"], adaptation
+        if "powers" in stored:
+            spectrum = None if stored["powers"] is None else Spectrum(stored["powers"])
+        else:
+            spectrum = None if stored["correlated"] else Spectrum.of(0.0)
+        settings = stored["wild"], spectrum, stored["period"], adaptation
         return cls(space, record, clock, problem, curve, *settings)

@@ -10,13 +10,13 @@ from geomstats_splines._base.checks import is_amount, is_count, require, require
 from geomstats_splines._base.limits import MAX_KNOTS
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.closed import ClosedSmoother
-from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.regression import RegressionSmoother
+from geomstats_splines._smoothing.selection import Penalty
 from geomstats_splines._smoothing.smoother import Smoother
+from geomstats_splines._smoothing.spectrum import Signal
 
-CRITERIA = "loo", "gcv", "refit", "blocks"
-_ORDERS = {"cubic": 2, "linear": 1, "geodesic": 2, "quintic": 3}
+CRITERIA = "loo", "gcv", "refit", "blocks", "auto"
+_ORDERS = {"cubic": 2, "linear": 1, "geodesic": 2, "quintic": 3, "tension": 2}
 _CHOICES = {
     "spline": tuple(_ORDERS),
     "loss": ("squared", "robust"),
@@ -37,18 +37,20 @@ class Spline:
     """Where several cycles were folded, the usual step between frames, in periods."""
     profile: Array | None = None
     """A factor of ``smoothing`` in each gap between nodes, shape=[n_nodes - 1, 1]."""
+    tension: float = 0.0
+    """The rate at which a cubic's velocity forgets its past, if it does."""
 
     @property
-    def kind(self) -> type[PenalisedSmoother]:
-        """The class of the penalised smoother."""
-        return ClosedSmoother if self.closed else PenalisedSmoother
+    def penalty(self) -> Penalty:
+        """What ``smoothing`` weighs."""
+        return Penalty(self.order, self.closed, self.tension)
 
     @property
     def least_df(self) -> int:
         """The degrees of freedom that are not penalised."""
         if self.knots is not None:
             return len(self.knots) + 2 * self.order - 2
-        return self.kind.least_df(self.order)
+        return self.penalty.least_df
 
     def smoother(self, times: Array, weights: Array) -> Smoother:
         """Return the smoother for these nodes and their weights."""
@@ -57,7 +59,7 @@ class Spline:
         smoothing = (
             self.smoothing if self.profile is None else self.profile * self.smoothing
         )
-        return self.kind(times, weights, smoothing, self.order)
+        return self.penalty.smoother(times, weights, smoothing)
 
 
 @dataclass(frozen=True)
@@ -123,22 +125,39 @@ class Options:
         if self.adaptive and (given or self.criterion == "refit"):
             raise ValueError(
                 f"adaptive=True does not go with {given[0] if given else rule}, since it "
-                'chooses its own smoothing. Use smoothing="loo", "gcv" or "blocks" alone.'
+                'chooses its own smoothing. Use smoothing="loo" or "auto" alone.'
             )
-        if self.period is None:
-            return
-        for name, holds, remedy in (
-            ('spline="geodesic"', self.spline == "geodesic", "Use df or smoothing."),
-            ("knots", self.knots is not None, "Use df or smoothing."),
-            ("adaptive=True", self.adaptive, "Leave one of them out."),
+        period, tension = "A period", 'spline="tension"'
+        is_closed, is_tense = self.period is not None, self.spline == "tension"
+        fixed, cycles = "Use df or smoothing.", "Pass each cycle's number as groups to fit."
+        for holds, first, second, remedy in (
+            (is_closed and self.spline == "geodesic", period, 'spline="geodesic"', fixed),
+            (is_closed and self.knots is not None, period, "knots", fixed),
             (
-                rule,
-                self.criterion == "blocks",
-                "Pass each cycle's number as groups to fit.",
+                is_closed and self.adaptive,
+                period,
+                "adaptive=True",
+                "Leave one of them out.",
             ),
+            (is_closed and self.criterion in ("blocks", "auto"), period, rule, cycles),
+            (is_closed and is_tense, period, tension, 'Use "cubic" or "linear".'),
+            (is_tense and self.knots is not None, tension, "knots", fixed),
+            (is_tense and self.criterion == "blocks", tension, rule, 'Use "auto".'),
         ):
             if holds:
-                raise ValueError(f"A period does not go with {name}. {remedy}")
+                raise ValueError(f"{first} does not go with {second}. {remedy}")
+
+    @property
+    def shares_noise(self) -> bool:
+        """Whether the user allows that neighbouring frames share their noise."""
+        return isinstance(self.smoothing, str) and self.smoothing in ("auto", "blocks")
+
+    @property
+    def signal(self) -> Signal:
+        """What the model of the noise may assume of the signal."""
+        if self.spline == "tension":
+            return "wandering"
+        return "smooth" if self.shares_noise else "unknown"
 
     @property
     def criterion(self) -> str | None:
@@ -163,7 +182,8 @@ class Options:
             if clock.periodic and elapsed[-1] > 1
             else None
         )
-        return Spline(order, smoothing, closed=clock.periodic, frame_step=step)
+        tension = float(self.spline == "tension")  # Until one is chosen.
+        return Spline(order, smoothing, None, clock.periodic, step, tension=tension)
 
     def _scaled_knots(self, clock: Clock) -> Array:
         expected = f"a count from 2 to {MAX_KNOTS}, or at most that many times"

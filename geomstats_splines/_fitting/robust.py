@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import binary_opening, maximum_filter1d, median_filter
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
+from geomstats_splines._fitting.stage import Solution, Stage
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._unwrapping.geometry import Geometry
 
@@ -29,13 +30,22 @@ def _cutoffs(lengths: Array, dim: float) -> tuple[float, float]:
     return max((1 + 3 * spread) ** 1.5, 1.5), max((1 + 6 * spread) ** 1.5, 3.0)
 
 
+def _measuring(points: Array) -> Array:
+    """Tell which frames show the noise: not those that a frozen instrument repeats."""
+    moves = np.r_[True, np.any(points[1:] != points[:-1], axis=1), True]
+    fresh = binary_opening(moves[1:] & moves[:-1], np.ones(_LAGS))
+    return (
+        fresh if _WINDOW <= fresh.sum() < 0.9 * len(points) else np.ones(len(points), bool)
+    )
+
+
 def _typical(lengths: Array, steps: Array, geometry: Geometry) -> float:
     """Return the median length, unless it is only the computation's own error."""
     floor = np.clip(1e-6 * np.median(steps), 1e-12 * geometry.unit, 1e-7 * geometry.unit)
     return float(max(np.median(lengths), floor))
 
 
-def first_trust(geometry: Geometry, points: Array) -> Array:
+def _first_trust(geometry: Geometry, points: Array) -> Array:
     """Distrust points that are far from their neighbours in time."""
     count = len(points)
     if count <= _LAGS:
@@ -46,18 +56,18 @@ def first_trust(geometry: Geometry, points: Array) -> Array:
             apart = np.nan_to_num(geometry.dist(points[lag:], points[:-lag]), nan=np.inf)
         gaps[lag:, lag - 1] = gaps[:-lag, -lag] = apart
     ranked, known = np.sort(gaps, axis=1), np.sum(~np.isnan(gaps), axis=1)
-    near = np.ones(count, dtype=bool)
+    near, fresh = np.ones(count, dtype=bool), _measuring(points)
     # The second nearest shows small glitches, and the middle one bursts of like frames.
     for lengths in (ranked[:, 1], ranked[np.arange(count), (known - 1) // 2]):
         local = median_filter(lengths, 2 * _WINDOW + 1, mode="mirror")
-        usual = np.maximum(local, _typical(lengths, lengths, geometry))
+        usual = np.maximum(local, _typical(lengths[fresh], lengths[fresh], geometry))
         near &= lengths <= (2 + 2 / geometry.dim) * usual
     # A point halfway between its two neighbours is part of a fast passage.
     across = np.r_[np.nan, gaps[2:, 1], np.nan]
     return (near | (np.maximum(gaps[:, 0], gaps[:, -1]) <= 0.8 * across)).astype(float)
 
 
-def weighted(problem: Problem, factors: Array) -> Problem:
+def _weighted(problem: Problem, factors: Array) -> Problem:
     """Return the problem with these robust factors, unless they leave too little to fit."""
     data, nodes, kept = problem.data, problem.grid.nodes, factors > 0.5
     least = max(problem.spline.order, 2)
@@ -67,10 +77,26 @@ def weighted(problem: Problem, factors: Array) -> Problem:
     return problem
 
 
-def reweighted(problem: Problem, base: Unwrapping) -> tuple[Problem, bool]:
-    """Return the problem with the factors that this path gives, and if they settled."""
-    following = weighted(problem, _trust(problem, base, problem.trust))
-    return following, bool(np.abs(following.trust - problem.trust).max() < _SETTLED)
+class Robust(Stage):
+    """Puts a factor from 0 to 1 on each observation's weight."""
+
+    reweighs = True
+
+    def start(self, problem: Problem, points: Array) -> Problem:
+        """Judge each point by its neighbours."""
+        return _weighted(problem, _first_trust(problem.data.geometry, points))
+
+    def revise(self, problem: Problem, base: Unwrapping) -> tuple[Problem, bool]:
+        """Judge each point by the fit without it."""
+        following = _weighted(problem, _trust(problem, base, problem.trust))
+        return following, bool(np.abs(following.trust - problem.trust).max() < _SETTLED)
+
+    def finish(self, solution: Solution) -> Solution:
+        """Warn of outliers that are left."""
+        problem, base = solution.fit.problem, solution.fit.base
+        residuals = base.rolling.vectors(base.offsets[:, 0], problem.grid.nodes)
+        problem.data.geometry.check_trust(residuals, problem.trust)
+        return solution
 
 
 def _trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
@@ -83,9 +109,9 @@ def _trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
     residuals, precision = problem.channel_smoother.leave_one_out(series)
     scores = squared_norms(residuals) * given * precision / (given + precision)
     lengths = np.sqrt(scores.sum(axis=1) / (given > 0).mean(axis=1) / given.max())
-    begin, end = _cutoffs(lengths, geometry.dim)
-    trusted = before > 0.5
-    ratio = lengths / _expected(lengths, trusted, series, geometry)
+    fresh = _measuring(data.points)
+    begin, end = _cutoffs(lengths[fresh], geometry.dim)
+    ratio = lengths / _expected(lengths, before > 0.5, fresh, series, geometry)
     excess = np.clip((ratio - begin) / (end - begin), 0.0, 1.0)
     factors = (begin / np.maximum(ratio, begin)) ** 2 * (1 - excess) ** 2 * (1 + 2 * excess)
     # An outlier that still pulls the curve makes its neighbours look bad: it goes first.
@@ -95,16 +121,19 @@ def _trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
     )
 
 
-def _expected(lengths: Array, trusted: Array, series: Series, geometry: Geometry) -> Array:
+def _expected(
+    lengths: Array, trusted: Array, fresh: Array, series: Series, geometry: Geometry
+) -> Array:
     """Return the usual length of a residual near each frame.
 
     The spline also misses good frames where the curve is fast or turns sharply. That
     shows in the neighbours and in the speed, and excuses a part of one step at most.
     """
     chords = squared_norms(series.path.arrivals[:-1] + series.path.steps[1:]).sum(axis=1)
-    typical = _typical(lengths, np.sqrt(np.append(chords, 0.0)), geometry)
+    typical = _typical(lengths[fresh], np.sqrt(np.append(chords, 0.0)), geometry)
     local = median_filter(lengths[trusted], _WINDOW, mode="mirror")
     local = np.interp(np.arange(len(lengths)), np.flatnonzero(trusted), local)
     pace = np.sqrt(np.pad(chords, 1)[series.nodes] / 4 + typical**2)
-    excused = np.maximum(local, typical * pace / np.median(pace))
-    return np.clip(excused, typical, max(2 * typical, 0.35 * float(np.median(pace))))
+    usual = float(np.median(pace[fresh]))
+    excused = np.maximum(local, typical * pace / usual)
+    return np.clip(excused, typical, max(2 * typical, 0.35 * usual))

@@ -1,15 +1,12 @@
 """A whole fit: tune on the grid of the data's times, then refine it and converge."""
 
-from dataclasses import dataclass, replace
-from typing import cast
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
 
-from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
-from geomstats_splines._fitting import robust
-from geomstats_splines._fitting.adaptation import adapted
 from geomstats_splines._fitting.grid import (
     TARGET,
     Refinement,
@@ -19,12 +16,11 @@ from geomstats_splines._fitting.grid import (
     refinement,
     subdivided,
 )
-from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping, iterate
+from geomstats_splines._fitting.loop import Grid, Iterate, Problem, Unwrapping, iterate
 from geomstats_splines._fitting.options import Options, Spline
-from geomstats_splines._fitting.shared_noise import warn_of_shared_noise
+from geomstats_splines._fitting.stage import Solution, Stage
 from geomstats_splines._fitting.tuning import Choice, choose
-from geomstats_splines._smoothing.directions import Adaptation
-from geomstats_splines._smoothing.selection import Criterion
+from geomstats_splines._smoothing.tension import with_bends
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.observations import Observations
 
@@ -34,9 +30,6 @@ _ROUGH, _NEAR = 1e-2, 0.15
 _SLOW, _LARGE_RESIDUAL = 7, 0.3
 """A fit's grid is checked beyond this many last iterations, or this residual in units."""
 
-_ASTRAY = 0.1
-"""A curve whose residuals have trebled in variance, and grown by this, has gone astray."""
-
 _MOST_HALVINGS = 3
 _MOST_ROUNDS = 10
 _SETTLED_RATIO = 1.3
@@ -45,27 +38,19 @@ _QUICK, _HARMLESS_RATIO, _SLIGHT = 2, 5.0, 0.3
 this ratio, or after one that moves the path by this share of the residuals."""
 
 
-@dataclass(frozen=True)
-class Solution:
-    """The last iterate, and how it was reached."""
-
-    fit: Iterate
-    choice: Choice
-    n_iter: int
-    wild: Array
-    """The intervals on which the curve swings out too far to be resolved, shape=[n, 2]."""
-    step: float
-    """How far the iteration was from its fixed point."""
-    adaptation: Adaptation | None
-
-
 class Solver:
     """Runs the rounds of one fit, within one budget of iterations."""
 
-    def __init__(self, data: Observations, options: Options, folds: list[Array]) -> None:
+    def __init__(
+        self,
+        data: Observations,
+        options: Options,
+        folds: list[Array],
+        stages: Sequence[Stage],
+    ) -> None:
         scaled = data.geometry.balanced if options.adaptive else data.geometry.rescaled
         data = replace(data, geometry=scaled(data.points))
-        self._data, self._options, self._folds = data, options, folds
+        self._data, self._options, self._folds, self._stages = data, options, folds, stages
         self._between = (
             0 if options.n_intermediate == "auto" else int(options.n_intermediate)
         )
@@ -76,7 +61,11 @@ class Solver:
         self._problem: Problem
         self._rough: Iterate | None = None
         """A roughly converged fit of the tuned problem, if tuning has made one."""
-        self._path: Curve | Array | Unwrapping | None = None
+        self._pending: list[Callable[[Array], Array]] = []
+        """The latest path as a function of time, until the data are unwrapped about it."""
+        self._base: list[Unwrapping] = []
+        """And that result. They are lists so that the loop can be left the only
+        reference."""
         self._bar: tqdm | None = None
 
     def solve(self, spline: Spline) -> Solution:
@@ -91,18 +80,27 @@ class Solver:
     def _solve(self, spline: Spline) -> Solution:
         options = self._options
         self._problem = self._start(spline)
-        coarse, choice = self._problem.grid, self._tune()
+        choice = self._tune()
+        if choice.spline.tension:
+            grid, corners = self._problem.grid, self._unwrapped().rolling.nodes
+            times = with_bends(grid.times, choice.spline.tension)
+            check_grid_size(self._data.geometry, len(times) * (self._between + 1))
+            self._follow(Curve(self._data.geometry, grid.times, corners, 0 * corners))
+            grid = Grid(times, np.searchsorted(times, grid.times)[grid.nodes])
+            self._problem, self._rough = replace(self._problem, grid=grid), None
+        coarse = self._problem.grid
         needs = Refinement.even(coarse, self._between)
         if self._remaining > 1:
             rough = self._rough or self._iterate(_ROUGH, self._remaining // 2)
             needs = refinement(rough, options.n_intermediate)
             check_grid_size(self._data.geometry, needs.parts.sum() + 1)
-            self._path = subdivided(rough, needs.parts)
+            nodes = [subdivided(rough, needs.parts)]
+            self._follow(lambda _: nodes.pop())
             self._rough = None
             del rough
         elif self._between:
-            nodes = self._unwrapped().rolling.nodes
-            self._path = Curve(self._data.geometry, coarse.times, nodes, 0 * nodes)
+            corners = self._unwrapped().rolling.nodes
+            self._follow(Curve(self._data.geometry, coarse.times, corners, 0 * corners))
         if needs.parts.max() > 1:
             self._problem = replace(self._problem, grid=divided(coarse, needs.parts))
         before = self._n_iter
@@ -112,29 +110,12 @@ class Solver:
         is_far = misfit > _LARGE_RESIDUAL**2
         if not needs.is_negligible and (is_far or self._n_iter - before > _SLOW):
             fit = self._confirm(fit, np.repeat(needs.wild, needs.parts))
-        intervals = np.c_[coarse.times[:-1], coarse.times[1:]]
-        if (
-            fit.step <= options.tol
-            and misfit > 3 * (self._first_misfit or 0.0) + _ASTRAY**2
-        ):
-            warn(
-                "The curve has settled much further from the data than its smoothing "
-                "explains, as happens when a stiff curve must wind round the space. It is "
-                "not reliable. Smooth less, or add observations in long gaps."
-            )
-        step, adaptation, is_robust = fit.step, None, options.loss == "robust"
-        if options.criterion in ("loo", "gcv") and not self._folds:
-            warn_of_shared_noise(fit.problem, fit.base)
-        self._data.check_completion(fit.base.rolling.nodes, fit.problem.grid.nodes)
-        if is_robust:
-            residuals = fit.base.rolling.vectors(
-                fit.base.offsets[:, 0], fit.problem.grid.nodes
-            )
-            self._data.geometry.check_trust(residuals, fit.problem.trust)
-        if options.adaptive:
-            criterion = Criterion(str(options.criterion), spline.order, self._folds)
-            fit, adaptation = adapted(fit, criterion, is_robust)
-        return Solution(fit, choice, self._n_iter, intervals[needs.wild], step, adaptation)
+        wild = np.c_[coarse.times[:-1], coarse.times[1:]][needs.wild]
+        drift = misfit - 3 * (self._first_misfit or 0.0)
+        solution = Solution(fit, choice, self._n_iter, wild, fit.step, drift)
+        for stage in self._stages:
+            solution = stage.finish(solution)
+        return solution
 
     @property
     def _remaining(self) -> int:
@@ -151,7 +132,7 @@ class Solver:
                 break
             self._problem = replace(fit.problem, grid=divided(fit.problem.grid, 2 - wild))
             wild, before = np.repeat(wild, 2 - wild), fit.curve(self._problem.grid.times)
-            self._path = fit.curve
+            self._follow(fit.curve)
             finer = self._iterate(options.tol, self._remaining)
             if finer.step > options.tol:
                 break
@@ -163,7 +144,7 @@ class Solver:
 
     def _start(self, spline: Spline) -> Problem:
         """Return the problem, and start at the piecewise geodesic through trusted data."""
-        data, options = self._data, self._options
+        data = self._data
         data.check_channels(max(spline.least_df if spline.knots is None else 0, 2))
         geometry, points = data.geometry, data.guessed(spline.closed)
         grid = data_grid(data.times, spline)
@@ -172,8 +153,8 @@ class Solver:
         if spline.closed:
             geometry.check_neighbours(points[[-1, 0]], data.rows[[-1, 0]])
         problem = Problem(data, points[0], spline, data.weights, grid)
-        if options.loss == "robust":
-            problem = robust.weighted(problem, robust.first_trust(geometry, points))
+        for stage in self._stages:
+            problem = stage.start(problem, points)
         trusted = np.flatnonzero(problem.weights)
         nodes, firsts = np.unique(grid.nodes[trusted], return_index=True)
         corners, times = trusted[firsts], grid.times[nodes]
@@ -186,27 +167,28 @@ class Solver:
         problem = replace(problem, anchor=points[corners[0]].copy())
         is_all = np.array_equal(corners, np.arange(len(points)))
         if is_all and points is data.points and len(points) == len(grid.times):
-            self._path = problem.through_data()
+            self._base = [problem.through_data()]
         else:
             through = points if is_all else points[corners]
             offsets = np.broadcast_to(0.0, through.shape)
-            self._path = Curve(geometry, times, through, offsets)
+            self._follow(Curve(geometry, times, through, offsets))
         return problem
 
     def _tune(self) -> Choice:
-        """Choose lambda and the robust weights in turn with the path, until they settle."""
-        options, is_robust = self._options, self._options.loss == "robust"
+        """Choose lambda and the weights in turn with the path, until they settle."""
+        options, reweighs = self._options, any(stage.reweighs for stage in self._stages)
         criterion = "loo" if options.criterion == "refit" else options.criterion
         # A rough guess comes first, unless the budget leaves no second round.
-        last_round = (criterion is None and not is_robust) or options.max_iter < 4
+        last_round = (criterion is None and not reweighs) or options.max_iter < 4
         choice = self._choose(criterion, roughly=not last_round)
-        tol, ratio, settled = _ROUGH if is_robust else _NEAR, np.inf, False
+        tol, ratio, settled = _ROUGH if reweighs else _NEAR, np.inf, False
         for _ in range(0 if last_round else _MOST_ROUNDS):
             budget, before = options.max_iter // 2 - self._n_iter, self._n_iter
             if budget < 1:
                 break
             fit = self._iterate(tol, budget)
-            self._path, tol = fit.curve, _ROUGH
+            self._follow(fit.curve)
+            tol = _ROUGH
             is_quick = self._n_iter - before <= _QUICK and fit.step <= tol
             is_slight = self._first_step**2 <= _SLIGHT**2 * (self._first_misfit or 0.0)
             if settled and is_quick and (is_slight or ratio <= _HARMLESS_RATIO):
@@ -214,8 +196,9 @@ class Solver:
                 break
             del fit
             old, settled = choice.spline.smoothing or 0.0, True
-            if is_robust:
-                self._problem, settled = robust.reweighted(self._problem, self._unwrapped())
+            for stage in self._stages:
+                self._problem, is_still = stage.revise(self._problem, self._unwrapped())
+                settled &= is_still
             choice = self._choose(criterion)
             low, high = sorted([old, choice.spline.smoothing or 0.0])
             ratio = 1.0 if low == high else high / low if low else np.inf
@@ -233,15 +216,15 @@ class Solver:
             self._first_misfit = None
         return choice
 
+    def _follow(self, path: Callable[[Array], Array]) -> None:
+        self._pending, self._base = [path], []
+
     def _unwrapped(self, keep: bool = True) -> Unwrapping:
-        """Return the data about the latest path, a curve or nodes until it is needed."""
-        if isinstance(self._path, Curve):
-            self._path = self._path(self._problem.grid.times)
-        if isinstance(self._path, np.ndarray):
-            self._path = self._problem.unwrap(self._path)
-        base = cast(Unwrapping, self._path)
-        self._path = base if keep else None
-        return base
+        """Return the data about the latest path."""
+        if self._pending:
+            problem = self._problem
+            self._base = [problem.unwrap(self._pending.pop()(problem.grid.times))]
+        return self._base[0] if keep else self._base.pop()
 
     def _iterate(self, tol: float, budget: int) -> Iterate:
         """Hand the latest path over to the loop, so that its memory is freed in time."""

@@ -17,9 +17,9 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._fitting.options import Spline
 from geomstats_splines._inference.frame_noise import FrameNoise
+from geomstats_splines._inference.released import long_run_ratio
 from geomstats_splines._inference.subjects import jackknife, roughness, subject_folds
-from geomstats_splines._smoothing.correlation import long_run_ratio
-from geomstats_splines._smoothing.directions import Adaptation
+from geomstats_splines._smoothing.factors import Adaptation
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series
@@ -45,7 +45,9 @@ class _Term:
     """Whether ``noise`` is the prior's intensity, and the observations have none."""
 
 
-def _scaled_residuals(fitted: Fitted, series: Series) -> tuple[Array, Array]:
+def _scaled_residuals(
+    fitted: Fitted, series: Series, spline: Spline
+) -> tuple[Array, Array]:
     """Return residuals whose outer products add up to the noise's, and their nodes."""
     problem = fitted.problem
     if np.any(np.count_nonzero(series.weights, axis=0) <= problem.spline.least_df):
@@ -59,18 +61,30 @@ def _scaled_residuals(fitted: Fitted, series: Series) -> tuple[Array, Array]:
     residuals = left_out * (freedom * np.sqrt(series.weights / totals))[..., None]
     used = series.weights.any(axis=1)
     residuals, nodes = residuals[used], series.nodes[used]
-    if fitted.correlated:
+    if fitted.spectrum is None:
         flat = residuals.reshape(len(nodes), -1)
         ratio = long_run_ratio(flat, nodes, problem.weights[used])
         shrinkage = totals.sum() / np.count_nonzero(series.weights)
         residuals *= np.sqrt(max(ratio * shrinkage, 1.0))
+    elif fitted.spectrum.correlation:
+        # Shared noise leaves less of itself in the residuals, and more in the fit.
+        count, order = np.count_nonzero(series.node_weights, axis=0).mean(), spline.order
+        own, usual = (
+            each.df.mean() / count
+            for each in (
+                problem.smoother,
+                spline.smoother(series.times, series.node_weights),
+            )
+        )
+        left = max(1 - own * fitted.spectrum.passed(own, order), 1e-3 * (1 - own))
+        residuals *= np.sqrt(fitted.spectrum.passed(usual, order) * (1 - own) / left)
     return residuals, nodes
 
 
 def _residual_term(fitted: Fitted, spline: Spline) -> _Term:
     """Return the term of the noise that the residuals show."""
     series, rolling = fitted.problem.channels(fitted.base), fitted.base.rolling
-    residuals, nodes = _scaled_residuals(fitted, series)
+    residuals, nodes = _scaled_residuals(fitted, series, spline)
     vectors = fitted.data.residual_vectors(residuals, rolling, nodes)
     weights = series.node_weights
     if noise := fitted.geometry.noise(vectors, rolling.nodes):

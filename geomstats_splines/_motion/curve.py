@@ -20,6 +20,8 @@ class LandmarkCurve:
     """The standard error of a coordinate at the nodes, shape=[n, k]."""
     drift: Array
     """How fast that grows beyond the ends, shape=[k]."""
+    sizes: Array | float = 1.0
+    """A factor on both for each axis."""
 
     def _locate(self, times: Array) -> tuple[Array, Array, Array]:
         """Return each time's piece, the share of it gone by, and the time past an end."""
@@ -56,4 +58,4 @@ class LandmarkCurve:
             piece[:, 0] + 1
         ]
         errors += np.abs(beyond) * self.drift
-        return np.repeat(errors[..., None], self.states.shape[3], axis=2)
+        return errors[..., None] * np.broadcast_to(self.sizes, self.states.shape[3:])

@@ -55,3 +55,26 @@ def fast_limbs(tracks: Tracks, neighbours: Neighbours, wrong: Array) -> Array:
     is_real = doubted[stops, landmarks] == doubted[starts, landmarks]
     real.T[wrong.T] = np.repeat(is_real, stops - starts)
     return real
+
+
+def lasting_poses(tracks: Tracks, wrong: Array) -> Array:
+    """Tell which long stretches of seemingly wrong points are reached by way of others.
+
+    A tracker's error begins and ends within one step, and a limb passes through between.
+    """
+    real = np.zeros_like(wrong)
+    for landmark, start, stop in zip(*runs(wrong), strict=True):
+        if stop - start <= 2 * _REACH:
+            continue
+        passes = []
+        for edge in {start, stop} - {0, len(wrong)}:
+            near = slice(max(edge - _REACH, 0), edge + _REACH)
+            steps = np.diff(
+                tracks.points[near, landmark][tracks.seen[near, landmark]], axis=0
+            )
+            steps = steps - steps[squared_norms(steps).argsort()[len(steps) // 4]]
+            longest = squared_norms(steps).argmax()
+            shares = steps[max(longest - 1, 0) : longest + 2] @ steps[longest]
+            passes.append(shares.sum() > (1 + 1 / _SPURT) * shares.max())
+        real[start:stop, landmark] = all(passes)
+    return real

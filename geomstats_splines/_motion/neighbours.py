@@ -7,7 +7,8 @@ from sklearn.neighbors import NearestNeighbors
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.tracks import Tracks, median_of_known
+from geomstats_splines._motion.tracks import Tracks
+from geomstats_splines._smoothing.differences import median_of_known
 from geomstats_splines._smoothing.series import squared_norms
 
 WITNESSES = 3

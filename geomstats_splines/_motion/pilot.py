@@ -1,54 +1,42 @@
 """A first fit: a cubic spline through each landmark by itself."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.splines import Splines
-from geomstats_splines._motion.tracks import Tracks, median_of_known
-from geomstats_splines._motion.widths import Channels, choose_widths
+from geomstats_splines._motion.modes import as_series
+from geomstats_splines._motion.tracks import Tracks
+from geomstats_splines._smoothing.selection import Criterion, Penalty
+from geomstats_splines._smoothing.series import Series
 
 
-def _interpolated(times: Array, points: Array, kept: Array) -> tuple[Array, Array]:
-    """Return lines through the kept points, and the nodes that each of these stands for."""
-    count, columns = len(times), np.arange(kept.shape[1])
-    nodes = np.arange(count)[:, None]
-    before = np.maximum.accumulate(np.where(kept, nodes, -1), axis=0)
-    after = np.minimum.accumulate(np.where(kept, nodes, count)[::-1], axis=0)[::-1]
-    spans = np.vstack([after[1:], [count + 0 * columns]])
-    spans = kept * (spans - np.vstack([[0 * columns - 1], before[:-1]])) / 2
-    hidden, landmarks = np.nonzero(~kept)
-    early, late = before[~kept], after[~kept]
-    early, late = np.where(early < 0, late, early), np.where(late == count, early, late)
-    gaps = np.where(early < late, times[late] - times[early], np.inf)
-    shares, lines = (times[hidden] - times[early]) / gaps, points.copy()
-    start, stop = points[early, landmarks], points[late, landmarks]
-    lines[hidden, landmarks] = start + shares[:, None] * (stop - start)
-    return lines, spans
-
-
-def _widths(times: Array, points: Array, weights: Array, usual: Array) -> Array:
-    """Choose each landmark's bandwidth.
-
-    Weights of its own would need a smoother for each landmark and each trial. With lines
-    in place of the points that are hidden or poor, one smoother serves them all.
-    """
-    kept = weights >= usual / 2
-    lines, spans = _interpolated(times, points, kept)
-    channels = Channels.each(lines)._replace(precisions=kept * weights, spans=spans)
-    widths = choose_widths(Splines(times, np.ones((len(times), 1)), 2), channels).widths
-    density = median_of_known(np.where(kept, weights, np.nan) / np.where(kept, spans, 1.0))
-    return widths * (density * weights.sum(axis=0) / np.sum(weights**2, axis=0)) ** 0.25
-
-
-def pilot_fit(tracks: Tracks) -> tuple[Array, Array]:
+def pilot_fit(tracks: Tracks, criterion: Criterion) -> tuple[Array, Array]:
     """Return the fit at every node, and its variance; the weights must be precisions."""
-    enough = tracks.seen.sum(axis=0) > 1
-    values, weights = tracks.points[:, enough], tracks.weights[:, enough]
-    widths = _widths(tracks.times, values, weights, tracks.usual_weights[enough])
-    states, variance = Splines(tracks.times, weights, 2).fit(values, widths)
-    # A landmark that is seen once stays there, until its gaps are filled.
-    once = tracks.weights.argmax(axis=0), np.arange(len(enough))
-    points = np.tile(tracks.points[once], (len(tracks.times), 1, 1))
-    variances = np.where(tracks.seen, 1 / tracks.usual_weights, 1e3)
-    points[:, enough], variances[:, enough] = states[0], variance
+    times, usual = tracks.times, tracks.usual_weights
+    kept, points = tracks.weights >= usual / 2, np.empty_like(tracks.points)
+    # With lines in place of hidden and poor points, one search serves all landmarks.
+    for landmark, axis in np.ndindex(points.shape[1:]):
+        at = kept[:, landmark]
+        points[:, landmark, axis] = np.interp(
+            times, times[at], tracks.points[at, landmark, axis]
+        )
+    counts = np.where(kept.any(axis=1, keepdims=True), 1.0, 0.0)
+    criterion = replace(
+        criterion, penalty=Penalty(2), excess=kept.mean(axis=1, keepdims=True)
+    )
+    lines = as_series(times, points * np.sqrt(usual)[:, None], counts)
+    smoothing = criterion.best(lines)[0]
+    variances, enough = np.where(tracks.seen, 1 / usual, 1e3), tracks.seen.sum(axis=0) > 1
+    for part in chunks(int(enough.sum()), min(len(times), 2**16), 2**19):
+        own = np.flatnonzero(enough)[part]
+        series = Series.of(
+            times, tracks.points[:, own], tracks.weights[:, own] / usual[own]
+        )
+        smoother = criterion.smoother(series, smoothing)
+        points[:, own], variances[:, own] = (
+            smoother.smooth(series)[0],
+            smoother.variance / usual[own],
+        )
     return points, variances

@@ -11,15 +11,19 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.splines import Splines
-from geomstats_splines._motion.widths import Channels, choose_widths
+from geomstats_splines._motion.modes import as_series
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._shapes.configurations import best_rotations
+from geomstats_splines._smoothing.selection import Criterion
+from geomstats_splines._smoothing.series import Series
 from geomstats_splines._unwrapping.framed import running_products
 
 _FEWEST_FRAMES = 20
-_LEAST_TURN = 0.25
+_LEAST_TURN = 0.15
 """The angle within one bandwidth from which turning matters."""
+
+_LEAST_GAIN = 0.2
+"""The share of the squared error that the frame must save."""
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,10 @@ def _turns(shapes: Array) -> Array:
 
 
 def _smooth_rotations(
-    splines: Splines, rotations: Array, factor: float
+    series: Series, rotations: Array, factor: float
 ) -> tuple[Array, float]:
     """Return a spline on SO(3) with its two derivatives, and its degrees of freedom."""
-    times, weights, dim = splines.times, splines.weights[:, 0], rotations.shape[1]
+    times, weights, dim = series.times, series.weights[:, 0], rotations.shape[1]
     spatial = np.tile(np.eye(3), (len(times), 1, 1))
     spatial[:, :dim, :dim] = rotations
     model = UnwrappingSplineRegressor(SpecialOrthogonal(3), n_intermediate=0, tol=1e-5)
@@ -78,42 +82,44 @@ def _smooth_rotations(
     return np.array([turn, rate, bend])[..., :dim, :dim], model.df_
 
 
-def find_pose(splines: Splines, points: Array, scales: Array, factor: float) -> Pose | None:
+def find_pose(
+    criterion: Criterion, frames: Series, scales: Array, factor: float, first: float
+) -> Pose | None:
     """Return the body's frame, if the motion is easier to smooth in it than outside.
 
-    ``scales`` are the landmarks' noises, at the weights of ``splines``.
+    ``scales`` are the landmarks' noises, at the weights of the frames, and ``first`` is a
+    rough lambda for the largest motions.
     """
+    times, weights = frames.times, frames.weights
+    points, precisions = frames.offsets.reshape(len(times), len(scales), -1), scales**-2
     count, k_landmarks, dim = points.shape
     if count < _FEWEST_FRAMES or k_landmarks < 2 or dim < 2:
         return None
-    precisions = scales**-2
     centroid = (precisions / precisions.sum() @ points)[:, None]
     shapes = (points - centroid) / scales[:, None]
-    outside = choose_widths(splines, Channels.pooled(shapes))
-    lag = int(np.clip(outside.widths[0] / splines.step, 1, count // 4))
-    turns = _turns(shapes[::lag])
-    angles = np.linalg.norm(turns - np.eye(dim), axis=(1, 2)) / np.sqrt(2)
-    if np.quantile(angles, 0.9) * outside.widths[0] / (lag * splines.step) < _LEAST_TURN:
+    outside = as_series(times, shapes, weights)
+    width = count * (first / weights.sum()) ** (0.5 / criterion.order)  # In frames.
+    lag = int(np.clip(width, 1, count // 4))
+    angles = np.linalg.norm(_turns(shapes[::lag]) - np.eye(dim), axis=(1, 2)) / np.sqrt(2)
+    if np.quantile(angles, 0.9) * width / lag < _LEAST_TURN:
         return None
 
     try:
         rotations = running_products(np.eye(dim), _turns(shapes))
-        rotation, df = _smooth_rotations(splines, rotations, factor)
+        rotation, df = _smooth_rotations(frames, rotations, factor)
     except ValueError:  # Half a turn between frames has no direction.
         return None
-    inside = choose_widths(splines, Channels.pooled(shapes @ rotation[0].swapaxes(1, 2)))
+    inside = as_series(times, shapes @ rotation[0].swapaxes(1, 2), weights)
+    before, after = (criterion.best(each, near=first)[1] for each in (outside, inside))
     # A risk counts the noise itself too, which no fit changes.
-    noise = (
-        np.sum(np.minimum(splines.noisy, 1.0) * (splines.weights > 0))
-        * (k_landmarks + 1)
-        * dim
-    )
-    gain = outside.risks[0] - inside.risks[0] - dim * (dim - 1) * df
-    if gain < 0.2 * (outside.risks[0] - noise + 2 * count * dim):
+    noise = np.sum(criterion.excess * (weights > 0)) * (k_landmarks - 1) * dim
+    if before - after - dim * (dim - 1) * df < _LEAST_GAIN * (before - noise):
         return None
     scale = precisions.sum() ** -0.5
-    widths = choose_widths(splines, Channels.pooled(centroid / scale)).widths
-    centre, variance = splines.fit(centroid, widths * factor ** (1 / 6))
+    centre = as_series(times, centroid / scale, weights)
+    smoother = criterion.smoother(centre, factor * criterion.best(centre, near=first)[0])
     arms = np.mean(shapes**2, axis=(0, 2)) * scales**2
-    turning = df / splines.weights.sum() * arms / (precisions @ arms)
-    return Pose(centre, rotation, scale**2 * variance + turning)
+    turning = df / weights.sum() * arms / (precisions @ arms)
+    return Pose(
+        scale * smoother.smooth(centre), rotation, scale**2 * smoother.variance + turning
+    )

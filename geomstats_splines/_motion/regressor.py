@@ -7,22 +7,27 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from tqdm import tqdm
 
-from geomstats_splines._base.backend import to_backend
+from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.checks import is_amount, require, require_choice
 from geomstats_splines._base.codes import warn_of_suspects
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.estimator import TimeRegressor, either_weights, undefined_score
+from geomstats_splines._base.gaps import in_long_gap
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import Clock, is_single
 from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._motion.curve import LandmarkCurve
-from geomstats_splines._motion.robust import Verdict, replicate_factors, robust_fit
+from geomstats_splines._motion.robust import Verdict, replicate_factors, solve
 from geomstats_splines._motion.smooth import Smoothed, smooth
 from geomstats_splines._motion.tracks import Axes, Tracks, merged, place_nodes
+from geomstats_splines._smoothing import harm
+from geomstats_splines._smoothing.differences import are_close, stamped_in_bursts
 from geomstats_splines._validation.record import Record
 
 _FORMAT = 2
 """The version of the pickled state."""
+
+_FAR_OUT = 10_000
 
 _PARTS = {"_record": Record, "_clock": Clock, "_curve": LandmarkCurve}
 """These are pickled as plain dictionaries, so that their classes are free to move."""
@@ -48,6 +53,9 @@ class MotionRegressor(TimeRegressor):
     ----------
     smoothing_factor : float
         Multiplies every lambda that is chosen. A factor of 64 halves the cut-off frequency.
+    correlation : "auto" or float
+        Of the noise from one frame to the next, from 0 to below 1. With 0, whatever
+        neighbouring frames share, such as a tremor, is real.
     rigid : "auto" or False
         False holds no distance constant.
     loss : {"squared", "robust"}
@@ -55,6 +63,8 @@ class MotionRegressor(TimeRegressor):
         labels back.
     missing : {"raise", "omit"}
         "omit" fills a point that holds NaN from the landmarks that move with it.
+    max_gap : float or duration, optional
+        Inside a longer gap between its sightings, a landmark's predictions are NaN.
     verbose : bool
         Whether long work shows its progress.
 
@@ -64,6 +74,8 @@ class MotionRegressor(TimeRegressor):
         The given weights times the robust factors; 0 for missing points.
     noise_ : array, shape=[k]
         Each landmark's standard deviation in one coordinate, at weight 1.
+    correlation_ : float
+        Of the noise from one frame to the next.
     swaps_ : list of named tuples
         ``(first, second, start, stop)``: two landmarks whose labels were exchanged back,
         and the first and last time of the exchange.
@@ -83,21 +95,30 @@ class MotionRegressor(TimeRegressor):
         self,
         *,
         smoothing_factor: float = 1.0,
+        correlation: str | float = "auto",
         rigid: str | bool = "auto",
         loss: str = "squared",
         missing: str = "raise",
+        max_gap: Any = None,
         verbose: bool = False,
     ) -> None:
         self.smoothing_factor = smoothing_factor
+        self.correlation = correlation
         self.rigid = rigid
         self.loss = loss
         self.missing = missing
+        self.max_gap = max_gap
         self.verbose = verbose
 
     def _check_options(self) -> None:
         factor = self.smoothing_factor
         positive = is_amount(factor) and 0 < factor < np.inf
         require(positive, "smoothing_factor", "a positive, finite number", factor)
+        given, expected = self.correlation, '"auto" or a number from 0 to below 1'
+        known = (
+            given == "auto" if isinstance(given, str) else is_amount(given) and given < 1
+        )
+        require(known, "correlation", expected, given)
         automatic = isinstance(self.rigid, str) and self.rigid == "auto"
         off = isinstance(self.rigid, bool | np.bool_) and not self.rigid
         require(automatic or off, "rigid", '"auto" or False', self.rigid)
@@ -128,13 +149,19 @@ class MotionRegressor(TimeRegressor):
         heaviest = record.weights.max(initial=0.0) or 1.0
         relative = record.weights / heaviest
         seen = relative > 1e-30
+        wild = _far_out(record.points, seen, quietly=self.loss == "robust")
+        seen &= ~wild
         Clock.spanning(record.times[seen.any(axis=1)])
         clock = Clock.spanning(record.times)
-        node_times, nodes = place_nodes(clock.scale(record.times))
+        if self.max_gap is not None:
+            clock.duration(self.max_gap, "max_gap")
         present = np.count_nonzero(seen, axis=0) > 0
         axes = Axes.of(record.points[seen])
-        points = np.where(seen[..., None], axes.admit(record.points), 0.0)[:, present]
+        points = np.where(seen[..., None], axes.coordinates(record.points), 0.0)[:, present]
         relative, factors = (relative * seen)[:, present], np.ones(1)
+        node_times, nodes = place_nodes(
+            _joined_bursts(clock.scale(record.times), points, relative)
+        )
         if self.loss == "robust":
             factors = replicate_factors(nodes, points, relative)
         tracks = merged(node_times, nodes, points, relative * factors)
@@ -144,10 +171,10 @@ class MotionRegressor(TimeRegressor):
         fit, trust, exchanges = self._solve(tracks)
         self._record, self._clock = record, clock
         self._curve = _curve(node_times, fit, axes, present)
-        used = record.weights.copy()
+        used = record.weights * ~wild
         used[:, present] *= factors * trust[nodes]
         noise = np.full(len(present), np.nan)
-        noise[present] = np.sqrt(fit.noise) * axes.unit * np.sqrt(heaviest)
+        noise[present] = np.sqrt(fit.noise.variances) * axes.unit * np.sqrt(heaviest)
         self.weights_, self.noise_ = to_backend(used), to_backend(noise)
         row_at = np.zeros(len(node_times), dtype=int)
         row_at[nodes] = np.arange(len(nodes))
@@ -157,7 +184,11 @@ class MotionRegressor(TimeRegressor):
             for (first, second), start, stop, *_ in exchanges
         ]
         _warn_of_guesses(list(compress(self.swaps_, (each.is_guess for each in exchanges))))
-        self.converged_ = fit.converged
+        self.converged_, self.correlation_ = fit.converged, fit.noise.spectrum.correlation
+        if harm.is_sparse(fit.noise, "motion"):
+            harm.warn_of_sparse_frames()
+        elif self.loss == "squared":
+            harm.warn_of_glitches(fit.noise, labels)
         if not fit.converged:
             warn(
                 "The fit did not settle among these weights and gaps. Fit the recording in "
@@ -167,15 +198,16 @@ class MotionRegressor(TimeRegressor):
         return self
 
     def _solve(self, tracks: Tracks) -> Verdict:
+        known = None if isinstance(self.correlation, str) else float(self.correlation)
         with tqdm(desc="Fitting", unit=" passes", delay=1, disable=not self.verbose) as bar:
 
             def one_pass(trusted: Tracks) -> Smoothed:
                 bar.update()
-                return smooth(trusted, float(self.smoothing_factor), bool(self.rigid))
+                return smooth(
+                    trusted, float(self.smoothing_factor), bool(self.rigid), known
+                )
 
-            if self.loss == "robust":
-                return robust_fit(tracks, one_pass)
-            return Verdict(one_pass(tracks), np.ones_like(tracks.weights), [])
+            return solve(tracks, one_pass, self.loss == "robust")
 
     def _scaled(self, X: Any) -> Array:
         if "_curve" not in vars(self):
@@ -185,11 +217,19 @@ class MotionRegressor(TimeRegressor):
         check_size(len(times), size, "frames", "Ask for fewer at a time.")
         return times
 
+    def _returned(self, values: Array, X: Any) -> Tensor:
+        if self.max_gap is not None:
+            frames, times = self._clock.scale(self._record.times), self._clock.scale(X)
+            for landmark, seen in enumerate(to_numpy(self.weights_).T > 0):
+                blank = in_long_gap(self._clock, self.max_gap, frames, seen, times)
+                values[blank, landmark] = np.nan
+        return to_backend(values[0] if is_single(X) else values)
+
     def _derivative(self, X: Any, order: int) -> Tensor:
         times = self._scaled(X)
         values = self._curve(times, order)
         values /= self._clock.span**order
-        return to_backend(values[0] if is_single(X) else values)
+        return self._returned(values, X)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the landmarks at any times; past the data they keep their velocities.
@@ -200,8 +240,7 @@ class MotionRegressor(TimeRegressor):
         points = self._derivative(X, 0)
         if not return_std:
             return points
-        errors = self._curve.std(self._scaled(X))
-        return points, to_backend(errors[0] if is_single(X) else errors)
+        return points, self._returned(self._curve.std(self._scaled(X)), X)
 
     def velocity(self, X: Any) -> Tensor:
         """Return the landmarks' velocities, per unit of time or, for dates, per second."""
@@ -234,7 +273,7 @@ class MotionRegressor(TimeRegressor):
         return {**state, "_format": _FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = {"correlation": "auto", "max_gap": None, **state}
         if state.pop("_format") > _FORMAT:
             raise ValueError(
                 "A later geomstats-splines saved this model. Upgrade to load it."
@@ -243,10 +282,40 @@ class MotionRegressor(TimeRegressor):
             present = ~np.isnan(record["points"]).any(axis=2)
             state["_record"] = {**record, "present": present}
         if "swaps_" in state:
+            state.setdefault("correlation_", np.nan)  # Format 1 did not measure it.
             state["swaps_"] = [Swap(*swap) for swap in state["swaps_"]]
         self.__dict__.update(
             {k: _PARTS[k](**v) if k in _PARTS else v for k, v in state.items()}
         )
+
+
+def _joined_bursts(times: Array, points: Array, weights: Array) -> Array:
+    """Return the times or, with a warning, one for all frames that are stamped together."""
+    distinct, firsts, which = np.unique(times, return_index=True, return_inverse=True)
+    if not stamped_in_bursts(distinct, points[firsts], weights[firsts] > 0):
+        return times
+    harm.warn_of_bursts()
+    bursts = np.cumsum(np.append(0, ~are_close(np.diff(distinct))))[which]
+    return (np.bincount(bursts, times) / np.bincount(bursts))[bursts]
+
+
+def _far_out(points: Array, seen: Array, quietly: bool) -> Array:
+    """Tell which points lie so far out that they would leave the others no digits."""
+    wild = np.zeros_like(seen)
+    if seen.any():
+        known = points[seen]
+        sizes = np.abs(known - np.median(known[:: len(known) // 5000 + 1], axis=0)).max(
+            axis=1
+        )
+        wild[seen] = sizes > _FAR_OUT * (np.quantile(sizes, 0.9) or np.inf)
+    if wild.any() and not quietly:
+        row, landmark = np.argwhere(wild)[0]
+        warn(
+            f"Landmark {landmark} of observation {row} lies over {_FAR_OUT:,} times as far "
+            f"out as the others, like a program's fill value. All {wild.sum()} such points "
+            'are left out. Set them to NaN and use missing="omit", or use loss="robust".'
+        )
+    return wild
 
 
 def _check_sightings(tracks: Tracks, present: Array) -> None:
@@ -290,7 +359,11 @@ def _curve(times: Array, fit: Smoothed, axes: Axes, present: Array) -> LandmarkC
     errors, drift = np.full(states.shape[1:3], np.nan), np.full(len(present), np.nan)
     errors[:, present] = np.sqrt(fit.variances) * axes.unit
     drift[present] = np.sqrt(np.mean(fit.states[1] ** 2, axis=(0, 2))) * axes.unit
-    return LandmarkCurve(times, states, errors, drift)
+    colour = np.eye(len(axes.directions)) if fit.noise.colour is None else fit.noise.colour
+    # Data in a plane say nothing of the noise across it.
+    across = 1 - np.sum(axes.directions**2, axis=0)
+    sizes = np.sqrt(np.sum((colour @ axes.directions) ** 2, axis=0) + np.maximum(across, 0))
+    return LandmarkCurve(times, states, errors, drift, sizes)
 
 
 def _r_squared(record: Record, fitted: Array) -> float:

@@ -14,6 +14,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.modes import Spread
 from geomstats_splines._motion.neighbours import Neighbours
 from geomstats_splines._motion.tracks import Tracks
+from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.series import squared_norms
 
 _EACH = 6
@@ -34,24 +35,28 @@ class Bones:
     """The variance of each true distance about its length."""
 
     @classmethod
-    def found(cls, tracks: Tracks, neighbours: Neighbours, block: int) -> "Bones":
+    def found(
+        cls, tracks: Tracks, neighbours: Neighbours, noise: NoiseModel, block: int
+    ) -> "Bones":
         """Measure the distances in blocks of frames; the weights must be precisions."""
         others = neighbours.indices[:, :_EACH]
         own = np.broadcast_to(np.arange(len(others))[:, None], others.shape)
         pairs = np.unique(np.sort(np.c_[own.ravel(), others.ravel()], axis=1), axis=0)
         measured = np.empty((3, len(pairs)))
         for part in chunks(len(pairs), len(tracks.times), 2**18):
-            measured[:, part] = _measured(tracks, pairs[part, 0], pairs[part, 1], block)
-        lengths, slack, noise = measured
+            measured[:, part] = _measured(tracks, pairs[part], noise, block)
+        lengths, slack, spread = measured
         # A distance as short as the noise has no direction to be pulled in.
-        held = (slack < noise) & (lengths**2 > 2 * noise)
+        held = (slack < spread) & (lengths**2 > 2 * spread)
         return cls(pairs[held, 0], pairs[held, 1], lengths[held], slack[held])
 
-    def pull(self, points: Array, spread: Spread, scales: Array, extra: Array) -> Array:
+    def pull(
+        self, points: Array, spread: Spread, scales: Array, axes: Array, extra: Array
+    ) -> Array:
         """Return the moves of the fitted points, shape=[n, k, m].
 
         The covariance of their errors is ``spread`` times the landmarks' ``scales`` on
-        either side, plus the variances ``extra``.
+        either side, plus the variances ``extra``, all times the covariance of the ``axes``.
         """
         count, k_landmarks = len(self.first), points.shape[1]
         entries = np.repeat([1.0, -1.0], count)
@@ -61,7 +66,7 @@ class Bones:
         moves = np.empty_like(points)
         for part in chunks(len(points), points[0].size):
             own = spread.rest[part] * scales**2 + extra[part]
-            errors = _Errors(ends, shapes, spread.excess[part].T, own.T)
+            errors = _Errors(ends, shapes, spread.excess[part].T, own.T, axes)
             moves[part] = self._conditioned(points[part].transpose(1, 2, 0), errors)
         return moves
 
@@ -70,7 +75,8 @@ class Bones:
         along = points[self.first] - points[self.second]
         distances = np.maximum(np.linalg.norm(along, axis=1), 1e-300)
         along /= distances[:, None]
-        misfit, variances = self.lengths[:, None] - distances, errors.of_distances()
+        misfit, yielding = self.lengths[:, None] - distances, errors.axes @ along
+        variances = errors.of_distances() * np.einsum("eat,eat->et", along, yielding)
         slack = 2 * self.slack[:, None]
         # A distance far beyond its slack has really changed, and is let go.
         slack = slack + np.maximum(misfit**2 - 9 * (variances + slack), 0.0)
@@ -79,7 +85,7 @@ class Bones:
             scaled = misfit / (variances + slack)
             size = np.sum(misfit * scaled, axis=0) + 1e-300
             heading = scaled + size / before * heading
-            move = errors.response(heading[:, None] * along)
+            move = errors.response(heading[:, None] * yielding)
             stretch = move[self.first] - move[self.second]
             change = np.einsum("eat,eat->et", stretch, along) + slack * heading
             rate, before = size / (np.sum(heading * change, axis=0) + 1e-300), size
@@ -96,6 +102,7 @@ class _Errors:
     shapes: Array
     excess: Array
     own: Array
+    axes: Array
 
     def of_distances(self) -> Array:
         """Return the variance of each bone's fitted length."""
@@ -109,11 +116,17 @@ class _Errors:
         return (np.tile(self.own, dim) * forces + shared).reshape(-1, *tensions.shape[1:])
 
 
-def _measured(tracks: Tracks, first: Array, second: Array, block: int) -> Array:
+def _measured(tracks: Tracks, pairs: Array, model: NoiseModel, block: int) -> Array:
     """Return the pairs' lengths, their slack, and the variance of one observed distance."""
+    first, second = pairs.T
     one, other = tracks.weights[:, first], tracks.weights[:, second]
     weights = one * other / np.maximum(one + other, 1e-300)
-    squares = squared_norms(tracks.points.take(first, 1) - tracks.points.take(second, 1))
+    offsets = tracks.points.take(first, 1) - tracks.points.take(second, 1)
+    # A block holds more of shared noise, and a distance that of its own direction.
+    squares, shared = squared_norms(offsets), model.spectrum.passed(1 / block, 1)
+    if model.colour is not None:
+        along = np.sum(weights * squared_norms(offsets @ model.colour.T), axis=0)
+        shared = shared * along / (np.sum(weights * squares, axis=0) + 1e-300)
     dim, starts = tracks.points.shape[2], np.arange(0, len(weights), block)
     # Noise adds to a squared distance, on average by its variance in every coordinate.
     sums = np.add.reduceat(weights * squares - dim * (weights > 0), starts)
@@ -122,7 +135,7 @@ def _measured(tracks: Tracks, first: Array, second: Array, block: int) -> Array:
     noise = total / np.maximum(np.sum(weights**2, axis=0), 1e-300)
     square = np.maximum(sums.sum(axis=0) / total, 1e-6 * noise)
     scatter = np.sum((sums - totals * square) ** 2 / np.maximum(totals, 1e-300), axis=0)
-    expected = (blocks - 1) * (1 + dim * noise / (2 * square))
-    slack = (np.maximum(scatter / (4 * square) - expected, 0.0) + 2) / total
+    expected = shared * (blocks - 1) * (1 + dim * noise / (2 * square))
+    slack = (np.maximum(scatter / (4 * square) - expected, 0.0) + 2 * shared) / total
     enough = blocks >= _FEWEST_BLOCKS
-    return np.array([np.sqrt(square), np.where(enough, slack, np.inf), noise])
+    return np.array([np.sqrt(square), np.where(enough, slack, np.inf), shared * noise])

@@ -6,22 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import binary_opening
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import wrong_points
-from geomstats_splines._motion.limbs import fast_limbs
+from geomstats_splines._motion.limbs import fast_limbs, lasting_poses
 from geomstats_splines._motion.neighbours import Neighbours
-from geomstats_splines._motion.noise import noise_of_steps
 from geomstats_splines._motion.smooth import Smoothed
 from geomstats_splines._motion.swaps import Exchange, undo_swaps
 from geomstats_splines._motion.tracks import (
     Tracks,
-    median_of_known,
     running_median,
     runs,
     shifted,
 )
+from geomstats_splines._smoothing.differences import median_of_known
+from geomstats_splines._smoothing.harm import is_sparse
+from geomstats_splines._smoothing.noise import usual_variances
 from geomstats_splines._smoothing.series import squared_norms
 
 _FEWEST_FRAMES, _FEWEST_REPLICATED = 8, 20
@@ -42,10 +44,8 @@ class Verdict(NamedTuple):
 
 def _precise(tracks: Tracks) -> Tracks:
     """Turn the weights into precisions, as the steps from frame to frame show them."""
-    return replace(
-        tracks,
-        weights=tracks.weights / noise_of_steps(tracks).variances,
-    )
+    variances = usual_variances(tracks.times, tracks.points, tracks.weights)
+    return replace(tracks, weights=tracks.weights / np.maximum(variances, 1e-26))
 
 
 def _falling(sizes: Array) -> Array:
@@ -70,7 +70,7 @@ def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Arra
         fit.variances[:, part],
         tracks.points.shape[2],
     )
-    noise = fit.noise[part] / np.where(
+    noise = (fit.noise.variances / np.maximum(fit.noise.wildness, 1.0))[part] / np.where(
         tracks.seen[:, part], tracks.weights[:, part], np.nan
     )
     squares = squared_norms(tracks.points[:, part] - fit.states[0, :, part])
@@ -98,6 +98,21 @@ def _weighted(tracks: Tracks, trust: Array) -> tuple[Tracks, Array]:
     return replace(tracks, weights=tracks.weights * trust), trust
 
 
+def _repeated(tracks: Tracks) -> Array:
+    """Tell which points only repeat the last, in a landmark whose noise never does so."""
+    both = tracks.seen[1:] & tracks.seen[:-1]
+    steps = squared_norms(np.diff(tracks.points, axis=0))
+    same = both & (steps == 0)
+    held = binary_opening(same, np.ones((2, 1)))
+    if held.any():
+        noise = usual_variances(tracks.times, tracks.points, tracks.weights)
+        pace = median_of_known(np.where(both & ~same, steps, np.nan))
+        is_rare = np.sum(same & ~held, axis=0) < 0.02 * np.sum(both & ~held, axis=0)
+        held &= is_rare & (noise / tracks.usual_weights > 1e-5 * pace)
+    # Going forwards in time, the first of equal points is the true one.
+    return np.vstack([0 * held[:1], held]).astype(bool)
+
+
 def replicate_factors(nodes: Array, points: Array, weights: Array) -> Array:
     """Return the factors on weights, for points that stray from others of the same time."""
     factors, rows = np.ones_like(weights), np.bincount(nodes)[nodes] > 2
@@ -111,7 +126,7 @@ def replicate_factors(nodes: Array, points: Array, weights: Array) -> Array:
     return factors
 
 
-def robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
+def _robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
     """Fit the tracks with ``smooth``, without their wrong points and labels."""
     fewest = _FEWEST_FRAMES if tracks.scatter is None else _FEWEST_REPLICATED
     if np.count_nonzero(tracks.seen.any(axis=1)) < fewest:
@@ -125,14 +140,20 @@ def robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
 
     wrong = wrong_points(_precise(tracks), neighbours)
     if wrong.any():
-        wrong &= ~fast_limbs(tracks, neighbours, wrong)
+        wrong &= ~fast_limbs(tracks, neighbours, wrong) & ~lasting_poses(tracks, wrong)
     kept, first = _weighted(tracks, 1.0 - wrong)
     fit = smooth(kept)
+    if is_sparse(fit.noise, "motion"):  # Then a quick limb looks like a jump.
+        return Verdict(
+            smooth(tracks) if wrong.any() else fit, np.ones_like(first), exchanges
+        )
     parts = chunks(first.shape[1], len(first), 2**16)
     trust = np.hstack([_factors(tracks, fit, first == 0, part) for part in parts])
     kept, trust = _weighted(tracks, trust)
     changes = np.abs(trust - first)
-    changes *= squared_norms(tracks.points - fit.states[0]) * tracks.weights / fit.noise
+    changes *= (
+        squared_norms(tracks.points - fit.states[0]) * tracks.weights / fit.noise.variances
+    )
     # Among many points a few are always doubted by chance, which is not worth a second fit.
     if changes.max() > 2 * np.log(changes.size) or changes.mean() > 0.02:
         del fit
@@ -142,3 +163,32 @@ def robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
     in_place = np.empty_like(trust)
     in_place[nodes, columns] = trust
     return Verdict(fit, in_place, exchanges)
+
+
+def solve(tracks: Tracks, smooth: Callable[[Tracks], Smoothed], is_robust: bool) -> Verdict:
+    """Fit the tracks with ``smooth``, and alike whichever way their time runs.
+
+    Close calls about gaps, jumps and labels are settled in order of time. So the tracks are
+    always taken in the direction in which their later steps are the longer.
+    """
+    trust = np.ones(1)
+    if is_robust:
+        tracks, trust = _weighted(tracks, 1.0 - _repeated(tracks))
+    steps = np.sqrt(squared_norms(np.diff(tracks.points, axis=0)))
+    lengths = np.sum(steps, axis=1, where=tracks.seen[1:] & tracks.seen[:-1])
+    if backwards := lengths @ np.linspace(-1, 1, len(lengths)) < 0:
+        arrays = 1 - tracks.times, tracks.points, tracks.weights
+        times, points, weights = (each[::-1].copy() for each in arrays)
+        tracks = Tracks(times, points, weights, tracks.scatter)
+    if is_robust:
+        fit, factors, exchanges = _robust_fit(tracks, smooth)
+    else:
+        fit, factors, exchanges = smooth(tracks), np.ones_like(tracks.weights), []
+    if backwards:
+        fit.states[1] *= -1
+        fit = fit._replace(states=fit.states[:, ::-1], variances=fit.variances[::-1])
+        factors, count = factors[::-1], len(factors)
+        exchanges = [
+            e._replace(start=count - e.stop, stop=count - e.start) for e in exchanges
+        ]
+    return Verdict(fit, trust * factors, sorted(exchanges, key=lambda e: (e.start, e.pair)))

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.flares import with_precisions
 from geomstats_splines._motion.gaps import Filler
-from geomstats_splines._motion.modes import Modes
+from geomstats_splines._motion.modes import Modes, as_series
 from geomstats_splines._motion.neighbours import Neighbours
+from geomstats_splines._motion.noise import with_precisions
 from geomstats_splines._motion.pilot import pilot_fit
 from geomstats_splines._motion.pose import find_pose
 from geomstats_splines._motion.rigid import Bones
-from geomstats_splines._motion.splines import Splines
 from geomstats_splines._motion.tracks import Tracks, runs, typical
-from geomstats_splines._motion.widths import Channels, choose_widths
+from geomstats_splines._smoothing.adaptive import first_smoothing
+from geomstats_splines._smoothing.noise import NoiseModel
+from geomstats_splines._smoothing.selection import Criterion, Penalty
 
 _WEAK = 0.02
 """A point with less than this share of its landmark's usual weight is as good as hidden."""
@@ -26,7 +27,9 @@ _LONG = 4
 _HEAVIEST = 100.0
 """No point counts for more than this many typical ones, or the iteration would crawl."""
 
-_SHORT = 20
+_FINER = 3.0**-6
+"""The bones' pulls get a spline of a third of the usual bandwidth, for their
+derivatives."""
 
 
 class Smoothed(NamedTuple):
@@ -36,8 +39,7 @@ class Smoothed(NamedTuple):
     """Positions, velocities and accelerations, shape=[3, n, k, m]."""
     variances: Array
     """Of one coordinate of the positions, shape=[n, k]."""
-    noise: Array
-    """Each landmark's variance at unit weight."""
+    noise: NoiseModel
     converged: bool
 
 
@@ -58,9 +60,11 @@ def _long_gaps(tracks: Tracks, variances: Array) -> list[tuple[int, int, int]]:
     return list(zip(landmarks[worst], starts[worst], stops[worst], strict=True))
 
 
-def _completed(tracks: Tracks, neighbours: Neighbours) -> tuple[Array, Array, Array]:
+def _completed(
+    tracks: Tracks, neighbours: Neighbours, criterion: Criterion
+) -> tuple[Array, Array, Array]:
     """Return a first guess at every point, its variance, and which lie in long gaps."""
-    points, variances = pilot_fit(tracks)
+    points, variances = pilot_fit(tracks, criterion)
     gaps, filled = _long_gaps(tracks, variances), np.zeros_like(tracks.seen)
     for landmark, start, stop in gaps:
         filled[start:stop, landmark] = True
@@ -71,23 +75,6 @@ def _completed(tracks: Tracks, neighbours: Neighbours) -> tuple[Array, Array, Ar
     trust = np.where(filled, tracks.weights * variances, 0.0)
     points += (trust / (1 + trust))[..., None] * (tracks.points - points)
     return points, variances / (1 + trust), filled
-
-
-def _suits_cubics(quintics: Splines, values: Array) -> bool:
-    """Tell whether a short recording is served better by splines that can be straight."""
-    count = np.count_nonzero(quintics.weights)
-    if count < 3 or count >= _SHORT:
-        return bool(count < 3)
-    cubics, pooled = replace(quintics, order=2), Channels.pooled(values)
-    return bool(choose_widths(cubics, pooled).risks < choose_widths(quintics, pooled).risks)
-
-
-def _with_accelerations(times: Array, positions: Array, velocities: Array) -> Array:
-    """Return the states of a natural cubic spline."""
-    gaps = np.diff(times)[:, None, None]
-    chords = np.diff(positions, axis=0) / gaps
-    bends = (6 * chords - 4 * velocities[:-1] - 2 * velocities[1:]) / gaps
-    return np.array([positions, velocities, np.concatenate([bends, 0 * bends[:1]])])
 
 
 class _Input(NamedTuple):
@@ -107,14 +94,14 @@ class _Input(NamedTuple):
     """The nodes of long gaps in which nothing at all is seen."""
 
     @classmethod
-    def of(cls, tracks: Tracks, neighbours: Neighbours) -> "_Input":
+    def of(cls, tracks: Tracks, neighbours: Neighbours, criterion: Criterion) -> "_Input":
         """Fill the gaps, if there are any; the weights must be precisions."""
         points, weights = tracks.points, tracks.weights / tracks.usual_weights
         plain = weights.mean(axis=1, keepdims=True)
         if tracks.seen.all() and np.allclose(weights, plain):
             extra, nodes = np.zeros_like(weights), np.empty(0, dtype=int)
             return cls(points, weights, plain, points, np.ones_like(plain), extra, nodes)
-        guess, variances, filled = _completed(tracks, neighbours)
+        guess, variances, filled = _completed(tracks, neighbours, criterion)
         # A mere bridge must not bend the curve where the data end.
         empty = filled.any(axis=1, keepdims=True) & ~tracks.seen.any(axis=1, keepdims=True)
         points = np.where(filled[..., None], guess, points)
@@ -132,16 +119,6 @@ class _Input(NamedTuple):
         )
 
 
-def _splines(tracks: Tracks, given: _Input, memory: float) -> Splines:
-    # An estimate of the noise from few points may be low by chance, which costs the more.
-    caution = 1 + 5 / np.sqrt(np.count_nonzero(tracks.seen) * tracks.points.shape[2])
-    splines = Splines(tracks.times, given.plain, 3, noisy=given.noisy * caution)
-    if memory > 1:
-        splines = replace(splines, narrowest=memory / 2)
-    whitened = given.start * np.sqrt(tracks.usual_weights)[:, None]
-    return replace(splines, order=2) if _suits_cubics(splines, whitened) else splines
-
-
 def _bridge(times: Array, states: Array, nodes: Array, points: Array) -> None:
     """Put the points at these nodes, with derivatives that cannot make the curve swing."""
     states[0, nodes] = points
@@ -153,43 +130,52 @@ def _bridge(times: Array, states: Array, nodes: Array, points: Array) -> None:
         ) / spans
 
 
-def smooth(tracks: Tracks, factor: float, rigid: bool) -> Smoothed:
+def smooth(
+    tracks: Tracks, factor: float, rigid: bool, correlation: float | None
+) -> Smoothed:
     """Smooth the tracks, with every lambda multiplied by ``factor``."""
-    tracks, noise = with_precisions(tracks)
+    tracks, noise = with_precisions(tracks, correlation)
+    times, dim = tracks.times, tracks.points.shape[2]
     scales, neighbours = tracks.usual_weights**-0.5, Neighbours.of(tracks)
-    given = _Input.of(tracks, neighbours)
-    splines = _splines(tracks, given, noise.memory)
-    pose = find_pose(splines, given.start, scales, factor)
+    criterion = Criterion(
+        "noise", Penalty(min(noise.n_frames, 3)), (), noise.spectrum, noise.caution
+    )
+    given = _Input.of(tracks, neighbours, criterion)
+    criterion = replace(criterion, excess=given.noisy)
+    first = first_smoothing(
+        criterion, as_series(times, given.start / scales[:, None], given.plain)
+    )
+    pose = find_pose(
+        criterion, as_series(times, given.start, given.plain), scales, factor, first
+    )
+    colour = np.eye(dim) if noise.colour is None or pose else noise.colour
 
     def whitened(points: Array) -> Array:
-        return (points if pose is None else pose.to_body(points)) / scales[:, None]
+        points = points if pose is None else pose.to_body(points)
+        return points @ np.linalg.inv(colour) / scales[:, None]
 
     values, converged = whitened(given.start), True
-    modes = Modes.learnt(splines, values, factor)
+    modes = Modes(criterion, as_series(times, values, given.plain), dim, factor, first)
     if not np.allclose(given.weights, given.plain):
         values, converged = modes.working_values(
             whitened(given.points), given.weights, values
         )
     states, spread = modes.fit(values)
+    states = states @ colour
     states *= scales[:, None]
     del values
 
     if rigid:
-        block = np.clip(
-            3 * modes.pilot_width[0] / splines.step, 1, len(tracks.times) // 10 + 1
-        )
-        bones = Bones.found(tracks, neighbours, int(block))
+        block = int(np.clip(len(times) / modes.df, 1, len(times) // 10 + 1))
+        bones = Bones.found(tracks, neighbours, noise, block)
         if len(bones.lengths):
-            moves = bones.pull(states[0], spread, scales, given.extra)
-            states += modes.splines.fit(moves, modes.pilot_width / 3)[0]
-    if splines.order == 2:
-        states = _with_accelerations(tracks.times, *states)
-    variances = spread.variances() * (scales**2 / noise.removable) + given.extra
+            moves = bones.pull(states[0], spread, scales, colour.T @ colour, given.extra)
+            states += modes.spline(factor=_FINER)(moves)
+    if len(states) < 3:  # Two frames have no acceleration.
+        states = np.concatenate([states, 0 * states[:1]])
+    variances = spread.variances() * scales**2 + given.extra
     if pose is not None:
-        states, variances = (
-            pose.to_world(states),
-            variances + pose.variance / noise.removable,
-        )
-    _bridge(tracks.times, states, given.empty, given.start[given.empty])
+        states, variances = pose.to_world(states), variances + pose.variance
+    _bridge(times, states, given.empty, given.start[given.empty])
     variances[given.empty] = given.extra[given.empty]
-    return Smoothed(states, variances, noise.variances, converged)
+    return Smoothed(states, variances, noise, converged)

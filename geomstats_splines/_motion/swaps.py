@@ -138,4 +138,4 @@ def undo_swaps(tracks: Tracks, neighbours: Neighbours) -> tuple[Array, list[Exch
             kept.append(borne_out)
         else:
             exchange.apply(*arrays)
-    return columns, sorted(kept, key=lambda each: (each.start, each.pair))
+    return columns, kept

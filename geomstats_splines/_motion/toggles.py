@@ -10,8 +10,8 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import Steps, miss_variance, price
-from geomstats_splines._motion.noise import difference_weights
 from geomstats_splines._motion.tracks import Tracks, running_median
+from geomstats_splines._smoothing.differences import difference_weights
 from geomstats_splines._smoothing.series import squared_norms
 
 _BRIEF = 3

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.differences import Sightings, median_of_known
 from geomstats_splines._smoothing.series import squared_norms, total_by_node
 
 _TIED = 1e-4
@@ -20,15 +21,6 @@ _LONGEST_HOLD = 16
 
 _SPREAD = 3000.0
 """Points this much lighter than the heaviest 2% are never typical, however many."""
-
-
-class Sightings(NamedTuple):
-    """Each landmark's seen points, moved to the front of its column. NaN follows them."""
-
-    nodes: Array
-    times: Array
-    points: Array
-    weights: Array
 
 
 @dataclass(frozen=True)
@@ -56,16 +48,9 @@ class Tracks:
 
     def sightings(self, landmarks: slice | list[int]) -> Sightings:
         """Return the tracks without their gaps."""
-        if self.seen[:, landmarks].all():
-            weights = self.weights[:, landmarks]
-            nodes = np.indices(weights.shape)[0]
-            return Sightings(nodes, self.times[nodes], self.points[:, landmarks], weights)
-        nodes = np.argsort(~self.seen[:, landmarks], axis=0, kind="stable")
-        columns = np.arange(self.seen.shape[1])[landmarks]
-        blank = np.where(self.seen[nodes, columns], 0.0, np.nan)
-        points = self.points[nodes, columns] + blank[..., None]
-        weights = self.weights[nodes, columns] + blank
-        return Sightings(nodes, self.times[nodes] + blank, points, weights)
+        return Sightings.of(
+            self.times, self.points[:, landmarks], self.weights[:, landmarks]
+        )
 
 
 def place_nodes(times: Array) -> tuple[Array, Array]:
@@ -147,7 +132,7 @@ class Axes(NamedTuple):
         unit = largest * max(float(np.linalg.norm(sizes)), 1e-14)
         return cls(origin * largest, float(unit), directions[:rank])
 
-    def admit(self, points: Array) -> Array:
+    def coordinates(self, points: Array) -> Array:
         """Return the coordinates of the user's points."""
         return (points - self.origin) / self.unit @ self.directions.T
 
@@ -171,12 +156,6 @@ def runs(mask: Array) -> tuple[Array, Array, Array]:
     edges = np.diff(mask.T, axis=1, prepend=False, append=False)
     columns, rows = np.nonzero(edges)
     return columns[::2], rows[::2], rows[1::2]
-
-
-def median_of_known(values: Array) -> Array:
-    """Return the lower median along the first axis, of the values that are not NaN."""
-    middle = np.maximum(np.sum(~np.isnan(values), axis=0, keepdims=True) - 1, 0) // 2
-    return np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0]
 
 
 def shifted(values: Array, reach: int) -> list[Array]:

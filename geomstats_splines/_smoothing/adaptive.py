@@ -1,141 +1,127 @@
-"""A lambda for each channel, and its profile over time.
-
-The error of a spline of order p is least where lambda falls with the local mean square of
-the p-th derivative, to the power 2p / (2p + 1). That mean is taken from a fit, over a few
-of its own degrees of freedom, so each new fit sharpens the next profile.
-"""
-
-from collections.abc import Callable
+"""Adaptive smoothing of flat data: a profile in time, and a lambda for each direction."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.special import expit
 
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.selection import Criterion, batches
+from geomstats_splines._smoothing.ladder import Directions, Ladder, bends_of, principal
+from geomstats_splines._smoothing.profile import learn_profile
+from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import Series, squared_norms
 
-_WINDOW, _CELL = 1.5, 0.25
-"""The standard deviation of the window, and its resolution, in degrees of freedom."""
+_RUNGS = np.array([-1.7, -0.75, 0, 0.7, 1.4, 2.2, 3.2, 4.5, 6.2, 9, np.inf])
+"""The values of log10(lambda) to average for a cubic, from that of the strong
+directions."""
 
-_FLOOR = 0.003
-"""No stretch counts as calmer than this share of the mean."""
+_WIDEST = 0.12
+"""The widest bandwidth of the fit that finds the directions."""
 
-_STEP = 0.7
-_ROUNDS = 4
-_COST = 0.5
-"""What a profile must gain for each degree of freedom, in variances of the noise."""
-
-TEMPERATURE = 4.0
-"""Estimates are averaged with weights ``exp(-risk / 4)`` (Leung and Barron 2006)."""
+_MOST_STRONG = 12
 
 
-def minimise_each(
-    scores: Callable[[Array], Array], start: Array, low: float, high: float, step: float
-) -> tuple[Array, Array]:
-    """Walk each channel's log10(lambda) downhill, and end on a parabola through three.
-
-    ``scores`` maps exponents of shape [g, n_channels] to scores. Returns the best ones,
-    and the least scores that were met.
-    """
-    middle = np.clip(start, low + step, max(high - step, low + step))
-    before, here, after = scores(middle + step * np.array([[-1], [0], [1]]))
-    for _ in range(int((high - low) / step)):
-        up = (after < here) & (after <= before) & (middle + step < high)
-        down = (before < here) & (before < after) & (middle - step > low)
-        if not np.any(up | down):
-            break
-        way = up.astype(int) - down
-        middle = middle + step * way
-        found = scores((middle + step * way)[None])[0]
-        before, here, after = np.select(
-            [up, down], [[here, after, found], [found, before, here]], [before, here, after]
-        )
-    bend = before - 2 * here + after
-    shift = np.divide(before - after, 2 * bend, out=np.sign(before - after), where=bend > 0)
-    best = np.clip(middle + step * np.clip(shift, -1, 1), low, high)
-    return best, np.minimum(here, np.minimum(before, after))
+def leading(rows: Array, count: int) -> Array:
+    """Return up to this many principal directions of the rows, as orthonormal columns."""
+    if len(rows) >= rows.shape[1]:
+        return principal(rows.T @ rows)[1][:, :count]
+    return np.linalg.qr(rows.T @ principal(rows @ rows.T)[1][:, :count])[0]
 
 
-def roughness(series: Series, jets: Array) -> Array:
-    """Return the mean square of a flat fit's p-th derivative in each gap, [n - 1, c]."""
-    changes = np.diff(jets[-1], axis=0)
-    if len(jets) == 1:
-        changes += series.path.steps
-    return squared_norms(changes) / np.diff(series.times)[:, None] ** 2
+def first_smoothing(criterion: Criterion, series: Series) -> float:
+    """Return a rough lambda for the largest motions of a flat series."""
+    values = (series.path.unrolled() + series.node_offsets)[
+        series.node_weights[:, 0] > 0, 0
+    ]
+    axes = leading(values - values.mean(axis=0), _MOST_STRONG // 2)
+    return criterion.best(series.along(axes))[0]
 
 
-def time_profile(times: Array, rough: Array, leverage: Array, order: int) -> Array:
-    """Return the factors of lambda in each gap, with a geometric mean of 1 over time.
+def _strong(
+    criterion: Criterion, series: Series, bends: Array, width: int, dim: int, finder: float
+) -> tuple[Series, float]:
+    """Return the directions that are stronger than noise can make them, and the noise."""
+    own, trial = bends[:, :width], criterion.trial(series, finder)
+    residuals, df = trial.residuals[:, 0], trial.df[0]
+    noise = criterion.variance or max(
+        np.sum(residuals**2) / max(np.count_nonzero(series.weights) - df, 1e-9) / dim,
+        1e-24 * squared_norms(bends).sum() / dim + 1e-280,
+    )
+    noise *= trial.long_run[0]
+    strengths, axes = principal((own - residuals[:, :width]).T @ own)
+    edge = noise * (np.sqrt(max(df - criterion.order, 0)) + np.sqrt(dim)) ** 2
+    count = np.clip(np.count_nonzero(strengths >= edge), 1, _MOST_STRONG)
+    return series.along(axes[:, :count]), noise
+
+
+class Adaptive:
+    """A linear smoother, learnt from a flat series of one channel whose noise is round.
 
     Parameters
     ----------
-    times : array, shape=[n_nodes]
-    rough : array, shape=[n_nodes - 1, n_channels]
-        As `roughness` gives it.
-    leverage : array, shape=[n_nodes, n_channels]
-        Of the smoother that made the fit.
-    order : int
+    criterion : Criterion
+    series : Series
+    width : int
+        The coordinates that may be smoothed each by itself. The rest share one lambda.
+    dim : int
+        Of the data.
+    group : int
+        The size of the groups in which the coordinates come. The smoother is then the mean
+        of two, whose directions combine coordinates and whole groups.
+    first : float, optional
+        The result of `first_smoothing`, if that is at hand.
+
+    Attributes
+    ----------
+    profile : array, shape=[n_nodes - 1, 1]
+    smoothings : array, shape=[n_nodes - 1, g]
+    ladder : Ladder
+    directions : Directions
+        Of whole groups.
     """
-    gaps, local = np.diff(times), np.empty(rough.shape)
-    for channel, (squares, shares) in enumerate(zip(rough.T, leverage.T, strict=True)):
-        seen = shares > 0
-        # The clock of the window counts degrees of freedom, and never quite stands still.
-        clock = np.interp(times, times[seen], (np.cumsum(shares) - shares / 2)[seen])
-        clock += _CELL * (times - times[0]) / np.ptp(times)
-        edges = np.linspace(clock[0], clock[-1], int(np.ptp(clock) / _CELL) + 2)
-        energy, duration = (
-            gaussian_filter1d(np.diff(np.interp(edges, clock, total)), _WINDOW / _CELL)
-            for total in (np.append(0.0, np.cumsum(gaps * squares)), times)
-        )
-        middles = ((ends[1:] + ends[:-1]) / 2 for ends in (clock, edges))
-        local[:, channel] = np.interp(next(middles), next(middles), energy / duration)
-    mean = np.average(local, axis=0, weights=gaps)
-    relative = np.divide(local, mean, out=np.ones_like(local), where=mean > 0)
-    logs = -2 * order / (2 * order + 1) * np.log(relative + _FLOOR)
-    return np.exp(logs - np.average(logs, axis=0, weights=gaps))
 
-
-def search_each(
-    criterion: Criterion,
-    series: Series,
-    bounds: Array,
-    start: Array | None = None,
-    profile: Array | float = 1.0,
-) -> tuple[Array, Array]:
-    """Return each channel's best log10(lambda) within the bounds, and its total error."""
-
-    def scores(exponents: Array) -> Array:
-        parts = batches(series, len(exponents))
-        totals = [
-            criterion.totals(series, profile * 10 ** exponents[p].ravel()) for p in parts
+    def __init__(
+        self,
+        criterion: Criterion,
+        series: Series,
+        width: int,
+        dim: int,
+        group: int = 1,
+        first: float | None = None,
+    ) -> None:
+        order, bends = criterion.order, bends_of(criterion, series)
+        low, safe, high = criterion.bounds(series)
+        widest = series.weights.sum() * _WIDEST ** (2 * order)
+        first = first or first_smoothing(criterion, series)
+        strong = _strong(criterion, series, bends, width, dim, min(first, widest))
+        start, self.profile = learn_profile(criterion, *strong, first)
+        least = (low if start < 10**safe else safe) - 1
+        logs = np.clip(np.log10(start) + order / 2 * _RUNGS, least, high + 2 * order)
+        self.smoothings, self._criterion = self.profile * 10**logs, criterion
+        finder = self.profile * min(start / 3, widest)
+        self.ladder = Ladder(criterion, series, width, bends, self.smoothings, finder)
+        each = [
+            Directions(self.ladder, dim, criterion.variance, size)
+            for size in sorted({1, group})
         ]
-        return np.concatenate(totals).reshape(exponents.shape)
+        self.directions = each[-1]
+        self._mixes = np.mean([directions.mixes() for directions in each], axis=0)
 
-    if start is None:
-        trials = np.linspace(bounds[1], bounds[0], 8)
-        start = trials[
-            scores(np.outer(trials, np.ones(series.weights.shape[1]))).argmin(axis=0)
-        ]
-    return minimise_each(scores, start, bounds[0], bounds[1], _STEP)
+    def rest_smoothing(self) -> Array:
+        """Return lambda in each gap, for the coordinates beyond the width."""
+        return self.smoothings[:, [self.directions.rest]]
 
-
-def learn_profile(
-    criterion: Criterion, series: Series, start: Array, bounds: Array, noise: Array
-) -> tuple[Array, Array]:
-    """Return each channel's log10(lambda) and profile, flat unless it predicts better.
-
-    ``bounds`` are those of the exponents, and ``noise`` is each channel's variance.
-    """
-    plain, plain_risk = search_each(criterion, series, bounds, start)
-    exponents = plain
-    profile = np.ones((len(series.times) - 1, len(start)))
-    for _ in range(_ROUNDS):
-        smoother = criterion.smoother(series, profile * 10**exponents)
-        rough = roughness(series, smoother.smooth(series))
-        leverage = smoother.weights * smoother.variance
-        profile = time_profile(series.times, rough, leverage, criterion.order)
-        exponents, risk = search_each(criterion, series, bounds, exponents, profile)
-    gain = (plain_risk - risk) / noise - _COST * smoother.df
-    share = expit(gain / TEMPERATURE)
-    return share * exponents + (1 - share) * plain, profile**share
+    def smooth(self, series: Series, factor: float = 1.0) -> Array:
+        """Return the fit within the width, shape=[p, n_nodes, width]."""
+        width = self._mixes.shape[1]
+        total = np.zeros((self._criterion.order, len(series.times), width))
+        # Most lambdas serve a few directions, and only those are smoothed with them.
+        shares, axes = np.linalg.eigh(self._mixes)
+        rungs = np.flatnonzero(shares[:, -1] > 1e-9)
+        for part in chunks(len(rungs), len(series.times), 2**19):
+            batch = self._criterion.smoother(
+                series, factor * self.smoothings[:, rungs[part]]
+            )
+            for index, rung in enumerate(rungs[part]):
+                used = shares[rung] > 1e-9
+                fit = batch.alone(index).smooth(series.along(axes[rung][:, used]))[:, :, 0]
+                total += fit @ (shares[rung, used] * axes[rung][:, used]).T
+        return total

@@ -86,7 +86,7 @@ class ClosedSmoother(PenalisedSmoother):
     @property
     def df(self) -> Array:
         """The traces of the smoother matrices, as they are in flat space."""
-        return np.sum((self.weights * self.variance)[:-1], axis=0)
+        return self.leverage[:-1].sum(axis=0)
 
     def _runs(self, series: Series) -> Iterator[tuple[Recursion, Array, Array]]:
         offsets, path = series.node_offsets.copy(), series.path

@@ -1,120 +1,140 @@
-"""The factors of a product space, as the channels of one flat series."""
+"""Adaptive smoothing of an unwrapped series, factor by factor of its space."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.chart import Chart
-from geomstats_splines._smoothing.correlation import long_run_ratio
-from geomstats_splines._smoothing.path import FlatPath
-from geomstats_splines._smoothing.selection import Criterion, search_range
-from geomstats_splines._smoothing.series import Series, squared_norms
+from geomstats_splines._smoothing.adaptive import Adaptive
+from geomstats_splines._smoothing.chart import Chart, chart_of, flattened
+from geomstats_splines._smoothing.harm import excess
+from geomstats_splines._smoothing.noise import NoiseModel, noise_of
+from geomstats_splines._smoothing.selection import Criterion
+from geomstats_splines._smoothing.series import Series
+from geomstats_splines._smoothing.spectrum import Signal
 
-_PER_DIMENSION = 8
-"""The observations for each dimension that show how the noise differs among them."""
+_UNSEEN = 2.0
+"""The degrees of freedom that bands allow for motion that many dimensions of noise hide."""
+
+_EMPTY = 2e-14
+"""The relative strength up to which a direction holds nothing but rounding errors."""
+
+Criteria = Callable[[NoiseModel | None], Criterion]
+"""Gives the criterion for a factor with this noise."""
 
 
-class Factors:
-    """A chart's c factors, each padded with zeros to d coordinates, at n observations."""
+@dataclass(frozen=True)
+class Adaptation:
+    """How a fit's smoothing varies, as far as error bands need to know."""
 
-    def __init__(
-        self, chart: Chart, factors: Sequence[slice], dim: int, criterion: Criterion
-    ) -> None:
-        flat, self.criterion = chart.series, criterion
-        total = flat.offsets.shape[-1]
-        columns = [np.arange(total)[factor] for factor in factors]
-        widths = np.array([len(each) for each in columns])
-        self._columns = np.full((len(columns), widths.max()), total)
-        self._columns[np.arange(widths.max()) < widths[:, None]] = np.concatenate(columns)
-        self.series = Series(
-            flat.times,
-            FlatPath(self._split(flat.path.steps)),
-            flat.nodes,
-            np.repeat(flat.weights, len(columns), axis=1),
-            self._split(flat.offsets),
+    profiles: Array
+    """The factor of lambda in each gap, shape=[n_nodes - 1, n_factors]."""
+    pooled: Array
+    """The one lambda that serves each factor best."""
+    noise: Array
+    """Each direction at the first node times its noise, shape=[n, n_coordinates].
+
+    Only their tangent parts count, and there may be more of them than dimensions.
+    """
+    factors: Array
+    """The factor of each direction."""
+    freedom: Array
+    """The degrees of freedom of each direction, with those of finding it."""
+    smoothing: Array
+    """For each direction, the lambda of a spline that has as many."""
+    df: float
+    """The mean degrees of freedom over all dimensions of the space."""
+    usual_df: float
+    """Their median."""
+    usual_smoothing: float
+    """The lambda of a spline that has as many."""
+
+
+def _settings(found: Adaptive, criterion: Criterion, dim: int, count: int) -> Adaptation:
+    """Return what one factor's smoother has done, in its own coordinates."""
+    directions, ladder = found.directions, found.ladder
+    (freedom, outside), strengths = directions.freedom(), directions.strengths
+    every = np.append(freedom[:dim], np.repeat(outside, directions.n_outside))
+    unseen, most = _UNSEEN * max(1 - 3 / dim, 0.0), ladder.df[directions.best]
+    freedom, usual = (
+        np.maximum(df, np.minimum(df + unseen, most)) for df in (freedom, np.median(every))
+    )
+    # Directions that the data leave empty tie for the least strength. Rounding decides how
+    # they mix with each other and with normals, so they get a band of their own all or
+    # none.
+    if directions.n_outside:
+        banded = (strengths > _EMPTY * strengths[0] + 1e-280) | (strengths == strengths[0])
+    else:
+        banded = strengths >= strengths[dim - 1]
+    noise = directions.noise * criterion.spectrum.passed(freedom / count, criterion.order)
+    return Adaptation(
+        found.profile,
+        10 ** ladder.logs[[directions.best]],
+        (directions.axes * np.sqrt(noise)).T[banded],
+        np.zeros(np.count_nonzero(banded), dtype=int),
+        freedom[banded],
+        ladder.smoothing_for(freedom[banded]),
+        float(every.mean()),
+        float(usual),
+        float(ladder.smoothing_for(usual)),
+    )
+
+
+def _factor(
+    series: Series, width: int, dim: int, criteria: Criteria, signal: Signal
+) -> tuple[Array, Adaptation, Adaptive]:
+    """Adapt to one flat factor. If that cuts motion, go by the measured noise instead."""
+    noise, total = noise_of(series, signal), series.offsets.shape[2]
+    colour = noise.colour if width == total else None
+    if colour is not None:
+        series = series.along(np.linalg.inv(colour))
+    variance = noise.variances[0] * total / (dim if colour is None else total)
+    criterion, count = criteria(noise), int(np.count_nonzero(series.weights))
+    known = criterion.knowing(noise, variance)
+    for rule in [known] if criterion.name == "noise" else [criterion, known]:
+        if rule is known:
+            series = replace(series, weights=series.weights / noise.flares[series.nodes])
+        found = Adaptive(rule, series, width, dim)
+        fit = found.smooth(series)
+        residuals = series.node_offsets[..., :width] - fit[0, :, None]
+        harm = excess(residuals, series.node_weights, noise, rule, 0.0)
+        if not harm:
+            break
+    settings = _settings(found, rule, dim, count)
+    if colour is None:
+        return fit, settings, found
+    return fit @ colour, replace(settings, noise=settings.noise @ colour), found
+
+
+def adapt(
+    series: Series, factors: Sequence[slice], dim: int, criteria: Criteria, signal: Signal
+) -> tuple[Array, Adaptation]:
+    """Return the adaptive fit, shape=[p, n_nodes, n_coordinates], and its settings."""
+    if len(factors) == 1:
+        chart = chart_of(series)
+        fit, settings, found = _factor(chart.series, chart.width, dim, criteria, signal)
+        settings = replace(settings, noise=chart.at_start(settings.noise))
+        if chart.fields is None:
+            return chart.lifted(fit), settings
+        rest = criteria(None).smoother(series, found.rest_smoothing())
+        gain = fit - rest.smooth(chart.series)[:, :, 0, : chart.width]
+        return rest.smooth(series)[:, :, 0] + chart.lifted(gain), settings
+    chart = Chart(flattened(series), series.path)
+    axes, fits, each = [np.eye(chart.width)[factor] for factor in factors], np.zeros(1), []
+    for own in axes:
+        fit, settings, _ = _factor(
+            chart.series.along(own.T), len(own), len(own), criteria, signal
         )
-        self.dims = widths if len(columns) > 1 else np.array([dim])
-        self.width = chart.width if len(columns) == 1 else widths.max()
-        """Of the coordinates that are not a sample."""
-        self.count = np.count_nonzero(flat.weights)
-        self.colour: Array | None = None
-        """What undoes the whitening of each factor's noise, shape=[c, d, d]."""
-        if chart.fields is None and self.count >= _PER_DIMENSION * self.width:
-            self._whiten()
-        self.bends = self.residuals(np.inf)[0]
-        """The data without what no lambda penalises."""
-
-    def _whiten(self) -> None:
-        """Make the noise alike in all directions, as far as it differs beyond chance."""
-        series, order = self.series, self.criterion.order
-        light = 100 * 10 ** search_range(series.times, series.node_weights, order).safe
-        residuals = self.residuals(light)[0]
-        variances, axes = np.linalg.eigh(residuals.swapaxes(1, 2) @ residuals)
-        relative = np.maximum(variances / (variances[:, -1:] + 1e-280), 1e-12)
-        chance = 8 * np.sqrt(self.width / self.count)
-        sizes = np.exp(np.minimum(np.log(relative) + chance, 0.0) / 2)[:, None]
-        if sizes.min() < 1:
-            self.series, self.colour = (
-                self.turned(axes / sizes),
-                (axes * sizes).swapaxes(1, 2),
-            )
-
-    def _split(self, vectors: Array) -> Array:
-        return np.pad(vectors[:, 0], ((0, 0), (0, 1)))[:, self._columns]
-
-    def joined(self, values: Array) -> Array:
-        """Undo the split into factors, along the last two axes, and the whitening."""
-        if self.colour is not None:
-            values = (values.swapaxes(-2, -3) @ self.colour).swapaxes(-2, -3)
-        total = self.width if len(self.dims) == 1 else int(self.dims.sum())
-        out = np.zeros((*values.shape[:-2], total + 1))
-        out[..., self._columns[:, : self.width]] = values
-        return out[..., :total]
-
-    def residuals(self, smoothing: Array | float) -> tuple[Array, Array, Array]:
-        """Return weighted residuals, [c, n, d], errors of prediction likewise, and df."""
-        series, criterion = self.series, self.criterion
-        smoother = criterion.smoother(series, smoothing)
-        errors, precision = smoother.leave_one_out(series)
-        freedom = precision / (precision + series.weights)
-        roots = np.sqrt(series.weights)[..., None]
-        residuals = errors * (freedom[..., None] * roots)
-        if criterion.name != "loo" or criterion.folds:
-            errors = criterion.residuals(series, smoothing)
-        return residuals.swapaxes(0, 1), (errors * roots).swapaxes(0, 1), smoother.df
-
-    def principal(self, smoothing: Array) -> tuple[Array, Array, Array, Array]:
-        """Return strengths and directions, the strongest first, the fit, and its df."""
-        residuals, _, df = self.residuals(smoothing)
-        fit = (self.bends - residuals)[..., : self.width]
-        products = fit.swapaxes(1, 2) @ self.bends[..., : self.width]
-        strengths, axes = np.linalg.eigh((products + products.swapaxes(1, 2)) / 2)
-        strengths = np.maximum(strengths, 1e-14 * strengths[:, -1:] + 1e-280)
-        axes = np.ascontiguousarray(axes[..., ::-1])
-        return strengths[:, ::-1], axes, fit @ axes, df
-
-    def turned(self, axes: Array) -> Series:
-        """Return the series along these directions of each factor."""
-        steps, offsets = (
-            np.ascontiguousarray(
-                (v[..., : self.width].swapaxes(0, 1) @ axes).swapaxes(0, 1)
-            )
-            for v in (self.series.path.steps, self.series.offsets)
-        )
-        return replace(self.series, path=FlatPath(steps), offsets=offsets)
-
-    def noise(self, smoothing: Array) -> tuple[Array, Array]:
-        """Return each factor's variance in one dimension, and its long-run ratio."""
-        residuals, _, df = self.residuals(smoothing)
-        squares = squared_norms(residuals).sum(axis=1)
-        floor = 1e-24 * squared_norms(self.bends).sum(axis=1) + 1e-280
-        variance = (
-            np.maximum(squares / np.maximum(self.count - df, 1e-9), floor) / self.dims
-        )
-        if self.criterion.name != "blocks":
-            return variance, np.ones(len(variance))
-        used = self.series.weights[:, 0] > 0
-        at = self.series.nodes[used], self.series.weights[used, 0]
-        return variance, np.array([long_run_ratio(each[used], *at) for each in residuals])
+        fits = fits + fit @ own
+        each.append(settings)
+    return chart.lifted(fits), replace(
+        each[0],
+        profiles=np.hstack([one.profiles for one in each]),
+        pooled=np.hstack([one.pooled for one in each]),
+        noise=np.vstack([one.noise @ own for one, own in zip(each, axes, strict=True)]),
+        factors=np.repeat(np.arange(len(each)), [len(one.noise) for one in each]),
+        freedom=np.hstack([one.freedom for one in each]),
+        smoothing=np.hstack([one.smoothing for one in each]),
+        df=float(np.average([one.df for one in each], weights=list(map(len, axes)))),
+    )

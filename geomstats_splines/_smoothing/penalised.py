@@ -7,6 +7,8 @@ near ``lambda n^(2p - 1)``, which fails on long series; the filters stay accurat
 """
 
 from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -50,7 +52,15 @@ class PenalisedSmoother(Smoother):
         self._intensity = 1 / np.minimum(np.maximum(relative, _LEAST_SMOOTHING), most)
         batch = max(weights.shape[1], relative.shape[1])
         self.weights = np.broadcast_to(weights, (len(times), batch))
-        gaps, relative = times[1:] - times[:-1], self.weights / self._scale
+        self._filters(times[1:] - times[:-1], self.weights / self._scale)
+        forward, backward = self._covariances[0], self._covariances[1].at(np.s_[::-1])
+        self.precision, self._read, self._tilt = self._fused(forward, backward)
+        self.precision *= self._scale
+        self._fused_precision = self.precision
+
+    def _filters(self, gaps: Array, relative: Array) -> None:
+        """Make the covariances and the recursions of both filters."""
+        order = self.order
         # The two filters run side by side, along the second axis.
         both = [
             np.concatenate([array[:, None], array[::-1, None]], axis=1)
@@ -65,15 +75,37 @@ class PenalisedSmoother(Smoother):
             )
             for way, (variances, slopes) in zip((1, -1), self._covariances, strict=True)
         ]
-        forward, backward = self._covariances[0], self._covariances[1].at(np.s_[::-1])
-        self.precision, self._read, self._tilt = _fused(forward, backward)
-        self.precision *= self._scale
-        self._fused_precision = self.precision
 
-    @classmethod
-    def least_df(cls, order: int) -> int:
-        """Return the degrees of freedom that no lambda takes away."""
-        return 1 if cls._closed else order
+    def _fused(self, forward: Covariance, backward: Covariance) -> tuple[Array, ...]:
+        order, count, batch = forward.variances.shape
+        parts = list(chunks(count, 4 * order * batch))
+        if len(parts) == 1:
+            return fuse(forward, backward)
+        leads = (), (2, order, order), (order,)
+        out = tuple(np.empty((*lead, count, batch)) for lead in leads)
+        for part in parts:
+            fused = fuse(forward.at(part), backward.at(part))
+            for whole, piece in zip(out, fused, strict=True):
+                whole[..., part, :] = piece
+        return out
+
+    def alone(self, index: int) -> "PenalisedSmoother":
+        """Return a smoother that can `smooth` with one lambda of the batch.
+
+        A batch is far quicker to build than its members one by one.
+        """
+        one = copy(self)
+        for name in "weights", "precision", "_fused_precision", "_read", "_tilt":
+            setattr(one, name, getattr(self, name)[..., index, None])
+        one._recursions = [
+            replace(
+                each,
+                gains=each.gains[:, [index]],
+                regressions=each.regressions[..., [index]],
+            )
+            for each in self._recursions
+        ]
+        return one
 
     def _runs(self, series: Series) -> Iterator[tuple[Recursion, Array, Array]]:
         """Yield each filter with its offsets, and the state that it starts from."""
@@ -106,6 +138,17 @@ class PenalisedSmoother(Smoother):
         """Return the fit's offsets from the nodes and its first p - 1 derivatives."""
         return self._scan(series, *self._smoothing_maps)
 
+    def innovations(self, series: Series) -> tuple[Array, Array]:
+        """Return each node's residual from the earlier ones' forecast, and its variance.
+
+        The variance is relative to that of the node's own noise.
+        """
+        recursion, offsets, start = next(self._runs(series))
+        read = np.zeros((1, self.order, *self.weights.shape))
+        read[0, 0], out = -1.0, offsets + np.zeros((1, *self.weights.shape, 1))
+        series.path.scan(recursion, offsets, start, read, out)
+        return out[0], 1 + recursion.gains
+
     def predict_across_gaps(self, series: Series, margin: int) -> Array:
         """Predict each node without it and ``margin`` nodes on either side.
 
@@ -121,7 +164,7 @@ class PenalisedSmoother(Smoother):
                 intensity = _windows(gaps * intensity, edge) / span
             covariances.append(advanced(covariance.at(edge), span, intensity))
             spans.append(span)
-        _, read, _ = _fused(covariances[0], covariances[1].at(np.s_[::-1]))
+        _, read, _ = self._fused(covariances[0], covariances[1].at(np.s_[::-1]))
 
         # Each filter's reading lands a margin further on than its node.
         position = series.path.unrolled()
@@ -164,19 +207,3 @@ def _windows(values: Array, edge: Array) -> Array:
     """Return the sums of the values in the gaps from each edge to its node, above 0."""
     totals = np.concatenate([np.zeros_like(values[:1]), np.cumsum(values, axis=0)])
     return np.maximum(totals - totals[edge], 1e-12 * values.min(axis=0))
-
-
-def _fused(forward: Covariance, backward: Covariance) -> tuple[Array, ...]:
-    order, count, batch = forward.variances.shape
-    parts = list(chunks(count, 4 * order * batch))
-    if len(parts) == 1:
-        return fuse(forward, backward)
-    out = tuple(
-        np.empty((*lead, count, batch)) for lead in ((), (2, order, order), (order,))
-    )
-    for part in parts:
-        for whole, piece in zip(
-            out, fuse(forward.at(part), backward.at(part)), strict=True
-        ):
-            whole[..., part, :] = piece
-    return out

@@ -1,22 +1,32 @@
-"""Scores of lambda, and the search for the best."""
+"""Scores of lambda, and the one search for the best."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.closed import ClosedSmoother
+from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series, squared_norms
+from geomstats_splines._smoothing.spectrum import Spectrum
+from geomstats_splines._smoothing.tension import TensionSmoother
 
 Scores = Callable[[Array], Array]
 """Maps values of lambda to their scores."""
 
 _BATCH, _AT_ONCE = 20, 2**22
 """The most values of lambda that are scored together, and the most numbers in them."""
+
+_CAUTION = 1.33
+"""Shared noise is taken to be this much stronger than it measures. That costs positions
+about 1%, and keeps the noise of a direction that has more than the others out of
+velocities."""
 
 _EVIDENCE = 12.0
 _FEWEST_FRAMES, _CLEAR_FALL = 8, 0.98
@@ -36,8 +46,32 @@ class Range(NamedTuple):
     """All but rigid."""
 
 
-def search_range(times: Array, weights: Array, order: int) -> Range:
+@dataclass(frozen=True)
+class Penalty:
+    """What a penalised spline keeps small."""
+
+    order: int
+    """Of the derivative: 1, 2 or 3 for a linear, cubic or quintic spline."""
+    closed: bool = False
+    tension: float = 0.0
+    """The rate at which a cubic's velocity forgets its past."""
+
+    @property
+    def least_df(self) -> int:
+        """The degrees of freedom that no lambda takes away."""
+        return 1 if self.closed or self.tension else self.order
+
+    def smoother(self, times: Array, weights: Array, smoothing: Any) -> PenalisedSmoother:
+        """Return the smoother for these nodes and their weights."""
+        if self.tension:
+            return TensionSmoother(times, weights, smoothing, self.order, self.tension)
+        kind = ClosedSmoother if self.closed else PenalisedSmoother
+        return kind(times, weights, smoothing, self.order)
+
+
+def search_range(times: Array, weights: Array, penalty: Penalty) -> Range:
     """Return the range in which lambda matters."""
+    order = penalty.order
     totals = weights.max(axis=1)
     times, totals = times[totals > 0], np.sort(totals[totals > 0])
     gaps = np.sort(np.diff(times))
@@ -48,15 +82,15 @@ def search_range(times: Array, weights: Array, order: int) -> Range:
     )
     steps = np.array([short, long if order > 1 and long > 10 * short else short])
     share = min(1e-3, 0.1 ** (order + 1))
-    low, safe = np.log10(share * totals[len(totals) // 4] * steps ** (2 * order - 1))
-    return Range(low, safe, np.log10(totals.sum() * 100.0 ** (2 - order)))
+    stiffness = (1 + (penalty.tension * steps) ** 2) / steps ** (2 * order - 1)
+    low, safe = np.log10(share * totals[len(totals) // 4] / stiffness)
+    high = totals.sum() * 100.0 ** (2 - order) / (1 + penalty.tension**2 / 100)
+    return Range(low, low if penalty.tension else safe, np.log10(high))
 
 
-def smoothing_for_df(
-    times: Array, weights: Array, df: float, order: int, kind: type[PenalisedSmoother]
-) -> float:
+def smoothing_for_df(times: Array, weights: Array, df: float, penalty: Penalty) -> float:
     """Return the lambda whose smoother has this trace, averaged over the channels."""
-    least, most = kind.least_df(order), np.count_nonzero(weights, axis=0).mean()
+    least, most = penalty.least_df, np.count_nonzero(weights, axis=0).mean()
     if not least <= df <= most:
         raise ValueError(
             f"df must lie between {least} and the number of distinct times with usable "
@@ -64,9 +98,9 @@ def smoothing_for_df(
         )
 
     def excess(exponent: float) -> float:
-        return kind(times, weights, 10**exponent, order).df.mean() - df
+        return penalty.smoother(times, weights, 10**exponent).df.mean() - df
 
-    low, _, high = search_range(times, weights, order)
+    low, _, high = search_range(times, weights, penalty)
     low, high = low - 30, high + 10
     if df == least or excess(high) >= 0:
         return np.inf
@@ -82,58 +116,172 @@ def block_margin(observed: Array) -> int:
     return round(margin * (len(observed) - 1) / max(n_times - 1, 1))
 
 
+class Trial(NamedTuple):
+    """What a batch of lambdas does to a series."""
+
+    residuals: Array
+    """Times the roots of their weights, shape=[n, batch, n_coordinates]."""
+    errors: Array
+    """Likewise: those that a criterion squares."""
+    variance: Array
+    """Of the fit, for noise of variance 1, shape=[n_nodes, batch]."""
+    df: Array
+    penalty: Array
+    """What the criterion adds for each coordinate, in variances of the noise."""
+    long_run: Array
+    """How many times more of the noise passes than of white noise."""
+
+
 @dataclass(frozen=True)
 class Criterion:
-    """A way to tell how well a smoother predicts observations that it has not seen."""
+    """A way to tell how near a smoother comes to the truth.
+
+    Most predict observations that the smoother has not seen. If the noise is known, the
+    residuals and the share of the noise that the fit keeps give an unbiased estimate of its
+    error instead (Mallows 1973), whatever the noise's correlation.
+    """
 
     name: str
-    """One of "loo", "gcv" and "blocks"."""
-    order: int
+    """One of "loo", "gcv", "blocks" and "noise"."""
+    penalty: Penalty
     folds: Sequence[Array] = ()
     """Masks of observations. If there are any, each is left out in turn instead."""
-    kind: type[PenalisedSmoother] = PenalisedSmoother
+    spectrum: Spectrum = Spectrum.of(0.0)  # noqa: RUF009
+    variance: float | None = None
+    """For "noise": that of a coordinate at weight 1."""
+    excess: Array | float = 1.0
+    """And how many times more of it each node holds than its weight says."""
+
+    @property
+    def order(self) -> int:
+        """That of the penalty."""
+        return self.penalty.order
+
+    def knowing(self, noise: NoiseModel, variance: float) -> "Criterion":
+        """Return the criterion for this noise, with this variance in each coordinate."""
+        variance = (
+            variance * noise.caution * (_CAUTION if noise.spectrum.correlation else 1)
+        )
+        variance += 1e-280
+        return replace(self, name="noise", spectrum=noise.spectrum, variance=variance)
 
     def smoother(self, series: Series, smoothing: Any) -> PenalisedSmoother:
         """Return the smoother of the series."""
-        return self.kind(series.times, series.node_weights, smoothing, self.order)
+        return self.penalty.smoother(series.times, series.node_weights, smoothing)
 
-    def residuals(self, series: Series, smoothing: Any) -> Array:
-        """Return the errors of prediction, shape=[n, batch, n_coordinates]."""
-        if self.folds:
-            errors = np.zeros(1)
-            for fold in self.folds:
-                rest = replace(series, weights=series.weights * ~fold[:, None])
-                fit = self.smoother(rest, smoothing).smooth(rest)[0]
-                errors = errors + fold[:, None, None] * (series.offsets - fit[series.nodes])
-            return errors
-        smoother = self.smoother(series, smoothing)
-        if self.name == "blocks":
+    def bounds(self, series: Series) -> Range:
+        """Return the range in which lambda matters."""
+        return search_range(series.times, series.node_weights, self.penalty)
+
+    def _left_out(self, series: Series, smoothing: Any) -> Array:
+        """Return the errors of predicting whole folds, or the middles of blocks."""
+        if not self.folds:
             margin = block_margin(series.node_weights.max(axis=1) > 0)
-            fit = series.at_observations(smoother.predict_across_gaps(series, margin))
-            return np.subtract(series.offsets, fit, out=fit)
-        errors, precision = smoother.leave_one_out(series)
-        if self.name == "gcv":
-            seen, freedom = series.weights > 0, precision / (precision + series.weights)
-            errors *= (freedom * seen.sum(axis=0) / np.sum(freedom * seen, axis=0))[
-                ..., None
-            ]
+            fit = self.smoother(series, smoothing).predict_across_gaps(series, margin)
+            fit = series.at_observations(fit)
+            return np.subtract(series.offsets, fit, out=fit) * series.accompanied[..., None]
+        errors = np.zeros(1)
+        for fold in self.folds:
+            rest = replace(series, weights=series.weights * ~fold[:, None])
+            fit = self.smoother(rest, smoothing).smooth(rest)[0]
+            errors = errors + fold[:, None, None] * (series.offsets - fit[series.nodes])
         return errors
 
-    def totals(self, series: Series, smoothing: Any) -> Array:
-        """Return the weighted sums of the squared errors, shape=[batch]."""
-        return np.sum(
-            series.weights * squared_norms(self.residuals(series, smoothing)), axis=0
-        )
+    def _factors(self, series: Series, precision: Array) -> tuple[Array, Array]:
+        """Return what turns errors of leave-one-out into residuals, and into its own."""
+        seen, freedom = series.weights > 0, precision / (precision + series.weights)
+        if self.name == "gcv":
+            return freedom, freedom * seen.sum(axis=0) / np.sum(freedom * seen, axis=0)
+        return freedom, freedom if self.name == "noise" else series.accompanied
 
-    def scores(self, series: Series, smoothing: Array) -> Array:
+    def _passed(self, smoother: PenalisedSmoother) -> tuple[Array, Array]:
+        """Return the noise's power at each node of a fit, and the penalty for it."""
+        leverage = smoother.leverage
+        passed = self.spectrum.passed(leverage, self.order)
+        kept = (leverage * passed * self.excess)[: -1 if self.penalty.closed else None]
+        return passed, 2 * kept.sum(axis=0) * (self.name == "noise")
+
+    def trial(self, series: Series, smoothing: Any) -> Trial:
+        """Return all that an adaptive fit needs to know of some lambdas."""
+        smoother, roots = self.smoother(series, smoothing), np.sqrt(series.weights)
+        errors, precision = smoother.leave_one_out(series)
+        freedom, own = self._factors(series, precision)
+        residuals = errors * (freedom * roots)[..., None]
+        if self.folds or self.name == "blocks":
+            errors, own = self._left_out(series, smoothing), np.ones(1)
+        errors = residuals if own is freedom else errors * (own * roots)[..., None]
+        passed, penalty = self._passed(smoother)
+        long_run = np.sum(smoother.leverage * passed, axis=0) / smoother.df
+        variance = smoother.variance * passed
+        return Trial(residuals, errors, variance, smoother.df, penalty, long_run)
+
+    def _totals(self, series: Series, smoothing: Any) -> Array:
+        if self.folds or self.name == "blocks":
+            return np.sum(
+                series.weights * squared_norms(self._left_out(series, smoothing)), 0
+            )
+        smoother = self.smoother(series, smoothing)
+        errors, precision = smoother.leave_one_out(series)
+        weights = series.weights * self._factors(series, precision)[1] ** 2
+        totals = np.sum(weights * squared_norms(errors), axis=0)
+        if self.variance is None:
+            return totals
+        return totals + self.variance * errors.shape[-1] * self._passed(smoother)[1]
+
+    def scores(self, series: Series, smoothing: Array, profile: Any = 1.0) -> Array:
         """Return the mean squared error for each lambda, on a flat series."""
         totals = [
-            self.totals(series, smoothing[part])
+            self._totals(series, profile * smoothing[part])
             .reshape(len(smoothing[part]), -1)
             .sum(axis=1)
             for part in batches(series, len(smoothing))
         ]
         return np.concatenate(totals) * series.weights.shape[1] / series.weights.sum()
+
+    def best(
+        self, series: Series, profile: Any = 1.0, near: float | None = None
+    ) -> tuple[float, float]:
+        """Return a finite lambda that is nearly the best, and the least total error met.
+
+        A guess of it, ``near``, saves most of the work.
+        """
+        bounds, total = self.bounds(series), series.weights.sum() / series.weights.shape[1]
+        scores, count = partial(self.scores, series, profile=profile), len(series.nodes)
+        if near is not None:
+            places = np.log10(near) + self.order * np.linspace(-0.5, 0.5, 4)
+            found = scores(10**places)
+            if 0 < (least := int(found.argmin())) < len(found) - 1:
+                around = slice(least - 1, least + 2)
+                return 10 ** _vertex(places[around], found[around]), found[least] * total
+        smoothing, _, found = search(scores, bounds, count, 0.0, near)
+        return min(smoothing, 10 ** (bounds.high + 1)), float(np.nanmin(found) * total)
+
+
+def likeliest_tension(series: Series) -> float:
+    """Return the tension under which a flat series is likeliest, at its best lambda."""
+    weights = series.node_weights
+    counted = (weights > 0) & (np.cumsum(weights > 0, axis=0) > 1)
+
+    def scores(penalty: Penalty, smoothing: Array) -> Array:
+        """Return the geometric mean of the forecasts' variances, which ranks them."""
+        found = []
+        for part in batches(series, len(smoothing)):
+            smoother = penalty.smoother(series.times, weights, smoothing[part])
+            errors, variances = smoother.innovations(series)
+            squares = np.sum(counted * weights * squared_norms(errors) / variances, axis=0)
+            sums = np.array([squares, np.sum(counted * np.log(variances), axis=0)])
+            squares, logs = sums.reshape(2, len(smoothing[part]), -1).sum(axis=2)
+            found.append(squares * np.exp(logs / counted.sum()))
+        return np.concatenate(found)
+
+    def least(exponent: float) -> float:
+        penalty = Penalty(2, tension=10**exponent)
+        bounds = search_range(series.times, weights, penalty)
+        return search(partial(scores, penalty), bounds, len(weights), 0.0, 0.0)[2].min()
+
+    step = np.quantile(np.diff(series.times[weights.any(axis=1)]), 0.25)
+    found = minimize_scalar(least, bounds=(0, np.log10(10 / step)), options={"xatol": 0.1})
+    return float(10**found.x)
 
 
 def batches(series: Series, count: int) -> Iterator[slice]:

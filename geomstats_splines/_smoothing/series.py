@@ -8,14 +8,17 @@ series with weights of their own; complete data has one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.path import Path
+from geomstats_splines._smoothing.path import FlatPath, Path
+
+_LONE = 3.0
+"""Of times at random, one in a thousand lies this many long gaps from its neighbour."""
 
 
 def total_by_node(values: Array, nodes: Array, n_nodes: int) -> Array:
@@ -53,6 +56,23 @@ class Series:
     seam: Callable[[Array, bool], Array] | None = None
     """On a closed path, `across`; None if both ends have the same coordinates."""
 
+    @classmethod
+    def of(cls, times: Array, values: Array, weights: Array) -> "Series":
+        """Return flat values, one at each time, as offsets from the origin."""
+        path = FlatPath(np.broadcast_to(0.0, (len(values) - 1, *values.shape[1:])))
+        return cls(times, path, np.arange(len(values)), weights, values)
+
+    def along(self, axes: Array) -> "Series":
+        """Return a flat series of one channel in other coordinates: the axes' columns."""
+        steps, offsets = (
+            each[:, 0, : len(axes)] for each in (self.path.steps, self.offsets)
+        )
+        shape = len(steps), 1, axes.shape[1]
+        steps = (
+            (steps @ axes)[:, None] if any(steps.strides) else np.broadcast_to(0.0, shape)
+        )
+        return replace(self, path=FlatPath(steps), offsets=(offsets @ axes)[:, None])
+
     def across(self, vectors: Array, reverse: bool) -> Array:
         """Give vectors, shape=[count, size], at the last node the first one's coordinates.
 
@@ -89,6 +109,19 @@ class Series:
         totals = self.node_weights[self.nodes]
         shares = self.weights / np.where(totals > 0, totals, 1.0)
         return self._total(shares[..., None] * self.offsets)
+
+    @cached_property
+    def accompanied(self) -> Array:
+        """Tell which observations have a neighbour in time, shape=[n, 1].
+
+        The others cannot be predicted, and their errors would rule any score.
+        """
+        counts = np.bincount(self.nodes, self.weights.any(axis=1), len(self.times))
+        gaps, lone = np.diff(self.times[counts > 0]), np.zeros(len(counts), dtype=bool)
+        if len(gaps) >= 10:
+            far = np.r_[True, gaps > _LONE * np.sort(gaps)[len(gaps) * 9 // 10 - 1], True]
+            lone[counts > 0] = far[1:] & far[:-1]
+        return ~(lone & (counts == 1))[self.nodes, None]
 
     def _total(self, values: Array) -> Array:
         if self.tied:

@@ -38,9 +38,14 @@ class Smoother(ABC):
         return 1 / (self.precision + self.weights)
 
     @property
+    def leverage(self) -> Array:
+        """The share of each node's own data in the fit there."""
+        return self.weights * self.variance
+
+    @property
     def df(self) -> Array:
         """The traces of the smoother matrices, shape=[batch]."""
-        return np.sum(self.weights * self.variance, axis=0)
+        return self.leverage.sum(axis=0)
 
     def leave_one_out(self, series: Series) -> tuple[Array, Array]:
         """Return each observation's residual from the fit without it, and its precision.

@@ -267,7 +267,7 @@ def test_axes_in_the_wrong_order_get_the_transpose_that_mends_them(axes, mend):
         ({"weights": [1, 2]}, "weights must be 10 numbers"),
         ({"smoothing": -1}, "smoothing must be a number from 0"),
         ({"smoothing": np.nan}, "smoothing must be a number from 0"),
-        ({"smoothing": "auto"}, "one of .*'loo'"),
+        ({"smoothing": "best"}, "one of .*'loo'"),
         ({"smoothing_candidates": []}, "smoothing_candidates must be"),
         ({"spline": "septic"}, "spline must be one of"),
         ({"df": 11}, "df must lie between 2 and .* 10"),

@@ -33,10 +33,11 @@ def flat(values, times=TIMES, **options):
     ],
     ids=["held", "filtered", "rounded"],
 )
-def test_shared_noise_is_announced_and_blocks_mend_it(values):
-    with pytest.warns(UserWarning, match='smoothing="blocks"'):
+@pytest.mark.parametrize("remedy", ["auto", "blocks"])
+def test_shared_noise_is_announced_and_can_be_allowed_for(values, remedy):
+    with pytest.warns(UserWarning, match='smoothing="auto"'):
         flat(values)
-    found = flat(values, smoothing="blocks").acceleration(TIMES[20:-20])
+    found = flat(values, smoothing=remedy).acceleration(TIMES[20:-20])
     truth = -WAVES[20:-20] * [25, 9, 49]
     assert np.linalg.norm(found) == pytest.approx(np.linalg.norm(truth), rel=0.3)
 

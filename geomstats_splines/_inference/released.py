@@ -1,4 +1,4 @@
-"""Noise that neighbouring observations share."""
+"""How the bands of a "blocks" fit in format 1 or 2 allow for shared noise, to keep them."""
 
 import numpy as np
 

@@ -1,0 +1,106 @@
+"""The size of the noise, from differences between frames so high that motion drops out.
+
+These estimates need no fit (Gasser, Sroka and Jennen-Steinmetz 1986), and are exact for any
+times and weights. Arrays have the axes [frame, channel, coordinate], or the first two.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.series import squared_norms
+
+ORDER = 6
+"""A wave of ten frames leaves a millionth of its power in differences of this order."""
+
+_BURST, _HURRY = 0.1, 5.0
+"""Frames closer than this share of the usual gap, which also seem this many times as quick
+as the motion around them, were stamped together."""
+
+
+class Sightings(NamedTuple):
+    """Each channel's seen frames, moved to the front of its column. NaN follows them."""
+
+    nodes: Array
+    times: Array
+    points: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, times: Array, points: Array, weights: Array) -> "Sightings":
+        """Close the gaps, which are where the weights are 0."""
+        seen = weights > 0
+        if seen.all():
+            nodes = np.indices(weights.shape)[0]
+            return cls(nodes, times[nodes], points, weights)
+        at = np.argsort(~seen, axis=0, kind="stable"), np.arange(seen.shape[1])
+        blank = np.where(seen[at], 0.0, np.nan)
+        points, weights = points[at] + blank[..., None], weights[at] + blank
+        return cls(at[0], times[at[0]] + blank, points, weights)
+
+    def differences(self, order: int) -> Array:
+        """Return divided differences that have the variance of the noise at weight 1."""
+        count, total, variance = len(self.times) - order, np.zeros(1), np.zeros(1)
+        is_shared = (self.times == self.times[:, :1]).all()
+        weights = difference_weights(self.times[:, :1] if is_shared else self.times, order)
+        for lag, coefficient in enumerate(weights):
+            total = total + coefficient[..., None] * self.points[lag : lag + count]
+            variance = variance + coefficient**2 / self.weights[lag : lag + count]
+        return total / np.sqrt(variance)[..., None]
+
+    def at_nodes(self, values: Array, blank: float) -> Array:
+        """Put what belongs to windows of sightings at the nodes in their middles."""
+        lead = (len(self.nodes) - len(values)) // 2
+        out = np.full((len(self.nodes), *values.shape[1:]), blank)
+        out[self.nodes[lead : lead + len(values)], np.arange(values.shape[1])] = values
+        return out
+
+
+def difference_weights(times: Array, order: int) -> list[Array]:
+    """Return the coefficients of divided differences along the first axis, lag by lag."""
+    count = len(times) - order
+    lagged = [times[lag : lag + count] for lag in range(order + 1)]
+    coefficients = [np.ones_like(lagged[0]) for _ in lagged]
+    for early in range(order):
+        for late in range(early + 1, order + 1):
+            gap = lagged[late] - lagged[early]
+            coefficients[early] /= -gap
+            coefficients[late] /= gap
+    return coefficients
+
+
+def median_of_known(values: Array) -> Array:
+    """Return the lower median along the first axis, of the values that are not NaN."""
+    middle = np.maximum(np.sum(~np.isnan(values), axis=0, keepdims=True) - 1, 0) // 2
+    return np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0]
+
+
+def median_variance(squares: Array, dim: int) -> Array:
+    """Return each column's variance in one coordinate, from its usual squared length."""
+    return median_of_known(np.where(squares > 0, squares, np.nan)) / chdtri(dim, 0.5)
+
+
+def are_close(gaps: Array) -> Array:
+    """Tell which gaps between frames are all but none."""
+    return np.asarray(gaps < _BURST * np.sort(gaps)[(len(gaps) - 1) * 9 // 10])
+
+
+def stamped_in_bursts(times: Array, values: Array, seen: Array) -> bool:
+    """Tell whether the data move on between frames that bear all but the same time."""
+    gaps = np.diff(times)
+    is_close = are_close(gaps)
+    close, wide = np.flatnonzero(is_close), np.flatnonzero(~is_close)
+    after = np.searchsorted(wide, close)
+    inner = (after > 0) & (after < len(wide))
+    close, early, late = close[inner], wide[after[inner] - 1], wide[after[inner]] + 1
+    if len(close) < 8:
+        return False
+    both = (seen[close] & seen[close + 1] & seen[early] & seen[late])[..., None]
+    steps = (both * (values[close + 1] - values[close])).reshape(len(close), -1)
+    courses = (both * (values[late] - values[early])).reshape(len(close), -1)
+    lengths = np.sqrt(squared_norms(courses)) + 1e-300
+    ahead = np.sum(steps * courses, axis=1) / lengths
+    expected = lengths * gaps[close] / (times[late] - times[early])
+    return bool(ahead.sum() > max(_HURRY * expected.sum(), 3.5 * np.linalg.norm(ahead)))
