@@ -91,7 +91,7 @@ class Directions:
         self,
         noise: tuple[Array, Array],
         own: tuple[Array, Array],
-        shares: Array,
+        variances: Array,
         least: float,
     ) -> "Directions":
         """Return the directions that a fit shows, by MacKay's (1992) step towards REML.
@@ -101,8 +101,8 @@ class Directions:
         noise, own
             The scores of the residuals and of the subjects' independent effects, each
             with the degrees of freedom of every class.
-        shares : array
-            How much of each effect the data show, in a typical direction.
+        variances : array
+            Of those effects, for a ratio of 1.
         least : float
             A deviation below which noise is rounding.
         """
@@ -116,9 +116,12 @@ class Directions:
         rest *= (self.rest / deviations[-1]) ** 2
         ratios, second = self._spectrum(change.T @ matrix @ change, rest)
         # What varies like a sample's covariance is an effect together with its noise.
-        share = np.sum(shares**2) / shares.sum()
-        gain = share / (1 - share) / np.median(self.ratios)
-        totals = _shrunk(1 + gain * ratios.clip(0), self.sizes, shares.sum() / share)
+        shares = 1 - 1 / (1 + variances * np.median(self.ratios))
+        gain, count = (
+            np.average(variances, weights=shares),
+            shares.sum() ** 2 / np.sum(shares**2),
+        )
+        totals = _shrunk(1 + gain * ratios.clip(0), self.sizes, count)
         axes = second @ (deviations[:rank, None] * turn) @ unit.T
         return Directions(axes, float(deviations[-1]), (totals - 1).clip(1e-3) / gain)
 

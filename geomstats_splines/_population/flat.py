@@ -143,9 +143,8 @@ class Deviations:
             fitted = shares[..., directions.classes] * blocks.rows(scores)
             noise.append(scores - blocks.visits(fitted))
             effects.append(fitted[informative] / blocks.variances[informative, None] ** 0.5)
-        typical = np.argsort(directions.ratios)[len(sizes) // 2]
         found = directions.updated(
-            (np.vstack(noise), left), (np.vstack(effects), own), shares[..., typical], least
+            (np.vstack(noise), left), (np.vstack(effects), own), blocks.variances, least
         )
 
         smoothing = self._smoothing(found, freedom)
@@ -161,15 +160,23 @@ class Deviations:
             1e-6 * len(self._root) / (model.basis.roughness[-1] or 1)
         )
 
-        values, vectors = np.linalg.eigh(model.errors[typical])
         columns = [
             found.scores(directions.flat(each)) for each in (self.residuals, *unsure)
         ]
-        classes = np.r_[
-            np.tile(found.classes, len(columns)), [len(sizes) // 2] * len(values)
-        ]
-        columns.append(self._design @ vectors * np.sqrt(sizes.sum() * values.clip(0)))
-        kernel = blocks.best_kernel(model.kernel, np.hstack(columns), classes, found)
+        classes = [found.classes] * len(columns)
+        # The mean's errors count as residuals too. A few classes stand for the others.
+        rank = len(found.axes)
+        for alike in filter(
+            len, np.split(np.arange(len(sizes)), np.arange(1, 4) * rank // 3)
+        ):
+            values, vectors = np.linalg.eigh(model.errors[middle := alike[len(alike) // 2]])
+            columns.append(
+                self._design @ vectors * np.sqrt(sizes[alike].sum() * values.clip(0))
+            )
+            classes.append(np.full(len(values), middle))
+        kernel = blocks.best_kernel(
+            model.kernel, np.hstack(columns), np.hstack(classes), found
+        )
         # The kernel keeps a size of 1, and the ratios take the rest.
         size = kernel[:3].max()
         kernel[:3] = np.maximum(kernel[:3] - size, -8)

@@ -15,7 +15,6 @@ from geomstats_splines._population.directions import Directions
 
 FIRST_KERNEL = np.array([0.0, 0.0, -1.0, -1.0, 0.0])
 
-_BOUNDS = [(-8, 5)] * 3 + [(-3, 0), (-4, 4)]
 _MOST_ROWS = 1500
 """Of the subjects that choose the kernel. They give a variance to about 5%."""
 
@@ -117,10 +116,14 @@ class Blocks:
             fit = count * np.log(max(left / (total or 1), 1e-14))
             return fit + np.sum(np.log1p(gains) @ sizes) + prior
 
+        # Bends that last less than half the gap between a subject's visits are noise.
+        briefest = max((len(self._factors) - 1) / len(self._subjects) / 2, 0.05)
+        bounds = [(-8, 5)] * 3 + [(np.log(briefest), 0), (-4, 4)]
+        start = start.clip(*np.transpose(bounds))
         # The search stops at a gain of 0.001, or after a few steps: it will be resumed.
         offset, options = deviance(start), {"maxiter": 8, "ftol": 1e-3, "eps": 1e-5}
         return minimize(
-            lambda kernel: deviance(kernel) - offset, start, bounds=_BOUNDS, options=options
+            lambda kernel: deviance(kernel) - offset, start, bounds=bounds, options=options
         ).x
 
 

@@ -93,9 +93,16 @@ def learn(
     prior = None if between is None else np.diag(LONGEST_STEP**2)
     pairs = zip(charts, flats, strict=True)
     models = [_first_model(chart, visits, flat) for chart, flat in pairs]
+    # A trace of noise keeps the likelihood finite where a coordinate never varies.
+    rng = np.random.RandomState(0)
+    traces = [
+        rng.normal(0, 1e-7 * m.directions.rest, f.shape)
+        for m, f in zip(models, flats, strict=True)
+    ]
     for done in range(1, rounds + 1):
         cohort.parts = [
-            Deviations(m, visits, f, True) for m, f in zip(models, flats, strict=True)
+            Deviations(model, visits, flat + trace, True)
+            for model, flat, trace in zip(models, flats, traces, strict=True)
         ]
         if (cohort.is_settled() and done > 3) or done == rounds:
             break

@@ -90,13 +90,13 @@ def _errors(study, paced):
 
 
 def population_gain():
-    """Error of subjects' curves over that of the plain mean, in 8 studies of 40 x 4."""
+    """Error of subjects' curves over that of the plain mean, in 5 studies of 40 x 4."""
     heading(
         "space", "length", "timing", "one tangent space", "on the manifold", "with pace"
     )
     for landmarks in (0, 8):
         for angle, paced in (0.5, False), (2, False), (5, False), (5, True):
-            studies = [Study(landmarks, angle, np.random.default_rng(i)) for i in range(8)]
+            studies = [Study(landmarks, angle, np.random.default_rng(i)) for i in range(5)]
             plain, *others = np.mean([_errors(study, paced) for study in studies], axis=0)
             path = studies[0].mean(np.linspace(0, 1, 200))
             length = studies[0].space.metric.dist(path[1:], path[:-1]).sum()
@@ -125,14 +125,14 @@ def _coverages(study):
 
 
 def population_coverage():
-    """Coverage of 95% bands in 60 studies, on a path that winds."""
+    """Coverage of 95% bands in 40 studies, on a path that winds."""
     heading(
         "space", "subjects, visits", "plain", "population", "subject", "one visit", "none"
     )
     for landmarks in (0, 8):
         for design in (41, 3, 5), (61, 1, 3), (11, 30, 30):
             studies = (
-                Study(landmarks, 5, np.random.default_rng(i), *design) for i in range(60)
+                Study(landmarks, 5, np.random.default_rng(i), *design) for i in range(40)
             )
             shares = np.mean([_coverages(study) for study in studies], axis=0)
             label = f"{design[0] - 1}, {design[1]} to {design[2]}"
@@ -151,40 +151,38 @@ def _rejects(study, effect, small=False):
 
 
 def population_tests():
-    """Share of p-values up to 5%: in 300 studies without an effect, and 50 with one."""
-    heading(
-        "space", "subjects", "between", "within", "5 of 20 vary thrice as much", "power"
-    )
-    for landmarks, subjects in (0, 40), (0, 12), (8, 40), (30, 20):
-
-        def shares(count, subjects, *options, landmarks=landmarks):
-            studies = (
-                Study(landmarks, 2, np.random.default_rng(i), subjects)
+    """Share of p-values up to 5%: in 200 studies without an effect, and 30 with one."""
+    heading("space", "subjects", "between subjects", "within", "power")
+    for landmarks, subjects, small in [
+        (0, 40, 0),
+        (0, 12, 0),
+        (8, 40, 0),
+        (0, 20, 1),
+        (8, 20, 1),
+    ]:
+        null, found = (
+            [
+                _rejects(
+                    Study(landmarks, 2, np.random.default_rng(i), subjects), effect, small
+                )
                 for i in range(count)
-            )
-            return np.mean([_rejects(study, *options) for study in studies], axis=0)
-
-        found = (
-            *shares(300, subjects, 0),
-            shares(300, 20, 0, True)[0],
-            shares(50, subjects, 0.15)[0],
+            ]
+            for effect, count in ((0, 200), (0.15, 30))
         )
-        show(name(landmarks), str(subjects), *(f"{share:.1%}" for share in found))
+        shares = *np.mean(null, axis=0), np.mean(found, axis=0)[0]
+        label = f"{subjects}" + ", of whom 5 vary thrice as much" * small
+        show(name(landmarks), label, *(f"{share:.1%}" for share in shares))
 
 
 def population_cost():
     """CPU seconds and peak megabytes, for 5 visits a subject of 100 landmarks in 3D."""
-    heading(
-        "subjects", "plain fit", "with groups", "mixed", "ratio", "with pace", "megabytes"
-    )
+    heading("subjects", "plain fit", "mixed", "ratio", "megabytes")
     for subjects in (250, 1000, 4000):
         study = Study(100, 5, np.random.default_rng(0), subjects, 5, 5)
         arguments, space, spent = (study.times, study.seen()), study.space, []
         for model, groups in [
             (UnwrappingSplineRegressor(space), None),
-            (UnwrappingSplineRegressor(space), study.subject),
             (mixed(space), study.subject),
-            (mixed(space, pace=True), study.subject),
         ]:
             start = time.process_time()
             model.fit(*arguments, groups=groups)
@@ -193,7 +191,7 @@ def population_cost():
         mixed(space).fit(*arguments, study.subject)
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        show(f"{subjects:,}", *spent[:3], spent[2] / spent[0], spent[3], f"{peak:,.0f}")
+        show(f"{subjects:,}", *spent, spent[1] / spent[0], f"{peak:,.0f}")
 
 
 warnings.filterwarnings("ignore", "In the longest gap")

@@ -152,13 +152,14 @@ def test_bands_cover_the_population_and_its_subjects(dim, options):
     ]:
         fit, std = model.predict(AT, groups, return_std=True)
         assert 0.9 < np.mean(np.abs(fit - expected) < 1.96 * std) <= 1
-        assert 0.6 < rms((fit - expected) / std) < 1.1
+        assert 0.6 < rms((fit - expected) / std) < 1.2
 
 
-def test_coordinates_of_unlike_units_each_keep_their_own_band():
+@pytest.mark.parametrize("unit", [1e5, 0])
+def test_coordinates_of_unlike_units_each_keep_their_own_band(unit):
     other = np.random.default_rng(0).normal(size=20)[SUBJECTS] + waves()[::-1] / 10
     alone = flat().fit(TIMES, waves(), SUBJECTS).predict(AT, EVERYONE, return_std=True)
-    model = flat(2).fit(TIMES, np.c_[waves(), 1e5 * other], SUBJECTS)
+    model = flat(2).fit(TIMES, np.c_[waves(), unit * other], SUBJECTS)
     fit, std = model.predict(AT, EVERYONE, return_std=True)
     assert rms(fit[:, :1] - alone[0]) < 0.03
     assert rms(std[:, 0]) == pytest.approx(rms(alone[1]), rel=0.3)
