@@ -29,6 +29,8 @@ def check_options(model: Any, normalize_time: Any) -> None:
     kinds = UnwrappingSplineRegressor, SizedShapeRegressor, MotionRegressor
     expected = "an UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor"
     require(isinstance(model, kinds), "model", expected, model)
+    gap = getattr(model, "shape_model", model).max_gap
+    require(gap is None, "max_gap", "None here, since whole curves are compared", gap)
     is_flag = isinstance(normalize_time, bool | np.bool_)
     require(is_flag, "normalize_time", "True or False", normalize_time)
 

@@ -14,9 +14,16 @@ READ_OPTIONS = (
     "subject",
 )
 SPLINE_OPTIONS = ("spline", "smoothing", "df", "knots", "adaptive", "period", "max_iter")
-MOTION_OPTIONS = ("smoothing_factor", "no_rigid")
-FIT_OPTIONS = (*SPLINE_OPTIONS, "smoothing_factor", "loss", "missing")
-_SMOOTHING_RULES = ("loo", "gcv", "refit", "blocks")
+MOTION_OPTIONS = ("smoothing_factor", "correlation", "no_rigid")
+FIT_OPTIONS = (
+    *SPLINE_OPTIONS,
+    "smoothing_factor",
+    "correlation",
+    "loss",
+    "missing",
+    "max_gap",
+)
+_SMOOTHING_RULES = ("auto", "loo", "gcv", "refit", "blocks")
 
 
 def flag(name: str) -> str:
@@ -37,27 +44,34 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error(clash)
     for name in [] if args.subject else given(args, ("covariates", "pace")):
         parser.error(f"{flag(name)} needs --subject, the column that tells subjects apart")
-    for name in given(args, ("between", *MOTION_OPTIONS)) if args.subject else []:
+    for name in (
+        given(args, ("between", "max_gap", *MOTION_OPTIONS)) if args.subject else []
+    ):
         parser.error(f"{flag(name)} does not go with --subject; leave out one of them")
     if args.subject and args.subject.lower() in map(str.lower, args.covariates or ()):
         parser.error(f"the covariate {args.subject!r} is the subject; leave it out")
     if args.adaptive and (rival := rival_of_adaptive(args)):
         parser.error(f"--adaptive does not go with {rival}; leave out one of them")
-    rivals_of_period = {
-        "--knots": args.knots is not None,
-        "--spline geodesic": args.spline == "geodesic",
-        "--smoothing blocks": args.smoothing == "blocks",
-    }
-    for rival, is_given in rivals_of_period.items():
-        if is_given and args.period is not None:
-            parser.error(f"--period does not go with {rival}; leave out one of them")
+    knots, spline = "--knots" * (args.knots is not None), f"--spline {args.spline}"
+    rule = f"--smoothing {args.smoothing}"
+    for first, is_given, rivals in (
+        ("--period", args.period is not None, ("geodesic", "tension", "blocks", "auto")),
+        (spline, args.spline == "tension", ("blocks",)),
+    ):
+        found = (
+            knots or spline * (args.spline in rivals) or rule * (args.smoothing in rivals)
+        )
+        if is_given and found:
+            parser.error(f"{first} does not go with {found}; leave out one of them")
     return args
 
 
 def clash_with_space(args: argparse.Namespace, space: str) -> str:
     """Say which flag does not apply in this space, if any."""
     if space == "motion" and not args.subject:
-        for name in given(args, SPLINE_OPTIONS):
+        for name, value in given(args, SPLINE_OPTIONS).items():
+            if value == "auto":
+                continue
             return (
                 f"{flag(name)} does not go with --space motion, which chooses and adapts "
                 "its own smoothing; scale that with --smoothing-factor, or give --space "
@@ -71,7 +85,7 @@ def clash_with_space(args: argparse.Namespace, space: str) -> str:
 
 def rival_of_adaptive(args: argparse.Namespace) -> str:
     """Return a flag with which the smoothing cannot adapt, if there is one."""
-    if args.smoothing not in (None, "loo", "gcv", "blocks"):
+    if args.smoothing not in (None, "auto", "loo", "gcv", "blocks"):
         return f"--smoothing {args.smoothing}"
     if args.spline == "geodesic":
         return "--spline geodesic"
@@ -122,6 +136,12 @@ def _parser() -> argparse.ArgumentParser:
         help="weigh each frame by this column of standard deviations, such as a GPS fix's",
     )
     add("--missing", choices=["raise", "omit"], help="omit fits around gaps and fills them")
+    add(
+        "--max-gap",
+        type=_duration,
+        metavar="G",
+        help="leave longer gaps empty: a number, or 6h for dates",
+    )
 
     add = parser.add_argument_group("the fit of a motion").add_argument
     add(
@@ -130,21 +150,27 @@ def _parser() -> argparse.ArgumentParser:
         metavar="F",
         help="multiply the smoothing by F",
     )
+    add(
+        "--correlation",
+        type=float,
+        metavar="R",
+        help="of the noise from frame to frame; 0 keeps a tremor; default: measured",
+    )
     add("--no-rigid", action="store_true", default=None, help="hold no distance constant")
 
     group = parser.add_argument_group("the fit of a shape, direction, rotation or pose")
     add = group.add_argument
     add(
         "--spline",
-        choices=["cubic", "quintic", "linear", "geodesic"],
-        help="default: cubic",
+        choices=["cubic", "quintic", "linear", "geodesic", "tension"],
+        help="default: tension for latitude and longitude, else cubic",
     )
     one_of = group.add_mutually_exclusive_group().add_argument
     one_of(
         "--smoothing",
         type=_smoothing,
-        help="a number from 0 to inf, or how to choose it: loo (default), gcv, refit, or "
-        "blocks for noise that neighbouring frames share",
+        help="a number from 0 to inf, or how to choose it: auto, which allows for noise "
+        "that frames share (default for tracks), loo (for shapes), gcv, refit or blocks",
     )
     one_of("--df", type=float, help="choose the smoothing by its degrees of freedom")
     one_of(
@@ -158,7 +184,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--period",
-        type=_period,
+        type=_duration,
         metavar="P",
         help="close the curve: a number, or 365.25D for dates",
     )
@@ -259,7 +285,7 @@ def _positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
 
 
-def _period(text: str) -> Any:
+def _duration(text: str) -> Any:
     if not text.strip()[-1:].isalpha():
         return _positive(text)
     import pandas as pd

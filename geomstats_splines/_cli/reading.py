@@ -77,10 +77,20 @@ def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
         raise ValueError(f"{args.file or 'the embedded peptide'}: {why}{clash}")
     if args.no_rigid:
         options["rigid"] = False
+    if space == "motion" and not args.subject:
+        options.pop("smoothing", None)
+    is_free = not (
+        parsing.given(args, ("df", "knots", "period", "subject"))
+        or args.spline == "geodesic"
+    )
+    if is_track(series) and is_free:
+        rule = options.setdefault("smoothing", "auto")
+        if space == "the sphere" and rule in ("auto", "loo", "gcv", "refit"):
+            options.setdefault("spline", "tension")
     if space == "SE(3)" and not (args.subject or parsing.rival_of_adaptive(args)):
         options["adaptive"] = True
-    if args.period is not None:
-        _check_period(args, series)
+    for name, value in parsing.given(args, ("period", "max_gap")).items():
+        _check_duration(parsing.flag(name), value, series)
     if specimens and not args.times:
         remedy = "give a table of their times with --times FILE"
         tell("warning", f"{args.file}: specimens are fitted in the file's order; {remedy}")
@@ -100,9 +110,9 @@ def _kind_of_motion(args: Namespace, individuals: dict[str, LandmarkSeries]) -> 
     return ""
 
 
-def _check_period(args: Namespace, series: LandmarkSeries) -> None:
-    dated, number = series.times.dtype.kind in "mM", isinstance(args.period, float)
+def _check_duration(flag: str, value: Any, series: LandmarkSeries) -> None:
+    dated, number = series.times.dtype.kind in "mM", isinstance(value, float)
     if dated and number:
-        raise ValueError("these times need a unit for --period, as in 365.25D, 24h or 1.2s")
+        raise ValueError(f"these times need a unit for {flag}, as in 365.25D, 24h or 1.2s")
     if not (dated or number):
-        raise ValueError("these times are plain numbers, so --period is one, in their unit")
+        raise ValueError(f"these times are plain numbers, so {flag} is one, in their unit")

@@ -1,6 +1,7 @@
 """The summary that the command prints."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -131,11 +132,17 @@ def _of_spline(plan: Plan, fit: IndividualFit) -> _Lines:
         "model": f"{kind}{model.spline} spline {where}",
         "smoothing": "none" if model.smoothing_ is None else f"{model.smoothing_:.3g}",
         "df": f"{model.df_:.2f}",
+        "correlation": _correlation(model) * (model.smoothing in ("auto", "blocks")),
         "iterations": f"{model.n_iter_}{'' if model.converged_ else ' (not converged)'}",
         "R²": f"{model.score(fit.times, fit.points, fit.weights):.4f}",
         "residual": _residual(plan, fit),
         "filled": _filled(fit) if np.isnan(fit.points).any() else "",
     }
+
+
+def _correlation(model: Any) -> str:
+    how = "found" if isinstance(getattr(model, "correlation", ""), str) else "given"
+    return f"{model.correlation_:.2f} in the noise, from one frame to the next ({how})"
 
 
 def _rms(values: Array) -> float:
@@ -177,6 +184,7 @@ def _of_motion(fit: IndividualFit) -> _Lines:
         + " (not converged)" * (not model.converged_),
         "noise": f"{np.nanmedian(noise):.3g} (median standard deviation); most in "
         f"{_listed([names[worst]])}, {noise[worst]:.3g}",
+        "correlation": _correlation(model),
         "filled": _filled(fit),
         "seldom seen": f"{_listed(rare)}: over 80% filled in, so not to be relied on"
         * bool(rare),
@@ -193,8 +201,13 @@ def _filled(fit: IndividualFit) -> str:
     frames = fit.frames[np.argsort(fit.times, kind="stable")]
     missing = np.isnan(fit.series.points[frames]).any(axis=2)
     gaps = np.asarray(missing & ~missing.all(axis=0))
+    left = ""
+    if fit.model.max_gap is not None:
+        empty = np.isnan(fit.result(None).points[frames]).any(axis=2)
+        left = f"; --max-gap leaves {_count(int(np.sum(gaps & empty)), 'point')} empty"
+        gaps = gaps & ~empty
     longest = f"; the longest gap is {_count(_longest_run(gaps), 'frame')}"
-    return _share(gaps, gaps.size) + (longest if gaps.any() else "")
+    return _share(gaps, gaps.size) + (longest if gaps.any() else "") + left
 
 
 def _time(time: object) -> str:

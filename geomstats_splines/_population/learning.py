@@ -40,7 +40,7 @@ def piloted(
     """
     in_turn = subjects[np.argsort(stages, kind="stable")]
     by_subject = np.mean(np.diff(in_turn[in_turn >= 0]) == 0) > 0.2
-    by_subject &= getattr(model, "shape_model", model).smoothing in ("loo", "refit")
+    by_subject &= getattr(model, "shape_model", model).smoothing in ("loo", "auto", "refit")
     groups = subjects if by_subject else None
     pilot = clone(model).fit(stages, record.points, record.weights, groups)
     charts = charts_of(pilot)

@@ -104,6 +104,7 @@ class MixedSplineRegressor(TimeRegressor):
         expected = 'each visit\'s subject (in cross-validation, params={"groups": ...})'
         require(groups is not None, "groups", expected, groups)
         first = getattr(self.model, "shape_model", self.model)
+        require(first.max_gap is None, "max_gap", "None in a mixed model", first.max_gap)
         record = Record.checked(first.space, X, y, sample_weight, first.missing)
         subjects, labels = group_codes(groups, counted := record.weights > 0)
         repeated = np.count_nonzero(np.bincount(subjects[counted]) > 1)

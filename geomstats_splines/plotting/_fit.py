@@ -1,5 +1,6 @@
 """What the plots know of a model. No other module here reads its private state."""
 
+from copy import deepcopy
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -249,8 +250,20 @@ class MotionFit(_Drawn):
         return self.times[frames], values, np.arange(len(frames)) >= len(squares)
 
 
+def _across_gaps(model: Any) -> Any:
+    """Return the model or, if it leaves long gaps empty, a copy that does not."""
+    parts = ("shape_model_", "size_model_")
+    if not any(getattr(getattr(model, part, model), "max_gap", None) for part in parts):
+        return model
+    model = deepcopy(model)
+    for part in parts:
+        getattr(model, part, model).max_gap = None
+    return model
+
+
 def any_fit(model: Any) -> ManifoldFit | MotionFit:
     """Return the fit of any of our estimators."""
+    model = _across_gaps(model)
     return MotionFit(model) if isinstance(model, MotionRegressor) else ManifoldFit(model)
 
 
@@ -262,7 +275,7 @@ def manifold_fit(model: Any, plot: str) -> ManifoldFit:
             "plot_summary, plot_bands, plot_speed, plot_residuals, plot_configurations or "
             "save_animation."
         )
-    return ManifoldFit(model)
+    return ManifoldFit(_across_gaps(model))
 
 
 def landmark_fit(model: Any) -> ManifoldFit | MotionFit:

@@ -300,6 +300,7 @@ def test_groups_too_small_for_significance_get_a_warning():
             {"trajectories": [([i, i + 0.5], [0, 1]) for i in range(10)]},
             r"starts at 9\.0\. For subjects with few visits.*MixedSplineRegressor",
         ),
+        ({"model": clone(LINE).set_params(max_gap=1)}, "max_gap must be None"),
         ({"n_permutations": 0}, "n_permutations must be"),
         ({"normalize_time": "yes"}, "normalize_time must be"),
     ],

@@ -80,8 +80,9 @@ def _errors(study, paced):
     truth = study.truth(0.5 + np.exp(rate) * (at - 0.5) + shift, everyone)
     centre = procrustes(y)[1] if y.ndim == 3 else space.projection(y.mean(axis=0))
     logs = space.metric.log(y, centre).reshape(len(y), -1)
-    flat = mixed(Euclidean(logs.shape[1])).fit(t, logs, subject).predict(at, everyone)
-    flat = space.to_tangent(flat.reshape(truth.shape), centre)
+    axes = np.linalg.svd(logs, full_matrices=False)[2][: space.dim]
+    flat = mixed(Euclidean(space.dim)).fit(t, logs @ axes.T, subject).predict(at, everyone)
+    flat = (flat @ axes).reshape(truth.shape)
     models = [mixed(space, pace=pace).fit(t, y, subject) for pace in (False, True)]
     plain = UnwrappingSplineRegressor(space).fit(t, y, groups=subject)
     found = [plain.predict(at), space.metric.exp(flat, centre)]

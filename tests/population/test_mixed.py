@@ -294,4 +294,6 @@ def test_a_wrong_question_is_refused():
         model.effect("age", AT)
     with pytest.raises(NotFittedError):
         flat().predict(AT)
+    with pytest.raises(ValueError, match="max_gap must be None"):
+        flat(max_gap=1).fit(TIMES, waves(), SUBJECTS)
     assert not hasattr(model, "pace_")
