@@ -24,7 +24,8 @@ _MOST_IMPLIED = 20
 
 def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     """Read a table that has a row for each track in each frame where it was seen."""
-    if not (layout := tracker_layout(text, options, ".", "frame_idx", "track", r".*\.x")):
+    layout = tracker_layout(text, options, ".", "frame[_ ]idx", "track", r".*\.x")
+    if not layout:
         return None
     source = read_table(text, layout, options, program="SLEAP")
     by = tuple(name for name in source.labels() if fold(name) == "track")

@@ -164,7 +164,8 @@ def tracker_layout(
     options.allow(text.path, "a tracker's table", *FOR_TABLES)
     labels = [("", *cell.rpartition(joint)[::2]) for cell in header.names]
     with located(text.place(header.line)):
-        time = names.find_time(header.names, options.time or frames)
+        own = next(name for name in header.names if re.fullmatch(frames, name, re.I))
+        time = names.find_time(header.names, options.time or own)
         columns = names.paired(time, labels)
     return TableLayout(header.names, columns, header.delimiter, header.line + 1)
 

@@ -144,7 +144,7 @@ def read_sheet(
         raise too_large(text.path, f"{MAX_VALUES:,} numbers")
     body = _Body(text, layout, decimal, sample)
     values: Array = np.empty((n_lines, len(columns.numeric)))
-    n_rows, parts = 0, [[np.arange(0)] * (1 + len(body.others))]
+    n_rows, parts = 0, [[np.arange(0), *np.empty((len(body.others), 0), object)]]
     for lines, block in progress(body.blocks(), "reading", verbose):
         lines, numbers, cells = body.parse(lines, block)
         values[n_rows : (n_rows := n_rows + len(lines))] = numbers
