@@ -1,7 +1,7 @@
 """Curves across a gap, by kriging from a few anchors on either side.
 
-Times are in units of the gap. The first bridge is a straight line, and the others are ever
-smoother. All level off far from the anchors, so none can swing out.
+Times are in units of the gap. The first bridge is a straight line, and the second is
+smooth. Both level off far from the anchors, so neither can swing out.
 """
 
 from typing import NamedTuple
@@ -10,20 +10,20 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 
-_REACHES = np.array([0.15, 0.6, 3.0])[:, None, None]
-"""How far the smooth bridges carry a slope."""
+_REACH = 0.6
+"""How far the smooth bridge carries a slope."""
 
 
 def _kernels(times: Array, anchors: Array) -> Array:
     """Return covariances, shape=[gaps, bridges, times, anchors]."""
     lags = np.abs(times[:, None, :, None] - anchors[:, None, None])
-    scaled = lags / _REACHES
-    smooth = (1 + scaled + scaled**2 / 3) * np.exp(-scaled) * (1 + _REACHES**4)
+    scaled = lags / _REACH
+    smooth = (1 + scaled + scaled**2 / 3) * np.exp(-scaled) * (1 + _REACH**4)
     return np.concatenate([np.exp(-lags / 30), smooth], axis=1) + 1e3
 
 
 class Bridges(NamedTuple):
-    """Every kind of bridge, for several gaps."""
+    """Both kinds of bridge, for several gaps."""
 
     anchors: Array
     """Shape=[gaps, anchors]."""

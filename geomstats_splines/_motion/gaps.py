@@ -13,13 +13,13 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.bridges import Bridges
-from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
+from geomstats_splines._motion.neighbours import N_RIGID, Neighbours
 from geomstats_splines._smoothing.series import squared_norms
 
 _SIZES = 1, 3, 6, 12
 """Neighbours in each regression."""
 
-_MEMORIES = np.array([0.5, 4.0])
+_MEMORY = 2.0
 """Frames count the less, the further they lie from the gap, in units of its length."""
 
 _SLACK = 3
@@ -174,12 +174,12 @@ class Filler:
         self.variances[start:stop, landmark] = noise + spread + dissent + borrowed
         self._keep_distances(landmark, slice(start, stop))
 
-    def _witnesses(self, landmark: int, gap: slice) -> Neighbours:
+    def _steadiest(self, landmark: int, gap: slice) -> Neighbours:
         """Return the neighbours whose distance stays nearest to its mean around a gap.
 
         A fourth power lets one kick count against a distance that is otherwise steady.
         """
-        others = self.neighbours.indices[landmark, : 2 * WITNESSES]
+        others = self.neighbours.indices[landmark, : 2 * N_RIGID]
         near = slice(max(gap.start - _NEAR, 0), gap.stop + _NEAR)
         offsets = self.points[near, others] - self.points[near, landmark, None]
         distances = np.sqrt(squared_norms(offsets))
@@ -187,13 +187,13 @@ class Filler:
         shares = both / np.where(both.sum(axis=0) > 2, both.sum(axis=0), np.nan)
         lengths = np.sum(shares * distances, axis=0)
         spreads = np.sum(shares * np.square((distances - lengths) ** 2), axis=0) ** 0.25
-        best = np.argsort(spreads)[:WITNESSES]
+        best = np.argsort(spreads)[:N_RIGID]
         return Neighbours(others[best], lengths[best], spreads[best])
 
     def _keep_distances(self, landmark: int, gap: slice) -> None:
         """Move a filling towards its usual distances, as far as they are surer."""
-        own, witnesses = self.variances[gap, landmark], self._witnesses(landmark, gap)
-        for other, length, spread in list(zip(*witnesses, strict=True))[::-1]:
+        own, rigid = self.variances[gap, landmark], self._steadiest(landmark, gap)
+        for other, length, spread in list(zip(*rigid, strict=True))[::-1]:
             if np.isfinite(spread):
                 offsets = self.points[gap, landmark] - self.points[gap, other]
                 distances = np.sqrt(squared_norms(offsets)) + 1e-300
@@ -247,20 +247,17 @@ class Filler:
         apart = np.maximum(
             trials.starts[:, None] - early - lag, early - trials.stops[:, None] + 1
         )
-        memories = _MEMORIES[:, None] * max(len(gap), 20)
-        weights = (apart > 0)[:, None] / (1 + (apart[:, None] / memories) ** 2)
+        weights = (apart > 0) / (1 + (apart / (_MEMORY * max(len(gap), 20))) ** 2)
         grams = np.tensordot(weights, changes @ changes.swapaxes(1, 2), 1)
-        ridge = 0.2 * dim * np.median(self.variances[gap, others[0]]) * weights.sum(axis=2)
-        ridge += 1e-9 * np.einsum("gtii->gt", grams) + 1e-300
+        ridge = 0.2 * dim * np.median(self.variances[gap, others[0]]) * weights.sum(axis=1)
+        ridge += 1e-9 * np.einsum("gii->g", grams) + 1e-300
         for count in counts:
-            system = grams[..., :count, :count] + ridge[..., None, None] * np.eye(count)
-            slopes = np.linalg.solve(system, grams[..., :count, -1:])[..., 0]
-            at_nodes += list(
-                at_nodes[1] + np.einsum("gtf,gnfa->tgna", slopes, asked[:, :, :count])
+            system = grams[:, :count, :count] + ridge[:, None, None] * np.eye(count)
+            slopes = np.linalg.solve(system, grams[:, :count, -1:])[..., 0]
+            at_nodes.append(
+                at_nodes[1] + np.einsum("gf,gnfa->gna", slopes, asked[:, :, :count])
             )
-            in_gap += list(
-                in_gap[1] + np.einsum("tf,nfa->tna", slopes[0], hidden[:, :count])
-            )
+            in_gap.append(in_gap[1] + slopes[0] @ hidden[:, :count])
         return np.stack(at_nodes, axis=1), np.array(in_gap)
 
     def _training(self, landmark: int, others: Array, trials: _Trials, lag: int) -> Array:

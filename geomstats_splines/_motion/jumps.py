@@ -1,8 +1,8 @@
 """Wrong points, found by the jumps that lead to them and back.
 
 A real impact changes a velocity, but a wrong point breaks a track. So each track is cut
-where it jumps, and dynamic programming picks the pieces to keep: a jump between two kept
-pieces has a price, and so has every point that is dropped. Prices are in units of a
+where it jumps, and dynamic programming picks the segments to keep: a jump between two kept
+segments has a cost, and so has every point that is dropped. Costs are in units of a
 negative log-likelihood.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
+from geomstats_splines._motion.neighbours import Neighbours
 from geomstats_splines._motion.tracks import (
     Tracks,
     running_median,
@@ -24,8 +24,8 @@ from geomstats_splines._smoothing.series import squared_norms
 CUT = 3.3
 """A track is cut at a step that is this many standard deviations from the expected one."""
 
-_DROP, _EACH_PIECE, _EACH_POINT = 4.0, 5.0, 0.6
-"""The prices of a dropped stretch, and of each piece and each point in it."""
+_DROP, _EACH_SEGMENT, _EACH_POINT = 4.0, 5.0, 0.6
+"""The costs of a dropped stretch, and of each segment and each point in it."""
 
 _HIGHEST = 17.0
 """No jump costs more, so time alone condemns no more than about ten points in a row."""
@@ -33,14 +33,14 @@ _HIGHEST = 17.0
 _LOOK_BACK = 12
 
 
-def price(squares: Array) -> Array:
-    """Return the price of a surprise, given in squared standard deviations."""
+def cost(squares: Array) -> Array:
+    """Return the cost of a surprise, given in squared standard deviations."""
     return 4 * np.log1p(squares / 4)
 
 
-def miss_variance(noise: Array, unrest: Array, gap: Array, step: Array) -> Array:
+def miss_variance(noise: Array, accelerations: Array, gap: Array, step: Array) -> Array:
     """Return the variance by which a track misses its course, a gap after a step began."""
-    return 1.4 * noise + unrest * (gap * np.maximum(step, gap / 3)) ** 2 / 2
+    return 1.4 * noise + accelerations * (gap * np.maximum(step, gap / 3)) ** 2 / 2
 
 
 def _medoids(vectors: Array) -> Array:
@@ -74,7 +74,7 @@ class Steps:
     variances: Array
     rates: Array
     """The usual velocity around each step."""
-    unrest: Array
+    accelerations: Array
     """The usual squared acceleration there."""
 
     @classmethod
@@ -95,6 +95,11 @@ class Steps:
         level = np.fmax(level, 0.0) + np.fmax(excused, 0.0)
         return cls(times, values, variances, rates, level / usual**2)
 
+    def squares(self, links: Links | None = None) -> Array:
+        """Return the squared surprise at each link, as if it had one coordinate."""
+        miss, variance = self.surprise(links)
+        return np.fmax(squared_norms(miss) / variance - (miss.shape[-1] - 1), 0.0)
+
     def surprise(self, links: Links | None = None) -> tuple[Array, Array]:
         """Return how far the late values miss the early ones' course, and the variance.
 
@@ -111,120 +116,80 @@ class Steps:
         rate = (self.rates[ahead] + self.rates[behind]) / 2
         miss = self.values[late] - self.values[early] - gap[..., None] * rate
         noise = self.variances[early] + self.variances[late]
-        unrest = (self.unrest[ahead] + self.unrest[behind]) / 2
-        return miss, miss_variance(noise * growth, unrest, gap, step)
+        accelerations = (self.accelerations[ahead] + self.accelerations[behind]) / 2
+        return miss, miss_variance(noise * growth, accelerations, gap, step)
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """What some landmarks' own tracks, and their distances to others, say about them."""
+def _kept_segments(links: list[list[float]], unstrained: list[float]) -> list[bool]:
+    """Return the cheapest choice of segments.
 
-    track: Steps
-    distances: Steps | None
-
-    @classmethod
-    def of(cls, tracks: Tracks, neighbours: Neighbours, part: slice) -> "Evidence":
-        """Gather the evidence; the weights must be precisions."""
-        nodes, times, points, weights = tracks.sightings(part)
-        track = Steps.of(times, points, 1 / weights)
-        if neighbours.indices.shape[1] < WITNESSES:
-            return cls(track, None)
-        others = neighbours.indices[part, :WITNESSES]
-        theirs = tracks.weights[nodes[..., None], others]
-        theirs = np.where(theirs > 0, theirs, np.nan)
-        offsets = tracks.points[nodes[..., None], others] - points[:, :, None]
-        distances = np.sqrt(squared_norms(offsets)) + 0 * theirs
-        variances = (1 / weights[..., None] + 1 / theirs).reshape(len(nodes), -1)
-        series = distances.reshape(len(nodes), -1, 1)
-        steps = Steps.of(np.repeat(times, WITNESSES, axis=1), series, variances)
-        return cls(track, steps)
-
-    def squares(self, links: Links | None = None) -> Array:
-        """Return the squared surprise at each link, as if it had one coordinate."""
-        miss, variance = self.track.surprise(links)
-        own = squared_norms(miss)
-        squares = np.fmax(own / variance - (miss.shape[-1] - 1), 0.0)
-        if self.distances is None:
-            return squares
-        if links is not None:
-            early, late, columns = (array[..., None] for array in links)
-            links = Links(early, late, WITNESSES * columns + np.arange(WITNESSES))
-        miss, variance = (a.reshape(*own.shape, -1) for a in self.distances.surprise(links))
-        # A distance may jump at its other end, so this end's own miss bounds it.
-        each = np.fmax(np.minimum(miss**2, 4 * own[..., None]) / variance, 0.0)
-        return np.maximum(squares, np.sort(each, axis=-1)[..., WITNESSES // 2])
-
-
-def _kept_pieces(links: list[list[float]], unstrained: list[float]) -> list[bool]:
-    """Return the cheapest choice of pieces.
-
-    ``links[piece][back]`` is the price of coming to a piece from ``back + 1`` before it.
-    ``unstrained`` counts the points before each piece; those that their neighbours
+    ``links[segment][back]`` is the cost of coming to a segment from ``back + 1`` before it.
+    ``unstrained`` counts the points before each segment; those that their neighbours
     accuse count against it.
     """
 
     def dropping(start: int, stop: int) -> float:
         points = max(unstrained[stop] - unstrained[start], 0.0)
-        pieces = _DROP + _EACH_PIECE * (stop - start) if stop > start else 0.0
-        return pieces + _EACH_POINT * points * (1 + points / 4)
+        segments = _DROP + _EACH_SEGMENT * (stop - start) if stop > start else 0.0
+        return segments + _EACH_POINT * points * (1 + points / 4)
 
     best: list[float] = []
     count, came_from = len(links), []
-    for piece, prices in enumerate(links):
-        options = [(dropping(0, piece), -1)]
-        for source, link in zip(range(piece - 1, -1, -1), prices, strict=False):
-            options.append((best[source] + link + dropping(source + 1, piece), source))
+    for segment, costs in enumerate(links):
+        options = [(dropping(0, segment), -1)]
+        for source, link in zip(range(segment - 1, -1, -1), costs, strict=False):
+            options.append((best[source] + link + dropping(source + 1, segment), source))
         total, source = min(options)
         best.append(total)
         came_from.append(source)
     kept = [False] * count
-    piece = min(range(count), key=lambda last: best[last] + dropping(last + 1, count))
-    while piece >= 0:
-        kept[piece], piece = True, came_from[piece]
+    segment = min(range(count), key=lambda last: best[last] + dropping(last + 1, count))
+    while segment >= 0:
+        kept[segment], segment = True, came_from[segment]
     return kept
 
 
-def _link_prices(evidence: Evidence, cuts: Array, columns: Array) -> Array:
-    """Return the prices of coming to the piece after each cut from the pieces before.
+def _link_costs(steps: Steps, cuts: Array, columns: Array) -> Array:
+    """Return the costs of coming to the segment after each cut from the segments before.
 
     The cuts are sorted by column, and then by time. Shape=[len(cuts), _LOOK_BACK].
     """
     firsts = np.searchsorted(columns, columns)[:, None]
     sources = np.maximum(np.arange(len(cuts))[:, None] - np.arange(_LOOK_BACK), firsts)
-    links = price(
-        evidence.squares(Links(cuts[sources], cuts[:, None] + 1, columns[:, None]))
-    )
+    links = Links(cuts[sources], cuts[:, None] + 1, columns[:, None])
+    costs = cost(steps.squares(links))
     # Over a long stretch anything is plausible, so the jumps must also lead back.
-    misses, _ = evidence.track.surprise(Links(cuts, cuts + 1, columns))
+    misses, _ = steps.surprise(Links(cuts, cuts + 1, columns))
     sizes = np.sqrt(squared_norms(misses))[sources]
     astray = squared_norms(np.cumsum(misses[sources], axis=1)) / (
         sizes * sizes[:, :1] + 1e-30
     )
-    steepest = np.maximum.accumulate(links[sources, 0], axis=1)
-    return np.minimum(np.maximum(links, np.minimum(astray, 1.0) * steepest), _HIGHEST)
+    steepest = np.maximum.accumulate(costs[sources, 0], axis=1)
+    return np.minimum(np.maximum(costs, np.minimum(astray, 1.0) * steepest), _HIGHEST)
 
 
 def wrong_points(tracks: Tracks, neighbours: Neighbours) -> Array:
-    """Return which points lie in pieces that jump away and back, shape=[n, k].
+    """Return which points lie in segments that jump away and back, shape=[n, k].
 
     The weights must be precisions.
     """
     count, k_landmarks = tracks.weights.shape
     wrong, strained = np.zeros_like(tracks.seen), neighbours.strained(tracks)
     for part in chunks(k_landmarks, count, 2**16):
-        evidence = Evidence.of(tracks, neighbours, part)
-        squares = evidence.squares()
-        suspect = 2 * price(squares.max(axis=0)) > 1.3 * (_DROP + _EACH_PIECE)
+        _, times, points, weights = tracks.sightings(part)
+        steps = Steps.of(times, points, 1 / weights)
+        squares = steps.squares()
+        suspect = 2 * cost(squares.max(axis=0)) > 1.3 * (_DROP + _EACH_SEGMENT)
         columns, cuts = np.nonzero(((squares > CUT**2) & suspect).T)
         if not len(cuts):
             continue
-        links = _link_prices(evidence, cuts, columns).tolist()
+        links = _link_costs(steps, cuts, columns).tolist()
         bounds = np.searchsorted(columns, np.arange(len(suspect) + 1))
         for column in np.flatnonzero(suspect):
             landmark, own = part.start + column, slice(*bounds[column : column + 2])
             seen = tracks.seen[:, landmark]
             counts = np.append(0, np.cumsum(1 - 1.5 * strained[seen, landmark]))
             edges = np.concatenate([[0], cuts[own] + 1, [len(counts) - 1]])
-            kept = _kept_pieces([[], *links[own]], counts[edges].tolist())
+            kept = _kept_segments([[], *links[own]], counts[edges].tolist())
             wrong[seen, landmark] = ~np.repeat(kept, edges[1:] - edges[:-1])
     return wrong

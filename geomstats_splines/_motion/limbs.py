@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
+from geomstats_splines._motion.neighbours import N_RIGID, Neighbours
 from geomstats_splines._motion.tracks import Tracks, runs
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -39,7 +39,7 @@ def fast_limbs(tracks: Tracks, neighbours: Neighbours, wrong: Array) -> Array:
     nodes, landmarks = points = np.nonzero(wrong & few[:, None])
     all_steps, pace = _steps(tracks, wrong)
     steps, pace = all_steps[points][:, None], pace[points][:, None]
-    others, lengths, spreads = (array[landmarks, :WITNESSES] for array in neighbours)
+    others, lengths, spreads = (array[landmarks, :N_RIGID] for array in neighbours)
     offsets = tracks.points[nodes[:, None], others] - tracks.points[points][:, None]
     kept = np.abs(np.sqrt(squared_norms(offsets)) - lengths) < 3 * spreads + _GIVE * steps
     rigid = tracks.seen[nodes[:, None], others] & (spreads < _GIVE * steps)

@@ -11,7 +11,7 @@ from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing.differences import median_of_known
 from geomstats_splines._smoothing.series import squared_norms
 
-WITNESSES = 3
+N_RIGID = 3
 """The rigid neighbours that vouch for a point."""
 
 _STRAINED = 4.5
@@ -57,16 +57,16 @@ class Neighbours(NamedTuple):
         order = np.argsort(spreads + 0.02 * lengths, axis=1, kind="stable")
         return cls(*(np.take_along_axis(a, order, 1) for a in (indices, lengths, spreads)))
 
-    def witnesses(self, landmark: int, but: int = -1) -> "Neighbours":
+    def most_rigid(self, landmark: int, but: int = -1) -> "Neighbours":
         """Return one landmark's most rigid neighbours, with shape=[count]."""
-        chosen = np.flatnonzero(self.indices[landmark] != but)[:WITNESSES]
+        chosen = np.flatnonzero(self.indices[landmark] != but)[:N_RIGID]
         return Neighbours(*(array[landmark, chosen] for array in self))
 
     def deviations(self, tracks: Tracks, nodes: Array, points: Array) -> Array:
-        """Return how many spreads the points' distances to these witnesses are off.
+        """Return how many spreads the points' distances to these rigid neighbours are off.
 
         For each node there is a point, or one for each landmark of these neighbours. The
-        result is NaN where a witness is hidden.
+        result is NaN where a neighbour is hidden.
         """
         where = nodes.reshape(-1, *[1] * self.indices.ndim), self.indices
         distances = np.sqrt(squared_norms(tracks.points[where] - points[..., None, :]))
@@ -74,12 +74,12 @@ class Neighbours(NamedTuple):
         return np.where(tracks.seen[where], sizes, np.nan)
 
     def strained(self, tracks: Tracks) -> Array:
-        """Tell which points lie at a wrong distance from most witnesses, shape=[n, k]."""
-        witnesses = Neighbours(*(array[:, :WITNESSES] for array in self))
+        """Tell which points lie at a wrong distance from most of their rigid neighbours."""
+        rigid = Neighbours(*(array[:, :N_RIGID] for array in self))
         nodes, strained = np.arange(len(tracks.times)), tracks.seen.copy()
         for part in chunks(len(nodes), tracks.points[0].size):
-            sizes = witnesses.deviations(tracks, nodes[part], tracks.points[part])
-            strained[part] &= np.sum(sizes > _STRAINED, axis=2) > WITNESSES // 2
+            sizes = rigid.deviations(tracks, nodes[part], tracks.points[part])
+            strained[part] &= np.sum(sizes > _STRAINED, axis=2) > N_RIGID // 2
         return strained
 
 

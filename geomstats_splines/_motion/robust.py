@@ -53,7 +53,7 @@ def _falling(sizes: Array) -> Array:
     return (1 - share**2) ** 2
 
 
-def _unrest(ratios: Array) -> Array:
+def _burst_factors(ratios: Array) -> Array:
     """Return the factors on weights around a burst of wrong points that has bent the fit.
 
     ``ratios`` are squared residuals over what is expected of them, or NaN.
@@ -82,7 +82,9 @@ def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Arra
     factors = np.where(dropped, sizes < _TRUSTED, _falling(sizes))
 
     expected = dim * np.maximum(noise - variances, noise / 10) + bend / 16
-    factors *= _unrest(np.where(factors * ~dropped > 0.5, squares / expected, np.nan))
+    factors *= _burst_factors(
+        np.where(factors * ~dropped > 0.5, squares / expected, np.nan)
+    )
     # A dropped stretch comes back whole if its filling is too unsure to contradict it.
     doubts = np.nan_to_num(squares / (scale + variances))
     for column, start, stop in zip(*runs(dropped), strict=True):

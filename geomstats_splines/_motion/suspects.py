@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.jumps import CUT, Steps, price
-from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
+from geomstats_splines._motion.jumps import CUT, Steps, cost
+from geomstats_splines._motion.neighbours import N_RIGID, Neighbours
 from geomstats_splines._motion.tracks import Tracks, runs
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -16,7 +16,7 @@ _BURST = 5
 """The steps within which a spike comes back."""
 
 _LENIENCE = 8.0
-"""The price by which a pair's jumps may fail to match, and it is still looked into."""
+"""The cost by which a pair's jumps may fail to match, and it is still looked into."""
 
 
 def _breaks(tracks: Tracks, part: slice) -> tuple[Array, ...]:
@@ -60,7 +60,7 @@ def _jumping_pairs(tracks: Tracks) -> list[tuple[int, int]]:
     distances, other = tree.query(np.c_[apart, after, before][own])
     left, noise = distances**2 / sizes[own], variances[own] + variances[other]
     # Among many spikes, some are about opposite by chance.
-    close = 3 * price(distances**2 / noise) < price(4 * sizes[own] / noise) + _LENIENCE
+    close = 3 * cost(distances**2 / noise) < cost(4 * sizes[own] / noise) + _LENIENCE
     # And a gap leaves room for any jump, so one that soon comes back needs its opposite.
     close &= lasting[own] | (squared_norms(misses[own] + misses[other]) < sizes[own] / 2)
     votes: defaultdict[tuple[int, int], float] = defaultdict(float)
@@ -79,9 +79,9 @@ def _strained_pairs(tracks: Tracks, neighbours: Neighbours) -> list[tuple[int, i
         others = np.flatnonzero(strained[node])
         others = others[others != landmark]
         if len(others):
-            witnesses, nodes = neighbours.witnesses(landmark), np.full(len(others), node)
-            sizes = witnesses.deviations(tracks, nodes, tracks.points[node, others])
-            misfits = np.sort(np.nan_to_num(sizes), axis=1)[:, WITNESSES // 2]
+            rigid, nodes = neighbours.most_rigid(landmark), np.full(len(others), node)
+            sizes = rigid.deviations(tracks, nodes, tracks.points[node, others])
+            misfits = np.sort(np.nan_to_num(sizes), axis=1)[:, N_RIGID // 2]
             if misfits.min() < 3:
                 partner = others[misfits.argmin()]
                 pairs.append((min(landmark, partner), max(landmark, partner)))

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.jumps import price
-from geomstats_splines._motion.neighbours import WITNESSES, Neighbours
+from geomstats_splines._motion.jumps import cost
+from geomstats_splines._motion.neighbours import N_RIGID, Neighbours
 from geomstats_splines._motion.suspects import suspect_pairs
-from geomstats_splines._motion.toggles import toggle_prices
+from geomstats_splines._motion.toggles import toggle_costs
 from geomstats_splines._motion.tracks import Tracks, runs
 
 _TOGGLE, _EACH_FRAME, _AT_AN_END = 5.0, 0.02, 9.0
-"""The prices of a change of labels, a swapped frame, and a swap that runs into an end."""
+"""The costs of a change of labels, a swapped frame, and a swap that runs into an end."""
 
 _PLAIN = 3.0
-"""Evidence of this price settles a question."""
+"""Evidence of this cost settles a question."""
 
 _WORST_STRAIN = 10.0
 _STRAIN = 0.2
@@ -32,20 +32,20 @@ def _strains(
 ) -> Array:
     """Return how badly a pair suits its rigid neighbours, as labelled and if exchanged.
 
-    These are prices, shape=[2, len(nodes)].
+    These are costs, shape=[2, len(nodes)].
     """
     strains = np.zeros((2, len(nodes)))
     for label, partner in pair, pair[::-1]:
-        witnesses = neighbours.witnesses(label, but=partner)
+        rigid = neighbours.most_rigid(label, but=partner)
         for row, column in enumerate((label, partner)):
-            sizes = witnesses.deviations(tracks, nodes, tracks.points[nodes, column])
-            prices = np.minimum(price(np.nan_to_num(sizes) ** 2), _WORST_STRAIN)
-            strains[row] += prices.sum(axis=1) / WITNESSES
+            sizes = rigid.deviations(tracks, nodes, tracks.points[nodes, column])
+            costs = np.minimum(cost(np.nan_to_num(sizes) ** 2), _WORST_STRAIN)
+            strains[row] += costs.sum(axis=1) / N_RIGID
     return strains
 
 
 def _cheapest(toggles: Array, swapped: Array) -> Array:
-    """Return the states of least total price, by Viterbi's method."""
+    """Return the states of least total cost, by Viterbi's method."""
     steps = np.flatnonzero(toggles < 6 * _TOGGLE)
     starts = np.append(0, steps + 1)
     stretches = np.add.reduceat(swapped, starts).tolist()
@@ -84,7 +84,7 @@ def _exchanges(
     nodes = np.flatnonzero(tracks.seen[:, pair].all(axis=1))
     if len(nodes) < 8:
         return []
-    toggles, changes = toggle_prices(tracks, nodes, list(pair))
+    toggles, changes = toggle_costs(tracks, nodes, list(pair))
     toggles += _TOGGLE
     given, exchanged = _strains(tracks, neighbours, nodes, pair)
     # When a whole side is flipped the neighbours are wrong too, so they may only accuse.

@@ -1,6 +1,6 @@
 """What it costs to exchange two tracks from some step on.
 
-Prices are in units of a negative log-likelihood, and are negative where the exchange makes
+Costs are in units of a negative log-likelihood, and are negative where the exchange makes
 the tracks more continuous.
 """
 
@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.jumps import Steps, miss_variance, price
+from geomstats_splines._motion.jumps import Steps, cost, miss_variance
 from geomstats_splines._motion.tracks import Tracks, running_median
 from geomstats_splines._smoothing.differences import difference_weights
 from geomstats_splines._smoothing.series import squared_norms
@@ -19,7 +19,7 @@ _BRIEF = 3
 
 _MOCKS = 200
 _COINCIDENCE = 7.0
-"""The price of one landmark's vanishing just as the other appears."""
+"""The cost of one landmark's vanishing just as the other appears."""
 
 
 def _in_sight(times: Array, one: Array, other: Array, variances: Array) -> Array:
@@ -36,22 +36,22 @@ def _in_sight(times: Array, one: Array, other: Array, variances: Array) -> Array
     scale = noise + running_median(squares.min(axis=0), 4)
     # A swap leaves the midpoint where it was, and a spike does not.
     midpoint = squared_norms(sums.sum(axis=0))
-    midpoint = price(midpoint / (noise + running_median(midpoint, 4)))
-    prices = []
+    midpoint = cost(midpoint / (noise + running_median(midpoint, 4)))
+    costs = []
     for step, windows in enumerate([np.s_[:1], np.s_[:], np.s_[-1:]]):
         changes = signs[:, step] != signs[:, step + 1]
         alone = np.count_nonzero(np.diff(signs), axis=1) == changes
         allowed = alone | (step == 1)
         change, stay = (
-            price(squares[rows & allowed].min(axis=0) / scale)
+            cost(squares[rows & allowed].min(axis=0) / scale)
             for rows in (changes, ~changes)
         )
-        prices.append((change - stay + midpoint)[windows])
-    return np.concatenate(prices)
+        costs.append((change - stay + midpoint)[windows])
+    return np.concatenate(costs)
 
 
 def _across_gaps(offsets: Array, steps: Array, lags: Array) -> Array:
-    """Return the prices of reversing the vector between two landmarks over long steps.
+    """Return the costs of reversing the vector between two landmarks over long steps.
 
     How well that vector is kept over such a lag is learnt from the rest of the recording.
     """
@@ -64,14 +64,14 @@ def _across_gaps(offsets: Array, steps: Array, lags: Array) -> Array:
     scale = np.median(squared_norms(new - kept * old), axis=0)[which] / dim + 1e-300
     expected = kept[which] * offsets[steps]
     change, stay = (
-        price(squared_norms(offsets[steps + 1] + sign * expected) / scale)
+        cost(squared_norms(offsets[steps + 1] + sign * expected) / scale)
         for sign in (1, -1)
     )
     return change - stay
 
 
 def _half_hidden(tracks: Tracks, pair: list[int]) -> Array:
-    """Return the prices that lone points set on a change of labels just before each node.
+    """Return the costs that lone points set on a change of labels just before each node.
 
     With the right labels, a point goes on from one node to the next under the same label.
     """
@@ -80,7 +80,7 @@ def _half_hidden(tracks: Tracks, pair: list[int]) -> Array:
     nodes = np.flatnonzero(seen.any(axis=1))
     early, late = (ends[np.diff(nodes) < _BRIEF] for ends in (nodes[:-1], nodes[1:]))
     ranks = np.minimum(np.cumsum(seen, axis=0) - 1, seen.sum(axis=0) - 2)
-    prices, is_lone = np.zeros(len(seen)), ~(seen[early] & seen[late]).all(axis=1)
+    costs, is_lone = np.zeros(len(seen)), ~(seen[early] & seen[late]).all(axis=1)
     for source, target in product((0, 1), repeat=2):
         at = seen[early, source] & seen[late, target] & is_lone
         old, new = (early[at], pair[source]), (late[at], pair[target])
@@ -88,27 +88,29 @@ def _half_hidden(tracks: Tracks, pair: list[int]) -> Array:
         step = ranks[early[at], source], source
         miss = tracks.points[new] - tracks.points[old] - gap[:, None] * steps.rates[step]
         noise = 1 / tracks.weights[old] + 1 / tracks.weights[new]
-        squares = squared_norms(miss) / miss_variance(noise, steps.unrest[step], gap, gap)
+        squares = squared_norms(miss) / miss_variance(
+            noise, steps.accelerations[step], gap, gap
+        )
         # A jump may as well be a spike, so its size counts for little.
-        link = price(squares) - _COINCIDENCE
-        prices[late[at]] += np.minimum(link, 1 + link / 10) * (1, -1)[source == target]
-    return prices
+        link = cost(squares) - _COINCIDENCE
+        costs[late[at]] += np.minimum(link, 1 + link / 10) * (1, -1)[source == target]
+    return costs
 
 
-def toggle_prices(tracks: Tracks, nodes: Array, pair: list[int]) -> tuple[Array, Array]:
-    """Return the price of a change between the nodes, and the node from which it holds.
+def toggle_costs(tracks: Tracks, nodes: Array, pair: list[int]) -> tuple[Array, Array]:
+    """Return the cost of a change between the nodes, and the node from which it holds.
 
     These are the nodes at which both landmarks are seen. The weights must be precisions.
     """
     one, other = (tracks.points[nodes, landmark] for landmark in pair)
     variances = np.sum(1 / tracks.weights[nodes[:, None], pair], axis=1)
-    prices, lags = _in_sight(tracks.times[nodes], one, other, variances), np.diff(nodes)
+    costs, lags = _in_sight(tracks.times[nodes], one, other, variances), np.diff(nodes)
     if lags.max() == 1:
-        return prices, nodes[1:]
+        return costs, nodes[1:]
     if len(long := np.flatnonzero(lags > _BRIEF)):
-        prices[long] += _across_gaps(one - other, long, lags[long])
+        costs[long] += _across_gaps(one - other, long, lags[long])
     # A node at which neither is seen is no place of its own for a change.
     lone = np.where(tracks.seen[:, pair].any(axis=1), _half_hidden(tracks, pair), np.inf)
     lone, steps = lone[nodes[0] + 1 : nodes[-1] + 1], np.repeat(np.arange(len(lags)), lags)
     cheapest = np.lexsort((lone, steps))[nodes[:-1] - nodes[0]]
-    return prices + lone[cheapest], nodes[0] + 1 + cheapest
+    return costs + lone[cheapest], nodes[0] + 1 + cheapest

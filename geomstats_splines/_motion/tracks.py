@@ -19,9 +19,6 @@ _MOST_INSERTED = 15
 
 _LONGEST_HOLD = 16
 
-_SPREAD = 3000.0
-"""Points this much lighter than the heaviest 2% are never typical, however many."""
-
 
 @dataclass(frozen=True)
 class Tracks:
@@ -138,17 +135,9 @@ class Axes(NamedTuple):
 
 
 def typical(weights: Array) -> Array:
-    """Return each column's typical weight, unswayed by negligible ones or a few great ones.
-
-    It is a median, in which each weight counts by a small power of itself.
-    """
-    weights = np.sort(weights, axis=0)
-    counts = np.cumsum(weights**0.15, axis=0)
-    # Rounding must not settle a tie.
-    middle = np.sum(counts < (0.5 + 1e-9) * counts[-1], axis=0, keepdims=True)
-    top = len(weights) - 1 - np.count_nonzero(weights, axis=0, keepdims=True) // 50
-    median, heavy = (np.take_along_axis(weights, at, axis=0)[0] for at in (middle, top))
-    return np.maximum(median, heavy / _SPREAD)
+    """Return the upper quartile of each column's positive weights."""
+    rank = len(weights) - 1 - np.count_nonzero(weights, axis=0, keepdims=True) // 4
+    return np.take_along_axis(np.sort(weights, axis=0), rank, axis=0)[0]
 
 
 def runs(mask: Array) -> tuple[Array, Array, Array]:

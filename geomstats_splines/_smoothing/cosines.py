@@ -5,7 +5,7 @@ from scipy.fft import dct
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.differences import median_variance
+from geomstats_splines._smoothing.differences import median_of_known, median_variance
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._smoothing.spectrum import (
@@ -24,20 +24,25 @@ _FEWEST_CHANNELS, _FEWEST_COORDINATES = 4, 12
 
 
 def _even_steps(times: Array, values: Array, weights: Array) -> Array:
-    """Return the steps as if the frames were even, and their weights 1.
-
-    Unless they are, a light spline carries the motion, and its residuals carry the noise.
-    """
-    gaps, usual = np.diff(times), weights.mean(axis=0)
-    step, steps = np.median(gaps), np.diff(values, axis=0)
-    is_even = np.ptp(gaps) < 1e-3 * step and not np.ptp(weights, axis=0).any()
-    for part in [] if is_even else chunks(weights.shape[1], len(times), 2**18):
-        own = weights[:, part] / usual[part]
-        series = Series.of(times, values[:, part], own)
-        fit, slopes = PenalisedSmoother(times, own, 2**4 * step**3, 2).smooth(series)
-        residuals = (series.offsets - fit) * np.sqrt(own)[..., None]
-        steps[:, part] = np.diff(residuals, axis=0) + step / 2 * (slopes[1:] + slopes[:-1])
-    steps *= np.sqrt(usual / np.mean(weights > 0, axis=0))[:, None]
+    """Return the steps as if the frames were even, and their weights 1."""
+    gaps, usual = np.diff(times), median_of_known(np.where(weights > 0, weights, np.nan))
+    is_poor = weights < usual / 4
+    step, frames = np.median(gaps), np.ones((len(times), 1))
+    if len(holed := np.flatnonzero(is_poor.any(axis=0))):
+        values = values.copy()
+    for part in chunks(len(holed), len(times), 2**18):
+        at = holed[part]  # The others stand in for poor points.
+        series = Series.of(times, values[:, at], 1.0 * ~is_poor[:, at])
+        fit = PenalisedSmoother(times, series.weights, step**3, 2).smooth(series)[0]
+        values[:, at] = np.where(is_poor[:, at, None], fit, series.offsets)
+    steps = np.diff(values, axis=0)
+    if np.ptp(gaps) > 1e-3 * step:
+        # A light spline carries the motion, and its residuals carry the noise.
+        series = Series.of(times, values.reshape(len(times), 1, -1), frames)
+        smoother = PenalisedSmoother(times, frames, 2**4 * step**3, 2)
+        fit, slopes = smoother.smooth(series).reshape(2, *values.shape)
+        steps += step / 2 * (slopes[1:] + slopes[:-1]) - np.diff(fit, axis=0)
+    steps /= np.sqrt(np.mean(~is_poor / np.where(is_poor, 1.0, weights), axis=0))[:, None]
     return steps
 
 
