@@ -74,7 +74,8 @@ plotting.plot_groups(comparison, figure=plt.figure())
 # adjusted for all times, so were the seasons alike, the chance of any mark would be 5%.
 #
 # To compare by age instead, count each storm's times from its first record. The span that
-# all of them share is then the first four days.
+# all of them share is then the first four days, and a warning says how much that leaves
+# out. `populations.py` keeps the rest.
 
 # %%
 by_age = [((times - times.min()) / np.timedelta64(1, "D"), p) for times, p in tracks]

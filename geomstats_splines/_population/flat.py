@@ -212,6 +212,14 @@ class Deviations:
         common = (costs.sum(axis=0) + 1e-6 * before) / (used.sum(axis=0) + 1e-6)
         return (used + _IMAGINARY) / (costs + _IMAGINARY * common)
 
+    def scatter(self) -> float:
+        """Return the mean's generalised cross-validation score, as a deviance per visit."""
+        model, sizes = self.model, self.model.directions.sizes
+        freedom = np.sum(1 - np.einsum("cpp->cp", model.errors) * model.penalty, axis=1)
+        left = max(1 - np.average(freedom, weights=sizes) / len(self._root), 1e-9)
+        squares = np.sum(model.directions.flat(self.residuals) ** 2)
+        return float(sizes.sum() * np.log(squares / left**2 + 1e-300))
+
     def _gains(self, times: Array, subjects: Array) -> tuple[Array, Array]:
         """Return rows' weights in deviations, and covariances with them, for each class."""
         shared = self.blocks.loadings[subjects] @ self.model.basis(times)[..., None]

@@ -13,6 +13,7 @@ from sklearn.base import clone
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array
+from geomstats_splines._population.basis import Basis
 from geomstats_splines._population.cohort import (
     LONGEST_STEP,
     MOST_ROUNDS,
@@ -26,8 +27,12 @@ from geomstats_splines._population.kernel import FIRST_KERNEL
 from geomstats_splines._population.pilot import PilotChart, charts_of
 from geomstats_splines._validation.record import Record
 
-_ROUGH_ROUNDS = 6
-"""Those that align the subjects in time, before the pilot is fitted again."""
+_STARTS = [
+    np.geomspace(first, last, 8) for first, last in ((0.25, 0.6), (0.5, 0.7), (1, 1))
+]
+"""The mean's share of the pilot's degrees of freedom in the rounds that first align the
+subjects. A supple mean bends to meet those that are out of step, and a stiff one misleads
+them where the curve is quick. Either may end in a wrong optimum, so several are tried."""
 
 
 def piloted(
@@ -50,11 +55,23 @@ def piloted(
     return pilot, Cohort(charts, record, study, (times.min() + times.max()) / 2)
 
 
-def aligned(
+def paced(
     model: Any, record: Record, cohort: Cohort, between: Array
+) -> tuple[Any, Cohort, Population]:
+    """Return the pilot, the subjects and the population of the best fit with a pace."""
+    fits = []
+    for shares in _STARTS:
+        pilot, found = _aligned(model, record, cohort, between, shares)
+        fits.append((pilot, found, learn(found, between)))
+    return min(fits, key=lambda fit: sum(part.scatter() for part in fit[1].parts))
+
+
+def _aligned(
+    model: Any, record: Record, cohort: Cohort, between: Array, shares: Array
 ) -> tuple[Any, Cohort]:
     """Return `piloted` at the subjects' stages, where the pilot is no longer blurred."""
-    learn(cohort, between, _ROUGH_ROUNDS)
+    cohort.pace = 0 * cohort.pace
+    learn(cohort, between, shares)
     stages, study = np.zeros(len(record.times)), cohort.study
     stages[cohort.data.rows] = cohort.parts[0].visits.times
     # The pilot goes on spanning the study, and with it any knots.
@@ -68,26 +85,30 @@ def aligned(
     return pilot, found
 
 
+def _smoothing(basis: Basis, df: float, count: int) -> float:
+    """Return the lambda that halves the function whose number is ``df``."""
+    return count / (basis.roughness[min(int(df) + 1, len(basis.roughness) - 1)] or 1)
+
+
 def _first_model(chart: PilotChart, visits: Visits, flat: Array) -> FlatModel:
     basis, directions = (
         chart.basis(visits.times),
         Directions.alike(flat - chart.origins(visits.times), chart.least),
     )
-    # The function whose number is the pilot's degrees of freedom is shrunk by half.
-    half = basis.roughness[min(int(chart.pilot.df_) + 1, len(basis.roughness) - 1)]
     shape = len(directions.ratios), 1 + visits.covariates.shape[1]
-    smoothing = np.full(shape, len(flat) / (half or 1))
+    smoothing = np.full(shape, _smoothing(basis, chart.pilot.df_, len(flat)))
     unknown = np.zeros(0), np.zeros(0)
     return FlatModel(basis, chart.df, directions, FIRST_KERNEL, smoothing, *unknown)
 
 
 def learn(
-    cohort: Cohort, between: Array | None = None, rounds: int = MOST_ROUNDS
+    cohort: Cohort, between: Array | None = None, shares: Array | None = None
 ) -> Population:
     """Fit the population.
 
     Given columns that tell subjects apart, each subject has a pace that is uncorrelated
-    with them. The mean and the effects then hold all that is systematic.
+    with them. The mean and the effects then hold all that is systematic. With ``shares``
+    of the pilot's degrees of freedom, each is a round that only moves the paces.
     """
     charts, (visits, flats) = cohort.charts, cohort.unwrapped()
     prior = None if between is None else np.diag(LONGEST_STEP**2)
@@ -99,16 +120,20 @@ def learn(
         rng.normal(0, 1e-7 * m.directions.rest, f.shape)
         for m, f in zip(models, flats, strict=True)
     ]
+    rough, rounds = shares is not None, MOST_ROUNDS if shares is None else len(shares)
     for done in range(1, rounds + 1):
+        if shares is not None:
+            for model, chart in zip(models, charts, strict=True):
+                df = max(shares[done - 1] * chart.pilot.df_, min(chart.pilot.df_, 4))
+                model.smoothing[:] = _smoothing(model.basis, df, len(visits.times))
         cohort.parts = [
             Deviations(model, visits, flat + trace, True)
             for model, flat, trace in zip(models, flats, traces, strict=True)
         ]
-        if (cohort.is_settled() and done > 3) or done == rounds:
+        if (cohort.is_settled() and done > 3 and not rough) or done == rounds:
             break
         step = cohort.pace_step(prior)
-        # The pace goes first, or the deviations would take up differences of timing.
-        if between is None or done > 2:
+        if not rough:
             models = [
                 part.updated(unsure, chart.least)
                 for part, unsure, chart in zip(

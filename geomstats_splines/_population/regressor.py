@@ -16,7 +16,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._inference.subjects import small_sample_factor
 from geomstats_splines._population.cohort import Cohort, Population, Study
 from geomstats_splines._population.covariates import Coding, table_of
-from geomstats_splines._population.learning import aligned, learn, piloted
+from geomstats_splines._population.learning import learn, paced, piloted
 from geomstats_splines._population.pilot import charts_of
 from geomstats_splines._population.prediction import curves, effect
 from geomstats_splines._population.significance import p_value
@@ -136,9 +136,9 @@ class MixedSplineRegressor(TimeRegressor):
         if not self.pace or not table.empty:
             population = learn(cohort)
         p_values = {name: p_value(cohort.parts, coding.owned_by(name)) for name in table}
-        if self.pace:
-            if first.period is None:
-                pilot, cohort = aligned(self.model, record, cohort, between)
+        if self.pace and first.period is None:
+            pilot, cohort, population = paced(self.model, record, cohort, between)
+        elif self.pace:
             population = learn(cohort, between)
 
         self.__dict__.pop("_subjects", None)
@@ -146,7 +146,8 @@ class MixedSplineRegressor(TimeRegressor):
         self.categories_ = {k: list(v) for k, v in coding.categories.items() if v}
         self._charts, self._population, self._coding = cohort.charts, population, coding
         self._study, self._pace, self._typical = cohort.study, cohort.pace, typical
-        self._widening = small_sample_factor(freedom)
+        # Directions lend each other their variances, which at least doubles what is known.
+        self._widening = small_sample_factor(freedom * min(cohort.data.geometry.dim, 2))
         return self
 
     @cached_property

@@ -83,7 +83,9 @@ def _errors(study, paced):
     axes = np.linalg.svd(logs, full_matrices=False)[2][: space.dim]
     flat = mixed(Euclidean(space.dim)).fit(t, logs @ axes.T, subject).predict(at, everyone)
     flat = (flat @ axes).reshape(truth.shape)
-    models = [mixed(space, pace=pace).fit(t, y, subject) for pace in (False, True)]
+    models = [
+        mixed(space, pace=pace).fit(t, y, subject) for pace in (False, True)[: 1 + paced]
+    ]
     plain = UnwrappingSplineRegressor(space).fit(t, y, groups=subject)
     found = [plain.predict(at), space.metric.exp(flat, centre)]
     found += [model.predict(at, everyone) for model in models]
@@ -102,7 +104,13 @@ def population_gain():
             path = studies[0].mean(np.linspace(0, 1, 200))
             length = studies[0].space.metric.dist(path[1:], path[:-1]).sum()
             cells = (f"{each / plain:.2f}" for each in others)
-            show(name(landmarks), f"{length:.1f}", "own" if paced else "shared", *cells)
+            show(
+                name(landmarks),
+                f"{length:.1f}",
+                "own" if paced else "shared",
+                *cells,
+                *[""] * (not paced),
+            )
 
 
 def _coverages(study):
