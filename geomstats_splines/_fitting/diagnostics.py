@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from geomstats_splines._base.errors import warn
 from geomstats_splines._fitting.options import Options
 from geomstats_splines._fitting.stage import Solution, Stage
@@ -16,6 +18,8 @@ _SHARED, _FOLLOWED = 0.3, 0.12
 that follows such noise has at least this many degrees of freedom for each frame."""
 
 _INTERPOLATES = 0.97
+_SLIGHT = 0.01
+"""Residuals of this share of the usual step do no harm, however exact the data are."""
 
 
 @dataclass
@@ -59,7 +63,9 @@ class Diagnostics(Stage):
             series = problem.series(fit.base)
             residuals = series.node_offsets - fit.derivatives[0, :, None]
             criterion = criterion_for(options.criterion, problem.spline, [], noise)
-            least = 1e-9 * problem.data.geometry.unit
+            first = slice(min(series.path.n_steps, 1000))
+            step = np.median(np.linalg.norm(series.path.ahead(first, False), axis=-1))
+            least = max(1e-9 * problem.data.geometry.unit, _SLIGHT * step)
             if ratio := harm.excess(
                 residuals, series.node_weights, noise, criterion, least
             ):

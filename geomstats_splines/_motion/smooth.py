@@ -18,7 +18,7 @@ from geomstats_splines._smoothing.adaptive import first_smoothing
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.selection import Criterion, Penalty
 
-_WEAK = 0.02
+_WEAK = 0.005
 """A point with less than this share of its landmark's usual weight is as good as hidden."""
 
 _LONG = 4

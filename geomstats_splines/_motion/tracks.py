@@ -135,9 +135,14 @@ class Axes(NamedTuple):
 
 
 def typical(weights: Array) -> Array:
-    """Return the upper quartile of each column's positive weights."""
-    rank = len(weights) - 1 - np.count_nonzero(weights, axis=0, keepdims=True) // 4
-    return np.take_along_axis(np.sort(weights, axis=0), rank, axis=0)[0]
+    """Return each column's median weight, among those that are not negligible."""
+    weights, count = (
+        np.sort(weights, axis=0),
+        np.count_nonzero(weights, axis=0, keepdims=True),
+    )
+    heavy = np.take_along_axis(weights, len(weights) - 1 - count // 4, axis=0)
+    count = np.sum(weights > heavy / 30, axis=0, keepdims=True)
+    return np.take_along_axis(weights, len(weights) - 1 - count // 2, axis=0)[0]
 
 
 def runs(mask: Array) -> tuple[Array, Array, Array]:

@@ -23,7 +23,7 @@ Scores = Callable[[Array], Array]
 _BATCH, _AT_ONCE = 20, 2**22
 """The most values of lambda that are scored together, and the most numbers in them."""
 
-_CAUTION = 1.33
+CAUTION = 1.33
 """Shared noise is taken to be this much stronger than it measures. That costs positions
 about 1%, and keeps the noise of a direction that has more than the others out of
 velocities."""
@@ -159,9 +159,7 @@ class Criterion:
 
     def knowing(self, noise: NoiseModel, variance: float) -> "Criterion":
         """Return the criterion for this noise, with this variance in each coordinate."""
-        variance = (
-            variance * noise.caution * (_CAUTION if noise.spectrum.correlation else 1)
-        )
+        variance = variance * noise.caution * (CAUTION if noise.spectrum.correlation else 1)
         variance += 1e-280
         return replace(self, name="noise", spectrum=noise.spectrum, variance=variance)
 

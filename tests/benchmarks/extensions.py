@@ -135,13 +135,13 @@ def simulate(name, seed, count=100, correlation=0.0):
 
 def coverage():
     """Share of coordinates and times at which the 95% band holds the truth; 40 seeds."""
-    heading("space", "30 frames", "100 frames", '300 frames, AR(1) 0.7, "blocks"')
+    heading("space", "30 frames", "100 frames", '300 frames, AR(1) 0.7, "auto"')
     for name in ("sphere", "SPD", "3D shapes", "3D shapes, uneven noise"):
         cells = []
         for count, correlation, smoothing in (
             (30, 0, "loo"),
             (100, 0, "loo"),
-            (300, 0.7, "blocks"),
+            (300, 0.7, "auto"),
         ):
             held = []
             for seed in range(40):
@@ -157,14 +157,15 @@ def coverage():
 
 def correlation():
     """Error over that of each data set's best lambda: mean (worst) of 10 seeds."""
-    heading("space", "frames", '"blocks", AR(1) 0.7', '"loo", AR(1) 0.7', '"blocks", white')
+    shared = [f'"{name}", AR(1) 0.7' for name in ("auto", "blocks", "loo")]
+    heading("space", "frames", *shared, '"auto", white')
     for name, count in (
         ("sphere", 200),
         ("SPD", 200),
-        *(("3D shapes", n) for n in (60, 200, 1000)),
+        *(("3D shapes", n) for n in (60, 200)),
     ):
         cells = []
-        for rho, criteria in ((0.7, ("blocks", "loo")), (0.0, ("blocks",))):
+        for rho, criteria in ((0.7, ("auto", "blocks", "loo")), (0.0, ("auto",))):
             rows = []
             for seed in range(10):
                 space, times, points, truth = simulate(name, seed, count, rho)

@@ -11,6 +11,7 @@ import pandas as pd
 from geomstats_splines.io import read_landmarks
 
 N_TABLES = 1000
+SIGNS = "missing_code=", "by=", "restarts"
 
 
 def sound_table(rng):
@@ -42,8 +43,6 @@ if __name__ == "__main__":
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 read_landmarks(path)
-            alarms.update(
-                {o for o in ("missing_code=", "by=") for w in caught if o in str(w.message)}
-            )
-    for option in ("missing_code=", "by="):
+            alarms.update({o for o in SIGNS for w in caught if o in str(w.message)})
+    for option in SIGNS:
         print(f"{option} {alarms[option]} of {N_TABLES}")

@@ -151,12 +151,17 @@ def long_recording(n_frames, damaged):
         points = with_gaps(with_spikes(points, 0.3, rng), n_frames // 100, 30, rng)
         options = {"loss": "robust", "missing": "omit"}
     spent = seconds(lambda: fitted(times, points, **options), 1)
-    return spent, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    if damaged:
+        return spent, peak
+    return spent, spent / seconds(lambda: flat_shortcut(times, points, 1e-9), 1), peak
 
 
 def motion_scaling():
     """One and ten minutes of 40 markers at 100 Hz: clean, and with spikes and gaps."""
-    heading("Frames", "Clean, s", "Clean, GB", "Damaged, s", "Damaged, GB")
+    heading(
+        "Frames", "Clean, s", "Over the shortcut", "Clean, GB", "Damaged, s", "Damaged, GB"
+    )
     for n_frames in 6000, 60_000:
         clean, damaged = (apart(long_recording, n_frames, each) for each in (False, True))
         show(str(n_frames), *clean, *damaged)

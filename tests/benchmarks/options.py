@@ -102,12 +102,13 @@ def cycle(frames, landmarks):
 
 def option_costs():
     """Time over that of the default fit, on one cycle of a closed path."""
-    heading("data", "default, s", "adaptive", "period", "quintic", "blocks")
+    heading("data", "default, s", "adaptive", "period", "quintic", "blocks", "auto")
     options = (
         {"adaptive": True},
         {"period": 1},
         {"spline": "quintic"},
         {"smoothing": "blocks"},
+        {"smoothing": "auto"},
     )
     for size in (
         (400, 0),
