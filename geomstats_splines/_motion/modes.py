@@ -14,7 +14,7 @@ from geomstats_splines._smoothing.adaptive import Adaptive, leading
 from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import Series
 
-_MOST_MODES = 128
+_MOST_LANDMARKS, _MOST_MODES = 64, 40
 """Of more landmarks, all but this many combinations share one smoothing."""
 
 _CONJUGATE_STEPS = 300
@@ -54,10 +54,10 @@ class Modes:
         self._criterion, self._series, self._factor = criterion, series, factor
         values = series.offsets.reshape(len(series.times), -1, dim)
         self._basis, k_landmarks = (
-            np.eye(min(values.shape[1], _MOST_MODES)),
+            np.eye(min(values.shape[1], _MOST_LANDMARKS)),
             values.shape[1],
         )
-        if k_landmarks > _MOST_MODES:
+        if k_landmarks > _MOST_LANDMARKS:
             smoother = criterion.smoother(series, first)
             fit = smoother.smooth(series)[0].reshape(values.shape)
             rows = (fit - fit.mean(axis=0)).swapaxes(1, 2).reshape(-1, k_landmarks)

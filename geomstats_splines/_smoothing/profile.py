@@ -63,6 +63,8 @@ def learn_profile(
         local = _local_mean(series.times, squares, smoother.leverage[:, 0])
         mean = np.average(local, weights=gaps)
         profile = (local[:, None] / (mean or 1.0) + _FLOOR) ** -power
+        if np.ptp(np.log(profile)) < criterion.order / 2:  # Bandwidths within a quarter.
+            return plain, np.ones_like(profile)
     adapted, risk = criterion.best(series, profile, near=plain)
     share = expit(((plain_risk - risk) / noise - _COST * smoother.df[0]) / TEMPERATURE)
     middle = np.exp(np.average(np.log(profile[:, 0]), weights=gaps))

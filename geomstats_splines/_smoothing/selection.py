@@ -246,8 +246,16 @@ class Criterion:
         bounds, total = self.bounds(series), series.weights.sum() / series.weights.shape[1]
         scores, count = partial(self.scores, series, profile=profile), len(series.nodes)
         if near is not None:
-            places = np.log10(near) + self.order * np.linspace(-0.5, 0.5, 4)
+            steps = self.order / 3 * np.arange(1, 5)
+            places = np.log10(near) + steps - steps.mean()
             found = scores(10**places)
+            if (least := int(found.argmin())) in (
+                0,
+                3,
+            ):  # Look once more, further that way.
+                more = places[least] + (steps if least else -steps)[:3]
+                places, ranks = np.unique(np.append(places, more), return_index=True)
+                found = np.append(found, scores(10**more))[ranks]
             if 0 < (least := int(found.argmin())) < len(found) - 1:
                 around = slice(least - 1, least + 2)
                 return 10 ** _vertex(places[around], found[around]), found[least] * total
