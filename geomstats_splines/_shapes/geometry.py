@@ -183,8 +183,8 @@ class ShapeGeometry(Configurations):
         warn_of_spikes(squares * (self.k / self.unit**2), trust)
 
     def noise(self, residuals: Array, nodes: Array) -> TangentNoise:
-        """Return isotropic noise of its own size for each landmark."""
-        return LandmarkNoise(self, nodes, squared_norms(residuals.T))
+        """Return noise of its own size for each landmark, and in leading directions."""
+        return LandmarkNoise(self, nodes, residuals)
 
     def named_coordinates(self, vectors: Array, base: Array, anchor: Array) -> Array:
         """Return coordinates along the landmarks' axes in the anchor's principal frame.

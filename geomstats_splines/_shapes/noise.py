@@ -1,23 +1,28 @@
-"""Noise that is isotropic, and of its own size for each landmark."""
+"""Noise of its own size for each landmark, and larger in any directions that stand out."""
 
 import numpy as np
+from sklearn.utils.extmath import randomized_svd
 
 from geomstats_splines._base.chunks import chunks
+from geomstats_splines._base.spectrum import excess
 from geomstats_splines._base.typing import Array
 from geomstats_splines._shapes.configurations import Configurations, best_rotations
 from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, TangentNoise
 from geomstats_splines._unwrapping.seam import Twist
 
+_MOST_DIRECTIONS = 32
+
 
 class LandmarkNoise(TangentNoise):
-    """Estimated from each coordinate's sum of squared residuals about the nodes."""
+    """Estimated from residuals whose outer products add up to its covariance."""
 
-    def __init__(self, shapes: Configurations, nodes: Array, squares: Array) -> None:
+    def __init__(self, shapes: Configurations, nodes: Array, residuals: Array) -> None:
         self._shapes = shapes
         self._ends, self._twist = nodes[[0, -1]], Twist(np.eye(shapes.m))
         # Alignment spreads each landmark's noise over the others: undo that.
         few = nodes[np.unique(np.linspace(0, len(nodes) - 1, 12).astype(int))]
         normals = shapes.normals(few)
+        squares = np.einsum("na,na->a", residuals, residuals)
         observed = squares.reshape(shapes.m, shapes.k).sum(axis=0)
         self._variances = observed / shapes.m
         for _ in range(30):
@@ -26,6 +31,38 @@ class LandmarkNoise(TangentNoise):
             self._variances = (
                 self._variances * observed / np.where(expected > 0, expected, 1)
             )
+        self._axes, self._gains, self._level = np.zeros((0, len(squares))), np.zeros(0), 1.0
+        if np.all(self._variances > 0):
+            self._find_directions(residuals, nodes=few, total=squares.sum())
+
+    def _find_directions(self, residuals: Array, nodes: Array, total: float) -> None:
+        """Keep the leading components of the residuals, if any is more than chance."""
+        dim, scales = self._shapes.dim, np.tile(np.sqrt(self._variances), self._shapes.m)
+        white = residuals / scales
+        sizes = np.einsum("na,na->n", white, white)
+        count = sizes.sum() ** 2 / np.sum(sizes**2)
+        rank = min(_MOST_DIRECTIONS, dim, int(count / 2) + 1)
+        _, values, axes = randomized_svd(white, rank, n_iter=2, random_state=0)
+        # Counting half of the rows leaves a margin for chance.
+        if excess(values**2, sizes.sum(), dim, count / 2).any():
+            level = (
+                max(sizes.sum() - np.sum(values**2), 0) / max(dim - rank, 1) * (rank < dim)
+            )
+            self._axes, self._gains, self._level = axes, values**2, level
+            # What a winding path turns out of the horizontal is lost: make up for it.
+            ratio = (
+                total / self._diagonal(nodes, np.ones((len(nodes), 1))).sum(axis=1).mean()
+            )
+            self._gains, self._level = ratio * self._gains, ratio * level
+
+    def _diagonal(self, points: Array, factors: Array) -> Array:
+        """Return each coordinate's variance."""
+        normals = self._shapes.normals(points)
+        scales = np.tile(np.sqrt(self._variances * factors), self._shapes.m)
+        fields = scales[:, None] * self._axes
+        fields -= fields @ normals.swapaxes(1, 2) @ normals
+        extra = (self._gains - self._level) @ fields**2
+        return np.maximum(self._level * self._projected(normals, factors) + extra, 0.0)
 
     def _projected(self, normals: Array, factors: Array | float) -> Array:
         """Return the diagonal of P S P, where P = I - N.T N and S is diagonal."""
@@ -38,8 +75,9 @@ class LandmarkNoise(TangentNoise):
     def deviations(self, times: Array, points: Array, factors: Array) -> Array:
         """Return the deviations of the horizontal part of the noise."""
         shapes, variances = self._shapes, np.empty(points.shape)
-        for part in chunks(len(points), 8 * points.shape[1], VALUES_AT_ONCE):
-            variances[part] = self._projected(shapes.normals(points[part]), factors[part])
+        each = (8 + 2 * len(self._axes)) * points.shape[1]
+        for part in chunks(len(points), each, VALUES_AT_ONCE):
+            variances[part] = self._diagonal(points[part], factors[part])
         return shapes.export(np.sqrt(variances, out=variances))
 
     def add(self, times: Array, points: Array, draws: Array, out: Array) -> None:
@@ -50,11 +88,17 @@ class LandmarkNoise(TangentNoise):
             some, normals = draws[:, part], shapes.normals(points[part])
             landmarks = some.reshape(*some.shape[:2], shapes.m, -1).swapaxes(2, 3)
             turned = self._twist(landmarks, -times[part, None]).swapaxes(2, 3)
-            some = turned.reshape(some.shape) * scales
+            some = turned.reshape(some.shape)
+            extra = some @ self._axes.T * (self._gains**0.5 - self._level**0.5) @ self._axes
+            some = (self._level**0.5 * some + extra) * scales
             vertical = np.einsum("sna,nra->snr", some, normals)
             out[:, part] += some - np.einsum("snr,nra->sna", vertical, normals)
 
     def close(self) -> None:
-        """Turn the draws as the path's orientation turns in a period."""
+        """Turn the draws as the path's orientation turns in a period.
+
+        Directions would not close with them, so only the landmarks' sizes are kept.
+        """
+        self._axes, self._gains, self._level = self._axes[:0], self._gains[:0], 1.0
         first, last = self._ends[:, None]
         self._twist = Twist(best_rotations(self._shapes.cross(last, first))[0])
