@@ -139,10 +139,13 @@ plt.show()
 #
 # One λ must serve the quick transition and the calm around it, and every direction in
 # which a shape can change. With `adaptive=True` it varies with time and with direction.
-# We try it on 80 ps of the whole simulation. Its frames are so close that they share their
-# thermal noise, which is what `smoothing="blocks"` is for. The plain fit
-# spreads the transition at 380 ps over ten picoseconds. The adaptive one keeps it sharp,
-# and is as calm once the molecule has settled.
+# We try it on 80 ps of the whole simulation. Neighbouring frames share their thermal
+# noise, which is what `smoothing="blocks"` is for. The plain fit spreads the transition
+# at 380 ps over ten picoseconds. The adaptive one keeps it sharp, and is as calm once the
+# molecule has settled.
+#
+# The fits warn that the frames are too far apart to tell motion from noise. Thermal motion
+# moves many atoms together, as a quick real motion would. Here it is what we want removed.
 
 # %%
 all_times, all_frames = (each[700:860] for each in load_peptide(full=True))

@@ -49,13 +49,14 @@ print(f"{n_frames} frames of {n_atoms} atoms, from {series.names[0]} to {series.
 # are in angstroms: divided by the square root of the number of atoms, they are RMSDs.
 #
 # Neighbouring frames of a simulation share their thermal noise. Leave-one-out takes that
-# for signal, and follows it. `smoothing="blocks"` leaves out runs of frames, and keeps
+# for signal, follows it, and warns that it has. The warning suggests `smoothing="auto"`,
+# which measures the shared noise, while `"blocks"` leaves out runs of frames. Both keep
 # the slow motion with far fewer degrees of freedom.
 
 # %%
 space = SizeAndShapeSpace(n_atoms, 3)
 models = {}
-for smoothing in ("loo", "blocks"):
+for smoothing in ("loo", "auto", "blocks"):
     model = UnwrappingSplineRegressor(space, smoothing=smoothing).fit(times, points)
     rmsd = np.sqrt(np.mean(model.residuals_**2) / n_atoms)
     print(f"{smoothing}: df {model.df_:.1f}, RMSD of the frames from the fit {rmsd:.2f} Å")

@@ -139,7 +139,7 @@ angular_velocity = spin[:, [2, 0, 1], [1, 2, 0]]
 _, axes = plt.subplots(figsize=(10, 3), layout="constrained")
 axes.plot(clock, angular_velocity, label=["x", "y", "z"])
 axes.set(xlabel="time, s", ylabel="angular velocity, rad/s")
-axes.legend(ncols=3)
+axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
 plt.show()
 
 # %% [markdown]
@@ -173,6 +173,10 @@ plt.show()
 # paper, scissors and ok, for 25 seconds each. We take the first such round, and the
 # covariance of the electrodes in windows of two seconds. The fit knows nothing of the
 # gestures, yet after an unsettled start its speed peaks at the four changes.
+#
+# It warns that neighbouring frames share their noise, unless that is real motion. Here the
+# abrupt changes are real, so we keep the default: `smoothing="auto"` would blur all but
+# the first.
 
 # %%
 emg = load_emg()
