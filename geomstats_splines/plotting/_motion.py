@@ -153,6 +153,9 @@ def _draw_events(fit: MotionFit, labels: list[str], chart: Axes, bars: Axes) -> 
     bars.barh(np.arange(count), np.nan_to_num(to_numpy(fit.model.noise_)), color=DATA)
     bars.set_title("Noise", loc="left")
     bars.set_xlabel("standard deviation")
+    # A shared power of ten would be written over the label, so each tick has its own.
+    bars.xaxis.set_major_formatter("{x:g}")
+    bars.locator_params(axis="x", nbins=2)
 
 
 def _draw_faults(

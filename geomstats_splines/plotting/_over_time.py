@@ -14,6 +14,7 @@ from geomstats_splines.plotting._fit import Model, any_fit, manifold_fit
 from geomstats_splines.plotting._style import (
     FIT,
     add_legend,
+    add_legend_on_top,
     axes_or_new,
     checked_names,
     draw_observations,
@@ -89,7 +90,7 @@ def plot_residuals(model: Model, *, ax: Axes | None = None) -> Axes:
     ax.set_ylabel("distance from the fit")
     start_at_zero(ax)
     if distrusted.any():
-        add_legend(ax)
+        add_legend_on_top(ax)
     return ax
 
 

@@ -121,6 +121,14 @@ def add_legend(
     return legend
 
 
+def add_legend_on_top(ax: Axes) -> Legend:
+    """Name the labelled marks in one row, in a strip that is kept free above them."""
+    low, high = ax.dataLim.intervaly
+    ax.update_datalim([(0.0, high + 0.3 * (high - low))], updatex=False)
+    ax.autoscale_view()
+    return add_legend(ax, ncols=3, loc="upper right", columnspacing=1, handlelength=1)
+
+
 def on_time_axis(times: Array) -> Array:
     """Return times as matplotlib can place them, which durations are not."""
     return times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times

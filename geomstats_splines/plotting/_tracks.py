@@ -21,6 +21,7 @@ from geomstats_splines.plotting._style import (
     AXIS_COLOURS,
     FIT,
     add_legend,
+    add_legend_on_top,
     draw_observations,
     draw_path,
     draw_segments,
@@ -172,7 +173,7 @@ class _TrackPanels:
             ax.plot(on_time_axis(self.times), rate, color=colour, lw=1, label=f"own {axis}")
         self.fit.label_time(ax)
         ax.set_ylabel(f"° {self.per_time}")
-        add_legend(ax, ncols=3, loc="upper right", columnspacing=1, handlelength=1)
+        add_legend_on_top(ax)
 
     def draw_poses(self, ax: Axes) -> None:
         """Draw the path along the two axes in which it goes furthest."""
