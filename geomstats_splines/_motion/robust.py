@@ -101,7 +101,7 @@ def _weighted(tracks: Tracks, trust: Array) -> tuple[Tracks, Array]:
 
 
 def _repeated(tracks: Tracks) -> Array:
-    """Tell which points only repeat the last, in a landmark whose noise never does so."""
+    """Tell which points only repeat another, in a landmark whose noise never does so."""
     both = tracks.seen[1:] & tracks.seen[:-1]
     steps = squared_norms(np.diff(tracks.points, axis=0))
     same = both & (steps == 0)
@@ -111,8 +111,13 @@ def _repeated(tracks: Tracks) -> Array:
         pace = median_of_known(np.where(both & ~same, steps, np.nan))
         is_rare = np.sum(same & ~held, axis=0) < 0.02 * np.sum(both & ~held, axis=0)
         held &= is_rare & (noise / tracks.usual_weights > 1e-5 * pace)
-    # Going forwards in time, the first of equal points is the true one.
-    return np.vstack([0 * held[:1], held]).astype(bool)
+    repeated = np.zeros_like(tracks.seen)
+    steps = np.pad(np.where(both, steps, np.inf), [(1, 1), (0, 0)], constant_values=np.inf)
+    for landmark, start, stop in zip(*runs(held), strict=True):
+        # Of the equal points, the true one is that which the track leads to.
+        is_first = int(steps[start, landmark] <= steps[stop + 1, landmark])
+        repeated[start + is_first : stop + is_first, landmark] = True
+    return repeated
 
 
 def replicate_factors(nodes: Array, points: Array, weights: Array) -> Array:

@@ -32,6 +32,7 @@ def recording(rng, with_gaps):
     points[30:33, 0] += 1
     if with_gaps:
         points[50:62, 1] = np.nan
+        points[:2], points[70:76, 2] = points[2], points[69, 2]
         points[10:20, [0, 2]] = points[10:20, [2, 0]]
     return times, points
 
