@@ -18,7 +18,7 @@ from geomstats_splines._fitting.adaptation import Adapting
 from geomstats_splines._fitting.diagnostics import Diagnostics
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._fitting.options import Options
-from geomstats_splines._fitting.robust import Robust
+from geomstats_splines._fitting.robust import Robust, Strays
 from geomstats_splines._fitting.solver import Solver
 from geomstats_splines._fitting.stage import Stage
 from geomstats_splines._inference.criteria import information
@@ -189,7 +189,8 @@ class UnwrappingSplineRegressor(TimeRegressor):
             folds = record.folds(data)
 
         spline = options.first_spline(clock, record.times[data.rows])
-        weighting = Robust() if self.loss == "robust" else Stage()
+        weighting = Strays() if self.spline == "tension" else Stage()
+        weighting = Robust() if self.loss == "robust" else weighting
         stages = [Diagnostics(options), weighting]
         if self.adaptive:
             stages.append(Adapting(options, folds, weighting))
@@ -203,8 +204,17 @@ class UnwrappingSplineRegressor(TimeRegressor):
         spectrum = Spectrum.of(0.0)
         if options.shares_noise and choice.noise is not None:
             spectrum = choice.noise.spectrum
-        settings = solution.wild, spectrum, self.period, solution.adaptation
-        self._fit = Fitted(self.space, record, clock, problem, curve, *settings)
+        self._fit = Fitted(
+            self.space,
+            record,
+            clock,
+            problem,
+            curve,
+            solution.wild,
+            spectrum,
+            period=self.period,
+            adaptation=solution.adaptation,
+        )
         self._cache: dict[str, Any] = {}
         self.smoothing_, self.correlation_ = choice.spline.smoothing, spectrum.correlation
         df = (solution.adaptation or fit.problem.channel_smoother).df
@@ -254,6 +264,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         )
 
     def _returned(self, values: Array, X: Any, axis: int = 0) -> Tensor:
+        """Blank the long gaps in place, check the rest, and give it the user's form."""
         is_finite = np.isfinite(values)
         if self.max_gap is not None:
             blank = (slice(None),) * axis + (self._in_long_gap(self._fit.clock.scale(X)),)

@@ -9,6 +9,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.estimator import TimeRegressor, either_weights
 from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric, SizeAndShapeSpace
@@ -140,6 +141,8 @@ def geodesic_score(
         view.geometry if first is model else geometry_of(space, record.points[rows], rows)
     )
     data = record.observations(rows, view.clock, geometry)
-    return r_squared(
-        data, geometry.import_points(to_numpy(predict(record.times))[data.rows])
-    )
+    predictions = to_numpy(predict(record.times))[data.rows]
+    is_empty = np.isnan(predictions).reshape(len(predictions), -1).any(axis=1)
+    problem = "lies in a gap that max_gap leaves empty. Give it weight 0, or drop max_gap."
+    refuse_rows(is_empty, data.rows, problem)
+    return r_squared(data, geometry.import_points(predictions))

@@ -30,4 +30,5 @@ def in_long_gap(
     if clock.periodic:
         ends = [known[-1] - 1, known[0] + 1]
     before, after = around(np.r_[ends[0], known, ends[1]], times)
-    return np.asarray(after - before > limit * (1 + 1e-6))
+    # Stamps that were rounded make some gaps a little longer.
+    return np.asarray(after - before > limit * 1.001)

@@ -9,6 +9,7 @@ from geomstats_splines._fitting.options import Options
 from geomstats_splines._fitting.stage import Solution, Stage
 from geomstats_splines._fitting.tuning import criterion_for
 from geomstats_splines._smoothing import harm
+from geomstats_splines._smoothing.series import squared_norms
 
 _ASTRAY = 0.1
 """A curve whose residuals have trebled in variance, and grown by this, has gone astray."""
@@ -66,7 +67,17 @@ class Diagnostics(Stage):
             first = slice(min(series.path.n_steps, 1000))
             step = np.median(np.linalg.norm(series.path.ahead(first, False), axis=-1))
             least = max(1e-9 * problem.data.geometry.unit, _SLIGHT * step)
-            if ratio := harm.excess(
+            is_squared = options.loss == "squared"
+            if is_squared and harm.is_flattened(residuals, series.node_weights, noise):
+                worst = np.argmax(
+                    problem.weights * squared_norms(residuals[series.nodes, 0])
+                )
+                warn(
+                    f"Observation {problem.data.rows[worst]} lies so far off that the "
+                    "curve is smoothed far too much everywhere, and may be worse than the "
+                    'data. Leave out such outliers, or use loss="robust".'
+                )
+            elif ratio := harm.excess(
                 residuals, series.node_weights, noise, criterion, least
             ):
                 harm.warn_of_cut_motion(ratio, 'Use adaptive=True, or smoothing="auto".')

@@ -1,18 +1,23 @@
 """Weights that distrust outlying frames."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import binary_opening, maximum_filter1d, median_filter
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._fitting.stage import Solution, Stage
+from geomstats_splines._smoothing.chart import untransported
+from geomstats_splines._smoothing.differences import Sightings
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._unwrapping.geometry import Geometry
 
 _LAGS = 5
 _WINDOW = 9
+_LEAP = 100
 _SETTLED = 0.05
 """Factors that change by less than this have settled."""
 
@@ -77,6 +82,25 @@ def _weighted(problem: Problem, factors: Array) -> Problem:
     return problem
 
 
+class Strays(Stage):
+    """Leaves out up to three fixes in a row that would flatten a track, and says so."""
+
+    def start(self, problem: Problem, points: Array) -> Problem:
+        """Drop what lies between two leaps, or between one and an end."""
+        steps = problem.data.geometry.dist(points[1:], points[:-1])
+        leaps = np.flatnonzero(steps > _LEAP * (np.quantile(steps, 0.97) or np.inf))
+        factors = np.ones(len(points))
+        for start, stop in pairwise([0, *(leaps + 1), len(points)] if len(leaps) else []):
+            factors[start:stop] = stop - start > 3
+        if len(rows := problem.data.rows[factors == 0]):
+            warn(
+                f"Observation {rows.min()} lies over {_LEAP} times as far from its "
+                f"neighbours as the longest usual step. All {len(rows)} such are left out. "
+                'To distrust smaller errors too, use loss="robust".'
+            )
+        return _weighted(problem, factors)
+
+
 class Robust(Stage):
     """Puts a factor from 0 to 1 on each observation's weight."""
 
@@ -107,11 +131,15 @@ def _trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
     data, geometry, series = problem.data, problem.data.geometry, problem.channels(base)
     given = data.weights[:, None] * data.seen
     residuals, precision = problem.channel_smoother.leave_one_out(series)
-    scores = squared_norms(residuals) * given * precision / (given + precision)
-    lengths = np.sqrt(scores.sum(axis=1) / (given > 0).mean(axis=1) / given.max())
+    scores = (
+        squared_norms(residuals) * (given / given.max()) * (precision / (given + precision))
+    )
+    lengths = np.sqrt(scores.sum(axis=1) / (given > 0).mean(axis=1))
     fresh = _measuring(data.points)
     begin, end = _cutoffs(lengths[fresh], geometry.dim)
     ratio = lengths / _expected(lengths, before > 0.5, fresh, series, geometry)
+    if ratio.max() > begin:
+        ratio[_on_course(problem.series(base))] = 0.0
     excess = np.clip((ratio - begin) / (end - begin), 0.0, 1.0)
     factors = (begin / np.maximum(ratio, begin)) ** 2 * (1 - excess) ** 2 * (1 + 2 * excess)
     # An outlier that still pulls the curve makes its neighbours look bad: it goes first.
@@ -119,6 +147,21 @@ def _trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
     return np.where(
         ratio * before < worst, np.maximum(factors, before * (worst > begin)), factors
     )
+
+
+def _on_course(series: Series) -> Array:
+    """Tell which frames lie where those on one side lead, far more nearly than a line does.
+
+    A spline misses such frames of precise data, above all at the ends, by its own fault.
+    """
+    if series.tied or len(series.nodes) < 5:
+        return np.zeros(len(series.nodes), dtype=bool)
+    values = untransported(series).path.unrolled()[series.nodes] + series.offsets
+    seen = Sightings.of(series.times[series.nodes], values, np.ones((len(values), 1)))
+    second, fourth = (squared_norms(seen.differences(order))[:, 0] for order in (2, 4))
+    # An outlier makes the ratio of the squares 0.086 or more.
+    ahead, behind = fourth < 0.01 * second[:-2], fourth < 0.01 * second[2:]
+    return np.asarray(np.pad(ahead, (0, 4)) | np.pad(behind, (4, 0)))
 
 
 def _expected(

@@ -82,27 +82,8 @@ class Solver:
         self._problem = self._start(spline)
         choice = self._tune()
         if choice.spline.tension:
-            grid, corners = self._problem.grid, self._unwrapped().rolling.nodes
-            times = with_bends(grid.times, choice.spline.tension)
-            check_grid_size(self._data.geometry, len(times) * (self._between + 1))
-            self._follow(Curve(self._data.geometry, grid.times, corners, 0 * corners))
-            grid = Grid(times, np.searchsorted(times, grid.times)[grid.nodes])
-            self._problem, self._rough = replace(self._problem, grid=grid), None
-        coarse = self._problem.grid
-        needs = Refinement.even(coarse, self._between)
-        if self._remaining > 1:
-            rough = self._rough or self._iterate(_ROUGH, self._remaining // 2)
-            needs = refinement(rough, options.n_intermediate)
-            check_grid_size(self._data.geometry, needs.parts.sum() + 1)
-            nodes = [subdivided(rough, needs.parts)]
-            self._follow(lambda _: nodes.pop())
-            self._rough = None
-            del rough
-        elif self._between:
-            corners = self._unwrapped().rolling.nodes
-            self._follow(Curve(self._data.geometry, coarse.times, corners, 0 * corners))
-        if needs.parts.max() > 1:
-            self._problem = replace(self._problem, grid=divided(coarse, needs.parts))
+            self._add_bends(choice.spline.tension)
+        coarse, needs = self._problem.grid, self._refine()
         before = self._n_iter
         fit = self._iterate(options.tol, self._remaining)
 
@@ -116,6 +97,32 @@ class Solver:
         for stage in self._stages:
             solution = stage.finish(solution)
         return solution
+
+    def _add_bends(self, tension: float) -> None:
+        """Add the nodes at which a spline in tension bends into its gaps."""
+        grid, corners = self._problem.grid, self._unwrapped().rolling.nodes
+        times = with_bends(grid.times, tension)
+        check_grid_size(self._data.geometry, len(times) * (self._between + 1))
+        self._follow(Curve(self._data.geometry, grid.times, corners, 0 * corners))
+        grid = Grid(times, np.searchsorted(times, grid.times)[grid.nodes])
+        self._problem, self._rough = replace(self._problem, grid=grid), None
+
+    def _refine(self) -> Refinement:
+        """Divide the grid as finely as a rough fit shows that the curvature needs."""
+        coarse = self._problem.grid
+        needs = Refinement.even(coarse, self._between)
+        if self._remaining > 1:
+            rough = self._rough or self._iterate(_ROUGH, self._remaining // 2)
+            needs = refinement(rough, self._options.n_intermediate)
+            check_grid_size(self._data.geometry, needs.parts.sum() + 1)
+            nodes, self._rough = [subdivided(rough, needs.parts)], None
+            self._follow(lambda _: nodes.pop())
+        elif self._between:
+            corners = self._unwrapped().rolling.nodes
+            self._follow(Curve(self._data.geometry, coarse.times, corners, 0 * corners))
+        if needs.parts.max() > 1:
+            self._problem = replace(self._problem, grid=divided(coarse, needs.parts))
+        return needs
 
     @property
     def _remaining(self) -> int:
@@ -192,7 +199,7 @@ class Solver:
             is_quick = self._n_iter - before <= _QUICK and fit.step <= tol
             is_slight = self._first_step**2 <= _SLIGHT**2 * (self._first_misfit or 0.0)
             if settled and is_quick and (is_slight or ratio <= _HARMLESS_RATIO):
-                self._rough = fit
+                self._rough = fit  # The path has hardly moved, so lambda would not either.
                 break
             del fit
             old, settled = choice.spline.smoothing or 0.0, True
@@ -203,7 +210,7 @@ class Solver:
             low, high = sorted([old, choice.spline.smoothing or 0.0])
             ratio = 1.0 if low == high else high / low if low else np.inf
             if settled and ratio <= _SETTLED_RATIO:
-                break
+                break  # Neither the weights nor lambda have changed.
         if options.criterion == "refit":
             choice, self._rough = self._choose("refit"), None
         return choice

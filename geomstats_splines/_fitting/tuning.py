@@ -29,12 +29,19 @@ class Choice:
 def criterion_for(
     name: str, spline: Spline, folds: list[Array], noise: NoiseModel | None
 ) -> selection.Criterion:
-    """Return what a name stands for. Without a model of the noise, "auto" is "loo"."""
+    """Return what a name stands for.
+
+    "auto" is Mallows' criterion for the measured noise or, if that is not known from enough
+    frames, "loo".
+    """
     plain = selection.Criterion("loo" if name == "auto" else name, spline.penalty, folds)
     if noise is None or name not in ("auto", "blocks"):
         return plain
     if name == "blocks" or noise.n_frames < FEWEST_FRAMES:
         return replace(plain, spectrum=noise.spectrum)
+    if noise.spectrum.correlation and noise.independence < 0.5 and not spline.tension:
+        # Some directions have far more noise than others, and too few frames say which.
+        return replace(plain, name="blocks", spectrum=noise.spectrum)
     return plain.knowing(noise, float(noise.variances.mean()))
 
 

@@ -22,7 +22,7 @@ from geomstats_splines._inference.subjects import jackknife, roughness, subject_
 from geomstats_splines._smoothing.factors import Adaptation
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
-from geomstats_splines._smoothing.selection import CAUTION
+from geomstats_splines._smoothing.selection import SHARED_NOISE_MARGIN
 from geomstats_splines._smoothing.series import Series
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, TangentNoise
@@ -79,7 +79,7 @@ def _scaled_residuals(
         )
         left = max(1 - own * fitted.spectrum.passed(own, order), 1e-3 * (1 - own))
         residuals *= np.sqrt(
-            CAUTION * fitted.spectrum.passed(usual, order) * (1 - own) / left
+            SHARED_NOISE_MARGIN * fitted.spectrum.passed(usual, order) * (1 - own) / left
         )
     return residuals, nodes
 

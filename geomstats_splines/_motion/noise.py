@@ -6,7 +6,6 @@ import numpy as np
 
 from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing.noise import NoiseModel, measure_noise, pooled
-from geomstats_splines._smoothing.spectrum import Spectrum
 
 _EXACT = 1e-26
 """The variance of rounding errors, in coordinates of order one."""
@@ -20,11 +19,14 @@ def with_precisions(tracks: Tracks, correlation: float | None) -> tuple[Tracks, 
     noise = measure_noise(
         tracks.times, tracks.points, tracks.weights, correlation, "wandering"
     )
-    if tracks.scatter is not None:
+    # Replicates cannot show the noise that they share with each other and their neighbours.
+    if tracks.scatter is not None and not noise.spectrum.correlation:
         squares, freedom = tracks.scatter
         variances = pooled(squares / np.maximum(freedom, 1), 4 * freedom)
-        ones, spectrum = np.ones_like(noise.flares), Spectrum.of(correlation or 0.0)
-        noise = NoiseModel(noise.n_frames, noise.dim, variances, ones[0], ones, spectrum)
+        ones = np.ones_like(noise.flares)
+        noise = NoiseModel(
+            noise.n_frames, noise.dim, variances, ones[0], ones, noise.spectrum
+        )
     noise = replace(noise, variances=np.maximum(noise.variances, _EXACT))
     flares = noise.flares if noise.flares.mean() > _NEGLIGIBLE else np.ones(1)
     return replace(tracks, weights=tracks.weights / (noise.variances * flares)), noise

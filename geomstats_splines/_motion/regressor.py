@@ -54,7 +54,7 @@ class MotionRegressor(TimeRegressor):
     smoothing_factor : float
         Multiplies every lambda that is chosen. A factor of 64 halves the cut-off frequency.
     correlation : "auto" or float
-        Of the noise from one frame to the next, from 0 to below 1. With 0, whatever
+        Of the noise from one frame to the next, from 0 to 0.99. With 0, whatever
         neighbouring frames share, such as a tremor, is real.
     rigid : "auto" or False
         False holds no distance constant.
@@ -114,9 +114,11 @@ class MotionRegressor(TimeRegressor):
         factor = self.smoothing_factor
         positive = is_amount(factor) and 0 < factor < np.inf
         require(positive, "smoothing_factor", "a positive, finite number", factor)
-        given, expected = self.correlation, '"auto" or a number from 0 to below 1'
+        given, expected = self.correlation, '"auto" or a number from 0 to 0.99'
         known = (
-            given == "auto" if isinstance(given, str) else is_amount(given) and given < 1
+            given == "auto"
+            if isinstance(given, str)
+            else is_amount(given) and given <= 0.99
         )
         require(known, "correlation", expected, given)
         automatic = isinstance(self.rigid, str) and self.rigid == "auto"

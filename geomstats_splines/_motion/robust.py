@@ -105,18 +105,22 @@ def _repeated(tracks: Tracks) -> Array:
     both = tracks.seen[1:] & tracks.seen[:-1]
     steps = squared_norms(np.diff(tracks.points, axis=0))
     same = both & (steps == 0)
-    held = binary_opening(same, np.ones((2, 1)))
-    if held.any():
-        noise = usual_variances(tracks.times, tracks.points, tracks.weights)
-        pace = median_of_known(np.where(both & ~same, steps, np.nan))
-        is_rare = np.sum(same & ~held, axis=0) < 0.02 * np.sum(both & ~held, axis=0)
-        held &= is_rare & (noise / tracks.usual_weights > 1e-5 * pace)
+    held = binary_opening(same, np.ones((3, 1)))
+    if not held.any():
+        return np.zeros_like(tracks.seen)
+    noise = (
+        usual_variances(tracks.times, tracks.points, tracks.weights) / tracks.usual_weights
+    )
+    pace = median_of_known(np.where(both & ~same, steps, np.nan))
+    is_rare = np.sum(same & ~held, axis=0) < 0.02 * np.sum(both & ~held, axis=0)
+    held &= is_rare & (noise > 1e-5 * pace)
     repeated = np.zeros_like(tracks.seen)
     steps = np.pad(np.where(both, steps, np.inf), [(1, 1), (0, 0)], constant_values=np.inf)
     for landmark, start, stop in zip(*runs(held), strict=True):
-        # Of the equal points, the true one is that which the track leads to.
-        is_first = int(steps[start, landmark] <= steps[stop + 1, landmark])
-        repeated[start + is_first : stop + is_first, landmark] = True
+        before, after = steps[[start, stop + 1], landmark]
+        if max(before, after) > noise[landmark]:  # Or else it merely rests.
+            first = int(before <= after)  # The true one is that which the track leads to.
+            repeated[start + first : stop + first, landmark] = True
     return repeated
 
 

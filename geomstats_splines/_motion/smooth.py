@@ -138,7 +138,7 @@ def smooth(
     times, dim = tracks.times, tracks.points.shape[2]
     scales, neighbours = tracks.usual_weights**-0.5, Neighbours.of(tracks)
     criterion = Criterion(
-        "noise", Penalty(min(noise.n_frames, 3)), (), noise.spectrum, noise.caution
+        "mallows", Penalty(min(noise.n_frames, 3)), (), noise.spectrum, noise.caution
     )
     given = _Input.of(tracks, neighbours, criterion)
     criterion = replace(criterion, excess=given.noisy)

@@ -23,10 +23,9 @@ _FEWEST_CHANNELS, _FEWEST_COORDINATES = 4, 12
 """Fewer cannot show that they change together."""
 
 
-def _even_steps(times: Array, values: Array, weights: Array) -> Array:
+def _even_steps(times: Array, values: Array, weights: Array, is_poor: Array) -> Array:
     """Return the steps as if the frames were even, and their weights 1."""
-    gaps, usual = np.diff(times), median_of_known(np.where(weights > 0, weights, np.nan))
-    is_poor = weights < usual / 4
+    gaps = np.diff(times)
     step, frames = np.median(gaps), np.ones((len(times), 1))
     if len(holed := np.flatnonzero(is_poor.any(axis=0))):
         values = values.copy()
@@ -51,16 +50,30 @@ def _directions(values: Array) -> Array:
     return values if values.shape[1] == 1 else values.swapaxes(1, 2)
 
 
+def _without_jumps(steps: Array) -> Array:
+    """Return the highest cosines, once the few jumps of whole frames are cut to size."""
+    thirds = np.diff(steps, 2, axis=0)
+    sizes = squared_norms(thirds).sum(axis=1) + 1e-300
+    thirds *= np.sqrt(np.minimum(2 * np.quantile(sizes, 0.85) / sizes, 1.0))[:, None, None]
+    highest = np.arange(2 * len(thirds) // 5, len(thirds))
+    gains = np.sin(np.pi / 2 * highest / len(thirds))[:, None, None] ** 3
+    return np.asarray(dct(thirds, axis=0, overwrite_x=True)[highest[0] :] / gains)
+
+
 class Cosines:
     """The transform of channels that are mostly seen, shape=[n, c, m]."""
 
     def __init__(self, times: Array, values: Array, weights: Array) -> None:
         self._values, self._weights = values, weights
-        steps = _even_steps(times, values, weights)
-        self._all = dct(steps, axis=0, norm="ortho", overwrite_x=True)
+        is_poor = weights < median_of_known(np.where(weights > 0, weights, np.nan)) / 4
+        self.borrowed = float(is_poor.mean())
+        """The share of the points that their neighbours stand in for."""
+        steps = _even_steps(times, values, weights, is_poor)
+        self._all = dct(steps, axis=0, norm="ortho")
         highest = np.arange(2 * len(steps) // 5, len(steps))
         gains = 2 * np.sin(np.pi / 2 * highest / len(steps))
         self._fine = self._all[highest[0] :] / gains[:, None, None]
+        self._steps = steps
 
     def floor(self) -> Array:
         """Return each channel's usual power at high frequencies, which no tremor lifts."""
@@ -72,7 +85,10 @@ class Cosines:
 
     def independence(self) -> float:
         """Return the median direction's share of the mean power in the finest changes."""
-        rows, is_single = _directions(self._fine), self._fine.shape[1] == 1
+        fine, is_single = self._fine, self._fine.shape[1] == 1
+        if not is_single and len(self._steps) > 30:
+            fine = _without_jumps(self._steps)
+        rows = _directions(fine)
         rows = rows.reshape(-1, rows.shape[2])
         if rows.shape[1] < (_FEWEST_COORDINATES if is_single else _FEWEST_CHANNELS):
             return 1.0

@@ -92,7 +92,7 @@ def _factor(
     variance = noise.variances[0] * total / (dim if colour is None else total)
     criterion, count = criteria(noise), int(np.count_nonzero(series.weights))
     known = criterion.knowing(noise, variance)
-    for rule in [known] if criterion.name == "noise" else [criterion, known]:
+    for rule in [known] if criterion.name == "mallows" else [criterion, known]:
         if rule is known:
             series = replace(series, weights=series.weights / noise.flares[series.nodes])
         found = Adaptive(rule, series, width, dim)

@@ -76,6 +76,13 @@ def warn_of_glitches(noise: NoiseModel, labels: list[int]) -> None:
         )
 
 
+def is_flattened(residuals: Array, weights: Array, noise: NoiseModel) -> bool:
+    """Tell whether a few wild frames have pulled the fit far from the usual one."""
+    usual = noise.dim * np.sum(noise.variances / noise.wildness)
+    squares = (weights * squared_norms(residuals))[weights > 0]
+    return bool(noise.wildness.max() > _WILD and np.median(squares) > _WILD / 4 * usual)
+
+
 def is_sparse(noise: NoiseModel, kind: str) -> bool:
     """Tell whether the frames are too far apart to tell motion from noise."""
     return noise.independence < _SPARSE[kind]

@@ -123,10 +123,11 @@ def measure_noise(
         From one frame to the next, if it is known.
     signal : {"smooth", "unknown", "wandering"}
     """
-    excess, frames = np.ones(weights.shape), np.flatnonzero(weights.any(axis=1))
+    flared, frames = np.ones(weights.shape), np.flatnonzero(weights.any(axis=1))
     if len(frames) < len(times):
         times, values, weights = times[frames], values[frames], weights[frames]
     dim, is_long = values.shape[2], len(frames) >= FEWEST_FRAMES
+    # The size, from differences.
     squares, root = finest(times, values, weights, signal == "smooth")
     counts = np.sum(squares >= 0, axis=0)
     variances = np.nansum(squares, axis=0) / np.maximum(counts, 1)
@@ -134,6 +135,7 @@ def measure_noise(
     if correlation == 0:  # What a few frames share is real then.
         variances = np.minimum(variances, 2 * usual)
 
+    # Less what the cosines show to be a tremor, or motion that outruns the frames.
     full = np.flatnonzero((np.mean(weights > 0, axis=0) > 0.6) & (variances > 0))
     cosines, own = None, slice(None) if len(full) == len(usual) else full
     if len(full) and (is_long or (len(full) * dim > 7 and len(frames) > 3)):
@@ -145,7 +147,7 @@ def measure_noise(
     wildness = np.maximum(variances / (usual + 1e-300), 1.0)
     variances, spectrum = pooled(variances, counts * dim), Spectrum.of(correlation or 0.0)
     colour = _colour(root, counts.sum() / 3) if len(root) else None  # Differences overlap.
-    noise = NoiseModel(len(frames), dim, variances, wildness, excess, spectrum, colour)
+    noise = NoiseModel(len(frames), dim, variances, wildness, flared, spectrum, colour)
     noise = replace(noise, in_bursts=stamped_in_bursts(times, values, weights > 0))
 
     share = cosines.independence() if cosines else 1.0
@@ -155,15 +157,17 @@ def measure_noise(
         # Landmarks have noises of their own, but move together.
         least = np.minimum(variances, cosines.quietest())
         noise = replace(noise, variances=variances ** (1 - leak) * least**leak, colour=None)
-    elif cosines and is_long and correlation != 0:
-        excess[frames] = flares(squares, variances / np.sqrt(wildness), dim)
+    elif cosines and is_long and correlation != 0:  # Flares, and the correlation.
+        flared[frames] = flares(squares, variances / np.sqrt(wildness), dim)
         powers = None if correlation else cosines.powers(variances[full], colour, signal)
         # Steps lift the spectrum, but not the differences.
         if powers is not None and powers[-1] < _DISAGREEMENT:
             spectrum = Spectrum(powers / (size := Spectrum(powers).mean(np.ones(1))))
             size = max(size, 1 / spectrum.in_differences(ORDER))
-            return replace(noise, variances=variances * size, spectrum=spectrum)
-    return replace(noise, variances=noise.variances / spectrum.in_differences(ORDER))
+            # Points that were filled in from their neighbours share their noise.
+            if spectrum.correlation > 1.5 * cosines.borrowed:
+                return replace(noise, variances=variances * size, spectrum=spectrum)
+    return replace(noise, variances=noise.variances / noise.spectrum.in_differences(ORDER))
 
 
 def noise_of(series: Series, signal: Signal) -> NoiseModel:

@@ -23,7 +23,7 @@ Scores = Callable[[Array], Array]
 _BATCH, _AT_ONCE = 20, 2**22
 """The most values of lambda that are scored together, and the most numbers in them."""
 
-CAUTION = 1.33
+SHARED_NOISE_MARGIN = 1.33
 """Shared noise is taken to be this much stronger than it measures. That costs positions
 about 1%, and keeps the noise of a direction that has more than the others out of
 velocities."""
@@ -142,13 +142,13 @@ class Criterion:
     """
 
     name: str
-    """One of "loo", "gcv", "blocks" and "noise"."""
+    """One of "loo", "gcv", "blocks" and "mallows"."""
     penalty: Penalty
     folds: Sequence[Array] = ()
     """Masks of observations. If there are any, each is left out in turn instead."""
     spectrum: Spectrum = Spectrum.of(0.0)  # noqa: RUF009
     variance: float | None = None
-    """For "noise": that of a coordinate at weight 1."""
+    """For "mallows": that of a coordinate at weight 1."""
     excess: Array | float = 1.0
     """And how many times more of it each node holds than its weight says."""
 
@@ -159,9 +159,13 @@ class Criterion:
 
     def knowing(self, noise: NoiseModel, variance: float) -> "Criterion":
         """Return the criterion for this noise, with this variance in each coordinate."""
-        variance = variance * noise.caution * (CAUTION if noise.spectrum.correlation else 1)
-        variance += 1e-280
-        return replace(self, name="noise", spectrum=noise.spectrum, variance=variance)
+        variance = (
+            variance
+            * noise.caution
+            * (SHARED_NOISE_MARGIN if noise.spectrum.correlation else 1)
+        )
+        variance += 1e-280  # Exact data have none, and it is divided by.
+        return replace(self, name="mallows", spectrum=noise.spectrum, variance=variance)
 
     def smoother(self, series: Series, smoothing: Any) -> PenalisedSmoother:
         """Return the smoother of the series."""
@@ -190,14 +194,14 @@ class Criterion:
         seen, freedom = series.weights > 0, precision / (precision + series.weights)
         if self.name == "gcv":
             return freedom, freedom * seen.sum(axis=0) / np.sum(freedom * seen, axis=0)
-        return freedom, freedom if self.name == "noise" else series.accompanied
+        return freedom, freedom if self.name == "mallows" else series.accompanied
 
     def _passed(self, smoother: PenalisedSmoother) -> tuple[Array, Array]:
         """Return the noise's power at each node of a fit, and the penalty for it."""
         leverage = smoother.leverage
         passed = self.spectrum.passed(leverage, self.order)
         kept = (leverage * passed * self.excess)[: -1 if self.penalty.closed else None]
-        return passed, 2 * kept.sum(axis=0) * (self.name == "noise")
+        return passed, 2 * kept.sum(axis=0) * (self.name == "mallows")
 
     def trial(self, series: Series, smoothing: Any) -> Trial:
         """Return all that an adaptive fit needs to know of some lambdas."""

@@ -18,8 +18,9 @@ import numpy as np
 from geomstats_splines._base.typing import Array
 
 Signal = Literal["smooth", "unknown", "wandering"]
-"""What is assumed of the signal. Unless it is smooth, a random walk is not taken for
-noise."""
+"""What is assumed of the signal. If it is "smooth", as "auto" has it, all that is rough is
+noise. If it is "unknown", as for the default's warning, a random walk is not. If it is
+"wandering", as motions and tracks are, even a rough signal is likely."""
 
 _GRID = np.geomspace(1e-6, np.pi, 400)
 _SHARES = np.gradient(_GRID) * np.r_[1, np.ones(398), 0.5]

@@ -88,7 +88,7 @@ class Record:
         return Observations(geometry, rows, times, weights, points)
 
     def observe(self, space: Space, period: Any = None) -> tuple[Clock, Observations]:
-        """Return the clock and the observations of a fit: the rows of positive weight."""
+        """Return the clock, and the rows of positive weight with the space's geometry."""
         rows = np.flatnonzero(self.weights > 0)
         clock = Clock.spanning(self.times[rows], period)
         rows = rows[np.argsort(self.times[rows], kind="stable")]

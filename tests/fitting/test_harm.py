@@ -152,3 +152,31 @@ def test_ordinary_data_gain_without_a_warning(seed):
         assert (
             harm(flat(times, seen, smoothing=smoothing).predict(times), seen, truth) < 0.9
         )
+
+
+@pytest.mark.parametrize("noise", [0, 1e-5, 1e-4])
+def test_the_robust_loss_keeps_the_ends_of_precise_data(noise):
+    times = np.linspace(0, 1, 60)
+    values = noisy(
+        np.c_[np.cos(3 * times), np.sin(3 * times), 0.4 * np.sin(7 * times)], noise
+    )
+    model = flat(times, values, loss="robust")
+    np.testing.assert_allclose(model.predict(times), values, atol=5e-4)
+
+
+def test_one_wild_fix_does_not_silently_flatten_a_track():
+    times = np.arange(300)
+    track = np.cumsum(np.random.default_rng(0).normal(size=(300, 2)), axis=0)
+    track[140] += 3000
+    with pytest.warns(UserWarning, match='Observation 140 lies so far.*loss="robust"'):
+        flat(times, track)
+    with pytest.warns(UserWarning, match="Observation 140 .* left out"):
+        found = flat(times, track, spline="tension").predict(times)
+    assert np.abs(np.delete(found - track, 140, axis=0)).max() < 2
+
+
+def test_a_cut_in_the_video_does_not_pass_for_frames_that_are_far_apart():
+    seen = POINTS.copy()
+    seen[30, 4] += 0.6
+    seen[80:] += 1.5
+    assert MotionRegressor(loss="robust").fit(TIMES, seen).weights_[30, 4] == 0

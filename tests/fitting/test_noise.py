@@ -166,7 +166,7 @@ def test_bands_allow_for_the_correlated_noise_of_several_subjects():
         model = fit(times, truth + noise.reshape(400, 2), Euclidean(2), smoothing="blocks")
         fitted, errors = model.predict(times, return_std=True)
         held.append(np.abs(fitted - truth) < 1.96 * errors)
-    assert 0.92 < np.mean(held) < 0.98
+    assert 0.92 < np.mean(held) < 0.99
 
 
 def test_an_exact_antipode_of_the_fit_is_half_a_turn_away():

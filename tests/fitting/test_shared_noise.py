@@ -144,3 +144,11 @@ def test_a_noisy_depth_gets_its_own_smoothing_and_bands():
 def test_a_bad_correlation_is_refused(correlation):
     with pytest.raises(ValueError, match="correlation must be"):
         MotionRegressor(correlation=correlation).fit(*make_walker(9)[:2])
+
+
+def test_replicates_do_not_hide_the_noise_that_they_share():
+    times, truth = waves(500)
+    noisy = np.repeat(truth + 0.03 * drift(truth.shape, 0.7, 0), 2, axis=0)
+    noisy += 0.001 * drift(noisy.shape, 0, 1)
+    model = MotionRegressor().fit(np.repeat(times, 2), noisy[:, None])
+    assert coverage(model, times, truth[:, None]) > 0.85 and model.correlation_ > 0.55
