@@ -74,6 +74,8 @@ def test_a_stored_object_gives_what_it_gave(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", former._MOVED)
 def test_a_class_that_has_moved_is_found_or_fails_but_is_never_replaced(name, monkeypatch):
+    if "_trajectory" in name:
+        pytest.importorskip("MDAnalysis")
     module, _, kind = f"geomstats_splines.{name}".rpartition(".")
     stored = f"c{module}\n{kind}\n.".encode()
     found = pickle.loads(stored)

@@ -11,7 +11,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._fitting.stage import Solution, Stage
 from geomstats_splines._smoothing.chart import untransported
-from geomstats_splines._smoothing.differences import Sightings
+from geomstats_splines._smoothing.differences import difference_weights
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._unwrapping.geometry import Geometry
 
@@ -150,18 +150,27 @@ def _trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
 
 
 def _on_course(series: Series) -> Array:
-    """Tell which frames lie where those on one side lead, far more nearly than a line does.
+    """Tell which frames lie where those on one side lead, far more nearly than a line.
 
     A spline misses such frames of precise data, above all at the ends, by its own fault.
     """
-    if series.tied or len(series.nodes) < 5:
+    if series.tied or len(series.nodes) < 6:
         return np.zeros(len(series.nodes), dtype=bool)
     values = untransported(series).path.unrolled()[series.nodes] + series.offsets
-    seen = Sightings.of(series.times[series.nodes], values, np.ones((len(values), 1)))
-    second, fourth = (squared_norms(seen.differences(order))[:, 0] for order in (2, 4))
-    # An outlier makes the ratio of the squares 0.086 or more.
-    ahead, behind = fourth < 0.01 * second[:-2], fourth < 0.01 * second[2:]
-    return np.asarray(np.pad(ahead, (0, 4)) | np.pad(behind, (4, 0)))
+
+    def misses(order: int) -> list[Array]:
+        """Return by how much polynomials miss the first and last frame of each window."""
+        weights = difference_weights(series.times[series.nodes], order)
+        parts = (w[:, None] * values[i : i + len(w), 0] for i, w in enumerate(weights))
+        squares = squared_norms(np.asarray(sum(parts)))
+        return [squares / weights[end] ** 2 for end in (0, -1)]
+
+    # A line and a cubic miss an outlier alike.
+    lines, cubics = misses(2), misses(4)
+    ahead, behind = cubics[0] < 0.1 * lines[0][:-2], cubics[1] < 0.1 * lines[1][2:]
+    # Noise may lead to an outlier by chance, but seldom to its neighbour as well.
+    ahead, behind = ahead[:-1] & ahead[1:], behind[:-1] & behind[1:]
+    return np.asarray(np.pad(ahead, (0, 5)) | np.pad(behind, (5, 0)))
 
 
 def _expected(

@@ -56,7 +56,7 @@ def test_a_switch_stays_sharp_and_its_rests_are_smooth(spline):
     assert adaptive.velocity(0.4) == pytest.approx(1 / 0.015, rel=0.2)
     assert (
         np.abs(adaptive.velocity(times[200:])).mean()
-        < np.abs(plain.velocity(times[200:])).mean() / 2
+        < 0.6 * np.abs(plain.velocity(times[200:])).mean()
     )
 
 

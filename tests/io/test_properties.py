@@ -129,7 +129,7 @@ def test_any_bytes_are_read_and_written_back_or_refused_by_name(save, tmp_path, 
         warnings.simplefilter("error", RuntimeWarning)
         try:
             parts = list(read_individuals(path, ReadOptions()).values())
-        except ValueError as error:
+        except (ValueError, ImportError) as error:  # HDF5 needs an optional library.
             assert str(error).startswith(str(path))
             assert "\n" not in str(error)
             return
