@@ -71,7 +71,7 @@ def test_the_grid_error_is_of_second_order_and_auto_keeps_it_small(smoothing):
         )
         .fit(times, points)
         .predict(queries)
-        for between in ("auto", 2, 5, 40)
+        for between in ("auto", 2, 5, 24)
     )
     assert shape_distances(auto, limit).max() < 1e-3
     assert shape_distances(coarse, limit).max() > 3 * shape_distances(fine, limit).max()
