@@ -98,12 +98,17 @@ class Solver:
             solution = stage.finish(solution)
         return solution
 
+    def _follow_geodesics(self, times: Array) -> None:
+        """Go on from the geodesics between the present nodes, which stand at ``times``."""
+        corners = self._unwrapped().rolling.nodes
+        self._follow(Curve(self._data.geometry, times, corners, 0 * corners))
+
     def _add_bends(self, tension: float) -> None:
         """Add the nodes at which a spline in tension bends into its gaps."""
-        grid, corners = self._problem.grid, self._unwrapped().rolling.nodes
+        grid = self._problem.grid
         times = with_bends(grid.times, tension)
         check_grid_size(self._data.geometry, len(times) * (self._between + 1))
-        self._follow(Curve(self._data.geometry, grid.times, corners, 0 * corners))
+        self._follow_geodesics(grid.times)
         grid = Grid(times, np.searchsorted(times, grid.times)[grid.nodes])
         self._problem, self._rough = replace(self._problem, grid=grid), None
 
@@ -118,8 +123,7 @@ class Solver:
             nodes, self._rough = [subdivided(rough, needs.parts)], None
             self._follow(lambda _: nodes.pop())
         elif self._between:
-            corners = self._unwrapped().rolling.nodes
-            self._follow(Curve(self._data.geometry, coarse.times, corners, 0 * corners))
+            self._follow_geodesics(coarse.times)
         if needs.parts.max() > 1:
             self._problem = replace(self._problem, grid=divided(coarse, needs.parts))
         return needs

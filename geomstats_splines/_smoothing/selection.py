@@ -253,10 +253,8 @@ class Criterion:
             steps = self.order / 3 * np.arange(1, 5)
             places = np.log10(near) + steps - steps.mean()
             found = scores(10**places)
-            if (least := int(found.argmin())) in (
-                0,
-                3,
-            ):  # Look once more, further that way.
+            least = int(found.argmin())
+            if least in (0, len(steps) - 1):  # Look once more, further that way.
                 more = places[least] + (steps if least else -steps)[:3]
                 places, ranks = np.unique(np.append(places, more), return_index=True)
                 found = np.append(found, scores(10**more))[ranks]

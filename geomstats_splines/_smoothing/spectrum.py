@@ -43,7 +43,7 @@ _EVIDENCE = 4.0
 needs: shared noise, and a signal that is rougher than a quintic spline's."""
 
 _LARGEST = {"unknown": 0.1, "wandering": 0.5}
-"""Nor is anything that makes more than this share of the data's variance."""
+"""What makes more than this share of the data's variance is not taken for noise."""
 
 _CLIFF, _FILTERED = 10.0, 0.05
 """Filtered noise falls by this factor in each half octave, and is this small beside the
