@@ -56,6 +56,16 @@ def regressor(model, queries, times, points):
     }
 
 
+def population(model, queries, times, points):
+    male = {"sex": "m"}
+    return estimator(model) | {
+        "mean": lambda: model.predict(queries, return_std=True),
+        "subjects": lambda: model.predict(queries, [1, "new"], male, return_std=True),
+        "effect": lambda: model.effect("sex", queries, return_std=True),
+        "new subject": lambda: model.curve_for(times, points, male).predict(queries),
+    }
+
+
 def modes(pca, queries, trajectories):
     return estimator(pca) | {
         "mean": lambda: pca.mean_.predict(queries),
@@ -137,6 +147,7 @@ _KINDS = {
     "HorizontalKendallMetric": metric,
     "KendallShapeSpace": space,
     "LandmarkSeries": recording,
+    "MixedSplineRegressor": population,
     "MotionRegressor": regressor,
     "PathPCA": stated,
     "PiecewiseGeodesic": path,

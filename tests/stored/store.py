@@ -19,6 +19,7 @@ from unittest import mock
 
 import numpy as np
 from results import backdate, plain, questions
+from scipy.signal import lfilter
 
 import geomstats_splines as splines
 from geomstats_splines import io
@@ -65,6 +66,11 @@ def hide(points, times):
 
 def burst(points, times):
     points[:, 0] += np.exp(-(((times - 0.5) / 0.04) ** 2))
+
+
+def drift(points, times):
+    white = np.random.default_rng(0).normal(0, 0.1, points.shape)
+    points += lfilter([1], [1, -0.7], white, axis=0)
 
 
 def sized():
@@ -118,6 +124,15 @@ def comparison(name, **options):
     model, curves = study(name, **options)
     result = splines.compare_groups(model, curves, list("aabb"), random_state=0)
     return result, result.times[1:3]
+
+
+def population(name, **options):
+    subjects = np.tile(np.arange(8), 3)
+    times = np.sort(np.random.default_rng(0).random(len(subjects)))
+    points = SPACES["size-and-shape" if name == "sized" else name].curve(times, 0.05)
+    model = splines.MixedSplineRegressor(study(name, df=4)[0], **options)
+    model.fit(times, points, subjects, {"sex": np.where(subjects % 2, "m", "f")})
+    return model, QUERIES[:2], times[:2], points[:2]
 
 
 def components(function, name):
@@ -241,6 +256,12 @@ def cases():
             *[None] * 3,
         ),
         "sized": sized,
+        "auto": partial(spline, "euclidean", drift, long, smoothing="auto"),
+        "auto, adaptive": partial(
+            spline, "euclidean", drift, long, smoothing="auto", adaptive=True
+        ),
+        "tension": partial(spline, "sphere", times=TIMES**3, spline="tension"),
+        "long gaps": partial(spline, "sphere", times=TIMES**3, max_gap=0.15),
     }
     yield from ((f"spline, {name}", make) for name, make in variants.items())
 
@@ -250,6 +271,10 @@ def cases():
     yield "motion, robust", partial(motion, swap, loss="robust")
     yield "motion, gaps", partial(motion, hide, missing="omit")
     yield "motion, confidences", partial(motion, fit={"weights": confidence})
+    yield "motion, correlated", partial(motion, correlation=0.5)
+    for name in ("sphere", "kendall 3d", "sized"):
+        yield f"population of {name}", partial(population, name)
+    yield "population with paces", partial(population, "sphere", pace=True)
     yield "modes of sized shapes", partial(modes, "sized")
     yield "comparison of shapes", partial(comparison, "kendall 2d")
     for kind in (modes, comparison):
