@@ -55,6 +55,8 @@ __all__ = [
 
 # Names load on first use, so that `geomstats-splines --help` need not import geomstats.
 _HOMES = {
+    "BondedShapeRegressor": "_bonds.regressor",
+    "CovarianceRegressor": "_covariance.regressor",
     "GroupComparison": "_analysis.groups",
     "HorizontalKendallMetric": "_geometry.kendall",
     "KendallShapeSpace": "_geometry.kendall",
@@ -65,8 +67,11 @@ _HOMES = {
     "SizeAndShapeMetric": "_geometry.size_and_shape",
     "SizeAndShapeSpace": "_geometry.size_and_shape",
     "SizedShapeRegressor": "_sized",
+    "StateSegmenter": "_states.segmenter",
+    "TimeWarping": "_analysis.warping",
     "TrajectoryPCA": "_analysis.trajectory_pca",
     "UnwrappingSplineRegressor": "_regressor",
+    "align_outlines": "_outlines.alignment",
     "compare_models": "_analysis.comparison",
     "compare_groups": "_analysis.groups",
     "fit_many": "_analysis.many",

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.checks import is_count, require
 from geomstats_splines._base.errors import refuse_rows, warn
-from geomstats_splines._base.estimator import TimeRegressor, either_weights
+from geomstats_splines._base.estimator import TimeRegressor, either_weights, pop_format
 from geomstats_splines._base.gaps import in_long_gap
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import is_single
@@ -424,10 +424,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if (version := state.pop("_format")) > _FORMAT:
-            raise ValueError(
-                "A later geomstats-splines saved this model. Upgrade to load it."
-            )
+        version = pop_format(state, _FORMAT)
         if "_fit" in state:
             state["_fit"], state["_cache"] = Fitted.restored(state["_fit"], version), {}
             state.setdefault("correlation_", 0.0 if state["_fit"].spectrum else np.nan)

@@ -37,3 +37,11 @@ def undefined_score() -> float:
         UndefinedMetricWarning,
     )
     return np.nan
+
+
+def pop_format(state: dict[str, Any], latest: int) -> int:
+    """Take the format version out of a pickled state, and refuse a later release's."""
+    version = state.pop("_format")
+    if version > latest:
+        raise ValueError("A later geomstats-splines saved this model. Upgrade to load it.")
+    return version

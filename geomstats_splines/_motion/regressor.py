@@ -11,7 +11,12 @@ from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.checks import is_amount, require, require_choice
 from geomstats_splines._base.codes import warn_of_suspects
 from geomstats_splines._base.errors import warn
-from geomstats_splines._base.estimator import TimeRegressor, either_weights, undefined_score
+from geomstats_splines._base.estimator import (
+    TimeRegressor,
+    either_weights,
+    pop_format,
+    undefined_score,
+)
 from geomstats_splines._base.gaps import in_long_gap
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import Clock, is_single
@@ -276,10 +281,7 @@ class MotionRegressor(TimeRegressor):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {"correlation": "auto", "max_gap": None, **state}
-        if state.pop("_format") > _FORMAT:
-            raise ValueError(
-                "A later geomstats-splines saved this model. Upgrade to load it."
-            )
+        pop_format(state, _FORMAT)
         if "_record" in state and "present" not in (record := state["_record"]):
             present = ~np.isnan(record["points"]).any(axis=2)
             state["_record"] = {**record, "present": present}

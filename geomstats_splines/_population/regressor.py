@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from geomstats_splines._base.backend import to_backend
 from geomstats_splines._base.checks import require
-from geomstats_splines._base.estimator import TimeRegressor
+from geomstats_splines._base.estimator import TimeRegressor, pop_format
 from geomstats_splines._base.times import is_single, time_array
 from geomstats_splines._base.typing import Array
 from geomstats_splines._inference.subjects import small_sample_factor
@@ -259,11 +259,9 @@ class MixedSplineRegressor(TimeRegressor):
         return {**state, "_format": _FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["_format"] > _FORMAT:
-            raise ValueError(
-                "A later geomstats-splines saved this model. Upgrade to load it."
-            )
-        self.__dict__.update({k: v for k, v in state.items() if k != "_format"})
+        state = dict(state)
+        pop_format(state, _FORMAT)
+        self.__dict__.update(state)
         if stored := state.get("_population"):
             self._charts, self._coding = charts_of(self._pilot), Coding(**state["_coding"])
             self._population = Population.restored(stored, self._charts)
