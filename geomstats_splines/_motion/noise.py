@@ -23,10 +23,12 @@ def with_precisions(tracks: Tracks, correlation: float | None) -> tuple[Tracks, 
     if tracks.scatter is not None and not noise.spectrum.correlation:
         squares, freedom = tracks.scatter
         variances = pooled(squares / np.maximum(freedom, 1), 4 * freedom)
-        ones = np.ones_like(noise.flares)
+        ones = np.ones_like(noise.local_variances)
         noise = NoiseModel(
             noise.n_frames, noise.dim, variances, ones[0], ones, noise.spectrum
         )
     noise = replace(noise, variances=np.maximum(noise.variances, _EXACT))
-    flares = noise.flares if noise.flares.mean() > _NEGLIGIBLE else np.ones(1)
+    flares = (
+        noise.local_variances if noise.local_variances.mean() > _NEGLIGIBLE else np.ones(1)
+    )
     return replace(tracks, weights=tracks.weights / (noise.variances * flares)), noise

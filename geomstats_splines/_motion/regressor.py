@@ -363,10 +363,16 @@ def _curve(times: Array, fit: Smoothed, axes: Axes, present: Array) -> LandmarkC
     errors, drift = np.full(states.shape[1:3], np.nan), np.full(len(present), np.nan)
     errors[:, present] = np.sqrt(fit.variances) * axes.unit
     drift[present] = np.sqrt(np.mean(fit.states[1] ** 2, axis=(0, 2))) * axes.unit
-    colour = np.eye(len(axes.directions)) if fit.noise.colour is None else fit.noise.colour
+    covariance_factor = (
+        np.eye(len(axes.directions))
+        if fit.noise.covariance_factor is None
+        else fit.noise.covariance_factor
+    )
     # Data in a plane say nothing of the noise across it.
     across = 1 - np.sum(axes.directions**2, axis=0)
-    sizes = np.sqrt(np.sum((colour @ axes.directions) ** 2, axis=0) + np.maximum(across, 0))
+    sizes = np.sqrt(
+        np.sum((covariance_factor @ axes.directions) ** 2, axis=0) + np.maximum(across, 0)
+    )
     return LandmarkCurve(times, states, errors, drift, sizes)
 
 

@@ -124,8 +124,8 @@ def _measured(tracks: Tracks, pairs: Array, model: NoiseModel, block: int) -> Ar
     offsets = tracks.points.take(first, 1) - tracks.points.take(second, 1)
     # A block holds more of shared noise, and a distance that of its own direction.
     squares, shared = squared_norms(offsets), model.spectrum.passed(1 / block, 1)
-    if model.colour is not None:
-        along = np.sum(weights * squared_norms(offsets @ model.colour.T), axis=0)
+    if model.covariance_factor is not None:
+        along = np.sum(weights * squared_norms(offsets @ model.covariance_factor.T), axis=0)
         shared = shared * along / (np.sum(weights * squares, axis=0) + 1e-300)
     dim, starts = tracks.points.shape[2], np.arange(0, len(weights), block)
     # Noise adds to a squared distance, on average by its variance in every coordinate.

@@ -70,7 +70,7 @@ def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Arra
         fit.variances[:, part],
         tracks.points.shape[2],
     )
-    noise = (fit.noise.variances / np.maximum(fit.noise.wildness, 1.0))[part] / np.where(
+    noise = (fit.noise.variances / np.maximum(fit.noise.inflation, 1.0))[part] / np.where(
         tracks.seen[:, part], tracks.weights[:, part], np.nan
     )
     squares = squared_norms(tracks.points[:, part] - fit.states[0, :, part])

@@ -148,11 +148,13 @@ def smooth(
     pose = find_pose(
         criterion, as_series(times, given.start, given.plain), scales, factor, first
     )
-    colour = np.eye(dim) if noise.colour is None or pose else noise.colour
+    covariance_factor = (
+        np.eye(dim) if noise.covariance_factor is None or pose else noise.covariance_factor
+    )
 
     def whitened(points: Array) -> Array:
         points = points if pose is None else pose.to_body(points)
-        return points @ np.linalg.inv(colour) / scales[:, None]
+        return points @ np.linalg.inv(covariance_factor) / scales[:, None]
 
     values, converged = whitened(given.start), True
     modes = Modes(criterion, as_series(times, values, given.plain), dim, factor, first)
@@ -161,7 +163,7 @@ def smooth(
             whitened(given.points), given.weights, values
         )
     states, spread = modes.fit(values)
-    states = states @ colour
+    states = states @ covariance_factor
     states *= scales[:, None]
     del values
 
@@ -169,7 +171,13 @@ def smooth(
         block = int(np.clip(len(times) / modes.df, 1, len(times) // 10 + 1))
         bones = Bones.found(tracks, neighbours, noise, block)
         if len(bones.lengths):
-            moves = bones.pull(states[0], spread, scales, colour.T @ colour, given.extra)
+            moves = bones.pull(
+                states[0],
+                spread,
+                scales,
+                covariance_factor.T @ covariance_factor,
+                given.extra,
+            )
             states += modes.spline(factor=_FINER)(moves)
     if len(states) < 3:  # Two frames have no acceleration.
         states = np.concatenate([states, 0 * states[:1]])

@@ -86,15 +86,17 @@ def _factor(
 ) -> tuple[Array, Adaptation, Adaptive]:
     """Adapt to one flat factor. If that cuts motion, go by the measured noise instead."""
     noise, total = noise_of(series, signal), series.offsets.shape[2]
-    colour = noise.colour if width == total else None
-    if colour is not None:
-        series = series.along(np.linalg.inv(colour))
-    variance = noise.variances[0] * total / (dim if colour is None else total)
+    covariance_factor = noise.covariance_factor if width == total else None
+    if covariance_factor is not None:
+        series = series.along(np.linalg.inv(covariance_factor))
+    variance = noise.variances[0] * total / (dim if covariance_factor is None else total)
     criterion, count = criteria(noise), int(np.count_nonzero(series.weights))
     known = criterion.knowing(noise, variance)
     for rule in [known] if criterion.name == "mallows" else [criterion, known]:
         if rule is known:
-            series = replace(series, weights=series.weights / noise.flares[series.nodes])
+            series = replace(
+                series, weights=series.weights / noise.local_variances[series.nodes]
+            )
         found = Adaptive(rule, series, width, dim)
         fit = found.smooth(series)
         residuals = series.node_offsets[..., :width] - fit[0, :, None]
@@ -102,9 +104,13 @@ def _factor(
         if not harm:
             break
     settings = _settings(found, rule, dim, count)
-    if colour is None:
+    if covariance_factor is None:
         return fit, settings, found
-    return fit @ colour, replace(settings, noise=settings.noise @ colour), found
+    return (
+        fit @ covariance_factor,
+        replace(settings, noise=settings.noise @ covariance_factor),
+        found,
+    )
 
 
 def adapt(

@@ -65,20 +65,30 @@ def _quick_motion(seen: Sightings, squares: Array, fast: float) -> Array:
 
 
 def finest(
-    times: Array, values: Array, weights: Array, is_smooth: bool
+    times: Array,
+    values: Array,
+    weights: Array,
+    is_smooth: bool,
+    starts: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return the squared differences at the frames, and a root of their covariance.
 
-    Those of real motion are NaN.
+    Those of real motion are NaN, and so are those across the ``starts`` of runs.
     """
     dim, most = values.shape[2], int(np.count_nonzero(weights, axis=0).max())
+    runs = np.zeros(len(times), dtype=int)
+    if starts is not None and len(starts):
+        runs = np.searchsorted(starts, np.arange(len(times)), side="right")
+        most = min(most, int(np.median(np.bincount(runs)[runs])))
     order = min(ORDER, max(most // 2, min(most - 1, 2)))
+    order = max(order, 1)
     squares, roots = np.empty(weights.shape), [np.empty((0, dim))]
     outlying, pulls = np.zeros(weights.shape, dtype=bool), np.zeros((len(times), 1))
     for part in chunks(weights.shape[1], values[:, 0].size, 2**18):
         seen = Sightings.of(times, values[:, part], weights[:, part])
         differences = seen.differences(order)
         own = squared_norms(differences)
+        own[runs[seen.nodes[order:]] != runs[seen.nodes[:-order]]] = np.nan
         # Frames that merely repeat say nothing about the noise.
         repeats = squared_norms(np.diff(seen.points, axis=0)) == 0
         own[np.all([repeats[i : i + len(own)] for i in range(order)], axis=0)] = np.nan

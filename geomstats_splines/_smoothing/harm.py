@@ -22,7 +22,7 @@ landmarks are taken to have independent noise. Points on a manifold need not: th
 motion of peptides gave 0.08 to 1, and bodies at 3 to 10 frames a second 0.02 to 0.1."""
 
 _WILD = 100.0
-"""The `NoiseModel.wildness` at which glitches make the noise ten times its usual size."""
+"""The `NoiseModel.inflation` at which glitches make the noise ten times its usual size."""
 
 _UNSEEN = 20.0
 """Whoever leaves out blocks suspects shared noise, which may be this much larger than it
@@ -66,7 +66,7 @@ def warn_of_bursts() -> None:
 
 def warn_of_glitches(noise: NoiseModel, labels: list[int]) -> None:
     """Warn if brief excursions are nearly all of a landmark's noise."""
-    if len(wild := np.flatnonzero(noise.wildness > _WILD)):
+    if len(wild := np.flatnonzero(noise.inflation > _WILD)):
         others = f" (and {len(wild) - 1} more)" if len(wild) > 1 else ""
         warn(
             f"Landmark {labels[wild[0]]}{others} darts far off its course and back within "
@@ -78,9 +78,9 @@ def warn_of_glitches(noise: NoiseModel, labels: list[int]) -> None:
 
 def is_flattened(residuals: Array, weights: Array, noise: NoiseModel) -> bool:
     """Tell whether a few wild frames have pulled the fit far from the usual one."""
-    usual = noise.dim * np.sum(noise.variances / noise.wildness)
+    usual = noise.dim * np.sum(noise.variances / noise.inflation)
     squares = (weights * squared_norms(residuals))[weights > 0]
-    return bool(noise.wildness.max() > _WILD and np.median(squares) > _WILD / 4 * usual)
+    return bool(noise.inflation.max() > _WILD and np.median(squares) > _WILD / 4 * usual)
 
 
 def is_sparse(noise: NoiseModel, kind: str) -> bool:

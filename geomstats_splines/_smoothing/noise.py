@@ -43,12 +43,12 @@ class NoiseModel:
     """The number m."""
     variances: Array
     """Of the mean coordinate of each channel, with glitches and flares; shape=[c]."""
-    wildness: Array
+    inflation: Array
     """How many times the usual variance that is."""
-    flares: Array
+    local_variances: Array
     """How many times greater the variance is at each frame, shape=[n, c]."""
     spectrum: Spectrum
-    colour: Array | None = None
+    covariance_factor: Array | None = None
     """Where the coordinates differ, the rows whose outer products add up to their relative
     covariance, shape=[m, m]."""
     independence: float = 1.0
@@ -68,8 +68,8 @@ class NoiseModel:
         return float(1 + 2 * np.sqrt(6 / (self.n_frames * self.dim * len(self.variances))))
 
 
-def _colour(rows: Array, count: float) -> Array | None:
-    """Return a `NoiseModel.colour`, as far as ``count`` samples show one beyond chance."""
+def _covariance_factor(rows: Array, count: float) -> Array | None:
+    """Return a factor of the covariance, as far as ``count`` samples show anisotropy."""
     if count < _PER_DIMENSION * rows.shape[1]:
         return None
     variances, axes = np.linalg.eigh(rows.T @ rows)
@@ -104,31 +104,54 @@ def usual_variances(times: Array, values: Array, weights: Array) -> Array:
     return pooled(np.nan_to_num(median_variance(dim * squares, dim)), counts * dim / 2)
 
 
+def _end_to_end(
+    times: Array, values: Array, weights: Array, starts: Array
+) -> tuple[Array, Array]:
+    """Shift the runs that begin at these frames, so that each continues the one before."""
+    gaps = np.diff(times)
+    within = np.delete(gaps, starts - 1)
+    gaps[starts - 1] = np.median(within) if len(within) else 1.0
+    values = values.copy()
+    for channel, seen in enumerate(weights.T > 0):
+        frames = np.flatnonzero(seen)
+        steps = np.diff(values[frames, channel], axis=0)
+        steps[np.diff(np.searchsorted(starts, frames, side="right")) > 0] = 0.0
+        values[frames[1:], channel] = values[frames[:1], channel] + steps.cumsum(axis=0)
+    return np.append(0.0, gaps.cumsum()), values
+
+
 def measure_noise(
     times: Array,
     values: Array,
     weights: Array,
     correlation: float | None = None,
     signal: Signal = "smooth",
+    runs: Array | None = None,
 ) -> NoiseModel:
     """Measure the noise of flat data.
 
     Parameters
     ----------
     times : array, shape=[n]
-        Increasing, with a span of about 1.
+        Increasing within each run, with a span of about 1.
     values : array, shape=[n, c, m]
     weights : array, shape=[n, c]
     correlation : float, optional
         From one frame to the next, if it is known.
     signal : {"smooth", "unknown", "wandering"}
+    runs : array of int, shape=[n], optional
+        The run of each frame. Frames are sorted by run, and then by time. Runs are separate
+        series with one kind of noise: no difference is taken across two of them.
     """
     flared, frames = np.ones(weights.shape), np.flatnonzero(weights.any(axis=1))
     if len(frames) < len(times):
         times, values, weights = times[frames], values[frames], weights[frames]
+    starts = np.flatnonzero(np.diff(runs[frames])) + 1 if runs is not None else frames[:0]
+    if len(starts):
+        times, values = _end_to_end(times, values, weights, starts)
     dim, is_long = values.shape[2], len(frames) >= FEWEST_FRAMES
     # The size, from differences.
-    squares, root = finest(times, values, weights, signal == "smooth")
+    squares, root = finest(times, values, weights, signal == "smooth", starts)
     counts = np.sum(squares >= 0, axis=0)
     variances = np.nansum(squares, axis=0) / np.maximum(counts, 1)
     usual = np.fmin(median_variance(squares * dim, dim), variances)
@@ -144,10 +167,14 @@ def measure_noise(
         floor = cosines.floor()
         lifted = variances[full] > _DISAGREEMENT * floor  # By a tremor.
         variances[full[lifted]], squares[:, full[lifted]] = floor[lifted], np.nan
-    wildness = np.maximum(variances / (usual + 1e-300), 1.0)
+    inflation = np.maximum(variances / (usual + 1e-300), 1.0)
     variances, spectrum = pooled(variances, counts * dim), Spectrum.of(correlation or 0.0)
-    colour = _colour(root, counts.sum() / 3) if len(root) else None  # Differences overlap.
-    noise = NoiseModel(len(frames), dim, variances, wildness, flared, spectrum, colour)
+    covariance_factor = (
+        _covariance_factor(root, counts.sum() / 3) if len(root) else None
+    )  # Differences overlap.
+    noise = NoiseModel(
+        len(frames), dim, variances, inflation, flared, spectrum, covariance_factor
+    )
     noise = replace(noise, in_bursts=stamped_in_bursts(times, values, weights > 0))
 
     share = cosines.independence() if cosines else 1.0
@@ -156,10 +183,16 @@ def measure_noise(
     if cosines and len(full) > 1 and (leak := np.interp(share, _TOGETHER, [1, 0])):
         # Landmarks have noises of their own, but move together.
         least = np.minimum(variances, cosines.quietest())
-        noise = replace(noise, variances=variances ** (1 - leak) * least**leak, colour=None)
+        noise = replace(
+            noise, variances=variances ** (1 - leak) * least**leak, covariance_factor=None
+        )
     elif cosines and is_long and correlation != 0:  # Flares, and the correlation.
-        flared[frames] = flares(squares, variances / np.sqrt(wildness), dim)
-        powers = None if correlation else cosines.powers(variances[full], colour, signal)
+        flared[frames] = flares(squares, variances / np.sqrt(inflation), dim)
+        powers = (
+            None
+            if correlation
+            else cosines.powers(variances[full], covariance_factor, signal)
+        )
         # Steps lift the spectrum, but not the differences.
         if powers is not None and powers[-1] < _DISAGREEMENT:
             spectrum = Spectrum(powers / (size := Spectrum(powers).mean(np.ones(1))))
