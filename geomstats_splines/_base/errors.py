@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from geomstats_splines._base.messages import observation
 from geomstats_splines._base.typing import Array
 
 
@@ -17,13 +18,19 @@ class ObservationError(ValueError):
         self.indices = tuple(int(index) for index in indices)
 
 
+class MissingCodeWarning(UserWarning):
+    """Points lie at exactly 0, -999 or the like, which may stand for a missing value."""
+
+
 def refuse_rows(bad: Array | np.bool_, rows: Array | None, problem: str) -> None:
     """Raise if any row is flagged, naming the first and counting the others."""
     if not np.count_nonzero(bad):
         return
     found = np.flatnonzero(bad) if rows is None else np.sort(rows[bad])
     others = f" (and {len(found) - 1} more)" if len(found) > 1 else ""
-    raise ObservationError(f"Observation {found[0]}{others} {problem}", found)
+    raise ObservationError(
+        observation(found[0], capital=True) + f"{others} " + problem, found
+    )
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
