@@ -8,6 +8,7 @@ import pytest
 
 from geomstats_splines._base.errors import ObservationError, refuse_rows, warn
 from geomstats_splines._base.messages import (
+    compose,
     landmark_number,
     message_of,
     named,
@@ -37,3 +38,14 @@ def test_refused_rows_keep_the_fields_of_their_remedy():
         refuse_rows(np.array([False, True, True]), None, remedy)
     assert message_of(info.value).options == {"missing": "omit"}
     assert info.value.indices == (1, 2)
+
+
+def test_a_template_keeps_fields_and_leaves_the_users_braces_alone():
+    message = compose(
+        "{name}: {row} is {ratio:.0f} times too far.",
+        name="{a}.csv",
+        row=observation(3),
+        ratio=12.3,
+    )
+    assert message == "{a}.csv: observation 3 is 12 times too far."
+    assert message.rows == [3]

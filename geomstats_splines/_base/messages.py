@@ -5,11 +5,13 @@ A `Message` is a string in the library's terms, so any error or warning takes on
     warn(observation(row, capital=True) + " is an outlier. Use " + option("loss", "robust"))
 
 It keeps its fields, so that the command can give them as a flag, a line of the file and a
-landmark's name. Join the parts with ``+``: an f-string keeps the words but not the fields.
+landmark's name. Join the parts with ``+``, or with `compose` if there are several: an
+f-string keeps the words but not the fields.
 """
 
 import json
 from dataclasses import dataclass
+from string import Formatter
 from typing import Any
 
 
@@ -116,6 +118,17 @@ def observation(*rows: Any, capital: bool = False) -> Message:
 def landmark_number(index: Any) -> Message:
     """Mention a landmark's number. The word "landmark" is for the caller to write."""
     return Message(Landmark(int(index)))
+
+
+def compose(template: str, **fields: Any) -> Message:
+    """Fill in a template as `str.format` does, and keep the fields that are messages."""
+    parts: list[Part] = []
+    for words, name, spec, _ in Formatter().parse(template):
+        parts.append(words)
+        if name:
+            value = fields[name]
+            parts.append(value if isinstance(value, Message) else format(value, spec or ""))
+    return Message(*parts)
 
 
 def message_of(problem: BaseException | str) -> Message:
