@@ -25,6 +25,9 @@ _MOST_NEWTON_STEPS = 30
 _LEAST_MARGIN = 0.02
 """The closed form's error is the rounding error over the margin."""
 
+_LENGTH_OF_ZERO = 1e-15
+"""Its cosine rounds to 1, and single precision still holds its square."""
+
 
 class SingularShapeError(ValueError):
     """The geometry is undefined, because a configuration has rank below m - 1."""
@@ -46,11 +49,14 @@ def center(point: Tensor) -> Tensor:
 
 
 def unit_and_length(vector: Tensor) -> tuple[Tensor, Tensor]:
-    """Split vectors into direction and length; a zero vector has direction zero."""
+    """Split vectors into direction and length.
+
+    A zero vector has direction zero, and a length that is negligible but not zero. So
+    their product is the vector there too, and automatic derivatives are right.
+    """
     squared = frobenius(vector, vector)
-    moves = squared > 0
-    length = gs.sqrt(gs.where(moves, squared, 1.0))
-    return vector / length, gs.where(moves, length, 0.0)
+    length = gs.sqrt(gs.where(squared > 0, squared, _LENGTH_OF_ZERO**2))
+    return vector / length, length
 
 
 def align(point: Tensor, base_point: Tensor) -> Tensor:

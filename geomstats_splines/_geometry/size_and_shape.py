@@ -2,6 +2,7 @@
 
 import geomstats.backend as gs
 from geomstats.geometry.manifold import Manifold
+from geomstats.geometry.matrices import Matrices
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_splines._geometry.quotient import (
@@ -67,6 +68,11 @@ class SizeAndShapeSpace(HorizontalSpaceMixin, Manifold):
         self.ambient_dim = int(ambient_dim)
         shape = (self.k_landmarks, self.ambient_dim)
         super().__init__(dim=dim, shape=shape, intrinsic=False, equip=equip)
+
+    @property
+    def embedding_space(self) -> Matrices:
+        """The space of all configurations, which `ProductManifold` asks for."""
+        return Matrices(self.k_landmarks, self.ambient_dim)
 
     @staticmethod
     def default_metric() -> type[SizeAndShapeMetric]:
