@@ -1,5 +1,6 @@
 """C3D files."""
 
+import struct
 from dataclasses import replace
 
 import numpy as np
@@ -125,3 +126,86 @@ def test_what_cannot_be_a_copy_is_refused_with_csv_on_offer(read, write, save):
     save(files.c3d(POINTS[:9], NAMES), "in.c3d")
     with pytest.raises(ValueError, match="has changed"):
         write(series, "out.c3d")
+
+
+def with_header_word(content, word, value):
+    """Set a word of the header, counted from 1 as in the format's guide."""
+    return content[: 2 * word - 2] + struct.pack("<H", value) + content[2 * word :]
+
+
+def test_header_may_count_analog_channels_for_samples(read, write):
+    analog = np.arange(320.0).reshape(40, 8)
+    groups = {"ANALOG": {"USED": 2, "RATE": 200.0}}
+    content = files.c3d(POINTS, NAMES, analog=analog, groups=groups)
+    series = read(with_header_word(with_header_word(content, 3, 2), 10, 4), "in.c3d")
+    assert_array_equal(series.points, POINTS)
+    written = write(replace(series, points=POINTS + 1), "out.c3d")
+    words = np.frombuffer(written, "<f4", 40 * 20, 1536).reshape(40, 20)
+    assert_array_equal(words[:, 12:], analog)
+
+
+@pytest.mark.parametrize(
+    ("span", "announced"), [((1, 20), 40), ((1, 200), 40), ((1, 40), 41), ((1, 40), 0)]
+)
+def test_frames_are_counted_by_what_the_size_bears_out(read, span, announced):
+    content = files.c3d(POINTS, NAMES, span=span, groups={"POINT": {"FRAMES": announced}})
+    assert_array_equal(read(content[: 1536 + 40 * 48]).points, POINTS)
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        ({"POINT": {"FRAMES": 20}}, "announces 20 frames, but has data for 4"),
+        ({"POINT": {"FRAMES": 90}}, "announces 90 frames and holds 4"),
+        ({"POINT": {"USED": 2}}, "number of markers: 3 against 2"),
+        ({"POINT": {"RATE": 100.0}}, "the rate: 50 against 100"),
+        ({"POINT": {"SCALE": 0.25}}, "the scale: -1 against 0.25"),
+        ({"POINT": {"DATA_START": 5}}, "first block of frames: 4 against 5"),
+        ({"ANALOG": {"USED": 3}}, "analog values in a frame: 0 against 3"),
+    ],
+)
+def test_contradictions_are_refused(read, groups, message):
+    content = with_header_word(files.c3d(POINTS, NAMES, groups=groups), 10, 1)
+    with pytest.raises(ValueError, match=message):
+        read(content, "in.c3d")
+
+
+def test_unset_rate_is_taken_from_the_header(read):
+    assert read(files.c3d(POINTS, NAMES, groups={"POINT": {"RATE": 0.0}})).times[1] == 0.02
+
+
+def test_residual_of_65535_marks_a_missing_point(read):
+    content = files.c3d(POINTS, NAMES)
+    words = np.frombuffer(content, "<f4", offset=1536).copy()
+    words[3::4][words[3::4] == -1] = 65535
+    assert_array_equal(read(content[:1536] + words.tobytes()).points, POINTS)
+
+
+@pytest.mark.parametrize(("offset", "level"), [(32768, 32768), (-3, 0)])
+def test_analog_samples_keep_their_values_as_floats(read, write, offset, level):
+    groups = {"ANALOG": {"OFFSET": [offset, offset]}}
+    content = files.c3d(POINTS, NAMES, scale=0.25, analog=ANALOG + level, groups=groups)
+    written = write(read(content, "in.c3d"), "out.c3d")
+    words = np.frombuffer(written, "<f4", 40 * 14, 1536).reshape(40, 14)
+    assert_array_equal(words[:, 12:], ANALOG + level)
+
+
+@pytest.mark.parametrize(("n_frames", "scale"), [(40, 0.25), (2500, -1.0)])
+def test_rotations_are_no_frames_and_are_kept(read, write, tmp_path, n_frames, scale):
+    ezc3d = pytest.importorskip("ezc3d")
+    points = np.resize(POINTS, (n_frames, 3, 3))
+    start = len(files.c3d(points, NAMES, scale=scale)) // 512 + 1
+    groups = {"ROTATION": {"USED": 20, "RATIO": 1, "DATA_START": start}}
+    rotations = np.random.default_rng(0).random((n_frames, 20, 17)).astype("<f4")
+    content = files.c3d(points, NAMES, scale=scale, groups=groups) + rotations.tobytes()
+    series = read(content, "in.c3d")
+    assert_array_equal(series.points, points)
+    write(replace(series, points=points + 1), "out.c3d")
+    found = ezc3d.c3d(str(tmp_path / "out.c3d"))["data"]["rotations"]
+    assert_array_equal(found.T.reshape(n_frames, 20, 16), rotations[..., :16])
+
+
+def test_count_that_wrapped_around_is_restored_from_the_size(read):
+    points = np.arange(3.0 * 65636).reshape(-1, 1, 3)
+    content = files.c3d(points, ["a"], span=(1, 100), groups={"POINT": {"FRAMES": 100}})
+    assert_array_equal(read(content).points, points)

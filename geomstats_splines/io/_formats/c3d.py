@@ -1,6 +1,10 @@
 """C3D, after its user guide at c3d.org. A fit is written by changing a copy's bytes.
 
 That way analog channels, events and every parameter stay just as they were.
+
+A file is a header, parameters, frames and perhaps a block of rotations. The header repeats
+some parameters, and the file's size depends on them, so the three are checked against each
+other. Vendors' known slips are allowed for, and any other contradiction is an error.
 """
 
 import math
@@ -11,15 +15,24 @@ from typing import Any
 
 import numpy as np
 
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._libraries import quietly
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Template, by_prefix, distinct
 
-_BLOCK, _LAST_FRAME = 512, 65_535
+_BLOCK = 512
+_WORD = 2**16
+"""The number of values of a 16-bit word, in which the format keeps its counts."""
+_ROTATION_BYTES = 4 * 17
+"""A rotation is a 4 x 4 matrix and its reliability, always as floats."""
+_RATE_TOLERANCE = 2e-3
+"""Lets the header say 60 Hz where the parameter says 59.94."""
 _INTEL, _DEC, _MIPS = 84, 85, 86
 _NOT_MARKERS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
+
+_Parameters = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -68,7 +81,7 @@ class _Frames:
         points[..., :3] *= 1 if self.scale < 0 else self.scale
         return words, points
 
-    def parameters(self, data: bytes) -> tuple[dict[str, Any], dict[str, int]]:
+    def parameters(self, data: bytes) -> tuple[_Parameters, dict[str, int]]:
         """Return each parameter's words or numbers as GROUP:NAME, and where they start."""
         at, groups, found = (data[0] - 1) * _BLOCK + 4, {}, []
         while at + 6 < self.start and all(record := struct.unpack_from("bb", data, at)):
@@ -84,8 +97,10 @@ class _Frames:
         for group, name, size, dimensions, at in found:
             name, shape = f"{groups.get(group)}:{name}", data[dimensions:at]
             places[name], raw = at, data[at : self.start][: abs(size) * math.prod(shape)]
+            width = (*shape, 1)[0] if size == -1 else size
+            raw = raw[: len(raw) - len(raw) % (width or 1)]  # It may run into the frames.
             if raw and size == -1:
-                values[name] = [*map(_word, np.frombuffer(raw, f"S{(*shape, 1)[0]}"))]
+                values[name] = [*map(_word, np.frombuffer(raw, f"S{width}"))]
             elif raw and size == 2:
                 values[name] = np.frombuffer(raw, f"{self.order}u2")
             elif raw and size == 4:
@@ -107,20 +122,46 @@ class C3dSource(Template):
         """Change the points. A file of integers becomes one of floats, to hold the fit."""
         frames, data = self.frames, self.files[0].read_bytes()
         words, points = frames.decoded(data, len(self.times))
-        head = bytearray(data[: frames.start])
-        tail = data[frames.start + len(words) * frames.n_bytes :]
+        end = frames.start + len(words) * frames.n_bytes
+        head, tail = data[: frames.start], data[end:]
         if frames.scale > 0:
-            tail, analog = bytes(-4 * words.size % _BLOCK), words[:, 4 * frames.n_points :]
-            analog += 2**16 * (self.unsigned & (analog < 0))
-            for at in (12, frames.parameters(data)[1].get("POINT:SCALE", 12)):
-                head[at : at + 4] = frames.encoded(-frames.scale)
+            analog = words[:, 4 * frames.n_points :]
+            analog += _WORD * (self.unsigned & (analog < 0))
+            # Whatever follows the frames starts at a block, and moves by whole blocks.
+            padding = bytes(-4 * words.size % _BLOCK)
+            next_block = end + -end % _BLOCK
+            tail = padding + data[next_block:]
+            growth = frames.start + 4 * words.size + len(padding) - next_block
+            head = _head_for_floats(frames, data, growth // _BLOCK)
         # A residual of 0, with no camera, marks a computed point, and -1 a missing one.
         old, new = points[:, self.markers], edit.series.points
-        same = (new == old[..., :3]).all(axis=2) & (old[..., 3] >= 0)
+        same = (new == old[..., :3]).all(axis=2) & ~_is_missing(old[..., 3])
         new = np.dstack([new, np.where(same, old[..., 3], 0)])
         new[np.isnan(new).any(axis=2)] = [0, 0, 0, -1]
         points[:, self.markers] = np.where(edit.changed[..., None], new, old)
         path.write_bytes(head + frames.encoded(words) + tail)
+
+
+def _head_for_floats(frames: _Frames, data: bytes, n_new_blocks: int) -> bytes:
+    """Return the header and parameters of a file of integers that now holds floats."""
+    head = bytearray(data[: frames.start])
+    found, places = frames.parameters(data)
+    for at in (12, places["POINT:SCALE"] if "POINT:SCALE" in found else 12):
+        head[at : at + 4] = frames.encoded(-frames.scale)
+    if _rotation_bytes(found, len(data)):
+        block = int(found["ROTATION:DATA_START"][0]) + n_new_blocks
+        if block >= _WORD:
+            raise ValueError(
+                "as floats, the frames would push the rotations past the 32 MB that C3D "
+                "can point to; write .csv"
+            )
+        struct.pack_into(f"{frames.order}H", head, places["ROTATION:DATA_START"], block)
+    return bytes(head)
+
+
+def _is_missing(residuals: Array) -> Array:
+    """Tell which residual words are negative. Even as floats they are signed 16 bits."""
+    return (residuals < 0) | ((residuals >= _WORD // 2) & (residuals < _WORD))
 
 
 def read(path: Path, head: bytes, options: ReadOptions) -> LandmarkSeries | None:
@@ -134,19 +175,27 @@ def read(path: Path, head: bytes, options: ReadOptions) -> LandmarkSeries | None
         frames = _frames(stream.read(256 * _BLOCK))
         if not frames.n_points:
             raise ValueError(f"{path}: this C3D file has no markers; export it with them")
-        if (room := (path.stat().st_size - frames.start) // frames.n_bytes) < 1:
+        stream.seek(0)
+        found = frames.parameters(stream.read(frames.start))[0]
+        _check_header(frames, found)
+        rate = _rate(frames, found, head)
+        frames = replace(frames, n_analog=_n_analog(frames, found, head, rate))
+        size = path.stat().st_size
+        frame_bytes = frames.n_bytes + _rotation_bytes(found, size)
+        if (room := (size - frames.start) // frame_bytes) < 1:
             raise EOFError("it has no frames")
-    check_size(room, frames.n_bytes // 4, f"frames in {path}", "Export a part of it.")
+    check_size(room, frame_bytes // 4, f"frames in {path}", "Export a part of it.")
     with quietly(path, "this C3D file cannot be read"):
-        found = frames.parameters(data := path.read_bytes())[0]
-        rate = float(found.get("POINT:RATE", frames.floats(head[20:24]))[0])
-        if not 0 < rate < np.inf:
-            raise TypeError(f"its rate is {rate}")
-        if found.get("POINT:USED", [frames.n_points])[0] != frames.n_points:
-            raise TypeError("its header and its parameters count different markers")
-        first, n_frames = _span(frames, found, room, data)
+        data = path.read_bytes()
+        n_frames = _n_frames(frames, found, frame_bytes, data)
+        first = _first_frame(frames, found, n_frames)
         points = frames.decoded(data, n_frames)[1]
-        points = np.where(points[..., 3:] < 0, np.nan, points[..., :3])
+        points = np.where(_is_missing(points[..., 3:]), np.nan, points[..., :3])
+    if data[frames.start + n_frames * frame_bytes + 2 * _BLOCK :].strip(b"\0"):
+        warn(
+            f"{path}: other data follow the {n_frames:,} frames that it announces, and are "
+            "not read; if the recording was longer, export it again"
+        )
 
     def words(name: str) -> list[str]:  # Past 255, a list runs on in NAME2 and so on.
         parts = [name, *(f"{name}{number}" for number in range(2, 258))]
@@ -164,7 +213,8 @@ def read(path: Path, head: bytes, options: ReadOptions) -> LandmarkSeries | None
     others = [label for label in labels if label in computed]
     others += ["analog channels"] * bool(frames.n_analog)
     others += ["events"] * bool(words("EVENT:LABELS"))
-    layout = frames, markers, "UNSIGNED" in words("ANALOG:FORMAT")
+    others += ["rotations"] * (frame_bytes > frames.n_bytes)
+    layout = frames, markers, _is_unsigned(found)
     facts: Any = {"program": "C3D", "owners": by_prefix(names), "others": tuple(others)}
     source = C3dSource((path.resolve(),), times.copy(), names, *layout, **facts)
     return LandmarkSeries(times, points[:, markers], names, source=source)
@@ -189,20 +239,121 @@ def _frames(data: bytes) -> _Frames:
     return replace(frames, start=(block - 1) * _BLOCK, scale=scale)
 
 
-def _span(frames: _Frames, found: dict, room: int, data: bytes) -> tuple[int, int]:
-    """Return the first frame and the number of them, for which 16 bits may be too few."""
-    first, count = frames.first, frames.last - frames.first + 1
-    overflows = frames.last == _LAST_FRAME or room - count >= _LAST_FRAME or count < 1
+def _number(found: _Parameters, name: str) -> float:
+    """Return a parameter's number, or 0, which writers also use for one that they lack."""
+    values = found.get(name)
+    return float(values[0]) if isinstance(values, np.ndarray) else 0.0
+
+
+def _contradiction(what: str, in_header: float, name: str, value: float) -> TypeError:
+    return TypeError(
+        f"its header and {name} disagree on {what}: {in_header:g} against {value:g}"
+    )
+
+
+def _check_header(frames: _Frames, found: _Parameters) -> None:
+    """Refuse a header that would decode the frames otherwise than the parameters do."""
+    for what, in_header, name in (
+        ("the number of markers", frames.n_points, "POINT:USED"),
+        ("the first block of frames", frames.start // _BLOCK + 1, "POINT:DATA_START"),
+        ("the scale", frames.scale, "POINT:SCALE"),
+    ):
+        value = _number(found, name)
+        both_floats = in_header < 0 and value < 0  # The scale's size then has no effect.
+        if value and not both_floats and not math.isclose(value, in_header, rel_tol=1e-5):
+            raise _contradiction(what, in_header, name, value)
+
+
+def _rate(frames: _Frames, found: _Parameters, head: bytes) -> float:
+    """Return the frames a second, from the header if the parameter is unset."""
+    in_header, value = float(frames.floats(head[20:24])[0]), _number(found, "POINT:RATE")
+    rate = value or in_header
+    if not 0 < rate < np.inf:
+        raise TypeError(f"its rate is {rate}")
+    if in_header and not math.isclose(rate, in_header, rel_tol=_RATE_TOLERANCE):
+        raise _contradiction("the rate", in_header, "POINT:RATE", value)
+    return rate
+
+
+def _n_analog(frames: _Frames, found: _Parameters, head: bytes, rate: float) -> int:
+    """Return the analog values in a frame: the channels times the samples of each."""
+    if "ANALOG:USED" not in found:
+        return frames.n_analog
+    n_channels = int(_number(found, "ANALOG:USED"))
+    in_header = struct.unpack_from(f"{frames.order}H", head, 18)[0]
+    n_samples = round(_number(found, "ANALOG:RATE") / rate) or in_header
+    # MotionMonitor's header counts the channels alone.
+    if frames.n_analog in (n_channels * n_samples, n_channels) and n_samples == in_header:
+        return n_channels * n_samples
+    if frames.n_analog in (n_channels * n_samples, n_channels * in_header):
+        return frames.n_analog
+    what = "the analog values in a frame"
+    raise _contradiction(what, frames.n_analog, "ANALOG:USED", n_channels * n_samples)
+
+
+def _is_unsigned(found: _Parameters) -> bool:
+    """Tell whether the analog samples are unsigned.
+
+    Files from before ANALOG:FORMAT show it by a zero level in the middle half of the range.
+    """
+    if stated := {*found.get("ANALOG:FORMAT", ())} & {"SIGNED", "UNSIGNED"}:
+        return "UNSIGNED" in stated
+    offsets = np.asarray(found.get("ANALOG:OFFSET", ()), dtype=float)
+    return bool((np.abs(offsets - _WORD / 2) < _WORD / 4).any())
+
+
+def _rotation_bytes(found: _Parameters, file_size: int) -> int:
+    """Return the bytes that each frame has in a block of rotations after the frames."""
+    start = (_number(found, "ROTATION:DATA_START") - 1) * _BLOCK
+    if not 0 < start < file_size:
+        return 0
+    ratio = _number(found, "ROTATION:RATIO")
+    if not ratio and (rate := _number(found, "POINT:RATE")):
+        ratio = _number(found, "ROTATION:RATE") / rate
+    return round(_number(found, "ROTATION:USED") * ratio) * _ROTATION_BYTES
+
+
+def _trial(found: _Parameters) -> tuple[int, int]:
+    """Return the first frame and the count in Vicon's 32-bit fields, or zeros."""
     ends = [found.get(f"TRIAL:ACTUAL_{end}_FIELD", ()) for end in ("START", "END")]
-    if all(len(words) == 2 for words in ends):
-        start, end = (int(low) + (int(high) << 16) for low, high in ends)
-        if overflows or (start > _LAST_FRAME and end - start + 1 == count):
-            first, count = start, end - start + 1
-    elif overflows and "POINT:LONG_FRAMES" in found:
-        count = int(found["POINT:LONG_FRAMES"][0])
-    elif overflows:  # All that there is room for, but for the zeros that fill a block.
-        used = len(data) - _BLOCK + len(data[-_BLOCK:].rstrip(b"\0")) - frames.start
-        count = max(count, -(-used // frames.n_bytes))
-    if not 0 < count <= room:
+    if any(len(words) != 2 for words in ends):
+        return 0, 0
+    first, last = (int(low) + int(high) * _WORD for low, high in ends)
+    return first, last - first + 1
+
+
+def _first_frame(frames: _Frames, found: _Parameters, n_frames: int) -> int:
+    """Return the first frame's number, for which the header's word may be too small."""
+    first, count = _trial(found)
+    return first if first >= _WORD and count == n_frames else frames.first
+
+
+def _n_frames(frames: _Frames, found: _Parameters, frame_bytes: int, data: bytes) -> int:
+    """Return the number of frames: POINT:FRAMES, as the guide asks, if the size agrees."""
+    room = (len(data) - frames.start) // frame_bytes
+    # The counts with which the data end: the frames and the rotations are each padded to
+    # a block, and zeros may follow. There is none if the file ends in something else.
+    filled = len(data.rstrip(b"\0")) - frames.start
+    padding = _BLOCK * (1 + (frame_bytes > frames.n_bytes))
+    possible = range(max((filled - padding) // frame_bytes + 1, 1), room + 1)
+    in_header = frames.last - frames.first + 1
+    count = int(_number(found, "POINT:FRAMES")) or in_header
+    is_capped = count == _WORD - 1 or (frames.last == _WORD - 1 and count == in_header)
+    is_wrapped = (room - count) >= _WORD and (room - count) % _WORD < len(possible)
+    if is_capped or is_wrapped:  # 16 bits were too few, so vendors have their own fields.
+        stated = int(_number(found, "POINT:LONG_FRAMES")) or _trial(found)[1]
+        if stated >= count and (stated > count or not is_wrapped):
+            count = stated
+        elif is_wrapped:
+            count += (room - count) // _WORD * _WORD
+        else:  # All that there are, but for the zeros that fill their last block.
+            end = int(_number(found, "ROTATION:DATA_START") - 1) * _BLOCK
+            body = data[frames.start : end if frame_bytes > frames.n_bytes else None]
+            count = max(count, min(-(-len(body.rstrip(b"\0")) // frames.n_bytes), room))
+    elif count - 1 == in_header == room:  # Some writers count one frame too many.
+        count = in_header
+    if count > room or count < 1:
         raise EOFError(f"it announces {count:,} frames and holds {room:,}")
-    return first, count
+    if count not in possible and possible:
+        raise TypeError(f"it announces {count:,} frames, but has data for {room:,}")
+    return count
