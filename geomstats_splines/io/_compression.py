@@ -1,38 +1,48 @@
 """Files that may be compressed, and the limit on their size."""
 
-import re
-from importlib import import_module
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from xopen import xopen
+
 from geomstats_splines.io._libraries import quietly
 
-_PACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-_SIGNATURES = {rb"\x1f\x8b": ".gz", rb"BZh\d1AY": ".bz2", rb"\xfd7zXZ": ".xz"}
+_PACKED = (".gz", ".bz2", ".xz", ".zst")
+_HEAD_BYTES = 4000
 
 
 def suffix_of(path: Path) -> str:
     """Return the extension in lower case, under any compression."""
-    return Path(path.stem if path.suffix.lower() in _PACKERS else path).suffix.lower()
+    return Path(path.stem if path.suffix.lower() in _PACKED else path).suffix.lower()
 
 
-def compression_of(path: Path) -> str:
-    """Return the extension of the compression that a file's content has, if any."""
-    with path.open("rb") as stream:
-        start = stream.read(8)
-    return next((kind for mark, kind in _SIGNATURES.items() if re.match(mark, start)), "")
+@contextmanager
+def unpacked(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file to read. It is passed on without its name, so its content decides."""
+    descriptor = os.open(path, os.O_RDONLY)
+    with open(descriptor, "rb") as file, xopen(file, "rb", threads=0) as stream:
+        yield stream
 
 
-def open_file(path: Path, mode: str, **options: Any) -> IO[Any]:
-    """Open a file that may be compressed: by its content to read, by its name to write."""
-    kind = compression_of(path) if "r" in mode else path.suffix.lower()
-    return import_module(_PACKERS.get(kind, "io")).open(path, mode, **options)
+def open_to_write(path: Path, encoding: str) -> IO[str]:
+    """Open a text file, which is compressed if its name says so."""
+    kind: Any = path.suffix.lower()[1:] if path.suffix.lower() in _PACKED else None
+    return xopen(path, "wt", threads=0, encoding=encoding, newline="", format=kind)
 
 
 def head_of(path: Path) -> bytes:
     """Return the first bytes of a file, unpacked."""
-    with quietly(path, "it cannot be unpacked"), open_file(path, "rb") as stream:
-        return stream.read(4000)
+    with quietly(path, "it cannot be unpacked"), unpacked(path) as stream:
+        return stream.read(_HEAD_BYTES)
+
+
+def is_packed(path: Path) -> bool:
+    """Tell whether a file is compressed."""
+    with path.open("rb") as stream:
+        return stream.read(_HEAD_BYTES) != head_of(path)
 
 
 def too_large(path: object, limit: str) -> ValueError:

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from geomstats_splines.io._compression import compression_of, head_of, suffix_of
+from geomstats_splines.io._compression import head_of, is_packed, suffix_of
 from geomstats_splines.io._formats import (
     anipose,
     c3d,
@@ -64,7 +64,7 @@ def read_one(path: Path, options: ReadOptions) -> LandmarkSeries:
 
 
 def _read(path: Path, options: ReadOptions) -> LandmarkSeries:
-    head, suffix, packed = head_of(path), suffix_of(path), compression_of(path)
+    head, suffix, packed = head_of(path), suffix_of(path), is_packed(path)
     if excel.is_workbook(path):
         refusals = []
         for sheet in excel.sheets_of(path, options.sheet):

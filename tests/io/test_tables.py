@@ -110,8 +110,25 @@ def test_code_page_is_assumed_aloud_or_given(read, write):
     assert read(russian, encoding="cp1251").names[1] == "колено"
     with pytest.warns(UserWarning, match="cp1252"):
         assert write(read(russian)) == russian
-    with pytest.warns(UserWarning, match="cp1252"):
-        assert read(WIDE.encode().replace("é".encode(), b"\xe9", 1)).names[1] == "knée"
+
+
+def test_encoding_shows_wherever_the_file_leaves_ascii(read, write):
+    rows = "".join(f"{t},1.5,2.5,{'ok' if t < 9000 else 'Müde'}\n" for t in range(9001))
+    content = "t,x,y,note\n" + rows
+    assert write(read(content.encode())) == content.encode()
+    with pytest.warns(UserWarning, match="line 9002.*cp1252"):
+        assert write(read(content.encode("cp1252"))) == content.encode("cp1252")
+    mixed = "t,x,y,étape\n".encode() + rows.encode("cp1252")
+    with pytest.raises(ValueError, match=r"line 9002: this is not utf-8.*encoding="):
+        read(mixed)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("shift", range(3))
+def test_block_may_end_within_a_character(read, write, encoding, shift):
+    rows = "".join(f"{t},1.5,2.5,{'歩行🙂' * 20}\n" for t in range(400))
+    content = f"t,x,y,note{'s' * shift}\n{rows}".encode(encoding)
+    assert write(read(content)) == content
 
 
 WRONG = [
@@ -398,6 +415,20 @@ def test_compressed_table_is_read_and_written_as_the_plain_one(read, write, suff
     assert packer.decompress(written).decode() == WIDE.replace(",", "\t")
     with pytest.raises(ValueError, match="damaged or cut short"):
         read(packer.compress(content)[:-20], f"in.csv.{suffix}")
+
+
+def test_unpacked_file_may_keep_the_name_of_a_packed_one(read):
+    assert_array_equal(read(WIDE, "in.csv.gz").points, POINTS)
+
+
+def test_too_many_rows_are_refused_before_they_are_parsed(read, monkeypatch):
+    packed = gzip.compress(b"t,x,y\n" + b"0,0,no number\n" * 200_000)
+    monkeypatch.setattr(sheet, "MAX_POINTS", 1000)
+    with pytest.raises(ValueError, match="size limit of 1,000 rows"):
+        read(packed, "in.csv.gz")
+    monkeypatch.setattr(text, "MAX_LINES", 2000)
+    with pytest.raises(ValueError, match="size limit of 2,000 lines"):
+        read(packed[:-20], "in.csv.gz")
 
 
 def test_compressed_file_obeys_the_limits_while_it_unpacks(read, write, monkeypatch):

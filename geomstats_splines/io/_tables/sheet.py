@@ -16,7 +16,7 @@ import pandas as pd
 
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.former import former_classes
-from geomstats_splines._base.limits import MAX_VALUES
+from geomstats_splines._base.limits import MAX_POINTS, MAX_VALUES
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._compression import too_large
 from geomstats_splines.io._libraries import progress
@@ -27,6 +27,8 @@ from geomstats_splines.io._tables.text import HUGE_CELL, MAX_CELL, Text, joined,
 __getattr__ = former_classes(__name__)
 
 _CELLS_IN_SAMPLE = 20_000
+_SPARE_LINES = 10_000
+"""Lines are counted before they are read, and some may be comments or blank."""
 _MISSING = sorted({*MISSING, *map(str.upper, MISSING), "NaN", "None"})
 _SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]|##+")
 
@@ -142,12 +144,15 @@ def read_sheet(
     n_lines = (layout.stop or text.n_lines) - layout.start
     if n_lines * len(layout.header) > MAX_VALUES:
         raise too_large(text.path, f"{MAX_VALUES:,} numbers")
+    if columns.landmark is None and n_lines > MAX_POINTS + _SPARE_LINES:
+        raise too_large(text.path, f"{MAX_POINTS:,} rows")
     body = _Body(text, layout, decimal, sample)
     values: Array = np.empty((n_lines, len(columns.numeric)))
     n_rows, parts = 0, [[np.arange(0), *np.empty((len(body.others), 0), object)]]
     for lines, block in progress(body.blocks(), "reading", verbose):
         lines, numbers, cells = body.parse(lines, block)
-        values[n_rows : (n_rows := n_rows + len(lines))] = numbers
+        values[n_rows : n_rows + len(lines)] = numbers
+        n_rows += len(lines)
         parts.append([lines, *cells])
     lines, *cells = map(np.concatenate, zip(*parts, strict=True))
     blank = np.flatnonzero(np.isnan(values[:n_rows, :1]).all(axis=1))

@@ -6,27 +6,32 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+from charset_normalizer import CharsetMatch, from_bytes
+
 from geomstats_splines._base.errors import warn
-from geomstats_splines.io._compression import compression_of, head_of, open_file, too_large
+from geomstats_splines._base.messages import option
+from geomstats_splines.io._compression import is_packed, too_large, unpacked
 from geomstats_splines.io._libraries import quietly
 
 MAX_LINE, MAX_CELL, MAX_UNPACKED = 5_000_000, 131_072, 2_000_000_000
-"""Characters in a line, in a cell (the csv module's limit) and in a compressed file."""
+"""Bytes in a line, characters in a cell (the csv module's limit), and unpacked bytes."""
+MAX_LINES = 20_000_000
+"""Lines in a file. A long table has several for each frame."""
 
 HUGE_CELL = f"a cell is longer than the limit of {MAX_CELL:,} characters; shorten it"
 DELIMITERS = "\t;,|"
 PADDING = ' \t\r\n,;"'
-_HEAD_LINES, _BLOCK = 200, 1 << 20
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = dict.fromkeys((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32")
-_MARKS |= dict.fromkeys((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16")
-_MARKS |= {codecs.BOM_UTF8: "utf-8-sig"}
-_AS_WESTERN = "geomstats_splines.western"
+_HEAD_LINES, _BLOCK = 200, 1 << 16
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+"""Latin-1 takes every byte, so that the output at least has the input's."""
+_NAME_IT = "save the file as UTF-8, or name its code page with " + option("encoding")
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 
 
@@ -38,33 +43,27 @@ class Text:
 
     line_word = "line"
     other_sheets: tuple[str, ...] = ()
-    _errors, _verbatim = "strict", False
+    _verbatim = False
     _lines: list[str] | None = None
 
     def __init__(self, path: Path, encoding: str | None) -> None:
-        start = head_of(path)
-        marked = [name for mark, name in _MARKS.items() if start.startswith(mark)]
-        self.path, self.encoding = path, (*marked, encoding or _unmarked_unicode(start))[0]
+        self.path = path
+        with quietly(path, "it cannot be unpacked"):
+            sample, has_unix_lines = self._survey()
+        found, is_marked = encoding_of(sample)
+        self.encoding = found if is_marked or not encoding else encoding
         try:
             "".encode(self.encoding)
         except LookupError:
-            fault = f'{encoding!r} is not a text encoding; try encoding="cp1252"'
-            raise ValueError(f"{path}: {fault}") from None
-        remedy = "save the file as UTF-8, or name its code page with encoding=..."
-        with quietly(path, f"it cannot be read as {self.encoding}", remedy):
-            fault, mixed, undefined = self._survey()
-        if not fault:
-            return
-        if encoding or not self.encoding.startswith("utf-8"):
-            raise ValueError(f"{fault}; {remedy}")
-        if mixed or self.encoding == "utf-8-sig":
-            self._errors = _AS_WESTERN
-        else:  # Latin-1 takes every byte, so that the output at least has the input's.
-            self.encoding = "latin-1" if undefined else "cp1252"
-        warn(
-            f"{fault}, so it is read as Western European (cp1252); if names look wrong, "
-            'give the code page, as in encoding="cp1251"'
-        )
+            fault = f"{path}: {encoding!r} is not a text encoding"
+            raise ValueError(fault + "; try " + option("encoding", "cp1252")) from None
+        self._verbatim = has_unix_lines and self.encoding == "utf-8"
+        if not (encoding or found.startswith("utf")):
+            warn(
+                self._foreign_byte("utf-8")
+                + ", so it is read as Western European (cp1252); if names look wrong, "
+                "give the code page, as in " + option("encoding", "cp1251")
+            )
 
     @classmethod
     def of(cls, path: Path, lines: list[str], encoding: str) -> Any:
@@ -73,43 +72,59 @@ class Text:
         vars(text).update(path=path, _lines=lines, n_lines=len(lines), encoding=encoding)
         return text
 
-    def _survey(self) -> tuple[str, bool, bool]:
+    def _survey(self) -> tuple[bytes, bool]:
         """Count the lines, and refuse what is too long before it is loaded.
 
-        Return the fault of the first byte that is foreign to the encoding, whether such
-        bytes are the lesser part of all beyond ASCII, and whether cp1252 lacks any byte.
+        Return the first block that is more than ASCII, which shows the encoding, and
+        whether the lines end as on Unix.
         """
-        self.n_lines, run, size, balance, fault, undefined = 1, 0, 0, 0, "", False
-        packed = compression_of(self.path)
-        with self._open(None, "surrogateescape") as stream:
-            for block in iter(partial(stream.read, _BLOCK), ""):
-                first, last = block.find("\n"), block.rfind("\n")
-                if run + (len(block) if first < 0 else first) > MAX_LINE:
+        self.n_lines, line_length, size = 1, 0, 0
+        sample, has_unix_lines, packed = b"", True, is_packed(self.path)
+        with unpacked(self.path) as stream:
+            for block in iter(partial(stream.read, _BLOCK), b""):
+                if not sample and (b"\0" in block[:64] or not block.isascii()):
+                    sample = block
+                size += len(block)
+                if b"\r" in block:
+                    has_unix_lines = False
+                    block = block.replace(b"\0", b"")  # As between UTF-16's two bytes.
+                    block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+                first, last = block.find(b"\n"), block.rfind(b"\n")
+                if line_length + (len(block) if first < 0 else first) > MAX_LINE:
                     fault = f"the line is longer than the limit of {MAX_LINE:,} characters"
                     raise self.error(self.n_lines - 1, f"{fault}; check that it is a table")
-                if (size := size + len(block)) > MAX_UNPACKED and packed:
+                line_length = (
+                    line_length + len(block) if last < 0 else len(block) - last - 1
+                )
+                self.n_lines += block.count(b"\n")
+                if packed and size > MAX_UNPACKED:
                     raise too_large(self.path, f"{MAX_UNPACKED:,} bytes, unpacked")
-                if not block.isascii():
-                    strays = re.findall("[\udc80-\udcff]", block)
-                    balance += len(re.findall(r"[^\0-\x7f]", block)) - 2 * len(strays)
-                    data = block.encode("utf-8", "surrogateescape")
-                    undefined |= bool(re.search(rb"[\x81\x8d\x8f\x90\x9d]", data))
-                    if strays and not fault:
-                        line = self.n_lines + block.count("\n", 0, block.index(strays[0]))
-                        byte = f"byte {ord(strays[0]) & 255:#x} is not {self.encoding}"
-                        fault = f"{self.path}, line {line}: {byte}"
-                run = run + len(block) if last < 0 else len(block) - last - 1
-                self.n_lines += block.count("\n")
-            unix = getattr(stream, "newlines", None) == "\n"
-        self._verbatim = unix and self.encoding == "utf-8" and not fault
-        return fault, balance >= 0, undefined
+                if self.n_lines > MAX_LINES:
+                    raise too_large(self.path, f"{MAX_LINES:,} lines")
+        return sample, has_unix_lines
 
-    def _open(self, newline: str | None, errors: str = "") -> IO[str]:
+    def _foreign_byte(self, encoding: str) -> str:
+        """Name the line of the first byte that an encoding lacks."""
+        with unpacked(self.path) as stream:
+            for index, line in enumerate(io.TextIOWrapper(stream, encoding, "replace")):
+                if "\ufffd" in line:
+                    return f"{self.place(index)}: this is not {encoding}"
+        return f"{self.path}: this may not be {encoding}"
+
+    @contextmanager
+    def _open(self, newline: str | None, as_bytes: bool = False) -> Iterator[IO[Any]]:
         if self._lines is not None:
-            return io.StringIO("".join(self._lines), newline)
-        errors = errors or self._errors
-        stream = open_file(self.path, "rb")
-        return io.TextIOWrapper(stream, self.encoding, errors, newline)
+            yield io.StringIO("".join(self._lines), newline)
+            return
+        try:
+            with unpacked(self.path) as stream:
+                yield (
+                    stream
+                    if as_bytes
+                    else io.TextIOWrapper(stream, self.encoding, newline=newline)
+                )
+        except UnicodeDecodeError:
+            raise ValueError(self._foreign_byte(self.encoding) + "; " + _NAME_IT) from None
 
     def lines(self, start: int = 0, stop: int | None = None) -> Iterator[str]:
         """Yield lines with their ends, counting from 0. NULs, which pad exports, go."""
@@ -118,12 +133,14 @@ class Text:
 
     def blocks(self, start: int, stop: int | None) -> Iterator[bytes]:
         """Yield the same lines many at a time, in UTF-8 and with the ends of Unix."""
-        with open_file(self.path, "rb") if self._verbatim else self._open(None) as stream:
+        with self._open(None, as_bytes=self._verbatim) as stream:
             lines: Iterator[Any] = islice(stream, start, stop)
             while parts := list(islice(lines, 1 if stop is None else 1000)):
                 if stop is None:  # Quicker than line by line.
-                    parts += [stream.read(4 * _BLOCK), stream.readline()]
+                    parts += [stream.read(64 * _BLOCK), stream.readline()]
                 block = b"".join(parts) if self._verbatim else "".join(parts).encode()
+                if not block.isascii():
+                    block.decode()  # To refuse here a byte that is foreign to UTF-8.
                 yield block.replace(b"\0", b"")
 
     @cached_property
@@ -169,25 +186,29 @@ def joined(cells: Iterable[str], delimiter: str) -> str:
     return line.getvalue().removesuffix("\r\n")
 
 
+def encoding_of(sample: bytes) -> tuple[str, bool]:
+    """Return the encoding of a piece of a file, and whether a byte-order mark states it."""
+    while len(sample) >= _BLOCK // 2 and not sample[-4:].isascii():
+        sample = sample[:-4]  # The block may end within a character.
+    # The library ranks its matches as prose, which a table of numbers is not.
+    matches = from_bytes(
+        sample, cp_isolation=_ENCODINGS, threshold=np.inf, preemptive_behaviour=False
+    )
+    found = max(matches, key=_rank)
+    name = codecs.lookup(found.encoding).name
+    return ("utf-8-sig" if found.bom and name == "utf-8" else name), found.bom
+
+
+def _rank(match: CharsetMatch) -> tuple[float, int]:
+    """Score the share of digits, less that of NULs. Ties go by the order of encodings."""
+    text = str(match)
+    score = sum(map(text.count, "0123456789")) - text.count("\0")
+    return score / max(len(text), 1), -_ENCODINGS.index(match.encoding)
+
+
 def is_text(head: bytes) -> bool:
     """Tell from its first bytes whether a file is text."""
-    wide = head.startswith(tuple(_MARKS)) or _unmarked_unicode(head) != "utf-8"
-    return not re.search(rb"[\x01-\x07]" if wide else rb"[\x00-\x07]", head[:64])
-
-
-def _unmarked_unicode(head: bytes) -> str:
-    """Tell UTF-16 from UTF-8 by the zero byte that it puts beside each digit."""
-    for start, name in enumerate(["utf-16-be", "utf-16-le"]):
-        if head[start::2].count(0) > len(head) / 4:
-            return name
-    return "utf-8"
-
-
-def _as_western(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error(_AS_WESTERN, _as_western)
+    return not re.search(r"[\x00-\x07]", head.decode(encoding_of(head)[0], "replace")[:64])
 
 
 def tidy(cell: str) -> str:

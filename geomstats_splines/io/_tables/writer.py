@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._compression import open_file, suffix_of
+from geomstats_splines.io._compression import open_to_write, suffix_of
 from geomstats_splines.io._libraries import progress
 from geomstats_splines.io._series import FILLED, Edit
 from geomstats_splines.io._spherical import COLUMNS, to_points
@@ -80,7 +80,7 @@ def write_table(edit: Edit, source: TableSource, verbose: bool, path: Path) -> N
     around[len(table)] += sheet.after
     starts = sorted({*range(0, len(table), step), *around})
     encoding = "utf-8" if strict and encoding.startswith("utf") else encoding
-    with open_file(path, "wt", encoding=encoding, newline="") as stream:
+    with open_to_write(path, encoding) as stream:
         for start, stop in progress([*pairwise([*starts, None])], "writing", verbose):
             stream.writelines(x + newline for x in _restated(around[start], source, suffix))
             chunk = table.iloc[start:stop]

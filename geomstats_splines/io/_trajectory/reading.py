@@ -15,7 +15,7 @@ from MDAnalysis.lib.util import guess_format
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import MAX_VALUES
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._compression import compression_of, too_large
+from geomstats_splines.io._compression import is_packed, too_large
 from geomstats_splines.io._libraries import progress, quietly
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, Source
@@ -60,7 +60,7 @@ def read(path: Path, options: ReadOptions) -> LandmarkSeries:
     """Read the selected atoms in every frame that has positions."""
     options.allow(path, "a trajectory", "topology", "select")
     files = tuple(file.resolve() for file in (options.topology, path) if file)
-    for file in filter(compression_of, files):
+    for file in filter(is_packed, files):
         Text(file, "latin-1")  # This refuses what unpacks to too much.
     remedy = "check the file, and give the one that names its atoms with topology=..."
     remedy = "save it as .pdb" if "CIF" in format_of(path) else remedy
