@@ -8,6 +8,7 @@ from scipy.linalg import polar, qr
 from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.quotient import shape_dimension
@@ -65,7 +66,7 @@ class ShapeGeometry(Configurations):
             extent <= 1e-14 * np.abs(points[:, 0]).max(axis=1),
             rows,
             "has all its landmarks at one spot, so it has no shape. Leave it out, or set "
-            'it to NaN and use missing="omit".',
+            "it to NaN and use " + option("missing", "omit") + ".",
         )
         scaled = np.divide(flat, extent[:, None], out=flat if self.unit_size else None)
         gram = self.cross(scaled, scaled)
@@ -74,7 +75,8 @@ class ShapeGeometry(Configurations):
             rows,
             f"is {'collinear' if self.m == 3 else f'of rank below {self.m - 1}'}, and the "
             "shape space is singular there. Leave it out, or set it to NaN and use "
-            'missing="omit".',
+            + option("missing", "omit")
+            + ".",
         )
         if not self.unit_size:
             return flat / self.scale

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geomstats_splines._base.errors import warn
+from geomstats_splines._base.messages import compose, landmark_number, observation, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._shapes.configurations import (
     Configurations,
@@ -78,7 +79,9 @@ def _guessed(
         filled[i] = latest
     for landmark in np.flatnonzero(~known):
         raise ValueError(
-            f"Landmark {landmark} is never seen together with {shapes.m} of the other "
+            "Landmark "
+            + landmark_number(landmark)
+            + f" is never seen together with {shapes.m} of the other "
             "landmarks, so nothing places it among them. Fit those sets separately."
         )
     return shapes.import_points(filled * shapes.scale, rows)
@@ -133,8 +136,10 @@ class PartlySeenShapes(Observations):
         for landmark in np.flatnonzero(counts < min(least, len(firsts))):
             how = ("never seen", "seen at only one time", "seen at only two times")
             raise ValueError(
-                f"Landmark {landmark} is {how[counts[landmark]]}, so nothing says how it "
-                "moves. Remove it from the points and from the space."
+                "Landmark "
+                + landmark_number(landmark)
+                + f" is {how[counts[landmark]]}, so nothing says how it "
+                "moves. Correct its name, or remove it."
             )
 
     def check_completion(self, path: Array, nodes: Array) -> None:
@@ -147,9 +152,14 @@ class PartlySeenShapes(Observations):
         far = ~self.visible & (squares > _FAR**2 * squares[self.visible].max())
         for frame, landmark in np.argwhere(far)[:1]:
             warn(
-                f"Landmark {landmark} is hidden for so long, around observation "
-                f"{self.rows[frame]}, that its track has run far outside the shape. The "
-                'fit is not reliable there. Drop those frames, or use spline="linear".'
+                compose(
+                    "Landmark {landmark} is hidden for so long, around {row}, that its "
+                    "track has run far outside the shape. The fit is not reliable there. "
+                    "Drop those frames, or use {linear}.",
+                    landmark=landmark_number(landmark),
+                    row=observation(self.rows[frame]),
+                    linear=option("spline", "linear"),
+                )
             )
 
     def channels(self, series: Series, rolling: Rolling) -> Series:

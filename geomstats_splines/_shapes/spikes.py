@@ -3,6 +3,7 @@
 import numpy as np
 
 from geomstats_splines._base.errors import warn
+from geomstats_splines._base.messages import named, option
 from geomstats_splines._base.typing import Array
 
 _SPIKE = 5.0
@@ -26,6 +27,10 @@ def warn_of_spikes(squares: Array, trust: Array) -> None:
     if is_common and squares[spikes].sum() > trust @ squares.sum(axis=1) / 3:
         warn(
             f"Single landmarks spike in {count} of the {len(trust)} frames. That is too "
-            'many for loss="robust" on shapes, which distrusts whole frames, so the fit '
-            "has followed them. With MotionRegressor it distrusts single points."
+            "many for "
+            + option("loss", "robust")
+            + " on shapes, which distrusts whole frames, so the fit "
+            "has followed them. With "
+            + named("MotionRegressor")
+            + " it distrusts single points."
         )
