@@ -40,6 +40,8 @@ class _FlatRolling(FlatPath, Rolling):
 class FlatGeometry(Geometry):
     """Euclidean space."""
 
+    has_positive_curvature = False
+
     def __init__(self, points: Array) -> None:
         self.shape = points.shape[1:]
         self.dim = self.values_per_node = int(np.prod(self.shape))

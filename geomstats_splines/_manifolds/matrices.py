@@ -9,13 +9,22 @@ import math
 import numpy as np
 from scipy.special import factorial
 
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import squared_norms
 
-SERIES_RADIUS = 0.25
-"""The Frobenius norm up to which series are summed."""
+SERIES_RADIUS = 0.5
+"""The spectral norm up to which the logarithm's series costs less than eigenvalues."""
 
+_EXP_RADIUS = 1.0
 _TRUNCATION = 1e-16
+
+_AT_ONCE = 2**13
+"""The numbers of a stack whose powers fit the processor's cache together."""
+
+# Enough terms to reach the truncation at those radii, in whole groups of four.
+_EXP_SERIES = 1 / factorial(np.arange(20))
+_LOG_SERIES = np.array([0.0] + [(-1) ** (power + 1) / power for power in range(1, 48)])
 
 
 def transposed(matrices: Array) -> Array:
@@ -50,43 +59,51 @@ def spectral(axes: Array, values: Array) -> Array:
     return (axes * values[:, None]) @ transposed(axes)
 
 
-def _add_identity(matrices: Array, multiple: float) -> Array:
-    np.einsum("nii->ni", matrices)[:] += multiple
-    return matrices
+def _power_series(coefficients: Array, matrices: Array, reach: float) -> Array:
+    """Sum a series at matrices whose norms are at most ``reach``, to rounding.
 
-
-def _polynomial(coefficients: Array, matrices: Array) -> Array:
-    """Sum a polynomial of degree 1 or more, by Horner's rule in the square."""
-    square = matrices @ matrices if len(coefficients) > 2 else matrices
-    pairs = np.append(coefficients, [0.0] * (len(coefficients) % 2)).reshape(-1, 2)
-    total = _add_identity(pairs[-1, 1] * matrices, pairs[-1, 0])
-    for constant, linear in pairs[-2::-1]:
-        total = total @ square
-        total += linear * matrices
-        _add_identity(total, constant)
-    return total
+    It is a polynomial in the fourth power, whose coefficients are cubics (Paterson and
+    Stockmeyer 1973). That takes few products, and few calls on a short stack.
+    """
+    terms = np.abs(coefficients) * reach ** np.arange(len(coefficients))
+    last = np.flatnonzero(terms > _TRUNCATION).max(initial=0)
+    highest, *lower = coefficients.reshape(-1, 4)[last // 4 :: -1]
+    sums = np.empty(matrices.shape)
+    for part in chunks(len(matrices), matrices.shape[-1] ** 2, _AT_ONCE):
+        first = matrices[part]
+        powers = np.empty((4, *first.shape))
+        powers[0], powers[1] = np.eye(first.shape[-1]), first
+        np.matmul(first, first, out=powers[2])
+        np.matmul(powers[2], first, out=powers[3])
+        fourth, rows = powers[2] @ powers[2], powers.reshape(4, -1)
+        total = highest.dot(rows).reshape(first.shape)
+        for cubic in lower:
+            total = total @ fourth
+            total += cubic.dot(rows).reshape(first.shape)
+        sums[part] = total
+    return sums
 
 
 def exponential(matrices: Array) -> Array:
     """Return the matrix exponentials, by scaling and squaring."""
-    norms = np.nan_to_num(frobenius_norms(matrices), nan=0.0, posinf=0.0)
-    halvings = np.maximum(np.frexp(norms / (2 * SERIES_RADIUS))[1], 0)
-    if halvings.any():
-        matrices = np.ldexp(matrices, -halvings[:, None, None])
-    reach, orders = np.ldexp(norms, -halvings).max(initial=0.0), np.arange(18)
-    coefficients = 1 / factorial(orders)
-    count = np.count_nonzero(coefficients * reach**orders > _TRUNCATION)
-    result = _polynomial(coefficients[: max(count, 2)], matrices)
-    for done in range(halvings.max(initial=0)):
+    norms = frobenius_norms(matrices)
+    if (reach := norms.max(initial=0.0)) <= _EXP_RADIUS:
+        return _power_series(_EXP_SERIES, matrices, reach)
+    halvings = np.maximum(np.frexp(norms / _EXP_RADIUS)[1], 0)
+    halved = matrices * 0.5 ** halvings[:, None, None]
+    result = _power_series(_EXP_SERIES, halved, _EXP_RADIUS)
+    for done in range(halvings.max()):
         rest = halvings > done
         result[rest] = result[rest] @ result[rest]
     return result
 
 
-def log_near_identity(excess: Array) -> Array:
-    """Return the logarithms of ``I + excess``, within `SERIES_RADIUS`."""
-    reach, orders = frobenius_norms(excess).max(initial=0.0), np.arange(1, 28)
-    count = np.count_nonzero(reach**orders / orders > _TRUNCATION)
-    return _polynomial(
-        np.r_[0.0, -((-1.0) ** orders) / orders][: max(count + 1, 2)], excess
-    )
+def spectral_bounds(symmetric: Array) -> Array:
+    """Return close upper bounds on the moduli of the eigenvalues."""
+    squares = symmetric @ symmetric
+    return frobenius_norms(squares @ squares) ** 0.25
+
+
+def log_near_identity(excess: Array, bounds: Array) -> Array:
+    """Return the logarithms of ``I + excess``, given `spectral_bounds` in the radius."""
+    return _power_series(_LOG_SERIES, excess, bounds.max(initial=0.0))

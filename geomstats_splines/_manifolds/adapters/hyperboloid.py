@@ -35,6 +35,8 @@ def _sinh_ratio(lengths: Array) -> Array:
 class HyperbolicSpace(ConstantCurvature):
     """Vectors whose first coordinate is the root of 1 plus the squares of the others."""
 
+    has_positive_curvature = False
+
     def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Recompute the first coordinates."""
         refuse_rows(

@@ -5,6 +5,7 @@ Whitening by the base point's Cholesky factor moves it to the identity, where ``
 rotation: the polar factor of one node's Cholesky factor, whitened by the other's.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -22,6 +23,7 @@ from geomstats_splines._manifolds.matrices import (
     frobenius_norms,
     log_near_identity,
     spectral,
+    spectral_bounds,
     symmetric_part,
     transposed,
 )
@@ -73,37 +75,49 @@ def _roots(matrices: Array) -> tuple[Array, Array]:
         roots = np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
         raise ValueError(LEFT_THE_SPACE) from None
-    if roots.shape[1] > 8:
+    count, size, _ = roots.shape
+    # Loop over the matrices or over their rows, whichever takes less time.
+    if size > 8 or count < 20 * size:
         inverses = roots.copy()
-        for inverse in inverses:
-            dtrtri(inverse.T, lower=False, overwrite_c=True)
+        for upper in transposed(inverses):
+            dtrtri(upper, False, False, True)  # In place. Keywords would double the time.
         return roots, inverses
     inverses = np.zeros_like(roots)
-    for row in range(roots.shape[1]):
+    for row in range(size):
         inverses[:, row] = -np.einsum("nj,njk->nk", roots[:, row, :row], inverses[:, :row])
         inverses[:, row, row] = 1.0
         inverses[:, row] /= roots[:, row, row, None]
     return roots, inverses
 
 
+def _far_logs(points: Array, whiteners: Array) -> Array:
+    """Return the logarithms of the whitened points, from their eigenvalues."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        whitened = congruent(whiteners, points)
+    if not np.isfinite(whitened).all():
+        raise ValueError(LEFT_THE_SPACE)
+    values, axes = np.linalg.eigh(whitened)
+    # Singular values of the root keep the digits that small eigenvalues lose.
+    poor = values[:, 0] < 1e-6 * values[:, -1]
+    if poor.any():
+        axes[poor], singular, _ = np.linalg.svd(whiteners[poor] @ _roots(points[poor])[0])
+        values[poor] = singular**2
+    return spectral(axes, np.log(values))
+
+
 def _whitened_logs(points: Array, base: Array, whiteners: Array) -> Array:
     """Return the logarithms of the whitened points."""
     with np.errstate(over="ignore", invalid="ignore"):
         excess = congruent(whiteners, points - base)
-        far = np.flatnonzero(~(frobenius_norms(excess) <= SERIES_RADIUS))
-    excess[far] = 0.0
-    logs = log_near_identity(excess)
-    if len(far):
-        whitened = congruent(whiteners[far], points[far])
-        if not np.isfinite(whitened).all():
-            raise ValueError(LEFT_THE_SPACE)
-        values, axes = np.linalg.eigh(whitened)
-        # Singular values of the root keep the digits that small eigenvalues lose.
-        poor = values[:, 0] < 1e-6 * values[:, -1]
-        root = whiteners[far[poor]] @ _roots(points[far[poor]])[0]
-        axes[poor], singular, _ = np.linalg.svd(root)
-        values[poor] = singular**2
-        logs[far] = spectral(axes, np.log(values))
+        bounds = spectral_bounds(excess)
+    near = bounds <= SERIES_RADIUS
+    if near.all():
+        return log_near_identity(excess, bounds)
+    if not near.any():
+        return _far_logs(points, whiteners)
+    logs = np.empty_like(excess)
+    logs[near] = log_near_identity(excess[near], bounds[near])
+    logs[~near] = _far_logs(points[~near], whiteners[~near])
     return logs
 
 
@@ -114,6 +128,8 @@ def _turn(roots: Array, whiteners: Array, turns: Array) -> None:
 
 class AffineMatrices(PositiveMatrices):
     """The metric ``trace(P^-1 U P^-1 V)``, which no change of basis alters."""
+
+    has_positive_curvature = False
 
     def magnitude(self, points: Array) -> float:
         """Return a bound on the condition number, apart from the scales of the axes."""
@@ -151,8 +167,25 @@ class AffineMatrices(PositiveMatrices):
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Return the Frobenius product of the whitened vectors."""
         whiteners = _roots(self.matrices(base))[1]
-        one, other = (congruent(whiteners, self.matrices(v)) for v in (first, second))
+        one = congruent(whiteners, self.matrices(first))
+        other = one if second is first else congruent(whiteners, self.matrices(second))
         return np.einsum("nij,nij->n", one, other)
+
+    def distortion(
+        self, base: Array, ahead: Array, aside: Array, tangent: Callable[[Array], Array]
+    ) -> Array:
+        """Return it in closed form.
+
+        In the eigenvectors of the step ahead, a Jacobi field stretches each entry by
+        ``sinh(h) / h``, where h is half the gap between the two eigenvalues.
+        """
+        whiteners = _roots(self.matrices(base))[1]
+        values, axes = np.linalg.eigh(congruent(whiteners, self.matrices(ahead)))
+        turned = congruent(transposed(axes) @ whiteners, self.matrices(aside))
+        half_gaps = np.maximum(np.abs(values[:, :, None] - values[:, None]) / 2, 1e-100)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gaps = frobenius_norms((np.sinh(half_gaps) / half_gaps - 1) * turned)
+        return np.fmin(gaps / np.maximum(frobenius_norms(turned), 1e-100), 1.0)
 
     def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
         """Return roots F of the nodes, ``F F.T``, that are parallel, and their inverses."""
