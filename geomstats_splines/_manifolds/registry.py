@@ -57,6 +57,8 @@ def _load_adapters() -> None:
 
 def adapter_of(space: Space, metric: Any = None) -> Adapter:
     """Return the adapter of a space, under its own metric or the one that is given."""
+    if isinstance(space, Adapter):
+        return space
     _load_adapters()
     metric = getattr(space, "metric", None) if metric is None else metric
     for space_class, metric_class, build in _REGISTERED:

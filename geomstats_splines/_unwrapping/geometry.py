@@ -12,6 +12,7 @@ import numpy as np
 
 from geomstats_splines._base.errors import ObservationError, refuse_rows
 from geomstats_splines._base.former import Unused
+from geomstats_splines._base.messages import observation, option
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.noise import TangentNoise
@@ -39,7 +40,8 @@ class Adapter(ABC):
             holes.any(axis=1) & ~holes.all(axis=1),
             None,
             "is partly NaN, which only the shape spaces can use. Set all of it to NaN, and "
-            'missing="omit" will skip it.',
+            + option("missing", "omit")
+            + " will skip it.",
         )
         return np.asarray(~holes.any(axis=1))
 
@@ -55,6 +57,8 @@ class Geometry(ABC):
     dim: int
     unit: float
     """A length over which curvature matters. Tolerances are relative to it."""
+    has_positive_curvature = True
+    """Whether it may have any. Only then do geodesics refocus, and magnify errors."""
     scale = 1.0
     """The user's length of a length of 1 here. It is 1 but for data of extreme size."""
     values_per_node: int
@@ -83,8 +87,12 @@ class Geometry(ABC):
         """
         return self.export_vectors(vectors, base)
 
+    def are_whole(self, points: Array) -> bool:
+        """Tell whether the user's usable rows are points of the space as they stand."""
+        return not np.isnan(points).any()
+
     def partly_seen(self, rows: Array, times: Array, weights: Array, points: Array) -> Any:
-        """Return the `Observations` of points that are usable but hold NaN."""
+        """Return the `Observations` of usable rows that are not whole points."""
         raise NotImplementedError
 
     def placed(
@@ -109,6 +117,10 @@ class Geometry(ABC):
     @abstractmethod
     def exp(self, vectors: Array, base: Array) -> Array:
         """Return the ends of the geodesics with these initial velocities."""
+
+    def stride(self, vectors: Array, base: Array) -> Array:
+        """Return where an iteration moves its nodes: `exp`, at least to first order."""
+        return self.exp(vectors, base)
 
     @abstractmethod
     def log(self, points: Array, base: Array) -> Array:
@@ -165,7 +177,7 @@ class Geometry(ABC):
         for first in np.flatnonzero(self.at_cut_locus(points[1:], points[:-1])):
             pair = rows[first : first + 2]
             raise ObservationError(
-                f"Observations {pair[0]} and {pair[1]} are neighbours in time but lie at "
+                observation(*pair, capital=True) + " are neighbours in time but lie at "
                 "each other's cut locus, as antipodes and half turns do, so no unique "
                 "shortest geodesic joins them. Add an observation between them, or leave "
                 "one out.",

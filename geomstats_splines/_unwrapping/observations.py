@@ -30,6 +30,11 @@ class Observations:
         """Which channels each observation shows, shape=[n, n_channels]."""
         return np.ones((len(self.rows), 1), dtype=bool)
 
+    @property
+    def most_df(self) -> float:
+        """The degrees of freedom beyond which the data cannot determine the curve."""
+        return np.inf
+
     def logs(self, base: Array) -> Array:
         """Return the tangent vectors from the base points to the observations."""
         return self.geometry.log_of_data(self.points, base)

@@ -11,7 +11,9 @@ from geomstats.geometry.complex_manifold import ComplexManifold
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.messages import landmark_number
 from geomstats_splines._base.typing import Array, Space
+from geomstats_splines._unwrapping.geometry import Adapter
 from geomstats_splines._validation.conversions import from_scipy, remedy_for
 
 
@@ -55,7 +57,8 @@ def _is_complex(space: Space) -> bool | None:
 
 def point_array(space: Space, points: Any, count: int) -> Array:
     """Return a copy of ``count`` points, in the shape that the space expects."""
-    if isinstance(space, type) or not (hasattr(space, "metric") or hasattr(space, "exp")):
+    has_metric = hasattr(space, "metric") or hasattr(space, "exp")
+    if isinstance(space, type) or not (has_metric or isinstance(space, Adapter)):
         raise ValueError(
             f"space must be a manifold equipped with a metric; got {space!r}. Pass for "
             "example KendallShapeSpace(29, 3), or call space.equip_with_metric() first."
@@ -101,10 +104,9 @@ def landmark_array(points: Any, count: int) -> Array:
 def refuse_marked(bad: Any, problem: str, remedy: str) -> None:
     """Refuse the rows that a mask marks, shape=[n] or, to name a landmark too, [n, k]."""
     if bad.any():
-        where = f", at landmark {np.argwhere(bad)[0, 1]}" if bad.ndim == 2 else ""
-        refuse_rows(
-            bad.reshape(len(bad), -1).any(axis=1), None, f"{problem}{where}. {remedy}"
-        )
+        if bad.ndim == 2:
+            problem += ", at landmark " + landmark_number(np.argwhere(bad)[0, 1])
+        refuse_rows(bad.reshape(len(bad), -1).any(axis=1), None, problem + ". " + remedy)
 
 
 def weight_array(weights: Any, present: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from geomstats_splines._base.messages import option
 from geomstats_splines._base.times import Clock, time_array
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.registry import adapter_of, geometry_of
@@ -82,7 +83,7 @@ class Record:
         order = np.argsort(times, kind="stable")
         rows, times = rows[order], times[order]
         points, weights = self._points(rows), self.weights[rows]
-        if np.isnan(points).any():
+        if not geometry.are_whole(points):
             return geometry.partly_seen(rows, times, weights, points)
         points = geometry.import_points(points, rows)
         return Observations(geometry, rows, times, weights, points)
@@ -119,9 +120,9 @@ def _present(points: Array, ndim: int, missing: str, usable: Callable[[], Array]
     if np.isfinite(points).all():
         return np.ones(points.shape[:ndim], dtype=bool)
     entries = points.reshape(*points.shape[:ndim], -1)
-    remedy = 'Correct it, or set it to NaN and use missing="omit".'
+    remedy = "Correct it, or set it to NaN and use " + option("missing", "omit") + "."
     refuse_marked(np.isinf(entries).any(axis=-1), "holds an infinite value", remedy)
     if missing == "raise":
-        remedy = 'Use missing="omit" to fit without what is missing.'
+        remedy = "Use " + option("missing", "omit") + " to fit without what is missing."
         refuse_marked(np.isnan(entries).any(axis=-1), "holds NaN", remedy)
     return usable()
