@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.errors import ObservationError
+from geomstats_splines._base.messages import named, observation
 from geomstats_splines._base.typing import Array
 
 
@@ -68,7 +69,9 @@ class Coding:
             ):
                 raise ValueError(
                     f"The covariate {name!r} is the same as the subject: no two subjects "
-                    "share a value. Leave it out; groups already allows for subjects."
+                    "share a value. Leave it out; "
+                    + named("groups")
+                    + " already allows for subjects."
                 )
         centre = np.average(columns, axis=0, weights=1 / np.bincount(subjects)[subjects])
         return cls(categories, centre, np.ptp(columns, axis=0))
@@ -111,8 +114,9 @@ class Coding:
                 whose = "" if labels is None else f" of subject {labels.tolist()[row]!r}"
                 value = "missing" if pd.isna(value) else repr(value)
                 raise ObservationError(
-                    f"The covariate {name!r} is {value} in row {table.index[row]}{whose}. "
-                    f"Give {expected}, or leave that row out.",
+                    f"The covariate {name!r} is {value} in "
+                    + observation(table.index[row])
+                    + f"{whose}. Give {expected}, or leave that row out.",
                     [table.index[row]],
                 )
         return (np.hstack(columns) - self.centre) / self.scale

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from geomstats_splines._base.backend import to_backend
 from geomstats_splines._base.checks import require
 from geomstats_splines._base.estimator import TimeRegressor, pop_format
+from geomstats_splines._base.messages import named
 from geomstats_splines._base.times import is_single, time_array
 from geomstats_splines._base.typing import Array
 from geomstats_splines._inference.subjects import small_sample_factor
@@ -111,8 +112,9 @@ class MixedSplineRegressor(TimeRegressor):
         if repeated < 3:
             raise ValueError(
                 f"Only {repeated} of the {len(labels)} subjects have more than one visit: "
-                "too few subjects to tell them from noise, which takes 3. Check groups, or "
-                "fit the plain model."
+                "too few subjects to tell them from noise, which takes 3. Check "
+                + named("groups")
+                + ", or fit the plain model."
             )
         table = table_of(covariates, len(subjects))[counted]
         coding = Coding.of(table, subjects[counted], labels)

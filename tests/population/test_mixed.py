@@ -270,9 +270,12 @@ def test_it_works_in_cross_validation_over_subjects():
         ({"covariates": {"id": SUBJECTS.astype(str)}}, "'id' is the same as the subject"),
         (
             {"covariates": {"sex": [*SEX[1:], None]}},
-            "'sex' is missing in row 79 of subject 19",
+            "'sex' is missing in observation 79 of subject 19",
         ),
-        ({"covariates": {"mass": np.r_[np.inf, TIMES[1:]]}}, "'mass' is inf in row 0"),
+        (
+            {"covariates": {"mass": np.r_[np.inf, TIMES[1:]]}},
+            "'mass' is inf in observation 0",
+        ),
         ({"covariates": {"age": 3 * TIMES}}, "'age' follows from the time"),
         ({"covariates": {"sex": SEX, "male": SEX == "m"}}, "'male' follows from"),
         ({"covariates": {"sex": SEX[:20]}}, "a row for each of the 80"),
