@@ -54,7 +54,8 @@ class Basis:
         spline = BSpline(np.pad(knots, degree, "edge"), self.mixture, degree)
         inside = np.clip(times, knots[0], knots[-1])
         if derivative:
-            return spline(inside, derivative)
+            is_straight = (inside != times) & (derivative > 1)
+            return spline(inside, derivative) * ~is_straight[:, None]
         return spline(inside) + (times - inside)[:, None] * spline(inside, 1)
 
     def grid(self) -> tuple[Array, Array]:

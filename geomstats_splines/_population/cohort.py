@@ -6,6 +6,7 @@ The shift and the logarithm of the rate have a normal prior.
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,10 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._population.basis import Basis
 from geomstats_splines._population.directions import Directions
 from geomstats_splines._population.flat import Deviations, FlatModel, Visits
+from geomstats_splines._population.missing import Missing
+from geomstats_splines._population.noise import VarianceFunction
 from geomstats_splines._population.pilot import PilotChart, log_sizes
+from geomstats_splines._population.study import Study
 from geomstats_splines._validation.record import Record
 
 MOST_ROUNDS = 30
@@ -25,16 +29,6 @@ LONGEST_STEP = np.array([0.1, 0.2])
 
 
 @dataclass(frozen=True)
-class Study:
-    """The user's rows: their times, subjects, coded covariates and robust weights."""
-
-    times: Array
-    subjects: Array
-    columns: Array
-    weights: Array
-
-
-@dataclass(frozen=True)
 class Population:
     """A flat model for each chart: one, or those of shape and of size."""
 
@@ -42,6 +36,8 @@ class Population:
     prior: Array | None
     """The covariance of shift and log rate, if subjects have a pace."""
     middle: float
+    imputes: bool = True
+    """False in format 1, which took hidden landmarks from the fit as if they were seen."""
 
     def stored(self, charts: Sequence[PilotChart]) -> dict[str, Any]:
         """Return plain arrays. Frames may differ between machines, so they hold vectors."""
@@ -53,10 +49,16 @@ class Population:
         """Undo `stored`."""
         models = []
         for each, chart in zip(stored["models"], charts, strict=True):
-            basis, directions = Basis(**each["basis"]), Directions(**each["directions"])
-            model = FlatModel(**each | {"basis": basis, "directions": directions})
+            constant = asdict(VarianceFunction.constant(each["smoothing"].shape[1] - 1))
+            parts = {
+                "basis": Basis(**each["basis"]),
+                "directions": Directions(**each["directions"]),
+            }
+            for name in ("deviation_factor", "noise_factor"):
+                parts[name] = VarianceFunction(**each.get(name, constant))
+            model = FlatModel(**{"replicate_correlation": 0.0} | each | parts)
             models.append(_converted(model, chart.coordinates))
-        return cls(models, stored["prior"], stored["middle"])
+        return cls(models, stored["prior"], stored["middle"], stored.get("imputes", False))
 
 
 def _converted(model: FlatModel, convert: Callable[[Array], Array]) -> FlatModel:
@@ -78,7 +80,12 @@ class Cohort:
     """
 
     def __init__(
-        self, charts: Sequence[PilotChart], record: Record, study: Study, middle: float
+        self,
+        charts: Sequence[PilotChart],
+        record: Record,
+        study: Study,
+        middle: float,
+        is_new: bool = False,
     ) -> None:
         self.charts, self.study, self.middle, view = charts, study, middle, charts[0].view
         record, rows = replace(record, times=study.times), np.flatnonzero(record.weights)
@@ -87,7 +94,7 @@ class Cohort:
         self._given = record.points[rows] if len(charts) > 1 else None
         weights = study.weights[rows] / study.weights[rows].mean()
         self.visits = Visits(
-            self.data.times, study.subjects[rows], study.columns[rows], weights
+            self.data.times, study.subjects[rows], study.columns[rows], weights, is_new
         )
         self.pace = np.zeros((study.subjects.max() + 2, 2))
         self.parts: list[Deviations] = []
@@ -116,11 +123,38 @@ class Cohort:
             flats.append(self.charts[1].unwrap(sizes, stages))
         return replace(self.visits, times=stages), flats
 
+    @cached_property
+    def _missing(self) -> Missing | None:
+        """The directions of the first chart in which visits were not seen."""
+        chart, visits = self.charts[0], self.visits
+        if self.has_hidden:
+            stages = self.stages(visits.times, visits.subjects)[0]
+            return Missing.of_landmarks(chart, stages, self.data.seen)
+        if self.study.missing is not None and self.study.missing[self.data.rows].any():
+            return Missing.of_entries(chart, self.study.missing[self.data.rows])
+        return None
+
+    def deviate(
+        self,
+        models: Sequence[FlatModel],
+        visits: Visits,
+        flats: Sequence[Array],
+        refit: bool,
+        imputes: bool = True,
+    ) -> None:
+        """Find the subjects' deviations in each chart."""
+        missing = [self._missing if imputes else None, None]
+        self.parts = [
+            Deviations(model, visits, flat, refit, unseen)
+            for model, flat, unseen in zip(models, flats, missing, strict=False)
+        ]
+
     def is_settled(self) -> bool:
         """Predict the visits, and tell whether that has changed little."""
         before, at = self._fits, self.parts[0].visits
         self._fits = [
-            part.predict(at.times, at.subjects, at.covariates) for part in self.parts
+            part.predict(part.query(part.model.basis(at.times), at.subjects, at.covariates))
+            for part in self.parts
         ]
         return bool(before) and all(
             np.sum(part.scores(new - old) ** 2) < new.size * _SETTLED**2
@@ -156,9 +190,7 @@ class Cohort:
         moves = pace is None and population.prior is not None
         self.pace = self.pace if pace is None else pace
         for done in range(1, MOST_ROUNDS + 1):
-            visits, flats = self.unwrapped()
-            pairs = zip(population.models, flats, strict=True)
-            self.parts = [Deviations(model, visits, flat, False) for model, flat in pairs]
+            self.deviate(population.models, *self.unwrapped(), False, population.imputes)
             step = self.pace_step(population.prior)
             if not (moves or self.has_hidden) or self.is_settled() or done == MOST_ROUNDS:
                 break

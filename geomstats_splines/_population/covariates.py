@@ -5,10 +5,48 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth
 
-from geomstats_splines._base.errors import ObservationError
+from geomstats_splines._base.errors import ObservationError, warn
 from geomstats_splines._base.messages import named, observation
 from geomstats_splines._base.typing import Array
+
+MOST_COLUMNS = 100
+"""Numbers and categories in all. The cost of a fit ends up growing as their cube."""
+_MISSING = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null"}
+"""What R, Stata, SAS and spreadsheets write for a missing value, in lower case."""
+_MOST_INFLATION = 1e4
+"""A variance inflation factor at which a covariate counts as redundant."""
+
+
+def plain_text(label: Any) -> str:
+    """Return a label without its case, its spaces and any final stop."""
+    return "".join(str(label).casefold().split()).removesuffix(".")
+
+
+def _without_missing_words(column: pd.Series) -> pd.Series:
+    """Return text with None for "NA" and the like. Declared categories stay as they are."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    is_missing = [isinstance(v, str) and v.strip().casefold() in _MISSING for v in column]
+    return column.mask(is_missing)
+
+
+def _categories_of(name: Any, column: pd.Series) -> list[Any]:
+    """Return a column's categories, and refuse those that differ only in their spelling."""
+    categories = pd.factorize(column, sort=True)[1].tolist()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return categories
+    spellings: dict[str, Any] = {}
+    for label in categories:
+        other = spellings.setdefault(plain_text(label), label)
+        if other is not label:
+            raise ValueError(
+                f"The covariate {name!r} has the labels {other!r} and {label!r}, which "
+                "differ only in case, spaces or a final stop. Spell them alike. If they do "
+                "differ, rename one, or make the column a pandas Categorical."
+            )
+    return categories
 
 
 def table_of(covariates: Any, count: int) -> pd.DataFrame:
@@ -26,9 +64,14 @@ def table_of(covariates: Any, count: int) -> pd.DataFrame:
     if not len(table.columns):
         return pd.DataFrame(index=range(count))
     if len(table) not in (1, count):
+        remedy = "Repeat a subject's values at each of its visits."
+        if isinstance(covariates, dict) and len(table) > count:
+            remedy = (
+                "Cross-validation splits a DataFrame, but not a dict: pass a DataFrame."
+            )
         raise ValueError(
             f"covariates must have a row for each of the {count} visits; got {len(table)}. "
-            "Repeat a subject's values at each of its visits."
+            + remedy
         )
     return table.iloc[np.arange(count) % len(table)].reset_index(drop=True)
 
@@ -43,9 +86,12 @@ class Coding:
     scale: Any = 1.0
 
     @classmethod
-    def of(cls, table: pd.DataFrame, subjects: Array, labels: Array) -> "Coding":
+    def of(cls, table: pd.DataFrame, subjects: Array, labels: Array | None) -> "Coding":
         """Return the coding of a study's table, whose rows belong to these subjects."""
         categories: dict[Any, list[Any] | None] = {}
+        table = pd.DataFrame(
+            {k: _without_missing_words(v) for k, v in table.items()}, table.index
+        )
         for name, column in table.items():
             if column.dtype.kind in "mMc":
                 raise ValueError(
@@ -53,8 +99,16 @@ class Coding:
                     "numbers or to categories."
                 )
             is_number = column.dtype.kind in "iuf"
-            categories[name] = None if is_number else pd.factorize(column, True)[1].tolist()
-        columns = cls(categories).columns(table, labels[subjects])
+            categories[name] = None if is_number else _categories_of(name, column)
+        if (count := sum(_widths(categories))) > MOST_COLUMNS:
+            widest = list(categories)[np.argmax(_widths(categories))]
+            raise ValueError(
+                f"The covariates have {count:,} effects, above the limit of {MOST_COLUMNS}:"
+                f" one for each number and each further category, and {widest!r} has "
+                f"{max(_widths(categories)):,}. Merge categories, or leave covariates out."
+            )
+        owners = None if labels is None else labels[subjects]
+        columns = cls(categories).columns(table, owners)
         for name, column in table.items():
             if column.nunique() < 2:
                 raise ValueError(
@@ -64,14 +118,13 @@ class Coding:
             shared = (
                 pd.Series(subjects).groupby(pd.factorize(column)[0]).nunique().max() > 1
             )
-            if column.tolist() == labels[subjects].tolist() or (
-                categories[name] and not shared
-            ):
+            is_label = owners is not None and column.tolist() == owners.tolist()
+            if is_label or (categories[name] and not shared):
                 raise ValueError(
                     f"The covariate {name!r} is the same as the subject: no two subjects "
-                    "share a value. Leave it out; "
+                    "share a value. Leave it out; to name subjects, use "
                     + named("groups")
-                    + " already allows for subjects."
+                    + "."
                 )
         centre = np.average(columns, axis=0, weights=1 / np.bincount(subjects)[subjects])
         return cls(categories, centre, np.ptp(columns, axis=0))
@@ -82,8 +135,9 @@ class Coding:
             raise ValueError(
                 f"There is no covariate {name!r}; fit was given {list(self.categories)}."
             )
-        counts = [len(each) - 1 if each else 1 for each in self.categories.values()]
-        return np.repeat([each == name for each in self.categories], counts)
+        return np.repeat(
+            [each == name for each in self.categories], _widths(self.categories)
+        )
 
     def columns(self, table: pd.DataFrame, labels: Any = None) -> Array:
         """Return the numbers, shape=[n, n_columns]. ``labels`` names each row's subject."""
@@ -123,13 +177,39 @@ class Coding:
 
     def check_distinct(self, columns: Array, functions: Array) -> None:
         """Refuse a covariate that those before it and these functions of time determine."""
-        known = functions[:, : len(functions) // 2]
+        known = orth(functions[:, : len(functions) // 2], 1e-10)
         for name in self.categories:
             for column in columns.T[self.owned_by(name)]:
-                left = column - known @ np.linalg.lstsq(known, column, 1e-10)[0]
+                left = column - known @ (known.T @ column)
                 if np.linalg.norm(left) < 1e-6 * np.linalg.norm(column):
                     raise ValueError(
                         f"The covariate {name!r} follows from the time and the covariates "
                         "before it, so its effect cannot be told from theirs. Leave it out."
                     )
-                known = np.c_[known, column]
+                known = np.c_[known, left / np.linalg.norm(left)]
+
+    def warn_of_products(self, columns: Array, functions: Array) -> None:
+        """Warn of a number that is another covariate times these functions of time."""
+        factors = np.c_[np.ones(len(columns)), columns]
+        design = (factors[:, :, None] * functions[:, None]).reshape(len(columns), -1)
+        if design.shape[1] >= len(design):
+            return
+        design /= np.linalg.norm(design, axis=0).clip(1e-300)
+        normal = design.T @ design + 1e-10 * np.eye(design.shape[1])
+        inflation = np.diag(np.linalg.inv(normal))[:: functions.shape[1]][1:]
+        for name, categories in self.categories.items():
+            own = self.owned_by(name)
+            is_number = categories is None and len(np.unique(columns[:, own])) > 2
+            if is_number and inflation[own].max() > _MOST_INFLATION:
+                warn(
+                    f"The covariate {name!r} is about another covariate times a function "
+                    "of time. Each effect is a curve over time already, so the tests of "
+                    "both will find nothing. Leave the product out: p_change in anova_ "
+                    "tests whether an effect changes with time."
+                )
+                return
+
+
+def _widths(categories: dict[Any, list[Any] | None]) -> list[int]:
+    """Return how many columns each covariate has."""
+    return [len(each) - 1 if each else 1 for each in categories.values()]

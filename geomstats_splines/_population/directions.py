@@ -40,6 +40,13 @@ class Directions:
         axes = randomized_svd(flat, min(_MOST_LEADING, len(flat)), random_state=0)[2]
         return cls(size * axes, size, np.ones(len(axes) + 1))
 
+    @classmethod
+    def of_sample(cls, flat: Array, freedom: float, least: float) -> "Directions":
+        """Return those of independent rows, which have so many degrees of freedom."""
+        first = cls.alike(flat, least)
+        noise = first.scores(flat), np.full(len(first.ratios), freedom)
+        return first.updated(noise, None, np.zeros(0), least)
+
     @cached_property
     def sizes(self) -> Array:
         """The dimension of each class."""
@@ -90,7 +97,7 @@ class Directions:
     def updated(
         self,
         noise: tuple[Array, Array],
-        own: tuple[Array, Array],
+        own: tuple[Array, Array] | None,
         variances: Array,
         least: float,
     ) -> "Directions":
@@ -100,7 +107,7 @@ class Directions:
         ----------
         noise, own
             The scores of the residuals and of the subjects' independent effects, each
-            with the degrees of freedom of every class.
+            with the degrees of freedom of every class. Without effects, the ratios are 0.
         variances : array
             Of those effects, for a ratio of 1.
         least : float
@@ -111,6 +118,9 @@ class Directions:
         values, turn = self._spectrum(mixture.T @ matrix @ mixture, rest * self.rest**2)
         values = np.maximum(values, max(least**2, 1e-15 * values.max()))
         deviations = np.sqrt(_shrunk(values, self.sizes, float(np.median(noise[1]))))
+        axes = (deviations[:rank, None] * turn) @ unit.T
+        if own is None:
+            return Directions(axes, float(deviations[-1]), np.zeros(len(self.ratios)))
         change = mixture @ turn.T / deviations[:rank]
         matrix, rest = self._covariance(*own)
         rest *= (self.rest / deviations[-1]) ** 2
@@ -122,8 +132,8 @@ class Directions:
             shares.sum() ** 2 / np.sum(shares**2),
         )
         totals = _shrunk(1 + gain * ratios.clip(0), self.sizes, count)
-        axes = second @ (deviations[:rank, None] * turn) @ unit.T
-        return Directions(axes, float(deviations[-1]), (totals - 1).clip(1e-3) / gain)
+        ratios = (totals - 1).clip(1e-3) / gain
+        return Directions(second @ axes, float(deviations[-1]), ratios)
 
 
 def _shrunk(values: Array, sizes: Array, count: float) -> Array:

@@ -2,26 +2,27 @@
 
 A visit is the mean curve, plus the covariates times their curves of effects, plus its
 subject's deviation, plus noise. The deviations have the covariance ``K(s, t) A`` and the
-noise ``E / weight``. The curves are penalised splines, fitted by generalised least squares.
-K, A, E and the penalties are found by restricted maximum likelihood (REML).
+noise ``E / weight``, each times a factor that may depend on the subject's covariates. The
+curves are penalised splines, fitted by generalised least squares.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._population.basis import Basis
 from geomstats_splines._population.directions import Directions
 from geomstats_splines._population.kernel import Blocks
+from geomstats_splines._population.missing import Missing
+from geomstats_splines._population.noise import Replicates, VarianceFunction, visit_numbers
 from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE
 
-_MOST_GAIN = 1e9
-"""Of a deviation's variance over the noise's. Beyond it, rounding rules the mean."""
-_IMAGINARY = 2
-"""The fewest degrees of freedom for which a prior's inverse variance is well behaved."""
+_FEWEST_DRAWS, _MOST_DRAWS = 8, 64
+"""Of the errors of what was not seen. The most give a standard error to 9%."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,25 @@ class Visits:
     covariates: Array
     """Centred numbers, shape=[n, n_columns]."""
     weights: Array
+    are_new: bool = False
+    """Whether they had no part in fitting the population."""
+
+    @cached_property
+    def numbers(self) -> Array:
+        """For each row a number, which replicates share."""
+        return visit_numbers(self.times, self.subjects)
+
+    @cached_property
+    def typical(self) -> Array:
+        """Each subject's mean covariates, and zeros for one more subject."""
+        counts = np.r_[np.bincount(self.subjects), 1]
+        return self.by_subject(self.covariates) / counts[:, None]
+
+    def by_subject(self, rows: Array) -> Array:
+        """Return the sums of each subject's rows, and zeros for one more subject."""
+        count = len(self.subjects)
+        places = self.subjects, np.arange(count)
+        return csr_array((np.ones(count), places), (self.subjects.max() + 2, count)) @ rows
 
 
 @dataclass(frozen=True)
@@ -50,6 +70,14 @@ class FlatModel:
     """Of the mean and then of the effects, shape=[p, dim]."""
     errors: Array
     """The coefficients' covariance in each class of directions, shape=[n_classes, p, p]."""
+    deviation_factor: VarianceFunction
+    noise_factor: VarianceFunction
+    replicate_correlation: float
+
+    @property
+    def has_deviations(self) -> bool:
+        """False if subjects were seen once each: their deviations then count as noise."""
+        return bool(self.directions.ratios.any())
 
     @property
     def terms(self) -> tuple[Array, Array]:
@@ -69,191 +97,212 @@ class FlatModel:
         curves, functions = self.terms
         return self.smoothing[:, curves] * self.basis.roughness[functions]
 
-    def design(self, times: Array, covariates: Array, derivative: int = 0) -> Array:
-        """Return what multiplies the coefficients, shape=[n, p]."""
+    @property
+    def freedom(self) -> Array:
+        """The degrees of freedom of each coefficient, shape=[n_classes, p]."""
+        return 1 - np.einsum("cpp->cp", self.errors) * self.penalty
+
+    def design(self, values: Array, covariates: Array) -> Array:
+        """Return what multiplies the coefficients, given the basis' values or slopes."""
         curves, functions = self.terms
-        factors = np.hstack([np.ones((len(times), 1)), covariates])
-        return self.basis(times, derivative)[:, functions] * factors[:, curves]
+        factors = np.hstack([np.ones((len(values), 1)), covariates])
+        return values[:, functions] * factors[:, curves]
 
     def velocity(self, times: Array, covariates: Array) -> Array:
         """Return the slope of the unrolled curve of these covariates."""
-        return self.design(times, covariates, 1) @ self.coefficients
+        return self.design(self.basis(times, 1), covariates) @ self.coefficients
+
+
+@dataclass(frozen=True)
+class Query:
+    """Linear functions of the curves, such as their values or slopes at some times."""
+
+    design: Array
+    """What multiplies the population's coefficients, shape=[n, p]."""
+    values: Array
+    """What multiplies the coefficients of a subject's deviation, shape=[n, q]."""
+    subjects: Array
+    covariates: Array
 
 
 class Deviations:
-    """What visits tell of their subjects. With ``refit``, they first give the mean."""
+    """What visits tell of their subjects. With ``refit``, they first give the mean.
 
-    def __init__(self, model: FlatModel, visits: Visits, flat: Array, refit: bool) -> None:
-        self.model, self.visits, self._root = (
-            model,
-            visits,
-            np.sqrt(visits.weights)[:, None],
-        )
-        self._design = self._root * model.design(visits.times, visits.covariates)
-        functions = self._design[:, : len(model.basis.roughness)]
+    Attributes
+    ----------
+    flat : array, shape=[n, dim]
+        The visits, with the expectation of whatever they lack.
+    design, residuals : arrays
+        With white noise. The residuals are scores, and still hold the subjects' deviations.
+    rows, design_rows : arrays, shape=[n_subjects + 1, k, ...]
+        The same, as each subject's independent rows.
+    shares : array, shape=[n_subjects + 1, k, n_classes]
+        Of the deviation in the variance of those rows.
+    """
+
+    def __init__(
+        self,
+        model: FlatModel,
+        visits: Visits,
+        flat: Array,
+        refit: bool,
+        missing: Missing | None = None,
+    ) -> None:
+        self.model, self.visits, directions = model, visits, model.directions
+        weights = visits.weights / model.noise_factor(visits.typical)[visits.subjects]
+        self.replicates = Replicates(visits.numbers, weights, model.replicate_correlation)
+        design = model.design(model.basis(visits.times), visits.covariates)
+        self.design = self.replicates.whitened(design)
         self.blocks = Blocks(
-            model.basis, functions, visits.subjects, model.kernel, model.df is not None
+            model.basis,
+            self.design[:, : len(model.basis.roughness)],
+            visits.subjects,
+            model.kernel,
+            model.deviation_factor(visits.typical),
+            stiff=model.df is not None,
         )
-        self._design_rows = self.blocks.rows(self._design)
-        gains = self.blocks.variances[..., None] * model.directions.ratios
-        self._shares = gains / (1 + gains)
+        self.design_rows = self.blocks.rows(self.design)
+        gains = self.blocks.variances[..., None] * directions.ratios
+        self.shares = gains / (1 + gains)
+        self.missing = missing and replace(
+            missing, vectors=directions.scores(missing.vectors)
+        )
         if refit:
-            self.model = model = self._least_squares(self.scores(flat))
-        self.residuals = self.scores(flat) - self._design @ model.directions.scores(
-            model.coefficients
-        )
+            self.model = replace(model, errors=self._covariances())
+        if self.missing:
+            residuals = self.scores(flat if refit else flat - design @ model.coefficients)
+            flat = flat + directions.flat(self._imputed(residuals, refit))
+        scores = self.scores(flat)
+        if refit:
+            coefficients = directions.flat(self._least_squares(scores))
+            self.model = replace(self.model, coefficients=coefficients)
+        self.flat = flat
+        self.residuals = scores - self.design @ directions.scores(self.model.coefficients)
         self.rows = self.blocks.rows(self.residuals)
 
     def scores(self, flat: Array) -> Array:
         """Return vectors at the visits in the units of their noise."""
-        return self._root * self.model.directions.scores(flat)
+        return self.replicates.whitened(self.model.directions.scores(flat))
 
-    def whitened(self, scores: Array) -> Array:
-        """Return scores in the units of deviation and noise together."""
+    def whitened(self, scores: Array, power: float = -0.5) -> Array:
+        """Multiply scores by a power of the covariance of deviation and noise together."""
         directions = self.model.directions
-        return self.blocks.whitened(scores, directions.ratios[directions.classes])
+        return self.blocks.whitened(scores, directions.ratios[directions.classes], power)
 
-    def _least_squares(self, scores: Array) -> FlatModel:
-        model, design, classes = self.model, self._design, self.model.directions.classes
-        rows = self._design_rows.reshape(-1, design.shape[1])
-        shares, penalty = self._shares.reshape(len(rows), -1), model.penalty
+    def _covariances(self) -> Array:
+        """Return those of the coefficients, for each class."""
+        design = self.design
+        rows = self.design_rows.reshape(-1, design.shape[1])
         # What the visits do not determine gets a huge error, in place of a failure.
         normal = design.T @ design + 1e-13 * len(design) * np.eye(design.shape[1])
-        pairs = zip(penalty, shares.T, strict=True)
-        errors = np.linalg.inv([normal + np.diag(p) - s * rows.T @ rows for p, s in pairs])
-        shared = shares[:, classes] * self.blocks.rows(scores).reshape(len(rows), -1)
-        pull = design.T @ scores - rows.T @ shared
-        found = np.hstack([each @ pull[:, classes == c] for c, each in enumerate(errors)])
-        return replace(model, coefficients=model.directions.flat(found), errors=errors)
+        pairs = zip(self.model.penalty, self.shares.reshape(len(rows), -1).T, strict=True)
+        return np.linalg.inv([normal + np.diag(p) - s * rows.T @ rows for p, s in pairs])
 
-    def updated(self, unsure: Sequence[Array], least: float) -> FlatModel:
-        """Return the model with penalties and covariances a step nearer to REML's.
+    def _least_squares(self, scores: Array) -> Array:
+        """Return the scores of the coefficients that fit these scores."""
+        errors, rank = self.model.errors, len(self.model.directions.axes)
+        shared = self.shares[..., self.model.directions.classes] * self.blocks.rows(scores)
+        pull = self.design.T @ scores - np.tensordot(
+            self.design_rows, shared, ((0, 1), (0, 1))
+        )
+        leading = np.einsum("cpq,qc->pc", errors[:rank], pull[:, :rank])
+        return np.hstack([leading, errors[-1] @ pull[:, rank:]])
 
-        ``unsure`` are scores whose squares are expected in addition to the residuals'.
+    def _imputed(self, residuals: Array, refit: bool) -> Array:
+        """Return the offsets along the unseen directions that leave the least residuals.
+
+        They are scores without weights. With ``refit`` the mean and the effects move too.
         """
-        model, blocks, shares = self.model, self.blocks, self._shares
-        directions, sizes = model.directions, model.directions.sizes
-        freedom = 1 - np.einsum("cpp->cp", model.errors) * model.penalty
-        design = self._design_rows
-        leverage = np.stack([np.sum(design @ each * design, 2) for each in model.errors], 2)
-        own = np.sum(shares * (1 - (1 - shares) * leverage), axis=(0, 1)).clip(1e-9)
-        left = (np.count_nonzero(self._root) - own - freedom.sum(axis=1)).clip(0.1)
-        noise, effects, informative = [], [], blocks.variances > 0
-        for scores in (self.residuals, *unsure):
-            fitted = shares[..., directions.classes] * blocks.rows(scores)
-            noise.append(scores - blocks.visits(fitted))
-            effects.append(fitted[informative] / blocks.variances[informative, None] ** 0.5)
-        found = directions.updated(
-            (np.vstack(noise), left), (np.vstack(effects), own), blocks.variances, least
+        assert self.missing is not None
+
+        def pull(scores: Array) -> Array:
+            if refit:
+                scores = scores - self.design @ self._least_squares(scores)
+            return self.replicates.transposed(self.whitened(scores, -1))
+
+        return self.missing.least_squares(
+            lambda offsets: pull(self.replicates.whitened(offsets)), -pull(residuals)
         )
 
-        smoothing = self._smoothing(found, freedom)
-        if model.df is not None:
-            bends, free = (
-                freedom[:, model.terms[0] == 0],
-                np.sum(model.basis.roughness == 0),
-            )
-            ratio = (bends.sum(axis=1) - free + 1e-4) / (max(model.df - free, 0) + 1e-4)
-            smoothing[:, 0] = model.smoothing[:, 0] * ratio.clip(0.03, 30) ** 2
-        # Without any penalty, functions that fall between the visits would be undetermined.
-        smoothing = smoothing.clip(
-            1e-6 * len(self._root) / (model.basis.roughness[-1] or 1)
-        )
+    def completed(self, residuals: Array) -> Array:
+        """Return other residuals, in which what was not seen is again as expected."""
+        return residuals + self.replicates.whitened(self._imputed(residuals, False))
 
-        columns = [
-            found.scores(directions.flat(each)) for each in (self.residuals, *unsure)
-        ]
-        classes = [found.classes] * len(columns)
-        # The mean's errors count as residuals too. A few classes stand for the others.
-        rank = len(found.axes)
-        for alike in filter(
-            len, np.split(np.arange(len(sizes)), np.arange(1, 4) * rank // 3)
-        ):
-            values, vectors = np.linalg.eigh(model.errors[middle := alike[len(alike) // 2]])
-            columns.append(
-                self._design @ vectors * np.sqrt(sizes[alike].sum() * values.clip(0))
-            )
-            classes.append(np.full(len(values), middle))
-        kernel = blocks.best_kernel(
-            model.kernel, np.hstack(columns), np.hstack(classes), found
-        )
-        # The kernel keeps a size of 1, and the ratios take the rest.
-        size = kernel[:3].max()
-        kernel[:3] = np.maximum(kernel[:3] - size, -8)
-        ratios = np.minimum(found.ratios * np.exp(2 * size), _MOST_GAIN / len(self._root))
-        return replace(
-            model,
-            directions=replace(found, ratios=ratios),
-            kernel=kernel,
-            smoothing=smoothing,
-        )
+    def imputation_errors(self, count: int) -> list[Array]:
+        """Return scores whose outer products add up to the covariance of what was imputed.
 
-    def _smoothing(self, found: Directions, freedom: Array) -> Array:
-        """Return lambda in new directions: the degrees of freedom over the roughness.
-
-        A curve often bends in few directions. Each has its own lambda, which is drawn
-        towards the common one by a few imaginary degrees of freedom.
+        Each is the error that imputing makes in data that are simulated from the model.
         """
-        model, (curves, functions), rank = self.model, self.model.terms, len(found.axes)
-        roughness, belongs = (
-            model.basis.roughness[functions],
-            np.eye(curves[-1] + 1)[curves],
-        )
-        used = freedom * (roughness > 0) @ belongs
-        overlaps = found.scores(model.directions.axes)[:, :rank].T ** 2
-        used[:rank] = overlaps @ used[:rank] / overlaps.sum(axis=1, keepdims=True)
-        costs = np.zeros(used.shape)
-        np.add.at(
-            costs,
-            found.classes,
-            found.scores(model.coefficients).T ** 2 * roughness @ belongs,
-        )
-        used, before = used * found.sizes[:, None], np.mean(1 / model.smoothing, axis=0)
-        common = (costs.sum(axis=0) + 1e-6 * before) / (used.sum(axis=0) + 1e-6)
-        return (used + _IMAGINARY) / (costs + _IMAGINARY * common)
+        rng, found = np.random.RandomState(0), []
+        for _ in range(count if self.missing else 0):
+            simulated = self.whitened(rng.standard_normal(self.residuals.shape), 0.5)
+            errors = self._imputed(simulated, not self.visits.are_new)
+            found.append(self.replicates.whitened(errors) / np.sqrt(count))
+        return found
 
-    def scatter(self) -> float:
-        """Return the mean's generalised cross-validation score, as a deviance per visit."""
-        model, sizes = self.model, self.model.directions.sizes
-        freedom = np.sum(1 - np.einsum("cpp->cp", model.errors) * model.penalty, axis=1)
-        left = max(1 - np.average(freedom, weights=sizes) / len(self._root), 1e-9)
-        squares = np.sum(model.directions.flat(self.residuals) ** 2)
-        return float(sizes.sum() * np.log(squares / left**2 + 1e-300))
+    @cached_property
+    def _imputation_effects(self) -> list[tuple[Array, Array]]:
+        """What those errors do to the coefficients, and to the subjects' rows."""
+        count = np.clip(8 * VALUES_AT_ONCE // self.rows.size, _FEWEST_DRAWS, _MOST_DRAWS)
+        effects = []
+        for errors in self.imputation_errors(int(count)):
+            change = self._least_squares(errors) * (not self.visits.are_new)
+            rows = self.blocks.rows(errors - self.design @ change)
+            effects.append((self.model.directions.flat(change), rows))
+        return effects
 
-    def _gains(self, times: Array, subjects: Array) -> tuple[Array, Array]:
+    def query(self, values: Array, subjects: Array, covariates: Array) -> Query:
+        """Return the query of subjects' curves, given the basis' values or slopes."""
+        return Query(self.model.design(values, covariates), values, subjects, covariates)
+
+    def _gains(self, values: Array, subjects: Array) -> tuple[Array, Array]:
         """Return rows' weights in deviations, and covariances with them, for each class."""
-        shared = self.blocks.loadings[subjects] @ self.model.basis(times)[..., None]
+        shared = self.blocks.loadings[subjects] @ values[..., None]
         shared = shared * self.model.directions.ratios
-        return shared * (1 - self._shares[subjects]), shared
+        return shared * (1 - self.shares[subjects]), shared
 
-    def deviation(self, times: Array, subjects: Array, rows: Array) -> Array:
+    def deviation(self, query: Query, rows: Array) -> Array:
         """Return the best linear prediction of subjects' deviations from their rows."""
-        directions, gains = self.model.directions, self._gains(times, subjects)[0]
-        scores = np.einsum("nkd,nkd->nd", gains[..., directions.classes], rows[subjects])
-        return directions.flat(scores)
-
-    def predict(self, times: Array, subjects: Array, covariates: Array) -> Array:
-        """Return the coordinates of subjects' curves."""
-        flat = self.model.design(times, covariates) @ self.model.coefficients
-        for some in chunks(len(times), self.rows[0].size, VALUES_AT_ONCE):
-            flat[some] += self.deviation(times[some], subjects[some], self.rows)
+        directions = self.model.directions
+        flat = np.empty((len(query.values), directions.axes.shape[1]))
+        for some in chunks(len(flat), rows[0].size, VALUES_AT_ONCE):
+            whose = query.subjects[some]
+            gains = self._gains(query.values[some], whose)[0][..., directions.classes]
+            flat[some] = directions.flat(np.einsum("nkd,nkd->nd", gains, rows[whose]))
         return flat
 
-    def errors(self, times: Array, subjects: Array, design: Array, own: bool) -> Array:
-        """Return independent parts of the predictions' errors, shape=[n, count, dim].
+    def predict(self, query: Query) -> Array:
+        """Return the coordinates of subjects' curves."""
+        return query.design @ self.model.coefficients + self.deviation(query, self.rows)
+
+    def variances(self, query: Query, own: bool) -> Array:
+        """Return those of the predictions' errors in each class, in units of its noise.
 
         They come from the coefficients and, with ``own``, from the subjects' deviations.
         """
-        model, (gains, shared) = self.model, self._gains(times, subjects)
-        design = design - np.moveaxis(
-            gains.swapaxes(1, 2) @ self._design_rows[subjects], 1, 0
-        )
+        model, (gains, shared) = self.model, self._gains(query.values, query.subjects)
+        absorbed = gains.swapaxes(1, 2) @ self.design_rows[query.subjects]
+        design = query.design - absorbed.swapaxes(0, 1)
         variances = np.sum(design @ model.errors * design, axis=2).T
-        if own:
-            functions = model.basis(times)
-            prior = np.sum(functions @ self.blocks.covariance * functions, axis=1)
+        if not own:
+            return variances.clip(0)
+        is_known = query.subjects[:, None] >= 0
+        typical = np.where(is_known, self.visits.typical[query.subjects], query.covariates)
+        if model.has_deviations:
+            prior = np.sum(query.values @ self.blocks.covariance * query.values, axis=1)
+            prior *= model.deviation_factor(typical)
             variances += prior[:, None] * model.directions.ratios - np.sum(
                 gains * shared, 1
             )
-        roots, classes = model.directions.roots
-        return np.sqrt(variances.clip(0))[:, classes, None] * roots
+        else:
+            # The first function of the basis is the constant 1, which has no slope.
+            variances += (model.noise_factor(typical) * query.values[:, 0] ** 2)[:, None]
+        return variances.clip(0)
+
+    def errors(self, query: Query, own: bool) -> Array:
+        """Return independent parts of the predictions' errors, shape=[n, count, dim]."""
+        roots, classes = self.model.directions.roots
+        parts = [np.sqrt(self.variances(query, own))[:, classes, None] * roots]
+        for change, rows in self._imputation_effects:
+            parts.append((query.design @ change + self.deviation(query, rows))[:, None])
+        return np.hstack(parts)

@@ -23,7 +23,8 @@ class Blocks:
     """Each subject's visits, turned into at most ``k`` rows that are independent.
 
     What these rows leave of a subject's visits is noise alone. Arrays of visits have been
-    multiplied by the roots of their weights. One more subject, the last, has no visits.
+    whitened for their noise. One more subject, the last, has no visits. The kernel of each
+    subject is multiplied by its entry of ``factors``.
 
     Attributes
     ----------
@@ -36,7 +37,13 @@ class Blocks:
     """
 
     def __init__(
-        self, basis: Basis, functions: Array, subjects: Array, kernel: Array, stiff: bool
+        self,
+        basis: Basis,
+        functions: Array,
+        subjects: Array,
+        kernel: Array,
+        factors: Array,
+        stiff: bool,
     ) -> None:
         self._closed, self._centres, self._subjects = (
             basis.closed,
@@ -64,9 +71,11 @@ class Blocks:
             (units.ravel(), places, k * np.arange(len(subjects) + 1)),
             (len(subjects), k * len(counts)),
         )
+        scales = np.sqrt(factors)[:, None, None]
+        self._factors *= scales
         self.covariance = self._covariance(kernel)
         self.variances, self._turns = _independent(self._factors, self.covariance)
-        self.loadings = self._turns @ self._factors @ self.covariance
+        self.loadings = scales * self._turns @ self._factors @ self.covariance
 
     def _covariance(self, kernel: Array) -> Array:
         times, (level, slope, bends, duration) = self._centres, np.exp(kernel[:4])
@@ -88,24 +97,30 @@ class Blocks:
         """Return the visits that hold these rows, and nothing else."""
         return self._spread @ (self._turns.swapaxes(1, 2) @ rows).reshape(-1, rows.shape[2])
 
-    def whitened(self, visits: Array, ratios: Array | float) -> Array:
-        """Return visits that are independent, given each column's variance ratio."""
-        removed = 1 - (1 + self.variances[..., None] * ratios) ** -0.5
+    def whitened(self, visits: Array, ratios: Array | float, power: float = -0.5) -> Array:
+        """Multiply visits by a power of their covariance, given each column's ratio."""
+        removed = 1 - (1 + self.variances[..., None] * ratios) ** power
         return visits - self.visits(removed * self.rows(visits))
 
     def best_kernel(
-        self, start: Array, columns: Array, classes: Array, directions: Directions
+        self,
+        start: Array,
+        columns: Array,
+        freedom: Array,
+        classes: Array,
+        directions: Directions,
     ) -> Array:
         """Return the kernel of greatest likelihood, whatever the size of the noise.
 
         The squares of the ``columns`` of scores add up within each class of directions.
+        ``freedom`` tells what each of their rows counts.
         """
         ratios, sizes = directions.ratios, directions.sizes
         belongs = np.eye(len(sizes))[classes]
         step = self._factors[:-1, :, 0].size // _MOST_ROWS + 1
         factors, rows = self._factors[::step], self._gathered(columns)[::step]
         chosen = self._subjects % step == 0
-        total, count = np.sum(columns[chosen] ** 2), chosen.sum() * sizes.sum()
+        total, count = np.sum(columns[chosen] ** 2), freedom[chosen].sum() * sizes.sum()
 
         def deviance(kernel: Array) -> float:
             variances, turns = _independent(factors, self._covariance(kernel))
@@ -117,7 +132,7 @@ class Blocks:
             return fit + np.sum(np.log1p(gains) @ sizes) + prior
 
         # Bends that last less than half the gap between a subject's visits are noise.
-        briefest = max((len(self._factors) - 1) / len(self._subjects) / 2, 0.05)
+        briefest = max((len(self._factors) - 1) / freedom.sum() / 2, 0.05)
         bounds = [(-8, 5)] * 3 + [(np.log(briefest), 0), (-4, 4)]
         start = start.clip(*np.transpose(bounds))
         # The search stops at a gain of 0.001, or after a few steps: it will be resumed.

@@ -19,12 +19,14 @@ from geomstats_splines._population.cohort import (
     MOST_ROUNDS,
     Cohort,
     Population,
-    Study,
 )
 from geomstats_splines._population.directions import Directions
-from geomstats_splines._population.flat import Deviations, FlatModel, Visits
+from geomstats_splines._population.flat import FlatModel, Visits
 from geomstats_splines._population.kernel import FIRST_KERNEL
+from geomstats_splines._population.noise import FIRST_CORRELATION, VarianceFunction
 from geomstats_splines._population.pilot import PilotChart, charts_of
+from geomstats_splines._population.reml import scatter, updated
+from geomstats_splines._population.study import Study
 from geomstats_splines._validation.record import Record
 
 _STARTS = [
@@ -35,14 +37,13 @@ subjects. A supple mean bends to meet those that are out of step, and a stiff on
 them where the curve is quick. Either may end in a wrong optimum, so several are tried."""
 
 
-def piloted(
-    model: Any, record: Record, subjects: Array, columns: Array, stages: Array
-) -> tuple[Any, Cohort]:
+def piloted(model: Any, record: Record, study: Study, stages: Array) -> tuple[Any, Cohort]:
     """Return the plain fit of visits at these times, and the visits about it.
 
     Leaving out whole subjects costs ten times as much as leaving out visits, and matters
     only if a visit's neighbour in time is often of the same subject.
     """
+    subjects = study.subjects
     in_turn = subjects[np.argsort(stages, kind="stable")]
     by_subject = np.mean(np.diff(in_turn[in_turn >= 0]) == 0) > 0.2
     by_subject &= getattr(model, "shape_model", model).smoothing in ("loo", "auto", "refit")
@@ -51,7 +52,7 @@ def piloted(
     charts = charts_of(pilot)
     weights = np.min([to_numpy(chart.pilot.weights_) for chart in charts], axis=0)
     times = charts[0].view.scaled(record.times[subjects >= 0])
-    study = Study(record.times, subjects, columns, weights)
+    study = replace(study, weights=weights)
     return pilot, Cohort(charts, record, study, (times.min() + times.max()) / 2)
 
 
@@ -63,7 +64,7 @@ def paced(
     for shares in _STARTS:
         pilot, found = _aligned(model, record, cohort, between, shares)
         fits.append((pilot, found, learn(found, between)))
-    return min(fits, key=lambda fit: sum(part.scatter() for part in fit[1].parts))
+    return min(fits, key=lambda fit: sum(map(scatter, fit[1].parts)))
 
 
 def _aligned(
@@ -80,7 +81,7 @@ def _aligned(
         stages[row] = max(stages[row], 1) if end else min(stages[row], 0)
     first, last = evenly_spaced(record.times[cohort.data.rows], 2)
     times = first + (last - first) * stages
-    pilot, found = piloted(model, record, study.subjects, study.columns, times)
+    pilot, found = piloted(model, record, study, times)
     found.pace = cohort.pace / [np.ptp(stages), 1]
     return pilot, found
 
@@ -90,15 +91,24 @@ def _smoothing(basis: Basis, df: float, count: int) -> float:
     return count / (basis.roughness[min(int(df) + 1, len(basis.roughness) - 1)] or 1)
 
 
-def _first_model(chart: PilotChart, visits: Visits, flat: Array) -> FlatModel:
-    basis, directions = (
-        chart.basis(visits.times),
-        Directions.alike(flat - chart.origins(visits.times), chart.least),
+def _first_model(chart: PilotChart, visits: Visits, flat: Array, study: Study) -> FlatModel:
+    basis, columns = chart.basis(visits.times), visits.covariates.shape[1]
+    directions = Directions.alike(flat - chart.origins(visits.times), chart.least)
+    if not study.is_longitudinal:
+        directions = replace(directions, ratios=np.zeros(len(directions.ratios)))
+    shape = len(directions.ratios), 1 + columns
+    return FlatModel(
+        basis,
+        chart.df,
+        directions,
+        FIRST_KERNEL,
+        smoothing=np.full(shape, _smoothing(basis, chart.pilot.df_, len(flat))),
+        coefficients=np.zeros(0),
+        errors=np.zeros(0),
+        deviation_factor=VarianceFunction.constant(columns),
+        noise_factor=VarianceFunction.constant(columns),
+        replicate_correlation=FIRST_CORRELATION,
     )
-    shape = len(directions.ratios), 1 + visits.covariates.shape[1]
-    smoothing = np.full(shape, _smoothing(basis, chart.pilot.df_, len(flat)))
-    unknown = np.zeros(0), np.zeros(0)
-    return FlatModel(basis, chart.df, directions, FIRST_KERNEL, smoothing, *unknown)
 
 
 def learn(
@@ -113,7 +123,7 @@ def learn(
     charts, (visits, flats) = cohort.charts, cohort.unwrapped()
     prior = None if between is None else np.diag(LONGEST_STEP**2)
     pairs = zip(charts, flats, strict=True)
-    models = [_first_model(chart, visits, flat) for chart, flat in pairs]
+    models = [_first_model(chart, visits, flat, cohort.study) for chart, flat in pairs]
     # A trace of noise keeps the likelihood finite where a coordinate never varies.
     rng = np.random.RandomState(0)
     traces = [
@@ -126,16 +136,14 @@ def learn(
             for model, chart in zip(models, charts, strict=True):
                 df = max(shares[done - 1] * chart.pilot.df_, min(chart.pilot.df_, 4))
                 model.smoothing[:] = _smoothing(model.basis, df, len(visits.times))
-        cohort.parts = [
-            Deviations(model, visits, flat + trace, True)
-            for model, flat, trace in zip(models, flats, traces, strict=True)
-        ]
+        traced = [flat + trace for flat, trace in zip(flats, traces, strict=True)]
+        cohort.deviate(models, visits, traced, refit=True)
         if (cohort.is_settled() and done > 3 and not rough) or done == rounds:
             break
         step = cohort.pace_step(prior)
         if not rough:
             models = [
-                part.updated(unsure, chart.least)
+                updated(part, unsure, chart.least)
                 for part, unsure, chart in zip(
                     cohort.parts, cohort.unsure, charts, strict=True
                 )

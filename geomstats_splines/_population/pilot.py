@@ -13,6 +13,8 @@ from geomstats_splines._shapes.configurations import centroid_sizes, hide, visib
 
 _ORDERS = {"geodesic": 1, "linear": 1, "quintic": 3}
 _FEWEST_KNOTS, _MOST_KNOTS = 12, 100
+_LAG = 0.005
+"""Of the central differences, over the span that has one of the pilot's df."""
 
 
 class PilotChart:
@@ -97,6 +99,30 @@ class PilotChart:
             export = geometry.export_rates if rates else geometry.export_vectors
             moved = export(geometry.transport(moved, base, step), ends)
         return [geometry.export(points), moved.reshape(len(times), count, *geometry.shape)]
+
+    def derivatives(self, times: Array, rates: Array, flats: list[Array]) -> list[Array]:
+        """Return covariant derivatives in the user's form, given those of the coordinates.
+
+        ``flats`` starts with the coordinates themselves. Derivatives are in a time along
+        which ``times`` advance at the given ``rates``. They are central differences on the
+        Taylor polynomial of the coordinates, about the pilot as it unrolls at each time.
+        """
+        if len(flats) == 1:
+            return []
+        geometry, frame, times = self.geometry, self.frame, self._folded(times)
+        base, offsets = frame.curve(times), flats[0] - self.origins(times)
+        points, lag, sides = frame.wrap(times, offsets), _LAG / self.pilot.df_, []
+        for shift in (lag, -lag):
+            beside = self._folded(times + shift * rates)
+            there = frame.curve(beside)
+            # The trapezoidal rule, since a closing frame turns on the way.
+            unrolled = frame.coordinates(times, base, geometry.log(there, base)) / 2
+            unrolled -= frame.coordinates(beside, there, geometry.log(base, there)) / 2
+            change = shift * (flats[1] + rates[:, None] * self.drift) - unrolled
+            change += sum(shift**2 / 2 * each for each in flats[2:])
+            sides.append(geometry.log(frame.wrap(beside, offsets + change), points))
+        found = (sides[0] - sides[1]) / (2 * lag), (sides[0] + sides[1]) / lag**2
+        return [geometry.export_rates(each, points) for each in found[: len(flats) - 1]]
 
     def lasting(self, flat: Array) -> Array:
         """Return rows of coordinates as vectors at the start, which need no frame."""

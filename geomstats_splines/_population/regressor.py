@@ -1,5 +1,6 @@
 """The scikit-learn estimator of a population and its subjects."""
 
+import sys
 from dataclasses import asdict
 from functools import cached_property, partial
 from typing import Any
@@ -10,24 +11,34 @@ from sklearn.utils.validation import check_is_fitted
 
 from geomstats_splines._base.backend import to_backend
 from geomstats_splines._base.checks import require
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.estimator import TimeRegressor, pop_format
 from geomstats_splines._base.messages import named
 from geomstats_splines._base.times import is_single, time_array
-from geomstats_splines._base.typing import Array
+from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._inference.subjects import small_sample_factor
-from geomstats_splines._population.cohort import Cohort, Population, Study
+from geomstats_splines._inference.tube import check_level
+from geomstats_splines._population.cohort import Cohort, Population
 from geomstats_splines._population.covariates import Coding, table_of
 from geomstats_splines._population.learning import learn, paced, piloted
 from geomstats_splines._population.pilot import charts_of
-from geomstats_splines._population.prediction import curves, effect
-from geomstats_splines._population.significance import p_value
+from geomstats_splines._population.prediction import Request, curves, effect, tube
+from geomstats_splines._population.significance import COLUMNS, anova, tested_count
+from geomstats_splines._population.study import (
+    Study,
+    checked_record,
+    checked_study,
+    subject_numbers,
+    warn_of_rare_categories,
+    warn_of_replicates,
+)
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._sized import SizedShapeRegressor, geodesic_score
-from geomstats_splines._validation.arrays import group_codes
-from geomstats_splines._validation.record import Record
 
-_FORMAT = 1
-"""The version of the pickled state."""
+_FORMAT = 2
+"""The version of the pickled state. Format 1 had no `anova_`, and constant variances."""
+_SCORERS = "sklearn.utils._response", "sklearn.metrics", "sklearn.model_selection"
+"""The modules that call ``predict`` with the times alone."""
 
 
 class MixedSplineRegressor(TimeRegressor):
@@ -47,9 +58,12 @@ class MixedSplineRegressor(TimeRegressor):
     Attributes
     ----------
     subjects_ : array, shape=[n_subjects]
+    anova_ : DataFrame
+        A row for each covariate, given the others. "r2" is its share of the total
+        variance. "p_value" tests for any effect, and "p_change" for an effect that changes
+        with time: one that is not parallel along the mean curve. The least is 0.0001.
     p_values_ : dict
-        For each covariate, of the hypothesis that it has no effect at any time, given the
-        others. The least is 0.0001.
+        The column "p_value" of ``anova_``.
     categories_ : dict
         For each categorical covariate its categories, in the order that `effect` uses.
     pace_ : DataFrame
@@ -70,6 +84,7 @@ class MixedSplineRegressor(TimeRegressor):
     """
 
     __metadata_request__fit = {"groups": True, "covariates": True}  # noqa: RUF012
+    __metadata_request__predict = {"groups": True, "covariates": True}  # noqa: RUF012
     __metadata_request__score = {"groups": True, "covariates": True}  # noqa: RUF012
 
     def __init__(self, model: Any, *, pace: bool = False) -> None:
@@ -90,8 +105,9 @@ class MixedSplineRegressor(TimeRegressor):
         ----------
         X, y
             The time and the point of each visit, as for ``model``.
-        groups : array-like, shape=[n]
-            Each visit's subject. It is required.
+        groups : array-like, shape=[n], optional
+            Each visit's subject. A subject's rows at one time are replicates. With
+            covariates and no groups, each row is a specimen of its own.
         covariates : DataFrame or dict of columns, optional
             A row for each visit. Columns of text, truth values or pandas' categories are
             categorical.
@@ -102,54 +118,41 @@ class MixedSplineRegressor(TimeRegressor):
         expected = "an UnwrappingSplineRegressor or a SizedShapeRegressor"
         require(known, "model", expected, self.model)
         require(isinstance(self.pace, bool | np.bool_), "pace", "True or False", self.pace)
-        expected = 'each visit\'s subject (in cross-validation, params={"groups": ...})'
-        require(groups is not None, "groups", expected, groups)
         first = getattr(self.model, "shape_model", self.model)
         require(first.max_gap is None, "max_gap", "None in a mixed model", first.max_gap)
-        record = Record.checked(first.space, X, y, sample_weight, first.missing)
-        subjects, labels = group_codes(groups, counted := record.weights > 0)
-        repeated = np.count_nonzero(np.bincount(subjects[counted]) > 1)
-        if repeated < 3:
-            raise ValueError(
-                f"Only {repeated} of the {len(labels)} subjects have more than one visit: "
-                "too few subjects to tell them from noise, which takes 3. Check "
-                + named("groups")
-                + ", or fit the plain model."
-            )
-        table = table_of(covariates, len(subjects))[counted]
-        coding = Coding.of(table, subjects[counted], labels)
-        columns = np.zeros((len(subjects), len(coding.centre)))
-        columns[counted] = coding.columns(table)
-        by_subject = pd.DataFrame(columns[counted]).groupby(subjects[counted])
-        typical, varies = by_subject.mean().to_numpy(), (by_subject.nunique() > 1).any()
-        between = np.c_[np.ones(len(labels)), typical[:, ~varies.to_numpy(bool)]]
-        if (freedom := len(labels) - between.shape[1]) < 2:
-            raise ValueError(
-                f"{len(labels)} are too few subjects to tell them from the covariates "
-                f"{list(table)}. Leave some out, or merge categories."
-            )
+        record, missing = checked_record(first, X, y, sample_weight)
+        study, labels, coding = checked_study(record, missing, groups, covariates)
+        expected = "False unless three subjects are seen at several times"
+        require(study.is_longitudinal or not self.pace, "pace", expected, self.pace)
 
-        pilot, cohort = piloted(self.model, record, subjects, columns, record.times)
-        times = cohort.visits.times
-        coding.check_distinct(
-            cohort.visits.covariates, cohort.charts[0].basis(times)(times)
-        )
+        pilot, cohort = piloted(self.model, record, study, record.times)
+        visits, names = cohort.visits, list(coding.categories)
+        functions = cohort.charts[0].basis(visits.times)(visits.times)
+        coding.check_distinct(visits.covariates, functions)
+        count = tested_count(len(functions), len(coding.centre))
+        coding.warn_of_products(visits.covariates, functions[:, :count])
         # The tests leave out the pace, which would hide a covariate's effect on timing.
-        if not self.pace or not table.empty:
+        if not self.pace or names:
             population = learn(cohort)
-        p_values = {name: p_value(cohort.parts, coding.owned_by(name)) for name in table}
+        table = anova(cohort, [coding.owned_by(name) for name in names])
+        p_values = dict(zip(names, table[:, 1].tolist(), strict=True))
+        warn_of_rare_categories(coding, study, p_values)
+        if groups is None:
+            warn_of_replicates(cohort.parts[0])
         if self.pace and first.period is None:
-            pilot, cohort, population = paced(self.model, record, cohort, between)
+            pilot, cohort, population = paced(self.model, record, cohort, study.between)
         elif self.pace:
-            population = learn(cohort, between)
+            population = learn(cohort, study.between)
 
         self.__dict__.pop("_subjects", None)
-        self._pilot, self.subjects_, self.p_values_ = pilot, labels, p_values
+        self._pilot, self.subjects_ = pilot, labels
+        self._anova, self.p_values_ = table, p_values
         self.categories_ = {k: list(v) for k, v in coding.categories.items() if v}
         self._charts, self._population, self._coding = cohort.charts, population, coding
-        self._study, self._pace, self._typical = cohort.study, cohort.pace, typical
+        self._study, self._pace, self._typical = cohort.study, cohort.pace, study.typical
         # Directions lend each other their variances, which at least doubles what is known.
-        self._widening = small_sample_factor(freedom * min(cohort.data.geometry.dim, 2))
+        freedom = study.freedom * min(cohort.data.geometry.dim, 2)
+        self._widening = small_sample_factor(freedom)
         return self
 
     @cached_property
@@ -158,6 +161,17 @@ class MixedSplineRegressor(TimeRegressor):
         record = self._charts[0].view.record
         cohort = Cohort(self._charts, record, self._study, self._population.middle)
         return cohort.condition(self._population, self._pace)
+
+    @property
+    def anova_(self) -> pd.DataFrame:
+        """Each covariate's share of the variance, and its two p-values."""
+        check_is_fitted(self)
+        if "_anova" not in vars(self):
+            raise AttributeError(
+                "An earlier release fitted this model. Refit it for anova_."
+            )
+        index = pd.Index(list(self.p_values_), name="covariate", tupleize_cols=False)
+        return pd.DataFrame(self._anova.copy(), index, COLUMNS)
 
     @property
     def pace_(self) -> pd.DataFrame:
@@ -187,15 +201,49 @@ class MixedSplineRegressor(TimeRegressor):
             Whether to return the standard error of each coordinate too. It is that of the
             curve, without the noise of a further visit.
         """
-        cohort, count = self._subjects, len(time_array(X))
-        subjects = np.full(count, -1)
-        if groups is not None:
-            listed = [groups] * count if np.ndim(groups) == 0 else groups
-            codes, labels = group_codes(listed, np.ones(count, dtype=bool))
-            subjects = pd.Index(self.subjects_).get_indexer(labels)[codes]
+        request = self._request(X, groups, covariates)
+        is_scored = sys._getframe(1).f_globals.get("__name__", "").startswith(_SCORERS)
+        if is_scored and covariates is None and self._coding.categories:
+            warn(
+                "scikit-learn's scorers and cross_val_predict call predict without the "
+                "covariates, so they get the population's mean. Leave out scoring, and "
+                "the model's own score is used with them; or loop over the folds."
+            )
+        return self._returned(X, *curves(request, 0, return_std))
+
+    def velocity(
+        self, X: Any, groups: Any = None, covariates: Any = None, return_std: bool = False
+    ) -> Any:
+        """Return tangent vectors at `predict`, per unit of time or per second."""
+        request = self._request(X, groups, covariates)
+        return self._returned(X, *curves(request, 1, return_std))
+
+    def acceleration(
+        self, X: Any, groups: Any = None, covariates: Any = None, return_std: bool = False
+    ) -> Any:
+        """Return the covariant derivatives of `velocity`, in the same units."""
+        request = self._request(X, groups, covariates)
+        return self._returned(X, *curves(request, 2, return_std))
+
+    def tube(
+        self, X: Any, level: float = 0.95, *, groups: Any = None, covariates: Any = None
+    ) -> Tensor:
+        """Return geodesic radii about `predict` that hold the true curve at all times X.
+
+        That is so with the probability ``level``. If the rows are of several subjects or
+        covariates, it is so for all of their curves at once.
+        """
+        check_level(level)
+        radii = tube(self._request(X, groups, covariates), level, self._study.freedom)
+        return self._returned(X, radii, None)
+
+    def _request(self, X: Any, groups: Any, covariates: Any) -> Request:
+        cohort = self._subjects
+        times = cohort.charts[0].view.scaled(X)
+        subjects = subject_numbers(groups, self.subjects_, len(times))
         columns = np.pad(self._typical, [(0, 1), (0, 0)])[subjects]
-        columns, own = self._columns(covariates, columns), groups is not None
-        return self._returned(X, *curves(cohort, X, subjects, columns, return_std, own))
+        columns = self._columns(covariates, columns)
+        return Request(cohort, times, subjects, columns, own=groups is not None)
 
     def _columns(self, covariates: Any, default: Array) -> Array:
         if covariates is None:
@@ -222,9 +270,9 @@ class MixedSplineRegressor(TimeRegressor):
         more categories there is a leading axis, for all but the first. With
         ``return_std``, also return the standard error of each coordinate.
         """
-        cohort, coding = self._subjects, self._coding
+        request, coding = self._request(X, None, None), self._coding
         steps = np.diag(1 / coding.scale)[coding.owned_by(name)]
-        found = [effect(cohort, X, step, return_std) for step in steps]
+        found = [effect(request, step, return_std) for step in steps]
         if len(found) == 1:
             return self._returned(X, *found[0])
         effects, std = map(np.array, zip(*found, strict=True))
@@ -237,6 +285,13 @@ class MixedSplineRegressor(TimeRegressor):
         covariates needs them here too.
         """
         check_is_fitted(self)
+        if not self._study.is_longitudinal:
+            raise ValueError(
+                "This model saw each subject at one time, so it knows nothing of how a "
+                "subject's visits go together. Use predict with "
+                + named("covariates")
+                + "."
+            )
         return SubjectCurve(self, X, y, covariates)
 
     def score(
@@ -247,8 +302,14 @@ class MixedSplineRegressor(TimeRegressor):
         covariates: Any = None,
         sample_weight: Any = None,
     ) -> float:
-        """Return the geodesic R² of `predict`."""
+        """Return the geodesic R² of `predict`, without visits that lack a coordinate."""
         check_is_fitted(self)
+        record, missing = checked_record(
+            self._charts[0].pilot, X, y, sample_weight, self._pilot
+        )
+        if missing is not None:
+            y = record.points
+            sample_weight = record.weights * ~missing.reshape(len(y), -1).any(axis=1)
         predict = partial(self.predict, groups=groups, covariates=covariates)
         return geodesic_score(self._pilot, X, y, sample_weight, predict)
 
@@ -280,15 +341,18 @@ class SubjectCurve:
         self._model = object.__new__(type(model))
         self._model.__dict__.update(vars(model))
         chart, y = model._charts[0], [y] if is_single(X) else y
-        record = Record.checked(chart.pilot.space, X, y, None, chart.pilot.missing)
+        record, missing = checked_record(chart.pilot, X, y, None, model._pilot)
         if not record.weights.any():
             raise ValueError("A new subject needs a visit. Without one, use predict.")
         table = table_of(covariates, len(record.times))
-        self._arguments = record.times, record.points, table.to_dict("list")
+        points = (
+            record.points if missing is None else np.where(missing, np.nan, record.points)
+        )
+        self._arguments = record.times, points, table.to_dict("list")
         self._columns = model._columns(table, record.times)
         subjects = np.zeros(len(record.times), dtype=int)
-        study = Study(record.times, subjects, self._columns, record.weights)
-        cohort = Cohort(model._charts, record, study, model._population.middle)
+        study = Study(record.times, subjects, self._columns, record.weights, missing)
+        cohort = Cohort(model._charts, record, study, model._population.middle, is_new=True)
         self._cohort = cohort.condition(model._population)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -299,6 +363,6 @@ class SubjectCurve:
         """Return the curve, as `MixedSplineRegressor.predict` does for a known subject."""
         subjects, model = np.zeros(len(time_array(X)), dtype=int), self._model
         columns = model._columns(covariates, self._columns.mean(axis=0)[None][subjects])
-        return model._returned(
-            X, *curves(self._cohort, X, subjects, columns, return_std, True)
-        )
+        times = model._charts[0].view.scaled(X)
+        request = Request(self._cohort, times, subjects, columns, own=True)
+        return model._returned(X, *curves(request, 0, return_std))

@@ -1,90 +1,177 @@
-"""Whether a covariate has any effect, by the wild bootstrap over whole subjects.
+"""The analysis of variance: what each covariate explains, and whether that is chance.
 
-The model without the covariate is fitted, and each subject's residuals change sign at
-random (Cameron, Gelbach and Miller 2008). The statistic is the squared effect over its
-sandwich variance. The fitted covariance only weighs the visits, so the level depends
-little on its being right, or on groups varying alike.
+The tests are the wild bootstrap over whole subjects. The model without the tested terms is
+fitted, and each subject's residuals change sign at random (Cameron, Gelbach and Miller
+2008). The statistic is the squared effect over its sandwich variance. The fitted covariance
+only weighs the visits, so the level depends little on its being right, or on groups varying
+alike.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import orth
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._inference.mean import frechet_mean
+from geomstats_splines._population.cohort import Cohort
+from geomstats_splines._population.directions import Directions
 from geomstats_splines._population.flat import Deviations
+
+COLUMNS = ["r2", "p_value", "p_change"]
 
 _FLIPS = 9999
 _MOST_FOLDS = 200
 """More subjects change sign several at a time, which keeps the cost linear."""
-_TESTED = 4
+_FEWEST_TESTED, _MOST_TESTED = 2, 4
 """An effect's functions of time: a level, a slope and two bends. The j-th counts 1/j."""
-_REWEIGHINGS = 3
-_USUAL = 4
-"""Imaginary numbers of the usual size in each subject, as in Student's t of 4 degrees."""
+_VISITS_EACH = 4
+"""For each coefficient that is tested."""
+_LEAST_FREEDOM = 0.1
+"""Functions that the penalty leaves less of would only cost degrees of freedom."""
+_NEGLIGIBLE = 1e-7
+"""The relative length of a column below which the other columns determine it."""
 
 
-def p_value(parts: Sequence[Deviations], columns: Array) -> float:
-    """Return that of the covariate that has these columns, given as a mask."""
-    effect, variance = np.sum([_quadratic_forms(part, columns) for part in parts], axis=0)
-    signs = np.random.RandomState(0).choice([-1.0, 1.0], (_FLIPS + 1, len(effect)))
+def tested_count(visits: int, columns: int) -> int:
+    """Return how many of each effect's functions of time are tested."""
+    affordable = visits // (_VISITS_EACH * (columns + 1))
+    return int(np.clip(affordable, _FEWEST_TESTED, _MOST_TESTED))
+
+
+def anova(cohort: Cohort, masks: Sequence[Array]) -> Array:
+    """Return a row of `COLUMNS` for each covariate, given the mask of its columns."""
+    if not masks:
+        return np.empty((0, len(COLUMNS)))
+    explained = np.sum([_explained(part, masks) for part in cohort.parts], axis=0)
+    models = [
+        _LinearModel(part, chart.least)
+        for part, chart in zip(cohort.parts, cohort.charts, strict=True)
+    ]
+    signs = np.random.RandomState(0).choice([-1.0, 1.0], (_FLIPS + 1, len(models[0].folds)))
     signs[0] = 1
-    above, below = (np.sum(signs @ form * signs, axis=1) for form in (effect, variance))
-    return float(np.mean(above * below[0] >= (1 - 1e-9) * above[0] * below))
+
+    def p_value(mask: Array, first: int) -> float:
+        forms = np.sum([model.quadratic_forms(mask, first) for model in models], axis=0)
+        effect, variance = (np.einsum("bf,bf->b", signs @ form, signs) for form in forms)
+        return float(np.mean(effect * variance[0] >= (1 - 1e-9) * effect[0] * variance))
+
+    p_values = [[p_value(mask, 0), p_value(mask, 1)] for mask in masks]
+    return np.c_[explained / (_total_variance(cohort) or np.inf), p_values]
 
 
-def _quadratic_forms(part: Deviations, columns: Array) -> tuple[Array, Array]:
-    """Return the matrices that turn signs into the squared effect, and its variance."""
-    model, visits, (curves, functions) = part.model, part.visits, part.model.terms
-    design = (
-        model.design(visits.times, visits.covariates) * np.sqrt(visits.weights)[:, None]
-    )
-    tested = np.r_[False, columns][curves]
-    scores = part.residuals + design * tested @ model.directions.scores(model.coefficients)
-    ratio = float(np.median(model.directions.ratios))
-    design, scores = (part.blocks.whitened(each, ratio) for each in (design, scores))
-    # Functions that the penalty all but removes would only cost degrees of freedom.
-    matters = np.mean(np.einsum("cpp->cp", model.errors) * model.penalty, axis=0) < 0.9
-    low = functions < np.clip(len(design) // (4 * (curves[-1] + 1)), 1, _TESTED)
-    factors, counts = np.ones((len(design), 1)), np.bincount(visits.subjects)
-    for _ in range(_REWEIGHINGS):
-        # Subjects that vary more count for less, or they would pull the others' residuals.
-        given, units = factors, orth(factors * design[:, ~tested & (matters | low)], 1e-9)
-        residuals = given * scores - units @ (units.T @ (given * scores))
-        squares = np.bincount(visits.subjects, np.sum((residuals / given) ** 2, axis=1))
-        prior = _USUAL / model.directions.sizes.sum()
-        spreads = (squares + prior * (np.median(squares / counts) or 1)) / (counts + prior)
-        factors = spreads[visits.subjects, None] ** -0.5
-    design, scores = given * design, residuals
-    weights = np.zeros(units.shape[1])
-    for function in np.unique(functions[low]):
-        new = design[:, tested & (functions == function)]
-        left, values, _ = np.linalg.svd(new - units @ (units.T @ new), full_matrices=False)
-        left = left[:, values > 1e-7 * np.linalg.norm(new)]
-        units = np.hstack([units, left])
-        weights = np.r_[weights, np.full(left.shape[1], (1 + function) ** -0.5)]
+def _total_variance(cohort: Cohort) -> float:
+    """Return the visits' Fréchet variance, plus that of any log sizes."""
+    weights = cohort.visits.weights
+    starts = cohort.charts[0].at(cohort.visits.times, None)
+    total = frechet_mean(replace(cohort.data, weights=weights), starts)[1]
+    for size in cohort.parts[1:]:
+        total += float(np.cov(size.flat[:, 0], aweights=weights, bias=True))
+    return total
 
-    folds = visits.subjects % _MOST_FOLDS
-    masks = [folds == fold for fold in range(folds.max() + 1)]
-    pulls = np.array([units[mask].T @ scores[mask] for mask in masks])
-    grams = np.array([units[mask].T @ units[mask] for mask in masks])
-    target = np.diag(weights)[weights > 0]
-    own = target @ pulls
-    if own.any():
-        # Whiten the directions, with a ridge that grows with their effective dimension.
-        _, values, axes = np.linalg.svd(np.vstack(own), full_matrices=False)
-        ridge = np.sum(values**2) ** 3 / np.sum(values**4) / len(masks)
-        removed = (1 - (1 + values**2 / ridge) ** -0.5)[:, None] * axes
-        pulls -= pulls @ axes.T @ removed
 
-    def products(first: Array, second: Array) -> Array:
-        return np.tensordot(first, second, ((1, 2), (1, 2)))
+def _explained(part: Deviations, masks: Sequence[Array]) -> list[float]:
+    """Return how far each covariate lowers the penalised mean square, given the others.
 
-    # A fit takes up part of each subject's residuals: restore it (Bell and McCaffrey 2002).
-    leverages, turns = np.linalg.eigh(grams)
-    gains = np.where(leverages < 1 - 1e-9, 1 - leverages, np.inf) ** -0.5
-    restored = target @ (turns * gains[:, None]) @ turns.swapaxes(1, 2)
-    own, spread, overlaps = target @ pulls, restored @ pulls, restored @ grams
-    refitted = np.einsum("fkp,fkq->pq", overlaps, overlaps) @ pulls
-    variance = products(refitted - 2 * overlaps.swapaxes(1, 2) @ spread, pulls)
-    return products(own, own), variance + np.diag(np.sum(spread**2, axis=(1, 2)))
+    This is ordinary least squares, so without a penalty these are type II sums of squares.
+    """
+    model, visits = part.model, part.visits
+    design = model.design(model.basis(visits.times), visits.covariates)
+    weighted = design.T * visits.weights
+    penalty = model.penalty.min(axis=0) + 1e-13 * len(design)
+    errors = np.linalg.inv(weighted @ design + np.diag(penalty))
+    coefficients = errors @ (weighted @ (part.flat - part.flat.mean(axis=0)))
+    found = []
+    for mask in masks:
+        own = np.r_[False, mask][model.terms[0]]
+        pull = np.linalg.solve(errors[np.ix_(own, own)], coefficients[own])
+        found.append(float(np.sum(coefficients[own] * pull) / visits.weights.sum()))
+    return found
+
+
+class _LinearModel:
+    """The flat model as ordinary least squares, in an orthonormal basis of its design."""
+
+    def __init__(self, part: Deviations, least: float) -> None:
+        self._part, self._least, model = part, least, part.model
+        curves, functions = model.terms
+        self._count = tested_count(part.visits.numbers.max() + 1, curves[-1])
+        kept = (functions < self._count) | (model.freedom.mean(axis=0) > _LEAST_FREEDOM)
+        self._curves, self._functions = curves[kept], functions[kept]
+        self._ratio = float(np.median(model.directions.ratios))
+        design = part.blocks.whitened(part.design[:, kept], self._ratio)
+        self._basis = orth(design, _NEGLIGIBLE)
+        self._design = self._basis.T @ design
+        fitted = part.design[:, kept] @ model.directions.scores(model.coefficients[kept])
+        self._scores = part.blocks.whitened(part.residuals + fitted, self._ratio)
+
+        folds = part.visits.subjects % _MOST_FOLDS
+        ends = np.cumsum(np.bincount(folds))[:-1]
+        self.folds = np.split(np.argsort(folds, kind="stable"), ends)
+        # A fit takes up part of each subject's residuals. This restores it (Bell and
+        # McCaffrey 2002).
+        self._restored = np.empty(self._basis.shape)
+        for rows in self.folds:
+            left, values, right = np.linalg.svd(self._basis[rows], full_matrices=False)
+            remaining = np.where(values**2 < 1 - 1e-9, 1 - values**2, np.inf)
+            self._restored[rows] = left * (values / np.sqrt(remaining)) @ right
+
+    def _contrasts(self, mask: Array, first: int) -> tuple[Array, Array]:
+        """Return an orthonormal basis of the null model, and the weighted tested rows."""
+        is_tested = np.r_[False, mask][self._curves] & (self._functions >= first)
+        known = null = orth(self._design[:, ~is_tested], _NEGLIGIBLE)
+        contrasts = []
+        for function in range(first, self._count):
+            new = self._design[:, is_tested & (self._functions == function)]
+            left, values, _ = np.linalg.svd(new - known @ (known.T @ new), False)
+            left = left[:, values > _NEGLIGIBLE * np.linalg.norm(new)]
+            known = np.hstack([known, left])
+            contrasts.append(left.T / np.sqrt(1 + function - first))
+        return null, np.vstack(contrasts)
+
+    def _residuals(self, null: Array) -> Array:
+        """Return those of the null model, whitened by their own covariance.
+
+        The covariance of the full model's residuals would favour the observed signs.
+        """
+        part = self._part
+
+        def left_of(scores: Array) -> Array:
+            return scores - self._basis @ (null @ (null.T @ (self._basis.T @ scores)))
+
+        residuals = left_of(self._scores)
+        if part.missing:
+            # What was imputed with the tested terms must be imputed again without them.
+            completed = part.completed(part.blocks.whitened(residuals, self._ratio, 0.5))
+            residuals = left_of(part.blocks.whitened(completed, self._ratio))
+        flat = part.model.directions.flat(residuals)
+        pooled = part.replicates.pooled(flat)
+        freedom = max(part.replicates.freedom.sum() - null.shape[1], 1)
+        return Directions.of_sample(pooled, freedom, self._least).scores(flat)
+
+    def quadratic_forms(self, mask: Array, first: int) -> tuple[Array, Array]:
+        """Return the matrices that turn signs into the squared effect, and its variance.
+
+        The effect is that of the covariate's functions of time from ``first`` on.
+        """
+        null, contrasts = self._contrasts(mask, first)
+        residuals, basis = self._residuals(null), self._basis
+        pulls = np.array([basis[rows].T @ residuals[rows] for rows in self.folds])
+        restored = self._restored @ contrasts.T
+        spread = np.array([restored[rows].T @ residuals[rows] for rows in self.folds])
+        overlaps = np.array([restored[rows].T @ basis[rows] for rows in self.folds])
+        own = contrasts @ pulls
+        if own.any():
+            # Whiten the directions, with a ridge that grows with their effective dimension.
+            _, values, axes = np.linalg.svd(np.vstack(own), full_matrices=False)
+            ridge = np.sum(values**2) ** 3 / np.sum(values**4) / len(self.folds)
+            removed = (1 - (1 + values**2 / ridge) ** -0.5)[:, None] * axes
+            pulls, spread, own = (x - x @ axes.T @ removed for x in (pulls, spread, own))
+
+        def products(first: Array, second: Array) -> Array:
+            return np.tensordot(first, second, ((1, 2), (1, 2)))
+
+        refitted = np.tensordot(overlaps, overlaps, ((0, 1), (0, 1))) @ pulls
+        variance = products(refitted - 2 * overlaps.swapaxes(1, 2) @ spread, pulls)
+        return products(own, own), variance + np.diag(np.sum(spread**2, axis=(1, 2)))
