@@ -1,0 +1,1 @@
+"""Recurring states of a series on a manifold."""

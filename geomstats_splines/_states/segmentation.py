@@ -1,0 +1,184 @@
+"""A labelling of the frames, with the hidden Markov model that it implies.
+
+It is improved by Viterbi training (Juang and Rabiner, 1990), which alternates between
+estimating the model and decoding it. Segmentations are compared by BIC, on the joint
+likelihood of the data and the labels: the integrated completed likelihood of Biernacki,
+Celeux and Govaert (2000).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.series import squared_norms, total_by_node
+from geomstats_splines._states.markov import (
+    LEAST_VARIANCE,
+    Gaps,
+    Noise,
+    decode,
+    switching_rate,
+)
+
+_MOST_ROUNDS = 12
+
+_SETTLED = 1e-3
+"""Training ends once a round changes no more than this share of the labels."""
+
+_FEWEST_FRAMES = 3
+"""Fewer frames are outliers, not a state."""
+
+_PASSAGE_DRIFT, _PASSAGE_SCORE = 0.7, 4.0
+"""The drift of one state, and its t statistic, from which the series only passes through
+it. In simulations, states on the way between two others had a drift of 0.9 or more."""
+
+_SERIES_DRIFT, _SERIES_SCORE = 1 / 3, 2.0
+"""The same for all states together. Transitions that take a share f of the time give a
+drift of ``1.5 f - 0.5 f**2``, so this stands for a quarter of the time in transit."""
+
+_BLOCKS, _BLOCK_CORRELATION = 20, 0.65
+"""A single state drifts if the means of this many blocks have this lag-1 autocorrelation.
+That is three standard errors above the value for independent blocks."""
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """Frames in flat coordinates, and the state of each."""
+
+    gaps: Gaps
+    weights: Array
+    """Below 1 for isolated outliers."""
+    views: list[Array]
+    """For each state, the coordinates of all frames in its chart, shape=[n, n_axes]."""
+    labels: Array
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return len(self.views)
+
+    def relabelled(self, labels: Array) -> "Segmentation":
+        """Return other states of the same frames, all in the first state's chart."""
+        return replace(self, views=self.views[:1] * (labels.max() + 1), labels=labels)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of frames in each state."""
+        return np.bincount(self.labels, minlength=self.n_states)
+
+    def _weights_in(self, state: int) -> Array:
+        return self.weights * (self.labels == state)
+
+    @cached_property
+    def means(self) -> Array:
+        """Of each state, in its own chart."""
+        weights = (self._weights_in(state) for state in range(self.n_states))
+        pairs = zip(weights, self.views, strict=True)
+        return np.array([each @ view / each.sum() for each, view in pairs])
+
+    def own_residuals(self) -> Array:
+        """Return each frame's residual from its own state."""
+        residuals = -self.means[self.labels]
+        for state, view in enumerate(self.views):
+            members = self.labels == state
+            residuals[members] += view[members]
+        return residuals
+
+    def offsets(self) -> Array:
+        """Return the vectors between the states' means, shape=[from, to, n_axes]."""
+        weights = np.array([self._weights_in(state) for state in range(self.n_states)])
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        seen = np.array([shares @ view for view in self.views])
+        return seen - self.means[:, None]
+
+    @cached_property
+    def stays(self) -> Array:
+        """Tell which frames continue a visit."""
+        return (self.labels == np.roll(self.labels, 1)) & ~self.gaps.starts
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The noise about the states' means."""
+        return Noise.fitted(self.own_residuals(), self.weights, self.stays, self.gaps)
+
+    @cached_property
+    def rate(self) -> float:
+        """Of switching, per median gap."""
+        return switching_rate(self.stays, self.gaps, self.n_states)
+
+    @cached_property
+    def _decoded(self) -> tuple[Array, float]:
+        pairs = zip(self.views, self.means, strict=True)
+        residuals = (view - mean for view, mean in pairs)
+        return decode(residuals, self.noise, self.rate, self.gaps)
+
+    @property
+    def bic(self) -> float:
+        """Up to a constant; each state has a parameter for each axis."""
+        return float(2 * self._decoded[1] + self.means.size * np.log(len(self.labels)))
+
+    def trained(self, rounds: int = _MOST_ROUNDS) -> "Segmentation":
+        """Decode and estimate in turn, but stop before a state would be left empty."""
+        current = self
+        for _ in range(rounds):
+            following = replace(self, labels=current._decoded[0])
+            changed = np.mean(following.labels != current.labels)
+            if changed <= _SETTLED or not following.sizes.all():
+                break
+            current = following
+        return current
+
+    def drift(self) -> tuple[Array, Array]:
+        """Return how far the series drifts through each state, and the t statistics.
+
+        A series that is cut out of a steady drift lies midway between two states at each
+        transition, and at a state's mean in the middle of a visit. The drift is the slope
+        of the residuals on that ramp. The last entries are for all states together.
+        """
+        starts = np.flatnonzero(~self.stays)
+        lengths = np.diff(starts, append=len(self.labels))
+        visit = np.repeat(np.arange(len(starts)), lengths)
+        place = (np.arange(len(visit)) - starts[visit] + 0.5) / lengths[visit] - 0.5
+        states, opens_run = self.labels[starts], self.gaps.starts[starts]
+        previous = np.where(opens_run, states, np.roll(states, 1))
+        following = np.where(np.roll(opens_run, -1), states, np.roll(states, -1))
+        neighbours = np.where(place < 0, previous[visit], following[visit])
+
+        towards = self.offsets()[self.labels, neighbours]
+        distances = np.sqrt(squared_norms(towards))
+        counted = (neighbours != self.labels) & (distances > 0)
+        weights = self.weights * counted
+        along = np.sum(self.own_residuals() * towards, axis=1) / np.where(
+            counted, distances, 1
+        )
+        ramp = np.abs(place) * distances
+        terms = weights[:, None] * np.c_[ramp**2, ramp * along, along**2, counted]
+        sums = total_by_node(terms, self.labels, self.n_states)
+        ramps, products, squares, counts = np.vstack([sums, sums.sum(axis=0)]).T
+        tiny = np.finfo(float).eps
+        slopes = products / (ramps + tiny)
+        variances = np.maximum(squares - slopes * products, tiny) / np.maximum(counts, 1)
+        return slopes, slopes * np.sqrt(ramps / variances)
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the series as a whole drifts, and does not rest in its states."""
+        if self.n_states > 1:
+            slopes, scores = self.drift()
+            return bool(slopes[-1] > _SERIES_DRIFT and scores[-1] > _SERIES_SCORE)
+        leading = self.weights * self.own_residuals()[:, 0]
+        blocks = np.array_split(leading, min(_BLOCKS, len(leading)))
+        means = np.array([block.mean() for block in blocks])
+        return bool(
+            means[1:] @ means[:-1] > _BLOCK_CORRELATION * (means @ means) + LEAST_VARIANCE
+        )
+
+    @property
+    def is_distinct(self) -> bool:
+        """Whether no state is just a passage between others, or a few outliers."""
+        slopes, scores = self.drift()
+        is_passage = (slopes > _PASSAGE_DRIFT) & (scores > _PASSAGE_SCORE)
+        return self.n_states == 1 or not np.any(
+            is_passage[:-1] | (self.sizes < _FEWEST_FRAMES)
+        )
