@@ -6,14 +6,14 @@ at the path's start. The path leaves a trace there, its *unrolling*. A point is
 and adding it to the trace. *Wrapping* is the inverse.
 
 The spline is the path whose unrolling is the ordinary smoothing spline of the
-data as unwrapped about that same path (Definition 2 of [KDLS]_). So: unroll,
+data as unwrapped about that same path (Definition 2 of [KDLS2021]_). So: unroll,
 unwrap, smooth, wrap, and repeat until the path stays put.
 
 References
 ----------
-.. [KDLS] K.-R. Kim, I. L. Dryden, H. Le and K. E. Severn. "Smoothing splines on
-    Riemannian manifolds, with applications to 3D shape space." Journal of the
-    Royal Statistical Society B.
+.. [KDLS2021] K.-R. Kim, I. L. Dryden, H. Le and K. E. Severn. "Smoothing splines
+    on Riemannian manifolds, with applications to 3D shape space." Journal of the
+    Royal Statistical Society, Series B, 2021.
 """
 
 import math
@@ -22,20 +22,25 @@ from functools import cached_property
 from numbers import Integral, Real
 
 import geomstats.backend as gs
-from geomstats.learning.frechet_mean import GradientDescent
+from geomstats.learning.frechet_mean import GradientDescent, variance
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_splines._geometry.typing import Space, Tensor
 
-# Times nearer than this share of their span are one knot. The penalty grows as the
-# inverse cube of a gap, and rounding would swamp the rest of it.
 _TIED = 1e-7
+"""Times nearer than this share of their span are one knot.
+
+The penalty grows as the inverse cube of a gap, and rounding would swamp the rest.
+"""
+
+_OFF_SPACE = 1e-6
+"""Tolerance of ``belongs``, which admits points that were stored in float32."""
 
 
 def _floats(values: Tensor) -> Tensor:
-    """Return an array with at least one axis, and at least the default precision."""
+    """Return an array with at least one axis and the default precision."""
     return gs.array(values) + gs.zeros(1)
 
 
@@ -45,13 +50,13 @@ def _scale(factors: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _mix(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """Return one linear combination of the vectors for each row of the matrix."""
+    """Combine the vectors linearly, once for each row of the matrix."""
     flat = gs.reshape(vectors, (len(vectors), -1))
     return gs.reshape(gs.matmul(matrix, flat), (len(matrix), *vectors.shape[1:]))
 
 
 def _locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each time's interval between knots, and the share of it that has passed."""
+    """Find each time's interval between knots, and the share of it passed."""
     index = gs.searchsorted(knots[1:-1], times)
     return index, (times - knots[index]) / (knots[index + 1] - knots[index])
 
@@ -64,66 +69,155 @@ def _subdivide(values: Tensor, parts: int) -> Tensor:
 
 
 class _RolledPath:
-    """A piecewise geodesic, rolled on the tangent space at its start.
+    r"""Piecewise geodesic, rolled on the tangent space at its start.
 
-    These are the formulas of Proposition 1 of [KDLS]_.
+    Rolling without slipping or twisting leaves a trace in that tangent space,
+    the unrolling of the path. It keeps lengths and angles, and turns a geodesic
+    into a straight line. The formulas are those of Proposition 1 of [KDLS2021]_.
+
+    Parameters
+    ----------
+    space : Manifold
+        Equipped with a metric that has ``exp``, ``log`` and
+        ``parallel_transport``.
+    times : array-like, shape=[n_nodes]
+        At least two times, strictly increasing.
+    points : array-like, shape=[n_nodes, *space.shape]
+        Points of the path at these times. Successive ones must be joined by a
+        unique shortest geodesic.
+
+    Attributes
+    ----------
+    nodes : array-like, shape=[n_nodes, *space.shape]
+        The points. On a quotient such as Kendall's shape space, each is aligned
+        with the one before.
+    steps : array-like, shape=[n_nodes - 1, *space.shape]
+        Logarithm of each node at the one before.
+
+    Notes
+    -----
+    Unrolling, unwrapping and wrapping each take at most ``n_nodes`` calls of
+    parallel transport, on batches of vectors.
     """
 
-    def __init__(self, metric: Space, times: Tensor, points: Tensor) -> None:
-        self.metric, self.times = metric, times
-        # On a quotient such as Kendall's, exp(log) turns each point to face the last.
+    def __init__(self, space: Space, times: Tensor, points: Tensor) -> None:
+        self.space = space
+        self.times = times
         nodes, steps = [points[0]], []
         for point in points[1:]:
-            steps.append(metric.log(point, nodes[-1]))
-            nodes.append(metric.exp(steps[-1], nodes[-1]))
-        self.nodes, self.steps = gs.stack(nodes), gs.stack(steps)
+            steps.append(space.metric.log(point, nodes[-1]))
+            nodes.append(space.metric.exp(steps[-1], nodes[-1]))
+        self.nodes = gs.stack(nodes)
+        self.steps = gs.stack(steps)
 
     def __call__(self, times: Tensor) -> Tensor:
-        """Return the points of the path."""
+        """Evaluate the path.
+
+        Parameters
+        ----------
+        times : array-like, shape=[n_times]
+            Times.
+
+        Returns
+        -------
+        points : array-like, shape=[n_times, *space.shape]
+            Points of the path.
+        """
         index, share = _locate(self.times, times)
-        return self.metric.exp(_scale(share, self.steps[index]), self.nodes[index])
-
-    def _are_apart(self, start: Tensor, end: Tensor) -> Tensor:
-        """Tell where transport is needed. Some metrics fail on a step of length zero."""
-        axes = tuple(range(1 - gs.ndim(self.nodes), 0))
-        return gs.sum(gs.abs(end - start), axes) > gs.atol * gs.sum(gs.abs(start), axes)
-
-    def _carry(self, vectors: Tensor, index: Tensor, outward: bool) -> Tensor:
-        """Transport each vector from the start to its node, or from there back."""
-        vectors, nodes = gs.copy(vectors), range(1, int(gs.amax(index)) + 1)
-        for node in nodes if outward else reversed(nodes):
-            ends, passing = (self.nodes[node - 1], self.nodes[node]), index >= node
-            start, end = ends if outward else reversed(ends)
-            if self._are_apart(start, end):
-                vectors[passing] = self.metric.parallel_transport(
-                    vectors[passing], start, end_point=end
-                )
-        return vectors
+        return self.space.metric.exp(_scale(share, self.steps[index]), self.nodes[index])
 
     @cached_property
     def unrolled(self) -> Tensor:
-        """The trace of each node: the sum of the steps up to it, carried back."""
+        """Trace of the nodes: the sums of the steps, transported to the start.
+
+        Returns
+        -------
+        unrolled : array-like, shape=[n_nodes, *space.shape]
+            Tangent vectors at the first node.
+        """
         steps = self._carry(self.steps, gs.arange(len(self.steps)), outward=False)
-        return gs.concatenate([0 * steps[:1], gs.cumsum(steps, axis=0)])
+        return gs.concatenate([gs.zeros_like(steps[:1]), gs.cumsum(steps, axis=0)])
 
     def unwrap(self, index: Tensor, points: Tensor) -> Tensor:
-        """Unwrap each point at the time of its node."""
-        logs = self.metric.log(points, self.nodes[index])
+        """Unwrap points into the tangent space at the start.
+
+        The logarithm of a point at its node is transported along the path to the
+        start, and added to the trace of that node.
+
+        Parameters
+        ----------
+        index : array-like, shape=[n_points]
+            Index of the node of each point.
+        points : array-like, shape=[n_points, *space.shape]
+            Points on the manifold.
+
+        Returns
+        -------
+        tangent_vecs : array-like, shape=[n_points, *space.shape]
+            Tangent vectors at the first node.
+        """
+        logs = self.space.metric.log(points, self.nodes[index])
         return self.unrolled[index] + self._carry(logs, index, outward=False)
 
-    def wrap(self, times: Tensor, vectors: Tensor) -> Tensor:
-        """Wrap each vector at its time or, outside the path's span, at the nearer end."""
+    def wrap(self, times: Tensor, tangent_vecs: Tensor) -> Tensor:
+        """Wrap tangent vectors on the manifold, which is the inverse of unwrapping.
+
+        Parameters
+        ----------
+        times : array-like, shape=[n_times]
+            Time of each vector. Outside the span of the path, its nearer end is
+            used.
+        tangent_vecs : array-like, shape=[n_times, *space.shape]
+            Tangent vectors at the first node.
+
+        Returns
+        -------
+        points : array-like, shape=[n_times, *space.shape]
+            Points on the manifold.
+        """
         times = gs.clip(times, self.times[0], self.times[-1])
         index, share = _locate(self.times, times)
         before, after = self.unrolled[index], self.unrolled[index + 1]
-        offsets = vectors - before - _scale(share, after - before)
+        offsets = tangent_vecs - before - _scale(share, after - before)
         offsets = self._carry(offsets, index, outward=True)
-        starts, feet = self.nodes[index], self(times)
-        if gs.any(apart := self._are_apart(starts, feet)):
-            offsets[apart] = self.metric.parallel_transport(
-                offsets[apart], starts[apart], end_point=feet[apart]
+
+        starts, base_points = self.nodes[index], self(times)
+        apart = self._are_apart(starts, base_points)
+        if gs.any(apart):
+            offsets[apart] = self._transport(
+                offsets[apart], starts[apart], base_points[apart]
             )
-        return self.metric.exp(offsets, feet)
+        return self.space.metric.exp(offsets, base_points)
+
+    def _are_apart(self, start: Tensor, end: Tensor) -> Tensor:
+        """Tell where to transport, since some metrics fail on a step of zero."""
+        axes = tuple(range(-self.space.point_ndim, 0))
+        return gs.sum(gs.abs(end - start), axes) > gs.atol * gs.sum(gs.abs(start), axes)
+
+    def _transport(self, tangent_vecs: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        """Transport tangent vectors along one geodesic, if the metric can."""
+        metric = self.space.metric
+        try:
+            return metric.parallel_transport(tangent_vecs, start, end_point=end)
+        except NotImplementedError as error:
+            raise NotImplementedError(
+                f"Unrolling needs parallel transport, which {type(metric).__name__} "
+                "does not implement. Use a representation of the space that has it, "
+                "such as Hyperboloid in place of PoincareBall."
+            ) from error
+
+    def _carry(self, tangent_vecs: Tensor, index: Tensor, outward: bool) -> Tensor:
+        """Transport each vector from the start to its node, or from there back."""
+        carried = gs.copy(tangent_vecs)
+        nodes = range(1, int(gs.amax(index)) + 1)
+        for node in nodes if outward else reversed(nodes):
+            start, end = self.nodes[node - 1], self.nodes[node]
+            if not outward:
+                start, end = end, start
+            if self._are_apart(start, end):
+                passing = index >= node
+                carried[passing] = self._transport(carried[passing], start, end)
+        return carried
 
 
 class _FlatSmoother:
@@ -134,6 +228,23 @@ class _FlatSmoother:
     ``D f = R c``, with second differences D, and its penalty is ``c.T R c``. One
     singular value decomposition splits the data into modes that every lambda
     merely shrinks (the basis of Demmler and Reinsch).
+
+    Unlike ``scipy.interpolate.make_smoothing_spline``, it runs on every backend,
+    takes tied times and fewer than five, and gives leave-one-out errors.
+
+    Parameters
+    ----------
+    times : array-like, shape=[n_samples]
+        Times in [0, 1], in any order.
+    weights : array-like, shape=[n_samples]
+        Positive weights.
+
+    Attributes
+    ----------
+    knots : array-like, shape=[n_knots]
+        Distinct times, in increasing order.
+    index : array-like, shape=[n_samples]
+        Index of the knot of each sample.
     """
 
     def __init__(self, times: Tensor, weights: Tensor) -> None:
@@ -153,55 +264,104 @@ class _FlatSmoother:
         gaps = (self.knots[1:] - self.knots[:-1])[:, None]
         slopes = (identity[1:] - identity[:-1]) / gaps
         differences = slopes[1:] - slopes[:-1]
-        overlaps = (
-            gaps[:-1] * (identity[:-2] + 2 * identity[1:-1])
-            + gaps[1:] * (2 * identity[1:-1] + identity[2:])
-        )[:, 1:-1] / 6
-        self._to_bends = identity[:, 1:-1] @ gs.linalg.solve(overlaps, differences)
+        with_previous = gaps[:-1] * (identity[:-2] + 2 * identity[1:-1])
+        with_next = gaps[1:] * (2 * identity[1:-1] + identity[2:])
+        overlaps = (with_previous + with_next)[:, 1:-1] / 6
+        at_inner_knots = gs.linalg.solve(overlaps, differences)
+        self._to_second_derivs = identity[:, 1:-1] @ at_inner_knots
 
         root = gs.linalg.solve(gs.linalg.cholesky(overlaps), differences)
-        _, values, modes = gs.linalg.svd(root / gs.sqrt(self._totals), full_matrices=False)
-        self._roughness, self._modes = values**2, modes / gs.sqrt(self._totals)
+        scales = gs.sqrt(self._totals)
+        _, values, modes = gs.linalg.svd(root / scales, full_matrices=False)
+        self._roughness = values**2
+        self._modes = modes / scales
 
     def candidates(self) -> list[float]:
-        """Return four values of lambda a decade, from a line to near interpolation."""
+        """List the values of lambda that cross-validation tries.
+
+        Returns
+        -------
+        candidates : list of float
+            Infinity, then four values a decade: from one that leaves 1% of the
+            smoothest mode to one that leaves 99% of the roughest.
+        """
         high = math.log10(100 / float(gs.amin(self._roughness)))
         low = math.log10(0.01 / float(gs.amax(self._roughness)))
         count = math.ceil(4 * (high - low))
         return [math.inf] + [10 ** (high - step / 4) for step in range(count + 1)]
 
     def _removed(self, smoothing: float) -> Tensor:
-        """Return the matrix from values at the knots to what smoothing takes away."""
+        """Compute the identity less the hat matrix, for values at the knots."""
         shares = 1 - 1 / (1 + smoothing * self._roughness)
         return gs.einsum("ki,k->ik", self._modes, shares) @ (self._modes * self._totals)
 
     def smooth(self, vectors: Tensor, smoothing: float) -> Tensor:
-        """Return the spline's values at the knots."""
+        """Fit the smoothing spline.
+
+        Parameters
+        ----------
+        vectors : array-like, shape=[n_samples, ...]
+            Data.
+        smoothing : float
+            Lambda.
+
+        Returns
+        -------
+        values : array-like, shape=[n_knots, ...]
+            Values of the spline at the knots.
+        """
         means = _mix(self._average, vectors)
         return means - _mix(self._removed(smoothing), means)
 
     def left_out_errors(self, vectors: Tensor, smoothing: float) -> Tensor:
-        """Return each vector less its prediction by the spline of all the others."""
+        """Compute the leave-one-out errors, from the leverages.
+
+        Parameters
+        ----------
+        vectors : array-like, shape=[n_samples, ...]
+            Data.
+        smoothing : float
+            Lambda.
+
+        Returns
+        -------
+        errors : array-like, shape=[n_samples, ...]
+            Each vector less its prediction by the spline of all the others.
+        """
         means, removed = _mix(self._average, vectors), self._removed(smoothing)
         residuals = vectors - means[self.index] + _mix(removed, means)[self.index]
         share = self.weights / self._totals[self.index]
-        freedom = 1 - share + share * removed[self.index, self.index]
-        return _scale(1 / freedom, residuals)
+        one_less_leverage = 1 - share + share * removed[self.index, self.index]
+        return _scale(1 / one_less_leverage, residuals)
 
     def evaluate(self, values: Tensor, times: Tensor) -> Tensor:
-        """Return the natural spline with these values, which ends in straight lines."""
+        """Evaluate a natural cubic spline, which is linear past its knots.
+
+        Parameters
+        ----------
+        values : array-like, shape=[n_knots, ...]
+            Values of the spline at the knots.
+        times : array-like, shape=[n_times]
+            Times.
+
+        Returns
+        -------
+        vectors : array-like, shape=[n_times, ...]
+            Values of the spline at these times.
+        """
         index, share = _locate(self.knots, times)
-        gap, bends = self.knots[index + 1] - self.knots[index], _mix(self._to_bends, values)
+        gap = self.knots[index + 1] - self.knots[index]
+        second_derivs = _mix(self._to_second_derivs, values)
 
         def term(weight: Tensor, knot: Tensor) -> Tensor:
             cubic = (gs.clip(weight, 0.0, None) ** 3 - weight) * gap**2 / 6
-            return _scale(weight, values[knot]) + _scale(cubic, bends[knot])
+            return _scale(weight, values[knot]) + _scale(cubic, second_derivs[knot])
 
         return term(1 - share, index) + term(share, index + 1)
 
 
 class UnwrappingSpline(RegressorMixin, BaseEstimator):
-    r"""Cubic smoothing spline on a manifold, from [KDLS]_.
+    r"""Cubic smoothing spline on a manifold, from [KDLS2021]_.
 
     In a vector space it minimises
     :math:`\sum_i w_i |y_i - f(t_i)|^2 + \lambda \int_0^1 |f''(t)|^2 dt`, with the
@@ -210,7 +370,8 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     space : Manifold
-        Equipped with a metric that has ``exp``, ``log`` and ``parallel_transport``.
+        Equipped with a metric that has ``exp``, ``log`` and
+        ``parallel_transport``.
     smoothing : float or "loo"
         Lambda, from 0, which interpolates, to infinity, which gives a geodesic.
         Optional, default: "loo", which chooses it by leave-one-out
@@ -236,7 +397,11 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
     Notes
     -----
     Successive points must be joined by a unique shortest geodesic. The cost is
-    cubic in the number of distinct times, which suits up to several hundred.
+    cubic in the number of distinct times, and the memory is quadratic, which
+    suits up to several hundred.
+
+    The first base path joins the data. The best lambda depends on the path, so it
+    is chosen again after each convergence, until a choice recurs.
 
     Examples
     --------
@@ -263,7 +428,7 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         self.max_iter = max_iter
 
     def fit(self, X: Tensor, y: Tensor, weights: Tensor = None) -> "UnwrappingSpline":
-        """Fit the spline, by the algorithm of section 3.1 of [KDLS]_.
+        """Fit the spline, by the algorithm of section 3.1 of [KDLS2021]_.
 
         Parameters
         ----------
@@ -279,23 +444,19 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         -------
         self : object
             Fitted estimator.
+
+        Raises
+        ------
+        NotImplementedError
+            If the metric has no parallel transport.
         """
-        given, count = self.smoothing, self.n_intermediate
-        if not (given == "loo" or (isinstance(given, Real) and float(given) >= 0)):
-            raise ValueError(f'smoothing must be "loo" or at least 0: {given!r}.')
-        if not isinstance(count, (int, Integral)) or count < 0 or self.max_iter < 1:
-            raise ValueError("n_intermediate must be 0, 1, 2, ... and max_iter 1 or more.")
+        self._check_params()
         times, points, weights = self._check_data(X, y, weights)
-        self._start, self._span = gs.amin(times), (gs.amax(times) - gs.amin(times)) or 1.0
-        self._smoother = flat = _FlatSmoother((times - self._start) / self._span, weights)
+        self._start = gs.amin(times)
+        self._span = (gs.amax(times) - self._start) or 1.0
+        self._smoother = _FlatSmoother((times - self._start) / self._span, weights)
+        self._path = self._join(points)
 
-        # The first base path joins the data, by one point for each knot.
-        rows = [flat.index.tolist().index(knot) for knot in range(len(flat.knots))]
-        grid = _subdivide(flat.knots, self.n_intermediate + 1)
-        first_guess = _RolledPath(self.space.metric, flat.knots, points[rows])(grid)
-        self._path = _RolledPath(self.space.metric, grid, first_guess)
-
-        # The best lambda depends on the path, so choose again until a choice recurs.
         tried: list[float] = []
         self.n_iter_ = 0
         while (smoothing := self._choose_smoothing(points)) not in tried:
@@ -311,20 +472,29 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
             )
         return self
 
+    def _join(self, points: Tensor) -> _RolledPath:
+        """Join the data by geodesics, through one point for each knot."""
+        knots, index = self._smoother.knots, self._smoother.index.tolist()
+        rows = [index.index(knot) for knot in range(len(knots))]
+        grid = _subdivide(knots, self.n_intermediate + 1)
+        geodesics = _RolledPath(self.space, knots, points[rows])
+        return _RolledPath(self.space, grid, geodesics(grid))
+
     def _iterate(self, points: Tensor, smoothing: float) -> float:
         """Move the base path until it is the spline, and return its last move."""
         flat = self._smoother
-        for left in reversed(range(self.max_iter)):
+        for iteration in range(1, self.max_iter + 1):
             self.n_iter_ += 1
             path = self._path
             self._values = flat.smooth(self._unwrap(points), smoothing)
             spline = flat.evaluate(self._values, path.times)
             step = float(gs.amax(self._squared_norm(spline - path.unrolled))) ** 0.5
             if not math.isfinite(step):
-                raise ValueError("The spline has left the space. Try another smoothing.")
-            if step <= self.tol or not left:
+                raise ValueError("The spline left the space. Try another smoothing.")
+            if step <= self.tol or iteration == self.max_iter:
                 break
-            self._path = _RolledPath(path.metric, path.times, path.wrap(path.times, spline))
+            wrapped = path.wrap(path.times, spline)
+            self._path = _RolledPath(self.space, path.times, wrapped)
         return step
 
     def _unwrap(self, points: Tensor) -> Tensor:
@@ -370,6 +540,9 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
     def score(self, X: Tensor, y: Tensor, weights: Tensor = None) -> float:
         """Compute the share of the Fréchet variance that the spline explains.
 
+        The mean is found to a tighter tolerance than that of ``FrechetMean``,
+        whose error can exceed the variance of data that lie close together.
+
         Parameters
         ----------
         X : array-like, shape=[n_samples] or [n_samples, 1]
@@ -377,6 +550,7 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         y : array-like, shape=[n_samples, *space.shape]
             Points on the manifold.
         weights : array-like, shape=[n_samples]
+            Weights of the samples.
             Optional, default: 1 each.
 
         Returns
@@ -385,13 +559,22 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
             The geodesic R², at most 1. It is 0 if the points do not vary.
         """
         times, points, weights = self._check_data(X, y, weights)
-        mean = GradientDescent(100, epsilon=1e-12).minimize(self.space, points, weights)
-        shares = weights / gs.sum(weights)
-        left, total = (
-            float(gs.sum(shares * self.space.metric.squared_dist(centre, points)))
-            for centre in (self.predict(times), mean)
-        )
-        return 1 - left / total if total > self.tol**2 else 0.0
+        optimizer = GradientDescent(max_iter=100, epsilon=1e-12)
+        mean = optimizer.minimize(self.space, points, weights)
+        total = float(variance(self.space, points, mean, weights))
+        residual = float(variance(self.space, points, self.predict(times), weights))
+        return 1 - residual / total if total > self.tol**2 else 0.0
+
+    def _check_params(self) -> None:
+        """Check the parameters of the estimator."""
+        smoothing, count = self.smoothing, self.n_intermediate
+        is_number = isinstance(smoothing, Real) and float(smoothing) >= 0
+        if not (smoothing == "loo" or is_number):
+            raise ValueError(f'smoothing must be "loo" or at least 0: {smoothing!r}.')
+        if not isinstance(count, (int, Integral)) or count < 0:
+            raise ValueError(f"n_intermediate must be 0, 1, 2, ...: {count!r}.")
+        if self.max_iter < 1:
+            raise ValueError(f"max_iter must be at least 1: {self.max_iter!r}.")
 
     @staticmethod
     def _check_times(X: Tensor) -> Tensor:
@@ -404,7 +587,7 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         return gs.flatten(times)
 
     def _check_data(self, X: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
-        """Return the times, points and weights of the samples that have any weight."""
+        """Check the data, and return the samples that have any weight."""
         times, points = self._check_times(X), _floats(y)
         weights = gs.ones_like(times) if weights is None else _floats(weights)
         shape = (len(times), *self.space.shape)
@@ -415,6 +598,6 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
             raise ValueError("weights must be finite, not negative and not all 0.")
         for row, point in enumerate(points):
             is_finite = gs.all(gs.abs(point) < math.inf)
-            if used[row] and not (is_finite and self.space.belongs(point, atol=1e-6)):
-                raise ValueError(f"y[{row}] is not on the space. Project it, or drop it.")
+            if used[row] and not (is_finite and self.space.belongs(point, _OFF_SPACE)):
+                raise ValueError(f"y[{row}] is not on the space. Project or drop it.")
         return times[used], points[used], weights[used]

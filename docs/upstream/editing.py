@@ -2,7 +2,6 @@
 
 import ast
 import re
-import textwrap
 
 
 class Mismatch(Exception):
@@ -39,11 +38,6 @@ class Source:
         before, _, after = self._split(name)
         self.text = before + text + after
 
-    def remove_constants(self, *names):
-        """Remove assignments at the top level, each with the string that explains it."""
-        for name in names:
-            self.substitute("", rf'^{name} = .*\n(""".*"""\n)?', "")
-
     def substitute(self, name, pattern, replacement, count=1):
         """Replace a pattern in a definition, where it must occur so many times."""
         self[name], found = re.subn(pattern, replacement, self[name], flags=re.MULTILINE)
@@ -67,12 +61,21 @@ class Source:
         last = [node for node in self.node("").body if isinstance(node, kinds)][-1]
         self.insert(last.end_lineno, text)
 
-    def extend_docstring(self, name, text):
-        node = self.node(name)
-        margin, string = " " * node.body[0].col_offset, node.body[0]
-        old = ast.get_source_segment(self.text, string)
-        added = textwrap.indent(text, margin)
-        self[name] = self[name].replace(old, f'{old[:-3].rstrip()}\n\n{added}{margin}"""')
+    def merge(self, other):
+        """Add the imports and functions of another module, and its classes' methods.
+
+        A class there lists its new methods, each after a stub of the method that it is
+        to follow. An import from the module itself only declares a name.
+        """
+        for node in other.node("").body:
+            if isinstance(node, ast.ClassDef):
+                for before, method in zip(node.body[::2], node.body[1::2], strict=True):
+                    new = other[f"{node.name}.{method.name}"]
+                    self[f"{node.name}.{before.name}"] += "\n" + new
+            elif isinstance(node, ast.FunctionDef):
+                self.text += "\n\n" + other[node.name]
+            elif getattr(node, "module", None) != self.path.stem:
+                self.add_imports(ast.unparse(node) + "\n")
 
     def strip_annotations(self):
         """Remove the type annotations, and the declarations that are nothing else."""
