@@ -27,7 +27,7 @@ def column_of(
 
     def blame(frame: int, fault: str) -> ValueError:
         place = f"{series.locate(frame)}, column {name!r}"
-        return ValueError(f"{place}: {cells[frame]!r} {fault}")
+        return ValueError(f"{place}: {cells[frame]!r} " + fault)
 
     numbers = NumberReader(decimal, cells)
     values = numbers.floats(cells, blame)

@@ -13,6 +13,8 @@ from zipfile import BadZipFile
 
 from tqdm import tqdm
 
+from geomstats_splines._base.messages import message_of
+
 _DAMAGE = (EOFError, BadZipFile, BadGzipFile, zlib.error)
 
 
@@ -44,7 +46,7 @@ def quietly(place: object, failure: str, remedy: str = "export it again") -> Ite
             cause = " ".join(str(error).split())[:200] or type(error).__name__
             if isinstance(error, _DAMAGE) or "truncated file" in cause:
                 failure, remedy = "the file is damaged or cut short", "copy it again"
-            raise ValueError(f"{place}: {failure} ({cause}); {remedy}") from error
+            raise ValueError(f"{place}: {failure} ({cause}); " + remedy) from error
 
 
 @contextmanager
@@ -53,7 +55,8 @@ def located(place: object) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{place}: {error}") from None
+        error.args = (f"{place}: " + message_of(error),)
+        raise
 
 
 def progress(items: Iterable[Any], action: str, verbose: bool) -> Iterable[Any]:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from geomstats_splines._base.checks import is_amount, require, require_choice
+from geomstats_splines._base.messages import option
 
 _CHOICES = {
     "decimal": (".", ","),
@@ -14,6 +15,7 @@ _CHOICES = {
     "quaternion": ("xyzw", "wxyz"),
 }
 _ANYWHERE = ("individual", "by", "missing_code", "min_confidence", "unwrap", "verbose")
+_OF_THE_CALLER = ("track", "subject", "signals", "labels")
 
 FOR_TABLES = ("time", "landmarks", "decimal", "dates", "encoding", "sheet")
 
@@ -44,6 +46,10 @@ class ReadOptions:
     track: bool | None = None
     subject: str | None = None
     """A column that tells apart subjects who are meant to be read as one series."""
+    signals: bool = False
+    """Whether a table's columns are plain signals, whatever their names."""
+    labels: Sequence[str] = ()
+    """Columns that describe a row, and so are no signals."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -68,7 +74,7 @@ class ReadOptions:
     def allow(self, path: Path, kind: str, *names: str) -> None:
         """Refuse any option but these, and those that apply to every format."""
         for field in fields(self):
-            allowed = field.name in (*names, *_ANYWHERE, "track", "subject")
+            allowed = field.name in (*names, *_ANYWHERE, *_OF_THE_CALLER)
             if not allowed and getattr(self, field.name) is not None:
-                fault = f"{field.name}=... does not apply to {kind}"
-                raise ValueError(f"{path}: {fault}; leave it out")
+                fault = option(field.name) + f" does not apply to {kind}"
+                raise ValueError(f"{path}: " + fault + "; leave it out")

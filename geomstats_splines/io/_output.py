@@ -2,7 +2,9 @@
 
 import os
 import shutil
+import signal
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,13 +26,42 @@ def check_destination(path: Path, inputs: Iterable[Path]) -> None:
         raise PermissionError(f"{path}: no permission to write; choose another place")
 
 
+class _Terminated(BaseException):
+    """The process was told to end."""
+
+
+@contextmanager
+def _tidy_if_terminated() -> Iterator[None]:
+    """Let SIGTERM unwind the block before it ends the process, unless it has a handler."""
+
+    def unwind(*_: object) -> None:
+        raise _Terminated
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, unwind)
+    try:
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    except _Terminated:
+        signal.raise_signal(signal.SIGTERM)
+        raise SystemExit(128 + signal.SIGTERM) from None  # A container's first process.
+
+
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
     """Yield a temporary path, and move it to ``path`` if the block succeeds."""
     target = Path(os.path.realpath(path))
     # A folder of its own gives the draft its final name, from which writers take the
     # format, and the permissions of any new file.
-    with tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as folder:
+    with (
+        _tidy_if_terminated(),
+        tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as folder,
+    ):
         draft = Path(folder, path.name)
         try:
             yield draft

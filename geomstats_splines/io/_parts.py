@@ -7,10 +7,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import ReadOptions
-from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct, listed
+from geomstats_splines.io._series import (
+    Edit,
+    LandmarkSeries,
+    Quantity,
+    Source,
+    distinct,
+    listed,
+)
 from geomstats_splines.io._tables.table import codes_of
 from geomstats_splines.io._tables.text import fold, tidy
 
@@ -46,7 +54,9 @@ def label_named(labels: dict[str, Array], name: str, remedy: str) -> str:
         if fold(known) == fold(name):
             return known
     there = f"there are {listed([*labels])}" if labels else "there is none"
-    raise ValueError(f"no column {name!r} has one value for each frame ({there}); {remedy}")
+    raise ValueError(
+        f"no column {name!r} has one value for each frame ({there}); " + remedy
+    )
 
 
 def split(
@@ -69,10 +79,10 @@ def split(
         wanted = str(options.individual)
         names = [name for name in pairs if fold(name) == fold(wanted)]
         if len(names := [wanted] if wanted in pairs else names) != 1:
-            advice = "(the file names none); name their column with by=..."
+            advice = "(the file names none); name their column with " + option("by")
             if any(pairs):
-                advice = f"(there are {listed([*pairs])}); correct individual=..."
-            raise ValueError(f"{path}: no individual is named {wanted!r} {advice}")
+                advice = f"(there are {listed([*pairs])}); correct " + option("individual")
+            raise ValueError(f"{path}: no individual is named {wanted!r} " + advice)
         pairs = {names[0]: pairs[names[0]]}
     return {name: _part(whole, *pair, by) for name, pair in pairs.items()}
 
@@ -85,7 +95,9 @@ def _groups(
         return (), {"": np.arange(len(source.times))}
     labels = source.labels()
     with located(path):
-        by = tuple(dict.fromkeys(label_named(labels, n, "correct by=...") for n in by))
+        by = tuple(
+            dict.fromkeys(label_named(labels, n, "correct " + option("by")) for n in by)
+        )
     codes = pd.DataFrame({name: codes_of(labels[name]) for name in by})
     groups = sorted(codes.groupby(list(by)).indices.values(), key=lambda frames: frames[0])
     names = ("/".join(tidy(labels[n][g[0]]) or "(blank)" for n in by) for g in groups)
@@ -102,7 +114,7 @@ def _owners(
     for name in wanted or ():
         if not any(fold(name) in key for key in keys):
             fault = f"no landmark is named {name!r} (there are {listed(whole.names)})"
-            raise ValueError(f"{path}: {fault}; correct landmarks=...")
+            raise ValueError(f"{path}: {fault}; correct " + option("landmarks"))
     chosen = {fold(name) for name in wanted or ()}
     landmarks: dict[str, list[int]] = {}
     for index, (owner, key) in enumerate(zip(owners, keys, strict=True)):
@@ -130,11 +142,33 @@ def _part(
     return LandmarkSeries(times.copy(), whole.points[cut], names, bonds, part, scores)
 
 
-def merge(parts: Sequence[LandmarkSeries]) -> Edit | None:
+def parts_by(series: LandmarkSeries, label: str) -> list[tuple[Array, LandmarkSeries]]:
+    """Split a series by a further label. Return each part after its rows."""
+    source = series.source
+    assert source is not None
+    whole, by = series, source.by
+    frames, landmarks = np.arange(len(series.times)), np.arange(len(series.names))
+    if isinstance(source, PartSource):
+        whole, frames, landmarks = source.whole, source.frames, source.landmarks
+    owner = whole.names[landmarks[0]].removesuffix(series.names[0]).removesuffix(":")
+    (label,), groups = _groups(source, Path(), [label])
+    return [
+        (rows, _part(whole, frames[rows], landmarks, owner, (*by, label)))
+        for rows in groups.values()
+    ]
+
+
+def merge(
+    parts: Sequence[LandmarkSeries],
+    added: Sequence[Sequence[Quantity]] = (),
+    resampled: bool = False,
+) -> Edit | None:
     """Put series back among the rest of their file; None if they are no parts of one.
 
-    At a frame of the file that a series lacks, its points are missing. If any frame is
-    new, the frames come in order of time, within each individual if the file had them so.
+    At a frame of the file that a series lacks, its points are missing or, if the series
+    are ``resampled``, the frame is left out. If any frame is new, the frames come in order
+    of time, within each individual if the file had them so. Each series may have
+    quantities ``added`` to it.
     """
     sources = [part.source for part in parts if isinstance(part.source, PartSource)]
     if len(sources) < len(parts) or any(
@@ -169,12 +203,48 @@ def merge(parts: Sequence[LandmarkSeries]) -> Edit | None:
         points[np.ix_(source.frames, source.landmarks)] = np.nan
         points[np.ix_(row, source.landmarks)] = part.points
         changed[np.ix_(np.union1d(source.frames, row), source.landmarks)] = True
-    order = _order(times, whose, n_frames) if new else frames
+    order = _order(times, whose, n_frames) if new or resampled else frames
+    if resampled:
+        others = ~np.isin(whose[order], [source.frames[0] for source in sources])
+        order = order[others | np.isin(order, np.concatenate(rows))]
     confidence = whole.confidence
     if confidence is not None:
         confidence = np.where(frames[:, None] >= 0, confidence[frames], np.nan)[order]
     series = replace(whole, times=times[order], points=points[order], confidence=confidence)
-    return Edit(series, frames[order], changed[order], whose[order] if by else None, by)
+    merged = _merged(added, sources, rows, len(times))
+    ordered = tuple(replace(each, values=each.values[order]) for each in merged)
+    individuals = whose[order] if by else None
+    return Edit(series, frames[order], changed[order], individuals, by, added=ordered)
+
+
+def _merged(
+    added: Sequence[Sequence[Quantity]],
+    sources: Sequence[PartSource],
+    rows: Sequence[Array],
+    n_rows: int,
+) -> list[Quantity]:
+    """Lay out the parts' quantities among all rows and landmarks, with NaN elsewhere."""
+    whole = sources[0].whole
+    merged: dict[str, Quantity] = {}
+    n_landmarks, owners = len(whole.names), whole.source.owners if whole.source else ()
+    for quantities, source, row in zip(added, sources, rows, strict=False):
+        for each in quantities:
+            if each.values.ndim == 1:  # Individuals that share frames each need a column.
+                owner = owners[source.landmarks[0]] if len(set(owners)) > 1 else ""
+                name = "_".join(filter(None, (owner, each.name)))
+                merged.setdefault(name, Quantity(name, np.full(n_rows, np.nan)))
+                merged[name].values[row] = each.values
+                continue
+            if each.name not in merged:
+                blank = np.full((n_rows, n_landmarks, len(each.axes)), np.nan)
+                merged[each.name] = Quantity(
+                    each.name, blank, each.axes, ("",) * n_landmarks
+                )
+            units = np.array(merged[each.name].units, dtype=object)
+            units[source.landmarks] = each.units
+            merged[each.name] = replace(merged[each.name], units=tuple(units))
+            merged[each.name].values[np.ix_(row, source.landmarks)] = each.values
+    return list(merged.values())
 
 
 def _order(times: Array, whose: Array, n_old: int) -> Array:

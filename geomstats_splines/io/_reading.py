@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from geomstats_splines._base.messages import option
 from geomstats_splines.io._compression import head_of, is_packed, suffix_of
 from geomstats_splines.io._formats import (
     anipose,
@@ -14,7 +15,9 @@ from geomstats_splines.io._formats import (
     hdf5,
     kitti,
     npz,
+    signals,
     sleap,
+    slicer,
     tps,
     tracks,
     trc,
@@ -27,12 +30,25 @@ from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._parts import split
 from geomstats_splines.io._screening import screen, warn_of_codes, warn_of_mixing
 from geomstats_splines.io._series import LandmarkSeries, listed
+from geomstats_splines.io._tables.columns import CoordinatesError
 from geomstats_splines.io._tables.header import NoHeaderError, find_layout
 from geomstats_splines.io._tables.table import TABLES, WORKBOOKS, read_table
 from geomstats_splines.io._tables.text import Text, is_text
 
-_OWN_SUFFIXES = (*TABLES, ".tps", ".trc", ".tum", *hdf5.SUFFIXES, "")
-_OWN_FORMATS = "a table, a workbook, .npz, TPS, C3D, TRC or a tracker's HDF5 file"
+_OWN_SUFFIXES = (
+    *TABLES,
+    ".tps",
+    ".trc",
+    ".tum",
+    ".mot",
+    ".sto",
+    *slicer.SUFFIXES,
+    *hdf5.SUFFIXES,
+    "",
+)
+_OWN_FORMATS = (
+    "a table, a workbook, .npz, TPS, C3D, TRC, Slicer's markups or a tracker's HDF5 file"
+)
 
 
 def read_individuals(path: Path, options: ReadOptions) -> dict[str, LandmarkSeries]:
@@ -59,7 +75,7 @@ def read_one(path: Path, options: ReadOptions) -> LandmarkSeries:
     """Return the only individual of a file, or ask which."""
     if len(parts := read_individuals(path, options)) > 1:
         fault = f"the file holds {len(parts)} individuals ({listed([*parts])})"
-        raise ValueError(f"{path}: {fault}; choose one with individual=...")
+        raise ValueError(f"{path}: {fault}; choose one with " + option("individual"))
     return next(iter(parts.values()))
 
 
@@ -75,7 +91,9 @@ def _read(path: Path, options: ReadOptions) -> LandmarkSeries:
         raise refusals[0]
     unread.refuse_file(path, head)
     if options.sheet is not None:
-        raise ValueError(f"{path}: sheet=... applies only to a workbook; leave it out")
+        raise ValueError(
+            f"{path}: " + option("sheet") + " applies only to a workbook; leave it out"
+        )
     for binary in () if packed else (npz, c3d):
         if series := binary.read(path, head, options):
             return series
@@ -106,7 +124,12 @@ def _read(path: Path, options: ReadOptions) -> LandmarkSeries:
 
 def _read_text(text: Text, options: ReadOptions) -> LandmarkSeries:
     unread.refuse_text(text)
-    for each in (tps, trc, vicon, deeplabcut, sleap, anipose, tracks, tum, kitti):
+    for each in (slicer, tps, trc, vicon, deeplabcut, sleap, anipose):
+        if series := each.read(text, options):
+            return series
+    if options.signals:
+        return signals.read(text, options)
+    for each in (tracks, tum, kitti):
         if series := each.read(text, options):
             return series
     if options.track:
@@ -115,7 +138,13 @@ def _read_text(text: Text, options: ReadOptions) -> LandmarkSeries:
             "'time,latitude,longitude', 'time,qw,qx,qy,qz' or 'time,x,y,z,qw,qx,qy,qz'"
         )
     options.allow(text.path, "a table", *FOR_TABLES)
-    return read_table(text, find_layout(text, options), options).series()
+    try:
+        layout = find_layout(text, options)
+    except CoordinatesError:
+        if series := slicer.read_listed(text, options):
+            return series
+        raise
+    return read_table(text, layout, options).series()
 
 
 def _read_hdf5(path: Path, options: ReadOptions) -> LandmarkSeries:

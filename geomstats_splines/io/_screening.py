@@ -1,6 +1,5 @@
 """What a file holds that is no position, or that is not one series."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +7,8 @@ import numpy as np
 
 from geomstats_splines._base.codes import coded, suspects
 from geomstats_splines._base.errors import warn
+from geomstats_splines._base.messages import option
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._formats.npz import ArchiveSource
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
@@ -16,6 +17,8 @@ from geomstats_splines.io._tables.table import codes_of
 
 _MOST_STEPS_BACK = 0.35
 """Runs of three frames step back a third of the time, and shuffled frames half of it."""
+_USUAL_STEP = 2
+"""A step of up to this many median steps is no leap to another individual."""
 
 
 def screen(series: LandmarkSeries, path: Path, options: ReadOptions) -> LandmarkSeries:
@@ -28,7 +31,9 @@ def screen(series: LandmarkSeries, path: Path, options: ReadOptions) -> Landmark
     if confidence is not None:
         hidden |= (confidence <= 0) | (confidence < (options.min_confidence or 0))
     elif options.min_confidence:
-        raise ValueError(f"{path}: there are no confidences; leave out min_confidence=...")
+        raise ValueError(
+            f"{path}: there are no confidences; leave out " + option("min_confidence")
+        )
     if hidden.any():
         points = np.where(hidden[..., None], np.nan, points)
     if source and confidence is not None:
@@ -51,7 +56,7 @@ def warn_of_codes(series: LandmarkSeries, path: Path) -> None:
             f"{path}, {series.locate(frame, landmark)}: {count} "
             f"point{'s are' if count > 1 else ' is'} at exactly {code:.10g}, far from "
             "where the landmark is otherwise; if that stands for a missing point, say "
-            f"so with missing_code={code:.10g}"
+            "so with " + option("missing_code", int(code) if code == int(code) else code)
         )
 
 
@@ -67,7 +72,7 @@ def warn_of_mixing(parts: list[LandmarkSeries], path: Path, options: ReadOptions
             return warn(
                 f"{path}: column {' with '.join(map(repr, names))} tells apart {count} "
                 "series over the same times, which are pooled into one; to take each by "
-                f"itself, give by={json.dumps(by if by[1:] else by[0], ensure_ascii=False)}"
+                "itself, give " + option("by", by if by[1:] else by[0])
             )
         if restart is not None:
             return warn(
@@ -92,6 +97,19 @@ def _restart(series: LandmarkSeries) -> int | None:
         if len(old) > 2 and (np.isin(new, old).any() or (shared > 1 and not late)):
             return int(start)
     return None
+
+
+def _is_one_track(series: LandmarkSeries, groups: Array) -> bool:
+    """Tell whether a single point moves on as usual where its label changes."""
+    if len(series.names) > 1:
+        return False
+    order = np.argsort(series.times, kind="stable")
+    steps = np.linalg.norm(np.diff(series.points[order, 0], axis=0), axis=1)
+    changes, known = np.diff(groups[order]) != 0, ~np.isnan(steps)
+    across, within = steps[changes & known], steps[~changes & known]
+    if not 0 < len(across) <= len(within):
+        return False
+    return bool(np.median(across) <= _USUAL_STEP * np.median(within))
 
 
 def pooling(series: LandmarkSeries) -> tuple[list[str], int]:
@@ -119,7 +137,8 @@ def pooling(series: LandmarkSeries) -> tuple[list[str], int]:
         unties = n_pairs == n_frames >= 1.1 * n_moments + 2
         changes = np.diff(groups) != 0
         restarts = changes.sum() == count - 1 and back[changes].mean() > 0.5
-        if (named := names_an_individual(name)) or unties or restarts:
+        named = names_an_individual(name)
+        if unties or restarts or (named and not _is_one_track(series, groups)):
             found[name] = (not named, not unties, count, groups)
     # Take the likeliest label, and each further one that splits its groups again.
     chosen: list[str] = []

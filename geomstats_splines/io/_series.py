@@ -36,6 +36,9 @@ class Source:
     """Whether the one landmark is the columns of a direction, a rotation or a pose."""
     notes: tuple[tuple[str, str], ...] = ()
     """What the reader decided by itself, as labelled lines for the command's summary."""
+    unit: str = ""
+    time_unit: str = ""
+    """The units of length and of time, if the format states them in no column's name."""
     missing: Array | None = None
     """Which points were missing or screened out, if the file has confidences."""
 
@@ -166,6 +169,20 @@ class LandmarkSeries:
 
 
 @dataclass(frozen=True, eq=False)
+class Quantity:
+    """A result beside the points, such as their velocities.
+
+    ``values`` has shape [n_frames, k_landmarks, n_axes], with a unit for each landmark, or
+    shape [n_frames]. A column's name is the landmark's, the axis and ``name``.
+    """
+
+    name: str
+    values: Array
+    axes: tuple[str, ...] = ("",)
+    units: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Edit:
     """What is to be written: a series, and how it relates to the file of its source."""
 
@@ -179,13 +196,16 @@ class Edit:
     by: tuple[str, ...] = ()
     """The labels that then tell them apart."""
     track: bool = False
+    added: tuple[Quantity, ...] = ()
+    """What is to be written beside the points."""
 
     @classmethod
-    def of(cls, series: LandmarkSeries) -> "Edit":
+    def of(cls, series: LandmarkSeries, added: Iterable[Quantity] = ()) -> "Edit":
         """Return the edit that replaces every point."""
         source, times = series.source, series.times
         frames = source.match(times) if source else np.full(len(times), -1)
-        return cls(series, frames, np.ones(series.points.shape[:2], dtype=bool))
+        changed = np.ones(series.points.shape[:2], dtype=bool)
+        return cls(series, frames, changed, added=tuple(added))
 
     @property
     def same_frames(self) -> bool:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._reading import read_one
@@ -76,7 +77,7 @@ def to_track(series: LandmarkSeries, path: Path) -> Track:
     for frame in np.flatnonzero(wrong & ~np.isnan(columns).any(axis=1)):
         raise ValueError(
             f"{path}, {series.locate(frame, 0)}: {fault}; correct it, or name a code for "
-            "missing values with missing_code=..."
+            "missing values with " + option("missing_code")
         )
     return Track(series.times, to_points(columns), series)
 

@@ -216,6 +216,7 @@ def read(path: Path, head: bytes, options: ReadOptions) -> LandmarkSeries | None
     others += ["rotations"] * (frame_bytes > frames.n_bytes)
     layout = frames, markers, _is_unsigned(found)
     facts: Any = {"program": "C3D", "owners": by_prefix(names), "others": tuple(others)}
+    facts |= {"unit": "".join(words("POINT:UNITS")[:1]), "time_unit": "s"}
     source = C3dSource((path.resolve(),), times.copy(), names, *layout, **facts)
     return LandmarkSeries(times, points[:, markers], names, source=source)
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import MAX_VALUES
+from geomstats_splines._base.messages import option
 from geomstats_splines.io._compression import too_large
 from geomstats_splines.io._libraries import need, quietly
 from geomstats_splines.io._series import Edit, listed, require_unchanged, stamp_of
@@ -54,7 +55,7 @@ def sheets_of(path: Path, wanted: str | None) -> Iterator[SheetText]:
         titles = [sheet.title for sheet in book.worksheets]
         if not (chosen := [t for t in titles if wanted is None or fold(t) == fold(wanted)]):
             fault = f"there is no sheet {wanted!r} among {listed(titles)}"
-            raise ValueError(f"{path}: {fault}; correct sheet=...")
+            raise ValueError(f"{path}: {fault}; correct " + option("sheet"))
         for title in chosen:
             with quietly(path, failure, "save the sheet as CSV"):
                 lines = _as_lines(path, book[title])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from geomstats_splines._base.codes import coded
+from geomstats_splines._base.messages import option
 from geomstats_splines.io._compression import suffix_of
 from geomstats_splines.io._formats import tracks
 from geomstats_splines.io._options import ReadOptions
@@ -34,6 +35,6 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     poses = np.insert(series.points.reshape(-1, 3, 4), 3, [0, 0, 0, 1], axis=1)
     poses[coded(series.points, options.codes)[:, 0]] = np.nan
     for frame in np.flatnonzero(strays(poses)):
-        fault = "this is no pose; correct it, or name a code with missing_code=..."
+        fault = "this is no pose; correct it, or name a code with " + option("missing_code")
         raise ValueError(f"{text.path}, {series.locate(frame)}: {fault}")
     return replace(series, points=to_columns(series.times, poses)[:, None])

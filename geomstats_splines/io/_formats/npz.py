@@ -66,6 +66,8 @@ def read(path: Path, head: bytes, options: ReadOptions) -> LandmarkSeries | None
         fault = f"array {name!r} holds pickled objects, which are never loaded"
         raise ValueError(f"{path}: {fault}; save it as numbers, dates or strings")
     points = fields["points"]
+    if options.signals and points.ndim in (1, 2):
+        points = fields["points"] = points.reshape(len(points), -1, 1)
     track = options.track is not False and points.shape[1:] in SHAPES
     if track := track and points.dtype.kind in "iuf" and not strays(points).any():
         columns = to_columns(np.arange(len(points)), points)
@@ -113,6 +115,10 @@ def arrays_of(edit: Edit) -> dict[str, Any]:
     arrays |= {name: getattr(series, name) for name in _FIELDS[: 1 if edit.track else 4]}
     if edit.track:
         arrays["points"] = to_points(series.points[:, 0])
+    for each in edit.added:
+        arrays[each.name] = each.values[:, 0] if each.units and edit.track else each.values
+        if each.units:
+            arrays[f"{each.name}_unit"] = np.array(each.units)
     return {name: array for name, array in arrays.items() if array is not None}
 
 

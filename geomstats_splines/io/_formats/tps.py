@@ -11,6 +11,7 @@ import numpy as np
 from geomstats_splines._base.codes import coded
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._formats.excel import is_workbook, sheets_of
 from geomstats_splines.io._libraries import located
@@ -85,7 +86,9 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
         return None
     options.allow(text.path, "a TPS file", "times", *set(FOR_TABLES) - {"sheet"})
     if options.time and not options.times:
-        raise ValueError(f"{text.path}: specimens have no times; give a table as times=...")
+        raise ValueError(
+            f"{text.path}: specimens have no times; give a table as " + option("times")
+        )
     check_size(1, 3 * text.n_lines, f"file ({text.path})", "Split it.")
     specimens = _specimens(text, lines := list(text.lines()))
     rows, scales = np.array([each.rows for each in specimens]), _scales(text, specimens)
@@ -151,8 +154,9 @@ def _coordinates(
     cells = [cell for found in split for cell in found]
 
     def blame(index: int, fault: str) -> ValueError:
-        fault = fault.replace("empty the cell", "write -1 -1")
-        return text.error(rows.flat[index // dim], f"{cells[index][:40]!r} {fault}")
+        if "empty the cell" in fault:
+            fault = fault.replace("empty the cell", "write -1 -1")
+        return text.error(rows.flat[index // dim], f"{cells[index][:40]!r} " + fault)
 
     numbers = NumberReader(decimal, cells)
     values = numbers.floats(cells, blame)

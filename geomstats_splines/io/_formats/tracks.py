@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from geomstats_splines._base.messages import named, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
@@ -16,7 +17,12 @@ from geomstats_splines.io._tables.sheet import TableLayout
 from geomstats_splines.io._tables.table import TableSource, read_table
 from geomstats_splines.io._tables.text import Text
 
-ASK = 'state the order with quaternion="xyzw" or quaternion="wxyz"'
+ASK = (
+    "state the order with "
+    + option("quaternion", "xyzw")
+    + " or "
+    + option("quaternion", "wxyz")
+)
 _LATITUDE = re.compile(
     r"(?:.*[\W_])?(?:decimal)?lat(?:itude)?(?:[\W_](?:deg\w*|dd|n|rad))?"
 )
@@ -100,8 +106,10 @@ def allow(text: Text, options: ReadOptions) -> None:
     """Refuse to take a track for landmarks."""
     if options.track is False:
         raise ValueError(
-            f"{text.path}: this is a track of one direction, rotation or pose; read it "
-            "with read_track, or list true landmarks with landmarks=..."
+            f"{text.path}: this is a track of one direction, rotation or pose; "
+            + named("read it with read_track")
+            + ", or list true landmarks with "
+            + option("landmarks")
         )
     options.allow(text.path, "a track", "quaternion", *set(FOR_TABLES) - {"landmarks"})
 
@@ -150,11 +158,13 @@ def _columns(header: list[str], options: ReadOptions) -> tuple[int, ...]:
         return north[0], east[0]
     if len(quaternions) > 1:
         fault = f"there are {len(quaternions)} quaternions, and a track has one"
-        raise ValueError(f"{fault}; keep one, or list true landmarks with landmarks=...")
+        raise ValueError(
+            f"{fault}; keep one, or list true landmarks with " + option("landmarks")
+        )
     if "w" not in (turn := groups[quaternions[0]]):
         if options.quaternion is None:
             first = header[turn[min(turn)]]
-            raise ValueError(f"the real part may be {first!r} or the last; {ASK}")
+            raise ValueError(f"the real part may be {first!r} or the last; " + ASK)
         turn = dict(zip(options.quaternion, (turn[k] for k in sorted(turn)), strict=True))
     positions = [name for name in _positions(groups) if "z" in groups[name]]
     positions = [name for name in positions if _POSITION.fullmatch(name)] or positions

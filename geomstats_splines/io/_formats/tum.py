@@ -1,11 +1,11 @@
 """The TUM benchmark's poses: seconds, a position and a quaternion, between spaces."""
 
-import re
 from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 
+from geomstats_splines._base.epochs import SECONDS
 from geomstats_splines.io._compression import suffix_of
 from geomstats_splines.io._formats import tracks
 from geomstats_splines.io._options import ReadOptions
@@ -15,12 +15,9 @@ from geomstats_splines.io._tables.columns import Columns
 from geomstats_splines.io._tables.header import first_numbers
 from geomstats_splines.io._tables.sheet import TableLayout
 from geomstats_splines.io._tables.table import TableSource
-from geomstats_splines.io._tables.text import Text, split
+from geomstats_splines.io._tables.text import Text
 from geomstats_splines.io._tables.writer import plain_table
-
-_SECONDS = {"ms|msecs?|millis\\w*": "1e-3", "[uµμ]s|[uµμ]secs?|micros\\w*": "1e-6"}
-_SECONDS |= {"ns|nsecs?|nanos\\w*": "1e-9", "mins?|minutes?": "60", "h|hours?": "3600"}
-_SECONDS |= {"days?": "86400", "s|secs?|seconds?": "1"}
+from geomstats_splines.io._units import time_unit
 
 
 def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
@@ -31,7 +28,7 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
         return None
     tracks.allow(text, options)
     if delimiter not in " \t" and options.quaternion is None:
-        raise text.error(start, f"no header names the quaternion's columns; {tracks.ASK}")
+        raise text.error(start, "no header names the quaternion's columns; " + tracks.ASK)
     order = options.quaternion or "xyzw"
     header = ["timestamp", *COLUMNS[7][:3], *(f"q{axis}" for axis in order)]
     columns = Columns(0, (tuple(map(header.index, COLUMNS[7])),), ("track",))
@@ -46,23 +43,9 @@ def as_table(path: Path, edit: Edit) -> Edit:
         raise ValueError(f"{path}: TUM's format holds one track of poses; write .csv")
     if times.dtype.kind in "mM":
         times, unit = times.astype(f"{times.dtype.kind}8[ns]").view("i8"), Decimal("1e-9")
-    elif isinstance(source, TableSource) and not source.frames_for_times:
-        unit = _unit(source)
+    else:
+        unit = SECONDS.get(time_unit(edit.series), unit)
     if isinstance(source, TableSource) and source.suffix == ".tum" and unit == 1:
         return edit
     cells = [format(Decimal(str(time)) * unit, "f") for time in times]
     return plain_table(path, edit, {"timestamp": np.array(cells, dtype=object)})
-
-
-def _unit(source: TableSource) -> Decimal:
-    """Return the seconds in a unit of time: as the header says, or as counts since 1970."""
-    sheet, column = source.sheet, source.sheet.columns.time or 0
-    layout = sheet.layout
-    below = [layout.padded(split(line, layout.delimiter)) for line in sheet.before[-1:]]
-    names = [sheet.header[column], *(row[column] for row in below if "#" not in row[0])]
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(names)))
-    for form, seconds in _SECONDS.items():
-        if any(re.fullmatch(form, word, re.I) for word in words):
-            return Decimal(seconds)
-    digits = len(f"{source.times.min():.0f}")
-    return Decimal(10) ** (10 - digits if digits in (13, 16, 19) else 0)

@@ -62,6 +62,7 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     header = [f"{name} {axis}".strip() for _, name, axis in labels]
     layout = TableLayout(header, columns, delimiter, index + 1, stop, ragged=True)
     facts: dict[str, Any] = {"program": "Vicon", "numbered": False, "counts_frames": True}
+    facts["time_unit"] = "s"
     facts["implied"] = tuple(c for c, x in enumerate(header) if x.lower() == "sub frame")
     facts["sections"] = tuple(name for name in sections.values() if name != "Trajectories")
     source = read_table(text, layout, options, owners=by_prefix(columns.names), **facts)

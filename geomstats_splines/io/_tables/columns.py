@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
+from geomstats_splines._base.messages import option
 from geomstats_splines.io._series import distinct, listed
 from geomstats_splines.io._tables.text import fold, tidy
 
@@ -28,7 +29,7 @@ _TIME_NAMES = [
     r"seconds?|secs?|minutes?|hours?|days?|weeks?|months?|years?|age",
     r"frames?(?:[ _]?(?:#|id|idx|no|number|index))?|fnum",
 ]
-_CONFIDENCE = "likelihood|confidence|conf|score"
+_CONFIDENCE = "likelihood|confidence|conf|score|visibility"
 _LANDMARK_NAMES = [
     r"landmarks?(?:[ _]?(?:name|id))?",
     r"(?:marker|body[ _]?part|key[ _]?point|joint|atom|node|point)s?(?:[ _]?(?:name|id))?",
@@ -37,6 +38,16 @@ _VAGUE_LANDMARK_NAMES = [r"name|label"]
 _INDIVIDUAL = re.compile(
     r"(?:.*[\W_])?(?:id|trial|subject|individual|animal|track|participant|person|specimen"
     r"|session|run|take|tag|storm|mouse|rat|fish|bird|particle)(?:[\W_].*|id)?|name"
+)
+_LABEL = re.compile(
+    r"|unnamed: \d+|index|row|sample|sub ?frame|date|time ?stamp|(?:.*[\W_])?id"
+    r"|(?:trial|subject|individual|animal|participant|patient|person|specimen|session|run"
+    r"|visit|mouse|rat)[\W_]?(?:id|no|nr|number)?"
+)
+# A GPS receiver logs the satellites in view, in columns such as Id#1 to Id#12.
+_NOT_AN_INDIVIDUAL = re.compile(r"id\W*\d+|(?:.*[\W_])?(?:sat|satellite|sv|prn)s?[\W_].*")
+_ACCURACY = re.compile(
+    r"(?:.*errorradius|.*horizontalaccuracy(?:estimate)?|(?:gps)?(?:accuracy|hacc|hdop))m?"
 )
 # Words for things that have an x and a y, but are not positions.
 _NOT_A_POSITION = re.compile(
@@ -51,6 +62,10 @@ _COORDINATE_NAMES = [
     r"(?P<name>.*\d)(?P<axis>[xyzXYZ])",
     r"(?P<name>.*[a-z])(?P<axis>[XYZ])",
 ]
+
+
+class CoordinatesError(ValueError):
+    """A table's columns do not make landmarks."""
 
 
 @dataclass(frozen=True)
@@ -115,13 +130,24 @@ def is_position(name: str) -> bool:
 def require_position(subject: str, sure: bool) -> None:
     """Refuse coordinates that may be those of something else."""
     if not sure:
-        remedy = "rename it, or list the true landmarks with landmarks=..."
-        raise ValueError(f"{subject} may not be a position; {remedy}")
+        remedy = "rename it, or list the true landmarks with " + option("landmarks")
+        raise CoordinatesError(f"{subject} may not be a position; " + remedy)
 
 
 def names_an_individual(label: str) -> bool:
     """Tell whether a column is named like a subject, a trial or a track."""
-    return bool(_INDIVIDUAL.fullmatch(key_of(label)))
+    key = key_of(label)
+    return bool(_INDIVIDUAL.fullmatch(key) and not _NOT_AN_INDIVIDUAL.fullmatch(key))
+
+
+def names_a_label(label: str) -> bool:
+    """Tell whether a column has no name, or is named like a row's number or its owner."""
+    return bool(_LABEL.fullmatch(key_of(label)) or is_frame_column(label))
+
+
+def names_an_accuracy(label: str) -> bool:
+    """Tell whether a column is named like the horizontal error of a fix."""
+    return bool(_ACCURACY.fullmatch(re.sub(r"[\W_]", "", key_of(label))))
 
 
 def paired(time: int | None, labels: Sequence[Label]) -> Columns:
@@ -165,32 +191,42 @@ def find_columns(
         rivals = {n for n, g in groups.items() if g[1:] and is_position(n)} - set("vad")
         if len(found) == 1 or not (found or rivals or landmarks):
             if landmarks is not None:
-                raise ValueError("landmarks=... is for wide tables, and this one is long")
+                raise ValueError(
+                    option("landmarks") + " is for wide tables, and this one is long"
+                )
             for axis in (axis for axis in AXES if keys.count(axis) > 1):
                 raise ValueError(f"two columns are named {axis!r}; name each landmark")
             axes = tuple(keys.index(axis) for axis in AXES if axis in keys)
-            scores = tuple(_best_matches(labels, [_CONFIDENCE])[:1])
+            scores = tuple(_best_matches(labels, _CONFIDENCE.split("|"))[:1])
             if not found:
                 return Columns(time, (axes,), ONE_POINT, None, scores)
             time = find_time(header, None) if time is None else time
             return Columns(time, (axes,), (), found[0], scores)
     columns = _wide_columns(labels, time, landmarks)
-    scored = (re.fullmatch(rf"(.+)[ _.:/-](?:{_CONFIDENCE})", key) for key in keys)
-    named = {match[1]: column for column, match in enumerate(scored) if match}
+    named: dict[str, int] = {}
+    for word in _CONFIDENCE.split("|"):
+        for column, key in enumerate(keys):
+            if match := re.fullmatch(rf"(.+)[ _.:/-]{word}|{word}[ _.:/-](.+)", key):
+                named.setdefault(match[1] or match[2], column)
     scores = tuple(named.get(fold(name), -1) for name in columns.names)
     complete = -1 not in scores and len(set(scores)) == len(scores)
     return replace(columns, confidence=scores) if complete else columns
 
 
-def _bare(label: str) -> str:
+def without_unit(label: str) -> str:
     """Return a column's name without its unit."""
     return _UNIT.sub("", tidy(label)) if len(label) <= _LONGEST_NAME else ""
+
+
+def unit_in(label: str) -> str:
+    """Return the unit at the end of a column's name, as in ``hip_x (mm)``."""
+    return tidy(label).removeprefix(without_unit(label)).strip(" _/()[]\uff08\uff09")
 
 
 @lru_cache(maxsize=4096)
 def key_of(label: str) -> str:
     """Return a column's name without its unit, letter case or mark of a comment."""
-    return fold(_bare(label)).lstrip("#% ")
+    return fold(without_unit(label)).lstrip("#% ")
 
 
 def _best_matches(header: Sequence[str], patterns: list[str]) -> list[int]:
@@ -218,16 +254,16 @@ def find_time(
     if len(matches) > 1:
         both = " and ".join(repr(header[column]) for column in matches[:2])
         raise ValueError(
-            f"both {both} could be the time; rename one, or choose with time=..."
+            f"both {both} could be the time; rename one, or choose with " + option("time")
         )
     if not (matches or (optional and time in (None, "rows"))):
         fault = f"no column is named {time or 'time'!r} (there are {listed(header)})"
-        raise ValueError(f"{fault}; name the column of times with time=...")
+        raise ValueError(f"{fault}; name the column of times with " + option("time"))
     return matches[0] if matches else None
 
 
 def _coordinate(column: int, label: str) -> _Coordinate | None:
-    label = _bare(label)
+    label = without_unit(label)
     for pattern in _COORDINATE_NAMES:
         if match := re.fullmatch(pattern, label, re.S):
             return _Coordinate(column, match["name"].strip(), match["axis"].lower(), False)
@@ -259,7 +295,7 @@ def _wide_columns(
     key: Callable[[str], str] = str if cased else fold
     groups, keys = _landmarks(labels, key), {key_of(label) for label in labels}
     for name in (name for name in wanted or () if key(name) not in groups):
-        raise ValueError(f"no columns belong to {name!r}; correct landmarks=...")
+        raise ValueError(f"no columns belong to {name!r}; correct " + option("landmarks"))
     if wanted is not None:
         groups = {k: group for k, group in groups.items() if k in set(map(key, wanted))}
     mixed = len({group[0].doubtful for group in groups.values()}) > 1  # hip_x and hip_vx.
@@ -269,7 +305,9 @@ def _wide_columns(
         doubt = (mixed and first.doubtful) or (rest[1:] and (fourth - {own}) & keys)
         require_position(f"column {label!r}", is_position(first.name) and not doubt)
     if not groups:
-        raise ValueError("no landmarks are named; use columns such as hip_x and hip_y")
+        raise CoordinatesError(
+            "no landmarks are named; use columns such as hip_x and hip_y"
+        )
     in_3d = any(c.axis == "z" for group in groups.values() for c in group)
     axes = AXES[: 2 + in_3d]
     found = tuple(tuple(_column(g, axis, labels) for axis in axes) for g in groups.values())
@@ -283,5 +321,7 @@ def _column(group: list[_Coordinate], axis: str, labels: list[str]) -> int:
         raise ValueError(f"{fault} of {group[0].name!r}; rename or remove one")
     if not found:
         fault = f"column {labels[group[0].column]!r} has no {axis} column to go with it"
-        raise ValueError(f"{fault}; add one, or list the true landmarks with landmarks=...")
+        raise CoordinatesError(
+            f"{fault}; add one, or list the true landmarks with " + option("landmarks")
+        )
     return found[0]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
@@ -20,8 +21,12 @@ from geomstats_splines.io._tables.times import kind_of
 MAX_COLUMNS = 200_000
 
 
-class NoHeaderError(ValueError):
+class NoHeaderError(names.CoordinatesError):
     """No line of a file names coordinates."""
+
+
+class EmptyError(NoHeaderError):
+    """A file or a sheet has no text at all."""
 
 
 class Header(NamedTuple):
@@ -65,6 +70,26 @@ def find_header(
     return None
 
 
+def find_plain_header(text: Text, time: str | None) -> Header:
+    """Return the header of a table without coordinates. It has no number, or a time."""
+
+    def names_columns(cells: Sequence[str]) -> bool:
+        if time is not None and key_of(time) in map(key_of, cells):
+            return True
+        has_numbers = any(map(kind_of, cells))
+        return not has_numbers or (bool(names.time_columns(cells)) and len(cells) > 2)
+
+    lines = {index: line.strip() for index, line in enumerate(text.head) if line.strip()}
+    if lines and not re.search(f"[ {DELIMITERS}]", "".join([*lines.values()][1:])):
+        first = min(lines)  # A single column has no delimiter to be found by.
+        if len(lines) > 1 and not kind_of(lines[first]):
+            return Header(first, ",", split(lines[first], ","))
+    if not (header := find_header(text, names_columns, "")):
+        fault = "no line names the columns; give the table a header such as 'time,a,b'"
+        raise NoHeaderError(f"{text.path}: {fault}")
+    return header
+
+
 def spread(cells: Sequence[str], width: int) -> list[str]:
     """Carry each name on over the blank cells that follow it, as under a merged cell."""
     name = ""
@@ -103,7 +128,7 @@ def find_layout(text: Text, options: ReadOptions) -> TableLayout:
             if max(map(len, re.split(f"[ {DELIMITERS}]", line))) > MAX_CELL:
                 raise text.error(index, HUGE_CELL)
         if not any(line.strip() for line in text.head):
-            raise NoHeaderError(f"{text.path}: the file is empty; save the table again")
+            raise EmptyError(f"{text.path}: the file is empty; save the table again")
         raise NoHeaderError(
             f"{text.path}: no line names the coordinates; give the table a header such as "
             "'time,x,y', 'time,hip_x,hip_y,...' or 'time,landmark,x,y'"
@@ -133,7 +158,10 @@ def layout_of(
             raise text.error(
                 header.line,
                 f"no column is named 'time', but {name!r} may hold the times; choose it "
-                'with time=..., or count the rows as frames with time="rows"',
+                "with "
+                + option("time")
+                + ", or count the rows as frames with "
+                + option("time", "rows"),
             )
     # A column named "score" may be anything, so its values must bear the name out.
     if all(is_score(row[column]) for row in rows for column in columns.confidence):

@@ -11,6 +11,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
 
 Blame = Callable[[int, str], ValueError]
@@ -27,7 +28,7 @@ EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _VOTES_NEEDED = 300
 _IN_DOUBT = (
     "could have a decimal mark or a thousands separator; state the table's decimal mark "
-    'with decimal="," or decimal="."'
+    "with " + option("decimal", ",") + " or " + option("decimal", ".")
 )
 
 

@@ -33,6 +33,10 @@ _MISSING = sorted({*MISSING, *map(str.upper, MISSING), "NaN", "None"})
 _SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]|##+")
 
 
+class LongRowError(ValueError):
+    """A row has more cells than the header."""
+
+
 @dataclass(frozen=True)
 class TableLayout:
     """Where a table is in its file, and what its columns mean.
@@ -119,7 +123,7 @@ def _migrated(old: dict[str, Any]) -> Sheet:
 def _cell_error(text: Text, line: int, column: str, cell: str, fault: str) -> ValueError:
     column, cell = (x if len(x) < 40 else f"{x[:37]}..." for x in (column, cell))
     place = f"{text.place(line - 1)}, column {column!r}"
-    return ValueError(f"{place}: {repr(cell) if cell else 'an empty cell'} {fault}")
+    return ValueError(f"{place}: {repr(cell) if cell else 'an empty cell'} " + fault)
 
 
 def first_rows(text: Text, layout: TableLayout) -> list[tuple[int, list[str]]]:
@@ -238,10 +242,11 @@ class _Body:
         may_end = layout.ragged and whole and layout.delimiter != " "
         if (layout.is_short(row) and not may_end) or any(row[width:]):
             remedy = "the file seems cut short, so " * (not whole) + "complete or remove it"
+            fault = f"the header has {width} cells and this line has {len(row)}"
             if len(row) > width:
                 remedy = "look for a stray delimiter or decimal comma"
-            fault = f"the header has {width} cells and this line has {len(row)}; {remedy}"
-            raise self.text.error(number - 1, fault)
+                raise LongRowError(f"{self.text.place(number - 1)}: {fault}; {remedy}")
+            raise self.text.error(number - 1, f"{fault}; {remedy}")
         return True
 
     def parse(self, lines: Array, block: bytes) -> tuple[Array, Array, list[Array]]:

@@ -161,7 +161,7 @@ class Text:
 
     def error(self, index: int, fault: str) -> ValueError:
         """Make the error for a line."""
-        return ValueError(f"{self.place(index)}: {fault}")
+        return ValueError(f"{self.place(index)}: " + fault)
 
 
 def delimiter_of(line: str) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.errors import warn
+from geomstats_splines._base.messages import message_of, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._tables.columns import is_date_column
 from geomstats_splines.io._tables.numbers import Blame, NumberReader, is_number
@@ -61,7 +62,7 @@ def read_times(sheet: Sheet, numbers: NumberReader, dates: str | None) -> Times:
             except ValueError as error:
                 if len(set(cells)) > 1:
                     why = f"the clock time needs the day in column {name!r}"
-                    raise ValueError(f"{error} ({why})") from None
+                    raise ValueError(message_of(error) + f" ({why})") from None
     if clock.values.max() < np.timedelta64(1, "D"):
         for step in np.flatnonzero(np.diff(clock.values) < np.timedelta64(-20, "h"))[:1]:
             doubt = "is read as earlier on the same day; if midnight has passed, add dates"
@@ -150,8 +151,13 @@ def _year_to_front(cells: list[str], order: str | None, blame: Blame) -> list[st
         first, second, year = map(int, match.group(1, 2, 3))
         short, undecided = len(match[3]) == 2, day_first == month_first and first != second
         if order is None and (short or undecided):
-            remedy = 'state it with dates="day-first" or dates="month-first"'
-            raise blame(row, f"leaves the order of day and month in doubt; {remedy}")
+            remedy = (
+                "state it with "
+                + option("dates", "day-first")
+                + " or "
+                + option("dates", "month-first")
+            )
+            raise blame(row, "leaves the order of day and month in doubt; " + remedy)
         if order == "day-first" or (order is None and day_first):
             first, second = second, first
         year += short * (2000 if year < 69 else 1900)

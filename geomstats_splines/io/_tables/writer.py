@@ -15,11 +15,11 @@ from geomstats_splines.io._compression import open_to_write, suffix_of
 from geomstats_splines.io._libraries import progress
 from geomstats_splines.io._series import FILLED, Edit
 from geomstats_splines.io._spherical import COLUMNS, to_points
-from geomstats_splines.io._tables.columns import AXES, Columns
+from geomstats_splines.io._tables.columns import AXES, ONE_POINT, Columns
 from geomstats_splines.io._tables.numbers import EITHER_WAY, is_number
 from geomstats_splines.io._tables.sheet import Sheet, TableLayout
 from geomstats_splines.io._tables.table import WORKBOOKS, TableSource
-from geomstats_splines.io._tables.text import Text, guard, joined, split
+from geomstats_splines.io._tables.text import Text, fold, guard, joined, split
 from geomstats_splines.io._tables.times import format_times
 
 _CELLS_PER_CHUNK = 200_000
@@ -31,15 +31,21 @@ def plain_table(path: Path, edit: Edit, times: dict[str, Array] | None = None) -
     """Give a series the layout of a wide table with a header of one row."""
     series, scores = edit.series, edit.confidence
     n_frames, k_landmarks, dim = series.points.shape
-    if not edit.track and dim not in (2, 3):
-        raise ValueError(f"{path}: a table holds 2D or 3D landmarks only; write .npz")
+    if not edit.track and dim > 3:
+        raise ValueError(
+            f"{path}: a table holds signals, or 2D or 3D landmarks; write .npz"
+        )
     for name, count in Counter(name.strip() for name in series.names).items():
         if count > 1 or not name:
             fault = f"each landmark needs a name of its own, which {name!r} is not"
             raise ValueError(f"{path}: {fault}; rename the landmarks or write .npz")
-    cells = (times or {"time": format_times(series.times)}) | edit.labels
+    cells = times or {"time": format_times(series.times)}
+    cells = cells | {
+        name: each for name, each in _labels(edit).items() if fold(name) != "time"
+    }
     roles = [*AXES[:dim], *["confidence"] * (scores is not None)]
     names = [f"{name}_{role}" for name in series.names for role in roles]
+    names = list(series.names) if len(roles) == 1 else names
     header = [*cells, *(COLUMNS[dim] if edit.track else names)]
     grid = np.arange(len(cells), len(header)).reshape(k_landmarks, -1)
     columns = Columns(0, tuple(map(tuple, grid[:, :dim])), (), None, (*grid[:, dim:].flat,))
@@ -47,12 +53,71 @@ def plain_table(path: Path, edit: Edit, times: dict[str, Array] | None = None) -
     values = points if scores is None else np.hstack([points, scores])
     top = [joined(header if suffix_of(path) in WORKBOOKS else map(guard, header), ",")]
     # Excel takes a file without a byte-order mark for a legacy code page.
-    words = "".join([*header, *map("".join, edit.labels.values())])
+    words = "".join([*header, *map("".join, cells.values())])
     text = Text.of(path, top, "utf-8" if words.isascii() else "utf-8-sig")
     layout, rows = TableLayout(header, columns, ",", 1), np.arange(n_frames)
     sheet = Sheet(text, layout, values, dict(enumerate(cells.values())), rows + 2, top)
     source = TableSource((), series.times, series.names, sheet, rows[:, None])
-    return Edit.of(replace(series, source=source))
+    return replace(Edit.of(replace(series, source=source), edit.added), track=edit.track)
+
+
+def _labels(edit: Edit) -> dict[str, Array]:
+    """Return the columns that go into a plain table beside the times.
+
+    They say whose each frame is. Specimens, and a table that only lacks room for what is
+    added, bring all of theirs.
+    """
+    source = edit.series.source
+    if not (source and (source.specimens or edit.added)):
+        return edit.labels
+    rows = np.arange(len(source.times))[:, None]
+    return {
+        name: _carry(cells, rows, edit)[:, 0] for name, cells in source.labels().items()
+    }
+
+
+def has_room(source: TableSource, path: Path) -> bool:
+    """Tell whether columns can be added on the right: to a wide text with one header."""
+    sheet = source.sheet
+    is_plain = not (source.program or source.suffix) and sheet.columns.landmark is None
+    has_header = sheet.header in (split(x, sheet.layout.delimiter) for x in sheet.before)
+    copies_a_workbook = sheet.text.line_word == "row" and suffix_of(path) in WORKBOOKS
+    return is_plain and has_header and not copies_a_workbook
+
+
+def added_columns(edit: Edit) -> dict[str, Array]:
+    """Return the columns of the added quantities, such as ``hip_x_velocity (mm/s)``."""
+    is_alone = edit.track or edit.series.names == ONE_POINT
+    columns = {}
+    for each in edit.added:
+        if each.values.ndim == 1:
+            columns[each.name] = each.values
+        for landmark, unit in enumerate(each.units):
+            owner = "" if is_alone else edit.series.names[landmark]
+            for axis, values in zip(each.axes, each.values[:, landmark].T, strict=True):
+                if unit:  # It has none if it was not fitted.
+                    name = "_".join(filter(None, (owner, axis, each.name)))
+                    columns[f"{name} ({unit})"] = values
+    return columns
+
+
+def widened(edit: Edit, source: TableSource) -> Edit:
+    """Give the table's header the added columns that it lacks."""
+    sheet, delimiter = source.sheet, source.sheet.layout.delimiter
+    names = [_as_name(name, delimiter) for name in added_columns(edit)]
+    names = [name for name in names if name not in sheet.header]
+    before = list(sheet.before)
+    for index, line in enumerate(before):
+        if names and len(cells := split(line, delimiter)) == len(sheet.header):
+            more = names if cells == sheet.header else [""] * len(names)
+            before[index] = delimiter.join([line.rstrip("\r\n"), joined(more, delimiter)])
+    layout = replace(sheet.layout, header=[*sheet.header, *names])
+    source = replace(source, sheet=replace(sheet, layout=layout, before=before))
+    return replace(edit, series=replace(edit.series, source=source))
+
+
+def _as_name(name: str, delimiter: str) -> str:
+    return guard(name.replace(" ", "_") if delimiter == " " else name)
 
 
 @np.errstate(invalid="ignore")  # numpy 1.24.0 warns as it turns NaN into text.
@@ -65,7 +130,7 @@ def write_table(edit: Edit, source: TableSource, verbose: bool, path: Path) -> N
     # Between spaces an empty cell would vanish, and evo takes none in EuRoC's tables.
     euroc = source.track and sheet.header[0].startswith("#timestamp")
     blank = "NaN" * (strict or euroc or delimiter == " ")
-    for column in sheet.cells:
+    for column in (column for column in sheet.cells if table[column].dtype.kind != "f"):
         codes, cells = pd.factorize(table[column].to_numpy(object))
         if column == sheet.columns.landmark:
             cells = [*map(guard, cells)]
@@ -80,6 +145,8 @@ def write_table(edit: Edit, source: TableSource, verbose: bool, path: Path) -> N
     around[len(table)] += sheet.after
     starts = sorted({*range(0, len(table), step), *around})
     encoding = "utf-8" if strict and encoding.startswith("utf") else encoding
+    if edit.added and encoding == "utf-8" and not "".join(sheet.header).isascii():
+        encoding = "utf-8-sig"  # For Excel, as in a plain table.
     with open_to_write(path, encoding) as stream:
         for start, stop in progress([*pairwise([*starts, None])], "writing", verbose):
             stream.writelines(x + newline for x in _restated(around[start], source, suffix))
@@ -173,6 +240,11 @@ def arrange(edit: Edit, source: TableSource) -> pd.DataFrame:
         body[columns.landmark] = np.array(source.names, dtype=object)[slots]
     for column in set(sheet.cells) - set(body):
         body[column] = _carry(sheet.cells[column], source.rows, edit)[frames, slots]
+    for name, values in added_columns(
+        edit
+    ).items():  # They replace those of an earlier fit.
+        column = sheet.header.index(_as_name(name, sheet.layout.delimiter))
+        body[column] = values[frames]
     return pd.DataFrame({column: body[column] for column in sorted(body)}, index=origin)
 
 

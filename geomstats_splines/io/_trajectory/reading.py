@@ -14,6 +14,7 @@ from MDAnalysis.lib.util import guess_format
 
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import MAX_VALUES
+from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._compression import is_packed, too_large
 from geomstats_splines.io._libraries import progress, quietly
@@ -62,7 +63,8 @@ def read(path: Path, options: ReadOptions) -> LandmarkSeries:
     files = tuple(file.resolve() for file in (options.topology, path) if file)
     for file in filter(is_packed, files):
         Text(file, "latin-1")  # This refuses what unpacks to too much.
-    remedy = "check the file, and give the one that names its atoms with topology=..."
+    remedy = "check the file, and give the one that names its atoms with "
+    remedy += option("topology")
     remedy = "save it as .pdb" if "CIF" in format_of(path) else remedy
     with quietly(path, "MDAnalysis cannot read it", remedy):
         universe = _open(path, options.topology)
@@ -78,7 +80,9 @@ def read(path: Path, options: ReadOptions) -> LandmarkSeries:
         universe.load_new(np.zeros((1, len(universe.atoms), 3)))
         copy = MDAnalysis.Merge(atoms).atoms
     bonds = copy.bonds.indices if hasattr(copy, "bonds") and len(copy.bonds) else None
-    source = TrajectorySource(files, times, names, copy, boxes, timed)
+    source = TrajectorySource(
+        files, times, names, copy, boxes, timed, unit="Å", time_unit="ps"
+    )
     series = LandmarkSeries(times.copy(), points, names, bonds, source)
     if options.unwrap and any(b is None for b in boxes) and (split := find_split(points)):
         warn(
@@ -172,16 +176,23 @@ def _from_reader(path: Path, reader: Any) -> Iterator[Frame]:
 
 
 def _select(universe: Any, select: str | None, path: Path) -> Any:
-    example = 'as in select="protein and name CA"'
+    example = "as in " + option("select", "protein and name CA")
     if select is None:
         if np.isin(getattr(universe.residues, "resnames", []), _WATER).any():
-            raise ValueError(f"{path}: the system has water in it; choose atoms, {example}")
+            raise ValueError(
+                f"{path}: the system has water in it; choose atoms, " + example
+            )
         return universe.atoms
-    remedy = f"check that topology=... names the atoms, and write the selection {example}"
+    remedy = (
+        "check that "
+        + option("topology")
+        + " names the atoms, and write the selection "
+        + example
+    )
     with quietly(path, f"the selection {select!r} fails", remedy):
         atoms = universe.select_atoms(select)
     if not atoms:
-        raise ValueError(f"{path}: no atom matches {select!r}; choose others, {example}")
+        raise ValueError(f"{path}: no atom matches {select!r}; choose others, " + example)
     return atoms
 
 
