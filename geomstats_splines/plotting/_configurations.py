@@ -72,10 +72,10 @@ def plot_configurations(
         centres, trusted = np.nanmean(fitted, axis=1, keepdims=True), fit.trusted[which]
         fitted, observed = fitted - centres, observed - centres[columns]
     else:
-        trusted = ~fit.distrusted[which]
+        trusted = ~fit.rejected[which]
     views = views_of(fitted, upright=isinstance(fit, MotionFit))
 
-    # Distrusted observations may be anywhere, and must not shrink the others.
+    # Rejected observations may be anywhere, and must not shrink the others.
     framed = np.concatenate(
         [p.reshape(-1, fit.shape[1]) for p in (fitted, observed[trusted])]
     )
@@ -92,7 +92,8 @@ def plot_configurations(
             ax, fitted @ view + shifts, observed @ view + shifts[columns], columns, bonds
         )
     labels = [
-        label.replace(" ", "\n") if ":" in label else label for label in time_labels(times)
+        label.replace(" ", "\n") if ":" in label else label
+        for label in time_labels(times, fit.ends[0])
     ]
     inner = cell - 0.04 * cell.max()
     for x, y in centres.reshape(-1, 2) - inner / 2:

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines.plotting._fit import Model, manifold_fit
-from geomstats_splines.plotting._style import DATA, DISTRUSTED, FIT, add_legend, axes_or_new
+from geomstats_splines.plotting._style import DATA, FIT, REJECTED, add_legend, axes_or_new
 
 _MOST_TICKS = 5
 
@@ -42,7 +42,7 @@ def plot_cross_validation(model: Model, *, ax: Axes | None = None) -> Axes:
             at[~scored],
             np.ones(np.count_nonzero(~scored)),
             "^",
-            color=DISTRUSTED,
+            color=REJECTED,
             transform=ax.get_xaxis_transform(),
             clip_on=False,
             label="no finite score",

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from geomstats_splines._analysis.timeline import period_of
 from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.outliers import is_rejected
 from geomstats_splines._base.times import Clock, evenly_spaced
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.regressor import MotionRegressor
@@ -23,12 +24,10 @@ from geomstats_splines._shapes.configurations import (
     visible_landmarks,
 )
 from geomstats_splines._sized import SizedShapeRegressor
-from geomstats_splines.plotting._style import label_time_axis
+from geomstats_splines.plotting._style import FAINT, label_time_axis, on_time_axis
 
 Model: TypeAlias = UnwrappingSplineRegressor | SizedShapeRegressor | MotionRegressor
 
-_DISTRUSTED = 0.5
-"""The robust factor below which a frame or a point is marked."""
 _CURVE_VALUES = 2_000_000
 """About the most numbers that are predicted to draw one curve."""
 _MOST_SUBJECTS, _OWN_TIMES = 60, 25
@@ -45,10 +44,13 @@ class _Drawn:
         The first and the last time to draw.
     shape : tuple
         Of one point.
+    breaks : array
+        The times at which the curve may jump.
     """
 
     def __init__(self, model: Any, record: Any, rows: Array, clock: Clock) -> None:
         self.model, self.rows, self._clock = model, rows, clock
+        self.breaks = record.times[:0]
         self.times, self.shape = record.times[rows], record.points.shape[1:]
         start, self.period = self.times.min(), period_of(clock)
         self.ends = np.array([start, self.times.max()])
@@ -72,8 +74,34 @@ class _Drawn:
         """Return the model's predictions."""
         return to_numpy(self.model.predict(times))
 
+    def has_bands(self) -> bool:
+        """Tell whether the fit shows its noise, which one with no residual does not."""
+        try:
+            self.model.predict(self.times[:1], return_std=True)
+        except ValueError:
+            return False
+        return True
+
+    def predict_with_std(self, times: Any) -> tuple[Array, Array]:
+        """Return the model's predictions, and their standard errors or else NaN."""
+        if not self.has_bands():
+            return (curve := self.predict(times)), np.full(curve.shape, np.nan)
+        curve, std = self.model.predict(times, return_std=True)
+        return to_numpy(curve), to_numpy(std)
+
+    def cut_at_breaks(self, times: Array, *curves: Array) -> list[Array]:
+        """Return sorted times for the axis, and curves with NaN where they may jump."""
+        if not len(self.breaks):
+            return [on_time_axis(times), *curves]
+        rows = np.searchsorted(self.scaled(times), self.scaled(self.breaks))
+        rows = rows[(rows > 0) & (rows < len(times))]
+        cut = (np.insert(curve, rows, np.nan, axis=0) for curve in curves)
+        return [on_time_axis(np.insert(times, rows, times[rows])), *cut]
+
     def label_time(self, ax: Axes) -> None:
-        """Label the horizontal axis for these times."""
+        """Label the horizontal axis for these times, and mark the breaks."""
+        for time in on_time_axis(self.breaks):
+            ax.axvline(time, color=FAINT, lw=0.8, ls=":", zorder=0)
         label_time_axis(ax, self.times)
         if self.period is not None:
             ax.set_xlabel(f"{ax.get_xlabel()}, folded on to one period")
@@ -86,7 +114,7 @@ class ManifoldFit(_Drawn):
     ----------
     regressor : UnwrappingSplineRegressor
         The model itself, or its spline of shape.
-    distrusted : array, shape=[n]
+    rejected : array, shape=[n]
     """
 
     def __init__(self, model: Any) -> None:
@@ -104,7 +132,7 @@ class ManifoldFit(_Drawn):
             )
         self._view = view = self.regressor._view
         super().__init__(model, view.record, view.data.rows, view.clock)
-        self.distrusted = view.trust < _DISTRUSTED
+        self.rejected = is_rejected(view.trust, 1.0)
         self.has_landmarks = isinstance(view.geometry, Configurations)
         self._unit_size = getattr(view.geometry, "unit_size", False)
         self.has_size = model is not self.regressor or (
@@ -112,8 +140,8 @@ class ManifoldFit(_Drawn):
         )
 
     def residuals(self) -> tuple[Array, Array, Array]:
-        """Return times, distances from the fit, and which of them are distrusted."""
-        return self.times, to_numpy(self.regressor.residuals_)[self.rows], self.distrusted
+        """Return times, distances from the fit, and which of them are rejected."""
+        return self.times, to_numpy(self.regressor.residuals_)[self.rows], self.rejected
 
     def speed(self, times: Array) -> Array:
         """Return the norms of the regressor's velocities, in the space's metric."""
@@ -192,10 +220,10 @@ class MotionFit(_Drawn):
 
     Attributes
     ----------
-    missing, distrusted, swapped : arrays, shape=[n, k]
-        Points that are absent or of weight 0, that the robust loss distrusts, and whose
+    missing, rejected, swapped : arrays, shape=[n, k]
+        Points that are absent or of weight 0, that the robust loss rejects, and whose
         labels it exchanged back.
-    n_distrusted : int
+    n_rejected : int
         With those that are swapped too, which are drawn as swapped only.
     """
 
@@ -208,18 +236,18 @@ class MotionFit(_Drawn):
         super().__init__(model, self._record, rows, model._clock)
         given = self._record.weights[rows]
         self.missing, self.swapped = given == 0, np.zeros(given.shape, dtype=bool)
-        self.distrusted = to_numpy(model.weights_)[rows] < _DISTRUSTED * given
+        self.rejected = is_rejected(to_numpy(model.weights_)[rows], given)
         for first, second, start, stop in model.swaps_:
             during = (self.times >= start) & (self.times <= stop)
             self.swapped[np.ix_(during, [first, second])] = True
         self.swapped &= ~self.missing
-        self.n_distrusted = int(self.distrusted.sum())
-        self.distrusted &= ~self.swapped
+        self.n_rejected = int(self.rejected.sum())
+        self.rejected &= ~self.swapped
 
     @property
     def trusted(self) -> Array:
         """The points that count as they were recorded."""
-        return ~(self.missing | self.distrusted | self.swapped)
+        return ~(self.missing | self.rejected | self.swapped)
 
     def observed(self, which: Array, sized: bool = True) -> Array:
         """Return the frames at these positions, with NaN for missing points."""
@@ -242,11 +270,11 @@ class MotionFit(_Drawn):
         return np.linalg.norm(offsets, axis=2)
 
     def residuals(self) -> tuple[Array, Array, Array]:
-        """Return each frame's root mean square, and then each distrusted point."""
+        """Return each frame's root mean square, and then each rejected point."""
         distances, counts = self.distances(), self.trusted.sum(axis=1)
         squares = np.sum(distances**2, axis=1, where=self.trusted)[counts > 0]
-        frames = np.r_[np.flatnonzero(counts), np.nonzero(self.distrusted)[0]]
-        values = np.r_[np.sqrt(squares / counts[counts > 0]), distances[self.distrusted]]
+        frames = np.r_[np.flatnonzero(counts), np.nonzero(self.rejected)[0]]
+        values = np.r_[np.sqrt(squares / counts[counts > 0]), distances[self.rejected]]
         return self.times[frames], values, np.arange(len(frames)) >= len(squares)
 
 

@@ -1,4 +1,4 @@
-"""One page on a motion: what was filled, distrusted and swapped, and how the fit runs."""
+"""One page on a motion: what was filled, rejected and swapped, and how the fit runs."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.times import evenly_spaced
@@ -19,12 +20,16 @@ from geomstats_splines.plotting._style import (
     AS_TYPED,
     AXIS_COLOURS,
     DATA,
-    DISTRUSTED,
     FAINT,
     FIT,
     INK,
+    REJECTED,
     SWAPPED,
+    add_legend,
     checked_names,
+    draw_band,
+    draw_observations,
+    draw_path,
     marks,
     on_time_axis,
     page_or_new,
@@ -45,10 +50,10 @@ def motion_page(fit: MotionFit, names: Any, bonds: Any, figure: Figure | None) -
     labels = checked_names(names, count) or [f"landmark {i}" for i in range(count)]
     bonds, cases = checked_bonds(bonds, count), _cases(fit)
     heights = [1.1 + 0.085 * np.clip(count, 6, _MOST_NAMES), 1.9 * len(cases)]
-    heights += [2.6 if ambient_dim == 2 else 3.8] * (count > 1)
+    heights += [2.6 if ambient_dim == 2 and count > 1 else 3.8]
     figure = page_or_new(figure, 12, sum(heights) + 0.5, _headline(fit))
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    top, middle, *bottom = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
+    top, middle, bottom = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
 
     _draw_events(fit, labels, *top.subplots(1, 2, width_ratios=[5, 1], sharey=True))
     rows = middle.subplots(
@@ -65,10 +70,27 @@ def motion_page(fit: MotionFit, names: Any, bonds: Any, figure: Figure | None) -
         close[0].set_title(reason, loc="left", fontsize="medium")
     for ax in rows[:-1].ravel():
         ax.set_xlabel("")
-    for part in bottom:
-        ax = plot_configurations(fit.model, bonds=bonds, ax=part.subplots())
+    if count > 1:
+        ax = plot_configurations(fit.model, bonds=bonds, ax=bottom.subplots())
         ax.set_title("Configurations", loc="left")
+    else:
+        _draw_from_above(bottom.subplots(), fit, curve[:, 0])
     return figure
+
+
+def _draw_from_above(ax: Axes, fit: MotionFit, path: Array) -> None:
+    """Draw the path of a single point, along the two axes in which it goes furthest."""
+    plane = np.sort(np.argsort(-np.ptp(path, axis=0), kind="stable")[:2])
+    raw, rejected = fit.track(0)[:, plane], fit.rejected[:, 0]
+    draw_path(ax, path[:, plane])
+    # Rejected points may be anywhere, and must not shrink the path.
+    shown = np.concatenate([path[:, plane], raw[fit.trusted[:, 0]]])
+    x, y = raw.clip(shown.min(axis=0), shown.max(axis=0)).T
+    draw_observations(ax, x, y, rejected)
+    ax.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]])
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_title("From above", loc="left")
+    add_legend(ax, ncols=4, **ABOVE)
 
 
 def _headline(fit: MotionFit) -> str:
@@ -76,8 +98,8 @@ def _headline(fit: MotionFit) -> str:
     filled = fit.missing[:, ~fit.missing.all(axis=0)]
     return (
         f"Motion: {len(fit.rows):,} frames of {count:,} landmark{'s' * (count > 1)} in "
-        f"{ambient_dim}D. Points filled: {filled.sum():,}; distrusted: "
-        f"{fit.n_distrusted:,}; swaps: {len(fit.model.swaps_):,}"
+        f"{ambient_dim}D. Points filled: {filled.sum():,}; rejected: "
+        f"{fit.n_rejected:,}; swaps: {len(fit.model.swaps_):,}"
     )
 
 
@@ -109,7 +131,7 @@ def _cases(fit: MotionFit) -> dict[int, tuple[str, slice]]:
         longest = np.array([max(_runs(f), key=np.ptp, default=(0, 0)) for f in flags.T])
         add(reason, np.ptp(longest, axis=1), longest)
     distances = np.nan_to_num(fit.distances())
-    add_peak("furthest distrusted point", distances * fit.distrusted)
+    add_peak("furthest rejected point", distances * fit.rejected)
     add_peak("largest residual", distances * fit.trusted)
     speeds = np.nan_to_num(np.linalg.norm(to_numpy(fit.model.velocity(fit.times)), axis=2))
     for _ in range(_TRACKS):
@@ -120,13 +142,13 @@ def _cases(fit: MotionFit) -> dict[int, tuple[str, slice]]:
 def _draw_events(fit: MotionFit, labels: list[str], chart: Axes, bars: Axes) -> None:
     """Chart every landmark's events or, without any, its residuals, beside its noise."""
     count, columns = len(labels), min(len(fit.rows), _MOST_COLUMNS)
-    events = np.maximum.reduce([1 * fit.missing, 2 * fit.distrusted, 3 * fit.swapped])
+    events = np.maximum.reduce([1 * fit.missing, 2 * fit.rejected, 3 * fit.swapped])
     starts = np.arange(columns) * len(fit.rows) // columns
     edges = on_time_axis(fit.times[np.r_[starts, -1]])
     edges = np.concatenate([edges[:-1], edges[-1:] + (edges[-1] - edges[0]) / columns])
     cells, title = (edges, np.arange(count + 1) - 0.5), "All landmarks"
     if events.any():
-        palette = ListedColormap(["white", FAINT, DISTRUSTED, SWAPPED])
+        palette = ListedColormap(["white", FAINT, REJECTED, SWAPPED])
         style: dict[str, Any] = {"cmap": palette, "vmin": -0.5, "vmax": 3.5}
     else:
         events, style = fit.distances(), {"cmap": "Blues", "vmin": 0}
@@ -143,11 +165,12 @@ def _draw_events(fit: MotionFit, labels: list[str], chart: Axes, bars: Axes) -> 
         handles=[
             Line2D([], [], color=DATA, marker="o", ms=4, ls="", label="raw"),
             Line2D([], [], color=FIT, label="fitted"),
+            Patch(color=FIT, alpha=0.25, lw=0, label="95% band"),
             Patch(color=FAINT, label="gap"),
-            Patch(color=DISTRUSTED, label="distrusted"),
+            Patch(color=REJECTED, label="rejected"),
             Patch(color=SWAPPED, label="swapped"),
         ],
-        ncols=5,
+        ncols=6,
         **ABOVE,
     )
     bars.barh(np.arange(count), np.nan_to_num(to_numpy(fit.model.noise_)), color=DATA)
@@ -170,13 +193,13 @@ def _draw_faults(
         band: dict[str, Any] = {"color": FAINT, "alpha": 0.5, "lw": 0, "zorder": 0}
         ax.fill_between(times, *limits, where=gaps, label="gap", **band)
     for label, flags, colour, marker in (
-        ("distrusted", fit.distrusted[frames, landmark], DISTRUSTED, "x"),
+        ("rejected", fit.rejected[frames, landmark], REJECTED, "x"),
         ("swapped", fit.swapped[frames, landmark], SWAPPED, "+"),
     ):
         if flags.any():
             values = raw[flags].clip(*limits)
             style = marks(values.size)
-            style.update(linewidths=1, clip_on=False, zorder=4)
+            style.update(linewidths=1, clip_on=False, zorder=1.5)  # Under the curve.
             at = np.repeat(times[flags], values.shape[1])
             ax.scatter(at, values.ravel(), c=colour, marker=marker, label=label, **style)
     fit.label_time(ax)
@@ -204,13 +227,15 @@ def _draw_whole(
 def _draw_close(axes: list[Axes], fit: MotionFit, landmark: int, frames: slice) -> None:
     """Draw each coordinate over a few frames."""
     times, trusted = evenly_spaced(fit.times[frames], 400), fit.trusted[frames, landmark]
-    curve, raw = fit.predict(times)[:, landmark], fit.track(landmark)[frames]
+    curve, std = (values[:, landmark] for values in fit.predict_with_std(times))
+    raw = fit.track(landmark)[frames]
     at = on_time_axis(fit.times[frames])[trusted]
     for axis, ax in enumerate(axes):
         ax.scatter(at, raw[trusted, axis], color=DATA, label="raw", **marks(4 * len(raw)))
         ax.plot(on_time_axis(times), curve[:, axis], color=FIT, lw=1.2, label="fitted")
         ax.set_title("xyz"[axis], loc="right", fontsize="small")
         ax.margins(y=0.15)
-        if times.dtype.kind != "M":
-            ax.locator_params(axis="x", nbins=3)
+        draw_band(ax, on_time_axis(times), curve[:, axis], std[:, axis])
         _draw_faults(ax, fit, landmark, frames, raw[:, [axis]])
+        if isinstance(ax.xaxis.get_major_locator(), MaxNLocator):
+            ax.locator_params(axis="x", nbins=3)

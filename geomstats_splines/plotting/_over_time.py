@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.epochs import ticks_per_second
 from geomstats_splines._shapes.configurations import centroid_sizes
 from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
 from geomstats_splines.plotting._fit import Model, any_fit, manifold_fit
@@ -40,9 +41,9 @@ def plot_size(model: Model, *, ax: Axes | None = None) -> Axes:
             "on KendallShapeSpace in SizedShapeRegressor."
         )
     times, ax = fit.dense_times(), axes_or_new(ax)
-    draw_observations(ax, on_time_axis(fit.times), fit.observed_sizes(), fit.distrusted)
+    draw_observations(ax, on_time_axis(fit.times), fit.observed_sizes(), fit.rejected)
     sizes = centroid_sizes(fit.predict(times))
-    ax.plot(on_time_axis(times), sizes, color=FIT, label="fitted", zorder=3)
+    ax.plot(*fit.cut_at_breaks(times, sizes), color=FIT, label="fitted", zorder=3)
     fit.label_time(ax)
     ax.set_ylabel("centroid size")
     add_legend(ax)
@@ -63,9 +64,11 @@ def plot_speed(model: Model, *, ax: Axes | None = None) -> Axes:
     """
     fit = any_fit(model)
     times, ax = fit.dense_times(), axes_or_new(ax)
-    ax.plot(on_time_axis(times), fit.speed(times), color=FIT, label="speed")
+    ticks = ticks_per_second(times)
+    speeds = fit.speed(times) * (ticks or 1)
+    ax.plot(*fit.cut_at_breaks(times, speeds), color=FIT, label="speed")
     fit.label_time(ax)
-    ax.set_ylabel("speed (per second)" if times.dtype.kind in "mM" else "speed")
+    ax.set_ylabel("speed (per second)" if ticks or times.dtype.kind in "mM" else "speed")
     start_at_zero(ax)
     return ax
 
@@ -73,8 +76,8 @@ def plot_speed(model: Model, *, ax: Axes | None = None) -> Axes:
 def plot_residuals(model: Model, *, ax: Axes | None = None) -> Axes:
     """Draw each observation's geodesic distance from the fit over time.
 
-    Frames to which ``loss="robust"`` leaves less than half their weight are crosses. For a
-    motion a dot is the root mean square of a frame's trusted points, and a cross one point.
+    Frames that ``loss="robust"`` rejects are crosses. For a motion a dot is the root mean
+    square of a frame's other points, and a cross is one point.
 
     Parameters
     ----------
@@ -84,12 +87,12 @@ def plot_residuals(model: Model, *, ax: Axes | None = None) -> Axes:
         By default those of a new figure.
     """
     fit = any_fit(model)
-    (times, residuals, distrusted), ax = fit.residuals(), axes_or_new(ax)
-    draw_observations(ax, on_time_axis(times), residuals, distrusted)
+    (times, residuals, rejected), ax = fit.residuals(), axes_or_new(ax)
+    draw_observations(ax, on_time_axis(times), residuals, rejected)
     fit.label_time(ax)
     ax.set_ylabel("distance from the fit")
     start_at_zero(ax)
-    if distrusted.any():
+    if rejected.any():
         add_legend_on_top(ax)
     return ax
 
@@ -137,7 +140,8 @@ def plot_bands(
     indices = chosen_coordinates(coordinates, curve, curve.std(axis=0))
     observed = fit.observed(np.arange(len(fit.rows)), sized=False)
 
-    ax, at, lines = axes_or_new(ax), on_time_axis(times), []
+    ax, lines = axes_or_new(ax), []
+    at, curve, std = fit.cut_at_breaks(times, curve, std)
     style = marks(len(observed) * len(indices))
     for index in indices:
         middle, reach = curve[(..., *index)], ndtri((1 + level) / 2) * std[(..., *index)]

@@ -82,8 +82,8 @@ def _plot_scores(
     draw_segments(
         ax, data, fitted, color=FAINT, lw=0.7 if len(data) < 300 else 0.2, zorder=1
     )
-    draw_observations(ax, data[:, 0], data[:, 1], fit.distrusted)
-    draw_path(ax, pca.path_scores[:, pair])
+    draw_observations(ax, data[:, 0], data[:, 1], fit.rejected)
+    draw_path(ax, fit.cut_at_breaks(pca.path_times, pca.path_scores[:, pair])[1])
     across, up = (f"{prefix} {index + 1} ({100 * shares[index]:.1f}%)" for index in pair)
     ax.set(xlabel=across, ylabel=up)
     ax.set_aspect("equal", adjustable="datalim")

@@ -46,14 +46,15 @@ def plot_sphere_track(model: Model, *, ax: Axes | None = None) -> Axes:
             f"{type(fit.regressor.space).__name__} with points of shape {fit.shape}. Use "
             "plot_unrolled or plot_bands, which serve other spaces."
         )
-    observed, path = fit.observed(np.arange(len(fit.rows))), fit.predict(fit.dense_times())
+    times = fit.dense_times()
+    observed, path = fit.observed(np.arange(len(fit.rows))), fit.predict(times)
     ax = axes_or_new(ax, (5.5, 5.5))
     camera = draw_globe(ax, path, observed)
-    observed, path = observed @ camera.T, path @ camera.T
+    observed, path = observed @ camera.T, fit.cut_at_breaks(times, path @ camera.T)[1]
     near = observed[:, 2] >= 0
-    draw_observations(ax, observed[near, 0], observed[near, 1], fit.distrusted[near])
+    draw_observations(ax, observed[near, 0], observed[near, 1], fit.rejected[near])
     draw_path(ax, near_side(path))
-    if not near.all() or path[:, 2].min() < 0:
+    if not near.all() or np.nanmin(path[:, 2]) < 0:
         ax.scatter(*observed[~near, :2].T, color=DATA, alpha=0.25, **marks(len(observed)))
         far = near_side(path * [1, 1, -1])
         ax.plot(*far.T, ":", color=FIT, alpha=0.5, label="far side")

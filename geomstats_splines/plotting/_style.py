@@ -10,12 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from matplotlib.ticker import Formatter, MaxNLocator
 
+from geomstats_splines._base.epochs import ticks_per_second
 from geomstats_splines._base.typing import Array
 
 FIT = "#c1272d"
 DATA = "#35618f"
-DISTRUSTED = "#e08a00"
+REJECTED = "#e08a00"
 FAINT = "#b9bec4"
 PAPER = "#f2f5f8"
 INK = "#30343a"
@@ -35,6 +37,13 @@ AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 _LONGEST_NAME = 24
 _MOST_VECTOR_MARKS = 2000
+_BAND = 1.96
+"""Standard errors to either side of a 95% band."""
+_FROM_THE_START = "seconds from the start"
+_SHORT_SPAN = 600.0
+"""Seconds. Over less than this, dates are counted from their start."""
+_SPANS = {"days": 86400.0, "hours": 3600.0}
+"""The seconds of larger units. An axis takes the first of which it spans several."""
 
 
 def axes_or_new(ax: Any, size: tuple[float, float] | None = None) -> Axes:
@@ -84,20 +93,32 @@ def draw_segments(ax: Axes, starts: Array, ends: Array, **style: Any) -> LineCol
     return lines
 
 
-def draw_observations(ax: Axes, x: Array, y: Array, distrusted: Array) -> None:
-    """Draw observations as dots, and those that the robust loss distrusts as crosses."""
+def draw_observations(ax: Axes, x: Array, y: Array, rejected: Array) -> None:
+    """Draw observations as dots, and those that the robust loss rejects as crosses."""
     ax.scatter(
-        x[~distrusted],
-        y[~distrusted],
+        x[~rejected],
+        y[~rejected],
         color=DATA,
         label="observed",
         zorder=2,
         **marks(len(x)),
     )
-    if distrusted.any():
-        style = {**marks(int(distrusted.sum())), "linewidths": 1.4, "zorder": 2}
-        x, y = x[distrusted], y[distrusted]
-        ax.scatter(x, y, color=DISTRUSTED, marker="x", label="distrusted", **style)
+    if rejected.any():
+        style = {**marks(len(x)), "linewidths": 1.0, "zorder": 2}
+        style["s"] = max(style["s"], marks(100 * int(rejected.sum()))["s"])
+        x, y = x[rejected], y[rejected]
+        ax.scatter(x, y, color=REJECTED, marker="x", label="rejected", **style)
+
+
+def draw_band(ax: Axes, x: Array, middle: Array, std: Array) -> None:
+    """Draw the pointwise 95% band of a curve, which may not widen the view much."""
+    low, high = ax.get_ylim()
+    reach = _BAND * std
+    style: dict[str, Any] = {"color": FIT, "alpha": 0.25, "lw": 0, "zorder": 2.5}
+    ax.fill_between(x, middle - reach, middle + reach, label="95% band", **style)
+    bottom, top, room = *ax.get_ylim(), (high - low) / 2
+    if bottom < low - room or top > high + room:
+        ax.set_ylim(max(bottom, low - room), min(top, high + room))
 
 
 def draw_path(ax: Axes, path: Array) -> None:
@@ -134,24 +155,82 @@ def on_time_axis(times: Array) -> Array:
     return times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times
 
 
+class _FromStart(MaxNLocator):
+    """Puts ticks at round numbers of a unit, counted from a start on the axis."""
+
+    def __init__(self, start: float, unit: float) -> None:
+        super().__init__(nbins="auto", steps=[1, 2, 5, 10])
+        self.start, self.unit = start, unit
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ends = ((end - self.start) / self.unit for end in (vmin, vmax))
+        return self.start + self.unit * np.asarray(super().tick_values(*ends))
+
+    def view_limits(self, dmin: float, dmax: float) -> tuple[float, float]:
+        return dmin, dmax
+
+
+class _Elapsed(Formatter):
+    """Labels the ticks of `_FromStart`."""
+
+    def __init__(self, locator: _FromStart) -> None:
+        self._locator = locator
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        # A float holds a date to a few microseconds, and the digits beyond are noise.
+        elapsed = round((x - self._locator.start) / self._locator.unit, 5) + 0.0
+        return self.fix_minus(f"{elapsed:.10g}")
+
+
 def label_time_axis(ax: Axes, times: Array) -> None:
-    """Label the horizontal axis for times of this kind."""
-    ax.set_xlabel("time (s)" if times.dtype.kind == "m" else "time")
-    if times.dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    """Label the horizontal axis for times of this kind: as they are, or from the start."""
+    start, span = times.min(), times.max() - times.min()
+    locator: Any
+    if times.dtype.kind == "M" and span / np.timedelta64(1, "s") < _SHORT_SPAN:
+        locator = _FromStart(float(dates.date2num(start)), 1 / _SPANS["days"])
+        label = _FROM_THE_START
+    elif times.dtype.kind == "M":
+        locator, label = dates.AutoDateLocator(minticks=3, maxticks=7), "time"
+    elif per_second := ticks_per_second(times):
+        several = [name for name, unit in _SPANS.items() if span > 3 * unit * per_second]
+        name = several[0] if several else "seconds"
+        locator = _FromStart(float(start), _SPANS.get(name, 1.0) * per_second)
+        date = np.datetime64(int(start // per_second), "s").item()
+        label = f"{name} from {date:%Y-%m-%d %H:%M} UTC" if several else _FROM_THE_START
+    elif times.dtype.kind != "m" and abs(start) > 1e4 * span:
+        locator, label = _FromStart(float(start), 1.0), f"time from {start:.15g}"
+    else:
+        ax.set_xlabel("time (s)" if times.dtype.kind == "m" else "time")
+        ax.ticklabel_format(axis="x", useOffset=False, scilimits=(-5, 9))
+        return
+    is_elapsed = isinstance(locator, _FromStart)
+    formatter = _Elapsed(locator) if is_elapsed else dates.ConciseDateFormatter(locator)
+    ax.xaxis.set(major_locator=locator, major_formatter=formatter)
+    ax.set_xlabel(label)
 
 
-def time_labels(times: Array) -> list[str]:
-    """Write times with as few digits as tell them apart."""
+def name_time_unit(figure: Figure, unit: str | None) -> None:
+    """Add a unit to the axes whose times are plain numbers."""
+    for ax in figure.axes if unit else ():
+        is_dated = isinstance(ax.xaxis.get_major_locator(), dates.DateLocator)
+        if ax.get_xlabel() == "time" and not is_dated:
+            ax.set_xlabel(f"time ({unit})", **AS_TYPED)
+
+
+def time_labels(times: Array, start: Any = None) -> list[str]:
+    """Write times with as few digits as tell them apart.
+
+    Counts since 1970 become seconds from the ``start``, by default the earliest of them.
+    """
     count, stamps = len(np.unique(times)), on_time_axis(times)
+    if per_second := ticks_per_second(times):
+        stamps = (times - (times.min() if start is None else start)) / per_second
     if times.dtype.kind == "M":
         whole_days = np.all(times == times.astype("M8[D]"))
         units: Any = ["D"] * bool(whole_days) + ["m", "s", "ms", "us", "ns"]
         tries = (np.char.replace(np.datetime_as_string(times, u), "T", " ") for u in units)
     else:
-        unit = " s" if times.dtype.kind == "m" else ""
+        unit = " s" if times.dtype.kind == "m" or per_second else ""
         least = len(f"{np.abs(stamps).max():.0f}")
         digits = range(max(4, least) if least < 18 else 4, 19)
         tries = (np.array([f"{t:.{n}g}{unit}" for t in stamps]) for n in digits)

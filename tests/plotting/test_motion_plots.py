@@ -46,8 +46,8 @@ def test_the_summary_shows_each_fault_where_it_is(walk):
     at, curve = labelled(panels["longest gap"], "fitted").get_data()
     assert at[0] < times[30] < times[39] < at[-1]
     assert_allclose(curve, model.predict(at)[:, 4, 0])
-    spike = panels["furthest distrusted point"]
-    crosses = labelled(spike, "distrusted").get_offsets().tolist()
+    spike = panels["furthest rejected point"]
+    crosses = labelled(spike, "rejected").get_offsets().tolist()
     assert [times[70], spike.get_ylim()[1]] in crosses
     assert spike.get_ylim()[1] < points[70, 13, 0]
 
@@ -60,9 +60,7 @@ def test_speed_residuals_and_bands_are_in_the_units_of_the_data(walk):
     assert_allclose(found, np.sqrt(np.mean(speeds**2, axis=1)))
     plotting.plot_residuals(model, ax=residuals)
     assert labelled(residuals, "observed").get_offsets()[:, 1].max() < 0.02
-    worst = max(
-        labelled(residuals, "distrusted").get_offsets().tolist(), key=lambda p: p[1]
-    )
+    worst = max(labelled(residuals, "rejected").get_offsets().tolist(), key=lambda p: p[1])
     assert_allclose(worst, [times[70], 5 * np.sqrt(3)], rtol=0.01)
     plotting.plot_bands(model, [(7, 2)], ax=bands)
     assert_allclose(bands.collections[1].get_offsets(), np.c_[times, points[:, 7, 2]])

@@ -163,7 +163,7 @@ def test_durations_are_drawn_in_seconds(ax):
     assert_allclose(speed, 2)
 
 
-def test_residuals_mark_distrusted_frames_but_not_light_ones(ax):
+def test_residuals_mark_rejected_frames_but_not_light_ones(ax):
     points, weights = POINTS.copy(), np.ones(24)
     points[9], weights[3], weights[15] = points[9, ::-1], 0.1, 0.0
     order = np.random.default_rng(0).permutation(24)
@@ -171,7 +171,7 @@ def test_residuals_mark_distrusted_frames_but_not_light_ones(ax):
     robust.fit(TIMES[order], points[order], weights[order])
     plotting.plot_residuals(robust, ax=ax)
     expected = np.c_[TIMES, robust.residuals_[np.argsort(order)]]
-    assert_allclose(dots(ax, "distrusted"), expected[[9]])
+    assert_allclose(dots(ax, "rejected"), expected[[9]])
     assert_allclose(dots(ax), np.delete(expected, [9, 15], axis=0))
 
 
@@ -248,6 +248,8 @@ def test_summary_has_the_panels_that_apply(space, times, options, panels):
     figure = plotting.plot_summary(model, NAMES, BONDS)
     figure.savefig(io.BytesIO(), dpi=20)
     titles = {ax.get_title("left") for ax in figure.axes}
+    if model.df_ < len(model.weights_):
+        titles.remove("The coordinates that vary most")
     assert titles == {"Configurations", "Unrolled path", "Speed", "Residuals", *panels}
     assert plt.get_fignums() == before
 
@@ -309,8 +311,9 @@ def test_unsuitable_models_are_refused():
     line = fit(Euclidean(1), points=TIMES**2, smoothing=1e-3)
     with pytest.raises(ValueError, match="did not search"):
         plotting.plot_cross_validation(line)
+    circle = fit(Hypersphere(1), points=np.c_[np.cos(TIMES), np.sin(TIMES)], smoothing=1e-3)
     with pytest.raises(ValueError, match="draws landmarks"):
-        plotting.plot_summary(line)
+        plotting.plot_summary(circle)
     with pytest.raises(ValueError, match="plot_bands"):
         plotting.plot_unrolled(line)
     with pytest.raises(ValueError, match="got ndarray"):
