@@ -26,10 +26,8 @@ class TrajectoryPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     Parameters
     ----------
-    model : regressor
-        An `UnwrappingSplineRegressor`, `SizedShapeRegressor`, `CovarianceRegressor` or
-        `MotionRegressor`, whose clones fit the trajectories. With a ``period``, one period
-        is analysed.
+    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
+        Its clones fit the trajectories. With a ``period``, one period is analysed.
     n_components : int, optional
         Fewer than the trajectories. By default all modes in which they vary.
     normalize_time : bool

@@ -1,11 +1,10 @@
 """Fitting each individual of a file, with errors that name its lines and landmarks."""
 
-import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +18,19 @@ from geomstats_splines import (
     SizedShapeRegressor,
     UnwrappingSplineRegressor,
 )
-from geomstats_splines._base.errors import ObservationError
+from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.errors import MissingCodeWarning
+from geomstats_splines._base.messages import Message, message_of
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.messages import tell, with_names
-from geomstats_splines._cli.population import Subjects
+from geomstats_splines._cli.population import Subjects, placed
 from geomstats_splines._cli.reading import Plan, is_track
+from geomstats_splines._cli.signals import SignalModels, signal_names
 from geomstats_splines._cli.weights import weigh
 from geomstats_splines._motion.regressor import MotionRegressor
-from geomstats_splines.io import LandmarkSeries, Track
-from geomstats_splines.io._between import times_between
+from geomstats_splines.io import LandmarkSeries
 from geomstats_splines.io._parts import listed
-from geomstats_splines.io._track import to_series, to_track
+from geomstats_splines.io._track import to_track
 
 _SHAPES = {"shape": KendallShapeSpace, "size-and-shape": SizeAndShapeSpace}
 _FEWEST_TIMES = 3
@@ -60,30 +61,47 @@ class IndividualFit:
         """Whether each frame keeps its own placement."""
         return self.space in _SHAPES
 
-    def result(self, n_between: int | None) -> LandmarkSeries:
-        """Return the fit at the series' times, and at this many more in each gap."""
-        series, model = self.series, self.model
-        times, points = (
-            series.times,
-            np.full((len(series.times), *self.points.shape[1:]), np.nan),
-        )
+    @property
+    def curve_model(self) -> Any:
+        """The model that gives velocities and standard errors."""
+        return self.model
+
+    @property
+    def known(self) -> Array:
+        """The rows that get a curve from a mixed model."""
+        assert self.subjects
+        least = self.points.shape[2] if self.of_shapes else 0
+        return self.subjects.known(self.points, least)
+
+    def fitted(self) -> Array:
+        """Return the fit at each of the frames, in the form of ``points``."""
         if self.subjects:
-            points[self.frames] = self.subjects.curves(
-                model, self.space, self.times, self.points
-            )
-        else:
-            curve = model.fitted_configurations if self.of_shapes else model.predict
-            points[self.frames] = curve() if self.of_shapes else curve(self.times)
-        if n_between:
-            times, between = times_between(times, n_between)
-            more = np.full((len(between), *points.shape[1:]), np.nan)
-            inside = (between > self.times.min()) & (between < self.times.max())
-            more[inside] = curve(between[inside])
-            order = np.argsort(times := np.concatenate([times, between]), kind="stable")
-            times, points = times[order], np.concatenate([points, more])[order]
-        if is_track(series):
-            return to_series(Track(times, points, series))
-        return replace(series, times=times, points=points)
+            rows, found = self.known, np.full(self.points.shape, np.nan)
+            curves = self.model.predict(self.times[rows], **self.subjects.given(rows))
+            found[rows] = self.placed(curves, rows, curves)
+            return found
+        if self.of_shapes:
+            return to_numpy(self.model.fitted_configurations())
+        return self.at(self.times)
+
+    def at(self, times: Array) -> Array:
+        """Return the one curve of a plain model at any times."""
+        if not len(times):
+            return self.points[:0]
+        curve = self.model.fitted_configurations if self.of_shapes else self.model.predict
+        return to_numpy(curve(times))
+
+    def placed(self, curves: Any, rows: Array, fitted: Any = None) -> Array:
+        """Give a mixed model's predictions the form of ``points``.
+
+        Shapes are placed on these rows, where the model has ``fitted`` them.
+        """
+        curves = to_numpy(curves).reshape(-1, *self.points.shape[1:])
+        if not (self.of_shapes and self.subjects):
+            return curves
+        if fitted is None:
+            fitted = self.model.predict(self.times[rows], **self.subjects.given(rows))
+        return placed(curves, to_numpy(fitted), self.points[rows], self.space == "shape")
 
 
 def fit_each(plan: Plan, individuals: dict[str, LandmarkSeries]) -> list[IndividualFit]:
@@ -120,10 +138,11 @@ def _check_gaps(plan: Plan, series: LandmarkSeries) -> None:
         raise ValueError(
             f"{plan.data}: every point is missing; check the file and its codes"
         )
-    if plan.space in _SHAPES:
+    if plan.space in (*_SHAPES, "flat"):
+        noun = "signal" if series.points.shape[2] == 1 else "landmark"
         for landmark in np.flatnonzero(~seen.any(axis=0)):
             raise ValueError(
-                f"{plan.data}: landmark {series.names[landmark]!r} is missing in every "
+                f"{plan.data}: {noun} {series.names[landmark]!r} is missing in every "
                 "frame; remove it, or list the others with --landmarks"
             )
     if not seen.all() and plan.options.get("missing") != "omit":
@@ -142,7 +161,7 @@ def _fit(plan: Plan, name: str, series: LandmarkSeries) -> IndividualFit:
         frames = np.flatnonzero(
             (series.times >= times.min()) & (series.times <= times.max())
         )
-    points = series.points
+    points, times = series.points, series.times[frames]
     space: Any = None
     weights, notes = weigh(plan, series, frames)
     if is_track(series):
@@ -152,34 +171,55 @@ def _fit(plan: Plan, name: str, series: LandmarkSeries) -> IndividualFit:
         points = np.where(seen[..., None], points, np.nan)
     if len(frames) < len(points):
         points = points[frames]
-    model: Any
-    options, subjects = {"verbose": sys.stderr.isatty(), **plan.options}, None
-    with _in_the_files_terms(f"{plan.data}, {name}" if name else plan.data, series, frames):
+    data = f"{plan.data}, {name}" if name else plan.data
+    with _in_the_files_terms(data, series, frames):
+        subjects = Subjects.of(plan, series, frames) if plan.is_study else None
         if plan.space in _SHAPES:
             space = _shape_space(plan, *points.shape[1:])
-        if plan.subject:
-            subjects, y = Subjects.of(plan, series, frames), points
-            if plan.space == "motion":
-                space, y = Euclidean(points[0].size), points.reshape(len(points), -1)
-            model = UnwrappingSplineRegressor(space, **options)
-            if plan.space == "size-and-shape":
-                model = SizedShapeRegressor(
-                    model.set_params(space=KendallShapeSpace(*space.shape))
-                )
-            model = MixedSplineRegressor(model, pace=plan.pace)
-            model.fit(
-                series.times[frames], y, subjects.labels, subjects.covariates, weights
-            )
-        else:
-            model = (
-                UnwrappingSplineRegressor(space, **options)
-                if space
-                else MotionRegressor(**options)
-            )
-            model.fit(series.times[frames], points, weights)
+        if plan.space != "flat":
+            model = _fit_model(plan, space, times, points, weights, subjects)
+    if plan.space == "flat":
+        names, models, spans = signal_names(series), [], []
+        for signal, values in zip(names, points.reshape(len(points), -1).T, strict=True):
+            with _in_the_files_terms(f"{data}, signal {signal!r}", series, frames):
+                y = values[:, None]
+                models.append(_fit_model(plan, Euclidean(1), times, y, weights, subjects))
+            sighted = times[~np.isnan(values)]
+            is_open = not (subjects or "period" in plan.options)
+            spans.append((sighted.min(), sighted.max()) if is_open else None)
+        model = SignalModels(names, models, spans, points.shape[1:])
     return IndividualFit(
         name, series, frames, points, weights, model, plan.space, notes, subjects
     )
+
+
+def _fit_model(
+    plan: Plan,
+    space: Any,
+    times: Array,
+    points: Array,
+    weights: Array | None,
+    subjects: Subjects | None,
+) -> Any:
+    """Fit the estimator that the plan asks for. A motion has no ``space``."""
+    options = {"verbose": sys.stderr.isatty(), **plan.options}
+    model: Any
+    if subjects:
+        if space is None:
+            space, points = Euclidean(points[0].size), points.reshape(len(points), -1)
+        model = MixedSplineRegressor(_spline(plan, space, options), pace=plan.pace)
+        return model.fit(times, points, subjects.labels, subjects.covariates, weights)
+    if space is None:
+        return MotionRegressor(**options).fit(times, points, weights)
+    return UnwrappingSplineRegressor(space, **options).fit(times, points, weights)
+
+
+def _spline(plan: Plan, space: Any, options: dict[str, Any]) -> Any:
+    """Return the spline of a study, in which size grows apart from shape."""
+    if plan.space != "size-and-shape":
+        return UnwrappingSplineRegressor(space, **options)
+    shapes = KendallShapeSpace(*space.shape)
+    return SizedShapeRegressor(UnwrappingSplineRegressor(shapes, **options))
 
 
 def _shape_space(plan: Plan, k_landmarks: int, dim: int) -> Any:
@@ -187,14 +227,17 @@ def _shape_space(plan: Plan, k_landmarks: int, dim: int) -> Any:
         return _SHAPES[plan.space](k_landmarks, dim)
     except ValueError as error:
         remedy = " To smooth their positions, give --space motion." * (dim in (2, 3))
-        raise ValueError(f"{error}{remedy}") from error
+        raise ValueError(message_of(error) + remedy) from error
 
 
-def _frames_at_fault(error: ValueError, series: LandmarkSeries, frames: Array) -> Array:
-    if isinstance(error, ObservationError) and error.indices:
-        return frames[list(error.indices)]
-    if match := re.match(r"Landmark (\d+)", str(error)):
-        sightings = np.flatnonzero(_seen(series)[:, int(match[1])])
+def _frames_at_fault(
+    problem: Exception | str, series: LandmarkSeries, frames: Array
+) -> Array:
+    message = message_of(problem)
+    if rows := getattr(problem, "indices", None) or message.rows:
+        return frames[list(rows)]
+    if len(message.landmarks) == 1:
+        sightings = np.flatnonzero(_seen(series)[:, message.landmarks[0]])
         if len(sightings) <= 2:  # As for a misspelt name.
             return sightings
     return frames[:0]
@@ -203,14 +246,18 @@ def _frames_at_fault(error: ValueError, series: LandmarkSeries, frames: Array) -
 @contextmanager
 def _in_the_files_terms(data: str, series: LandmarkSeries, frames: Array) -> Iterator[None]:
     """Give the library's errors and warnings the file's lines and landmarks."""
+
+    def placed(problem: Exception | str) -> Message:
+        rows = _frames_at_fault(problem, series, frames)
+        places = " and ".join(series.locate(row) for row in rows[:2])
+        where = f"{data}, {places}" if places else data
+        return f"{where}: " + with_names(message_of(problem), series.names)
+
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: tell(
-            "warning", f"{data}: {with_names(message, series.names)}"
-        )
+        # The reader has said it already, with the line and the option.
+        warnings.simplefilter("ignore", MissingCodeWarning)
+        warnings.showwarning = lambda warning, *_, **__: tell("warning", placed(warning))
         try:
             yield
         except ValueError as error:
-            rows = _frames_at_fault(error, series, frames)
-            places = " and ".join(series.locate(row) for row in rows[:2])
-            where = f"{data}, {places}" if places else data
-            raise ValueError(f"{where}: {with_names(error, series.names)}") from error
+            raise ValueError(placed(error)) from error

@@ -2,64 +2,73 @@
 
 import io
 import logging
-import re
 import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from geomstats_splines._base.messages import (
+    Landmark,
+    Message,
+    Name,
+    Option,
+    Part,
+    Rows,
+    message_of,
+)
 from geomstats_splines._cli.parsing import FIT_OPTIONS, PROGRAM, READ_OPTIONS, flag
 
-_NAMES = "|".join(READ_OPTIONS + FIT_OPTIONS)
-_VALUE = r""""[^"]*"|'[^']*'|\[[^\]]*\]|\.\.\.|-?\w+(?:\.\d+)?(?:e[+-]\d+)?"""
-_OPTION = re.compile(rf"(?P<verb>\b[Ss]et )?(?<![^ (])({_NAMES})=({_VALUE})")
-_WORDS = {
-    r"(?<![\w'/-])max_iter\b(?!')": "--max-iter",
-    r"(?<![\w'/-])smoothing_factor\b(?!')": "--smoothing-factor",
-    r"`?\bMotionRegressor\b`?": "--space motion",
-    r"\brigid=False": "--no-rigid",
-    r"\bunwrap=False": "--no-unwrap",
-    r"Remove it from the points and from the space": "Correct its name, or remove it",
-    r"leave the knots out": "leave out --knots",
-    r"read it with read_track": "leave out --space",
-    r" in row \d+ of subject": " for subject",
-    r"\bgroups(?= already|, or fit)": "--subject",
-    r"\bObservation \d+": "This frame",
-    r"\bObservations \d+ and \d+": "These frames",
+_FLAGS = {
+    name: flag(name)
+    for name in (*READ_OPTIONS, *FIT_OPTIONS, "rigid", "unwrap", "covariates", "pace")
+} | {
+    "groups": "--subject",
+    "n_states": "--states",
+    "weights": "--accuracy",
+    "MotionRegressor": "--space motion",
+    "read it with read_track": "leave out --space",
 }
-_LANDMARKS = re.compile(r"\b([Ll]andmarks? )(\d+(?:(?:, | and )\d+)*)\b(?! more)")
+"""What the command has for the library's keywords, classes and functions."""
 
 
-def _as_flag(match: re.Match[str]) -> str:
-    verb, name, value = match["verb"] or "", flag(match[2]), match[3]
-    if value in ("None", "False"):
-        return (
-            f"{'Leave' if verb == 'Set ' else 'leave'} out {name}" if verb else f"no {name}"
-        )
-    if value in ("...", "True"):
-        return f"{verb}{name}"
-    value = (
-        ",".join(re.findall(r'"([^"]*)"', value)) if value[0] == "[" else value.strip("\"'")
-    )
-    return f"{verb}{name} {shlex.quote(value)}"
-
-
-def tell(kind: str, message: object) -> None:
-    """Print one line, in which the library's ``name="value"`` has become a flag."""
-    line = _OPTION.sub(_as_flag, " ".join(str(message).splitlines()))
-    for word, replacement in _WORDS.items():
-        line = re.sub(word, replacement, line)
+def tell(kind: str, problem: BaseException | str) -> None:
+    """Print an error or a warning as one line."""
+    line = " ".join(in_flags(problem).splitlines())
     print(f"{PROGRAM}: {kind}: {line}", file=sys.stderr)
 
 
-def with_names(message: object, names: Sequence[str]) -> str:
-    """Put each landmark's name in place of the number that the library gives it."""
+def in_flags(problem: BaseException | str) -> str:
+    """Return a message in which the library's options have become flags."""
+    return "".join(map(_as_typed, message_of(problem).parts))
 
-    def name(number: re.Match[str]) -> str:
-        return repr(names[int(number[0])]) if int(number[0]) < len(names) else number[0]
 
-    return _LANDMARKS.sub(lambda m: m[1] + re.sub(r"\d+", name, m[2]), str(message))
+def _as_typed(part: Part) -> str:
+    if not isinstance(part, Name | Option) or part.name not in _FLAGS:
+        return str(part)
+    name = _FLAGS[part.name]
+    if isinstance(part, Name) or part.value is ... or part.value is True:
+        return name
+    if part.value is False and part.name in ("rigid", "unwrap"):
+        return flag(f"no_{part.name}")
+    if part.value is False or part.value is None:
+        return f"no {name}"
+    values = part.value if isinstance(part.value, list) else [part.value]
+    return f"{name} {shlex.quote(','.join(map(str, values)))}"
+
+
+def with_names(message: Message, names: Sequence[str]) -> Message:
+    """Name the landmarks. Rows lose their numbers, since the caller gives their lines."""
+
+    def worded(part: Part) -> Part:
+        if isinstance(part, Landmark) and part.index < len(names):
+            return repr(names[part.index])
+        if isinstance(part, Rows):
+            words = "this frame" if len(part.rows) == 1 else "these frames"
+            return words.capitalize() if part.capital else words
+        return part
+
+    return Message(*map(worded, message.parts))
 
 
 @contextmanager
@@ -72,10 +81,6 @@ def tidy_streams() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            # The reader has said it already, with the line and the option.
-            warnings.filterwarnings(
-                "ignore", r"Landmark \d+ of observation \d+ is at exactly"
-            )
             warnings.simplefilter("ignore", DeprecationWarning)
             warnings.showwarning = lambda message, *_, **__: tell("warning", message)
             yield

@@ -42,12 +42,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     args = parser.parse_args(argv)
     if args.space and (clash := clash_with_space(args, args.space)):
         parser.error(clash)
-    for name in [] if args.subject else given(args, ("covariates", "pace")):
-        parser.error(f"{flag(name)} needs --subject, the column that tells subjects apart")
-    for name in (
-        given(args, ("between", "max_gap", *MOTION_OPTIONS)) if args.subject else []
-    ):
-        parser.error(f"{flag(name)} does not go with --subject; leave out one of them")
+    if args.pace and not args.subject:
+        parser.error("--pace needs --subject, the column that tells subjects apart")
+    for study in given(args, ("subject", "covariates")):
+        for name in given(args, ("between", "max_gap", *MOTION_OPTIONS)):
+            parser.error(
+                f"{flag(name)} does not go with {flag(study)}; leave out one of them"
+            )
     if args.subject and args.subject.lower() in map(str.lower, args.covariates or ()):
         parser.error(f"the covariate {args.subject!r} is the subject; leave it out")
     if args.adaptive and (rival := rival_of_adaptive(args)):
@@ -66,9 +67,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return args
 
 
+def is_study(args: argparse.Namespace) -> bool:
+    """Tell whether the frames are of many subjects or specimens."""
+    return bool(args.subject or args.covariates)
+
+
 def clash_with_space(args: argparse.Namespace, space: str) -> str:
     """Say which flag does not apply in this space, if any."""
-    if space == "motion" and not args.subject:
+    if space == "motion" and not is_study(args):
         for name, value in given(args, SPLINE_OPTIONS).items():
             if value == "auto":
                 continue
@@ -101,7 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog=PROGRAM,
         usage="%(prog)s [FILE] [--output OUT] [--plot PNG] [options]",
-        description="Smooth landmarks, directions, rotations or poses over time.",
+        description="Smooth landmarks, directions, rotations, poses or signals over time.",
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -112,21 +118,33 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="a table or workbook (time,x,y or time,hip_x,hip_y,... or time,landmark,x,y), "
         "an .npz with times and points, TPS, C3D, TRC, a file of Vicon, DeepLabCut, SLEAP "
-        "or Anipose, a table of latitude and longitude, quaternions or poses, or a "
+        "or Anipose, a table that names files of 3D Slicer, a table of latitude and "
+        "longitude, quaternions or poses, or a "
         "molecular trajectory; by default the embedded peptide",
     )
     add("--version", action="version", version=f"%(prog)s {__version__}")
 
-    add = parser.add_argument_group("results").add_argument
+    group = parser.add_argument_group("results")
+    add = group.add_argument
     add("-o", "--output", type=Path, metavar="OUT", help="write the fit here")
     add("--plot", type=Path, metavar="PNG", help="draw the fit here (or .pdf, .svg, .jpg)")
-    add("--between", type=_count, metavar="N", help="add N frames to each gap in OUT")
+    add("--velocity", action="store_true", help="add velocities to OUT")
+    add("--std", action="store_true", help="add standard errors to OUT")
+    one_of = group.add_mutually_exclusive_group().add_argument
+    one_of(
+        "--step",
+        type=_duration,
+        metavar="S",
+        help="write OUT at this regular step: a number, or a duration such as 10ms",
+    )
+    one_of("--between", type=_count, metavar="N", help="add N frames to each gap in OUT")
 
     add = parser.add_argument_group("the fit").add_argument
     add(
         "--space",
-        choices=["shape", "size-and-shape", "motion"],
-        help="what to smooth: motion includes position and rotation; default: motion "
+        choices=["shape", "size-and-shape", "motion", "flat"],
+        help="what to smooth: motion includes position and rotation, and flat takes "
+        "each column as a signal; default: motion "
         "for capture and tracker files and for one or two points, else shape",
     )
     add("--loss", choices=["squared", "robust"], help="robust discounts outliers")
@@ -158,7 +176,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--no-rigid", action="store_true", default=None, help="hold no distance constant")
 
-    group = parser.add_argument_group("the fit of a shape, direction, rotation or pose")
+    group = parser.add_argument_group("the fit of a shape, a track or a signal")
     add = group.add_argument
     add(
         "--spline",
@@ -170,7 +188,8 @@ def _parser() -> argparse.ArgumentParser:
         "--smoothing",
         type=_smoothing,
         help="a number from 0 to inf, or how to choose it: auto, which allows for noise "
-        "that frames share (default for tracks), loo (for shapes), gcv, refit or blocks",
+        "that frames share (default for tracks and signals), loo (for shapes), gcv, refit "
+        "or blocks",
     )
     one_of("--df", type=float, help="choose the smoothing by its degrees of freedom")
     one_of(
@@ -190,7 +209,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--max-iter", type=_count, metavar="N", help="most iterations to try")
 
-    add = parser.add_argument_group("many subjects with few visits each").add_argument
+    add = parser.add_argument_group("many subjects or specimens").add_argument
     add(
         "--subject",
         metavar="COLUMN",
@@ -209,7 +228,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="fit each value of this column by itself",
     )
-    add("--landmarks", type=_names, metavar="A,B,...", help="fit only these landmarks")
+    add(
+        "--landmarks",
+        type=_names,
+        metavar="A,B,...",
+        help="fit only these landmarks or signals",
+    )
     add(
         "--missing-code",
         type=float,

@@ -1,4 +1,4 @@
-"""A file of many subjects: its mixed model, its subjects' curves, and its effects."""
+"""A file of many subjects or specimens: whose each frame is, and the effects."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,55 +22,79 @@ from geomstats_splines._shapes.configurations import (
 from geomstats_splines.io import LandmarkSeries
 from geomstats_splines.io._labels import column_of
 
+_EFFECT_TIMES = 51
+
 
 @dataclass(frozen=True)
 class Subjects:
-    """Each frame's subject and covariates."""
+    """Each frame's covariates, and its subject unless it is a specimen of its own."""
 
-    labels: Array
+    labels: Any
     covariates: pd.DataFrame
 
     @classmethod
     def of(cls, plan: Plan, series: LandmarkSeries, frames: Array) -> "Subjects":
         """Read the columns that the plan names."""
-        labels = column_of(series, str(plan.subject), False)[frames]
-        refuse_rows(pd.isna(labels), None, f"has no {plan.subject!r}. Name its subject.")
+        labels = None
+        if plan.subject:
+            labels = column_of(series, plan.subject, False)[frames]
+            fault = f"has no {plan.subject!r}. Name its subject."
+            refuse_rows(pd.isna(labels), None, fault)
         columns = {
             n: column_of(series, n, None, plan.decimal)[frames] for n in plan.covariates
         }
         return cls(labels, pd.DataFrame(columns, range(len(frames))))
 
-    def curves(self, model: Any, space: str, times: Array, points: Array) -> Array:
-        """Return the subjects' curves at their visits; shapes are placed on the visits."""
-        rows = np.isin(self.labels, model.subjects_) & self.covariates.notna().all(axis=1)
-        rows, is_shape = rows.to_numpy(copy=True), space in ("shape", "size-and-shape")
-        if is_shape:
-            rows &= visible_landmarks(points).sum(axis=1) >= points.shape[2]
-        found = np.full(points.shape, np.nan)
-        fit = to_numpy(model.predict(times[rows], self.labels[rows], self.covariates[rows]))
-        if is_shape:
-            visible = visible_landmarks(seen := points[rows])
-            source, target = hide(fit, visible), hide(seen, visible)
-            fit = (fit - visible_centroids(fit, visible)) @ best_rotations(
-                source.swapaxes(1, 2) @ target
-            )
-            if space == "shape":
-                fit *= (centroid_sizes(target) / centroid_sizes(source))[:, None, None]
-            fit += visible_centroids(seen, visible)
-        found[rows] = fit.reshape(found[rows].shape)
-        return found
+    def known(self, points: Array, least: int) -> Array:
+        """Return the rows that have a curve, and the ``least`` landmarks to place it."""
+        seen: Array = ~np.isnan(points).reshape(len(points), points.shape[1], -1).any(
+            axis=2
+        )
+        rows = self.covariates.notna().all(axis=1).to_numpy() & (seen.sum(axis=1) >= least)
+        if self.labels is not None:
+            rows &= np.isin(self.labels, self.labels[seen.any(axis=1)])
+        return np.flatnonzero(rows)
+
+    def given(self, rows: Array) -> dict[str, Any]:
+        """Return the keywords that tell a mixed model whose these rows are."""
+        groups = None if self.labels is None else self.labels[rows]
+        return {"groups": groups, "covariates": self.covariates.iloc[rows]}
+
+
+def placed(shapes: Array, fitted: Array, visits: Array, with_size: bool) -> Array:
+    """Move shapes as the ``fitted`` ones must be moved to lie on their visits."""
+    visible = visible_landmarks(visits)
+    source, target = hide(fitted, visible), hide(visits, visible)
+    turns = best_rotations(source.swapaxes(1, 2) @ target)
+    shapes = (shapes - visible_centroids(fitted, visible)) @ turns
+    if with_size:
+        shapes *= (centroid_sizes(target) / centroid_sizes(source))[:, None, None]
+    return shapes + visible_centroids(visits, visible)
+
+
+def tests(model: MixedSplineRegressor) -> pd.DataFrame:
+    """Return a row for each covariate: its share of the variance, and its p-values."""
+    headings = {
+        "r2": "R²",
+        "p_value": "p (any effect)",
+        "p_change": "p (changes with time)",
+    }
+    return model.anova_.rename(columns=headings).reset_index()
 
 
 def effects(model: MixedSplineRegressor, times: Array) -> pd.DataFrame:
     """Return a row for each number and category: its effect's size, and its p-value."""
-    rows, times = [], evenly_spaced(times, 51)
+    rows, times = [], evenly_spaced(times, _EFFECT_TIMES)
     for name, p_value in model.p_values_.items():
         first, *others = model.categories_.get(name, [None])
         terms = [f"{other} - {first}" for other in others] or ["per unit"]
         vectors = to_numpy(model.effect(name, times)).reshape(len(terms), len(times), -1)
-        for term, sizes in zip(terms, np.linalg.norm(vectors, axis=2), strict=True):
-            when, typical = times[sizes.argmax()], np.sqrt(np.mean(sizes**2))
-            rows.append((name, term, typical, sizes.max(), when, p_value))
+        # The effect on a single signal keeps its sign.
+        is_signed = vectors.shape[2] == 1
+        found = vectors[..., 0] if is_signed else np.linalg.norm(vectors, axis=2)
+        for term, sizes in zip(terms, found, strict=True):
+            peak, typical = np.abs(sizes).argmax(), np.sqrt(np.mean(sizes**2))
+            rows.append((name, term, typical, sizes[peak], times[peak], p_value))
     return pd.DataFrame(
         rows, columns=["covariate", "effect", "RMS", "largest", "at time", "p-value"]
     )

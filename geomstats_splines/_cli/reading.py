@@ -3,13 +3,23 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
+from geomstats_splines._base.epochs import SECONDS
+from geomstats_splines._base.messages import message_of
 from geomstats_splines._cli import parsing
 from geomstats_splines._cli.messages import tell
 from geomstats_splines.io import LandmarkSeries
+from geomstats_splines.io._formats.slicer import SlicerSource
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._reading import read_individuals
+from geomstats_splines.io._tables.columns import CoordinatesError
+from geomstats_splines.io._tables.header import EmptyError
+from geomstats_splines.io._tables.table import TableSource
+from geomstats_splines.io._units import time_unit
 
 TRACKS = {2: "the sphere", 4: "SO(3)", 7: "SE(3)"}
 """The space of a track, by its number of columns."""
@@ -35,6 +45,11 @@ class Plan:
     covariates: Sequence[str] = ()
     pace: bool = False
 
+    @property
+    def is_study(self) -> bool:
+        """Whether the frames are of many subjects or specimens, for a mixed model."""
+        return bool(self.subject or self.covariates)
+
 
 def read(args: Namespace) -> dict[str, LandmarkSeries]:
     """Return the individuals of the file, or else the embedded peptide."""
@@ -42,7 +57,17 @@ def read(args: Namespace) -> dict[str, LandmarkSeries]:
     if args.file:
         track = False if args.space else None
         options |= {"unwrap": not args.no_unwrap, "verbose": True, "track": track}
-        return read_individuals(args.file, ReadOptions(**options))
+        options["signals"] = args.space == "flat"
+        options["labels"] = [*(args.covariates or ()), *filter(None, [args.accuracy])]
+        try:
+            return read_individuals(args.file, ReadOptions(**options))
+        except CoordinatesError as error:
+            if options["signals"] or isinstance(error, EmptyError):
+                raise
+            advice = (
+                "; if these are plain signals, such as angles or scores, give --space flat"
+            )
+            raise ValueError(message_of(error) + advice) from error
     for name in options | parsing.given(args, ["accuracy"]):
         raise ValueError(f"{parsing.flag(name)} says how to read a file; name the FILE too")
     from geomstats_splines.datasets import load_peptide, load_peptide_topology
@@ -56,16 +81,37 @@ def is_track(series: LandmarkSeries) -> bool:
     return series.source is not None and series.source.track
 
 
+def is_on_earth(series: LandmarkSeries) -> bool:
+    """Tell whether a track is of latitudes and longitudes, and not of unit vectors."""
+    whole = getattr(series.source, "whole", series)
+    return isinstance(whole.source, TableSource) and series.points.shape[2] == 2
+
+
 def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
     """Fill in the defaults of the file's format, and refuse flags that it cannot take."""
     series = next(iter(individuals.values()))
-    kind = _kind_of_motion(args, individuals)
+    source = getattr(series.source, "whole", series).source
+    if isinstance(source, SlicerSource) and not source.table:
+        raise ValueError(
+            f"{args.file}: this file of 3D Slicer holds one specimen; give a table that "
+            "names each specimen's file beside its time, under a header such as 'file,time'"
+        )
+    for name, value in parsing.given(args, ("period", "max_gap", "step")).items():
+        setattr(args, name, _in_files_unit(parsing.flag(name), value, series))
+    kind = "" if args.space == "flat" else _kind_of_motion(args, individuals)
+    is_study = parsing.is_study(args)
     options, assumed = parsing.given(args, ("space", *parsing.FIT_OPTIONS)), ""
     if defaults := {k: v for k, v in _FOR_CAPTURE.items() if kind and k not in options}:
         flags = " ".join(f"--{name} {value}" for name, value in defaults.items())
         options, assumed = defaults | options, f"{flags}, as for any {kind}"
     specimens = series.source is not None and series.source.specimens
-    if args.missing_code or args.min_confidence or specimens or is_track(series):
+    if (
+        args.missing_code
+        or args.min_confidence
+        or specimens
+        or is_track(series)
+        or args.space == "flat"
+    ):
         options.setdefault("missing", "omit")
     space = options.pop(
         "space", TRACKS[series.points.shape[2]] if is_track(series) else "shape"
@@ -77,21 +123,19 @@ def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
         raise ValueError(f"{args.file or 'the embedded peptide'}: {why}{clash}")
     if args.no_rigid:
         options["rigid"] = False
-    if space == "motion" and not args.subject:
+    if space == "motion" and not is_study:
         options.pop("smoothing", None)
     is_free = not (
-        parsing.given(args, ("df", "knots", "period", "subject"))
+        parsing.given(args, ("df", "knots", "period", "subject", "covariates"))
         or args.spline == "geodesic"
     )
-    if is_track(series) and is_free:
+    if (is_track(series) or space == "flat") and is_free:
         rule = options.setdefault("smoothing", "auto")
         if space == "the sphere" and rule in ("auto", "loo", "gcv", "refit"):
             options.setdefault("spline", "tension")
-    if space == "SE(3)" and not (args.subject or parsing.rival_of_adaptive(args)):
+    if space == "SE(3)" and not (is_study or parsing.rival_of_adaptive(args)):
         options["adaptive"] = True
-    for name, value in parsing.given(args, ("period", "max_gap")).items():
-        _check_duration(parsing.flag(name), value, series)
-    if specimens and not args.times:
+    if series.source and specimens and series.source.frames_for_times and not args.time:
         remedy = "give a table of their times with --times FILE"
         tell("warning", f"{args.file}: specimens are fitted in the file's order; {remedy}")
     data = str(args.file or "embedded peptide (simulated)")
@@ -110,9 +154,14 @@ def _kind_of_motion(args: Namespace, individuals: dict[str, LandmarkSeries]) -> 
     return ""
 
 
-def _check_duration(flag: str, value: Any, series: LandmarkSeries) -> None:
+def _in_files_unit(flag: str, value: Any, series: LandmarkSeries) -> Any:
+    """Return a length of time as a duration for dates, and else as a number."""
     dated, number = series.times.dtype.kind in "mM", isinstance(value, float)
     if dated and number:
         raise ValueError(f"these times need a unit for {flag}, as in 365.25D, 24h or 1.2s")
-    if not (dated or number):
+    if dated or number:
+        return value
+    if (unit := time_unit(series)) not in SECONDS:
         raise ValueError(f"these times are plain numbers, so {flag} is one, in their unit")
+    nanoseconds = Decimal(int(value / np.timedelta64(1, "ns")))
+    return float(nanoseconds * SECONDS["ns"] / SECONDS[unit])

@@ -1,19 +1,26 @@
 """The summary that the command prints."""
 
-from collections.abc import Sequence
+import shlex
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from geomstats_splines._base.earth import EARTH_RADIUS
+from geomstats_splines._base.outliers import is_rejected
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.fitting import IndividualFit
-from geomstats_splines._cli.population import Subjects, effects
+from geomstats_splines._cli.population import Subjects, effects, tests
 from geomstats_splines._cli.reading import Plan, is_track
 from geomstats_splines.io._screening import pooling
+from geomstats_splines.io._tables.columns import names_an_accuracy
 from geomstats_splines.io._tables.text import fold
 
 _Lines = dict[str, str]
-_EARTH_RADIUS = 6371.0
+_KINDS = {"period": "closed", "adaptive": "adaptive"}
+_SELDOM_SEEN = 0.8
+"""A landmark that is missing in a greater share of the frames gets a line of its own."""
 
 
 def show(label: str, value: object) -> None:
@@ -40,46 +47,99 @@ def report(plan: Plan, fits: Sequence[IndividualFit]) -> None:
     for fit in fits:
         if several:
             print()
+        lines = _of_series(fit, several) | fit.notes
         if fit.subjects:
-            _report_population(plan, fit, fit.subjects, several)
-            continue
-        lines = _of_motion(fit) if plan.space == "motion" else _of_spline(plan, fit)
-        _show_all(_of_series(fit, several) | fit.notes | lines)
-    if fits[0].of_shapes and not plan.subject and all(map(_moves_steadily, fits)):
+            _show_all(lines | _of_population(plan, fit, fit.subjects))
+            _show_tests(plan, fit, fit.subjects)
+        elif plan.space == "flat":
+            _show_all(lines | {"model": f"{_kind(plan)} {_where(plan, fit)}"})
+            _show_table(_of_signals(fit))
+        elif plan.space == "motion":
+            _show_all(lines | _of_motion(fit))
+        else:
+            _show_all(lines | _of_spline(plan, fit))
+    for name in [] if plan.accuracy else filter(names_an_accuracy, extras):
+        show("hint", f"--accuracy {shlex.quote(name)} would trust precise fixes more")
+    if fits[0].of_shapes and not plan.is_study and all(map(_moves_steadily, fits)):
         show(
             "hint",
             "the frames' placement is continuous too; --space motion would smooth it",
         )
 
 
-def _report_population(
-    plan: Plan, fit: IndividualFit, subjects: Subjects, several: bool
-) -> None:
-    model, counts = fit.model, np.unique(subjects.labels, return_counts=True)[1]
+def _of_population(plan: Plan, fit: IndividualFit, subjects: Subjects) -> _Lines:
+    lines = {"pooled": ""}
+    if subjects.labels is None:
+        lines["specimens"] = f"{len(fit.frames):,}, each seen once"
+    else:
+        counts = np.unique(subjects.labels, return_counts=True)[1]
+        visits = " to ".join(map(str, np.unique([counts.min(), counts.max()])))
+        lines["subjects"] = f"{len(counts):,}, with {visits} visits each"
+    lines["model"] = f"mixed {_kind(plan)} {_where(plan, fit)}"
+    if plan.space == "flat":
+        return lines
+    rows = fit.known
     y = fit.points.reshape(len(fit.points), -1) if plan.space == "motion" else fit.points
+    weights = None if fit.weights is None else fit.weights[rows]
     own, shared = (
-        model.score(fit.times, y, *given, sample_weight=fit.weights)
-        for given in ((subjects.labels,), ())
+        fit.model.score(fit.times[rows], y[rows], **given, sample_weight=weights)
+        for given in (subjects.given(rows), {})
     )
-    visits = " to ".join(map(str, np.unique([counts.min(), counts.max()])))
-    lines = {
-        "pooled": "",
-        "subjects": f"{len(counts):,}, with {visits} visits each",
-        "model": f"mixed {plan.options.get('spline', 'cubic')} spline {_where(plan, fit)}",
-        "R²": f"{own:.4f} for the subjects' curves, {shared:.4f} for the population's",
-    }
-    _show_all(_of_series(fit, several) | fit.notes | lines)
-    tables = [effects(model, fit.times)] if plan.covariates else []
-    if plan.pace:
-        in_order = [
-            label for label in dict.fromkeys(subjects.labels) if label in model.subjects_
+    lines["R²"] = f"{own:.4f} for the subjects' curves, {shared:.4f} for the population's"
+    if subjects.labels is None:
+        lines["R²"] = f"{own:.4f} with the covariates, {shared:.4f} with time alone"
+    return lines
+
+
+def _show_tests(plan: Plan, fit: IndividualFit, subjects: Subjects) -> None:
+    """Print the tests and effects of the covariates, and each subject's pace."""
+
+    def paces(model: Any) -> pd.DataFrame:
+        labels = [
+            each for each in dict.fromkeys(subjects.labels) if each in model.subjects_
         ]
-        tables.append(model.pace_.loc[in_order].reset_index())
-    for table in tables:
-        print(f"\n{table.to_string(index=False, float_format='{:.4g}'.format)}\n")
+        return model.pace_.loc[labels].reset_index()
+
+    makers: list[Callable[[Any], pd.DataFrame]] = []
+    if plan.covariates:
+        makers += [tests, lambda model: effects(model, fit.times)]
+    if plan.pace:
+        makers.append(paces)
+    for make in makers:
+        if plan.space == "flat":
+            tables = dict(zip(fit.model.names, map(make, fit.model.models), strict=True))
+            _show_table(pd.concat(tables, names=["signal"]).reset_index(level=0))
+        else:
+            _show_table(make(fit.model))
+
+
+def _show_table(table: pd.DataFrame) -> None:
+    print(f"\n{table.to_string(index=False, float_format='{:.4g}'.format)}\n")
+
+
+def _of_signals(fit: IndividualFit) -> pd.DataFrame:
+    values, rows = fit.points.reshape(len(fit.points), -1), []
+    given = 1.0 if fit.weights is None else fit.weights
+    for name, model, y in zip(fit.model.names, fit.model.models, values.T, strict=True):
+        row = {"signal": name, "df": model.df_, "residual": _rms(model.residuals_)}
+        if model.smoothing in ("auto", "blocks"):
+            row["correlation"] = round(model.correlation_, 2)
+        if model.loss == "robust":
+            rejected = is_rejected(np.asarray(model.weights_), given) & ~np.isnan(y)
+            row["rejected"] = rejected.sum()
+        rows.append(row | {"missing": np.isnan(y).sum()})
+    return pd.DataFrame(rows)
+
+
+def _kind(plan: Plan) -> str:
+    """Name the spline, as in "closed cubic spline"."""
+    words = [word for key, word in _KINDS.items() if plan.options.get(key) is not None]
+    return " ".join([*words, plan.options.get("spline", "cubic"), "spline"])
 
 
 def _where(plan: Plan, fit: IndividualFit) -> str:
+    if plan.space == "flat":
+        return "for each signal"
     if plan.space == "motion":
         return "in the file's coordinates"
     return f"on {plan.space}" if is_track(fit.series) else f"in {plan.space} space"
@@ -105,7 +165,9 @@ def _of_series(fit: IndividualFit, several: bool) -> _Lines:
     n_frames, k_landmarks, dim = series.points.shape
     labels, n_pooled = pooling(series)
     lines = {"individual": _listed([fit.name]) + f": {n_frames} frames" * several}
-    if not is_track(series):
+    if fit.space == "flat":
+        lines["signals"] = f"{k_landmarks * dim}: {_listed(fit.model.names)}"
+    elif not is_track(series):
         lines["landmarks"] = f"{k_landmarks} in {dim}D: {_listed(series.names)}"
     if labels:
         lines["pooled"] = (
@@ -122,22 +184,34 @@ def _of_series(fit: IndividualFit, several: bool) -> _Lines:
 def _of_spline(plan: Plan, fit: IndividualFit) -> _Lines:
     model, options = fit.model, plan.options
     where = _where(plan, fit)
-    kind = "closed " * ("period" in options) + "adaptive " * ("adaptive" in options)
     if plan.space == "SE(3)":
         shared = "each with its own" if "adaptive" in options else "under one"
         where += f", rotation and position {shared} smoothing"
     scored = fit.series.confidence is not None and not is_track(fit.series)
     return {
         "confidence": "not used as weights; --space motion uses them" * scored,
-        "model": f"{kind}{model.spline} spline {where}",
+        "model": f"{_kind(plan)} {where}",
         "smoothing": "none" if model.smoothing_ is None else f"{model.smoothing_:.3g}",
         "df": f"{model.df_:.2f}",
         "correlation": _correlation(model) * (model.smoothing in ("auto", "blocks")),
         "iterations": f"{model.n_iter_}{'' if model.converged_ else ' (not converged)'}",
         "R²": f"{model.score(fit.times, fit.points, fit.weights):.4f}",
         "residual": _residual(plan, fit),
+        "rejected": _rejected_frames(fit) if model.loss == "robust" else "",
         "filled": _filled(fit) if np.isnan(fit.points).any() else "",
     }
+
+
+def _rejected_frames(fit: IndividualFit) -> str:
+    seen = ~np.isnan(fit.points).reshape(len(fit.points), -1).all(axis=1)
+    given = 1.0 if fit.weights is None else fit.weights
+    rejected = seen & is_rejected(np.asarray(fit.model.weights_), given)
+    return f"{_count(rejected.sum(), 'frame')} ({rejected.mean():.1%})"
+
+
+def _on_earth(arc: float) -> str:
+    metres = arc * EARTH_RADIUS
+    return f"{metres:.4g} m" if metres < 1000 else f"{metres / 1000:.4g} km"
 
 
 def _correlation(model: Any) -> str:
@@ -154,7 +228,7 @@ def _residual(plan: Plan, fit: IndividualFit) -> str:
         return f"{_rms(fit.model.residuals_):.4g} (RMS geodesic distance)"
     if plan.space == "the sphere":
         arc = _rms(fit.model.residuals_)
-        return f"{np.degrees(arc):.4g}° (RMS; {arc * _EARTH_RADIUS:.4g} km on the Earth)"
+        return f"{np.degrees(arc):.4g}° (RMS; {_on_earth(arc)} on the Earth)"
     errors = np.asarray(fit.model.predict(fit.times)) - fit.points
     chords = np.linalg.norm(errors[:, :3, :3], axis=(1, 2)) / np.sqrt(8)
     angle = f"{np.degrees(_rms(2 * np.arcsin(chords.clip(max=1)))):.4g}°"
@@ -169,7 +243,7 @@ def _of_motion(fit: IndividualFit) -> _Lines:
     missing = np.isnan(fit.points).any(axis=2)
     never, noise = missing.all(axis=0), np.asarray(model.noise_)
     given = np.ones(missing.shape) if fit.weights is None else fit.weights
-    distrusted = ~missing & (np.asarray(model.weights_) < 0.5 * given)
+    rejected = ~missing & is_rejected(np.asarray(model.weights_), given)
     swaps = [
         f"{names[swap.first]} with {names[swap.second]} from {_time(swap.start)} to "
         f"{_time(swap.stop)}"
@@ -177,7 +251,7 @@ def _of_motion(fit: IndividualFit) -> _Lines:
     ]
     swaps = [*swaps[:3], f"{len(swaps) - 3} more"] if len(swaps) > 4 else swaps
     worst = np.argmax(np.nan_to_num(noise))
-    rare = names[(missing.mean(axis=0) > 0.8) & ~never].tolist()
+    rare = names[(missing.mean(axis=0) > _SELDOM_SEEN) & ~never].tolist()
     return {
         "model": "motion"
         + ", weighted by confidence" * (fit.series.confidence is not None)
@@ -186,9 +260,10 @@ def _of_motion(fit: IndividualFit) -> _Lines:
         f"{_listed([names[worst]])}, {noise[worst]:.3g}",
         "correlation": _correlation(model),
         "filled": _filled(fit),
-        "seldom seen": f"{_listed(rare)}: over 80% filled in, so not to be relied on"
+        "seldom "
+        "seen": f"{_listed(rare)}: over {_SELDOM_SEEN:.0%} filled in, so not reliable"
         * bool(rare),
-        "distrusted": _share(distrusted, distrusted.size),
+        "rejected": _share(rejected, rejected.size),
         "swapped": "; ".join(swaps) or "none",
     }
 
@@ -198,12 +273,12 @@ def _share(flags: Array, total: int) -> str:
 
 
 def _filled(fit: IndividualFit) -> str:
-    frames = fit.frames[np.argsort(fit.times, kind="stable")]
-    missing = np.isnan(fit.series.points[frames]).any(axis=2)
+    order = np.argsort(fit.times, kind="stable")
+    missing = np.isnan(fit.series.points[fit.frames[order]]).any(axis=2)
     gaps = np.asarray(missing & ~missing.all(axis=0))
     left = ""
     if fit.model.max_gap is not None:
-        empty = np.isnan(fit.result(None).points[frames]).any(axis=2)
+        empty = np.isnan(fit.fitted()[order]).reshape(*gaps.shape, -1).any(axis=2)
         left = f"; --max-gap leaves {_count(int(np.sum(gaps & empty)), 'point')} empty"
         gaps = gaps & ~empty
     longest = f"; the longest gap is {_count(_longest_run(gaps), 'frame')}"

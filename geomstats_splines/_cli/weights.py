@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from geomstats_splines._base.messages import message_of
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.reading import Plan
 from geomstats_splines.io import LandmarkSeries
@@ -19,7 +20,7 @@ def weigh(
     weights, notes = None, {}
     if plan.accuracy:
         weights, notes["accuracy"] = _of_accuracy(plan, series, seen.any(axis=1))
-    if plan.space == "motion" and not plan.subject:
+    if plan.space == "motion" and not plan.is_study:
         if weights is not None:
             weights = np.broadcast_to(weights[:, None], seen.shape)
         if series.confidence is not None:
@@ -39,7 +40,7 @@ def _of_accuracy(plan: Plan, series: LandmarkSeries, seen: Array) -> tuple[Array
     try:
         spreads = column_of(series, str(plan.accuracy), True, plan.decimal)
     except ValueError as error:
-        raise ValueError(f"{plan.data}, --accuracy: {error}") from None
+        raise ValueError(f"{plan.data}, --accuracy: " + message_of(error)) from None
     for frame in np.flatnonzero(seen & (spreads <= 0)):
         raise ValueError(
             f"{plan.data}, {series.locate(frame)}: an accuracy of {spreads[frame]:g} is no "

@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._base.limits import check_size
 from geomstats_splines._cli.fitting import IndividualFit
 from geomstats_splines._cli.reading import is_track
 from geomstats_splines._cli.reporting import show
+from geomstats_splines._cli.results import planned, results
+from geomstats_splines._cli.signals import signal_names
 from geomstats_splines.io import LandmarkSeries
-from geomstats_splines.io._between import times_between
 from geomstats_splines.io._output import check_destination, staged
-from geomstats_splines.io._writing import check_output, write_parts
+from geomstats_splines.io._series import Edit, Quantity
+from geomstats_splines.io._units import time_unit
+from geomstats_splines.io._writing import check_output, edit_of, holds_more, write_edit
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DPI = 150
@@ -27,8 +29,15 @@ def check_paths(args: Namespace) -> None:
     """Refuse what can be refused before the file is read."""
     for path in filter(None, (args.output, args.plot)):
         check_destination(path, filter(None, (args.file, args.topology, args.times)))
-    if args.between and not args.output:
-        raise ValueError("--between adds frames to the output; name one with --output")
+    for name in ("between", "step", "velocity", "std"):
+        if getattr(args, name) and not args.output:
+            raise ValueError(f"--{name} changes the output; name one with --output")
+    for name in ("velocity", "std"):
+        if getattr(args, name) and not holds_more(args.output):
+            raise ValueError(
+                f"{args.output}: this format has no place for the columns of --{name}; "
+                "write .csv, .xlsx or .npz"
+            )
     if args.plot and args.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"{args.plot}: a plot's name must end in {', '.join(_PICTURES)}")
 
@@ -37,17 +46,17 @@ def check_frames(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Non
     """Refuse, before the fit, an output that cannot hold what the fit will give."""
     if not args.output:
         return
-    trials = [
-        replace(each, points=np.nan_to_num(each.points)) for each in individuals.values()
-    ]
-    if args.between:
-        n_new = sum(args.between * (len(np.unique(each.times)) - 1) for each in trials)
-        check_size(n_new, trials[0].points[0].size, "new frames", "Lower --between.")
-        for index, each in enumerate(trials):
-            times = np.concatenate(times_between(each.times, args.between))
-            points = np.broadcast_to(each.points[0], (len(times), *each.points.shape[1:]))
-            trials[index] = replace(each, times=times, points=points)
-    check_output(args.output, trials, is_track(trials[0]))
+    trials = planned(args, list(individuals.values()))
+    edit = _edit(args, trials, ())
+    if args.velocity or args.std:
+        edit = replace(edit, added=(Quantity("trial", np.zeros(len(edit.frames))),))
+    check_output(args.output, edit)
+
+
+def _edit(
+    args: Namespace, parts: Sequence[LandmarkSeries], added: Sequence[Sequence[Quantity]]
+) -> Edit:
+    return edit_of(args.output, parts, is_track(parts[0]), added, args.step is not None)
 
 
 def write(args: Namespace, fits: Sequence[IndividualFit]) -> None:
@@ -56,8 +65,8 @@ def write(args: Namespace, fits: Sequence[IndividualFit]) -> None:
         if args.plot:
             _draw(pending.enter_context(staged(args.plot)), fits)
         if args.output:
-            results = [fit.result(args.between) for fit in fits]
-            write_parts(args.output, results, is_track(fits[0].series), verbose=True)
+            parts, added = zip(*results(args, fits), strict=True)
+            write_edit(args.output, _edit(args, parts, added), verbose=True)
     if args.output:
         show("wrote", args.output)
     if args.plot:
@@ -72,18 +81,18 @@ def _page(fit: IndividualFit, titled: bool) -> Any:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     from geomstats_splines.plotting import plot_summary
+    from geomstats_splines.plotting._signals import signals_page
+    from geomstats_splines.plotting._style import name_time_unit
 
     series = fit.series
     named: Any = () if is_track(series) else (series.names, series.bonds)
     if fit.subjects and fit.space == "motion":
-        named = (
-            [
-                f"{n}, {axis}"
-                for n in series.names
-                for axis in "xyz"[: series.points.shape[2]]
-            ],
-        )
-    figure = plot_summary(fit.model, *named)
+        named = (signal_names(series),)
+    if fit.space == "flat":
+        figure = signals_page(fit.model.models, fit.model.names, None)
+        name_time_unit(figure, time_unit(series))
+    else:
+        figure = plot_summary(fit.model, *named, time_unit=time_unit(series))
     FigureCanvasAgg(figure)
     if titled:
         for headline in figure.texts[:1]:

@@ -10,6 +10,7 @@ import sample_files as files
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
+from geomstats_splines._base.messages import named, option
 from geomstats_splines._cli import main
 from geomstats_splines._cli.messages import tell
 from geomstats_splines.io import LandmarkSeries, read_landmarks, read_track, write_landmarks
@@ -55,7 +56,7 @@ def test_capture_file_is_cleaned_with_no_option(run):
     assert summary["defaults"].startswith("--space motion --missing omit --loss robust")
     assert summary["filled"] == "4 points (1.7%); the longest gap is 4 frames"
     assert summary["left empty"].startswith("2 frames")
-    assert 1 <= int(summary["distrusted"].split()[0]) <= 3
+    assert 1 <= int(summary["rejected"].split()[0]) <= 3
     assert float(summary["noise"].split()[0]) == pytest.approx(1, abs=0.3)
     assert not summary["stderr"]
     fit = read_landmarks("fit.trc").points
@@ -166,7 +167,7 @@ def test_pose_is_smoothed_alike_in_any_unit(run):
         ("--period 2 --knots 4", 2, "--period does not go with --knots"),
         ("--period soon", 2, "365.25D"),
         ("walk.trc --spline quintic", 1, "fitted as a motion, and --spline does not go"),
-        ("walk.trc --space shape --period 2s", 1, "plain numbers"),
+        ("--period 2s", 1, "plain numbers"),
         ("walk.trc -o fit.trc --between 1", 1, "write .csv"),
         ("walk.trc -o fit.c3d", 1, "write .csv"),
         ("walk.trc --times walk.trc", 1, "--times does not apply to a TRC file"),
@@ -199,10 +200,12 @@ def test_messages_have_names_lines_and_advice_that_can_be_typed(run):
 @pytest.mark.parametrize(
     ("message", "shown"),
     [
-        ('Use smoothing="blocks".', "Use --smoothing blocks."),
-        ('give by=["animal id", "trial"]', "give --by 'animal id,trial'"),
-        ("say so with missing_code=-999.9", "say so with --missing-code -999.9"),
-        ("Use MotionRegressor, or adaptive=True.", "Use --space motion, or --adaptive."),
+        ("Use " + option("smoothing", "blocks") + ".", "Use --smoothing blocks."),
+        (option("by", ["animal id", "trial"]), "--by 'animal id,trial'"),
+        (option("missing_code", -999.9), "--missing-code -999.9"),
+        (named("MotionRegressor") + " " + option("pace", True), "--space motion --pace"),
+        (option("rigid", False) + ", " + option("tol", 1), "--no-rigid, tol=1"),
+        ("column 'a time=3' is the user's text", "column 'a time=3' is the user's text"),
     ],
 )
 def test_keywords_become_flags(capsys, message, shown):

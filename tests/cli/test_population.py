@@ -91,7 +91,7 @@ def test_tracks_and_single_points_have_subjects_too(columns):
         (
             "--subject rat --covariates dose",
             {"dose": STUDY["dose"].drop(9)},
-            "line 11: .*'dose' is missing for subject '102'",
+            "line 11: .*'dose' is missing in this frame of subject '102'",
         ),
     ],
 )

@@ -16,11 +16,7 @@ from geomstats_splines._manifolds.generic.conformal import (
     ConformalRolling,
     conformal_scales,
 )
-from geomstats_splines._manifolds.membership import (
-    contains,
-    nearest_members,
-    warn_of_outsiders,
-)
+from geomstats_splines._manifolds.membership import nearest_members
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.framed import (
     roll_at_once,
@@ -107,11 +103,20 @@ class GenericGeometry(Geometry):
 
     def warn_of_outsiders(self, points: Array) -> None:
         """Warn if geodesics have run off the edge of the space."""
-        warn_of_outsiders(self.space, self.unflatten(points))
+        if not self.contains(points[np.isfinite(points).all(axis=1)]):
+            warn(
+                f"At some of these times the curve has left {type(self.space).__name__}, "
+                "whose edge is at a finite distance in this metric. Ask for times nearer "
+                "the observations, smooth more, or use a metric whose geodesics never end, "
+                "such as the affine one for covariances."
+            )
 
     def contains(self, points: Array) -> bool:
         """Tell whether all points lie on the space, up to rounding."""
-        return contains(self.space, self.unflatten(points))
+        try:
+            return not len(points) or self.import_points(self.unflatten(points)) is not None
+        except ValueError:
+            return False
 
     def export_vectors(self, vectors: Array, base: Array) -> Array:
         """Return tangent vectors in the user's form."""
