@@ -6,14 +6,13 @@ quantile is at most the chance at the first time, plus the expected number of up
 Rice's formula gives that number. This is the tube formula of Sun and Loader (1994).
 """
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import betaincinv, gammaln, xlogy
 
-from geomstats_splines._base.checks import require
+from geomstats_splines._base.checks import is_amount, require
 from geomstats_splines._base.typing import Array
 
 _KNOWN = 1e6
@@ -22,12 +21,16 @@ _KNOWN = 1e6
 
 def check_level(level: Any) -> None:
     """Refuse a confidence level that is not a probability."""
-    is_share = isinstance(level, Real) and 0 < level < 1
+    is_share = is_amount(level) and 0 < level < 1
     require(is_share, "level", "a number between 0 and 1, such as 0.95", level)
 
 
 def tube_radii(
-    variances: Array, correlations: Array, level: float, freedom: float = np.inf
+    variances: Array,
+    correlations: Array,
+    level: float,
+    freedom: float = np.inf,
+    most_freedom: float = _KNOWN,
 ) -> Array:
     """Return radii that hold the error at all times at once, with probability ``level``.
 
@@ -40,6 +43,8 @@ def tube_radii(
     level : float
     freedom : float
         The degrees of freedom with which the variance of one direction was estimated.
+    most_freedom : float
+        A bound on those of the total variance, for errors that all directions share.
     """
     totals = variances.sum(axis=1)
     if not totals.any():
@@ -49,7 +54,7 @@ def tube_radii(
     squares, cubes = np.sum(shares**2, axis=1), np.sum(shares**3, axis=1)
     dims, scales = squares**3 / cubes**2, cubes / squares
     shifts = 1 - scales * dims
-    freedoms = np.minimum(freedom * dims, _KNOWN)
+    freedoms = np.minimum(freedom * dims, most_freedom)
     angles = np.arccos(np.abs(correlations).clip(max=1))
     power = (freedoms + dims - 1) / 2
     log_constants = (

@@ -40,13 +40,6 @@ class Directions:
         axes = randomized_svd(flat, min(_MOST_LEADING, len(flat)), random_state=0)[2]
         return cls(size * axes, size, np.ones(len(axes) + 1))
 
-    @classmethod
-    def of_sample(cls, flat: Array, freedom: float, least: float) -> "Directions":
-        """Return those of independent rows, which have so many degrees of freedom."""
-        first = cls.alike(flat, least)
-        noise = first.scores(flat), np.full(len(first.ratios), freedom)
-        return first.updated(noise, None, np.zeros(0), least)
-
     @cached_property
     def sizes(self) -> Array:
         """The dimension of each class."""

@@ -15,6 +15,10 @@ from geomstats_splines._population.cohort import Cohort
 from geomstats_splines._population.flat import Query
 from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE
 
+_MOST_FREEDOM = 50
+"""The smoothing is estimated too, so in any dimension a variance is known to about 20%.
+Without this bound, tubes held half of the curves of 50 specimens in 100 dimensions."""
+
 
 @dataclass(frozen=True)
 class Request:
@@ -182,7 +186,9 @@ def tube(request: Request, level: Any, freedom: float) -> Array:
     order = np.lexsort((request.times, request.subjects))
     request = request.rows(order)
     eigenvalues = [_eigenvalues(some) for _, some in request.in_chunks(errors=True)]
-    radii = tube_radii(np.vstack(eigenvalues), _correlations(request), level, freedom)
+    radii = tube_radii(
+        np.vstack(eigenvalues), _correlations(request), level, freedom, _MOST_FREEDOM
+    )
     radii *= request.cohort.data.geometry.scale * _size_derivatives(request, 0)[0][:, 0]
     return radii[np.argsort(order)]
 

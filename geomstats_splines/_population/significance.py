@@ -16,7 +16,6 @@ from scipy.linalg import orth
 from geomstats_splines._base.typing import Array
 from geomstats_splines._inference.mean import frechet_mean
 from geomstats_splines._population.cohort import Cohort
-from geomstats_splines._population.directions import Directions
 from geomstats_splines._population.flat import Deviations
 
 COLUMNS = ["r2", "p_value", "p_change"]
@@ -30,6 +29,8 @@ _VISITS_EACH = 4
 """For each coefficient that is tested."""
 _LEAST_FREEDOM = 0.1
 """Functions that the penalty leaves less of would only cost degrees of freedom."""
+_ROWS_TO_WHITEN = 3
+"""For each dimension. With so many, a covariance is trusted by half."""
 _NEGLIGIBLE = 1e-7
 """The relative length of a column below which the other columns determine it."""
 
@@ -49,13 +50,17 @@ def anova(cohort: Cohort, masks: Sequence[Array]) -> Array:
         _LinearModel(part, chart.least)
         for part, chart in zip(cohort.parts, cohort.charts, strict=True)
     ]
-    signs = np.random.RandomState(0).choice([-1.0, 1.0], (_FLIPS + 1, len(models[0].folds)))
-    signs[0] = 1
+    signs = np.random.RandomState(0).choice([-1.0, 1.0], (_FLIPS, len(models[0].folds)))
 
     def p_value(mask: Array, first: int) -> float:
         forms = np.sum([model.quadratic_forms(mask, first) for model in models], axis=0)
-        effect, variance = (np.einsum("bf,bf->b", signs @ form, signs) for form in forms)
-        return float(np.mean(effect * variance[0] >= (1 - 1e-9) * effect[0] * variance))
+        observed_effect, observed_variance, _ = forms.sum(axis=(1, 2))
+        effects, variances = (
+            np.einsum("bf,bf->b", signs @ form, signs)
+            for form in (forms[0] + forms[2], forms[1])
+        )
+        reach = effects * observed_variance >= (1 - 1e-9) * observed_effect * variances
+        return float((1 + reach.sum()) / (1 + _FLIPS))
 
     p_values = [[p_value(mask, 0), p_value(mask, 1)] for mask in masks]
     return np.c_[explained / (_total_variance(cohort) or np.inf), p_values]
@@ -131,9 +136,11 @@ class _LinearModel:
         return null, np.vstack(contrasts)
 
     def _residuals(self, null: Array) -> Array:
-        """Return those of the null model, whitened by their own covariance.
+        """Return those of the null model, whitened by a power of their own covariance.
 
-        The covariance of the full model's residuals would favour the observed signs.
+        The power falls from 1 to 0 as the dimensions outgrow the rows. So the test is
+        like Hotelling's in few dimensions, whatever their units, and like Goodall's in
+        many. The covariance of the full model's residuals would favour the observed signs.
         """
         part = self._part
 
@@ -146,32 +153,47 @@ class _LinearModel:
             completed = part.completed(part.blocks.whitened(residuals, self._ratio, 0.5))
             residuals = left_of(part.blocks.whitened(completed, self._ratio))
         flat = part.model.directions.flat(residuals)
-        pooled = part.replicates.pooled(flat)
-        freedom = max(part.replicates.freedom.sum() - null.shape[1], 1)
-        return Directions.of_sample(pooled, freedom, self._least).scores(flat)
+        _, values, axes = np.linalg.svd(part.replicates.pooled(flat), full_matrices=False)
+        crowding = _ROWS_TO_WHITEN * flat.shape[1] / part.replicates.freedom.sum()
+        deviations = np.maximum(values / np.sqrt(len(flat)), self._least)
+        factors = (deviations / deviations[0]) ** -(1 / (1 + crowding**2)) / deviations[0]
+        return flat @ axes.T * factors
 
-    def quadratic_forms(self, mask: Array, first: int) -> tuple[Array, Array]:
+    def quadratic_forms(self, mask: Array, first: int) -> tuple[Array, Array, Array]:
         """Return the matrices that turn signs into the squared effect, and its variance.
 
-        The effect is that of the covariate's functions of time from ``first`` on.
+        The effect is that of the covariate's functions of time from ``first`` on. Fitting
+        the null model makes the residuals of different subjects correlate. In many
+        dimensions that would swamp the flips, so a third matrix, added to the first, leaves
+        only as much of it as there is in one dimension.
         """
         null, contrasts = self._contrasts(mask, first)
         residuals, basis = self._residuals(null), self._basis
-        pulls = np.array([basis[rows].T @ residuals[rows] for rows in self.folds])
-        restored = self._restored @ contrasts.T
-        spread = np.array([restored[rows].T @ residuals[rows] for rows in self.folds])
-        overlaps = np.array([restored[rows].T @ basis[rows] for rows in self.folds])
-        own = contrasts @ pulls
+        tested, restored = basis @ contrasts.T, self._restored @ contrasts.T
+
+        def by_fold(left: Array, right: Array) -> Array:
+            return np.array([left[rows].T @ right[rows] for rows in self.folds])
+
+        def products(left: Array, right: Array) -> Array:
+            return np.tensordot(left, right, ((1, 2), (1, 2)))
+
+        own, dim = by_fold(tested, residuals), 1.0
         if own.any():
             # Whiten the directions, with a ridge that grows with their effective dimension.
-            _, values, axes = np.linalg.svd(np.vstack(own), full_matrices=False)
+            _, values, axes = np.linalg.svd(np.concatenate(own), full_matrices=False)
             ridge = np.sum(values**2) ** 3 / np.sum(values**4) / len(self.folds)
             removed = (1 - (1 + values**2 / ridge) ** -0.5)[:, None] * axes
-            pulls, spread, own = (x - x @ axes.T @ removed for x in (pulls, spread, own))
-
-        def products(first: Array, second: Array) -> Array:
-            return np.tensordot(first, second, ((1, 2), (1, 2)))
-
+            residuals, own = (each - each @ axes.T @ removed for each in (residuals, own))
+            shares = values**2 / (values**2 + ridge)
+            dim = shares.sum() ** 2 / np.sum(shares**2)
+        pulls, overlaps = by_fold(basis, residuals), by_fold(restored, basis)
+        spread = by_fold(restored, residuals)
         refitted = np.tensordot(overlaps, overlaps, ((0, 1), (0, 1))) @ pulls
         variance = products(refitted - 2 * overlaps.swapaxes(1, 2) @ spread, pulls)
-        return products(own, own), variance + np.diag(np.sum(spread**2, axis=(1, 2)))
+        variance += np.diag(np.sum(spread**2, axis=(1, 2)))
+
+        shared, effect = by_fold(tested, basis) @ null, products(own, own)
+        absorbed = products(shared, shared)
+        noise = np.trace(effect) / max(np.sum(tested**2) - np.trace(absorbed), _NEGLIGIBLE)
+        np.fill_diagonal(absorbed, 0)
+        return effect, variance, (1 - dim**-0.5) * noise * absorbed
