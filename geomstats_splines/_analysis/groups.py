@@ -1,7 +1,7 @@
 """Whether groups of trajectories differ, and when."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.stats import kruskal
 
 from geomstats_splines._analysis.bundle import (
+    Setting,
     SharedCurve,
     bundle,
     check_options,
@@ -18,10 +19,13 @@ from geomstats_splines._analysis.design import USUAL_LEVEL, Design, numbered
 from geomstats_splines._analysis.many import fit_many, listed
 from geomstats_splines._analysis.mean_curve import deviations, mean_curve
 from geomstats_splines._analysis.permutation import adjusted_p_values
+from geomstats_splines._analysis.registration import Registration, aligned, warps
+from geomstats_splines._analysis.timeline import FAR_BEYOND
 from geomstats_splines._base.checks import is_count, require
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
+from geomstats_splines._unwrapping.geometry import Geometry
 
 _MOST_PERMUTATIONS = 10_000_000
 
@@ -33,15 +37,18 @@ class GroupComparison:
     Attributes
     ----------
     p_value : float
-        For the hypothesis that the groups differ at no time.
+        For the hypothesis that the groups differ at no time, after any alignment.
     times : array, shape=[n_times]
-        Evenly spaced over the shared span or one period; from 0 to 1 if normalised.
+        Evenly spaced over the shared span or one period; from 0 to 1 if normalised. With
+        ``warp`` they are those of the common clock that all trajectories reach.
     p_values : array, shape=[n_times]
         At those times, adjusted for all of them. The least is ``p_value``.
     means : dict
         For each label its group's mean curve, with ``predict`` and ``velocity``.
     counts : dict
         For each label its number of trajectories.
+    timing_p_value : float or None
+        With ``warp``, for the hypothesis that the groups' warps differ at no time.
     """
 
     p_value: float
@@ -49,6 +56,7 @@ class GroupComparison:
     p_values: Array = field(repr=False)
     means: dict[Any, SharedCurve] = field(repr=False)
     counts: dict[Any, int]
+    timing_p_value: float | None = None
 
     def intervals(self, level: float = USUAL_LEVEL) -> Array:
         """Return the first and last time of each stretch that differs, shape=[n, 2]."""
@@ -66,6 +74,7 @@ def compare_groups(
     subjects: Any = None,
     n_permutations: int = 999,
     normalize_time: bool = False,
+    warp: bool = False,
     n_jobs: int | None = None,
     random_state: Any = None,
 ) -> GroupComparison:
@@ -91,6 +100,9 @@ def compare_groups(
     normalize_time : bool
         Whether each trajectory's span, or its first period, counts as 0 to 1. Otherwise
         they are compared over the span that all of them cover.
+    warp : bool
+        Whether to align the trajectories first, as `TimeWarping` does and without their
+        labels. Their paths and their timing are then tested apart.
     n_jobs : int, optional
         Parallel fits, as in joblib, whose active back end may be a Dask cluster.
     random_state : int or numpy generator, optional
@@ -113,6 +125,7 @@ def compare_groups(
     True
     """
     check_options(model, normalize_time)
+    require(isinstance(warp, bool | np.bool_), "warp", "True or False", warp)
     enough = is_count(n_permutations, 1) and n_permutations <= _MOST_PERMUTATIONS
     expected = f"an integer from 1 to {_MOST_PERMUTATIONS:,}"
     require(enough, "n_permutations", expected, n_permutations)
@@ -130,6 +143,14 @@ def compare_groups(
     setting, geometry, curves = bundle(models, normalize_time, names)
     if normalize_time and setting.timeline.period is None:
         _check_spans(models, codes, list(counts))
+    timing_p_value = None
+    if warp:
+        setting, curves, stages = _on_common_clock(setting, geometry, curves)
+        fields = design.contrasts(stages[..., None])
+        p_values = adjusted_p_values(
+            fields, design.codes, n_permutations, rng, rounding=1e-9, blocks=design.blocks
+        )
+        timing_p_value = float(p_values.min())
     pooled = mean_curve(geometry, curves)
     fields = design.contrasts(deviations(geometry, curves, pooled))
     rounding = 1e-12 * geometry.unit
@@ -141,7 +162,25 @@ def compare_groups(
         mean = mean_curve(geometry, curves[codes == code], pooled.nodes[0])
         means[label] = setting.curve(geometry, mean.nodes)
     times = setting.timeline.times.copy()
-    return GroupComparison(float(p_values.min()), times, p_values, means, counts)
+    return GroupComparison(
+        float(p_values.min()), times, p_values, means, counts, timing_p_value
+    )
+
+
+def _on_common_clock(
+    setting: Setting, geometry: Geometry, curves: Array
+) -> tuple[Setting, Array, Array]:
+    """Return the setting and the curves after alignment, and the warps."""
+    times, closed = setting.timeline.times, setting.timeline.period is not None
+    parameters = Registration.of(geometry, curves, closed).parameters(geometry, curves)
+    stages, first, last = warps(parameters, len(times), closed), 0.0, 1.0
+    if not closed:
+        first = np.clip(stages[:, 0].max(), 0, FAR_BEYOND)
+        last = np.clip(stages[:, -1].min(), 1 - FAR_BEYOND, 1)
+    shared = np.linspace(first, last, len(times))
+    timeline = replace(setting.timeline, times=times[0] + (times[-1] - times[0]) * shared)
+    curves = aligned(geometry, curves, parameters, shared, closed)
+    return replace(setting, timeline=timeline), curves, stages
 
 
 def _check_spans(models: Sequence[Any], codes: Array, labels: list[Any]) -> None:

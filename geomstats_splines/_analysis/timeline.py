@@ -64,7 +64,7 @@ class Timeline:
         count = int(np.clip(typical, _FEWEST_TIMES, _MOST_TIMES))
         if normalized:
             return cls(np.linspace(0.0, 1.0, count), True, period)
-        _refuse_other_kinds(observed, observed[0], "those of trajectory 0")
+        refuse_other_kinds(observed, observed[0], "those of trajectory 0")
         starts, ends = _ends(observed)
         if period is not None:
             start = starts.min()
@@ -101,7 +101,7 @@ class Timeline:
         """Return the times of each trajectory that stand for the shared ones."""
         count = len(self.times)
         if not self.normalized:
-            _refuse_other_kinds(observed, self.times, "those that were fitted")
+            refuse_other_kinds(observed, self.times, "those that were fitted")
         if self.period is not None:
             self._check_cycles(observed)
         if self.normalized and self.period is not None:
@@ -148,7 +148,7 @@ def _ends(observed: Sequence[Array]) -> tuple[Array, Array]:
     return np.array([t.min() for t in observed]), np.array([t.max() for t in observed])
 
 
-def _refuse_other_kinds(observed: Sequence[Array], times: Array, whose: str) -> None:
+def refuse_other_kinds(observed: Sequence[Array], times: Array, whose: str) -> None:
     for index, own in enumerate(observed):
         if _kind(own) != _kind(times):
             raise ValueError(
