@@ -12,6 +12,7 @@ from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.outliers import is_rejected
 from geomstats_splines._base.times import Clock, evenly_spaced
 from geomstats_splines._base.typing import Array
+from geomstats_splines._covariance.regressor import CovarianceRegressor
 from geomstats_splines._motion.regressor import MotionRegressor
 from geomstats_splines._population.regressor import MixedSplineRegressor
 from geomstats_splines._regressor import UnwrappingSplineRegressor
@@ -26,7 +27,9 @@ from geomstats_splines._shapes.configurations import (
 from geomstats_splines._sized import SizedShapeRegressor
 from geomstats_splines.plotting._style import FAINT, label_time_axis, on_time_axis
 
-Model: TypeAlias = UnwrappingSplineRegressor | SizedShapeRegressor | MotionRegressor
+Model: TypeAlias = (
+    UnwrappingSplineRegressor | SizedShapeRegressor | CovarianceRegressor | MotionRegressor
+)
 
 _CURVE_VALUES = 2_000_000
 """About the most numbers that are predicted to draw one curve."""
@@ -280,6 +283,9 @@ class MotionFit(_Drawn):
 
 def _across_gaps(model: Any) -> Any:
     """Return the model or, if it leaves long gaps empty, a copy that does not."""
+    if isinstance(model, CovarianceRegressor):
+        check_is_fitted(model)
+        model = model.model_
     parts = ("shape_model_", "size_model_")
     if not any(getattr(getattr(model, part, model), "max_gap", None) for part in parts):
         return model

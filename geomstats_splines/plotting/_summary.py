@@ -11,6 +11,7 @@ from geomstats_splines._base.epochs import SECONDS, ticks_per_second
 from geomstats_splines._base.typing import Array
 from geomstats_splines._population.regressor import MixedSplineRegressor
 from geomstats_splines.plotting._configurations import plot_configurations
+from geomstats_splines.plotting._covariances import covariance_page, holds_covariances
 from geomstats_splines.plotting._cross_validation import plot_cross_validation
 from geomstats_splines.plotting._fit import (
     ManifoldFit,
@@ -47,15 +48,17 @@ def plot_summary(
     speed and residuals. A motion gets tracks over time, raw against fitted, with its gaps,
     rejected points and swaps. The sphere gets a globe, latitude and longitude; SO(3)
     three angles and the angular velocity; SE(3) those, its path and its position; and
-    vectors a panel for each coordinate. A population gets its curve, and up to 60 of its
-    subjects. Curves over time have their pointwise 95% bands.
+    vectors a panel for each coordinate. Covariances get variances and correlations, for up
+    to five channels. A population gets its curve, and up to 60 of its subjects.
+    Curves over time have their pointwise 95% bands.
 
     Parameters
     ----------
     model : regressor
         Fitted, on one of these spaces; a `MixedSplineRegressor` on any real space.
     names, bonds
-        As for `plot_configurations`, if the model has landmarks.
+        As for `plot_configurations`, if the model has landmarks. For covariances,
+        ``names`` are those of the channels.
     figure : Figure, optional
         An empty figure, which is resized; pass ``plt.figure()`` for one that pyplot
         shows. By default a new one that needs no display.
@@ -80,10 +83,14 @@ def _page(
         return _shape_page(fit, names, bonds, figure)
     if isinstance(fit.regressor.space, Euclidean):
         return signals_page([model], names, figure)
+    if holds_covariances(fit.regressor.space):
+        headline = _headline(fit, "covariances", f" of {fit.shape[0]} channels")
+        return covariance_page(fit, names, figure, headline)
     kind = kind_of_track(fit.regressor.space)
     if kind is None:
         raise ValueError(
-            "plot_summary draws landmarks, vectors, or a track on Hypersphere(2), SO(3) "
+            "plot_summary draws landmarks, vectors, covariances, or a track on "
+            "Hypersphere(2), SO(3) "
             "or SE(3); "
             f"got a model on {type(fit.regressor.space).__name__}. Use plot_unrolled or "
             "plot_bands, which serve other spaces."
