@@ -97,7 +97,7 @@ def lump(fine: Segmentation, count: int) -> Array:
     sizes = np.bincount(visit, fine.weights)
     sums = total_by_node(fine.weights[:, None] * fine.views[0], visit, len(starts))
     design, means = np.eye(fine.n_states)[fine.labels[starts]], sums / sizes[:, None]
-    sizes /= np.average(sizes, weights=sizes)  # The visit of a typical frame.
+    sizes = sizes / np.average(sizes, weights=sizes)  # The visit of a typical frame.
     apart = np.where(fine.gaps.starts[starts[1:]], np.inf, (sizes[1:] + sizes[:-1]) / 2)
     regression = _regression(design, means, _CORRELATION**apart, sizes / _ERROR_RATIO)
     return regression.grouped(count)

@@ -1,0 +1,1 @@
+"""Fitted molecules that keep their bonds."""
