@@ -12,13 +12,15 @@ from geomstats_splines._base.errors import refuse_rows, warn
 from geomstats_splines._base.estimator import TimeRegressor, either_weights, pop_format
 from geomstats_splines._base.gaps import in_long_gap
 from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.messages import named
 from geomstats_splines._base.times import is_single
 from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._fitting.adaptation import Adapting
+from geomstats_splines._fitting.design import Design
 from geomstats_splines._fitting.diagnostics import Diagnostics
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._fitting.options import Options
-from geomstats_splines._fitting.robust import Robust, Strays
+from geomstats_splines._fitting.robust import Leaps, Robust
 from geomstats_splines._fitting.solver import Solver
 from geomstats_splines._fitting.stage import Stage
 from geomstats_splines._inference.criteria import information
@@ -30,8 +32,17 @@ from geomstats_splines._inference.view import FitView
 from geomstats_splines._smoothing.spectrum import Spectrum
 from geomstats_splines._validation.record import Record
 
-_FORMAT = 3
+_FORMAT = 4
 """The version of the pickled state."""
+
+_LATER_OPTIONS = {
+    "adaptive": False,
+    "period": None,
+    "max_gap": None,
+    "cutoff": None,
+    "breaks": None,
+}
+"""The options that the pickles of earlier formats may lack."""
 
 
 class UnwrappingSplineRegressor(TimeRegressor):
@@ -52,18 +63,26 @@ class UnwrappingSplineRegressor(TimeRegressor):
         Lambda, from 0 to infinity, with time scaled to [0, 1]. Or how to choose it: by
         leave-one-out or generalised cross-validation of the unwrapped data, by
         leave-one-out with refits on the manifold, or by leaving out blocks of neighbours.
-        "auto" measures the noise and how much of it neighbouring frames share, and allows
-        for that in the smoothing and in the bands.
+        "auto" measures the noise and its autocorrelation, and allows for that in the
+        smoothing (by Mallows' criterion) and in the bands.
     smoothing_candidates : array-like, optional
         Values of lambda to choose among, in place of a search.
     df : float, optional
         Choose lambda by its degrees of freedom.
+    cutoff : float, optional
+        Choose lambda by the frequency whose amplitude the fit halves, as a second-order
+        Butterworth filter does that runs both ways. It is in cycles per unit of time or,
+        for dates and durations, in hertz.
     knots : int or array-like, optional
         Fit an unpenalised spline on this many equally spaced knots, both ends included,
         or on these times and both ends.
+    breaks : array-like or "auto", optional
+        Times at which the curve may jump. It is smooth in between, with one choice of
+        smoothing for all pieces. A break's own time belongs to the later piece. "auto"
+        finds the jumps that at least four observations on each side bear out.
     adaptive : bool
         Whether the smoothing may vary with time, with direction and from one factor of a
-        product to the next. It is then chosen from the data, but not by "refit".
+        product to the next. It is then chosen from the data.
     period : float or duration, optional
         Fit a closed curve, on to which all cycles fold. It is a number in the unit of the
         times or, for dates and durations, a duration such as ``"365.25D"``. Lambda counts
@@ -92,13 +111,13 @@ class UnwrappingSplineRegressor(TimeRegressor):
     df_ : float
         Trace of the smoother, for one coordinate; their mean, if they differ.
     correlation_ : float
-        Of the noise from one frame to the next, as "auto" or "blocks" found it; else 0.
+        The noise's lag-one autocorrelation, as "auto" or "blocks" found it; else 0.
     n_iter_ : int
     converged_ : bool
     cv_results_ : dict or None
         The arrays "smoothing" and "score" of the search, if there was one.
     weights_ : array, shape=[n]
-        The given weights times the robust factors; 0 for skipped rows.
+        The given weights times the factors for outliers and replicates; 0 for skipped rows.
     n_parameters_ : float
         ``dim * (df_ + 1)``: the coefficients, and a variance for each coordinate.
 
@@ -120,7 +139,9 @@ class UnwrappingSplineRegressor(TimeRegressor):
         smoothing: float | str = "loo",
         smoothing_candidates: Any = None,
         df: float | None = None,
+        cutoff: float | None = None,
         knots: Any = None,
+        breaks: Any = None,
         adaptive: bool = False,
         period: Any = None,
         loss: str = "squared",
@@ -137,7 +158,9 @@ class UnwrappingSplineRegressor(TimeRegressor):
         self.smoothing = smoothing
         self.smoothing_candidates = smoothing_candidates
         self.df = df
+        self.cutoff = cutoff
         self.knots = knots
+        self.breaks = breaks
         self.adaptive = adaptive
         self.period = period
         self.loss = loss
@@ -169,7 +192,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         weights : array-like, shape=[n], optional
             Not negative. They are not normalised: weight 2 counts as the row twice.
         groups : array-like, shape=[n], optional
-            Labels, such as subjects, that "loo", "refit" and the standard errors leave
+            Labels, such as subjects, that cross-validation and the standard errors leave
             out as a whole.
         sample_weight : array-like, optional
             Another name for ``weights``.
@@ -181,29 +204,30 @@ class UnwrappingSplineRegressor(TimeRegressor):
         record.warn_of_codes(self.space)
         if self.max_gap is not None:
             clock.duration(self.max_gap, "max_gap")
-        folds = []
-        if groups is not None and options.criterion is not None:
-            known = options.criterion in ("loo", "auto", "refit")
-            expected = '"loo", "auto" or "refit"'
-            require(known, "With groups, smoothing", expected, self.smoothing)
-            folds = record.folds(data)
-
         spline = options.first_spline(clock, record.times[data.rows])
-        weighting = Strays() if self.spline == "tension" else Stage()
+        design = Design(
+            data.times,
+            clock.elapsed(record.times[data.rows]),
+            None if record.groups is None else record.groups[data.rows],
+            record.folds(data) if options.criterion else [],
+        )
+
+        weighting = Leaps() if self.spline == "tension" else Stage()
         weighting = Robust() if self.loss == "robust" else weighting
-        stages = [Diagnostics(options), weighting]
+        stages = [weighting]
         if self.adaptive:
-            stages.append(Adapting(options, folds, weighting))
-        solution = Solver(data, options, folds, stages).solve(spline)
+            stages.append(Adapting(options, weighting))
+        stages.append(Diagnostics(options))
+        solution = Solver(data, options, design, stages).solve(spline)
         fit, choice = solution.fit, solution.choice
         # The solver may have rescaled the factors of a product.
-        problem, curve = (
-            replace(fit.problem, data=data),
-            replace(fit.curve, geometry=data.geometry),
-        )
-        spectrum = Spectrum.of(0.0)
-        if options.shares_noise and choice.noise is not None:
-            spectrum = choice.noise.spectrum
+        data = replace(data, weights=fit.problem.data.weights)
+        problem = replace(fit.problem, data=data)
+        curve = replace(fit.curve, geometry=data.geometry)
+        spectrum, correlation = Spectrum.of(0.0), 0.0
+        if options.allows_autocorrelation and choice.noise is not None:
+            spectrum = design.spectrum(choice.noise)
+            correlation = choice.noise.spectrum.correlation
         self._fit = Fitted(
             self.space,
             record,
@@ -214,9 +238,10 @@ class UnwrappingSplineRegressor(TimeRegressor):
             spectrum,
             period=self.period,
             adaptation=solution.adaptation,
+            replication=solution.design.replication,
         )
         self._cache: dict[str, Any] = {}
-        self.smoothing_, self.correlation_ = choice.spline.smoothing, spectrum.correlation
+        self.smoothing_, self.correlation_ = choice.spline.smoothing, correlation
         df = (solution.adaptation or fit.problem.channel_smoother).df
         self.df_ = round(float(np.mean(df)), 9)
         self.n_parameters_ = data.geometry.dim * (self.df_ + 1)
@@ -230,8 +255,9 @@ class UnwrappingSplineRegressor(TimeRegressor):
             warn(
                 f"The fit did not converge in {self.n_iter_} iterations: the remaining "
                 f"step is {solution.step:.1e}, above tol={self.tol:g}. The best iterate is "
-                "kept. Raise max_iter, or fit a more flexible curve (less smoothing, more "
-                "knots).",
+                "kept. Raise "
+                + named("max_iter")
+                + ", or fit a more flexible curve (less smoothing, more knots).",
                 ConvergenceWarning,
             )
         return self
@@ -400,6 +426,25 @@ class UnwrappingSplineRegressor(TimeRegressor):
         """Each observation's geodesic distance from the curve; NaN for skipped rows."""
         return to_backend(self._fitted.residuals.copy())
 
+    @property
+    def cutoff_(self) -> float:
+        """The frequency whose amplitude the fit halves; infinite if it halves none."""
+        fitted = self._fitted
+        return fitted.cutoff(self.df_) / fitted.clock.span
+
+    @property
+    def breaks_(self) -> Array:
+        """The times at which the curve may jump."""
+        fitted = self._fitted
+        return fitted.users_times(np.array(fitted.problem.spline.breaks))
+
+    @property
+    def knots_(self) -> Array | None:
+        """The times of the knots, with both ends of the span; None without knots."""
+        fitted = self._fitted
+        knots = fitted.problem.spline.knots
+        return None if knots is None else fitted.users_times(knots)
+
     def _information(self, pooled: bool = False) -> dict[str, float]:
         fitted, key = self._fitted, f"information, pooled={pooled}"
         if key not in self._cache:
@@ -428,4 +473,4 @@ class UnwrappingSplineRegressor(TimeRegressor):
         if "_fit" in state:
             state["_fit"], state["_cache"] = Fitted.restored(state["_fit"], version), {}
             state.setdefault("correlation_", 0.0 if state["_fit"].spectrum else np.nan)
-        self.__dict__.update({"adaptive": False, "period": None, "max_gap": None, **state})
+        self.__dict__.update(_LATER_OPTIONS | state)

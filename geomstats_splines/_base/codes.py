@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.errors import MissingCodeWarning, warn
 from geomstats_splines._base.typing import Array
 
 _NINES = [10.0**digits - 1 for digits in range(2, 8)] + [
@@ -74,5 +74,6 @@ def warn_of_suspects(times: Array, points: Array, counts: Array) -> None:
         warn(
             f"Landmark {landmark} of observation {row} is at exactly {code:.10g}, far from "
             f"where it is otherwise ({count} such points in all). If that stands for a "
-            'missing point, set those points to NaN and use missing="omit".'
+            'missing point, set those points to NaN and use missing="omit".',
+            MissingCodeWarning,
         )

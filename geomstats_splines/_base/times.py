@@ -13,10 +13,14 @@ import pandas as pd
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.checks import is_amount, require
 from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
 
 _NANOSECONDS = 1e9
 _SAME_PHASE = 1e-9
+_LARGEST_EXACT = 2**52
+"""Beyond this, floats cannot hold the middle between two whole numbers."""
+
 _PER_SECOND = {
     unit: 1000**n for n, unit in enumerate(["s", "ms", "us", "ns", "ps", "fs", "as"])
 }
@@ -141,7 +145,9 @@ class Clock:
         clock = cls(*origin, _ticks(period, kind), True)
         if np.ptp(clock.scale(values)) < _SAME_PHASE:
             raise ValueError(
-                f"With period={period!r} all observations fall on one phase, so they say "
+                "With "
+                + option("period", period)
+                + " all observations fall on one phase, so they say "
                 "nothing of the rest of the cycle. Check the period and its unit."
             )
         return clock
@@ -163,6 +169,17 @@ class Clock:
             return scaled
         phases = scaled % 1.0
         return np.where(phases > 1 - _SAME_PHASE, 0.0, phases)
+
+    def unscale(self, scaled: Array, origin: Any) -> Array:
+        """Undo `elapsed`, given the earliest time. Dates keep microseconds at least."""
+        if self.kind != "numbers":
+            unit = np.datetime_data(origin.dtype)[0]
+            unit = unit if _PER_SECOND.get(unit, 1) > _PER_SECOND["us"] else "us"
+            counts = np.round(scaled * self.ticks * (_PER_SECOND[unit] / _NANOSECONDS))
+            return origin + counts.astype(f"m8[{unit}]")
+        if origin.dtype.kind in "iu" and abs(int(origin)) > _LARGEST_EXACT:
+            return origin + np.round(scaled * self.ticks).astype(origin.dtype)
+        return float(origin) + scaled * self.ticks
 
     def elapsed(self, times: Any) -> Array:
         """Return the times since the earliest observation, in spans or in periods."""

@@ -5,17 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Iterate
 from geomstats_splines._fitting.options import Options
 from geomstats_splines._fitting.stage import Solution, Stage
-from geomstats_splines._fitting.tuning import criterion_for
-from geomstats_splines._smoothing.factors import adapt
+from geomstats_splines._smoothing.factors import Rules, adapt
 from geomstats_splines._smoothing.harm import is_sparse
 from geomstats_splines._smoothing.series import squared_norms
 
 _FEWEST_TIMES = 8
+"""Fewer cannot show how the smoothing should vary."""
+
 _MOST_ROUNDS = 3
+
+_MOST_CORRECTION = 100.0
+"""Refits may change lambda by this factor, which is about 3 in the bandwidth of a cubic."""
+
 _FAR_OFF = 0.15
 """A root mean square offset, in units, at which the base path distorts the data."""
 
@@ -29,8 +33,25 @@ class Adapting(Stage):
     """
 
     options: Options
-    folds: list[Array]
     weighting: Stage
+
+    def _rules(self, solution: Solution) -> Rules:
+        design, choice, signal = solution.design, solution.choice, self.options.signal
+        penalty, rule = solution.fit.problem.spline.penalty, str(self.options.criterion)
+        multiplier = 1.0
+        if rule == "refit":
+            # Refits for each direction would take too long. They correct the general level.
+            both = np.clip([choice.spline.smoothing, choice.flat_smoothing], 1e-100, 1e100)
+            multiplier = float(
+                np.clip(both[0] / both[1], 1 / _MOST_CORRECTION, _MOST_CORRECTION)
+            )
+            rule = "loo"
+        return Rules(
+            partial(design.noise, penalty=penalty, signal=signal),
+            partial(design.criterion, rule, penalty),
+            partial(design.mallows, penalty),
+            multiplier,
+        )
 
     def finish(self, solution: Solution) -> Solution:
         """Return the adaptive fit, with its settings."""
@@ -40,12 +61,10 @@ class Adapting(Stage):
         is_close = problem.smoother.df[0] > count / 2
         if count < _FEWEST_TIMES or (is_close and noise and is_sparse(noise, "adaptive")):
             return solution
-        criteria = partial(criterion_for, str(self.options.criterion), spline, self.folds)
+        rules = self._rules(solution)
         series = problem.completed(base)
         for done in range(1, _MOST_ROUNDS + 1):
-            derivatives, found = adapt(
-                series, geometry.factors, geometry.dim, criteria, self.options.signal
-            )
+            derivatives, found = adapt(series, geometry.factors, geometry.dim, rules)
             profile = np.min(found.profiles * found.pooled, axis=1, keepdims=True)
             problem = replace(
                 problem, spline=replace(spline, smoothing=1.0, profile=profile)

@@ -115,6 +115,8 @@ class Stride:
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._anderson = geometry, _Anderson()
         self._previous, self._is_slow = np.inf, False
+        self._share = 1.0
+        self._last_long: Array | None = None
 
     def __call__(self, rolling: Rolling, offsets: Array, step: float) -> Array:
         """Return the nodes of the next path, which may take the place of the offsets.
@@ -126,8 +128,21 @@ class Stride:
         self._previous = step
         if step > _NEAR:
             self._anderson = _Anderson()
+            move *= self._relaxation(_sketch(offsets))
         else:
+            self._last_long = None
             self._anderson.improve(move, self._is_slow, rolling)
         for part in _parts(move):
-            move[part] = self._geometry.exp(move[part], rolling.nodes[part])
+            move[part] = self._geometry.stride(move[part], rolling.nodes[part])
         return move
+
+    def _relaxation(self, correction: Array) -> float:
+        """Return the share of a long move to take: less than 1 if the path oscillates.
+
+        It is Aitken's secant estimate, from this correction and the last.
+        """
+        last, self._last_long = self._last_long, correction
+        if last is not None:
+            progress = 1 - (correction @ last) / (last @ last)
+            self._share /= max(progress, self._share)
+        return self._share

@@ -1,26 +1,47 @@
-"""Warnings about a converged fit."""
+"""Warnings about a finished fit. None advises an option that is already set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from geomstats_splines._base.errors import warn
+from geomstats_splines._base.messages import Message, compose, named, observation, option
+from geomstats_splines._base.typing import Array
+from geomstats_splines._fitting.design import noise_as_merged
 from geomstats_splines._fitting.options import Options
 from geomstats_splines._fitting.stage import Solution, Stage
-from geomstats_splines._fitting.tuning import criterion_for
 from geomstats_splines._smoothing import harm
-from geomstats_splines._smoothing.series import squared_norms
+from geomstats_splines._smoothing.chart import for_scores, untransported
+from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, plain_jumps
+from geomstats_splines._smoothing.noise import NoiseModel
+from geomstats_splines._smoothing.replicates import move_within_ties
+from geomstats_splines._smoothing.series import Series, squared_norms, total_by_node
 
 _ASTRAY = 0.1
-"""A curve whose residuals have trebled in variance, and grown by this, has gone astray."""
+"""In units. A curve whose residuals have trebled in variance, and grown by this, errs."""
 
-_SHARED, _FOLLOWED = 0.3, 0.12
-"""With this correlation, bands for independent noise cover about 85% for their 95%. A fit
-that follows such noise has at least this many degrees of freedom for each frame."""
+_AUTOCORRELATED, _FOLLOWED = 0.3, 0.12
+"""With this autocorrelation, bands for independent noise cover about 85% for their 95%. A
+fit that follows such noise has at least this many degrees of freedom for each frame."""
 
 _INTERPOLATES = 0.97
+"""With this many degrees of freedom for each frame, a fit is as good as its data."""
+
 _SLIGHT = 0.01
 """Residuals of this share of the usual step do no harm, however exact the data are."""
+
+_HELD, _FEWEST_MEASUREMENTS = 0.4, 10
+"""Frames are held if this share of them repeat the one before: holding each for two frames
+gives a half. Fewer measurements than the second number are the levels of a signal."""
+
+_REMEDIES = {
+    "adaptive": ("adaptive", True),
+    "auto": ("smoothing", "auto"),
+    "breaks": ("breaks", "auto"),
+    "cutoff": ("cutoff", ...),
+    "squared": ("loss", "squared"),
+}
 
 
 @dataclass
@@ -31,54 +52,160 @@ class Diagnostics(Stage):
 
     def finish(self, solution: Solution) -> Solution:
         """Warn, and return the fit as it is."""
-        options, fit, noise = self.options, solution.fit, solution.choice.noise
+        fit, noise = solution.fit, solution.choice.noise
         problem = fit.problem
-        if fit.step <= options.tol and solution.drift > _ASTRAY**2:
+        if solution.step <= self.options.tol and solution.drift > _ASTRAY**2:
             warn(
                 "The curve has settled much further from the data than its smoothing "
                 "explains, as happens when a stiff curve must wind round the space. It is "
                 "not reliable. Smooth less, or add observations in long gaps."
             )
         problem.data.check_completion(fit.base.rolling.nodes, problem.grid.nodes)
-        if noise is None or options.criterion is None:
-            return solution
-        freedom, correlation = (
-            problem.smoother.df[0] / noise.n_frames,
-            noise.spectrum.correlation,
-        )
+        series = problem.series(fit.base)
+        if series.tied and solution.design.n_cycles == 1:
+            _check_ties(series)
+        if noise is not None and self.options.criterion is not None:
+            self._check_smoothing(solution, series, noise)
+        return solution
+
+    def _check_smoothing(
+        self, solution: Solution, series: Series, noise: NoiseModel
+    ) -> None:
+        """Give the first warning that applies, since the later ones may follow from it."""
+        options, problem = self.options, solution.fit.problem
+        df = solution.adaptation.df if solution.adaptation else problem.smoother.df[0]
+        freedom = df / np.count_nonzero(series.node_weights)
+        residuals = series.node_offsets - solution.fit.derivatives[0, :, None]
         if noise.in_bursts:
-            harm.warn_of_bursts()
-        elif harm.is_sparse(noise, "adaptive" if options.adaptive else "plain"):
+            return harm.warn_of_bursts()
+        if n_measurements := _held_measurements(problem.data.points, series, df):
+            template = (
+                "The {count} frames hold only {n_measurements} measurements, each repeated "
+                "until the next. The curve follows these steps. Keep only the first frame "
+                "of each, or use {remedy}."
+            )
+            counts = {"count": len(series.nodes), "n_measurements": n_measurements}
+            return warn(
+                compose(template, **counts, remedy=self._unless_set("auto", "cutoff"))
+            )
+        if harm.is_sparse(noise, "adaptive" if options.adaptive else "plain"):
             if options.adaptive or freedom < _INTERPOLATES:
                 harm.warn_of_sparse_frames()
-        elif not options.shares_noise and correlation > _SHARED and freedom > _FOLLOWED:
-            warn(
-                "Neighbouring frames share their noise, with a correlation of about "
-                f"{correlation:.1f}, as when it drifts or when frames are "
-                "held, rounded or filtered. The fit follows that noise, so its velocities "
-                "are too large and its bands too narrow. Unless it is real motion, use "
-                'smoothing="auto".'
+            return None
+        if options.loss == "squared" and harm.is_flattened(
+            residuals, series.node_weights, noise
+        ):
+            worst = np.argmax(problem.weights * squared_norms(residuals[series.nodes, 0]))
+            template = (
+                "{row} lies so far off that the curve is smoothed far too much everywhere, "
+                "and may be worse than the data. Leave out such outliers, or use {robust}."
             )
-        elif not options.adaptive and freedom < _INTERPOLATES:
-            # Ties are averaged, and a hidden landmark has no residual.
-            series = problem.series(fit.base)
-            residuals = series.node_offsets - fit.derivatives[0, :, None]
-            criterion = criterion_for(options.criterion, problem.spline, [], noise)
-            first = slice(min(series.path.n_steps, 1000))
-            step = np.median(np.linalg.norm(series.path.ahead(first, False), axis=-1))
-            least = max(1e-9 * problem.data.geometry.unit, _SLIGHT * step)
-            is_squared = options.loss == "squared"
-            if is_squared and harm.is_flattened(residuals, series.node_weights, noise):
-                worst = np.argmax(
-                    problem.weights * squared_norms(residuals[series.nodes, 0])
-                )
-                warn(
-                    f"Observation {problem.data.rows[worst]} lies so far off that the "
-                    "curve is smoothed far too much everywhere, and may be worse than the "
-                    'data. Leave out such outliers, or use loss="robust".'
-                )
-            elif ratio := harm.excess(
-                residuals, series.node_weights, noise, criterion, least
-            ):
-                harm.warn_of_cut_motion(ratio, 'Use adaptive=True, or smoothing="auto".')
-        return solution
+            row = observation(problem.data.rows[worst], capital=True)
+            return warn(compose(template, row=row, robust=option("loss", "robust")))
+
+        error = self._relative_error(solution, noise, df)
+        jumps: Array | list[int] = (
+            []
+            if options.finds_breaks
+            else plain_jumps(untransported(series), problem.spline.penalty)
+        )
+        DEBUG.update(
+            err=error,
+            jumps=len(jumps),
+            ncor=noise.spectrum.correlation,
+            infl=float(noise.inflation.max()),
+        )
+        if len(jumps) and error > _BLURRED:
+            template = (
+                "The data jump between {rows}{others}. A smooth curve has cut real motion "
+                "there, or follows the noise everywhere. Use {remedy}."
+            )
+            rows = observation(*problem.data.rows[[jumps[0], jumps[0] + 1]])
+            others = f", and in {len(jumps) - 1} more places" if len(jumps) > 1 else ""
+            remedy = self._unless_set("breaks", "adaptive")
+            return warn(compose(template, rows=rows, others=others, remedy=remedy))
+        if error > harm.HARMFUL:
+            return harm.warn_of_oversmoothing(error, self._remedy(solution))
+        correlation = noise.spectrum.correlation
+        is_followed = correlation > _AUTOCORRELATED and freedom > _FOLLOWED
+        if is_followed and not (options.allows_autocorrelation or solution.design.folds):
+            template = (
+                "The noise is autocorrelated, by about {correlation:.1f} from one frame to "
+                "the next, as when it drifts or when frames are rounded or filtered. The "
+                "fit follows that noise, so its velocities are too large and its bands too "
+                "narrow. Unless it is real motion, use {auto}."
+            )
+            warn(
+                compose(template, correlation=correlation, auto=option("smoothing", "auto"))
+            )
+        return None
+
+    def _relative_error(self, solution: Solution, noise: NoiseModel, df: float) -> float:
+        """Return `harm.relative_error`, over all rows but short bursts of outliers."""
+        fit, problem = solution.fit, solution.fit.problem
+        series, variance = problem.series(fit.base), noise.total
+        if not solution.design.is_one_series:
+            # What groups or cycles differ by is noise too, and shows once they are merged.
+            flat = for_scores(problem.channels(fit.base))
+            merged = noise_as_merged(flat, problem.spline.penalty, self.options.signal)
+            variance = max(variance, merged.total)
+        is_long_run = binary_opening(problem.trust < 0.5, np.ones(SHORTEST_PIECE))
+        weights = np.where(is_long_run, problem.data.weights, problem.weights)
+        residuals = series.offsets - series.at_observations(fit.derivatives[0, :, None])
+        if solution.design.n_cycles > 1:
+            # A drift from cycle to cycle is no part of the closed curve.
+            cycles = np.unique(solution.design.elapsed // 1, return_inverse=True)[1]
+            totals = total_by_node(residuals, cycles, cycles.max() + 1)
+            residuals -= (totals / np.bincount(cycles)[:, None, None])[cycles]
+        series = replace(series, weights=weights[:, None], offsets=residuals)
+        first = slice(min(series.path.n_steps, 1000))  # Enough for a median.
+        step = np.median(np.linalg.norm(series.path.ahead(first, False), axis=-1))
+        negligible = max(1e-9 * problem.data.geometry.unit, _SLIGHT * step)
+        return harm.relative_error(
+            series.node_offsets, series.node_weights, df, variance, negligible
+        )
+
+    def _remedy(self, solution: Solution) -> Message:
+        """Name the ways of smoothing less."""
+        if solution.design.groups_follow_each_other and self.options.criterion != "auto":
+            template = (
+                "The {groups} do not overlap in time, so none can be predicted from the "
+                "others. Use {auto}, which measures the noise within each."
+            )
+            auto = option("smoothing", "auto")
+            return compose(template, groups=named("groups"), auto=auto)
+        return "Use " + self._unless_set("adaptive", "auto", "squared", "cutoff") + "."
+
+    def _unless_set(self, *remedies: str) -> Message:
+        """List those of the remedies that the user has not taken."""
+        settings = (_REMEDIES[name] for name in remedies)
+        first, *others = (
+            option(name, value)
+            for name, value in settings
+            if not np.array_equal(getattr(self.options, name), value)
+        )
+        return Message(first, *(", or " + other for other in others))
+
+
+def _check_ties(series: Series) -> None:
+    if move_within_ties(untransported(series)):
+        warn(
+            "Observations with the same time stamp move on from one to the next, as when "
+            "the stamps are cut to whole seconds. The fit takes them for replicates, and "
+            "gives them all one point. Use finer times, such as the frame number over the "
+            "frame rate."
+        )
+
+
+def _held_measurements(points: Array, series: Series, df: float) -> int:
+    """Return the number of measurements, if the fit follows frames that repeat them."""
+    is_repeat = np.all(points[1:] == points[:-1], axis=1) & (np.diff(series.nodes) > 0)
+    n_measurements = len(points) - int(is_repeat.sum())
+    is_held = is_repeat.mean() > _HELD and n_measurements >= _FEWEST_MEASUREMENTS
+    # Rests hold a few frames for long, and leave the others as they are.
+    is_held &= np.count_nonzero(is_repeat[1:] & ~is_repeat[:-1]) > n_measurements / 2
+    return n_measurements if is_held and df > n_measurements / 2 else 0
+
+
+DEBUG: dict = {}
+_BLURRED = 1.0

@@ -1,6 +1,6 @@
 """What a fit keeps, and the form in which it is pickled."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._fitting.loop import Grid, Problem, Unwrapping
 from geomstats_splines._fitting.options import Spline
+from geomstats_splines._smoothing.bandwidth import cutoff_for_smoothing
 from geomstats_splines._smoothing.factors import Adaptation
 from geomstats_splines._smoothing.spectrum import Spectrum
 from geomstats_splines._unwrapping.curve import Curve
@@ -46,6 +47,10 @@ class Fitted:
     """Of the noise, as the bands take it. None for a "blocks" fit that a release stored."""
     period: Any
     adaptation: Adaptation | None
+    replication: float
+    """How far the observations of one time share their error, from 0 to 1."""
+    bands_use_differences: bool = True
+    """False for the formats up to 3, whose bands came from the residuals alone."""
 
     @property
     def geometry(self) -> Geometry:
@@ -78,6 +83,24 @@ class Fitted:
                 batches += np.array_split(rows, 2) if len(rows) > 1 else []
         return residuals * self.geometry.scale
 
+    def cutoff(self, df: float) -> float:
+        """Return the frequency that the fit halves, in cycles per unit of scaled time.
+
+        A fit without a single lambda counts as the spline that has its degrees of freedom.
+        """
+        spline, times = self.problem.spline, self.problem.grid.times
+        weights = self.problem.series(self.base).node_weights * self.data.seen.mean()
+        has_data, smoothing = weights[:, 0] > 0, spline.smoothing
+        if smoothing is None or self.adaptation is not None:
+            df = min(max(df, spline.penalty.least_df), int(has_data.sum()))
+            smoothing = spline.penalty.smoothing_for_df(times, weights, df)
+        layout = times[has_data], weights[has_data, 0]
+        return cutoff_for_smoothing(*layout, smoothing, spline.order, spline.tension)
+
+    def users_times(self, scaled: Array) -> Array:
+        """Return scaled times in the kind and the unit of the user's."""
+        return self.clock.unscale(scaled, self.record.times[self.data.rows].min())
+
     def stored(self) -> dict[str, Any]:
         """Return plain arrays and numbers, which name no private class."""
         problem = self.problem
@@ -87,6 +110,9 @@ class Fitted:
             "anchor": problem.anchor,
             "spline": asdict(problem.spline),
             "weights": problem.weights,
+            "pooled_weights": problem.data.weights,
+            "replication": self.replication,
+            "bands_use_differences": self.bands_use_differences,
             "grid": _plain(problem.grid),
             "curve": _plain(self.curve, "geometry"),
             "wild": self.wild,
@@ -102,6 +128,7 @@ class Fitted:
         clock, data = record.observe(space, stored.get("period"))
         if version == 1:
             stored = _from_format_1(stored, data.geometry.scale)
+        data = replace(data, weights=stored.get("pooled_weights", data.weights))
         spline, grid = Spline(**stored["spline"]), Grid(**stored["grid"])
         problem = Problem(data, stored["anchor"], spline, stored["weights"], grid)
         curve = Curve(data.geometry, **stored["curve"])
@@ -111,4 +138,5 @@ class Fitted:
         else:
             spectrum = None if stored["correlated"] else Spectrum.of(0.0)
         settings = stored["wild"], spectrum, stored["period"], adaptation
-        return cls(space, record, clock, problem, curve, *settings)
+        bands = stored.get("replication", 0.0), stored.get("bands_use_differences", False)
+        return cls(space, record, clock, problem, curve, *settings, *bands)

@@ -8,9 +8,11 @@ import numpy as np
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array
-from geomstats_splines._fitting.loop import Grid, Iterate
+from geomstats_splines._fitting.loop import Grid, Iterate, Problem
 from geomstats_splines._fitting.options import Spline
+from geomstats_splines._smoothing.penalty import BREAK_WIDTH
 from geomstats_splines._smoothing.series import squared_norms
+from geomstats_splines._smoothing.tension import bend_times
 from geomstats_splines._unwrapping.geometry import Geometry
 
 TARGET = 1e-3
@@ -19,25 +21,73 @@ TARGET = 1e-3
 _ERROR_FACTOR = 6.0
 """Bounds that distance by the curvature's effect on a piece; found by experiment."""
 
+_PAUSE_REACH = 0.5
+"""A spline in tension may run into a gap for this share of the way across it, or of the way
+that it covers in a usual time step if that is more."""
+
 _MOST_PARTS = 64
 _AT_ONCE = 2**18
 
 
 def data_grid(times: Array, spline: Spline) -> Grid:
     """Return a node for each knot and each distinct time; all but equal times share one."""
-    gaps, knots = np.diff(times), spline.knots
+    gaps = np.diff(times)
     apart = np.sort(gaps[gaps > 0])
     least = max(1e-6 * apart[3 * len(apart) // 4], 1e-9 if spline.closed else 1e-13)
     is_new = np.concatenate([[True], gaps > least])
-    distinct = times[is_new]
-    nodes = np.cumsum(is_new) - 1
-    if knots is None:
-        return Grid(np.append(distinct, 1.0) if spline.closed else distinct, nodes)
-    inner = knots[1:-1]
-    after = np.clip(np.searchsorted(distinct, inner), 1, len(distinct) - 1)
-    apart = np.minimum(inner - distinct[after - 1], distinct[after] - inner) > 1e-13
-    merged = np.union1d(distinct, inner[apart])
-    return Grid(merged, np.searchsorted(merged, distinct)[nodes])
+    distinct = np.append(times[is_new], 1.0) if spline.closed else times[is_new]
+    grid = Grid(distinct, np.cumsum(is_new) - 1)
+    return grid if spline.knots is None else _with_nodes(grid, spline.knots[1:-1])
+
+
+def _with_nodes(grid: Grid, times: Array) -> Grid:
+    """Add nodes at these times, unless the grid has one there but for rounding."""
+    after = np.clip(np.searchsorted(grid.times, times), 1, len(grid.times) - 1)
+    apart = np.minimum(times - grid.times[after - 1], grid.times[after] - times) > 1e-13
+    merged = np.union1d(grid.times, times[apart])
+    return Grid(merged, np.searchsorted(merged, grid.times)[grid.nodes])
+
+
+def with_features(grid: Grid, spline: Spline) -> Grid:
+    """Add nodes at the knots, on both sides of each break, and at the bends of tension."""
+    breaks = np.array(spline.breaks)
+    grid = _with_nodes(grid, breaks - BREAK_WIDTH)
+    times = np.union1d(grid.times, breaks)
+    grid = Grid(times, np.searchsorted(times, grid.times)[grid.nodes])
+    if spline.knots is not None:
+        grid = _with_nodes(grid, spline.knots[1:-1])
+    if spline.tension:
+        tensions = spline.tension * spline.penalty.stiffening(grid.times)
+        grid = _with_nodes(grid, bend_times(grid.times, tensions))
+    return grid
+
+
+def pauses(fit: Iterate) -> tuple[tuple[float, float, float], ...]:
+    """Return the gaps that need more tension than the rest, with the factors.
+
+    If the track hardly moves across a long gap, as when a logger pauses, the velocities at
+    its ends would carry the curve far out and back. As in shape-preserving interpolation,
+    the gap gets the tension that keeps the curve near its chord.
+    """
+    spline, times = fit.problem.spline, fit.problem.grid.times
+    gaps = np.diff(times)
+    chords, headings = _headings(fit, slice(0, len(gaps)))
+    speeds = np.sqrt(squared_norms(headings)) / gaps
+    sideways = np.sqrt(squared_norms(headings - chords)) / gaps
+    lengths = np.sqrt(squared_norms(chords))
+    allowed = _PAUSE_REACH * np.maximum(lengths, speeds * np.median(gaps)) + 1e-300
+    # A unit of velocity carries about 1 / (tension + 4 / gap), the last as on a parabola.
+    factors = ((sideways / allowed).max(axis=0) - 4 / gaps) / spline.tension
+    paused = np.flatnonzero((factors > 1) & ~spline.penalty.cuts(times))
+    return tuple(
+        zip(
+            *(
+                each.tolist()
+                for each in (times[paused], times[paused + 1], factors[paused])
+            ),
+            strict=True,
+        )
+    )
 
 
 def check_grid_size(geometry: Geometry, n_nodes: int) -> None:
@@ -65,10 +115,10 @@ class Refinement:
     """Whether the grid's error is far below the target everywhere."""
 
     @classmethod
-    def even(cls, grid: Grid, n_intermediate: int) -> "Refinement":
-        """Return the refinement with as many nodes in each interval."""
-        count = len(grid.times) - 1
-        return cls(np.full(count, n_intermediate + 1), np.zeros(count, dtype=bool), True)
+    def even(cls, problem: Problem, n_intermediate: int) -> "Refinement":
+        """Return the refinement with as many nodes in each interval but the breaks."""
+        cuts = problem.spline.penalty.cuts(problem.grid.times)
+        return cls(np.where(cuts, 1, n_intermediate + 1), np.zeros_like(cuts), True)
 
 
 def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
@@ -81,9 +131,9 @@ def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
     """
     grid = fit.problem.grid
     if not isinstance(n_intermediate, str):
-        return Refinement.even(grid, n_intermediate)
+        return Refinement.even(fit.problem, n_intermediate)
     if fit.problem.spline.order == 1:
-        return Refinement.even(grid, 0)
+        return Refinement.even(fit.problem, 0)
     count = len(grid.times) - 1
     bandwidth = count / (2 * np.sqrt(2) * fit.problem.smoother.df[0])
     factor = _ERROR_FACTOR * (1 + bandwidth**2) / TARGET
@@ -92,6 +142,8 @@ def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
         for part in chunks(count, fit.derivatives.shape[-1], _AT_ONCE)
     ]
     errors, wild, bounds = (np.concatenate(each) for each in zip(*found, strict=True))
+    is_smooth = ~fit.problem.spline.penalty.cuts(grid.times)
+    errors, wild, bounds = errors * is_smooth, wild & is_smooth, bounds * is_smooth
     parts = np.clip(np.ceil(np.sqrt(factor * errors)), 1, _MOST_PARTS)
     return Refinement(np.where(wild, 1, parts).astype(int), wild, bool(bounds.max() < 0.1))
 

@@ -1,17 +1,22 @@
 """The regressor's options, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from geomstats_splines._base.checks import is_amount, is_count, require, require_choice
+from geomstats_splines._base.conflicts import check_conflicts, ways_of_fixing
+from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import MAX_KNOTS
+from geomstats_splines._base.messages import compose, message_of, named, option
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
+from geomstats_splines._fitting.breaks import scaled_breaks
+from geomstats_splines._smoothing.bandwidth import check_cutoff, scaled_cutoff
+from geomstats_splines._smoothing.penalty import Penalty
 from geomstats_splines._smoothing.regression import RegressionSmoother
-from geomstats_splines._smoothing.selection import Penalty
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._smoothing.spectrum import Signal
 
@@ -38,24 +43,32 @@ class Spline:
     profile: Array | None = None
     """A factor of ``smoothing`` in each gap between nodes, shape=[n_nodes - 1, 1]."""
     tension: float = 0.0
-    """The rate at which a cubic's velocity forgets its past, if it does."""
+    """The rate at which a cubic's velocity decays, if it does."""
+    breaks: tuple[float, ...] = ()
+    pauses: tuple[tuple[float, float, float], ...] = ()
+    """These three are as in `Penalty`."""
+    cutoff: float | None = None
+    """The frequency that ``smoothing`` is to halve, if the user gave one."""
 
     @property
     def penalty(self) -> Penalty:
         """What ``smoothing`` weighs."""
-        return Penalty(self.order, self.closed, self.tension)
+        return Penalty(self.order, self.closed, self.tension, self.breaks, self.pauses)
 
     @property
     def least_df(self) -> int:
         """The degrees of freedom that are not penalised."""
-        if self.knots is not None:
-            return len(self.knots) + 2 * self.order - 2
-        return self.penalty.least_df
+        if self.knots is None:
+            return self.penalty.least_df
+        inner = len(np.setdiff1d(self.knots[1:-1], self.breaks))
+        if self.closed:
+            inner += 1.0 not in self.breaks
+        return inner + 2 * self.order * (len(self.breaks) + (not self.closed))
 
     def smoother(self, times: Array, weights: Array) -> Smoother:
         """Return the smoother for these nodes and their weights."""
         if self.knots is not None:
-            return RegressionSmoother(times, weights, self.knots, self.order)
+            return RegressionSmoother(times, weights, self.knots, self.penalty)
         smoothing = (
             self.smoothing if self.profile is None else self.profile * self.smoothing
         )
@@ -70,7 +83,9 @@ class Options:
     smoothing: Any
     smoothing_candidates: Any
     df: Any
+    cutoff: Any
     knots: Any
+    breaks: Any
     adaptive: bool
     period: Any
     loss: str
@@ -84,10 +99,13 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             require_choice(name, getattr(self, name), choices)
-        named = isinstance(self.smoothing, str) and self.smoothing in CRITERIA
+        is_rule = isinstance(self.smoothing, str) and self.smoothing in CRITERIA
         expected = f"a number from 0 to infinity or one of {CRITERIA}"
-        require(named or is_amount(self.smoothing), "smoothing", expected, self.smoothing)
+        require(is_rule or is_amount(self.smoothing), "smoothing", expected, self.smoothing)
         require(self.df is None or is_amount(self.df), "df", "None or a number", self.df)
+        check_cutoff(self.cutoff)
+        known = self.finds_breaks or not isinstance(self.breaks, str | bool)
+        require(known, "breaks", 'None, "auto" or a list of times', self.breaks)
         grid = self.n_intermediate
         known = is_count(grid, 0) or (isinstance(grid, str) and grid == "auto")
         require(known, "n_intermediate", '"auto" or an integer from 0', grid)
@@ -106,50 +124,20 @@ class Options:
             "True or False",
             self.adaptive,
         )
-        self._check_conflicts()
-
-    def _check_conflicts(self) -> None:
-        settings = {
-            'spline="geodesic"': self.spline == "geodesic",
-            "knots": self.knots is not None,
-            "df": self.df is not None,
-            "a numeric smoothing": not isinstance(self.smoothing, str),
-            "smoothing_candidates": self.smoothing_candidates is not None,
-        }
-        given = [name for name, is_set in settings.items() if is_set]
-        if len(given) > 1:
-            raise ValueError(
-                f"Both {given[0]} and {given[1]} fix the smoothness. Give only one."
-            )
-        rule = f'smoothing="{self.criterion}"'
-        if self.adaptive and (given or self.criterion == "refit"):
-            raise ValueError(
-                f"adaptive=True does not go with {given[0] if given else rule}, since it "
-                'chooses its own smoothing. Use smoothing="loo" or "auto" alone.'
-            )
-        period, tension = "A period", 'spline="tension"'
-        is_closed, is_tense = self.period is not None, self.spline == "tension"
-        fixed, cycles = "Use df or smoothing.", "Pass each cycle's number as groups to fit."
-        for holds, first, second, remedy in (
-            (is_closed and self.spline == "geodesic", period, 'spline="geodesic"', fixed),
-            (is_closed and self.knots is not None, period, "knots", fixed),
-            (
-                is_closed and self.adaptive,
-                period,
-                "adaptive=True",
-                "Leave one of them out.",
-            ),
-            (is_closed and self.criterion in ("blocks", "auto"), period, rule, cycles),
-            (is_closed and is_tense, period, tension, 'Use "cubic" or "linear".'),
-            (is_tense and self.knots is not None, tension, "knots", fixed),
-            (is_tense and self.criterion == "blocks", tension, rule, 'Use "auto".'),
-        ):
-            if holds:
-                raise ValueError(f"{first} does not go with {second}. {remedy}")
+        check_conflicts(vars(self))
+        if self.criterion is None and self.smoothing in ("gcv", "refit"):
+            template = "{rule} has no effect, since {way} fixes the smoothness."
+            rule, way = option("smoothing", self.smoothing), ways_of_fixing(vars(self))[0]
+            warn(compose(template, rule=rule, way=way))
 
     @property
-    def shares_noise(self) -> bool:
-        """Whether the user allows that neighbouring frames share their noise."""
+    def finds_breaks(self) -> bool:
+        """Whether the breaks are to be found from the data."""
+        return isinstance(self.breaks, str) and self.breaks == "auto"
+
+    @property
+    def allows_autocorrelation(self) -> bool:
+        """Whether the user allows that the noise is autocorrelated."""
         return isinstance(self.smoothing, str) and self.smoothing in ("auto", "blocks")
 
     @property
@@ -157,33 +145,42 @@ class Options:
         """What the model of the noise may assume of the signal."""
         if self.spline == "tension":
             return "wandering"
-        return "smooth" if self.shares_noise else "unknown"
+        return "smooth" if self.allows_autocorrelation else "unknown"
 
     @property
     def criterion(self) -> str | None:
-        """How lambda is to be chosen from the data, if it is."""
-        fixed = self.spline == "geodesic" or self.knots is not None or self.df is not None
-        return self.smoothing if isinstance(self.smoothing, str) and not fixed else None
+        """The rule by which lambda is to be chosen from the data, if it is."""
+        is_fixed = self.spline == "geodesic" or any(
+            value is not None for value in (self.knots, self.df, self.cutoff)
+        )
+        return self.smoothing if isinstance(self.smoothing, str) and not is_fixed else None
 
     def first_spline(self, clock: Clock, times: Array) -> Spline:
-        """Return the spline; its smoothing is None if that remains to be found."""
-        elapsed = np.unique(clock.elapsed(times))
-        n_times = len(elapsed)
-        order = (
-            _ORDERS[self.spline] if clock.periodic else min(_ORDERS[self.spline], n_times)
-        )
+        """Return the spline; its smoothing is None if that remains to be found.
+
+        ``times`` are the user's, of the observations that count.
+        """
+        elapsed, order = np.unique(clock.elapsed(times)), _ORDERS[self.spline]
+        spline = Spline(order if clock.periodic else min(order, len(elapsed)))
+        if clock.periodic:
+            step = float(np.median(np.diff(elapsed))) if elapsed[-1] > 1 else None
+            spline = replace(spline, closed=True, frame_step=step)
+        if self.breaks is not None and not self.finds_breaks:
+            breaks = scaled_breaks(self.breaks, clock, clock.scale(times))
+            spline = replace(spline, breaks=breaks)
+        if self.spline == "tension":
+            spline = replace(spline, tension=1.0)  # Until one is estimated.
+
         if self.spline == "geodesic":
-            return Spline(order, np.inf)
+            return replace(spline, smoothing=np.inf)
         if self.knots is not None:
-            return Spline(order, knots=self._scaled_knots(clock))
-        smoothing = None if isinstance(self.smoothing, str) else float(self.smoothing)
-        step = (
-            float(np.median(np.diff(elapsed)))
-            if clock.periodic and elapsed[-1] > 1
-            else None
-        )
-        tension = float(self.spline == "tension")  # Until one is chosen.
-        return Spline(order, smoothing, None, clock.periodic, step, tension=tension)
+            return replace(spline, knots=self._scaled_knots(clock))
+        if self.cutoff is not None:
+            cutoff = scaled_cutoff(self.cutoff, clock.span, np.unique(clock.scale(times)))
+            return replace(spline, cutoff=cutoff)
+        if not isinstance(self.smoothing, str):
+            return replace(spline, smoothing=float(self.smoothing))
+        return spline
 
     def _scaled_knots(self, clock: Clock) -> Array:
         expected = f"a count from 2 to {MAX_KNOTS}, or at most that many times"
@@ -195,7 +192,9 @@ class Options:
         try:
             knots = clock.scale(self.knots)
         except ValueError as error:
-            raise ValueError(f"The knots are not usable times. {error}") from None
+            raise ValueError(
+                "The " + named("knots") + " are not usable times. " + message_of(error)
+            ) from None
         inside = np.all(np.abs(knots - 0.5) <= 0.5 + 1e-9)
         require(bool(inside), "knots", "within the times of the observations", self.knots)
         return np.union1d(knots[np.abs(knots - 0.5) < 0.5 - 1e-9], [0.0, 1.0])

@@ -7,6 +7,7 @@ import numpy as np
 from joblib import effective_n_jobs
 
 from geomstats_splines._base.errors import warn
+from geomstats_splines._base.messages import compose, option
 from geomstats_splines._base.parallel import run_jobs
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.grid import divided, refinement
@@ -34,11 +35,12 @@ def announce_refits(
     if seconds > _PATIENCE:
         spans = ("days", 86400), ("hours", 3600), ("minutes", 60)
         name, length = next(span for span in spans if seconds >= 2 * span[1])
-        warn(
-            f'smoothing="refit" needs {count:,} fits, which will take roughly '
-            f'{seconds / length:.0f} {name}. smoothing="loo" chooses much the same '
-            "smoothing at the cost of a few fits."
+        template = (
+            "{refit} needs {count:,} fits, which will take roughly {time}. {loo} chooses "
+            "much the same smoothing at the cost of a few fits."
         )
+        rules = {rule: option("smoothing", rule) for rule in ("refit", "loo")}
+        warn(compose(template, count=count, time=f"{seconds / length:.0f} {name}", **rules))
 
 
 def _score(problem: Problem, nodes: Array, folds: list[Array], options: Options) -> float:

@@ -5,6 +5,7 @@ is the curvature times the squared speed. So an iteration multiplies an error of
 w by the gain ``kappa lambda w^(2p - 2) / (1 + lambda w^2p)``, for weights that add up to 1.
 At a gain of 1 the fixed point is lost, which no flat score foresees, and the cubic's error
 is least at 1/2. It matters once a nearly geodesic path winds round, as a wheel does.
+Negative curvature turns the gain's sign, and never loses the fixed point.
 """
 
 from dataclasses import replace
@@ -71,7 +72,7 @@ def limit_smoothing(
         problem.data.geometry,
         problem.weights.sum(),
     )
-    if order == 1 or not smoothing / total > 1e-100:
+    if order == 1 or not geometry.has_positive_curvature or not smoothing / total > 1e-100:
         return smoothing
     relative = min(smoothing / total, 1e9)
     gain, speed = _gain(relative, order), _squared_speed(flat, relative ** (0.5 / order))

@@ -1,4 +1,10 @@
-"""Weights that distrust outlying frames."""
+"""The robust loss: iteratively reweighted least squares, with a weight for each frame.
+
+The start rejects frames that are far from their neighbours in time. Each round then weighs
+every frame by its studentised leave-one-out residual. A spline also misses good frames, at
+steps, sharp turns and ends. Such a frame lies on a smooth run with its neighbours, and an
+outlier does not, so a residual counts only as far as no such run explains it.
+"""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -6,42 +12,80 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import binary_opening, maximum_filter1d, median_filter
 
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.errors import warn
+from geomstats_splines._base.messages import compose, observation, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._fitting.stage import Solution, Stage
 from geomstats_splines._smoothing.chart import untransported
-from geomstats_splines._smoothing.differences import difference_weights
+from geomstats_splines._smoothing.robust import robust_weight
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._unwrapping.geometry import Geometry
 
 _LAGS = 5
+"""The neighbours on each side that the start compares a frame with. A burst of up to this
+many like frames is outnumbered by them."""
+
 _WINDOW = 9
-_LEAP = 100
+"""The frames whose median residual is the local scale: twice a burst, less one."""
+
+RUN = 7
+"""The frames of a run that is signal if it is smooth in itself: a cubic's four
+coefficients, the frame in question, and two that check them."""
+
+_EXPLAINED, _UNEXPLAINED = 0.25, 0.5
+"""A run excuses a residual if it leaves less than the first share of it, and not at all
+from the second on. No run leaves as little as the first of a burst of like outliers."""
+
+_TRUSTED, _REJECTED = 3.0, 6.0
+"""The weight falls from 1 to 0 between these many standard deviations of a residual's
+length. Gaussian noise exceeds the first once in 700 frames."""
+
+_LEAST_TRUSTED, _LEAST_REJECTED = 1.5, 3.0
+"""The least of those limits, in median lengths. In many dimensions the lengths hardly vary,
+and a frame with slightly more noise would be rejected."""
+
+_MAD_TO_DEVIATION = 1.4826
+
+_BETWEEN = 0.8
+"""A frame is on the way between its neighbours if neither is further from it than this
+share of their own distance."""
+
+_EXCUSED_STEP = 0.35
+"""The share of the usual step up to which speed or a poor fit nearby excuses a residual."""
+
+_LEAP, _LONG_STEP = 100, 0.97
+"""A leap is this many times the quantile of the steps that this second number gives."""
+
+_LONGEST_STRAY = 3
+"""More fixes than this between two leaps are a part of the track."""
+
 _SETTLED = 0.05
-"""Factors that change by less than this have settled."""
+"""Weights that change by less than this have settled."""
 
 
-def _cutoffs(lengths: Array, dim: float) -> tuple[float, float]:
-    """Return, as multiples of the median length, where distrust begins and is complete.
+def _limits(lengths: Array, dim: float) -> tuple[float, float]:
+    """Return, as multiples of the median length, where the weight leaves 1 and reaches 0.
 
     For Gaussian noise the power 2/3 of a length is nearly normal, with a spread that
     the dimension sets (Wilson and Hilferty 1931). Anisotropic noise spreads more.
     """
     roots = lengths ** (2 / 3)
     middle = np.median(roots)
-    measured = 1.4826 * np.median(np.abs(roots - middle)) / middle if middle > 0 else 0.0
-    spread = max(measured, np.sqrt(2 / (9 * dim)) / (1 - 2 / (9 * dim)))
-    return max((1 + 3 * spread) ** 1.5, 1.5), max((1 + 6 * spread) ** 1.5, 3.0)
+    deviation = _MAD_TO_DEVIATION * np.median(np.abs(roots - middle))
+    isotropic = np.sqrt(2 / (9 * dim)) / (1 - 2 / (9 * dim))
+    spread = max(deviation / middle if middle > 0 else 0.0, isotropic)
+    trusted = max((1 + _TRUSTED * spread) ** 1.5, _LEAST_TRUSTED)
+    return trusted, max((1 + _REJECTED * spread) ** 1.5, _LEAST_REJECTED)
 
 
-def _measuring(points: Array) -> Array:
+def _fresh(points: Array) -> Array:
     """Tell which frames show the noise: not those that a frozen instrument repeats."""
     moves = np.r_[True, np.any(points[1:] != points[:-1], axis=1), True]
     fresh = binary_opening(moves[1:] & moves[:-1], np.ones(_LAGS))
-    return (
-        fresh if _WINDOW <= fresh.sum() < 0.9 * len(points) else np.ones(len(points), bool)
-    )
+    is_partly_frozen = _WINDOW <= fresh.sum() < 0.9 * len(points)
+    return fresh if is_partly_frozen else np.ones(len(points), bool)
 
 
 def _typical(lengths: Array, steps: Array, geometry: Geometry) -> float:
@@ -50,54 +94,59 @@ def _typical(lengths: Array, steps: Array, geometry: Geometry) -> float:
     return float(max(np.median(lengths), floor))
 
 
-def _first_trust(geometry: Geometry, points: Array) -> Array:
-    """Distrust points that are far from their neighbours in time."""
+def isolated(geometry: Geometry, points: Array) -> Array:
+    """Tell which points are far from their neighbours in time. It needs no fit."""
     count = len(points)
     if count <= _LAGS:
-        return np.ones(count)
+        return np.zeros(count, dtype=bool)
     gaps = np.full((count, 2 * _LAGS), np.nan)
     for lag in range(1, _LAGS + 1):
         with np.errstate(all="ignore"):
             apart = np.nan_to_num(geometry.dist(points[lag:], points[:-lag]), nan=np.inf)
         gaps[lag:, lag - 1] = gaps[:-lag, -lag] = apart
     ranked, known = np.sort(gaps, axis=1), np.sum(~np.isnan(gaps), axis=1)
-    near, fresh = np.ones(count, dtype=bool), _measuring(points)
-    # The second nearest shows small glitches, and the middle one bursts of like frames.
+    is_far, fresh = np.zeros(count, dtype=bool), _fresh(points)
+    # The second nearest shows single outliers, and the middle one bursts of like frames.
     for lengths in (ranked[:, 1], ranked[np.arange(count), (known - 1) // 2]):
         local = median_filter(lengths, 2 * _WINDOW + 1, mode="mirror")
         usual = np.maximum(local, _typical(lengths[fresh], lengths[fresh], geometry))
-        near &= lengths <= (2 + 2 / geometry.dim) * usual
-    # A point halfway between its two neighbours is part of a fast passage.
+        # Distances vary more in few dimensions.
+        is_far |= ~(lengths <= (2 + 2 / geometry.dim) * usual)
     across = np.r_[np.nan, gaps[2:, 1], np.nan]
-    return (near | (np.maximum(gaps[:, 0], gaps[:, -1]) <= 0.8 * across)).astype(float)
+    return is_far & ~(np.maximum(gaps[:, 0], gaps[:, -1]) <= _BETWEEN * across)
 
 
 def _weighted(problem: Problem, factors: Array) -> Problem:
     """Return the problem with these robust factors, unless they leave too little to fit."""
-    data, nodes, kept = problem.data, problem.grid.nodes, factors > 0.5
-    least = max(problem.spline.order, 2)
+    data, nodes, penalty = problem.data, problem.grid.nodes, problem.spline.penalty
+    pieces = penalty.piece_of(data.times)
+    is_emptied = np.bincount(pieces, factors > 0.5) == 0
+    factors = np.where(is_emptied[pieces], 1.0, factors)
+    kept, least = factors > 0.5, max(problem.spline.order, 2)
     enough = len(np.unique(nodes[kept])) >= min(least + 1, len(np.unique(nodes)))
     if enough and np.all(data.seen[kept].sum(axis=0) >= least):
         return replace(problem, weights=data.weights * factors)
     return problem
 
 
-class Strays(Stage):
-    """Leaves out up to three fixes in a row that would flatten a track, and says so."""
+class Leaps(Stage):
+    """Leaves out the few fixes between leaps, which would flatten a track, and says so."""
 
     def start(self, problem: Problem, points: Array) -> Problem:
         """Drop what lies between two leaps, or between one and an end."""
         steps = problem.data.geometry.dist(points[1:], points[:-1])
-        leaps = np.flatnonzero(steps > _LEAP * (np.quantile(steps, 0.97) or np.inf))
+        leaps = np.flatnonzero(steps > _LEAP * (np.quantile(steps, _LONG_STEP) or np.inf))
         factors = np.ones(len(points))
         for start, stop in pairwise([0, *(leaps + 1), len(points)] if len(leaps) else []):
-            factors[start:stop] = stop - start > 3
+            factors[start:stop] = stop - start > _LONGEST_STRAY
         if len(rows := problem.data.rows[factors == 0]):
-            warn(
-                f"Observation {rows.min()} lies over {_LEAP} times as far from its "
-                f"neighbours as the longest usual step. All {len(rows)} such are left out. "
-                'To distrust smaller errors too, use loss="robust".'
+            template = (
+                "{row} lies over {leap} times as far from its neighbours as the longest "
+                "usual step. All {count} such are left out. To reject smaller outliers "
+                "too, use {robust}."
             )
+            row, robust = observation(rows.min(), capital=True), option("loss", "robust")
+            warn(compose(template, row=row, leap=_LEAP, count=len(rows), robust=robust))
         return _weighted(problem, factors)
 
 
@@ -108,11 +157,11 @@ class Robust(Stage):
 
     def start(self, problem: Problem, points: Array) -> Problem:
         """Judge each point by its neighbours."""
-        return _weighted(problem, _first_trust(problem.data.geometry, points))
+        return _weighted(problem, 1.0 - isolated(problem.data.geometry, points))
 
     def revise(self, problem: Problem, base: Unwrapping) -> tuple[Problem, bool]:
         """Judge each point by the fit without it."""
-        following = _weighted(problem, _trust(problem, base, problem.trust))
+        following = _weighted(problem, _robust_factors(problem, base))
         return following, bool(np.abs(following.trust - problem.trust).max() < _SETTLED)
 
     def finish(self, solution: Solution) -> Solution:
@@ -123,63 +172,66 @@ class Robust(Stage):
         return solution
 
 
-def _trust(problem: Problem, base: Unwrapping, before: Array) -> Array:
-    """Return factors from 0 to 1, from each frame's studentised leave-one-out residual.
-
-    ``before`` holds the factors that the problem's weights contain.
-    """
+def _robust_factors(problem: Problem, base: Unwrapping) -> Array:
+    """Return factors from 0 to 1, from each frame's studentised leave-one-out residual."""
     data, geometry, series = problem.data, problem.data.geometry, problem.channels(base)
-    given = data.weights[:, None] * data.seen
+    given, before = data.weights[:, None] * data.seen, problem.trust
     residuals, precision = problem.channel_smoother.leave_one_out(series)
-    scores = (
-        squared_norms(residuals) * (given / given.max()) * (precision / (given + precision))
-    )
-    lengths = np.sqrt(scores.sum(axis=1) / (given > 0).mean(axis=1))
-    fresh = _measuring(data.points)
-    begin, end = _cutoffs(lengths[fresh], geometry.dim)
-    ratio = lengths / _expected(lengths, before > 0.5, fresh, series, geometry)
-    if ratio.max() > begin:
-        ratio[_on_course(problem.series(base))] = 0.0
-    excess = np.clip((ratio - begin) / (end - begin), 0.0, 1.0)
-    factors = (begin / np.maximum(ratio, begin)) ** 2 * (1 - excess) ** 2 * (1 + 2 * excess)
+    squares = squared_norms(residuals) * data.seen
+    studentised = squares * (given / given.max()) * (precision / (given + precision))
+    lengths = np.sqrt(studentised.sum(axis=1) / data.seen.mean(axis=1))
+    fresh = _fresh(data.points)
+    trusted, rejected = _limits(lengths[fresh], geometry.dim)
+    ratios = lengths / _local_scale(lengths, before > 0.5, fresh, series, geometry)
+    if len(suspects := np.flatnonzero(ratios > trusted)):
+        left = _distance_from_runs(problem.series(base), suspects)
+        shares = left / np.sqrt(squares[suspects].sum(axis=1))
+        ratios[suspects] *= np.interp(shares, [_EXPLAINED, _UNEXPLAINED], [0.0, 1.0])
+    factors = robust_weight(ratios, trusted, rejected)
     # An outlier that still pulls the curve makes its neighbours look bad: it goes first.
-    worst = maximum_filter1d(ratio * before, 5)
-    return np.where(
-        ratio * before < worst, np.maximum(factors, before * (worst > begin)), factors
-    )
+    pulls = ratios * before
+    worst = maximum_filter1d(pulls, _LAGS)
+    waits = (pulls < worst) & (worst > trusted)
+    return np.where(waits, np.maximum(factors, before), factors)
 
 
-def _on_course(series: Series) -> Array:
-    """Tell which frames lie where those on one side lead, far more nearly than a line.
+def _distance_from_runs(series: Series, rows: Array) -> Array:
+    """Return how nearly each of these frames is predicted by a run that it is a part of.
 
-    A spline misses such frames of precise data, above all at the ends, by its own fault.
+    Every run of `RUN` frames around it is tried, with polynomials up to cubics. The error
+    of the prediction counts with its standard error, so a lucky one does not.
     """
-    if series.tied or len(series.nodes) < 6:
-        return np.zeros(len(series.nodes), dtype=bool)
-    values = untransported(series).path.unrolled()[series.nodes] + series.offsets
+    count = len(series.nodes)
+    if count < RUN:
+        return np.full(len(rows), np.inf)
+    times = series.times[series.nodes]
+    values = (untransported(series).path.unrolled()[series.nodes] + series.offsets)[:, 0]
+    least = np.empty(len(rows))
+    for part in chunks(len(rows), RUN**2 * values.shape[1], 2**20):
+        own = rows[part, None, None]
+        runs = np.clip(own - np.arange(RUN)[:, None], 0, count - RUN) + np.arange(RUN)
+        others = runs[runs != own].reshape(-1, RUN, RUN - 1)
+        lags, rises = times[others] - times[own], values[others] - values[own]
+        lags /= np.abs(lags).max(axis=2, keepdims=True) + 1e-300
+        squares = []
+        for n_terms in range(1, 5):
+            design = lags[..., None] ** np.arange(n_terms)
+            gram = design.swapaxes(2, 3) @ design + 1e-12 * np.eye(n_terms)  # For ties.
+            solver = np.linalg.solve(gram, design.swapaxes(2, 3))
+            coefficients = solver @ rises
+            misfit = squared_norms(rises - design @ coefficients).sum(axis=2)
+            variance = misfit / (RUN - 1 - n_terms) * (1 + squared_norms(solver[:, :, 0]))
+            squares.append(squared_norms(coefficients[:, :, 0]) + variance)
+        least[part] = np.min(squares, axis=(0, 2))
+    return np.sqrt(least)
 
-    def misses(order: int) -> list[Array]:
-        """Return by how much polynomials miss the first and last frame of each window."""
-        weights = difference_weights(series.times[series.nodes], order)
-        parts = (w[:, None] * values[i : i + len(w), 0] for i, w in enumerate(weights))
-        squares = squared_norms(np.asarray(sum(parts)))
-        return [squares / weights[end] ** 2 for end in (0, -1)]
 
-    # A line and a cubic miss an outlier alike.
-    lines, cubics = misses(2), misses(4)
-    ahead, behind = cubics[0] < 0.1 * lines[0][:-2], cubics[1] < 0.1 * lines[1][2:]
-    # Noise may lead to an outlier by chance, but seldom to its neighbour as well.
-    ahead, behind = ahead[:-1] & ahead[1:], behind[:-1] & behind[1:]
-    return np.asarray(np.pad(ahead, (0, 5)) | np.pad(behind, (5, 0)))
-
-
-def _expected(
+def _local_scale(
     lengths: Array, trusted: Array, fresh: Array, series: Series, geometry: Geometry
 ) -> Array:
     """Return the usual length of a residual near each frame.
 
-    The spline also misses good frames where the curve is fast or turns sharply. That
-    shows in the neighbours and in the speed, and excuses a part of one step at most.
+    It is larger where the neighbours' residuals are, and where the curve is fast.
     """
     chords = squared_norms(series.path.arrivals[:-1] + series.path.steps[1:]).sum(axis=1)
     typical = _typical(lengths[fresh], np.sqrt(np.append(chords, 0.0)), geometry)
@@ -188,4 +240,4 @@ def _expected(
     pace = np.sqrt(np.pad(chords, 1)[series.nodes] / 4 + typical**2)
     usual = float(np.median(pace[fresh]))
     excused = np.maximum(local, typical * pace / usual)
-    return np.clip(excused, typical, max(2 * typical, 0.35 * usual))
+    return np.clip(excused, typical, max(2 * typical, _EXCUSED_STEP * usual))

@@ -2,25 +2,32 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from tqdm import tqdm
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._fitting.breaks import found_breaks
+from geomstats_splines._fitting.design import Design
 from geomstats_splines._fitting.grid import (
     TARGET,
     Refinement,
     check_grid_size,
     data_grid,
     divided,
+    pauses,
     refinement,
     subdivided,
+    with_features,
 )
-from geomstats_splines._fitting.loop import Grid, Iterate, Problem, Unwrapping, iterate
+from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping, iterate
 from geomstats_splines._fitting.options import Options, Spline
+from geomstats_splines._fitting.robust import isolated
 from geomstats_splines._fitting.stage import Solution, Stage
 from geomstats_splines._fitting.tuning import Choice, choose
-from geomstats_splines._smoothing.tension import with_bends
+from geomstats_splines._smoothing.chart import for_scores
+from geomstats_splines._smoothing.replicates import measure_replication
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.observations import Observations
 
@@ -45,12 +52,13 @@ class Solver:
         self,
         data: Observations,
         options: Options,
-        folds: list[Array],
+        design: Design,
         stages: Sequence[Stage],
     ) -> None:
         scaled = data.geometry.balanced if options.adaptive else data.geometry.rescaled
         data = replace(data, geometry=scaled(data.points))
-        self._data, self._options, self._folds, self._stages = data, options, folds, stages
+        self._data, self._options, self._stages = data, options, stages
+        self._design = design
         self._between = (
             0 if options.n_intermediate == "auto" else int(options.n_intermediate)
         )
@@ -80,20 +88,23 @@ class Solver:
     def _solve(self, spline: Spline) -> Solution:
         options = self._options
         self._problem = self._start(spline)
+        self._pool_replicates()
+        if options.finds_breaks:
+            self._find_breaks()
         choice = self._tune()
-        if choice.spline.tension:
-            self._add_bends(choice.spline.tension)
+        self._add_features()
         coarse, needs = self._problem.grid, self._refine()
         before = self._n_iter
         fit = self._iterate(options.tol, self._remaining)
 
         misfit = fit.misfit
-        is_far = misfit > _LARGE_RESIDUAL**2
+        # Only positive curvature lets large residuals magnify the grid's error.
+        is_far = misfit > _LARGE_RESIDUAL**2 and self._data.geometry.has_positive_curvature
         if not needs.is_negligible and (is_far or self._n_iter - before > _SLOW):
             fit = self._confirm(fit, np.repeat(needs.wild, needs.parts))
         wild = np.c_[coarse.times[:-1], coarse.times[1:]][needs.wild]
         drift = misfit - 3 * (self._first_misfit or 0.0)
-        solution = Solution(fit, choice, self._n_iter, wild, fit.step, drift)
+        solution = Solution(fit, choice, self._design, self._n_iter, wild, fit.step, drift)
         for stage in self._stages:
             solution = stage.finish(solution)
         return solution
@@ -103,19 +114,49 @@ class Solver:
         corners = self._unwrapped().rolling.nodes
         self._follow(Curve(self._data.geometry, times, corners, 0 * corners))
 
-    def _add_bends(self, tension: float) -> None:
-        """Add the nodes at which a spline in tension bends into its gaps."""
-        grid = self._problem.grid
-        times = with_bends(grid.times, tension)
-        check_grid_size(self._data.geometry, len(times) * (self._between + 1))
-        self._follow_geodesics(grid.times)
-        grid = Grid(times, np.searchsorted(times, grid.times)[grid.nodes])
-        self._problem, self._rough = replace(self._problem, grid=grid), None
+    def _pool_replicates(self) -> None:
+        """Let the observations of one time count as one, as far as they share their error.
+
+        At a lambda that the user has fixed, the weights stay as they are.
+        """
+        problem = self._problem
+        if np.all(np.diff(problem.grid.nodes)):
+            return
+        flat = for_scores(problem.channels(self._unwrapped()))
+        share, factors = measure_replication(flat)
+        self._design = replace(self._design, replication=share)
+        if share and self._options.criterion is not None:
+            self._data = replace(self._data, weights=self._data.weights * factors)
+            weights = problem.weights * factors
+            self._problem = replace(problem, data=self._data, weights=weights)
+
+    def _find_breaks(self) -> None:
+        problem, options, design = self._problem, self._options, self._design
+        spline, data = problem.spline, problem.data
+        flat = for_scores(problem.channels(self._unwrapped()))
+        is_outlier = isolated(data.geometry, data.guessed(spline.closed))
+        # Autocorrelated noise cannot be measured until the jumps are known.
+        rule = "blocks" if options.allows_autocorrelation else "loo"
+        criterion_of = partial(design.criterion, rule, noise=None)
+        breaks = found_breaks(flat, spline.closed, is_outlier, criterion_of)
+        self._problem = replace(problem, spline=replace(spline, breaks=breaks))
+
+    def _add_features(self) -> None:
+        """Add the nodes that knots, breaks and tension need between those of the data."""
+        problem = self._problem
+        if problem.spline.tension:
+            fit = self._rough or problem.smooth(self._unwrapped())
+            problem = replace(problem, spline=replace(problem.spline, pauses=pauses(fit)))
+        grid = with_features(problem.grid, problem.spline)
+        if len(grid.times) > len(problem.grid.times) or problem.spline.pauses:
+            check_grid_size(self._data.geometry, len(grid.times) * (self._between + 1))
+            self._follow_geodesics(problem.grid.times)
+            self._problem, self._rough = replace(problem, grid=grid), None
 
     def _refine(self) -> Refinement:
         """Divide the grid as finely as a rough fit shows that the curvature needs."""
         coarse = self._problem.grid
-        needs = Refinement.even(coarse, self._between)
+        needs = Refinement.even(self._problem, self._between)
         if self._remaining > 1:
             rough = self._rough or self._iterate(_ROUGH, self._remaining // 2)
             needs = refinement(rough, self._options.n_intermediate)
@@ -141,8 +182,10 @@ class Solver:
         for _ in range(_MOST_HALVINGS):
             if fit.step > options.tol or not self._remaining:
                 break
-            self._problem = replace(fit.problem, grid=divided(fit.problem.grid, 2 - wild))
-            wild, before = np.repeat(wild, 2 - wild), fit.curve(self._problem.grid.times)
+            is_whole = wild | fit.problem.spline.penalty.cuts(fit.problem.grid.times)
+            parts = np.where(is_whole, 1, 2)
+            self._problem = replace(fit.problem, grid=divided(fit.problem.grid, parts))
+            wild, before = np.repeat(wild, parts), fit.curve(self._problem.grid.times)
             self._follow(fit.curve)
             finer = self._iterate(options.tol, self._remaining)
             if finer.step > options.tol:
@@ -156,7 +199,7 @@ class Solver:
     def _start(self, spline: Spline) -> Problem:
         """Return the problem, and start at the piecewise geodesic through trusted data."""
         data = self._data
-        data.check_channels(max(spline.least_df if spline.knots is None else 0, 2))
+        data.check_channels(max(spline.penalty.piece_df if spline.knots is None else 0, 2))
         geometry, points = data.geometry, data.guessed(spline.closed)
         grid = data_grid(data.times, spline)
         check_grid_size(geometry, (len(grid.times) - 1) * (self._between + 1) + 1)
@@ -216,11 +259,13 @@ class Solver:
             if settled and ratio <= _SETTLED_RATIO:
                 break  # Neither the weights nor lambda have changed.
         if options.criterion == "refit":
+            flat_choice = choice.spline.smoothing
             choice, self._rough = self._choose("refit"), None
+            choice = replace(choice, flat_smoothing=flat_choice)
         return choice
 
     def _choose(self, criterion: str | None, roughly: bool = False) -> Choice:
-        settings = self._options, criterion, self._folds, roughly
+        settings = self._options, self._design, criterion, roughly
         choice = choose(self._problem, self._unwrapped(), *settings)
         self._problem = replace(self._problem, spline=choice.spline)
         if criterion is not None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._fitting.design import Design
 from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping
 from geomstats_splines._fitting.tuning import Choice
 from geomstats_splines._smoothing.factors import Adaptation
@@ -14,6 +15,7 @@ class Solution:
 
     fit: Iterate
     choice: Choice
+    design: Design
     n_iter: int
     wild: Array
     """The intervals on which the curve swings out too far to be resolved, shape=[n, 2]."""

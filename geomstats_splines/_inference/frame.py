@@ -12,8 +12,9 @@ from scipy.linalg.lapack import dormqr
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
+from geomstats_splines._smoothing.closed import Twist
 from geomstats_splines._unwrapping.observations import Observations
-from geomstats_splines._unwrapping.seam import Twist, across_seam
+from geomstats_splines._unwrapping.seam import across_seam
 
 _FEWEST_PIECES = 128
 """The frame turns wrongly by the area between the curve and its chords: for a whole

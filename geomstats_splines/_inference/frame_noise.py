@@ -7,11 +7,11 @@ import numpy as np
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.closed import Twist
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.framed import transport_frames
 from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, TangentNoise
 from geomstats_splines._unwrapping.rolling import Rolling
-from geomstats_splines._unwrapping.seam import Twist
 
 
 class FrameNoise(TangentNoise):

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy.special import stdtrit
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._fitting.design import groups_overlap
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._inference.frame import ParallelFrame
 from geomstats_splines._smoothing.regression import UndeterminedSplineError
@@ -34,10 +34,7 @@ def subject_folds(fitted: Fitted) -> Array | None:
     if fitted.record.groups is None:
         return None
     codes, times = fitted.record.groups[fitted.data.rows], fitted.data.times
-    spans = pd.Series(times).groupby(codes).agg(["min", "max"]).to_numpy()
-    starts, ends = np.sort(spans[spans[:, 0] < spans[:, 1]], axis=0).T
-    running = np.searchsorted(starts, times, "right") - np.searchsorted(ends, times)
-    return codes % _MOST_FOLDS if running.mean() > 1.5 else None
+    return codes % _MOST_FOLDS if groups_overlap(times, codes) else None
 
 
 def jackknife(fitted: Fitted, folds: Array, times: Array, points: Array) -> Iterator[Array]:

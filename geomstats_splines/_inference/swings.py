@@ -4,6 +4,7 @@ import numpy as np
 
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.gaps import around
+from geomstats_splines._base.messages import named, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
 
@@ -47,18 +48,18 @@ def _swing(fitted: Fitted, times: Array) -> float:
 
 def warn_of_swings(fitted: Fitted, times: Array) -> None:
     """Warn if the curve is not reliable at some of these scaled times."""
-    bounds, remedy = fitted.wild.ravel(), 'spline="tension" crosses gaps almost straight'
+    bounds = fitted.wild.ravel()
+    remedy = option("spline", "tension") + " crosses gaps almost straight, and "
+    remedy += named("max_gap") + " leaves long ones empty."
     inside = times[np.searchsorted(bounds, times) % 2 == 1]
     if len(inside) and not np.isin(inside, bounds).all():
         warn(
             "Between the observations around some of these times the spline swings out "
             "further than the space's radius of curvature, and is not reliable. Smooth "
-            "more, or give equal times to observations that are all but tied. Or "
-            f"{remedy}, and max_gap leaves them empty."
+            "more, or give equal times to observations that are all but tied. Or " + remedy
         )
     elif fitted.problem.spline.order > 1 and (swing := _swing(fitted, times)):
         warn(
             "At some of these times, inside a gap between observations, the curve swings "
-            f"out by {swing:.0f} usual steps, and no data bear that out. {remedy}, and "
-            "max_gap leaves long ones empty."
+            f"out by {swing:.0f} usual steps, and no data bear that out. " + remedy
         )

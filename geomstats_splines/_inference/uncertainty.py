@@ -6,8 +6,9 @@ constant in a parallel frame. An adaptive fit has such a function for each direc
 Where the observations come from subjects, `subjects` gives the parts of the error instead.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,18 +19,41 @@ from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._fitting.options import Spline
 from geomstats_splines._inference.frame_noise import FrameNoise
 from geomstats_splines._inference.released import long_run_ratio
-from geomstats_splines._inference.subjects import jackknife, roughness, subject_folds
+from geomstats_splines._inference.subjects import (
+    jackknife,
+    roughness,
+    small_sample_factor,
+    subject_folds,
+)
+from geomstats_splines._smoothing.chart import untransported
+from geomstats_splines._smoothing.closed import Twist
+from geomstats_splines._smoothing.differences import ORDER, Sightings, median_of_known
 from geomstats_splines._smoothing.factors import Adaptation
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
-from geomstats_splines._smoothing.selection import SHARED_NOISE_MARGIN
-from geomstats_splines._smoothing.series import Series
+from geomstats_splines._smoothing.selection import AUTOCORRELATION_MARGIN
+from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, TangentNoise
-from geomstats_splines._unwrapping.seam import Twist
 
 _MOST_DIRECTIONS = 32
+"""The most directions of an adaptive fit that get a band of their own."""
+
 _TIE = 1e-9
+
+_NEAR_INTERPOLATION = 0.5, 0.8
+"""Over this range of the mean leverage, differences take over from the residuals as the
+measure of the noise. The residuals of a spline shrink faster than their degrees of freedom
+where lambda is too small, and vanish at interpolation."""
+
+_OVERLAP = 3.0
+"""Differences overlap, so that about one in three is independent."""
+
+_FEWEST_DEGREES = 3.5
+"""A variance of fewer degrees of freedom is under a quarter of the truth once in eight."""
+
+_LONGEST_DIFFERENCE = 3.0
+"""Differences are cut to this many times their median length, since a step is not noise."""
 
 
 @dataclass(frozen=True)
@@ -46,42 +70,99 @@ class _Term:
     """Whether ``noise`` is the prior's intensity, and the observations have none."""
 
 
+def _from_residuals(smoother: Smoother, series: Series) -> tuple[Array, Array]:
+    """Return residuals whose outer products add up to white noise's, and their nodes."""
+    left_out, precision = smoother.leave_one_out(series)
+    freedom = precision / (precision + series.weights)
+    totals = np.sum(freedom * (series.weights > 0), axis=0)
+    residuals = left_out * (freedom * np.sqrt(series.weights / totals))[..., None]
+    used = series.weights.any(axis=1)
+    return residuals[used], series.nodes[used]
+
+
+def _from_differences(series: Series) -> tuple[Array, Array]:
+    """Return the same from differences between the nodes, which need no fit."""
+    nodes = np.flatnonzero(series.node_weights.any(axis=1))
+    values = (untransported(series).path.unrolled() + series.node_offsets)[nodes]
+    seen = Sightings.of(series.times[nodes], values, series.node_weights[nodes])
+    fewest = np.count_nonzero(series.node_weights, axis=0).min()
+    differences = seen.differences(min(ORDER, fewest // 2 + 1, fewest - 1))
+    lengths = np.sqrt(squared_norms(differences))
+    longest = _LONGEST_DIFFERENCE * median_of_known(lengths)
+    factors = np.minimum(longest / (lengths + 1e-300), 1.0)
+    counts = np.sum(~np.isnan(lengths), axis=0)
+    factors *= small_sample_factor(1 + counts.min() / _OVERLAP) / np.sqrt(counts)
+    return seen.at_nodes(np.nan_to_num(differences * factors[..., None]), 0.0), nodes
+
+
+def _noise_samples(fitted: Fitted, series: Series) -> tuple[Array, Array]:
+    """Return vectors whose outer products add up to the noise's, and their nodes.
+
+    They mix the residuals of the observations, those of the means of replicates, and
+    differences, each by its share.
+    """
+    smoother = fitted.problem.channel_smoother
+    leverage = smoother.df.sum() / np.count_nonzero(series.node_weights)
+    by_differences = 0.0
+    if fitted.bands_use_differences:
+        # Independent observations of one time show the noise, however close the fit.
+        spare = (1 - fitted.replication) * (
+            np.count_nonzero(series.weights) / np.count_nonzero(series.node_weights) - 1
+        )
+        by_differences = np.interp(leverage / (1 + spare), _NEAR_INTERPOLATION, [0.0, 1.0])
+    count = np.count_nonzero(series.weights) / series.weights.shape[1]
+    if max(count - smoother.df.mean(), by_differences * count / 2) < _FEWEST_DEGREES:
+        warn(
+            f"The bands may be far too narrow or too wide: {count:.0f} observations, of "
+            f"which the curve takes up {smoother.df.mean():.1f} degrees of freedom, say "
+            "little about the size of the noise. Add observations, or replicates."
+        )
+    by_means = (1 - by_differences) * fitted.replication
+    sources: list[tuple[float, Callable[[], tuple[Array, Array]]]] = [
+        (1 - by_differences - by_means, partial(_from_residuals, smoother, series)),
+        (by_means, lambda: _from_residuals(smoother, series.merged())),
+        (by_differences, partial(_from_differences, series)),
+    ]
+    found = [(share, *source()) for share, source in sources if share > 0]
+    vectors = np.concatenate([np.sqrt(share) * each for share, each, _ in found])
+    nodes = np.concatenate([each for _, _, each in found])
+    ranks = np.argsort(nodes, kind="stable") if len(found) > 1 else slice(None)
+    return vectors[ranks], nodes[ranks]
+
+
 def _scaled_residuals(
     fitted: Fitted, series: Series, spline: Spline
 ) -> tuple[Array, Array]:
-    """Return residuals whose outer products add up to the noise's, and their nodes."""
+    """Return `_noise_samples`, scaled for what autocorrelation adds to the error."""
     problem = fitted.problem
     if np.any(np.count_nonzero(series.weights, axis=0) <= problem.spline.least_df):
         raise ValueError(
             "The curve must pass through all these observations, so they do not show "
             "how large the noise is. Standard errors and samples need more of them."
         )
-    left_out, precision = problem.channel_smoother.leave_one_out(series)
-    freedom = precision / (precision + series.weights)
-    totals = np.sum(freedom * (series.weights > 0), axis=0)
-    residuals = left_out * (freedom * np.sqrt(series.weights / totals))[..., None]
-    used = series.weights.any(axis=1)
-    residuals, nodes = residuals[used], series.nodes[used]
+    residuals, nodes = _noise_samples(fitted, series)
     if fitted.spectrum is None:
-        flat = residuals.reshape(len(nodes), -1)
-        ratio = long_run_ratio(flat, nodes, problem.weights[used])
-        shrinkage = totals.sum() / np.count_nonzero(series.weights)
+        flat, weights = residuals.reshape(len(nodes), -1), problem.weights
+        ratio = long_run_ratio(flat, nodes, weights[weights > 0])
+        precision = problem.channel_smoother.leave_one_out(series)[1]
+        shrinkage = np.mean((precision / (precision + series.weights))[series.weights > 0])
         residuals *= np.sqrt(max(ratio * shrinkage, 1.0))
-    elif fitted.spectrum.correlation:
-        # Shared noise leaves less of itself in the residuals, and more in the fit.
+    elif np.ptp(fitted.spectrum.powers):
+        # Autocorrelated noise leaves less of itself in the residuals, and more in the fit.
         count, order = np.count_nonzero(series.node_weights, axis=0).mean(), spline.order
-        own, usual = (
-            each.df.mean() / count
-            for each in (
-                problem.smoother,
-                spline.smoother(series.times, series.node_weights),
-            )
-        )
+        own = problem.smoother.df.mean() / count
+        usual = spline.smoother(series.times, series.node_weights).df.mean() / count
         left = max(1 - own * fitted.spectrum.passed(own, order), 1e-3 * (1 - own))
-        residuals *= np.sqrt(
-            SHARED_NOISE_MARGIN * fitted.spectrum.passed(usual, order) * (1 - own) / left
-        )
+        passed = AUTOCORRELATION_MARGIN * fitted.spectrum.passed(usual, order)
+        residuals *= np.sqrt(passed * (1 - own) / left)
     return residuals, nodes
+
+
+def _twist(fitted: Fitted, width: int) -> Twist | None:
+    """Return what a lap does to parallel fields, if the curve is closed."""
+    if not fitted.problem.spline.closed:
+        return None
+    return Twist(fitted.problem.series(fitted.base).around(np.eye(width), False))
 
 
 def _residual_term(fitted: Fitted, spline: Spline) -> _Term:
@@ -94,9 +175,8 @@ def _residual_term(fitted: Fitted, spline: Spline) -> _Term:
         if spline.closed:
             noise.close()
         return _Term(noise, spline, weights, vectors.shape[1] // weights.shape[1])
-    flat, twist = rolling.to_start(residuals, nodes)[:, 0], None
-    if spline.closed:
-        twist = Twist(series.around(np.eye(flat.shape[1]), False))
+    flat = rolling.to_start(residuals, nodes)[:, 0]
+    if twist := _twist(fitted, flat.shape[1]):
         flat = twist(flat, series.times[nodes])
     _, values, axes = np.linalg.svd(flat, full_matrices=False)
     root = values[:, None] * axes
@@ -123,9 +203,8 @@ def _adaptive_terms(fitted: Fitted, found: Adaptation) -> Iterator[_Term]:
             root = root * np.sqrt(excess)[:, None]
     profile = found.profiles[:, found.factors[chosen]] * found.smoothing[chosen]
     spline = replace(problem.spline, smoothing=1.0, profile=profile)
-    yield _Term(
-        FrameNoise(curve, rolling, root[chosen]), spline, problem.smoother.weights, 1
-    )
+    noise = FrameNoise(curve, rolling, root[chosen], _twist(fitted, root.shape[1]))
+    yield _Term(noise, spline, problem.smoother.weights, 1)
 
 
 def _bias_terms(fitted: Fitted) -> Iterator[_Term]:
@@ -138,10 +217,9 @@ def _bias_terms(fitted: Fitted) -> Iterator[_Term]:
     spline = replace(spline, smoothing=smoothing)
     if spline.profile is not None:
         smoothing /= np.diff(curve.times) @ (1 / spline.profile[:, 0])
-    rolling, vectors, twist = fitted.base.rolling, roughness(fitted), None
+    rolling, vectors = fitted.base.rolling, roughness(fitted)
     root = rolling.coordinates(vectors, np.zeros(len(vectors), dtype=int))
-    if spline.closed:
-        twist = Twist(problem.series(fitted.base).around(np.eye(root.shape[1]), False))
+    twist = _twist(fitted, root.shape[1])
     noise = FrameNoise(curve, rolling, root * np.sqrt(smoothing), twist)
     yield _Term(noise, spline, weights, len(root), bias_only=True)
 

@@ -3,7 +3,8 @@
 Far from the ends, a spline of order p on data of weight w at steps h is a low-pass filter
 with the gain
 
-    1 / (1 + lambda h / (w S(omega))),    S(omega) = sum over k of 1 / P(omega + 2 pi k / h),
+    1 / (1 + lambda h / (w S(omega))),
+    S(omega) = sum over k of 1 / P(omega + 2 pi k / h),
 
 where P(omega) = omega^2p is the spectrum of the penalty; tension adds tension^2 omega^2.
 The sum runs over the aliases of omega. Well below the Nyquist frequency the gain of a cubic

@@ -7,14 +7,14 @@ is special, and in flat space this is exactly the periodic spline.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from scipy.special import bernoulli, comb, factorial
+from scipy.linalg import schur
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.covariance import SQUARINGS, Covariance
-from geomstats_splines._smoothing.path import Recursion, extrapolated, solve_recursion
+from geomstats_splines._smoothing.path import Recursion, solve_recursion
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series
 
@@ -68,20 +68,29 @@ class ClosedSmoother(PenalisedSmoother):
     _closed = True
     _most_smoothing = 1e5
 
-    def __init__(self, times: Array, weights: Array, smoothing: Any, order: int) -> None:
-        super().__init__(
-            times, np.concatenate([weights[:-1], weights[:1]]), smoothing, order
-        )
+    def __init__(
+        self, times: Array, weights: Array, smoothing: Any, order: int, **model: Any
+    ) -> None:
+        weights = np.concatenate([weights[:-1], weights[:1]])
+        super().__init__(times, weights, smoothing, order, **model)
+        # The filters have met each observation before, on their earlier laps.
         self._laps, echo = [], 0.0
         sides = zip(self._recursions, self._covariances, self._read, (1, -1), strict=True)
         for recursion, covariance, read, way in sides:
             lap, heard = _echo(recursion, covariance, read[0, :, ::way])
+            if self._cuts.any():  # At a break they forget everything.
+                lap, heard = np.zeros_like(lap), np.zeros_like(heard)
             self._laps.append(lap)
             echo = echo + heard[::way] / self._scale
-        # The filters have met each observation before, on their earlier laps.
         self._own_share = self.weights * echo
         self.precision = self._fused_precision * (1 - self._own_share)
         self.precision /= 1 + self._fused_precision * echo
+
+    def alone(self, index: int) -> "ClosedSmoother":
+        """Return a smoother that can `smooth` with one lambda of the batch."""
+        one = cast(ClosedSmoother, super().alone(index))
+        one._laps = [lap[[index]] for lap in self._laps]
+        return one
 
     @property
     def df(self) -> Array:
@@ -107,18 +116,6 @@ class ClosedSmoother(PenalisedSmoother):
             1 - share
         )
 
-    def prior_steps(self, n_coordinates: int, rng: np.random.Generator) -> Array:
-        """Draw the process, less the Bernoulli polynomials that keep it from closing."""
-        draw, times = self._prior_derivatives(n_coordinates, rng), self._times
-        numbers = bernoulli(self.order)
-        for row, mismatch in enumerate([draw[0].sum(axis=0), *draw[1:, -1]]):
-            powers = np.arange(row + 2)
-            coefficients = comb(row + 1, powers) * numbers[powers] / factorial(row + 1)
-            draw[0, 1:] -= (
-                np.diff(np.polyval(coefficients, times))[:, None, None] * mismatch
-            )
-        return draw[0, 1:]
-
 
 def _echo(recursion: Recursion, covariance: Covariance, read: Array) -> tuple[Array, Array]:
     """Return what a lap does to the state, and what a node's earlier data add there.
@@ -131,10 +128,23 @@ def _echo(recursion: Recursion, covariance: Covariance, read: Array) -> tuple[Ar
     after = _propagators(matrices[:, :, ::-1].swapaxes(0, 1))[:, -2::-1]
     lap = before[:, -1]
     gain = covariance.lower()[:, 0] * (covariance.variances[0] / (1 + recursion.gains))
-    entering = extrapolated(gain[:, :-1], recursion.gaps[:, None])
+    entering = recursion.advance(gain[:, :-1], slice(count))
     at_end = np.einsum("bnji,jnb->bni", after, entering)
     at_start = at_end @ np.linalg.inv(np.eye(order) - lap).swapaxes(1, 2)
     heard = np.einsum(
         "bnj,bnj->nb", np.einsum("inb,bnij->bnj", read[:, :-1], before[:, :-1]), at_start
     )
     return lap, np.concatenate([heard, heard[:1]])
+
+
+class Twist:
+    """Fractional powers of a rotation, which spread a loop's turn evenly along it."""
+
+    def __init__(self, turn: Array) -> None:
+        diagonal, self._axes = schur(turn, output="complex")
+        self._angles = np.angle(np.diag(diagonal))
+
+    def __call__(self, vectors: Array, powers: Array) -> Array:
+        """Multiply rows by powers of the rotation; the powers broadcast against them."""
+        phases = np.exp(1j * powers[..., None] * self._angles)
+        return ((vectors @ self._axes * phases) @ self._axes.conj().T).real

@@ -4,15 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import polar
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.adaptive import Adaptive
 from geomstats_splines._smoothing.chart import Chart, chart_of, flattened
-from geomstats_splines._smoothing.harm import excess
-from geomstats_splines._smoothing.noise import NoiseModel, noise_of
+from geomstats_splines._smoothing.closed import Twist
+from geomstats_splines._smoothing.harm import HARMFUL, relative_error
+from geomstats_splines._smoothing.noise import NoiseModel
+from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.selection import Criterion
-from geomstats_splines._smoothing.series import Series
-from geomstats_splines._smoothing.spectrum import Signal
+from geomstats_splines._smoothing.series import Series, linear_seam
 
 _UNSEEN = 2.0
 """The degrees of freedom that bands allow for motion that many dimensions of noise hide."""
@@ -20,8 +22,19 @@ _UNSEEN = 2.0
 _EMPTY = 2e-14
 """The relative strength up to which a direction holds nothing but rounding errors."""
 
-Criteria = Callable[[NoiseModel | None], Criterion]
-"""Gives the criterion for a factor with this noise."""
+
+@dataclass(frozen=True)
+class Rules:
+    """How the smoothing of each factor is to be chosen."""
+
+    noise: Callable[[Series], NoiseModel]
+    """Measures the noise of a flat series, with a local variance for each observation."""
+    criterion: Callable[[NoiseModel | None], Criterion]
+    """Gives the criterion for a factor with this noise."""
+    mallows: Callable[[NoiseModel, float], Criterion]
+    """Gives Mallows' criterion for this noise, of this variance in each coordinate."""
+    multiplier: float = 1.0
+    """Of every lambda that the criterion chooses."""
 
 
 @dataclass(frozen=True)
@@ -82,56 +95,84 @@ def _settings(found: Adaptive, criterion: Criterion, dim: int, count: int) -> Ad
 
 
 def _factor(
-    series: Series, width: int, dim: int, criteria: Criteria, signal: Signal
+    series: Series, width: int, dim: int, rules: Rules
 ) -> tuple[Array, Adaptation, Adaptive]:
-    """Adapt to one flat factor. If that cuts motion, go by the measured noise instead."""
-    noise, total = noise_of(series, signal), series.offsets.shape[2]
-    covariance_factor = noise.covariance_factor if width == total else None
-    if covariance_factor is not None:
-        series = series.along(np.linalg.inv(covariance_factor))
-    variance = noise.variances[0] * total / (dim if covariance_factor is None else total)
-    criterion, count = criteria(noise), int(np.count_nonzero(series.weights))
-    known = criterion.knowing(noise, variance)
-    for rule in [known] if criterion.name == "mallows" else [criterion, known]:
-        if rule is known:
-            series = replace(
-                series, weights=series.weights / noise.local_variances[series.nodes]
-            )
-        found = Adaptive(rule, series, width, dim)
-        fit = found.smooth(series)
+    """Adapt to one flat factor. If that oversmooths, go by the measured noise instead."""
+    if series.seam is not None:
+        return _closed_factor(series, width, dim, rules)
+    noise, total = rules.noise(series), series.offsets.shape[2]
+    root = noise.covariance_factor if width == total else None
+    if root is not None:
+        series = series.along(np.linalg.inv(root))
+    variance = noise.variances[0] * total / (dim if root is None else total)
+    chosen, mallows = rules.criterion(noise), rules.mallows(noise, variance)
+    for criterion in [mallows] if chosen.name == "mallows" else [chosen, mallows]:
+        if criterion is mallows:
+            series = replace(series, weights=series.weights / noise.local_variances)
+        found = Adaptive(criterion, series, width, dim)
+        fit = found.smooth(series, rules.multiplier)
+        settings = _settings(found, criterion, dim, int(np.count_nonzero(series.weights)))
         residuals = series.node_offsets[..., :width] - fit[0, :, None]
-        harm = excess(residuals, series.node_weights, noise, rule, 0.0)
-        if not harm:
+        error = relative_error(residuals, series.node_weights, settings.df, noise.total)
+        # Groups differ by more than the noise that is measured within them.
+        if error <= HARMFUL or criterion.folds:
             break
-    settings = _settings(found, rule, dim, count)
-    if covariance_factor is None:
+    if root is None:
         return fit, settings, found
-    return (
-        fit @ covariance_factor,
-        replace(settings, noise=settings.noise @ covariance_factor),
-        found,
+    return fit @ root, replace(settings, noise=settings.noise @ root), found
+
+
+def _closed_factor(
+    series: Series, width: int, dim: int, rules: Rules
+) -> tuple[Array, Adaptation, Adaptive]:
+    """Adapt to a closed series, along directions that turn evenly so as to close.
+
+    A spline in that turning frame is a slightly different one, so only what adaptation adds
+    to a plain spline is taken from it.
+    """
+    total, times = series.offsets.shape[2], series.times
+    turn = np.eye(total)
+    turn[:width, :width] = polar(series.around(turn[:width], False)[:, :width])[0]
+    twist, middles = Twist(turn), (times[1:] + times[:-1]) / 2
+    turning = replace(
+        series,
+        path=FlatPath(twist(series.path.steps, middles[:, None])),
+        offsets=twist(series.offsets, times[series.nodes, None]),
+        seam=None,
     )
+    fit, settings, found = _factor(turning, width, dim, rules)
+    plain = rules.criterion(None).smoother(series, settings.profiles * settings.pooled)
+    gain = (
+        np.pad(fit, [(0, 0), (0, 0), (0, total - width)]) - plain.smooth(turning)[:, :, 0]
+    )
+    fit = plain.smooth(series)[:, :, 0] + twist(gain, -times)
+    return fit[..., :width], settings, found
 
 
 def adapt(
-    series: Series, factors: Sequence[slice], dim: int, criteria: Criteria, signal: Signal
+    series: Series, factors: Sequence[slice], dim: int, rules: Rules
 ) -> tuple[Array, Adaptation]:
     """Return the adaptive fit, shape=[p, n_nodes, n_coordinates], and its settings."""
     if len(factors) == 1:
         chart = chart_of(series)
-        fit, settings, found = _factor(chart.series, chart.width, dim, criteria, signal)
+        fit, settings, found = _factor(chart.series, chart.width, dim, rules)
         settings = replace(settings, noise=chart.at_start(settings.noise))
         if chart.fields is None:
             return chart.lifted(fit), settings
-        rest = criteria(None).smoother(series, found.rest_smoothing())
+        rest = rules.criterion(None).smoother(
+            series, rules.multiplier * found.rest_smoothing()
+        )
         gain = fit - rest.smooth(chart.series)[:, :, 0, : chart.width]
         return rest.smooth(series)[:, :, 0] + chart.lifted(gain), settings
     chart = Chart(flattened(series), series.path)
     axes, fits, each = [np.eye(chart.width)[factor] for factor in factors], np.zeros(1), []
     for own in axes:
-        fit, settings, _ = _factor(
-            chart.series.along(own.T), len(own), len(own), criteria, signal
-        )
+        factor = chart.series.along(own.T)
+        if factor.seam is not None:
+            factor = replace(
+                factor, seam=linear_seam(chart.series.around(own, False) @ own.T)
+            )
+        fit, settings, _ = _factor(factor, len(own), len(own), rules)
         fits = fits + fit @ own
         each.append(settings)
     return chart.lifted(fits), replace(

@@ -4,14 +4,11 @@ Gentleman's (1973) rotations stay accurate when variances differ by many powers 
 """
 
 from collections.abc import Iterable
-from functools import cache
-from math import factorial
 
 import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.covariance import Covariance
-from geomstats_splines._smoothing.path import extrapolated
 
 
 def _absorb(
@@ -72,26 +69,15 @@ def fuse(forward: Covariance, backward: Covariance) -> tuple[Array, Array, Array
     return precisions[0], read, tilt
 
 
-@cache
-def unit_noise(order: int) -> Array:
-    """Return the Cholesky factor of the state's noise over a unit of time."""
-    powers = np.arange(order)[::-1]
-    scales = np.array([factorial(power) for power in powers])
-    moments = 1 / (powers[:, None] + powers + 1) / np.outer(scales, scales)
-    return np.linalg.cholesky(moments)
+def advanced(covariance: Covariance, moved: Array, noise: Covariance) -> Covariance:
+    """Return ``A P A.T + Q``: the covariance P after a transition A that adds the noise Q.
 
-
-def advanced(covariance: Covariance, gaps: Array, intensity: Array) -> Covariance:
-    """Return the covariance after gaps without data."""
-    order, root = len(covariance.variances), unit_noise(len(covariance.variances))
-    variances = np.empty(covariance.variances.shape)
-    columns = np.zeros((order, *variances.shape))
-    for j in range(order):
-        variances[j] = root[j, j] ** 2 * intensity * gaps ** (2 * (order - j) - 1)
-        for i in range(j, order):
-            columns[j, i] = root[i, j] / root[j, j] * gaps ** (j - i)
-    moved = extrapolated(covariance.lower(), gaps).swapaxes(0, 1)
-    for variance, column in zip(covariance.variances, moved, strict=True):
+    ``moved`` is A times the factor L of P, shape=[p, p, ...].
+    """
+    order, shape = len(moved), covariance.variances.shape
+    variances = np.broadcast_to(noise.variances, shape).copy()
+    columns = np.broadcast_to(noise.lower().swapaxes(0, 1), (order, *shape)).copy()
+    for variance, column in zip(covariance.variances, moved.swapaxes(0, 1), strict=True):
         _absorb(variances, columns, variance, column, range(order))
     below, beside = np.tril_indices(order, -1)
     return Covariance(variances, columns[beside, below])

@@ -1,20 +1,30 @@
 """The safeguard of every estimator: a fit must not be far worse than its data.
 
-A fit's residuals hold the noise and whatever motion it has cut. `measure_noise` finds the
-noise without the fit, so residuals far beyond it are motion.
+For a linear smoother with df degrees of freedom and noise of variance s^2, an unbiased
+estimate of the mean squared error is (Stein 1981)
+
+    mean squared residual - s^2 + 2 s^2 df / n.
+
+The data's own error is s^2, and `measure_noise` finds it without the fit.
 """
 
 import numpy as np
 
 from geomstats_splines._base.errors import warn
+from geomstats_splines._base.messages import Message
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.noise import NoiseModel
-from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import squared_norms
 
-_HARM = 3.0
-"""With residuals of this many times the noise's variance, the fit errs by 1.4 times as much
-as its data."""
+HARMFUL = 1.25
+"""A fit is oversmoothed if its error is surely this many times that of its data."""
+
+_CONFIDENCE = 2.0
+"""The standard errors by which the noise may be larger than it measures."""
+
+_OVERLAP = 6
+"""Sixth differences overlap, so that a variance from n of them has a relative variance of
+about 6 / n, where independent samples would give 2 / n."""
 
 _SPARSE = {"motion": 0.4, "adaptive": 0.13, "plain": 0.065}
 """The `NoiseModel.independence` below which each kind of fit is in doubt. A motion's
@@ -22,35 +32,36 @@ landmarks are taken to have independent noise. Points on a manifold need not: th
 motion of peptides gave 0.08 to 1, and bodies at 3 to 10 frames a second 0.02 to 0.1."""
 
 _WILD = 100.0
-"""The `NoiseModel.inflation` at which glitches make the noise ten times its usual size."""
-
-_UNSEEN = 20.0
-"""Whoever leaves out blocks suspects shared noise, which may be this much larger than it
-seems from frame to frame."""
+"""The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""
 
 
-def excess(
-    residuals: Array, weights: Array, noise: NoiseModel, criterion: Criterion, least: float
+def relative_error(
+    residuals: Array, weights: Array, df: float, variance: float, negligible: float = 0.0
 ) -> float:
-    """Return how many times too large the residuals are, or 0 if chance may explain them.
+    """Return a lower confidence limit of the fit's error over the data's.
 
-    Shapes are [n, 1, m] and [n, 1]. Residuals of the length ``least`` do not matter.
+    Parameters
+    ----------
+    residuals : array, shape=[n, n_channels, n_coordinates]
+    weights : array, shape=[n, n_channels]
+    df : float
+    variance : float
+        The mean squared length of the noise of a frame of weight 1, in all channels.
+    negligible : float
+        Residuals of this length do no harm, however exact the data are.
     """
-    counts, squares = int(np.count_nonzero(weights)), weights * squared_norms(residuals)
-    expected = counts * noise.total + weights.sum() * least**2 + 1e-280
-    ratio = float(squares.sum() / expected)
-    limit = _HARM * np.exp(3 * np.sqrt(6 / max(counts - 6, 1)))
-    if criterion.name == "blocks" and not noise.spectrum.correlation:
-        limit *= _UNSEEN
-    return ratio if ratio > limit and not criterion.folds else 0.0
+    count = np.count_nonzero(weights) / weights.shape[1]
+    variance *= np.exp(_CONFIDENCE * np.sqrt(_OVERLAP / max(count - _OVERLAP, 1)))
+    expected = count * variance + weights.sum() * negligible**2 + 1e-280
+    ratio = np.sum(weights * squared_norms(residuals)) / expected
+    return float(np.sqrt(max(ratio - 1 + 2 * df / count, 0.0)))
 
 
-def warn_of_cut_motion(ratio: float, remedy: str) -> None:
-    """Say that the residuals are this many times too large."""
+def warn_of_oversmoothing(ratio: float, remedy: Message | str) -> None:
+    """Say that the fit's error is this many times the data's."""
     warn(
-        f"The curve lies {np.sqrt(ratio):.0f} times as far from the frames as their noise "
-        "explains, so it has cut real motion, such as steps or a tremor, and may be worse "
-        f"than the data. {remedy}"
+        "The curve is oversmoothed: it has cut real motion, such as steps or a tremor, and "
+        f"errs about {ratio:.1f} times as much as the data do. " + remedy
     )
 
 

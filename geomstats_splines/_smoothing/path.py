@@ -36,18 +36,27 @@ class Recursion:
     """
 
     gaps: Array
-    """Shape=[n_nodes - 1]."""
+    """How far a unit of velocity carries in each gap, shape=[n_nodes - 1]."""
     gains: Array
     """The variance of the state's value times the node's weight, shape=[n_nodes, batch]."""
     regressions: Array
     """Of each derivative on the value, shape=[p - 1, n_nodes, batch]."""
     reverse: bool
     """Whether it runs from the last node to the first, with time reversed."""
+    decays: Array | None = None
+    """The share of the velocity that is left after each gap, if it is damped."""
 
     @property
     def order(self) -> int:
         """The number p of vectors in the state."""
         return len(self.regressions) + 1
+
+    def advance(self, states: Array, part: slice) -> Array:
+        """Extrapolate states, shape=[p, ..., n, batch], across some of the gaps."""
+        later = extrapolated(states, self.gaps[part, None])
+        if self.decays is not None:
+            later[1] *= self.decays[part, None]
+        return later
 
     def system(self, part: slice) -> Array:
         """Return the maps from state and offset to the next state, [p, p + 1, n, batch]."""
@@ -58,7 +67,7 @@ class Recursion:
         for row, regression in enumerate(self.regressions, start=1):
             pull = np.multiply(regression[part], taken, out=system[row, -1])
             system[row, 0], system[row, row] = -pull, 1.0
-        return extrapolated(system, self.gaps[part, None])
+        return self.advance(system, part)
 
     def mixes(self, part: slice) -> Array:
         """Return the maps from all states, the offset and the step to the next states."""

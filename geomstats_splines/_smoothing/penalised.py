@@ -4,6 +4,9 @@ The spline of order p minimises ``sum(w |y - f|^2) + integral(lambda |D^p f|^2)`
 linear, cubic or quintic for p = 1, 2 or 3. It is the posterior mean of an integrated Wiener
 process of intensity 1 / lambda (Wahba 1978). The usual banded system has a condition number
 near ``lambda n^(2p - 1)``, which fails on long series; the filters stay accurate.
+
+The filters take the process as their transition model, so the same code serves splines in
+tension. A break is a gap without a penalty, after which each filter starts anew.
 """
 
 from collections.abc import Iterator
@@ -16,13 +19,27 @@ import numpy as np
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.covariance import Covariance, filter_covariances
-from geomstats_splines._smoothing.fusion import advanced, fuse, unit_noise
+from geomstats_splines._smoothing.covariance import Covariance
+from geomstats_splines._smoothing.fusion import advanced
 from geomstats_splines._smoothing.path import Recursion, extrapolated
 from geomstats_splines._smoothing.series import Series
 from geomstats_splines._smoothing.smoother import Smoother
+from geomstats_splines._smoothing.tension import IntegratedOrnsteinUhlenbeck
+from geomstats_splines._smoothing.wiener import IntegratedWiener
 
 _LEAST_SMOOTHING = 1e-60
+"""Relative to the largest weight. It stands in for 0."""
+
+
+def pieces_between(cuts: Array, closed: bool) -> list[Array]:
+    """Return the nodes of each piece of a series, given which gaps are breaks.
+
+    On a closed series the last piece runs on into the first, without the last node.
+    """
+    pieces = np.split(np.arange(len(cuts) + 1), np.flatnonzero(cuts) + 1)
+    if closed and len(pieces) > 1:
+        pieces = [*pieces[1:-1], np.concatenate([pieces[-1][:-1], pieces[0]])]
+    return pieces
 
 
 class PenalisedSmoother(Smoother):
@@ -38,53 +55,107 @@ class PenalisedSmoother(Smoother):
         Lambda, which broadcasts against the channels and may differ from gap to gap.
     order : int
         Of the derivative that is penalised.
+    tension : float
+        The rate at which the velocity of a cubic decays, if it does.
+    stiffening : array, shape=[n_nodes - 1], optional
+        A factor of that rate in each gap.
+    cuts : array, shape=[n_nodes - 1], optional
+        Which gaps are breaks.
     """
 
     _closed = False
     _most_smoothing = 1e18
     """Relative to the total weight. It stands in for infinity."""
 
-    def __init__(self, times: Array, weights: Array, smoothing: Any, order: int) -> None:
-        self._times, self.order, self._scale = times, order, weights.max()
+    def __init__(
+        self,
+        times: Array,
+        weights: Array,
+        smoothing: Any,
+        order: int,
+        *,
+        tension: float = 0.0,
+        stiffening: Array | None = None,
+        cuts: Array | None = None,
+    ) -> None:
+        self.order, self._scale = order, weights.max()
         with np.errstate(over="ignore"):
             relative = np.atleast_2d(smoothing) / self._scale
         most = self._most_smoothing * (weights / self._scale).sum(axis=0).max()
-        self._intensity = 1 / np.minimum(np.maximum(relative, _LEAST_SMOOTHING), most)
+        intensity = 1 / np.minimum(np.maximum(relative, _LEAST_SMOOTHING), most)
         batch = max(weights.shape[1], relative.shape[1])
         self.weights = np.broadcast_to(weights, (len(times), batch))
-        self._filters(times[1:] - times[:-1], self.weights / self._scale)
+
+        gaps = times[1:] - times[:-1]
+        self._cuts = np.zeros(len(gaps), dtype=bool) if cuts is None else cuts
+        self._process = IntegratedWiener(order, gaps, intensity)
+        if tension:
+            stiffening = np.ones(len(gaps)) if stiffening is None else stiffening
+            self._process = IntegratedOrnsteinUhlenbeck(
+                order, gaps, intensity, tension, stiffening
+            )
+        weights = self.weights / self._scale
+        self._covariances = self._filtered(weights)
+        self._recursions = [
+            self._recursion(covariance, weights, way)
+            for covariance, way in zip(self._covariances, (1, -1), strict=True)
+        ]
         forward, backward = self._covariances[0], self._covariances[1].at(np.s_[::-1])
         self.precision, self._read, self._tilt = self._fused(forward, backward)
         self.precision *= self._scale
         self._fused_precision = self.precision
 
-    def _filters(self, gaps: Array, relative: Array) -> None:
-        """Make the covariances and the recursions of both filters."""
-        order = self.order
-        # The two filters run side by side, along the second axis.
-        both = [
-            np.concatenate([array[:, None], array[::-1, None]], axis=1)
-            for array in (gaps[:, None], relative, self._intensity)
-        ]
-        covariance = filter_covariances(both[0], both[1], both[2], order, self._closed)
-        self._covariances = [covariance.at(slice(None), side) for side in (0, 1)]
-        on_value = [row * (row - 1) // 2 for row in range(1, order)]
-        self._recursions = [
-            Recursion(
-                gaps[::way], variances[0] * relative[::way], slopes[on_value], way < 0
-            )
-            for way, (variances, slopes) in zip((1, -1), self._covariances, strict=True)
-        ]
+    def _filtered(self, weights: Array) -> list[Covariance]:
+        """Return the covariances of both filters, each in the order of its run."""
+        if not self._cuts.any():
+            return self._process.covariances(weights, self._closed)
+        order, last_gap = self.order, len(self._cuts) - 1
+        entries = np.empty((2, order * (order + 1) // 2, *weights.shape))
+        for nodes in pieces_between(self._cuts, self._closed):
+            # A piece of one node is filtered as if it had two, and keeps only the prior.
+            run = nodes if len(nodes) > 1 else nodes.repeat(2)
+            process = self._process.part(np.minimum(run[:-1], last_gap))
+            both = process.covariances(weights[run], False)
+            for side, covariance, way in zip(entries, both, (1, -1), strict=True):
+                side[:, nodes[::way]] = np.concatenate(covariance)[:, : len(nodes)]
+        if self._closed:
+            entries[:, :, -1] = entries[:, :, 0]
+        forward, backward = entries[0], entries[1, :, ::-1]
+        return [Covariance(each[:order], each[order:]) for each in (forward, backward)]
+
+    def _recursion(self, covariance: Covariance, weights: Array, way: int) -> Recursion:
+        reach, decays = self._process.transition()
+        on_value = [row * (row - 1) // 2 for row in range(1, self.order)]
+        return Recursion(
+            reach[::way],
+            covariance.variances[0] * weights[::way],
+            covariance.regressions[on_value],
+            way < 0,
+            None if decays is None else decays[::way],
+        )
+
+    @property
+    def _node_smoothing(self) -> Array:
+        """The mean lambda of each node's gaps, without any that is a break."""
+        smoothing, count = 1 / self._process.intensity, len(self._cuts)
+        if len(smoothing) == 1:
+            return np.broadcast_to(smoothing, (count + 1, smoothing.shape[1]))
+        before, after = np.arange(-1, count), np.arange(count + 1)
+        before[0], after[-1] = (count - 1, 0) if self._closed else (0, count - 1)
+        after = np.where(self._cuts[after] & ~self._cuts[before], before, after)
+        before = np.where(self._cuts[before], after, before)
+        return (smoothing[before] + smoothing[after]) / 2
 
     def _fused(self, forward: Covariance, backward: Covariance) -> tuple[Array, ...]:
         order, count, batch = forward.variances.shape
+        fuse, smoothing = self._process.fuse, self._node_smoothing
         parts = list(chunks(count, 4 * order * batch))
         if len(parts) == 1:
-            return fuse(forward, backward)
+            return fuse(forward, backward, smoothing)
         leads = (), (2, order, order), (order,)
         out = tuple(np.empty((*lead, count, batch)) for lead in leads)
         for part in parts:
-            fused = fuse(forward.at(part), backward.at(part))
+            fused = fuse(forward.at(part), backward.at(part), smoothing[part])
             for whole, piece in zip(out, fused, strict=True):
                 whole[..., part, :] = piece
         return out
@@ -138,42 +209,65 @@ class PenalisedSmoother(Smoother):
         """Return the fit's offsets from the nodes and its first p - 1 derivatives."""
         return self._scan(series, *self._smoothing_maps)
 
-    def innovations(self, series: Series) -> tuple[Array, Array]:
-        """Return each node's residual from the earlier ones' forecast, and its variance.
+    def forecasts(self, series: Series) -> Iterator[tuple[Array, Covariance]]:
+        """Yield each node's state as the earlier data predict it, and then the later data.
 
-        The variance is relative to that of the node's own noise.
+        A state has the shape [p, n_nodes, batch, n_coordinates], and its value is an offset
+        from the node. The backward filter's derivatives are by reversed time. Covariances
+        are for noise of variance 1 at weight 1.
         """
-        recursion, offsets, start = next(self._runs(series))
-        read = np.zeros((1, self.order, *self.weights.shape))
-        read[0, 0], out = -1.0, offsets + np.zeros((1, *self.weights.shape, 1))
-        series.path.scan(recursion, offsets, start, read, out)
-        return out[0], 1 + recursion.gains
+        identity = np.eye(self.order)[:, :, None, None]
+        read = np.broadcast_to(identity, (self.order, self.order, *self.weights.shape))
+        runs = zip(self._runs(series), self._covariances, (1, -1), strict=True)
+        for run, covariance, way in runs:
+            states = np.zeros((*read.shape[1:], series.offsets.shape[-1]))
+            series.path.scan(*run, read, states[:, ::way])
+            variances, regressions = covariance.at(np.s_[::way])
+            yield states, Covariance(variances / self._scale, regressions)
+
+    def _across_margin(self, way: int, edge: Array) -> tuple[Covariance, Array, Array]:
+        """Advance one filter from each node's ``edge`` to the node, without any data.
+
+        Returns the covariances there, and the reach and the decay of the velocity.
+        """
+        process, cuts = self._process.part(np.s_[::way]), self._cuts[::way]
+        span = _windows(process.gaps[:, None], edge)
+        intensity = process.intensity
+        if len(intensity) > 1:
+            intensity = _windows(process.gaps[:, None] * intensity, edge) / span
+        any_gaps = np.zeros(len(edge), dtype=int)
+        process = replace(process.part(any_gaps), gaps=span[:, 0], intensity=intensity)
+        reach, decay = process.transition()
+        decay = np.ones(1) if decay is None else decay
+        # Data from beyond a break count for as little as the prior at the piece's start.
+        starts = np.maximum.accumulate(np.append(0, cuts * np.arange(1, len(edge))))
+        covariance = self._covariances[way < 0].at(np.maximum(edge, starts))
+        moved = extrapolated(covariance.lower(), reach[:, None])
+        moved[1:] *= decay[:, None]
+        return advanced(covariance, moved, process.noise()), reach, decay
 
     def predict_across_gaps(self, series: Series, margin: int) -> Array:
         """Predict each node without it and ``margin`` nodes on either side.
 
-        The series must be flattened. Returns offsets from the nodes.
+        The series must be flat and open. Returns offsets from the nodes.
         """
         order, (count, batch) = self.order, self.weights.shape
         edge = np.maximum(np.arange(count) - margin, 0)
-        covariances, spans = [], []
-        for covariance, way in zip(self._covariances, (1, -1), strict=True):
-            gaps = np.diff(way * self._times[::way])[:, None]
-            span, intensity = _windows(gaps, edge), self._intensity[::way]
-            if len(intensity) > 1:
-                intensity = _windows(gaps * intensity, edge) / span
-            covariances.append(advanced(covariance.at(edge), span, intensity))
-            spans.append(span)
-        _, read, _ = self._fused(covariances[0], covariances[1].at(np.s_[::-1]))
+        forward, backward = (self._across_margin(way, edge) for way in (1, -1))
+        _, read, _ = self._fused(forward[0], backward[0].at(np.s_[::-1]))
 
         # Each filter's reading lands a margin further on than its node.
         position = series.path.unrolled()
         padded = np.zeros((count + 2 * margin, batch, series.offsets.shape[-1]))
         fit = padded[margin : margin + count]
-        runs = zip(self._runs(series), read[:, 0], spans, (1, -1), strict=True)
-        for run, side, span, way in runs:
+        runs = zip(
+            self._runs(series), read[:, 0], (forward, backward), (1, -1), strict=True
+        )
+        for run, side, (_, reach, decay), way in runs:
             # Extrapolating the state is the adjoint of extrapolating what reads it.
-            side = extrapolated(side[::-1, ::way], span)[::-1]
+            side = side[:, ::way].copy()
+            side[1:] *= decay[:, None]
+            side = extrapolated(side[::-1], reach[:, None])[::-1]
             early = np.zeros((1, order, count, batch))
             early[0, :, : count - margin] = side[:, margin:]
             series.path.scan(*run, early, padded[None, ::way][:, 2 * margin :])
@@ -182,25 +276,10 @@ class PenalisedSmoother(Smoother):
                 fit[::way][part] += side[0, part, :, None] * behind
         return fit
 
-    def _prior_derivatives(self, n_coordinates: int, rng: np.random.Generator) -> Array:
-        """Draw the process whose posterior mean this is, shape=[p, n_nodes, batch, ...].
-
-        In place of its values come its steps from the node before.
-        """
-        order, gaps = self.order, np.diff(self._times)[:, None, None]
-        size = (order, len(gaps), self.weights.shape[1], n_coordinates)
-        kicks = np.tensordot(unit_noise(order), rng.standard_normal(size), 1)
-        kicks *= np.sqrt(self._intensity / self._scale)[..., None]
-        draw = np.zeros((order, len(gaps) + 1, *size[2:]))
-        for row in reversed(range(order)):
-            drift = extrapolated(draw[row:, :-1], gaps)[0]
-            steps = drift + kicks[row] * gaps ** (order - row - 0.5)
-            draw[row, 1:] = np.cumsum(steps, axis=0) if row else steps
-        return draw
-
     def prior_steps(self, n_coordinates: int, rng: np.random.Generator) -> Array:
         """Draw the steps between nodes of the process whose posterior mean this is."""
-        return self._prior_derivatives(n_coordinates, rng)[0, 1:]
+        shape = self.weights.shape[1], n_coordinates
+        return self._process.draw_steps(shape, self._closed, rng) / np.sqrt(self._scale)
 
 
 def _windows(values: Array, edge: Array) -> Array:

@@ -1,56 +1,58 @@
-"""Splines in tension, which penalise velocity as well as acceleration.
+"""The prior of splines in tension: an integrated Ornstein-Uhlenbeck process.
 
-The spline minimises ``sum(w |y - f|^2) + lambda integral(|f''|^2 + tension^2 |f'|^2)``,
+The spline minimises ``sum(w |y - f|^2) + integral(lambda (|f''|^2 + tension^2 |f'|^2))``,
 with ``lambda tension |f'|^2`` at either end. It is the posterior mean if the velocity
-forgets its past at the rate ``tension``, as an Ornstein-Uhlenbeck process does. So it is a
-cubic spline over shorter times, and crosses much longer gaps almost straight.
+decays at the rate ``tension``. So it is a cubic spline over shorter times, and crosses much
+longer gaps almost straight.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.covariance import Covariance
-from geomstats_splines._smoothing.path import Recursion
-from geomstats_splines._smoothing.penalised import PenalisedSmoother
+from geomstats_splines._smoothing.covariance import SQUARINGS, Covariance
+from geomstats_splines._smoothing.wiener import IntegratedWiener
 
 _DEPTHS = np.array([0.5, 1.1, 2, 3.3, 5.5, 9, 14])
 """In units of 1 / tension. Cubics between these follow a decay to a thousandth."""
 
+_DEEPEST = 0.45
+"""The share of a gap that those nodes may reach into, so that both ends' never meet."""
 
-def with_bends(times: Array, tension: float) -> Array:
-    """Return the times and, where the spline bends into a gap, more."""
-    depths = _DEPTHS[:, None] / tension
-    fits = depths < 0.45 * np.diff(times)
-    return np.union1d(times, np.r_[(times[:-1] + depths)[fits], (times[1:] - depths)[fits]])
+_QUADRATURE = leggauss(8)
+"""Integrates the squared decay over up to 1 / tension, to the precision of floats."""
 
+_DIFFUSE = 1e30
+"""The variance of the position before any data."""
 
-@dataclass(frozen=True)
-class _Damped(Recursion):
-    """Its ``gaps`` are how far a unit of velocity carries, of which ``decays`` is left."""
+_UNIT, _VALUE, _CROSS, _VELOCITY, _DETERMINANT = range(5)
+"""The minors of a covariance of position and velocity: 1, its entries and its determinant.
 
-    decays: Array
-
-    def system(self, part: slice) -> Array:
-        system = super().system(part)
-        system[1] *= self.decays[part, None]
-        return system
+As in `covariance`, their recursion is linear up to a common factor."""
 
 
-def _moments(gaps: Array, tension: float) -> Array:
-    """Return a step's reach and decay, and the covariance of its value and velocity."""
-    times = tension * gaps
-    reach, velocity = -np.expm1(-times) / tension, -np.expm1(-2 * times) / (2 * tension)
-    # The closed form cancels in short steps, where a quadrature is exact.
-    places, weights = leggauss(8)
-    within = np.minimum(times, 1.0)[:, None] * (places + 1) / 2
-    short = gaps * (np.expm1(-within) ** 2 @ weights) / 2
-    value = np.where(times < 1, short, gaps - 2 * reach + velocity) / tension**2
-    return np.array([reach, np.exp(-times), value, reach**2 / 2, velocity])
+def bend_times(times: Array, tensions: Array) -> Array:
+    """Return the times at which the spline bends into its gaps, given their tensions."""
+    depths = _DEPTHS[:, None] / tensions
+    fits = depths < _DEEPEST * np.diff(times)
+    return np.concatenate([(times[:-1] + depths)[fits], (times[1:] - depths)[fits]])
+
+
+class _Moments(NamedTuple):
+    """The transition across each gap, and its noise at an intensity of 1."""
+
+    reach: Array
+    """How far a unit of velocity carries."""
+    decay: Array
+    """How much of it is left."""
+    value: Array
+    cross: Array
+    velocity: Array
 
 
 def _states(first: Array, steps: Array) -> Array:
@@ -64,64 +66,123 @@ def _states(first: Array, steps: Array) -> Array:
     return states / states.sum(axis=-2, keepdims=True)
 
 
-def _covariances(gaps: Array, weights: Array, tension: float) -> Covariance:
-    """Return the covariance at each node given the data before it, for an intensity of 1.
+def _product(steps: Array) -> Array:
+    """Return ``steps[-1] @ ... @ steps[0]``, up to a factor."""
+    while len(steps) > 1:
+        pairs = steps[1::2] @ steps[:-1:2]
+        pairs /= pairs.sum(axis=(-2, -1), keepdims=True)
+        steps = np.concatenate([pairs, steps[2 * len(pairs) :]])
+    return steps[0]
 
-    As in `covariance`, the recursion is linear and positive in the minors: here 1, the
-    three entries and the determinant.
-    """
-    minors = np.empty((*weights.shape, 5, 1))
-    minors[0] = np.outer([1, 1e30], [1, 0, 1 / (2 * tension)]).ravel()[
-        [0, 3, 1, 2, 5], None
-    ]
-    minors[0, :, [1, 4]] *= 1 + 1 / weights.max(axis=0)[:, None]
-    for part in chunks(len(gaps), 25 * weights.shape[1], 2**20):
-        reach, decay, value, cross, velocity = _moments(gaps[part], tension)
-        zero, one = 0 * reach, 1 + 0 * reach
+
+@dataclass(frozen=True)
+class IntegratedOrnsteinUhlenbeck(IntegratedWiener):
+    """A position whose velocity reverts to 0. The order is 2."""
+
+    tension: float
+    stiffening: Array
+    """How many times faster the velocity decays in each gap, at the same variance."""
+
+    def part(self, gaps: Array | slice) -> "IntegratedOrnsteinUhlenbeck":
+        """Return the process on some of the gaps."""
+        return replace(super().part(gaps), stiffening=self.stiffening[gaps])
+
+    @cached_property
+    def _moments(self) -> _Moments:
+        tension, gaps = self.tension, self.gaps * self.stiffening
+        times = tension * gaps
+        reach = -np.expm1(-times) / tension
+        velocity = -np.expm1(-2 * times) / (2 * tension)
+        # The closed form cancels in short steps, where a quadrature is exact.
+        places, weights = _QUADRATURE
+        within = np.minimum(times, 1.0)[:, None] * (places + 1) / 2
+        short = gaps * (np.expm1(-within) ** 2 @ weights) / 2
+        value = np.where(times < 1, short, gaps - 2 * reach + velocity) / tension**2
+        cross, scale = reach**2 / 2, 1 / self.stiffening
+        return _Moments(
+            reach * scale, np.exp(-times), value * scale**2, cross * scale, velocity
+        )
+
+    def transition(self) -> tuple[Array, Array | None]:
+        """Return how far a unit of velocity carries in each gap, and what is left of it."""
+        return self._moments.reach, self._moments.decay
+
+    def noise(self) -> Covariance:
+        """Return the covariance that each gap adds to the state."""
+        _, _, value, cross, velocity = (each[:, None] for each in self._moments)
+        variances = np.array([value, velocity - cross**2 / value]) * self.intensity
+        return Covariance(variances, (cross / value)[None])
+
+    def _steps(self, weights: Array, part: slice, before: Array) -> Array:
+        """Return the maps of the minors from node to node, shape=[n, batch, 5, 5].
+
+        The minors are in units of the intensity of the gap ``before`` each node.
+        """
+        reach, decay, value, cross, velocity = (each[part] for each in self._moments)
+        zero, one = np.zeros_like(reach), np.ones_like(reach)
         mixed = velocity * reach - cross * decay
         both = reach * mixed + decay * (value * decay - cross * reach)
-        advance = [
+        entries = [
             [one, zero, zero, zero, zero],
             [value, one, 2 * reach, reach**2, zero],
             [cross, zero, decay, decay * reach, zero],
             [velocity, zero, zero, decay**2, zero],
             [value * velocity - cross**2, velocity, 2 * mixed, both, decay**2],
         ]
-        steps = np.repeat(np.transpose(advance, (2, 0, 1))[:, None], weights.shape[1], 1)
-        steps[..., [1, 4]] += weights[part, :, None, None] * steps[..., [0, 3]]
-        minors[part.start : part.stop + 1] = _states(minors[part.start], steps)
-    unit, value, cross, _, determinant = np.moveaxis(minors[..., 0], -1, 0)
-    return Covariance(np.array([value / unit, determinant / value]), (cross / value)[None])
+        advance = np.transpose(entries, (2, 0, 1))[:, None]
+        intensity = self.part(part).intensity
+        # An observation of the position adds to the minors that lack it.
+        precision = (weights[part] * intensity)[..., None]
+        steps = np.repeat(advance, precision.shape[1], axis=1)
+        steps[..., _VALUE] += precision * advance[..., _UNIT]
+        steps[..., _DETERMINANT] += precision * advance[..., _VELOCITY]
+        if len(self.intensity) > 1:
+            # The process's own term in the squared velocity changes with the intensity.
+            ratio = (before[part] / intensity)[..., None]
+            change = self.tension * (1 - 1 / ratio)
+            steps[..., _VELOCITY] += change * steps[..., _UNIT]
+            steps[..., _DETERMINANT] += change * steps[..., _VALUE]
+            steps *= ratio[..., None] ** np.array([0, 1, 1, 1, 2])
+        return steps
 
+    def forward(self, weights: Array, closed: bool) -> Covariance:
+        """Return the covariance at each node, given the data before it."""
+        before, batch = self.intensity, weights.shape[1]
+        if len(before) > 1:
+            before = np.concatenate([before[[-1 if closed else 0]], before])
+        parts = list(chunks(len(self.gaps), 25 * batch, 2**20))
+        minors = np.zeros((*weights.shape, 5, 1))
+        if closed:
+            laps = [_product(self._steps(weights, part, before)) for part in parts]
+            lap = _product(np.array(laps))
+            for _ in range(SQUARINGS):
+                lap = _product(np.array([lap, lap]))
+            minors[0] = lap.sum(axis=-1, keepdims=True)
+        else:
+            first = minors[0, :, :, 0]
+            first[:, _UNIT] = 1.0
+            first[:, _VALUE] = _DIFFUSE * (1 + 1 / before[0])
+            first[:, _VELOCITY] = 1 / (2 * self.tension)
+            first[:, _DETERMINANT] = first[:, _VALUE] * first[:, _VELOCITY]
+        for part in parts:
+            steps = self._steps(weights, part, before)
+            minors[part.start : part.stop + 1] = _states(minors[part.start], steps)
+        unit, value, cross, _, determinant = np.moveaxis(minors[..., 0], -1, 0)
+        variances = np.array([value / unit, determinant / value]) * before
+        return Covariance(variances, (cross / value)[None])
 
-class TensionSmoother(PenalisedSmoother):
-    """Splines in tension. Lambda is the same in all gaps, and the order is 2."""
+    def covariances(self, weights: Array, closed: bool) -> list[Covariance]:
+        """Return those of the forward and the backward filter, each in its own order."""
+        backward = self.part(np.s_[::-1]).forward(weights[::-1], closed)
+        return [self.forward(weights, closed), backward]
 
-    def __init__(
-        self, times: Array, weights: Array, smoothing: Any, order: int, tension: float
-    ) -> None:
-        self._tension = tension
-        super().__init__(times, weights, np.atleast_2d(smoothing)[:1], order)
-
-    def _filters(self, gaps: Array, weights: Array) -> None:
-        self._covariances, self._recursions = [], []
-        reach, decay = _moments(gaps, self._tension)[:2]
-        for way in 1, -1:
-            found = _covariances(
-                gaps[::way], weights[::way] * self._intensity, self._tension
-            )
-            variances, slopes = found.variances * self._intensity, found.regressions
-            gains = variances[0] * weights[::way]
-            self._covariances.append(Covariance(variances, slopes))
-            self._recursions.append(
-                _Damped(reach[::way], gains, slopes, way < 0, decay[::way])
-            )
-
-    def _fused(self, forward: Covariance, backward: Covariance) -> tuple[Array, ...]:
+    def fuse(
+        self, forward: Covariance, backward: Covariance, smoothing: Array
+    ) -> tuple[Array, Array, Array]:
         """Do as `fusion.fuse`, but count once the velocity's prior, which both hold."""
         values, speeds = 1 / np.stack([forward.variances, backward.variances], axis=1)
         slopes = np.concatenate([forward.regressions, backward.regressions])
-        news = np.maximum(speeds - 2 * self._tension / self._intensity, 0.0)
+        news = np.maximum(speeds - 2 * self.tension * smoothing, 0.0)
         shares = speeds / (speeds[0] + news[1])
         pulls = shares * (news[::-1] * slopes + speeds[::-1] * slopes[::-1])
         precision = np.sum(values + pulls * slopes, axis=0)
@@ -130,23 +191,29 @@ class TensionSmoother(PenalisedSmoother):
             [(values + pulls * slopes) / precision, -pulls / precision],
             [-shares * slopes, shares],
         ]
-        tilt = np.array([1 + 0 * precision, np.sum(shares * slopes, axis=0)])
+        tilt = np.array([np.ones_like(precision), np.sum(shares * slopes, axis=0)])
         return precision, np.moveaxis(np.array(read), 2, 0), tilt
 
-    def prior_steps(self, n_coordinates: int, rng: np.random.Generator) -> Array:
-        """Draw the steps between nodes of the process whose posterior mean this is."""
-        moments = _moments(np.diff(self._times), self._tension)
-        reach, decay, value, cross, velocity = moments[..., None, None]
-        kicks, steps = rng.standard_normal(
-            (2, len(reach) + 1, self.weights.shape[1], n_coordinates)
+    def draw_steps(
+        self, shape: tuple[int, int], closed: bool, rng: np.random.Generator
+    ) -> Array:
+        """Draw the steps of the position across the gaps, shape=[n_gaps, *shape]."""
+        reach, decay, value, cross, velocity = (
+            each[:, None, None] for each in self._moments
         )
-        kicks[1:] *= np.sqrt(velocity)
-        kicks[0] /= np.sqrt(2 * self._tension)
-        steps = (
-            np.sqrt(value - cross**2 / velocity) * steps[1:] + cross / velocity * kicks[1:]
-        )
-        for node, left in enumerate(decay):
-            kicks[node + 1] += left * kicks[node]
-        return (steps + reach * kicks[:-1]) * np.sqrt(self._intensity / self._scale)[
-            ..., None
-        ]
+        size = np.sqrt(self.intensity)[..., None]
+        kicks, own = rng.standard_normal((2, len(self.gaps), *shape)) * size
+        kicks *= np.sqrt(velocity)
+        steps = np.sqrt(value - cross**2 / velocity) * own + cross / velocity * kicks
+        speeds = np.zeros((len(kicks) + 1, *shape))
+        for gap, kick in enumerate(kicks):
+            speeds[gap + 1] = decay[gap] * speeds[gap] + kick
+        left = np.cumprod(np.concatenate([np.ones((1, 1, 1)), decay]), axis=0)
+        if closed:
+            first = speeds[-1] / (1 - left[-1])
+        else:
+            first = rng.standard_normal(shape) * size[0] / np.sqrt(2 * self.tension)
+        steps += reach * (speeds + left * first)[:-1]
+        if closed:
+            steps -= self.gaps[:, None, None] * steps.sum(axis=0)
+        return steps

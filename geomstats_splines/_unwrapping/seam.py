@@ -1,9 +1,9 @@
 """Where a closed path meets itself."""
 
 import numpy as np
-from scipy.linalg import schur
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.closed import Twist as Twist
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.rolling import Rolling
 
@@ -22,16 +22,3 @@ def across_seam(geometry: Geometry, rolling: Rolling, flat: Array, reverse: bool
         vectors = geometry.log(geometry.exp(scale * vectors, here), there)
         vectors *= lengths / (0.1 * geometry.unit)
     return rolling.coordinates(vectors, target)
-
-
-class Twist:
-    """Fractional powers of a rotation, which spread a loop's turn evenly along it."""
-
-    def __init__(self, turn: Array) -> None:
-        diagonal, self._axes = schur(turn, output="complex")
-        self._angles = np.angle(np.diag(diagonal))
-
-    def __call__(self, vectors: Array, powers: Array) -> Array:
-        """Multiply rows by powers of the rotation; the powers broadcast against them."""
-        phases = np.exp(1j * powers[..., None] * self._angles)
-        return ((vectors @ self._axes * phases) @ self._axes.conj().T).real

@@ -241,11 +241,10 @@ def test_exact_data_and_short_series_come_back(count, pace):
     ("options", "name"),
     [
         ({"smoothing": 1e-3}, "a numeric smoothing"),
-        ({"smoothing": "refit"}, "refit"),
         ({"df": 4}, "df"),
         ({"knots": 4}, "knots"),
         ({"spline": "geodesic"}, "geodesic"),
-        ({"period": 1}, "adaptive=True"),
+        ({"cutoff": 0.5}, "cutoff"),
     ],
 )
 def test_what_fixes_the_smoothing_is_refused_by_name(options, name):

@@ -192,8 +192,6 @@ def test_hidden_landmarks_outliers_and_placement_work_across_the_seam():
             {"times": np.datetime64("2020") + np.arange(COUNT), "period": 7},
             "positive duration",
         ),
-        ({"knots": 4}, "does not go with knots"),
-        ({"smoothing": "blocks"}, "groups"),
     ],
 )
 def test_what_does_not_fit_a_period_is_refused(options, message):

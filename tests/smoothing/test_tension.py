@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 from spaces import CASES, distances, space_of
 
 from geomstats_splines import UnwrappingSplineRegressor
+from geomstats_splines._smoothing.penalty import Penalty
 from geomstats_splines._smoothing.series import Series
-from geomstats_splines._smoothing.tension import TensionSmoother
 
 
 def kernel(s, t, tension):
@@ -44,7 +44,7 @@ def test_the_filters_give_the_posterior(smoothing, tension):
     rng = np.random.default_rng(0)
     times, weights = np.sort(np.r_[0, rng.random(38), 1]), rng.uniform(0.5, 2, 40)
     weights[[5, 6, 20]], values = 0.0, rng.normal(size=(40, 2))
-    smoother = TensionSmoother(times, weights[:, None], smoothing, 2, tension)
+    smoother = Penalty(2, tension=tension).smoother(times, weights[:, None], smoothing)
     fit, slopes = smoother.smooth(Series.of(times, values[:, None], weights[:, None]))[
         :, :, 0
     ]
@@ -103,9 +103,8 @@ def test_a_smooth_curve_gets_about_the_cubic_spline(name):
     assert tense.converged_ and np.linalg.norm(ours) < 1.2 * np.linalg.norm(theirs)
 
 
-@pytest.mark.parametrize("options", [{"knots": 4}, {"period": 9}, {"smoothing": "blocks"}])
-def test_what_has_no_tension_is_refused_by_name(options):
-    with pytest.raises(ValueError, match='spline="tension"'):
-        UnwrappingSplineRegressor(Euclidean(1), spline="tension", **options).fit(
+def test_knots_have_no_tension():
+    with pytest.raises(ValueError, match='spline="tension" does not go with knots'):
+        UnwrappingSplineRegressor(Euclidean(1), spline="tension", knots=4).fit(
             [0, 1], [0, 1]
         )
