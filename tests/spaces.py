@@ -266,6 +266,7 @@ FAST = {
         for name in (
             *("circle", "sphere", "hyperboloid", "spd affine", "spd log-euclidean"),
             *("so2", "so3", "so4", "se3", "grassmannian", "product", "landmarks"),
+            "correlation cholesky",
         )
     },
     "large sphere": sphere(lambda: Hypersphere(26), 27),

@@ -14,7 +14,10 @@ from geomstats_splines._base.errors import warn
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array, Space, Tensor
+from geomstats_splines._covariance.regressor import CovarianceRegressor
+from geomstats_splines._covariance.windows import signal_basis
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeSpace
+from geomstats_splines._manifolds.adapters.covariances import covariance_space
 from geomstats_splines._manifolds.registry import geometry_of
 from geomstats_splines._motion.regressor import MotionRegressor
 from geomstats_splines._regressor import UnwrappingSplineRegressor
@@ -24,12 +27,20 @@ from geomstats_splines._unwrapping.geometry import Geometry
 _PROBED_POINTS = 200
 
 
+def _spline_of(model: Any) -> Any:
+    """Return the spline that a fitted model wraps, or else the model."""
+    if isinstance(model, CovarianceRegressor):
+        return model.model_
+    return getattr(model, "shape_model_", model)
+
+
 def check_options(model: Any, normalize_time: Any) -> None:
     """Refuse what is not one of our estimators, or not a truth value."""
-    kinds = UnwrappingSplineRegressor, SizedShapeRegressor, MotionRegressor
-    expected = "an UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor"
-    require(isinstance(model, kinds), "model", expected, model)
-    gap = getattr(model, "shape_model", model).max_gap
+    kinds = UnwrappingSplineRegressor, SizedShapeRegressor, CovarianceRegressor
+    expected = f"an {', '.join(kind.__name__ for kind in kinds)} or MotionRegressor"
+    require(isinstance(model, (*kinds, MotionRegressor)), "model", expected, model)
+    spline = getattr(model, "shape_model", getattr(model, "model", model))
+    gap = getattr(spline, "max_gap", None)
     require(gap is None, "max_gap", "None here, since whole curves are compared", gap)
     is_flag = isinstance(normalize_time, bool | np.bool_)
     require(is_flag, "normalize_time", "True or False", normalize_time)
@@ -39,7 +50,7 @@ def observed_times(model: Any) -> Array:
     """Return the times of the observations that count in a fitted model."""
     if isinstance(model, MotionRegressor):
         return model._record.times[model._record.weights.any(axis=1)]
-    view = getattr(model, "shape_model_", model)._view
+    view = _spline_of(model)._view
     return view.record.times[view.data.rows]
 
 
@@ -139,11 +150,24 @@ class Setting:
         return SharedCurve(self, geometry.export(points))
 
 
+def _shared_range(models: Sequence[CovarianceRegressor], covariances: Array) -> Space:
+    """Return the space of the fitted covariances, given one from each model."""
+    basis = signal_basis(covariances, np.arange(len(covariances)))
+    for index, model in enumerate(models):
+        if model.rank_ < basis.shape[1]:
+            raise ValueError(
+                f"Trajectory {index} varies in {model.rank_} directions, but all together "
+                f"vary in {basis.shape[1]}, so their covariances are infinitely far apart. "
+                "Project all signals on directions that they share, or leave it out."
+            )
+    return covariance_space(basis, is_sampled=False)
+
+
 def bundle(
     models: Sequence[Any], normalize_time: bool, subjects: Array | None = None
 ) -> tuple[Setting, Geometry, Array]:
     """Return the setting of fitted models, and their curves in its geometry's form."""
-    first = getattr(models[0], "shape_model_", models[0])
+    first = _spline_of(models[0])
     observed = [observed_times(model) for model in models]
     period = None if isinstance(first, MotionRegressor) else period_of(first._view.clock)
     timeline = Timeline.of(observed, normalize_time, period, subjects)
@@ -153,6 +177,8 @@ def bundle(
     probes = points[np.linspace(0, len(points) - 1, _PROBED_POINTS).astype(int)]
     if isinstance(models[0], SizedShapeRegressor):
         space = SizeAndShapeSpace(*shape)
+    elif isinstance(models[0], CovarianceRegressor):
+        space = _shared_range(models, curves[:, curves.shape[1] // 2])
     elif isinstance(first, UnwrappingSplineRegressor):
         space = first.space
     else:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 
@@ -27,9 +28,17 @@ def _fit_one(
     return fitted, [each for each in caught if each[0] not in repeats]
 
 
-def listed(trajectories: Iterable[Sequence[Any]]) -> list[Sequence[Any]]:
+def _are_trials(trajectories: list[Any]) -> bool:
+    """Tell whether all are arrays of like points, without times."""
+    shapes = [tuple(getattr(each, "shape", ())) for each in trajectories]
+    return all(len(shape) > 1 and shape[1:] == shapes[0][1:] for shape in shapes)
+
+
+def listed(trajectories: Iterable[Any]) -> list[Sequence[Any]]:
     """Return the trajectories as a list, each a tuple of the arguments of ``fit``."""
     trajectories = list(trajectories)
+    if _are_trials(trajectories):
+        return [(np.arange(len(trial)), trial) for trial in trajectories]
     for index, each in enumerate(trajectories):
         if not isinstance(each, tuple | list) or len(each) < 2:
             raise ValueError(
@@ -52,9 +61,10 @@ def fit_many(
 
     Parameters
     ----------
-    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
-    trajectories : iterable of tuples
-        The arguments of ``fit``: ``(times, points)`` or ``(times, points, weights)``.
+    model : UnwrappingSplineRegressor, or any other of our regressors
+    trajectories : iterable of tuples, or array of shape [n_trials, n_times, ...]
+        The arguments of ``fit``: ``(times, points)`` or ``(times, points, weights)``. The
+        trials of an array have the times 0, 1, 2 and so on.
     n_jobs : int, optional
         As in joblib, whose active back end may be a Dask cluster.
     verbose : bool

@@ -26,8 +26,10 @@ class TrajectoryPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     Parameters
     ----------
-    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
-        Its clones fit the trajectories. With a ``period``, one period is analysed.
+    model : regressor
+        An `UnwrappingSplineRegressor`, `SizedShapeRegressor`, `CovarianceRegressor` or
+        `MotionRegressor`, whose clones fit the trajectories. With a ``period``, one period
+        is analysed.
     n_components : int, optional
         Fewer than the trajectories. By default all modes in which they vary.
     normalize_time : bool

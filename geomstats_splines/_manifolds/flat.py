@@ -44,11 +44,16 @@ class FlatGeometry(Geometry):
 
     def __init__(self, points: Array) -> None:
         self.shape = points.shape[1:]
-        self.dim = self.values_per_node = int(np.prod(self.shape))
+        self.dim = int(np.prod(self.shape))
+        self._measure(points.reshape(len(points), self.dim))
+
+    def _measure(self, coordinates: Array) -> None:
+        """Take the scale and the unit from the data."""
+        self.values_per_node = coordinates.shape[1]
         # Medians, so that one wild value does not set the tolerances.
-        sizes = np.abs(points).reshape(len(points), -1).max(axis=1, initial=0.0)
+        sizes = np.abs(coordinates).max(axis=1, initial=0.0)
         self.scale = moderate_scale(np.median(sizes) or sizes.max())
-        flat = self.import_points(points)
+        flat = coordinates / self.scale
         centre = np.median(flat, axis=0)
         gaps = np.abs(flat - centre).max(axis=1)
         self.unit = (

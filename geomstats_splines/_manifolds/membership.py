@@ -9,19 +9,21 @@ from contextlib import suppress
 
 import numpy as np
 from geomstats.geometry.base import ComplexVectorSpaceOpenSet, VectorSpaceOpenSet
+from geomstats.geometry.discrete_curves import DiscreteCurvesStartingAtOrigin
 from geomstats.geometry.full_rank_correlation_matrices import FullRankCorrelationMatrices
 from geomstats.geometry.hpd_matrices import HPDMatrices
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.pullback_metric import PullbackDiffeoMetric
 from geomstats.geometry.spd_matrices import SPDMatrices
 
 from geomstats_splines._base.backend import to_backend, to_numpy
-from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.errors import refuse_rows, warn
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.rowwise import rowwise
 
-_ROUNDING = 2e-3
+ROUNDING = 2e-3
 """How far, relative to its size, rounding may have moved a coordinate."""
 
 _REMEDY = "Check the space and the data's units, or map the point onto the space first."
@@ -32,7 +34,7 @@ def _is_near(points: Array, nearest: Array) -> Array:
     sizes = np.abs(points).reshape(len(points), int(np.prod(points.shape[1:])))
     floor = np.minimum(sizes.max(axis=1, keepdims=True), 1.0)
     moves = np.abs(nearest - points).reshape(sizes.shape)
-    return np.all(moves <= _ROUNDING * np.maximum(sizes, floor), axis=1)
+    return np.all(moves <= ROUNDING * np.maximum(sizes, floor), axis=1)
 
 
 def _refuse_unless(is_near: Array, rows: Array | None, cause: str) -> None:
@@ -67,20 +69,27 @@ def _is_definite(matrices: Array) -> Array:
     return np.linalg.eigvalsh(scaled)[:, 0] > 1e-14
 
 
+def hermitian_parts(points: Array, rows: Array | None) -> Array:
+    """Return the Hermitian parts, refusing matrices of which the rest is not rounding."""
+    nearest, is_near = _hermitian(points)
+    _refuse_unless(is_near, rows, "the matrix is not symmetric")
+    return nearest
+
+
 def positive_definite(
     points: Array, rows: Array | None, unit_diagonal: bool = False
 ) -> Array:
     """Return the Hermitian parts, refusing matrices that are not nearly positive."""
-    nearest, is_near = _hermitian(points)
-    _refuse_unless(is_near, rows, "the matrix is not symmetric")
+    nearest = hermitian_parts(points, rows)
     if unit_diagonal:
         points, nearest = nearest, nearest / _scales(nearest)
         refuse_distant(points, nearest, rows, "its diagonal is not 1")
     refuse_rows(
         ~_is_definite(nearest),
         rows,
-        "does not belong to the space: the matrix is not positive definite. Shrink it "
-        "towards a multiple of the identity, or leave it out.",
+        "does not belong to the space: the matrix is not positive definite. Sample "
+        "covariances may be singular in CovarianceRegressor. Otherwise shrink it towards a "
+        "multiple of the identity, or leave it out.",
     )
     return nearest
 
@@ -91,6 +100,22 @@ def on_hyperboloid(points: Array, rows: Array | None) -> Array:
     nearest[:, 0] = np.sqrt(1 + squared_norms(nearest[:, 1:]))
     refuse_distant(points, nearest, rows, "it is not on the hyperboloid's upper sheet")
     return nearest
+
+
+def _refuse_repeated_vertices(curves: Array, rows: Array | None) -> None:
+    """Refuse edges of length 0, on curves that leave out their first vertex, the origin."""
+    repeats = np.asarray(~np.diff(curves, axis=1, prepend=0.0).any(axis=2))
+    is_faulty = np.asarray(repeats.any(axis=1))
+    if is_faulty.any():
+        first = 0 if rows is None else rows[is_faulty].argmin()
+        vertex = repeats[is_faulty][first].argmax()
+        refuse_rows(
+            is_faulty,
+            rows,
+            f"has a repeated vertex: its row {vertex} equals "
+            f"{'the row before' if vertex else 'the origin'}. An elastic metric needs the "
+            "direction of every edge. Resample the curve, or leave it out.",
+        )
 
 
 def _each(space: Space, name: str, points: Array, shape: tuple[int, ...]) -> Array | None:
@@ -129,11 +154,34 @@ def nearest_members(space: Space, points: Array, rows: Array | None) -> Array:
         return on_hyperboloid(points, rows)
     if isinstance(space, Hypersphere) and space.intrinsic:
         return points  # Its methods take these angles for extrinsic coordinates.
+    is_elastic = isinstance(getattr(space, "metric", None), PullbackDiffeoMetric)
+    if isinstance(space, DiscreteCurvesStartingAtOrigin) and is_elastic:
+        _refuse_repeated_vertices(points, rows)
     factors = getattr(space, "factors", None)
     if factors is not None and hasattr(space, "project_from_product"):
         return _by_factor(space, points, rows)
 
     return _by_own_methods(space, points, rows)
+
+
+def contains(space: Space, points: Array) -> bool:
+    """Tell whether all points lie on the space, up to rounding."""
+    try:
+        return not len(points) or nearest_members(space, points, None) is not None
+    except ValueError:
+        return False
+
+
+def warn_of_outsiders(space: Space, points: Array) -> None:
+    """Warn if geodesics have run off the edge of the space."""
+    is_finite = np.isfinite(points).all(axis=tuple(range(1, points.ndim)))
+    if not contains(space, points[is_finite]):
+        warn(
+            f"At some of these times the curve has left {type(space).__name__}, whose edge "
+            "is at a finite distance in this metric. Ask for times nearer the "
+            "observations, smooth more, or use a metric whose geodesics never end, such as "
+            "the affine one for covariances."
+        )
 
 
 def is_open(space: Space) -> bool:

@@ -7,33 +7,15 @@ from pkgutil import iter_modules
 from typing import Any
 
 from geomstats_splines._base.typing import Array, Space
+from geomstats_splines._manifolds.charts import charted
 from geomstats_splines._manifolds.generic.probe import GenericAdapter
+from geomstats_splines._manifolds.stock import acts_as
 from geomstats_splines._unwrapping.geometry import Adapter, Geometry
-
-OPERATIONS = "exp", "log", "parallel_transport", "inner_product"
-_CALLED_BY_THEM = (
-    *("dist", "norm", "squared_norm", "metric_matrix", "pointwise_inner_product"),
-    *("inner_product_at_identity", "belongs", "projection", "to_tangent", "regularize"),
-)
 
 Builder = Callable[[Space, Any], Adapter | None]
 """Takes a space and its metric to their adapter, or to None if it cannot serve them."""
 
 _REGISTERED: list[tuple[type | None, type | None, Builder]] = []
-
-
-def acts_as(
-    thing: Any, stock: type, names: tuple[str, ...] = OPERATIONS + _CALLED_BY_THEM
-) -> bool:
-    """Tell whether a space or metric is of this class, with no operation replaced."""
-
-    def function(owner: Any, name: str) -> Any:
-        method = getattr(owner, name, None)
-        return getattr(method, "__func__", method)
-
-    return isinstance(thing, stock) and all(
-        function(thing, name) is function(stock, name) for name in names
-    )
 
 
 def fast_path(
@@ -57,8 +39,6 @@ def _load_adapters() -> None:
 
 def adapter_of(space: Space, metric: Any = None) -> Adapter:
     """Return the adapter of a space, under its own metric or the one that is given."""
-    if isinstance(space, Adapter):
-        return space
     _load_adapters()
     metric = getattr(space, "metric", None) if metric is None else metric
     for space_class, metric_class, build in _REGISTERED:
@@ -71,6 +51,12 @@ def adapter_of(space: Space, metric: Any = None) -> Adapter:
     return GenericAdapter(space)
 
 
-def geometry_of(space: Space, points: Array, rows: Array) -> Geometry:
-    """Return the operations of a space, for the user's points in order of time."""
-    return adapter_of(space).suited_to(points, rows)
+def geometry_of(space: Space, points: Array, rows: Array, charts: bool = True) -> Geometry:
+    """Return the operations of a space, for the user's points in order of time.
+
+    Without ``charts``, a metric that is flat in a chart keeps the user's coordinates.
+    """
+    adapter = adapter_of(space)
+    has_fast_path = not isinstance(adapter, GenericAdapter)
+    geometry = charted(space, points, rows, has_fast_path) if charts else None
+    return geometry or adapter.suited_to(points, rows)

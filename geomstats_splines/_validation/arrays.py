@@ -9,11 +9,10 @@ import pandas as pd
 from geomstats.geometry.complex_manifold import ComplexManifold
 
 from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.errors import refuse_rows, warn
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.messages import landmark_number
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines._unwrapping.geometry import Adapter
 from geomstats_splines._validation.conversions import from_scipy, remedy_for
 
 
@@ -28,7 +27,7 @@ def check_points_size(points: Any) -> None:
         check_size(shape[0], math.prod(shape[1:]), "observations", "Fit them in parts.")
 
 
-def _numbers(values: Any, name: str, is_complex: bool | None = False) -> Array:
+def number_array(values: Any, name: str, is_complex: bool | None = False) -> Array:
     """Return a copy in double precision. With None, it is complex if the values are."""
     try:
         array = to_numpy(values)
@@ -55,16 +54,28 @@ def _is_complex(space: Space) -> bool | None:
     return isinstance(space, ComplexManifold) or any(map(_is_complex, parts))
 
 
+def warn_of_quotients(space: Space) -> None:
+    """Warn if the space, or a factor of it, was passed in place of its own quotient."""
+    if getattr(space, "quotient", None) is not None:
+        warn(
+            f"This {type(space).__name__} has a quotient, but the fit is on the total "
+            "space, where a change of rotation or of any other group element counts as "
+            "motion. To leave that out, pass space.quotient in its place."
+        )
+    for part in getattr(space, "factors", [getattr(space, "base_manifold", None)]):
+        if part is not None:
+            warn_of_quotients(part)
+
+
 def point_array(space: Space, points: Any, count: int) -> Array:
     """Return a copy of ``count`` points, in the shape that the space expects."""
-    has_metric = hasattr(space, "metric") or hasattr(space, "exp")
-    if isinstance(space, type) or not (has_metric or isinstance(space, Adapter)):
+    if isinstance(space, type) or not (hasattr(space, "metric") or hasattr(space, "exp")):
         raise ValueError(
             f"space must be a manifold equipped with a metric; got {space!r}. Pass for "
             "example KendallShapeSpace(29, 3), or call space.equip_with_metric() first."
         )
     check_points_size(points)
-    array = _numbers(from_scipy(space, points), "points", _is_complex(space))
+    array = number_array(from_scipy(space, points), "points", _is_complex(space))
     shape = getattr(space, "shape", None)
     expected = (count, *(array.shape[1:] if shape is None else shape))
     if array.shape == (count,) and expected == (count, 1):
@@ -80,7 +91,7 @@ def point_array(space: Space, points: Any, count: int) -> Array:
 
 def landmark_array(points: Any, count: int) -> Array:
     """Return a copy of ``count`` frames of landmarks, shape=[count, k, 2 or 3]."""
-    array = _numbers(points, "points")
+    array = number_array(points, "points")
     shape = array.shape
     if array.ndim == 3 and shape[0] == count and shape[1] and shape[2] in (2, 3):
         return array
@@ -113,7 +124,7 @@ def weight_array(weights: Any, present: Array) -> Array:
     """Return weights in the shape of ``present``, [n] or [n, k]; 0 where that is false."""
     if weights is None:
         return present.astype(float)
-    array, count = _numbers(weights, "weights"), len(present)
+    array, count = number_array(weights, "weights"), len(present)
     if array.shape not in ((count,), (count, 1), present.shape):
         expected = f"be {count} numbers, one for each observation"
         advice = ""

@@ -18,6 +18,7 @@ from geomstats_splines._validation.arrays import (
     landmark_array,
     point_array,
     refuse_marked,
+    warn_of_quotients,
     weight_array,
 )
 
@@ -36,6 +37,9 @@ class Record:
     """In the same shape: which rows or landmarks hold enough to count."""
     groups: Array | None = None
     """Numbered from 0, with -1 for the rows of weight 0."""
+    charts: bool = False
+    """Whether a metric that is flat in a chart is fitted there. Stored fits from before
+    that was done lack this field, and hold their curves in the user's coordinates."""
 
     @classmethod
     def checked(
@@ -54,7 +58,7 @@ class Record:
         present = _present(points, 1, missing, lambda: adapter_of(space).usable(points))
         weights = weight_array(weights, present)
         codes = None if groups is None else group_codes(groups, weights > 0)[0]
-        return cls(times, points, weights, present, codes)
+        return cls(times, points, weights, present, codes, charts=True)
 
     @classmethod
     def of_landmarks(cls, times: Any, points: Any, weights: Any, missing: str) -> "Record":
@@ -66,7 +70,8 @@ class Record:
         return cls(times, points, weight_array(weights, present), present)
 
     def warn_of_codes(self, space: Space) -> None:
-        """Warn of values that may stand for missing ones."""
+        """Warn of values that may stand for missing ones, and of a forgotten quotient."""
+        warn_of_quotients(space)
         adapter_of(space).warn_of_codes(self.times, self.points, self.weights > 0)
 
     def scored_rows(self) -> Array:
@@ -94,7 +99,7 @@ class Record:
         clock = Clock.spanning(self.times[rows], period)
         rows = rows[np.argsort(self.times[rows], kind="stable")]
         rows = rows[np.argsort(clock.scale(self.times[rows]), kind="stable")]
-        geometry = geometry_of(space, self._points(rows), rows)
+        geometry = geometry_of(space, self._points(rows), rows, self.charts)
         return clock, self.observations(rows, clock, geometry)
 
     def folds(self, data: Observations) -> list[Array]:

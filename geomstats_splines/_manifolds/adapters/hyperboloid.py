@@ -15,7 +15,8 @@ from geomstats_splines._base.errors import refuse_rows
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.constant_curvature import ConstantCurvature, across
 from geomstats_splines._manifolds.membership import on_hyperboloid
-from geomstats_splines._manifolds.registry import acts_as, fast_path
+from geomstats_splines._manifolds.registry import fast_path
+from geomstats_splines._manifolds.stock import acts_as
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.rowwise import rowwise
 

@@ -1,7 +1,7 @@
-"""Positive definite matrices with the log-Euclidean metric.
+"""Positive definite matrices with the log-Euclidean metric, in the user's coordinates.
 
-The matrix logarithm makes the space flat. In a point's eigenvectors its differential
-divides each entry by the logarithmic mean of the two eigenvalues.
+By itself this space is fitted in its chart, as all flat metrics are (see `charts`). The
+factors of a product must keep the user's layout, and so must the fits that releases stored.
 """
 
 from typing import Any
@@ -13,32 +13,29 @@ from geomstats.geometry.spd_matrices import SPDLogEuclideanMetric, SPDMatrices
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.adapters.spd import LEFT_THE_SPACE, PositiveMatrices
 from geomstats_splines._manifolds.matrices import (
-    congruent,
     entries,
     spectral,
     symmetric_part,
-    transposed,
 )
-from geomstats_splines._manifolds.registry import acts_as, fast_path
+from geomstats_splines._manifolds.matrix_log import logarithmic_means, scaled_in_axes
+from geomstats_splines._manifolds.registry import fast_path
+from geomstats_splines._manifolds.stock import acts_as
 from geomstats_splines._manifolds.symmetric import Frames
 from geomstats_splines._unwrapping.rowwise import rowwise
 
 
 def _frames(axes: Array, logs: Array) -> Frames:
     """Return the eigenvectors, and the logarithmic means of pairs of eigenvalues."""
-    half_gaps = np.maximum(np.abs(logs[:, :, None] - logs[:, None]) / 2, 1e-100)
-    roots = np.exp(logs / 2)
-    return axes, roots[:, :, None] * roots[:, None] * (np.sinh(half_gaps) / half_gaps)
+    return axes, logarithmic_means(logs)
 
 
 def _to_logs(vectors: Array, frames: Frames) -> Array:
     axes, means = frames
-    return congruent(axes, congruent(transposed(axes), vectors) / means)
+    return scaled_in_axes(vectors, axes, 1 / means)
 
 
 def _from_logs(vectors: Array, frames: Frames) -> Array:
-    axes, means = frames
-    return symmetric_part(congruent(axes, congruent(transposed(axes), vectors) * means))
+    return scaled_in_axes(vectors, *frames)
 
 
 class LogEuclideanMatrices(PositiveMatrices):

@@ -9,7 +9,8 @@ from geomstats_splines._base.codes import warn_of_suspects
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._geometry.kendall import HorizontalKendallMetric
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric
-from geomstats_splines._manifolds.registry import OPERATIONS, acts_as, fast_path
+from geomstats_splines._manifolds.registry import fast_path
+from geomstats_splines._manifolds.stock import OPERATIONS, acts_as
 from geomstats_splines._shapes.geometry import ShapeGeometry
 from geomstats_splines._shapes.occlusion import usable_frames
 from geomstats_splines._unwrapping.geometry import Adapter

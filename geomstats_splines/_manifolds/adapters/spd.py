@@ -38,6 +38,10 @@ LEFT_THE_SPACE = (
 )
 
 
+class LeftTheSpaceError(ValueError):
+    """A matrix of the curve is not positive definite in floating point."""
+
+
 @cache
 def _packing(n: int) -> tuple[Array, Array, Array]:
     """Return the entries on and above the diagonal, their lengths, and each one's place."""
@@ -69,12 +73,12 @@ class PositiveMatrices(MatrixGeometry):
 
 
 @rowwise
-def _roots(matrices: Array) -> tuple[Array, Array]:
+def cholesky_roots(matrices: Array) -> tuple[Array, Array]:
     """Return the Cholesky factors and their inverses."""
     try:
         roots = np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
-        raise ValueError(LEFT_THE_SPACE) from None
+        raise LeftTheSpaceError(LEFT_THE_SPACE) from None
     count, size, _ = roots.shape
     # Loop over the matrices or over their rows, whichever takes less time.
     if size > 8 or count < 20 * size:
@@ -95,12 +99,14 @@ def _far_logs(points: Array, whiteners: Array) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         whitened = congruent(whiteners, points)
     if not np.isfinite(whitened).all():
-        raise ValueError(LEFT_THE_SPACE)
+        raise LeftTheSpaceError(LEFT_THE_SPACE)
     values, axes = np.linalg.eigh(whitened)
     # Singular values of the root keep the digits that small eigenvalues lose.
     poor = values[:, 0] < 1e-6 * values[:, -1]
     if poor.any():
-        axes[poor], singular, _ = np.linalg.svd(whiteners[poor] @ _roots(points[poor])[0])
+        axes[poor], singular, _ = np.linalg.svd(
+            whiteners[poor] @ cholesky_roots(points[poor])[0]
+        )
         values[poor] = singular**2
     return spectral(axes, np.log(values))
 
@@ -135,14 +141,16 @@ class AffineMatrices(PositiveMatrices):
         """Return a bound on the condition number, apart from the scales of the axes."""
         matrices = self.matrices(points)
         scales = np.sqrt(np.einsum("nii->ni", matrices))
-        return float(np.median(frobenius_norms(_roots(matrices)[1] * scales[:, None])) ** 2)
+        return float(
+            np.median(frobenius_norms(cholesky_roots(matrices)[1] * scales[:, None])) ** 2
+        )
 
     @rowwise
     def exp(self, vectors: Array, base: Array) -> Array:
         """Return the exponentials of the whitened vectors, coloured again."""
         if not vectors.any():
             return base.copy()
-        roots, whiteners = _roots(self.matrices(base))
+        roots, whiteners = cholesky_roots(self.matrices(base))
         with np.errstate(over="ignore", invalid="ignore"):
             whitened = exponential(congruent(whiteners, self.matrices(vectors)))
             return entries(symmetric_part(congruent(roots, whitened)))
@@ -150,14 +158,14 @@ class AffineMatrices(PositiveMatrices):
     @rowwise
     def log(self, points: Array, base: Array) -> Array:
         """Return the logarithms of the whitened points, coloured again."""
-        roots, whiteners = _roots(self.matrices(base))
+        roots, whiteners = cholesky_roots(self.matrices(base))
         logs = _whitened_logs(self.matrices(points), self.matrices(base), whiteners)
         return entries(symmetric_part(congruent(roots, logs)))
 
     @rowwise
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Apply the congruence that slides the geodesic along itself."""
-        roots, whiteners = _roots(self.matrices(base))
+        roots, whiteners = cholesky_roots(self.matrices(base))
         with np.errstate(over="ignore", invalid="ignore"):
             half = exponential(congruent(whiteners, self.matrices(direction)) / 2)
             moved = congruent(roots @ half, congruent(whiteners, self.matrices(vectors)))
@@ -166,7 +174,7 @@ class AffineMatrices(PositiveMatrices):
     @rowwise
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Return the Frobenius product of the whitened vectors."""
-        whiteners = _roots(self.matrices(base))[1]
+        whiteners = cholesky_roots(self.matrices(base))[1]
         one = congruent(whiteners, self.matrices(first))
         other = one if second is first else congruent(whiteners, self.matrices(second))
         return np.einsum("nij,nij->n", one, other)
@@ -179,7 +187,7 @@ class AffineMatrices(PositiveMatrices):
         In the eigenvectors of the step ahead, a Jacobi field stretches each entry by
         ``sinh(h) / h``, where h is half the gap between the two eigenvalues.
         """
-        whiteners = _roots(self.matrices(base))[1]
+        whiteners = cholesky_roots(self.matrices(base))[1]
         values, axes = np.linalg.eigh(congruent(whiteners, self.matrices(ahead)))
         turned = congruent(transposed(axes) @ whiteners, self.matrices(aside))
         half_gaps = np.maximum(np.abs(values[:, :, None] - values[:, None]) / 2, 1e-100)
@@ -190,7 +198,7 @@ class AffineMatrices(PositiveMatrices):
     def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
         """Return roots F of the nodes, ``F F.T``, that are parallel, and their inverses."""
         matrices = self.matrices(nodes)
-        roots, whiteners = _roots(matrices)
+        roots, whiteners = cholesky_roots(matrices)
         steps = np.empty((len(nodes) - copies, self.dim))
         turns = np.tile(np.eye(self.n), (copies, 1, 1))
         # The factors become the frames in place, once the link from them is made.
@@ -220,5 +228,6 @@ class AffineMatrices(PositiveMatrices):
 
 
 @fast_path(SPDMatrices, SPDAffineMetric)
-def _affine(space: Space, metric: Any) -> AffineMatrices:
-    return AffineMatrices(space.n)
+def _affine(space: Space, metric: Any) -> AffineMatrices | None:
+    # With a basis, it is one of the spaces in `covariances`.
+    return None if hasattr(space, "signal_basis") else AffineMatrices(space.n)

@@ -9,8 +9,9 @@ from geomstats.geometry.hypersphere import Hypersphere, HypersphereMetric
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._manifolds.constant_curvature import ConstantCurvature
 from geomstats_splines._manifolds.membership import refuse_distant
-from geomstats_splines._manifolds.registry import acts_as, fast_path
+from geomstats_splines._manifolds.registry import fast_path
 from geomstats_splines._manifolds.signs import warn_of_sign_changes
+from geomstats_splines._manifolds.stock import acts_as
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.rowwise import rowwise
 

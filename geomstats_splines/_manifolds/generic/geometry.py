@@ -16,7 +16,11 @@ from geomstats_splines._manifolds.generic.conformal import (
     ConformalRolling,
     conformal_scales,
 )
-from geomstats_splines._manifolds.membership import nearest_members
+from geomstats_splines._manifolds.membership import (
+    contains,
+    nearest_members,
+    warn_of_outsiders,
+)
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.framed import (
     roll_at_once,
@@ -103,20 +107,11 @@ class GenericGeometry(Geometry):
 
     def warn_of_outsiders(self, points: Array) -> None:
         """Warn if geodesics have run off the edge of the space."""
-        if not self.contains(points[np.isfinite(points).all(axis=1)]):
-            warn(
-                f"At some of these times the curve has left {type(self.space).__name__}, "
-                "whose edge is at a finite distance in this metric. Ask for times nearer "
-                "the observations, smooth more, or use a metric whose geodesics never end, "
-                "such as the affine one for covariances."
-            )
+        warn_of_outsiders(self.space, self.unflatten(points))
 
     def contains(self, points: Array) -> bool:
         """Tell whether all points lie on the space, up to rounding."""
-        try:
-            return not len(points) or self.import_points(self.unflatten(points)) is not None
-        except ValueError:
-            return False
+        return contains(self.space, self.unflatten(points))
 
     def export_vectors(self, vectors: Array, base: Array) -> Array:
         """Return tangent vectors in the user's form."""

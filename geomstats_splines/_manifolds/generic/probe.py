@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from geomstats.geometry.discrete_curves import DiscreteCurvesStartingAtOrigin
 from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.quotient_metric import QuotientMetric
 from geomstats.geometry.stiefel import Stiefel
 
 from geomstats_splines._base.chunks import chunks
@@ -338,6 +340,16 @@ class GenericAdapter(Adapter):
 
     def suited_to(self, points: Array, rows: Array) -> Geometry:
         """Probe the space near the points."""
+        metric = getattr(self.space, "metric", None)
+        is_curves = isinstance(self.space, DiscreteCurvesStartingAtOrigin)
+        if is_curves and type(metric) is QuotientMetric:
+            raise ValueError(
+                "Cannot fit on geomstats' quotients of curves: their log is missing, or "
+                "does not undo their exp. For closed outlines, take landmarks = "
+                "align_outlines(outlines, n_points), and fit them on "
+                "KendallShapeSpace(n_points, 2). Open curves whose points correspond can "
+                "be fitted there as they are."
+            )
         # Signs come first, since a logarithm that iterates may not end across a change.
         if isinstance(self.space, Stiefel):
             warn_of_sign_changes(points.swapaxes(1, 2), rows, axis=-2)

@@ -1,0 +1,1 @@
+"""A covariance that changes with time, estimated from samples of the signal."""

@@ -1,0 +1,196 @@
+"""The estimator of a covariance that changes with time."""
+
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDMatrices
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from geomstats_splines._base.checks import require
+from geomstats_splines._base.errors import warn
+from geomstats_splines._base.estimator import TimeRegressor, either_weights, pop_format
+from geomstats_splines._base.times import time_array
+from geomstats_splines._base.typing import Tensor
+from geomstats_splines._covariance.windows import (
+    as_windows,
+    refuse_dropouts,
+    signal_basis,
+    signal_or_windows,
+    warn_of_offsets,
+)
+from geomstats_splines._manifolds.adapters.covariances import (
+    covariance_space,
+    log_likelihoods,
+)
+from geomstats_splines._manifolds.adapters.spd import LeftTheSpaceError
+from geomstats_splines._regressor import UnwrappingSplineRegressor
+from geomstats_splines._validation.record import Record
+
+_FORMAT = 1
+"""The version of the pickled state."""
+
+_RESULTS = (
+    *("smoothing_", "cutoff_", "df_", "breaks_", "knots_", "correlation_", "weights_"),
+    *("cv_results_", "n_iter_", "converged_"),
+)
+"""The attributes of the wrapped spline that are the regressor's own too."""
+
+
+class CovarianceRegressor(TimeRegressor):
+    """An estimate of the covariance of a signal, as it changes with time.
+
+    The plain spline on `SPDMatrices` estimates the Fréchet mean of sample covariances,
+    which is too small unless the windows are long. This one is fitted by Fisher scoring of
+    the Wishart likelihood. It estimates their expectation, from windows of any length.
+
+    Parameters
+    ----------
+    model : UnwrappingSplineRegressor, optional
+        The options of the spline. Its space is ``SPDMatrices(n_channels)``, or None. By
+        default it has ``adaptive=True`` and ``smoothing="auto"``, which allows for
+        overlapping windows and for autocorrelated signals.
+
+    Attributes
+    ----------
+    model_ : UnwrappingSplineRegressor
+        The fitted spline. Its ``residuals_`` are the lengths of ``S - P``, whitened by P.
+    rank_ : int
+        Of the signal, and of every prediction.
+    smoothing_, cutoff_, df_, breaks_, knots_, correlation_, weights_, cv_results_
+        Those of ``model_``, as are ``n_iter_`` and ``converged_``.
+
+    Examples
+    --------
+    >>> times = np.linspace(0, 1, 500)
+    >>> signal = np.exp(times)[:, None] * np.random.default_rng(0).normal(size=(500, 2))
+    >>> covariance = CovarianceRegressor().fit(times, signal).predict(0.5)
+    >>> bool(np.allclose(covariance, np.e * np.eye(2), atol=0.5))
+    True
+    """
+
+    def __init__(self, model: UnwrappingSplineRegressor | None = None) -> None:
+        self.model = model
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        weights: Any = None,
+        groups: Any = None,
+        *,
+        sample_weight: Any = None,
+    ) -> "CovarianceRegressor":
+        """Fit the curve of covariances.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n] or [n, 1]
+            The times of the samples, or of the middles of the windows.
+        y : array-like, shape=[n, c] or [n, c, c]
+            A signal of mean zero in c channels, or sample covariances, singular ones too.
+        weights : array-like, shape=[n], optional
+            For windows of unequal length, their numbers of samples.
+        groups, sample_weight
+            As for `UnwrappingSplineRegressor.fit`.
+        """
+        weights = either_weights(weights, sample_weight)
+        values = signal_or_windows(y, len(time_array(X)))
+        model, windows = self._new_model(values.shape[1]), as_windows(values)
+        space = SPDMatrices(values.shape[1])
+        record = Record.checked(space, X, windows, weights, model.missing)
+        rows = np.flatnonzero(record.weights)
+        if len(rows) < 2:
+            raise ValueError("A curve needs at least two observations of positive weight.")
+        rows = rows[np.argsort(record.times[rows], kind="stable")]
+        basis = signal_basis(windows[rows], rows)
+        refuse_dropouts(windows[rows], rows)
+        if values.ndim == 2:
+            warn_of_offsets(values[rows])
+        model.set_params(space=covariance_space(basis, is_sampled=True))
+        try:
+            model.fit(X, windows, weights, groups)
+        except LeftTheSpaceError:
+            raise ValueError(
+                "The likelihood has no maximum: the fitted covariance becomes singular. "
+                "Either the samples are too few for a curve this flexible, or the signal "
+                "loses a direction for a while, as when two channels are bridged. Smooth "
+                "more, use fewer channels, or give that stretch weight 0."
+            ) from None
+        if model._view.data.most_df < 1:
+            warn(
+                f"The samples are too few for a covariance of {basis.shape[1]} directions, "
+                "so the estimate is unreliable. Use a longer series, or fewer channels."
+            )
+        self.model_, self.rank_ = model, basis.shape[1]
+        return self
+
+    def _new_model(self, n_channels: int) -> UnwrappingSplineRegressor:
+        if self.model is None:
+            return UnwrappingSplineRegressor(None, smoothing="auto", adaptive=True)
+        is_spline = isinstance(self.model, UnwrappingSplineRegressor)
+        require(is_spline, "model", "None or an UnwrappingSplineRegressor", self.model)
+        space = self.model.space
+        if space is not None and not (
+            isinstance(space, SPDMatrices)
+            and space.n == n_channels
+            and type(getattr(space, "metric", None)) is SPDAffineMetric
+        ):
+            raise ValueError(
+                f"For {n_channels} channels the model's space must be None, or "
+                f"SPDMatrices({n_channels}) with its default metric, which is the Fisher "
+                "information of a covariance."
+            )
+        return clone(self.model)
+
+    @property
+    def _spline(self) -> UnwrappingSplineRegressor:
+        check_is_fitted(self, "model_")
+        return self.model_
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _RESULTS or "model_" not in vars(self):
+            raise AttributeError(f"'CovarianceRegressor' object has no attribute {name!r}")
+        return getattr(self.model_, name)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Return the covariances, shape=[n, c, c], and perhaps their standard errors."""
+        return self._spline.predict(X, return_std)
+
+    def velocity(self, X: Any) -> Tensor:
+        """Return the rates of change of the covariances' entries."""
+        return self._spline.velocity(X)
+
+    def acceleration(self, X: Any) -> Tensor:
+        """Return the covariant derivatives of the velocity, in the affine metric."""
+        return self._spline.acceleration(X)
+
+    def sample(self, X: Any, n_samples: int = 1, random_state: Any = None) -> Tensor:
+        """Draw plausible curves of covariances, shape=[n_samples, n, c, c]."""
+        return self._spline.sample(X, n_samples, random_state)
+
+    def score(
+        self, X: Any, y: Any, weights: Any = None, *, sample_weight: Any = None
+    ) -> float:
+        """Return the Gaussian log-likelihood of a sample, on average over ``y``.
+
+        For a signal that lacks a rank, it is the density within the signal's range.
+        """
+        model, weights = self._spline, either_weights(weights, sample_weight)
+        windows, view = as_windows(signal_or_windows(y, len(time_array(X)))), model._view
+        record = Record.checked(model.space, X, windows, weights, model.missing)
+        data = record.observations(record.scored_rows(), view.clock, view.geometry)
+        shape = -1, self.rank_, self.rank_
+        samples, fitted = data.points.reshape(shape), view.at(data.times).reshape(shape)
+        # The basis multiplies volumes by the determinant of its triangular factor.
+        stretches = np.abs(np.diagonal(np.linalg.qr(model.space.signal_basis)[1]))
+        mean = np.average(log_likelihoods(samples, fitted), weights=data.weights)
+        return float(mean - np.log(stretches).sum())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_format": _FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        pop_format(state, _FORMAT)
+        self.__dict__.update(state)

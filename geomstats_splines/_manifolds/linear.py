@@ -1,0 +1,157 @@
+"""Orthonormal coordinates for an affine space of arrays with a constant inner product.
+
+A basis of all n x n matrices would cost n^4 numbers and its Gram matrix n^6 operations, so
+none is written down. The coordinates are the entries that determine all others, such as
+those on and above the diagonal. They are then stretched by the square root of the metric,
+which is a multiple of the identity outside of a subspace that is usually small.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import orth
+
+from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.typing import Array, Space
+
+_TRIALS = 3
+_ROUNDING = 1e-9
+
+_MOST_DENSE = 200
+"""The dimension up to which a whole Gram matrix takes well under a second."""
+
+
+class LinearCoordinates:
+    """An isometry from a flat space of arrays into Euclidean space.
+
+    Parameters
+    ----------
+    space : Manifold
+        Whose metric's ``inner_product`` ignores the base point.
+    points : array, shape=[n, ...]
+        Some of its points.
+    factor : float
+        It multiplies the inner product.
+
+    Raises
+    ------
+    ValueError
+        If no set of entries determines the points, or if the inner product is not
+        positive, or has a high dimension and no structure.
+    """
+
+    def __init__(self, space: Space, points: Array, factor: float) -> None:
+        self._space, self._point, self._factor = space, points[0], factor
+        self._size = self._point.nbytes // 8
+        noise = np.random.default_rng(0).standard_normal((_TRIALS, self._size))
+        trials = self._to_tangent(self._arrays(noise))
+        self._find_free_entries(noise[:1], self._entries(trials)[0])
+        self.dim = len(self._free)
+        self._constant = np.where(trials[0] == 0, self._point, 0.0)
+        for arrays, constant in (trials, 0.0), (points, self._constant):
+            misses = np.abs(self._unpacked(self._packed(arrays)) + constant - arrays)
+            if not (self.dim and misses.max() <= _ROUNDING * np.abs(arrays).max()):
+                raise ValueError("The points do not form an affine space.")
+        if not any(self._fits(axes, self._packed(trials)) for axes in self._subspaces()):
+            raise ValueError("The inner product has no square root that is cheap to find.")
+
+    def of(self, arrays: Array) -> Array:
+        """Return the coordinates of points or of tangent vectors, shape=[n, dim]."""
+        return self._stretched(self._packed(arrays), 1)
+
+    def vectors(self, coordinates: Array) -> Array:
+        """Return the tangent vectors that have these coordinates."""
+        return self._unpacked(self._stretched(coordinates, -1))
+
+    def points(self, coordinates: Array) -> Array:
+        """Return the points that have these coordinates."""
+        return self.vectors(coordinates) + self._constant
+
+    def _entries(self, arrays: Array) -> Array:
+        """Return a row of real numbers for each array."""
+        flat = np.ascontiguousarray(arrays, dtype=self._point.dtype).view(float)
+        return flat.reshape(len(arrays), self._size)
+
+    def _arrays(self, entries: Array) -> Array:
+        arrays = np.ascontiguousarray(entries).view(self._point.dtype)
+        return arrays.reshape(len(entries), *self._point.shape)
+
+    def _to_tangent(self, arrays: Array) -> Array:
+        base = to_backend(np.repeat(self._point[None], len(arrays), axis=0))
+        vectors = to_backend(arrays)
+        # A level set's own projection may take its embedding space for granted.
+        for space in getattr(self._space, "embedding_space", None), self._space:
+            vectors = vectors if space is None else space.to_tangent(vectors, base)
+        return to_numpy(vectors)
+
+    def _find_free_entries(self, noise: Array, vector: Array) -> None:
+        """Find the entries that ``to_tangent`` keeps, and those that mirror them.
+
+        ``vector`` is a tangent vector in general position.
+        """
+        shape, places = self._point.shape, np.arange(self._size)
+        mirrors = places
+        if len(shape) == 2 and shape[0] == shape[1]:
+            across = places.reshape(*shape, -1).swapaxes(0, 1).ravel()
+            is_mirrored = np.abs(np.abs(vector[across]) - np.abs(vector)) < 1e-14
+            mirrors = np.where(is_mirrored, across, places)
+        signs = np.where(vector * vector[mirrors] < 0, -1.0, 1.0)
+        noise = np.where(places <= mirrors, noise, signs * noise[:, mirrors])
+        is_kept = (
+            np.abs(self._entries(self._to_tangent(self._arrays(noise))) - noise) < 1e-14
+        )
+        self._free = np.flatnonzero(is_kept[0] & (places <= mirrors))
+        self._mirrors, self._signs = mirrors[self._free], signs[self._free]
+        self._lengths = np.where(self._mirrors == self._free, 1.0, np.sqrt(2))
+
+    def _packed(self, arrays: Array) -> Array:
+        return self._entries(arrays)[:, self._free] * self._lengths
+
+    def _unpacked(self, packed: Array) -> Array:
+        entries = np.zeros((len(packed), self._size))
+        entries[:, self._free] = packed / self._lengths
+        entries[:, self._mirrors] = self._signs * entries[:, self._free]
+        return self._to_tangent(self._arrays(entries))
+
+    def _subspaces(self) -> Iterator[Array]:
+        """Yield orthonormal rows, outside of which the metric may be isotropic."""
+        shape = self._point.shape
+        yield np.zeros((0, self.dim))
+        if len(shape) == 2 and shape[0] == shape[1]:
+            # A metric that permutations keep can single out only row sums and diagonals.
+            rows = np.eye(shape[0], dtype=self._point.dtype)[:, :, None] * np.ones(shape)
+            patterns = self._to_tangent(np.concatenate([rows, rows * np.eye(shape[0])]))
+            yield orth(self._packed(patterns).T, _ROUNDING).T
+        if self.dim <= _MOST_DENSE:
+            yield np.eye(self.dim)
+
+    def _gram(self, packed: Array) -> Array:
+        """Return the metric's inner products of all pairs of vectors."""
+        if not len(packed):
+            return np.zeros((0, 0))
+        vectors = self._unpacked(packed)
+        base = to_backend(np.repeat(self._point[None], len(vectors), axis=0))
+        gram = np.empty((len(vectors), len(vectors)))
+        for row, vector in zip(gram, vectors, strict=True):
+            pair = to_backend(vectors), to_backend(np.repeat([vector], len(gram), axis=0))
+            row[:] = to_numpy(self._space.metric.inner_product(*pair, base)).real
+        return self._factor * gram
+
+    def _fits(self, axes: Array, trials: Array) -> bool:
+        """Take the metric to be isotropic outside these axes, and tell whether it is."""
+        squares, mixes = np.linalg.eigh(self._gram(axes))
+        outside = trials[:1] - trials[:1] @ axes.T @ axes
+        square = 1.0
+        if len(axes) < self.dim:
+            square = self._gram(outside)[0, 0] / np.sum(outside**2)
+        if not np.all(np.append(squares, square) > _ROUNDING * squares.max(initial=0.0)):
+            return False
+        self._axes, self._stretches = mixes.T @ axes, np.sqrt(squares)
+        self._stretch = np.sqrt(square)
+        stretched, gram = self._stretched(trials, 1), self._gram(trials)
+        return bool(np.abs(stretched @ stretched.T - gram).max() < _ROUNDING * gram.max())
+
+    def _stretched(self, packed: Array, power: int) -> Array:
+        """Apply the square root of the metric or, with the power -1, its inverse."""
+        excess = self._stretches**power - self._stretch**power
+        return self._stretch**power * packed + (packed @ self._axes.T * excess) @ self._axes
