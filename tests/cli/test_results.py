@@ -168,3 +168,9 @@ def test_specimens_need_no_subject(capsys):
     assert float(p_value) < 0.001
     assert main(["0.fcsv"]) == 1
     assert "holds one specimen; give a table" in capsys.readouterr().err
+
+
+def test_a_signal_that_is_oddly_written_is_not_passed_over(capsys):
+    Path("in.csv").write_text("time,a,b\n0,1,(2.5)\n1,2,(3.5)\n2,3,(4.5)\n")
+    assert main(["in.csv", "--space", "flat"]) == 1
+    assert "line 2, column 'b': '(2.5)' is not a number" in capsys.readouterr().err

@@ -40,6 +40,7 @@ def markups(points, statuses=("defined",) * 4, **facts):
     "content",
     [
         fcsv(SKULLS[0]),
+        "Skull 1" + "," * 13 + "\n" + fcsv(SKULLS[0]),
         fcsv(SKULLS[0] * TO_RAS, "RAS"),
         fcsv(SKULLS[0] * TO_RAS, "0"),
         fcsv(SKULLS[0], "1", ends=["\r,2,0"] * 4),
@@ -74,6 +75,8 @@ def test_skipped_points_are_missing_and_stay_so(read, write, name):
         (fcsv(SKULLS[0]).replace("6.29", "6,29"), "line 4: the header names 14 cells"),
         (fcsv(SKULLS[0]).replace("6.29", "six"), "line 4: 'six' is not a number"),
         (fcsv(SKULLS[0])[:-30], "line 7"),
+        (fcsv(SKULLS[0]) + "Total,1,2,3,0,0,0,4,4,4,0,,,", "line 8: this is no point"),
+        (markups(SKULLS[0], ["placed"] * 4), "unknown positionStatus"),
         (fcsv([]), "no landmarks"),
         (markups(SKULLS[0])[:-30], "cannot be read"),
         (markups(SKULLS[0], coordinateUnits="inch"), "unit 'inch'"),

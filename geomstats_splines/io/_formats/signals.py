@@ -63,6 +63,11 @@ def _numeric_columns(text: Text, layout: TableLayout, options: ReadOptions) -> l
 
 
 def _holds_numbers(cells: Sequence[str]) -> bool:
-    """Tell whether most cells are numbers, so that a slip among them gets its error."""
+    """Tell whether most cells are meant as numbers. Those that are none get an error."""
     filled = [cell for cell in cells if cell.lower() not in MISSING]
-    return 2 * sum(map(is_number, filled)) >= max(len(filled), 1)
+    return 2 * sum(map(_is_meant_as_number, filled)) >= max(len(filled), 1)
+
+
+def _is_meant_as_number(cell: str) -> bool:
+    """Tell whether a cell is a number, perhaps with marks around it as in (1.5) or 12%."""
+    return is_number(cell.strip("()<>~%°$€£- "))

@@ -30,6 +30,7 @@ from geomstats_splines.io._tables.text import (
     PADDING,
     Text,
     delimiter_of,
+    fold,
     guard,
     joined,
     split,
@@ -182,7 +183,8 @@ def _specimen(text: Text, options: ReadOptions) -> _Specimen | None:
     if text.find(r"#\s*(?:Markups fiducial file|Fiducial List file)") is not None:
         return _from_fcsv(text, options.decimal)
     start = "".join(text.head[:5]).lstrip()
-    if start.startswith("{") and '"markups"' in (content := "".join(text.lines())):
+    is_json = start.startswith("{") or suffix_of(text.path) == ".json"
+    if is_json and '"markups"' in (content := "".join(text.lines())):
         with quietly(text.path, "it cannot be read as Slicer's markups", "save it again"):
             return _from_json(text.path, json.loads(content)["markups"])
     return _from_fcsv(text, options.decimal) if suffix_of(text.path) == ".fcsv" else None
@@ -212,21 +214,27 @@ def _from_json(path: Path, markups: list[dict[str, Any]]) -> _Specimen:
         raise ValueError(f"{path}: the unit {unit!r} is unknown; save it in mm")
     labels, points = [], []
     for point in markup["controlPoints"]:
-        is_placed = point.get("positionStatus", "defined") == "defined"
-        x, y, z = (is_placed and point.get("position")) or [np.nan] * 3
-        labels.append(str(point.get("label", "")))
+        status = fold(point.get("positionStatus", "defined"))
+        if status not in ("defined", "undefined", "preview", "missing"):
+            fault = f"point {len(labels) + 1} has the unknown positionStatus {status!r}"
+            raise ValueError(f"{path}: {fault}; save it again in Slicer")
+        x, y, z = (status == "defined" and point.get("position")) or [np.nan] * 3
+        labels.append(str(point.get("label") or ""))
         points.append(np.array([x, y, z], dtype=float) * _MILLIMETRES[unit])
     return _in_lps(path, labels, points, markup.get("coordinateSystem", "LPS"))
 
 
 def _from_fcsv(text: Text, decimal: str | None) -> _Specimen:
-    facts, lines = {}, {}
+    facts: dict[str, str] = {}
+    lines: dict[int, str] = {}
     # A file that went from Windows through Slicer keeps carriage returns within its lines.
     content = "".join(text.lines())
     for index, line in enumerate(content.split("\n" if "\n" in content else "\r")):
         line = line.replace("\r", "")
         if (bare := line.strip(PADDING + DELIMITERS)).startswith("#"):
             key, _, value = bare[1:].partition("=")
+            if not facts:
+                lines.clear()  # They were a title.
             facts[key.strip().lower()] = value.strip(PADDING)
         elif bare:
             lines[index] = line
@@ -252,7 +260,12 @@ def _from_fcsv(text: Text, decimal: str | None) -> _Specimen:
         if not is_even or len(row) <= max(axes) or (spare and not has_status):
             fault = f"the header names {len(header)} cells and this line has {len(row)}"
             raise text.error(index, f"{fault}; correct it, or save it again in Slicer")
-        labels.append(dict(zip(header, row, strict=False)).get("label", ""))
+        named = dict(zip(header, row, strict=False))
+        if named.get("vis", "1") not in ("0", "1"):
+            raise text.error(
+                index, "this is no point, since 'vis' is not 0 or 1; remove it"
+            )
+        labels.append(named.get("label", ""))
         cells += [row[axis] if status == _PLACED else "" for axis in axes]
 
     def blame(index: int, fault: str) -> ValueError:
