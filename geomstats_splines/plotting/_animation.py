@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from geomstats_splines._base.checks import is_count, require
-from geomstats_splines._base.times import evenly_spaced
+from geomstats_splines._base.times import evenly_spaced, time_array
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._output import check_destination, staged
 from geomstats_splines.plotting._fit import Model, MotionFit, landmark_fit
@@ -29,6 +29,7 @@ def save_animation(
     path: str | PathLike[str],
     *,
     bonds: Any = None,
+    span: Any = None,
     n_frames: int = 100,
     fps: float = 20,
 ) -> None:
@@ -36,16 +37,17 @@ def save_animation(
 
     Parameters
     ----------
-    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
-        Fitted; the first on shapes or sizes-and-shapes. A motion is shown on a grid in
-        its own coordinates, and the view follows a body that travels far.
+    model : UnwrappingSplineRegressor, or another regressor of landmarks
+        Fitted, on shapes or sizes-and-shapes. A motion is shown on a grid in its own
+        coordinates, and the view follows a body that travels far.
     path : path-like
         Ends in ``.gif``. The file is written whole or not at all.
     bonds : array-like, shape=[n_bonds, 2], optional
         Indices of the landmarks to join.
+    span : pair of times, optional
+        The stretch to show. By default it is that of the observations, or one period.
     n_frames : int
-        From 2 to 1,000, evenly spaced from the first observation to the last, or over
-        one period.
+        From 2 to 1,000, evenly spaced.
     fps : float
         Frames a second, from 0.1 to 50. A GIF times them in hundredths of a second.
     """
@@ -58,8 +60,15 @@ def save_animation(
     if path.suffix.lower() != ".gif":
         raise ValueError(f"{path}: the animation is a GIF; choose a name that ends in .gif")
     check_destination(path, ())
-    # A closed curve's last frame would repeat its first.
-    times = evenly_spaced(fit.ends, n_frames + (fit.period is not None))[:n_frames]
+    if span is None:
+        # A closed curve's last frame would repeat its first.
+        times = evenly_spaced(fit.ends, n_frames + (fit.period is not None))[:n_frames]
+    else:
+        ends = time_array(span)
+        require(
+            len(ends) == 2 and ends[0] < ends[1], "span", "a start and a later end", span
+        )
+        times = evenly_spaced(ends, n_frames)
     pictures = _pictures(
         fit.predict(times), time_labels(times), bonds, isinstance(fit, MotionFit)
     )
