@@ -27,6 +27,7 @@ from geomstats_splines._inference.criteria import information
 from geomstats_splines._inference.frame import ParallelFrame
 from geomstats_splines._inference.mean import r_squared
 from geomstats_splines._inference.swings import warn_of_swings
+from geomstats_splines._inference.tube import check_level
 from geomstats_splines._inference.uncertainty import Posterior
 from geomstats_splines._inference.view import FitView
 from geomstats_splines._smoothing.spectrum import Spectrum
@@ -278,7 +279,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         times = fitted.clock.scale(X)
         size = fitted.curve.nodes.shape[1]
         check_size(len(times) * copies, size, "points", "Ask for fewer at a time.")
-        warn_of_swings(fitted, times[~self._in_long_gap(times)])
+        warn_of_swings(fitted, times[~self._in_long_gap(times)], self.max_gap is not None)
         return times
 
     def _in_long_gap(self, times: Array) -> Array:
@@ -334,19 +335,40 @@ class UnwrappingSplineRegressor(TimeRegressor):
             return predictions
         return predictions, self._returned(self._posterior().std(times, points), X)
 
-    def _derivative(self, X: Any, order: int) -> Tensor:
+    def _derivative(self, X: Any, order: int, return_std: bool) -> Any:
         times, fitted = self._scaled(X), self._fit
         points, vectors = fitted.curve.derivatives(times, order)
-        vectors = fitted.geometry.export_rates(vectors, points)
-        return self._returned(vectors / fitted.clock.span**order, X)
+        duration = fitted.clock.span**order
+        rates = self._returned(fitted.geometry.export_rates(vectors, points) / duration, X)
+        if not return_std:
+            return rates
+        return rates, self._returned(
+            self._posterior().std(times, points, order) / duration, X
+        )
 
-    def velocity(self, X: Any) -> Tensor:
-        """Return tangent vectors at the predictions, per unit of time or per second."""
-        return self._derivative(X, 1)
+    def velocity(self, X: Any, return_std: bool = False) -> Any:
+        """Return tangent vectors at the predictions, per unit of time or per second.
 
-    def acceleration(self, X: Any) -> Tensor:
-        """Return the covariant derivatives of the velocity, in the same units."""
-        return self._derivative(X, 2)
+        With ``return_std``, also return the standard error of each coordinate.
+        """
+        return self._derivative(X, 1, return_std)
+
+    def acceleration(self, X: Any, return_std: bool = False) -> Any:
+        """Return the covariant derivatives of `velocity`, in the same units and form."""
+        return self._derivative(X, 2, return_std)
+
+    def tube(self, X: Any, level: float = 0.95) -> Tensor:
+        """Return a simultaneous band: geodesic radii about the predictions, shape=[n].
+
+        With the probability ``level``, the true curve is within them at all these times.
+        """
+        check_level(level)
+        times = self._scaled(X)
+        radii, is_shown = np.zeros(len(times)), ~self._in_long_gap(times)
+        distinct, places = np.unique(times[is_shown], return_inverse=True)
+        if len(distinct):
+            radii[is_shown] = self._posterior().tube(distinct, level, self.df_)[places]
+        return self._returned(radii, X)
 
     def sample(self, X: Any, n_samples: int = 1, random_state: Any = None) -> Tensor:
         """Draw plausible whole curves, shape=[n_samples, n_times, ...].

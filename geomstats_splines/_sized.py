@@ -119,6 +119,39 @@ class SizedShapeRegressor(TimeRegressor):
         log_std = self.size_model_.predict(X, return_std=True)[1][..., None]
         return sizes * shapes, sizes * (std**2 + (log_std * shapes) ** 2) ** 0.5
 
+    def _derivative(self, X: Any, order: int, return_std: bool) -> Any:
+        """Differentiate size times shape by the product rule, with independent errors."""
+        sizes = to_numpy(self.predict_size(X))[..., None, None]
+        shape, shape_std = _derivatives(self.shape_model_, X, order, return_std)
+        logs, log_std = (
+            each[..., None] for each in _derivatives(self.size_model_, X, order, return_std)
+        )
+        if order == 1:
+            rates = shape[1] + logs[1] * shape[0]
+            by_shape, by_size = [logs[1], 1.0], [rates, shape[0]]
+        else:
+            # On the sphere of pre-shapes, moving at all accelerates towards the centre.
+            radial = logs[2] + logs[1] ** 2 - np.sum(shape[1] ** 2, (-2, -1), keepdims=True)
+            rates = shape[2] + 2 * logs[1] * shape[1] + radial * shape[0]
+            by_shape = [radial, 2 * logs[1], 1.0]
+            by_size = [rates, 2 * (shape[1] + logs[1] * shape[0]), shape[0]]
+        if not return_std:
+            return to_backend(sizes * rates)
+        terms = zip([*by_shape, *by_size], [*shape_std, *log_std], strict=True)
+        variances = sum((factor * std) ** 2 for factor, std in terms)
+        return to_backend(sizes * rates), to_backend(sizes * np.sqrt(variances))
+
+    def velocity(self, X: Any, return_std: bool = False) -> Any:
+        """Return the rates of change of `predict`, per unit of time or per second.
+
+        With ``return_std``, also return the standard error of each coordinate.
+        """
+        return self._derivative(X, 1, return_std)
+
+    def acceleration(self, X: Any, return_std: bool = False) -> Any:
+        """Return the covariant derivatives of `velocity` in the size-and-shape space."""
+        return self._derivative(X, 2, return_std)
+
     def score(
         self, X: Any, y: Any, weights: Any = None, *, sample_weight: Any = None
     ) -> float:
@@ -127,6 +160,18 @@ class SizedShapeRegressor(TimeRegressor):
         return geodesic_score(
             self, X, y, either_weights(weights, sample_weight), self.predict
         )
+
+
+def _derivatives(
+    model: UnwrappingSplineRegressor, X: Any, order: int, with_std: bool
+) -> tuple[Array, Array]:
+    """Return a curve and its derivatives up to this order, and their errors or zeros."""
+    methods = [model.predict, model.velocity, model.acceleration][: order + 1]
+    if not with_std:
+        values = np.array([to_numpy(method(X)) for method in methods])
+        return values, np.zeros_like(values)
+    both = np.array([[to_numpy(each) for each in method(X, True)] for method in methods])
+    return both[:, 0], both[:, 1]
 
 
 def geodesic_score(

@@ -37,17 +37,22 @@ def subject_folds(fitted: Fitted) -> Array | None:
     return codes % _MOST_FOLDS if groups_overlap(times, codes) else None
 
 
-def jackknife(fitted: Fitted, folds: Array, times: Array, points: Array) -> Iterator[Array]:
+def jackknife(
+    fitted: Fitted, folds: Array, times: Array, points: Array, order: int = 0
+) -> Iterator[Array]:
     """Yield tangent vectors whose outer products add up to the fit's covariance.
 
-    Each is the move of one step of the fit without a fold.
+    Each is the move of one step of the fit without a fold, or of its derivative.
     """
-    problem, count = fitted.problem, folds.max() + 1
+    problem, geometry, count = fitted.problem, fitted.geometry, folds.max() + 1
     scale = np.sqrt(1 - 1 / count) * small_sample_factor(count - 1)
 
     def seen_from_fit(weights: Array) -> Array:
         curve = replace(problem, weights=weights).smooth(fitted.base).curve
-        return fitted.geometry.log(curve(times), points)
+        if not order:
+            return geometry.log(curve(times), points)
+        own, rates = curve.derivatives(times, order)
+        return geometry.transport(rates, own, geometry.log(points, own))
 
     whole = seen_from_fit(problem.weights)
     for fold in range(count):
@@ -68,8 +73,10 @@ def roughness(fitted: Fitted) -> Array:
     spline, frame = fitted.problem.spline, ParallelFrame(fitted)
     freedom = float(np.mean(fitted.problem.channel_smoother.df)) - spline.least_df
     count = int(np.clip(8 * freedom, 100, 2000))
-    slopes = frame.velocity((np.arange(count) + 0.5) / count)
+    times = (np.arange(count) + 0.5) / count
+    slopes, pieces = frame.velocity(times), spline.penalty.piece_of(times)
     rates = np.diff(slopes, spline.order - 1, axis=0) * count ** (spline.order - 1.0)
+    rates *= (pieces[: len(rates)] == pieces[spline.order - 1 :])[:, None]
     _, values, axes = np.linalg.svd(rates, full_matrices=False)
     root = (values[:, None] * axes)[: int(freedom) + 2] / np.sqrt(count * max(freedom, 1))
     return frame.vectors(np.zeros(1), fitted.curve.nodes[:1], root[None])[0]

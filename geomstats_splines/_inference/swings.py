@@ -4,7 +4,7 @@ import numpy as np
 
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.gaps import around
-from geomstats_splines._base.messages import named, option
+from geomstats_splines._base.messages import Message, named, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
 
@@ -46,17 +46,18 @@ def _swing(fitted: Fitted, times: Array) -> float:
     return float(swing / step) if swing > _LONG * step > 0 else 0.0
 
 
-def warn_of_swings(fitted: Fitted, times: Array) -> None:
+def warn_of_swings(fitted: Fitted, times: Array, has_max_gap: bool) -> None:
     """Warn if the curve is not reliable at some of these scaled times."""
     bounds = fitted.wild.ravel()
-    remedy = option("spline", "tension") + " crosses gaps almost straight, and "
-    remedy += named("max_gap") + " leaves long ones empty."
+    remedy = Message() if has_max_gap else named("max_gap") + " leaves long gaps empty."
+    if not fitted.problem.spline.tension:
+        remedy = option("spline", "tension") + " crosses gaps almost straight. " + remedy
     inside = times[np.searchsorted(bounds, times) % 2 == 1]
     if len(inside) and not np.isin(inside, bounds).all():
         warn(
             "Between the observations around some of these times the spline swings out "
             "further than the space's radius of curvature, and is not reliable. Smooth "
-            "more, or give equal times to observations that are all but tied. Or " + remedy
+            "more, or give equal times to observations that are all but tied. " + remedy
         )
     elif fitted.problem.spline.order > 1 and (swing := _swing(fitted, times)):
         warn(

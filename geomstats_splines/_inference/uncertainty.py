@@ -6,9 +6,8 @@ constant in a parallel frame. An adaptive fit has such a function for each direc
 Where the observations come from subjects, `subjects` gives the parts of the error instead.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -18,20 +17,17 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._fitting.options import Spline
 from geomstats_splines._inference.frame_noise import FrameNoise
-from geomstats_splines._inference.released import long_run_ratio
+from geomstats_splines._inference.noise_samples import noise_samples
 from geomstats_splines._inference.subjects import (
     jackknife,
     roughness,
-    small_sample_factor,
     subject_folds,
 )
-from geomstats_splines._smoothing.chart import untransported
+from geomstats_splines._inference.tube import tube_radii
 from geomstats_splines._smoothing.closed import Twist
-from geomstats_splines._smoothing.differences import ORDER, Sightings, median_of_known
 from geomstats_splines._smoothing.factors import Adaptation
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
-from geomstats_splines._smoothing.selection import AUTOCORRELATION_MARGIN
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, TangentNoise
@@ -40,20 +36,6 @@ _MOST_DIRECTIONS = 32
 """The most directions of an adaptive fit that get a band of their own."""
 
 _TIE = 1e-9
-
-_NEAR_INTERPOLATION = 0.5, 0.8
-"""Over this range of the mean leverage, differences take over from the residuals as the
-measure of the noise. The residuals of a spline shrink faster than their degrees of freedom
-where lambda is too small, and vanish at interpolation."""
-
-_OVERLAP = 3.0
-"""Differences overlap, so that about one in three is independent."""
-
-_FEWEST_DEGREES = 3.5
-"""A variance of fewer degrees of freedom is under a quarter of the truth once in eight."""
-
-_LONGEST_DIFFERENCE = 3.0
-"""Differences are cut to this many times their median length, since a step is not noise."""
 
 
 @dataclass(frozen=True)
@@ -66,96 +48,10 @@ class _Term:
     """At the nodes, for each of the noise's channels."""
     width: int
     """The white noises that each channel needs."""
+    variances: Array
+    """Of the noise, along its principal directions or along each of its channels."""
     bias_only: bool = False
     """Whether ``noise`` is the prior's intensity, and the observations have none."""
-
-
-def _from_residuals(smoother: Smoother, series: Series) -> tuple[Array, Array]:
-    """Return residuals whose outer products add up to white noise's, and their nodes."""
-    left_out, precision = smoother.leave_one_out(series)
-    freedom = precision / (precision + series.weights)
-    totals = np.sum(freedom * (series.weights > 0), axis=0)
-    residuals = left_out * (freedom * np.sqrt(series.weights / totals))[..., None]
-    used = series.weights.any(axis=1)
-    return residuals[used], series.nodes[used]
-
-
-def _from_differences(series: Series) -> tuple[Array, Array]:
-    """Return the same from differences between the nodes, which need no fit."""
-    nodes = np.flatnonzero(series.node_weights.any(axis=1))
-    values = (untransported(series).path.unrolled() + series.node_offsets)[nodes]
-    seen = Sightings.of(series.times[nodes], values, series.node_weights[nodes])
-    fewest = np.count_nonzero(series.node_weights, axis=0).min()
-    differences = seen.differences(min(ORDER, fewest // 2 + 1, fewest - 1))
-    lengths = np.sqrt(squared_norms(differences))
-    longest = _LONGEST_DIFFERENCE * median_of_known(lengths)
-    factors = np.minimum(longest / (lengths + 1e-300), 1.0)
-    counts = np.sum(~np.isnan(lengths), axis=0)
-    factors *= small_sample_factor(1 + counts.min() / _OVERLAP) / np.sqrt(counts)
-    return seen.at_nodes(np.nan_to_num(differences * factors[..., None]), 0.0), nodes
-
-
-def _noise_samples(fitted: Fitted, series: Series) -> tuple[Array, Array]:
-    """Return vectors whose outer products add up to the noise's, and their nodes.
-
-    They mix the residuals of the observations, those of the means of replicates, and
-    differences, each by its share.
-    """
-    smoother = fitted.problem.channel_smoother
-    leverage = smoother.df.sum() / np.count_nonzero(series.node_weights)
-    by_differences = 0.0
-    if fitted.bands_use_differences:
-        # Independent observations of one time show the noise, however close the fit.
-        spare = (1 - fitted.replication) * (
-            np.count_nonzero(series.weights) / np.count_nonzero(series.node_weights) - 1
-        )
-        by_differences = np.interp(leverage / (1 + spare), _NEAR_INTERPOLATION, [0.0, 1.0])
-    count = np.count_nonzero(series.weights) / series.weights.shape[1]
-    if max(count - smoother.df.mean(), by_differences * count / 2) < _FEWEST_DEGREES:
-        warn(
-            f"The bands may be far too narrow or too wide: {count:.0f} observations, of "
-            f"which the curve takes up {smoother.df.mean():.1f} degrees of freedom, say "
-            "little about the size of the noise. Add observations, or replicates."
-        )
-    by_means = (1 - by_differences) * fitted.replication
-    sources: list[tuple[float, Callable[[], tuple[Array, Array]]]] = [
-        (1 - by_differences - by_means, partial(_from_residuals, smoother, series)),
-        (by_means, lambda: _from_residuals(smoother, series.merged())),
-        (by_differences, partial(_from_differences, series)),
-    ]
-    found = [(share, *source()) for share, source in sources if share > 0]
-    vectors = np.concatenate([np.sqrt(share) * each for share, each, _ in found])
-    nodes = np.concatenate([each for _, _, each in found])
-    ranks = np.argsort(nodes, kind="stable") if len(found) > 1 else slice(None)
-    return vectors[ranks], nodes[ranks]
-
-
-def _scaled_residuals(
-    fitted: Fitted, series: Series, spline: Spline
-) -> tuple[Array, Array]:
-    """Return `_noise_samples`, scaled for what autocorrelation adds to the error."""
-    problem = fitted.problem
-    if np.any(np.count_nonzero(series.weights, axis=0) <= problem.spline.least_df):
-        raise ValueError(
-            "The curve must pass through all these observations, so they do not show "
-            "how large the noise is. Standard errors and samples need more of them."
-        )
-    residuals, nodes = _noise_samples(fitted, series)
-    if fitted.spectrum is None:
-        flat, weights = residuals.reshape(len(nodes), -1), problem.weights
-        ratio = long_run_ratio(flat, nodes, weights[weights > 0])
-        precision = problem.channel_smoother.leave_one_out(series)[1]
-        shrinkage = np.mean((precision / (precision + series.weights))[series.weights > 0])
-        residuals *= np.sqrt(max(ratio * shrinkage, 1.0))
-    elif np.ptp(fitted.spectrum.powers):
-        # Autocorrelated noise leaves less of itself in the residuals, and more in the fit.
-        count, order = np.count_nonzero(series.node_weights, axis=0).mean(), spline.order
-        own = problem.smoother.df.mean() / count
-        usual = spline.smoother(series.times, series.node_weights).df.mean() / count
-        left = max(1 - own * fitted.spectrum.passed(own, order), 1e-3 * (1 - own))
-        passed = AUTOCORRELATION_MARGIN * fitted.spectrum.passed(usual, order)
-        residuals *= np.sqrt(passed * (1 - own) / left)
-    return residuals, nodes
 
 
 def _twist(fitted: Fitted, width: int) -> Twist | None:
@@ -168,19 +64,28 @@ def _twist(fitted: Fitted, width: int) -> Twist | None:
 def _residual_term(fitted: Fitted, spline: Spline) -> _Term:
     """Return the term of the noise that the residuals show."""
     series, rolling = fitted.problem.channels(fitted.base), fitted.base.rolling
-    residuals, nodes = _scaled_residuals(fitted, series, spline)
+    residuals, nodes = noise_samples(fitted, series, spline)
     vectors = fitted.data.residual_vectors(residuals, rolling, nodes)
     weights = series.node_weights
     if noise := fitted.geometry.noise(vectors, rolling.nodes):
         if spline.closed:
             noise.close()
-        return _Term(noise, spline, weights, vectors.shape[1] // weights.shape[1])
+        variances = np.linalg.svd(vectors, compute_uv=False) ** 2
+        return _Term(
+            noise, spline, weights, vectors.shape[1] // weights.shape[1], variances
+        )
     flat = rolling.to_start(residuals, nodes)[:, 0]
     if twist := _twist(fitted, flat.shape[1]):
         flat = twist(flat, series.times[nodes])
     _, values, axes = np.linalg.svd(flat, full_matrices=False)
     root = values[:, None] * axes
-    return _Term(FrameNoise(fitted.curve, rolling, root, twist), spline, weights, len(root))
+    return _Term(
+        FrameNoise(fitted.curve, rolling, root, twist),
+        spline,
+        weights,
+        len(root),
+        values**2,
+    )
 
 
 def _adaptive_terms(fitted: Fitted, found: Adaptation) -> Iterator[_Term]:
@@ -204,7 +109,7 @@ def _adaptive_terms(fitted: Fitted, found: Adaptation) -> Iterator[_Term]:
     profile = found.profiles[:, found.factors[chosen]] * found.smoothing[chosen]
     spline = replace(problem.spline, smoothing=1.0, profile=profile)
     noise = FrameNoise(curve, rolling, root[chosen], _twist(fitted, root.shape[1]))
-    yield _Term(noise, spline, problem.smoother.weights, 1)
+    yield _Term(noise, spline, problem.smoother.weights, 1, squared_norms(root[chosen]))
 
 
 def _bias_terms(fitted: Fitted) -> Iterator[_Term]:
@@ -221,7 +126,29 @@ def _bias_terms(fitted: Fitted) -> Iterator[_Term]:
     root = rolling.coordinates(vectors, np.zeros(len(vectors), dtype=int))
     twist = _twist(fitted, root.shape[1])
     noise = FrameNoise(curve, rolling, root * np.sqrt(smoothing), twist)
-    yield _Term(noise, spline, weights, len(root), bias_only=True)
+    yield _Term(noise, spline, weights, len(root), smoothing * squared_norms(root), True)
+
+
+def _differentiable(spline: Spline, weight: float, order: int) -> Spline:
+    """Return a spline of the same bandwidth whose prior has a derivative of this order.
+
+    A cubic's acceleration and a linear spline's velocity have no posterior, since their
+    priors are too rough. ``weight`` is the total of the observations.
+    """
+    if spline.smoothing is None or order < spline.order:
+        return spline
+    smoothing = spline.smoothing * (1.0 if spline.profile is None else spline.profile)
+    stiffness = np.clip(smoothing / weight, 1e-60, 1e30)
+    # The squared frequency at which the penalty equals the weight.
+    frequency = stiffness ** (-1 / spline.order)
+    if spline.tension:
+        half = spline.tension**2 / 2
+        frequency = frequency**2 / (half + np.hypot(half, frequency))
+    smoothing = weight / frequency ** (order + 1)
+    spline = replace(spline, order=order + 1, tension=0.0)
+    if spline.profile is None:
+        return replace(spline, smoothing=float(smoothing))
+    return replace(spline, smoothing=1.0, profile=smoothing)
 
 
 class Posterior:
@@ -257,24 +184,30 @@ class Posterior:
                 "fit against the logarithm of age."
             )
 
-    def _subject_parts(self, times: Array, points: Array) -> Iterator[Array]:
+    def _subject_parts(
+        self, times: Array, points: Array, order: int = 0
+    ) -> Iterator[Array]:
         if self._folds is not None and len(times):
-            yield from jackknife(self._fitted, self._folds, times, points)
+            yield from jackknife(self._fitted, self._folds, times, points, order)
 
-    def _variance(self, term: _Term, times: Array) -> Array:
-        """Return the variance of the fit, for noise of variance 1."""
+    def _variance(self, term: _Term, times: Array, order: int = 0) -> Array:
+        """Return the variance of the fit or of a derivative, for noise of variance 1."""
+        weight = term.weights.sum(axis=0).mean()
+        term = replace(term, spline=_differentiable(term.spline, weight, order))
         merged, smoother = self._extended(term, times)
-        variance = smoother.variance[np.searchsorted(merged, times)]
+        variance = smoother.derivative_variance(order) if order else smoother.variance
+        variance = variance[np.searchsorted(merged, times)]
         if not term.bias_only:
             return variance
         # The prior's share of the variance is its derivative in the log of 1 / lambda.
         looser = replace(term.spline, smoothing=(term.spline.smoothing or 0.0) / 1.01)
-        wider = self._variance(replace(term, spline=looser, bias_only=False), times)
+        wider = self._variance(replace(term, spline=looser, bias_only=False), times, order)
         return np.maximum(wider - variance, 0.0) / 0.01
 
     def _extended(self, term: _Term, times: Array) -> tuple[Array, Smoother]:
         """Return the nodes' times merged with these, and the smoother on them all."""
-        curve, spline = self._fitted.curve, term.spline
+        # A pause keeps the curve near its chord, but says nothing of where the truth went.
+        curve, spline = self._fitted.curve, replace(term.spline, pauses=())
         merged = np.union1d(curve.times, times)
         weights = np.zeros((len(merged), term.weights.shape[1]))
         weights[np.searchsorted(merged, curve.times)] = term.weights
@@ -282,16 +215,83 @@ class Posterior:
             spline = replace(spline, profile=spline.profile[curve.piece_of(merged[:-1])])
         return merged, spline.smoother(merged, weights)
 
-    def std(self, times: Array, points: Array) -> Array:
-        """Return the standard errors at the predictions, in the user's form."""
+    def std(self, times: Array, points: Array, order: int = 0) -> Array:
+        """Return the standard errors of the curve or a derivative, in the user's form."""
         out = np.zeros((len(times), *self._fitted.geometry.shape))
         for term in self._terms:
-            factors = self._variance(term, times)
+            factors = self._variance(term, times, order)
             np.hypot(out, term.noise.deviations(times, points, factors), out=out)
-        for part in self._subject_parts(times, points):
+        for part in self._subject_parts(times, points, order):
             vectors = self._fitted.geometry.export_rates(part, points)
             np.hypot(out, np.abs(vectors), out=out)
         return out
+
+    def _with_bias(self, variances: Array) -> Array:
+        """Add the bias of smoothing again, in the directions in which the curve bends.
+
+        It is 1 / 2p of the posterior variance of a spline of order p. The posterior
+        spreads it over all directions and times. That is right on average, but the largest
+        error comes where the bias is large, as at the ends.
+        """
+        fitted, spline = self._fitted, self._fitted.problem.spline
+        if (
+            self._folds is not None
+            or spline.smoothing is None
+            or np.isinf(spline.smoothing)
+        ):
+            return variances
+        bends = roughness(fitted)[: variances.shape[1]]
+        squares = fitted.geometry.inner(bends, bends, fitted.curve.nodes[[0] * len(bends)])
+        bias = variances.sum(axis=1, keepdims=True) / (2 * spline.order)
+        variances[:, : len(bends)] += bias * squares / (squares.sum() + 1e-300)
+        return variances
+
+    def _principal_variances(self, times: Array, points: Array, order: int) -> Array:
+        """Return the error's variances along its principal directions, shape=[n, r].
+
+        The terms' largest directions are taken to coincide, which errs on the safe side.
+        """
+        geometry, parts = self._fitted.geometry, []
+        for term in self._terms:
+            factors = self._variance(term, times, order)
+            if term.weights.shape[1] > 1:  # Hidden landmarks.
+                factors = factors.mean(axis=1, keepdims=True)
+            parts.append(factors * term.variances)
+        if moves := list(self._subject_parts(times, points, order)):
+            totals = np.sum([geometry.inner(move, move, points) for move in moves], axis=0)
+            # How the total is shared among the directions is taken where it is largest.
+            at, count = totals.argmax(), len(moves)
+            first, second = np.array(moves)[:, at][
+                np.indices((count, count)).reshape(2, -1)
+            ]
+            products = geometry.inner(first, second, points[np.full(count**2, at)])
+            shares = np.abs(np.linalg.eigvalsh(products.reshape(count, count)))
+            parts.append(np.outer(totals, shares / (shares.sum() + 1e-300)))
+        out = np.zeros((len(times), max(part.shape[1] for part in parts)))
+        for part in parts:
+            out[:, : part.shape[1]] -= np.sort(-part, axis=1)
+        return out
+
+    def tube(self, times: Array, level: float, df: float) -> Array:
+        """Return the radii of a simultaneous band at these increasing times."""
+        fitted, points = self._fitted, self._fitted.curve(times)
+        values, rates = (
+            self._principal_variances(times, points, order) for order in (0, 1)
+        )
+        # By Rice's formula the standardised error turns at about this rate.
+        speeds = np.sqrt(rates.sum(axis=1) / (values.sum(axis=1) + 1e-300))
+        angles = np.diff(times) * (speeds[1:] + speeds[:-1]) / 2
+        angles[fitted.problem.spline.penalty.cuts(times)] = np.pi / 2
+        correlations = np.cos(np.minimum(angles, np.pi / 2))
+        # The jackknife's variances already allow for their degrees of freedom.
+        freedom = np.count_nonzero(fitted.problem.weights) - df
+        radii = tube_radii(
+            self._with_bias(values),
+            correlations,
+            level,
+            max(freedom, df) if self._folds is None else np.inf,
+        )
+        return radii * fitted.geometry.scale
 
     def _errors(
         self, term: _Term, times: Array, count: int, rng: np.random.Generator

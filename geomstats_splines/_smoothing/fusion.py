@@ -39,6 +39,28 @@ def _whiteners(covariance: Covariance) -> Array:
     return inverse
 
 
+def _joined(forward: Covariance, backward: Covariance) -> tuple[Array, Array, Array]:
+    """Return the joint precision as triangular rows, and the derivatives' signs."""
+    order = len(forward.variances)
+    signs = (-1.0) ** np.arange(order).reshape(-1, *[1] * forward.variances[0].ndim)
+    # A row holds its coefficients on the unknown state, and then on the backward one.
+    pivots = np.zeros((order, 2 * order, *forward.variances.shape[1:]))
+    pivots[:, :order], precisions = _whiteners(forward), 1 / forward.variances
+    for index, row in enumerate(_whiteners(backward)):
+        row, weight = np.concatenate([signs * row, row]), 1 / backward.variances[index]
+        _absorb(precisions, pivots, weight, row, range(index, -1, -1))
+    return precisions, pivots, signs
+
+
+def variances_given_value(forward: Covariance, backward: Covariance) -> Array:
+    """Return the joint variance of each derivative if the value is known, [p - 1, ...]."""
+    precisions, pivots, _ = _joined(forward, backward)
+    variances = 1 / precisions[1:]
+    if len(variances) == 2:
+        variances[1] += pivots[2, 1] ** 2 * variances[0]
+    return variances
+
+
 def fuse(forward: Covariance, backward: Covariance) -> tuple[Array, Array, Array]:
     """Join the estimates of two filters that come from either side.
 
@@ -52,13 +74,7 @@ def fuse(forward: Covariance, backward: Covariance) -> tuple[Array, Array, Array
         What a unit of the value adds to each derivative, and 1 for itself.
     """
     order = len(forward.variances)
-    signs = (-1.0) ** np.arange(order).reshape(-1, *[1] * forward.variances[0].ndim)
-    # A row holds its coefficients on the unknown state, and then on the backward one.
-    pivots = np.zeros((order, 2 * order, *forward.variances.shape[1:]))
-    pivots[:, :order], precisions = _whiteners(forward), 1 / forward.variances
-    for index, row in enumerate(_whiteners(backward)):
-        row, weight = np.concatenate([signs * row, row]), 1 / backward.variances[index]
-        _absorb(precisions, pivots, weight, row, range(index, -1, -1))
+    precisions, pivots, signs = _joined(forward, backward)
     unknown, behind = pivots[:, :order], pivots[:, order:]
     read, tilt = np.array([unknown - signs * behind, behind]), -unknown[:, 0]
     tilt[0] = 1.0

@@ -43,8 +43,9 @@ class Recursion:
     """Of each derivative on the value, shape=[p - 1, n_nodes, batch]."""
     reverse: bool
     """Whether it runs from the last node to the first, with time reversed."""
-    decays: Array | None = None
-    """The share of the velocity that is left after each gap, if it is damped."""
+    damping: Array | None = None
+    """If the velocity is damped: what a unit of it adds to the value beyond ``gaps``, and
+    the share of it that is left, shape=[2, n_nodes - 1, batch]."""
 
     @property
     def order(self) -> int:
@@ -54,8 +55,9 @@ class Recursion:
     def advance(self, states: Array, part: slice) -> Array:
         """Extrapolate states, shape=[p, ..., n, batch], across some of the gaps."""
         later = extrapolated(states, self.gaps[part, None])
-        if self.decays is not None:
-            later[1] *= self.decays[part, None]
+        if self.damping is not None:
+            later[0] += self.damping[0, part] * later[1]
+            later[1] *= self.damping[1, part]
         return later
 
     def system(self, part: slice) -> Array:

@@ -124,38 +124,41 @@ class PenalisedSmoother(Smoother):
         return [Covariance(each[:order], each[order:]) for each in (forward, backward)]
 
     def _recursion(self, covariance: Covariance, weights: Array, way: int) -> Recursion:
-        reach, decays = self._process.transition()
+        process, (before, after) = self._process.part(np.s_[::way]), self._around_nodes
+        damping = process.damping(covariance, way * (after - before)[::way])
+        if damping is not None:  # After a break the velocity starts from its prior.
+            damping[:, self._cuts[::way]] = 0.0
         on_value = [row * (row - 1) // 2 for row in range(1, self.order)]
+        gains = covariance.variances[0] * weights[::way]
+        slopes = covariance.regressions[on_value]
         return Recursion(
-            reach[::way],
-            covariance.variances[0] * weights[::way],
-            covariance.regressions[on_value],
-            way < 0,
-            None if decays is None else decays[::way],
+            self._process.transition()[0][::way], gains, slopes, way < 0, damping
         )
 
-    @property
-    def _node_smoothing(self) -> Array:
-        """The mean lambda of each node's gaps, without any that is a break."""
+    @cached_property
+    def _around_nodes(self) -> tuple[Array, Array]:
+        """Lambda just before and just after each node, within the node's own piece."""
         smoothing, count = 1 / self._process.intensity, len(self._cuts)
         if len(smoothing) == 1:
-            return np.broadcast_to(smoothing, (count + 1, smoothing.shape[1]))
+            return (np.broadcast_to(smoothing, (count + 1, smoothing.shape[1])),) * 2
         before, after = np.arange(-1, count), np.arange(count + 1)
         before[0], after[-1] = (count - 1, 0) if self._closed else (0, count - 1)
         after = np.where(self._cuts[after] & ~self._cuts[before], before, after)
         before = np.where(self._cuts[before], after, before)
-        return (smoothing[before] + smoothing[after]) / 2
+        return smoothing[before], smoothing[after]
 
     def _fused(self, forward: Covariance, backward: Covariance) -> tuple[Array, ...]:
         order, count, batch = forward.variances.shape
-        fuse, smoothing = self._process.fuse, self._node_smoothing
+        fuse, smoothing = self._process.fuse, self._around_nodes
         parts = list(chunks(count, 4 * order * batch))
         if len(parts) == 1:
-            return fuse(forward, backward, smoothing)
+            return fuse(forward, backward, *smoothing)
         leads = (), (2, order, order), (order,)
         out = tuple(np.empty((*lead, count, batch)) for lead in leads)
         for part in parts:
-            fused = fuse(forward.at(part), backward.at(part), smoothing[part])
+            fused = fuse(
+                forward.at(part), backward.at(part), *(each[part] for each in smoothing)
+            )
             for whole, piece in zip(out, fused, strict=True):
                 whole[..., part, :] = piece
         return out
@@ -173,6 +176,7 @@ class PenalisedSmoother(Smoother):
                 each,
                 gains=each.gains[:, [index]],
                 regressions=each.regressions[..., [index]],
+                damping=None if each.damping is None else each.damping[..., [index]],
             )
             for each in self._recursions
         ]
@@ -209,6 +213,12 @@ class PenalisedSmoother(Smoother):
         """Return the fit's offsets from the nodes and its first p - 1 derivatives."""
         return self._scan(series, *self._smoothing_maps)
 
+    def derivative_variance(self, order: int) -> Array:
+        """Return the posterior variance of a derivative below the penalised one."""
+        forward, backward = self._covariances[0], self._covariances[1].at(np.s_[::-1])
+        own = self._process.variances_given_value(forward, backward, *self._around_nodes)
+        return own[order - 1] / self._scale + self._tilt[order] ** 2 * self.variance
+
     def forecasts(self, series: Series) -> Iterator[tuple[Array, Covariance]]:
         """Yield each node's state as the earlier data predict it, and then the later data.
 
@@ -238,13 +248,14 @@ class PenalisedSmoother(Smoother):
         any_gaps = np.zeros(len(edge), dtype=int)
         process = replace(process.part(any_gaps), gaps=span[:, 0], intensity=intensity)
         reach, decay = process.transition()
-        decay = np.ones(1) if decay is None else decay
         # Data from beyond a break count for as little as the prior at the piece's start.
         starts = np.maximum.accumulate(np.append(0, cuts * np.arange(1, len(edge))))
         covariance = self._covariances[way < 0].at(np.maximum(edge, starts))
         moved = extrapolated(covariance.lower(), reach[:, None])
         moved[1:] *= decay[:, None]
-        return advanced(covariance, moved, process.noise()), reach, decay
+        is_within = edge >= starts
+        covariance = advanced(covariance, moved, process.noise())
+        return covariance, reach * is_within, decay * is_within
 
     def predict_across_gaps(self, series: Series, margin: int) -> Array:
         """Predict each node without it and ``margin`` nodes on either side.

@@ -26,10 +26,10 @@ class UndeterminedSplineError(ValueError):
 
 
 def _design(times: Array, knots: Array, order: int) -> list[csr_matrix]:
-    """Return the B-splines, continued straight past the knots, and their derivatives."""
+    """Return the B-splines, continued straight past the knots, and two derivatives."""
     degree, inside = 2 * order - 1, np.clip(times, knots[0], knots[-1])
     designs, chain = [], identity(len(knots) + degree - 1)
-    for lower in range(degree, degree - max(order, 2), -1):
+    for lower in range(degree, max(degree - 3, -1), -1):
         padded = np.pad(knots, lower, mode="edge")
         designs.append(BSpline.design_matrix(inside, padded, lower) @ chain)
         if lower:
@@ -38,7 +38,8 @@ def _design(times: Array, knots: Array, order: int) -> list[csr_matrix]:
                 diags([-rates, rates], [0, 1], shape=(len(rates), len(rates) + 1)) @ chain
             )
     designs[0] = designs[0] + diags(times - inside) @ designs[1]
-    return [csr_matrix(design) for design in designs[:order]]
+    designs += [0 * designs[0]] * (order == 1)
+    return [csr_matrix(design) for design in designs]
 
 
 def _inverse_gram(values: csr_matrix, weights: Array, n_knots: int) -> Array:
@@ -103,21 +104,28 @@ class RegressionSmoother(Smoother):
     def __init__(
         self, times: Array, weights: Array, knots: Array, penalty: Penalty
     ) -> None:
-        self.weights = weights
+        self.weights, self._order = weights, penalty.order
         self._designs = _piecewise_design(times, knots, penalty)
         self._values = self._designs[0]
         self._seam = _seam_conditions(knots, penalty, self._values.shape[1])
         self._mismatch = self._seam[1] - self._seam[0]
         self._inverses = [_inverse_gram(self._values, own, len(knots)) for own in weights.T]
-        variance = np.stack([self._variance(inverse) for inverse in self._inverses], axis=1)
-        self.precision = np.maximum(1 / variance - weights, 1e-14 * weights)
+        self.precision = np.maximum(
+            1 / self.derivative_variance(0) - weights, 1e-14 * weights
+        )
 
-    def _variance(self, inverse: Array) -> Array:
-        if len(self._mismatch):
-            pulls = self._mismatch @ inverse
-            inverse = inverse - pulls.T @ np.linalg.solve(pulls @ self._mismatch.T, pulls)
-        banded = csr_matrix(np.triu(np.tril(inverse, _BANDS), -_BANDS))
-        return np.asarray((self._values @ banded).multiply(self._values).sum(axis=1))[:, 0]
+    def derivative_variance(self, order: int) -> Array:
+        """Return the sampling variance of the fit or of a derivative."""
+        design, variances = self._designs[order], []
+        for inverse in self._inverses:
+            if len(self._mismatch):
+                pulls = self._mismatch @ inverse
+                inverse = inverse - pulls.T @ np.linalg.solve(
+                    pulls @ self._mismatch.T, pulls
+                )
+            banded = csr_matrix(np.triu(np.tril(inverse, _BANDS), -_BANDS))
+            variances.append(np.asarray((design @ banded).multiply(design).sum(axis=1)))
+        return np.hstack(variances)
 
     def _closed(
         self, series: Series, coefficients: Array, inverse: Array, lap: Array
@@ -160,7 +168,7 @@ class RegressionSmoother(Smoother):
 
     def smooth(self, series: Series) -> Array:
         """Return the fit's offsets from the nodes, and its derivatives there."""
-        path, nodes, order = series.path, np.arange(len(series.times)), len(self._designs)
+        path, nodes, order = series.path, np.arange(len(series.times)), self._order
         position = path.unrolled()
         data = position + path.to_start(series.node_offsets, nodes)
         fit = np.empty((len(nodes), order, *data.shape[1:]))
@@ -170,7 +178,7 @@ class RegressionSmoother(Smoother):
             if len(self._mismatch):
                 lap = position[-1, min(channel, position.shape[1] - 1)]
                 coefficients = self._closed(series, coefficients, inverse, lap)
-            for derivative, design in enumerate(self._designs):
+            for derivative, design in enumerate(self._designs[:order]):
                 fit[:, derivative, channel] = design @ coefficients
         fit[:, 0] -= position
         moved = path.from_start(fit.reshape(-1, *data.shape[1:]), np.repeat(nodes, order))

@@ -32,6 +32,10 @@ class Smoother(ABC):
     def predict_from_others(self, series: Series) -> Array:
         """Return the offset at each node of the fit that leaves this node out."""
 
+    @abstractmethod
+    def derivative_variance(self, order: int) -> Array:
+        """Return the `variance` of the first or the second derivative."""
+
     @property
     def variance(self) -> Array:
         """The fit's variance at each node, for noise of unit variance at unit weight."""

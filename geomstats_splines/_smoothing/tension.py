@@ -103,9 +103,21 @@ class IntegratedOrnsteinUhlenbeck(IntegratedWiener):
             reach * scale, np.exp(-times), value * scale**2, cross * scale, velocity
         )
 
-    def transition(self) -> tuple[Array, Array | None]:
+    def transition(self) -> tuple[Array, Array]:
         """Return how far a unit of velocity carries in each gap, and what is left of it."""
         return self._moments.reach, self._moments.decay
+
+    def damping(self, covariance: Covariance, rises: Array) -> Array:
+        """Return a filter's `Recursion.damping`, given how lambda rises at each node.
+
+        A rise acts as an observation that the velocity is 0, of the weight ``tension``
+        times the rise. It makes up for the process's own term in the squared velocity.
+        """
+        (value, velocity), (slope,) = covariance.at(np.s_[1:])
+        weights, decay = self.tension * rises[1:], self._moments.decay[:, None]
+        cross = value * slope
+        pulls = np.array([cross, velocity + cross * slope]) * weights
+        return np.array([-pulls[0], 1 - pulls[1]]) * decay
 
     def noise(self) -> Covariance:
         """Return the covariance that each gap adds to the state."""
@@ -113,10 +125,10 @@ class IntegratedOrnsteinUhlenbeck(IntegratedWiener):
         variances = np.array([value, velocity - cross**2 / value]) * self.intensity
         return Covariance(variances, (cross / value)[None])
 
-    def _steps(self, weights: Array, part: slice, before: Array) -> Array:
+    def _steps(self, weights: Array, part: slice, units: Array) -> Array:
         """Return the maps of the minors from node to node, shape=[n, batch, 5, 5].
 
-        The minors are in units of the intensity of the gap ``before`` each node.
+        Their ``units`` at each node are the intensity of the gap that follows it.
         """
         reach, decay, value, cross, velocity = (each[part] for each in self._moments)
         zero, one = np.zeros_like(reach), np.ones_like(reach)
@@ -137,23 +149,23 @@ class IntegratedOrnsteinUhlenbeck(IntegratedWiener):
         steps[..., _VALUE] += precision * advance[..., _UNIT]
         steps[..., _DETERMINANT] += precision * advance[..., _VELOCITY]
         if len(self.intensity) > 1:
-            # The process's own term in the squared velocity changes with the intensity.
-            ratio = (before[part] / intensity)[..., None]
-            change = self.tension * (1 - 1 / ratio)
-            steps[..., _VELOCITY] += change * steps[..., _UNIT]
-            steps[..., _DETERMINANT] += change * steps[..., _VALUE]
-            steps *= ratio[..., None] ** np.array([0, 1, 1, 1, 2])
+            # Change the units, and observe the velocity as `damping` does.
+            ratio = (intensity / units[1:][part])[..., None]
+            steps *= (ratio ** np.array([0, 1, 1, 1, 2]))[..., None]
+            weight = self.tension * (1 - 1 / ratio)
+            steps[..., _UNIT, :] += weight * steps[..., _VELOCITY, :]
+            steps[..., _VALUE, :] += weight * steps[..., _DETERMINANT, :]
         return steps
 
     def forward(self, weights: Array, closed: bool) -> Covariance:
         """Return the covariance at each node, given the data before it."""
-        before, batch = self.intensity, weights.shape[1]
-        if len(before) > 1:
-            before = np.concatenate([before[[-1 if closed else 0]], before])
+        units, batch = self.intensity, weights.shape[1]
+        if len(units) > 1:
+            units = np.concatenate([units, units[[0 if closed else -1]]])
         parts = list(chunks(len(self.gaps), 25 * batch, 2**20))
         minors = np.zeros((*weights.shape, 5, 1))
         if closed:
-            laps = [_product(self._steps(weights, part, before)) for part in parts]
+            laps = [_product(self._steps(weights, part, units)) for part in parts]
             lap = _product(np.array(laps))
             for _ in range(SQUARINGS):
                 lap = _product(np.array([lap, lap]))
@@ -161,14 +173,14 @@ class IntegratedOrnsteinUhlenbeck(IntegratedWiener):
         else:
             first = minors[0, :, :, 0]
             first[:, _UNIT] = 1.0
-            first[:, _VALUE] = _DIFFUSE * (1 + 1 / before[0])
+            first[:, _VALUE] = _DIFFUSE * (1 + 1 / units[0])
             first[:, _VELOCITY] = 1 / (2 * self.tension)
             first[:, _DETERMINANT] = first[:, _VALUE] * first[:, _VELOCITY]
         for part in parts:
-            steps = self._steps(weights, part, before)
+            steps = self._steps(weights, part, units)
             minors[part.start : part.stop + 1] = _states(minors[part.start], steps)
         unit, value, cross, _, determinant = np.moveaxis(minors[..., 0], -1, 0)
-        variances = np.array([value / unit, determinant / value]) * before
+        variances = np.array([value / unit, determinant / value]) * units
         return Covariance(variances, (cross / value)[None])
 
     def covariances(self, weights: Array, closed: bool) -> list[Covariance]:
@@ -177,12 +189,12 @@ class IntegratedOrnsteinUhlenbeck(IntegratedWiener):
         return [self.forward(weights, closed), backward]
 
     def fuse(
-        self, forward: Covariance, backward: Covariance, smoothing: Array
+        self, forward: Covariance, backward: Covariance, before: Array, after: Array
     ) -> tuple[Array, Array, Array]:
         """Do as `fusion.fuse`, but count once the velocity's prior, which both hold."""
         values, speeds = 1 / np.stack([forward.variances, backward.variances], axis=1)
         slopes = np.concatenate([forward.regressions, backward.regressions])
-        news = np.maximum(speeds - 2 * self.tension * smoothing, 0.0)
+        news = np.maximum(speeds - self.tension * (before + after), 0.0)
         shares = speeds / (speeds[0] + news[1])
         pulls = shares * (news[::-1] * slopes + speeds[::-1] * slopes[::-1])
         precision = np.sum(values + pulls * slopes, axis=0)
@@ -193,6 +205,13 @@ class IntegratedOrnsteinUhlenbeck(IntegratedWiener):
         ]
         tilt = np.array([np.ones_like(precision), np.sum(shares * slopes, axis=0)])
         return precision, np.moveaxis(np.array(read), 2, 0), tilt
+
+    def variances_given_value(
+        self, forward: Covariance, backward: Covariance, before: Array, after: Array
+    ) -> Array:
+        """Return the joint variance of the velocity, if the value is known."""
+        news = np.maximum(1 / backward.variances[1:] - self.tension * (before + after), 0.0)
+        return 1 / (1 / forward.variances[1:] + news)
 
     def draw_steps(
         self, shape: tuple[int, int], closed: bool, rng: np.random.Generator

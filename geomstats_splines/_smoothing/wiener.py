@@ -15,7 +15,7 @@ from scipy.special import bernoulli, comb
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.covariance import Covariance, filter_covariances
-from geomstats_splines._smoothing.fusion import fuse
+from geomstats_splines._smoothing.fusion import fuse, variances_given_value
 from geomstats_splines._smoothing.path import extrapolated
 
 Process = TypeVar("Process", bound="IntegratedWiener")
@@ -45,9 +45,13 @@ class IntegratedWiener:
         intensity = self.intensity if len(self.intensity) == 1 else self.intensity[gaps]
         return replace(self, gaps=self.gaps[gaps], intensity=intensity)
 
-    def transition(self) -> tuple[Array, Array | None]:
-        """Return how far a unit of velocity carries in each gap. It does not decay."""
-        return self.gaps, None
+    def transition(self) -> tuple[Array, Array]:
+        """Return how far a unit of velocity carries in each gap, and what is left of it."""
+        return self.gaps, np.ones(1)
+
+    def damping(self, covariance: Covariance, rises: Array) -> Array | None:
+        """Return a filter's `Recursion.damping`, given how lambda rises at each node."""
+        return None
 
     def noise(self) -> Covariance:
         """Return the covariance that each gap adds to the state."""
@@ -77,10 +81,16 @@ class IntegratedWiener:
         return [both.at(slice(None), side) for side in (0, 1)]
 
     def fuse(
-        self, forward: Covariance, backward: Covariance, smoothing: Array
+        self, forward: Covariance, backward: Covariance, before: Array, after: Array
     ) -> tuple[Array, Array, Array]:
-        """Join the two filters at nodes that have this lambda, as `fusion.fuse` does."""
+        """Do as `fusion.fuse`, at nodes with this lambda before and after them."""
         return fuse(forward, backward)
+
+    def variances_given_value(
+        self, forward: Covariance, backward: Covariance, before: Array, after: Array
+    ) -> Array:
+        """Return the joint variance of each derivative, if the value is known."""
+        return variances_given_value(forward, backward)
 
     def draw_steps(
         self, shape: tuple[int, int], closed: bool, rng: np.random.Generator

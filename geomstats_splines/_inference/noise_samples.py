@@ -1,0 +1,124 @@
+"""Samples of the noise, from which the bands take its covariance.
+
+They are the fit's residuals as a rule, those of the means of replicates as far as these
+share their error, and differences between frames where the fit nearly interpolates.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from geomstats_splines._base.errors import warn
+from geomstats_splines._base.typing import Array
+from geomstats_splines._fitting.fitted import Fitted
+from geomstats_splines._fitting.options import Spline
+from geomstats_splines._inference.released import long_run_ratio
+from geomstats_splines._inference.subjects import (
+    small_sample_factor,
+)
+from geomstats_splines._smoothing.chart import untransported
+from geomstats_splines._smoothing.differences import ORDER, Sightings, median_of_known
+from geomstats_splines._smoothing.selection import AUTOCORRELATION_MARGIN
+from geomstats_splines._smoothing.series import Series, squared_norms
+from geomstats_splines._smoothing.smoother import Smoother
+
+_NEAR_INTERPOLATION = 0.5, 0.8
+"""Over this range of the mean leverage, differences take over from the residuals as the
+measure of the noise. The residuals of a spline shrink faster than their degrees of freedom
+where lambda is too small, and vanish at interpolation."""
+
+_OVERLAP = 3.0
+"""Differences overlap, so that about one in three is independent."""
+
+_FEWEST_DEGREES = 3.5
+"""A variance of fewer degrees of freedom is under a quarter of the truth once in eight."""
+
+_LONGEST_DIFFERENCE = 3.0
+"""Differences are cut to this many times their median length, since a step is not noise."""
+
+
+def _from_residuals(smoother: Smoother, series: Series) -> tuple[Array, Array]:
+    """Return residuals whose outer products add up to white noise's, and their nodes."""
+    left_out, precision = smoother.leave_one_out(series)
+    freedom = precision / (precision + series.weights)
+    totals = np.sum(freedom * (series.weights > 0), axis=0)
+    residuals = left_out * (freedom * np.sqrt(series.weights / totals))[..., None]
+    used = series.weights.any(axis=1)
+    return residuals[used], series.nodes[used]
+
+
+def _from_differences(series: Series) -> tuple[Array, Array]:
+    """Return the same from differences between the nodes, which need no fit."""
+    nodes = np.flatnonzero(series.node_weights.any(axis=1))
+    values = (untransported(series).path.unrolled() + series.node_offsets)[nodes]
+    seen = Sightings.of(series.times[nodes], values, series.node_weights[nodes])
+    fewest = np.count_nonzero(series.node_weights, axis=0).min()
+    differences = seen.differences(min(ORDER, fewest // 2 + 1, fewest - 1))
+    lengths = np.sqrt(squared_norms(differences))
+    longest = _LONGEST_DIFFERENCE * median_of_known(lengths)
+    factors = np.minimum(longest / (lengths + 1e-300), 1.0)
+    counts = np.sum(~np.isnan(lengths), axis=0)
+    factors *= small_sample_factor(1 + counts.min() / _OVERLAP) / np.sqrt(counts)
+    return seen.at_nodes(np.nan_to_num(differences * factors[..., None]), 0.0), nodes
+
+
+def _mixed_samples(fitted: Fitted, series: Series) -> tuple[Array, Array]:
+    """Return vectors whose outer products add up to the noise's, and their nodes.
+
+    They mix the residuals of the observations, those of the means of replicates, and
+    differences, each by its share.
+    """
+    smoother = fitted.problem.channel_smoother
+    leverage = smoother.df.sum() / np.count_nonzero(series.node_weights)
+    by_differences = 0.0
+    if fitted.bands_use_differences:
+        # Independent observations of one time show the noise, however close the fit.
+        spare = (1 - fitted.replication) * (
+            np.count_nonzero(series.weights) / np.count_nonzero(series.node_weights) - 1
+        )
+        by_differences = np.interp(leverage / (1 + spare), _NEAR_INTERPOLATION, [0.0, 1.0])
+    count = np.count_nonzero(series.weights) / series.weights.shape[1]
+    if max(count - smoother.df.mean(), by_differences * count / 2) < _FEWEST_DEGREES:
+        warn(
+            f"The bands may be far too narrow or too wide: {count:.0f} observations, of "
+            f"which the curve takes up {smoother.df.mean():.1f} degrees of freedom, say "
+            "little about the size of the noise. Add observations, or replicates."
+        )
+    by_means = (1 - by_differences) * fitted.replication
+    sources: list[tuple[float, Callable[[], tuple[Array, Array]]]] = [
+        (1 - by_differences - by_means, partial(_from_residuals, smoother, series)),
+        (by_means, lambda: _from_residuals(smoother, series.merged())),
+        (by_differences, partial(_from_differences, series)),
+    ]
+    found = [(share, *source()) for share, source in sources if share > 0]
+    vectors = np.concatenate([np.sqrt(share) * each for share, each, _ in found])
+    nodes = np.concatenate([each for _, _, each in found])
+    ranks = np.argsort(nodes, kind="stable") if len(found) > 1 else slice(None)
+    return vectors[ranks], nodes[ranks]
+
+
+def noise_samples(fitted: Fitted, series: Series, spline: Spline) -> tuple[Array, Array]:
+    """Return `_mixed_samples`, scaled for what autocorrelation adds to the error."""
+    problem = fitted.problem
+    if np.any(np.count_nonzero(series.weights, axis=0) <= problem.spline.least_df):
+        raise ValueError(
+            "The curve must pass through all these observations, so they do not show "
+            "how large the noise is. Standard errors and samples need more of them."
+        )
+    residuals, nodes = _mixed_samples(fitted, series)
+    if fitted.spectrum is None:
+        flat, weights = residuals.reshape(len(nodes), -1), problem.weights
+        ratio = long_run_ratio(flat, nodes, weights[weights > 0])
+        precision = problem.channel_smoother.leave_one_out(series)[1]
+        shrinkage = np.mean((precision / (precision + series.weights))[series.weights > 0])
+        residuals *= np.sqrt(max(ratio * shrinkage, 1.0))
+    elif np.ptp(fitted.spectrum.powers):
+        # Autocorrelated noise leaves less of itself in the residuals, and more in the fit.
+        count, order = np.count_nonzero(series.node_weights, axis=0).mean(), spline.order
+        own = problem.smoother.df.mean() / count
+        usual = spline.smoother(series.times, series.node_weights).df.mean() / count
+        left = max(1 - own * fitted.spectrum.passed(own, order), 1e-3 * (1 - own))
+        passed = AUTOCORRELATION_MARGIN * fitted.spectrum.passed(usual, order)
+        residuals *= np.sqrt(passed * (1 - own) / left)
+    return residuals, nodes
