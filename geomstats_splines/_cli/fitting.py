@@ -4,7 +4,8 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,12 @@ import numpy as np
 from geomstats.geometry.euclidean import Euclidean
 
 from geomstats_splines import (
+    BondedShapeRegressor,
     KendallShapeSpace,
     MixedSplineRegressor,
     SizeAndShapeSpace,
     SizedShapeRegressor,
+    StateSegmenter,
     UnwrappingSplineRegressor,
 )
 from geomstats_splines._base.backend import to_numpy
@@ -26,6 +29,7 @@ from geomstats_splines._cli.messages import tell, with_names
 from geomstats_splines._cli.population import Subjects, placed
 from geomstats_splines._cli.reading import Plan, is_track
 from geomstats_splines._cli.signals import SignalModels, signal_names
+from geomstats_splines._cli.states import find_states
 from geomstats_splines._cli.weights import weigh
 from geomstats_splines._motion.regressor import MotionRegressor
 from geomstats_splines.io import LandmarkSeries
@@ -50,6 +54,7 @@ class IndividualFit:
     notes: dict[str, str]
     """Lines for the summary about the weights."""
     subjects: Subjects | None
+    states: StateSegmenter | None
 
     @property
     def times(self) -> Array:
@@ -64,7 +69,12 @@ class IndividualFit:
     @property
     def curve_model(self) -> Any:
         """The model that gives velocities and standard errors."""
-        return self.model
+        return self.model.model_ if self.is_bonded else self.model
+
+    @property
+    def is_bonded(self) -> bool:
+        """Whether the model keeps a molecule's bonds."""
+        return isinstance(self.model, BondedShapeRegressor)
 
     @property
     def known(self) -> Array:
@@ -73,8 +83,9 @@ class IndividualFit:
         least = self.points.shape[2] if self.of_shapes else 0
         return self.subjects.known(self.points, least)
 
+    @cached_property
     def fitted(self) -> Array:
-        """Return the fit at each of the frames, in the form of ``points``."""
+        """The fit at each of the frames, in the form of ``points``."""
         if self.subjects:
             rows, found = self.known, np.full(self.points.shape, np.nan)
             curves = self.model.predict(self.times[rows], **self.subjects.given(rows))
@@ -121,7 +132,22 @@ def fit_each(plan: Plan, individuals: dict[str, LandmarkSeries]) -> list[Individ
         individuals = {n: each for n, each in individuals.items() if n not in brief}
     for series in individuals.values():
         _check_gaps(plan, series)
+    if (
+        isinstance(breaks := plan.options.get("breaks"), np.ndarray)
+        and len(individuals) > 1
+    ):
+        return [
+            _fit(_with_own_breaks(plan, breaks, series), name, series)
+            for name, series in individuals.items()
+        ]
     return [_fit(plan, name, series) for name, series in individuals.items()]
+
+
+def _with_own_breaks(plan: Plan, breaks: Array, series: LandmarkSeries) -> Plan:
+    """Leave out the breaks that come before an individual is seen, or after."""
+    times = series.times[_seen(series).any(axis=1)]
+    own = breaks[(breaks > times.min()) & (breaks <= times.max())]
+    return replace(plan, options=plan.options | {"breaks": own if len(own) else None})
 
 
 def _seen(series: LandmarkSeries) -> Array:
@@ -188,8 +214,13 @@ def _fit(plan: Plan, name: str, series: LandmarkSeries) -> IndividualFit:
             is_open = not (subjects or "period" in plan.options)
             spans.append((sighted.min(), sighted.max()) if is_open else None)
         model = SignalModels(names, models, spans, points.shape[1:])
+    states = None
+    if plan.n_states is not None:
+        with _in_the_files_terms(data, series, frames):
+            is_flat = plan.space == "flat"
+            states = find_states(plan.n_states, space, model, times, points, is_flat)
     return IndividualFit(
-        name, series, frames, points, weights, model, plan.space, notes, subjects
+        name, series, frames, points, weights, model, plan.space, notes, subjects, states
     )
 
 
@@ -211,7 +242,11 @@ def _fit_model(
         return model.fit(times, points, subjects.labels, subjects.covariates, weights)
     if space is None:
         return MotionRegressor(**options).fit(times, points, weights)
-    return UnwrappingSplineRegressor(space, **options).fit(times, points, weights)
+    model = UnwrappingSplineRegressor(space, **options)
+    if plan.keeps_bonds:
+        sized = SizedShapeRegressor(model) if plan.space == "shape" else model
+        model = BondedShapeRegressor(sized)
+    return model.fit(times, points, weights)
 
 
 def _spline(plan: Plan, space: Any, options: dict[str, Any]) -> Any:

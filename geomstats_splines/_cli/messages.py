@@ -17,7 +17,7 @@ from geomstats_splines._base.messages import (
     Rows,
     message_of,
 )
-from geomstats_splines._cli.parsing import FIT_OPTIONS, PROGRAM, READ_OPTIONS, flag
+from geomstats_splines._cli.flags import FIT_OPTIONS, PROGRAM, READ_OPTIONS, flag
 
 _FLAGS = {
     name: flag(name)
@@ -25,7 +25,6 @@ _FLAGS = {
 } | {
     "groups": "--subject",
     "n_states": "--states",
-    "weights": "--accuracy",
     "MotionRegressor": "--space motion",
     "read it with read_track": "leave out --space",
 }

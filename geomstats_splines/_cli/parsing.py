@@ -6,29 +6,15 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from geomstats_splines import __version__
+from geomstats_splines._base.conflicts import check_conflicts
+from geomstats_splines._cli.flags import MOTION_OPTIONS, PROGRAM, SPLINE_OPTIONS, flag
+from geomstats_splines._cli.messages import in_flags
 
-PROGRAM = "geomstats-splines"
-READ_OPTIONS = (
-    *("time", "landmarks", "decimal", "dates", "encoding", "sheet", "quaternion", "times"),
-    *("individual", "by", "missing_code", "min_confidence", "topology", "select"),
-    "subject",
-)
-SPLINE_OPTIONS = ("spline", "smoothing", "df", "knots", "adaptive", "period", "max_iter")
-MOTION_OPTIONS = ("smoothing_factor", "correlation", "no_rigid")
-FIT_OPTIONS = (
-    *SPLINE_OPTIONS,
-    "smoothing_factor",
-    "correlation",
-    "loss",
-    "missing",
-    "max_gap",
-)
 _SMOOTHING_RULES = ("auto", "loo", "gcv", "refit", "blocks")
 
 
-def flag(name: str) -> str:
-    """Return the flag of a keyword."""
-    return f"--{name.replace('_', '-')}"
+class Hertz(float):
+    """A frequency in cycles a second, whatever the unit of the file's times."""
 
 
 def given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
@@ -45,25 +31,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if args.pace and not args.subject:
         parser.error("--pace needs --subject, the column that tells subjects apart")
     for study in given(args, ("subject", "covariates")):
-        for name in given(args, ("between", "max_gap", *MOTION_OPTIONS)):
+        for name in given(args, ("between", "max_gap", "states", *MOTION_OPTIONS)):
             parser.error(
                 f"{flag(name)} does not go with {flag(study)}; leave out one of them"
             )
     if args.subject and args.subject.lower() in map(str.lower, args.covariates or ()):
         parser.error(f"the covariate {args.subject!r} is the subject; leave it out")
-    if args.adaptive and (rival := rival_of_adaptive(args)):
-        parser.error(f"--adaptive does not go with {rival}; leave out one of them")
-    knots, spline = "--knots" * (args.knots is not None), f"--spline {args.spline}"
-    rule = f"--smoothing {args.smoothing}"
-    for first, is_given, rivals in (
-        ("--period", args.period is not None, ("geodesic", "tension", "blocks", "auto")),
-        (spline, args.spline == "tension", ("blocks",)),
-    ):
-        found = (
-            knots or spline * (args.spline in rivals) or rule * (args.smoothing in rivals)
-        )
-        if is_given and found:
-            parser.error(f"{first} does not go with {found}; leave out one of them")
+    if args.knots == "auto" and not args.spline:
+        args.spline = "linear"
+    try:
+        check_conflicts(vars(args))
+    except ValueError as error:
+        parser.error(in_flags(error).removesuffix("."))
     return args
 
 
@@ -76,26 +55,17 @@ def clash_with_space(args: argparse.Namespace, space: str) -> str:
     """Say which flag does not apply in this space, if any."""
     if space == "motion" and not is_study(args):
         for name, value in given(args, SPLINE_OPTIONS).items():
-            if value == "auto":
+            if (name, value) == ("smoothing", "auto"):
                 continue
             return (
                 f"{flag(name)} does not go with --space motion, which chooses and adapts "
-                "its own smoothing; scale that with --smoothing-factor, or give --space "
-                "shape"
+                "its own smoothing; set that with --cutoff or --smoothing-factor, or give "
+                "--space shape"
             )
     elif space != "motion":
         for name in given(args, MOTION_OPTIONS):
             return f"{flag(name)} goes only with --space motion"
     return ""
-
-
-def rival_of_adaptive(args: argparse.Namespace) -> str:
-    """Return a flag with which the smoothing cannot adapt, if there is one."""
-    if args.smoothing not in (None, "auto", "loo", "gcv", "blocks"):
-        return f"--smoothing {args.smoothing}"
-    if args.spline == "geodesic":
-        return "--spline geodesic"
-    return next(map(flag, given(args, ("df", "knots", "period"))), "")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -147,6 +117,13 @@ def _parser() -> argparse.ArgumentParser:
         "each column as a signal; default: motion "
         "for capture and tracker files and for one or two points, else shape",
     )
+    add(
+        "--cutoff",
+        type=_frequency,
+        metavar="F",
+        help="fix the smoothing by the frequency that it halves: "
+        "cycles per unit of time, or hertz, as in 6Hz",
+    )
     add("--loss", choices=["squared", "robust"], help="robust discounts outliers")
     add(
         "--accuracy",
@@ -160,6 +137,16 @@ def _parser() -> argparse.ArgumentParser:
         metavar="G",
         help="leave longer gaps empty: a number, or 6h for dates",
     )
+
+    add(
+        "--states",
+        nargs="?",
+        const="auto",
+        type=_count_or_auto,
+        metavar="N",
+        help="find N recurring states and their transitions; default: as many as there are",
+    )
+    add("--no-bonds", action="store_true", help="let a molecule's bonds shrink")
 
     add = parser.add_argument_group("the fit of a motion").add_argument
     add(
@@ -183,17 +170,25 @@ def _parser() -> argparse.ArgumentParser:
         choices=["cubic", "quintic", "linear", "geodesic", "tension"],
         help="default: tension for latitude and longitude, else cubic",
     )
-    one_of = group.add_mutually_exclusive_group().add_argument
-    one_of(
+    add(
         "--smoothing",
         type=_smoothing,
         help="a number from 0 to inf, or how to choose it: auto, which allows for noise "
         "that frames share (default for tracks and signals), loo (for shapes), gcv, refit "
         "or blocks",
     )
-    one_of("--df", type=float, help="choose the smoothing by its degrees of freedom")
-    one_of(
-        "--knots", type=_count, metavar="N", help="no penalty, and N evenly spaced knots"
+    add("--df", type=float, help="choose the smoothing by its degrees of freedom")
+    add(
+        "--knots",
+        type=_count_or_auto,
+        metavar="N",
+        help="no penalty, and N evenly spaced knots; auto finds geodesic segments",
+    )
+    add(
+        "--breaks",
+        type=_breaks,
+        metavar="T,U,...",
+        help="let the curve jump at these times; auto finds them",
     )
     add(
         "--adaptive",
@@ -281,6 +276,24 @@ def _count(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 0 or more")
     return int(text)
+
+
+def _count_or_auto(text: str) -> int | str:
+    if text.lower() == "auto":
+        return "auto"
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, or auto")
+    return int(text)
+
+
+def _breaks(text: str) -> str | list[str]:
+    """Leave the times as text, since the file says which kind they are."""
+    return "auto" if text.lower() == "auto" else _names(text)
+
+
+def _frequency(text: str) -> float:
+    number = text.lower().removesuffix("hz")
+    return _positive(text) if number == text.lower() else Hertz(_positive(number))
 
 
 def _names(text: str) -> list[str]:

@@ -47,9 +47,8 @@ class Subjects:
 
     def known(self, points: Array, least: int) -> Array:
         """Return the rows that have a curve, and the ``least`` landmarks to place it."""
-        seen: Array = ~np.isnan(points).reshape(len(points), points.shape[1], -1).any(
-            axis=2
-        )
+        by_landmark = points.reshape(*points.shape[:2], -1)
+        seen: Array = np.all(~np.isnan(by_landmark), axis=2)
         rows = self.covariates.notna().all(axis=1).to_numpy() & (seen.sum(axis=1) >= least)
         if self.labels is not None:
             rows &= np.isin(self.labels, self.labels[seen.any(axis=1)])

@@ -59,7 +59,7 @@ def quantities(
         errors = to_numpy(model.predict(times, return_std=True, **given)[1])
         found += [_named(each, "std") for each in terms.of_errors(errors)]
     if velocity:
-        std = std and bool(fit.subjects)
+        std = std and (fit.space != "motion" or bool(fit.subjects))
         per, factor = _per_time(fit)
         answer = model.velocity(times, **given, **({"return_std": True} if std else {}))
         vectors = factor * to_numpy(answer[0] if std else answer)
@@ -85,7 +85,8 @@ def _per_time(fit: IndividualFit) -> tuple[str, float]:
 
 
 def _terms(fit: IndividualFit, points: Array, predict: Callable[[], Array]) -> _Terms:
-    units = tuple(unit or "unit" for unit in value_units(fit.series))
+    unknown = "Å" if fit.is_bonded else "unit"
+    units = tuple(unit or unknown for unit in value_units(fit.series))
     if fit.space == "the sphere":
         return _of_directions(points, is_on_earth(fit.series))
     if fit.space in ("SO(3)", "SE(3)"):

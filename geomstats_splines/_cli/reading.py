@@ -3,23 +3,22 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any
 
-import numpy as np
-
-from geomstats_splines._base.epochs import SECONDS
+from geomstats_splines._base.conflicts import ways_of_fixing
 from geomstats_splines._base.messages import message_of
 from geomstats_splines._cli import parsing
+from geomstats_splines._cli.flags import FIT_OPTIONS, READ_OPTIONS, flag
 from geomstats_splines._cli.messages import tell
+from geomstats_splines._cli.times import convert_times
 from geomstats_splines.io import LandmarkSeries
 from geomstats_splines.io._formats.slicer import SlicerSource
+from geomstats_splines.io._formats.tps import TpsSource
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._reading import read_individuals
 from geomstats_splines.io._tables.columns import CoordinatesError
 from geomstats_splines.io._tables.header import EmptyError
 from geomstats_splines.io._tables.table import TableSource
-from geomstats_splines.io._units import time_unit
 
 TRACKS = {2: "the sphere", 4: "SO(3)", 7: "SE(3)"}
 """The space of a track, by its number of columns."""
@@ -44,6 +43,8 @@ class Plan:
     subject: str | None = None
     covariates: Sequence[str] = ()
     pace: bool = False
+    n_states: int | str | None = None
+    keeps_bonds: bool = False
 
     @property
     def is_study(self) -> bool:
@@ -53,7 +54,7 @@ class Plan:
 
 def read(args: Namespace) -> dict[str, LandmarkSeries]:
     """Return the individuals of the file, or else the embedded peptide."""
-    options = parsing.given(args, parsing.READ_OPTIONS)
+    options = parsing.given(args, READ_OPTIONS)
     if args.file:
         track = False if args.space else None
         options |= {"unwrap": not args.no_unwrap, "verbose": True, "track": track}
@@ -69,7 +70,7 @@ def read(args: Namespace) -> dict[str, LandmarkSeries]:
             )
             raise ValueError(message_of(error) + advice) from error
     for name in options | parsing.given(args, ["accuracy"]):
-        raise ValueError(f"{parsing.flag(name)} says how to read a file; name the FILE too")
+        raise ValueError(f"{flag(name)} says how to read a file; name the FILE too")
     from geomstats_splines.datasets import load_peptide, load_peptide_topology
 
     names, bonds = load_peptide_topology()
@@ -83,64 +84,81 @@ def is_track(series: LandmarkSeries) -> bool:
 
 def is_on_earth(series: LandmarkSeries) -> bool:
     """Tell whether a track is of latitudes and longitudes, and not of unit vectors."""
-    whole = getattr(series.source, "whole", series)
-    return isinstance(whole.source, TableSource) and series.points.shape[2] == 2
+    return isinstance(_file_of(series), TableSource) and series.points.shape[2] == 2
 
 
 def settle(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Plan:
     """Fill in the defaults of the file's format, and refuse flags that it cannot take."""
     series = next(iter(individuals.values()))
-    source = getattr(series.source, "whole", series).source
+    _check_specimens(args, series)
+    convert_times(args, series)
+    kind = "" if args.space == "flat" else _kind_of_motion(args, individuals)
+    options, assumed = parsing.given(args, ("space", *FIT_OPTIONS)), ""
+    if defaults := {k: v for k, v in _FOR_CAPTURE.items() if kind and k not in options}:
+        flags = " ".join(f"--{name} {value}" for name, value in defaults.items())
+        options, assumed = defaults | options, f"{flags}, as for any {kind}"
+    usual = TRACKS[series.points.shape[2]] if is_track(series) else "shape"
+    space = options.pop("space", usual)
+    if clash := parsing.clash_with_space(args, space):
+        why = f"a {kind} is fitted as a motion, and " if kind else ""
+        if series.points.shape[1] < 3:
+            clash = clash.replace("--space shape", "--space flat")
+        raise ValueError(f"{args.file or 'the embedded peptide'}: {why}{clash}")
+    _add_defaults(args, series, space, options)
+    is_molecule = series.source is None or _file_of(series).unit == "Å"
+    keeps_bonds = is_molecule and space in ("shape", "size-and-shape") and not args.no_bonds
+    return Plan(
+        str(args.file or "embedded peptide (simulated)"),
+        space,
+        options,
+        assumed,
+        args.accuracy,
+        args.decimal,
+        args.subject,
+        args.covariates or (),
+        bool(args.pace),
+        args.states,
+        keeps_bonds,
+    )
+
+
+def _file_of(series: LandmarkSeries) -> Any:
+    """Return the source of the whole file that a series may be a part of."""
+    return getattr(series.source, "whole", series).source
+
+
+def _check_specimens(args: Namespace, series: LandmarkSeries) -> None:
+    source = _file_of(series)
     if isinstance(source, SlicerSource) and not source.table:
         raise ValueError(
             f"{args.file}: this file of 3D Slicer holds one specimen; give a table that "
             "names each specimen's file beside its time, under a header such as 'file,time'"
         )
-    for name, value in parsing.given(args, ("period", "max_gap", "step")).items():
-        setattr(args, name, _in_files_unit(parsing.flag(name), value, series))
-    kind = "" if args.space == "flat" else _kind_of_motion(args, individuals)
-    is_study = parsing.is_study(args)
-    options, assumed = parsing.given(args, ("space", *parsing.FIT_OPTIONS)), ""
-    if defaults := {k: v for k, v in _FOR_CAPTURE.items() if kind and k not in options}:
-        flags = " ".join(f"--{name} {value}" for name, value in defaults.items())
-        options, assumed = defaults | options, f"{flags}, as for any {kind}"
-    specimens = series.source is not None and series.source.specimens
-    if (
-        args.missing_code
-        or args.min_confidence
-        or specimens
-        or is_track(series)
-        or args.space == "flat"
-    ):
-        options.setdefault("missing", "omit")
-    space = options.pop(
-        "space", TRACKS[series.points.shape[2]] if is_track(series) else "shape"
-    )
-    if clash := parsing.clash_with_space(args, space):
-        why = f"a {kind} is fitted as a motion, and " if kind else ""
-        if series.points.shape[1] < 3:
-            clash = clash.removesuffix(", or give --space shape")
-        raise ValueError(f"{args.file or 'the embedded peptide'}: {why}{clash}")
-    if args.no_rigid:
-        options["rigid"] = False
-    if space == "motion" and not is_study:
-        options.pop("smoothing", None)
-    is_free = not (
-        parsing.given(args, ("df", "knots", "period", "subject", "covariates"))
-        or args.spline == "geodesic"
-    )
-    if (is_track(series) or space == "flat") and is_free:
-        rule = options.setdefault("smoothing", "auto")
-        if space == "the sphere" and rule in ("auto", "loo", "gcv", "refit"):
-            options.setdefault("spline", "tension")
-    if space == "SE(3)" and not (is_study or parsing.rival_of_adaptive(args)):
-        options["adaptive"] = True
-    if series.source and specimens and series.source.frames_for_times and not args.time:
+    if isinstance(source, TpsSource) and not args.times:
         remedy = "give a table of their times with --times FILE"
         tell("warning", f"{args.file}: specimens are fitted in the file's order; {remedy}")
-    data = str(args.file or "embedded peptide (simulated)")
-    population = args.subject, args.covariates or (), bool(args.pace)
-    return Plan(data, space, options, assumed, args.accuracy, args.decimal, *population)
+
+
+def _add_defaults(
+    args: Namespace, series: LandmarkSeries, space: str, options: dict[str, Any]
+) -> None:
+    """Add the keywords that suit the kind of data, where the user has not chosen."""
+    is_recorded = is_track(series) or space == "flat"
+    specimens = series.source is not None and series.source.specimens
+    if args.missing_code or args.min_confidence or specimens or is_recorded:
+        options.setdefault("missing", "omit")
+    if args.no_rigid:
+        options["rigid"] = False
+    if parsing.is_study(args):
+        return
+    if space == "motion":
+        options.pop("smoothing", None)
+    if is_recorded and not ways_of_fixing(options):
+        options.setdefault("smoothing", "auto")
+        if space == "SE(3)":
+            options["adaptive"] = True
+        elif space == "the sphere" and args.period is None:
+            options.setdefault("spline", "tension")
 
 
 def _kind_of_motion(args: Namespace, individuals: dict[str, LandmarkSeries]) -> str:
@@ -152,16 +170,3 @@ def _kind_of_motion(args: Namespace, individuals: dict[str, LandmarkSeries]) -> 
     if shapeless and not (args.space or is_track(series)):
         return "file of one or two points"
     return ""
-
-
-def _in_files_unit(flag: str, value: Any, series: LandmarkSeries) -> Any:
-    """Return a length of time as a duration for dates, and else as a number."""
-    dated, number = series.times.dtype.kind in "mM", isinstance(value, float)
-    if dated and number:
-        raise ValueError(f"these times need a unit for {flag}, as in 365.25D, 24h or 1.2s")
-    if dated or number:
-        return value
-    if (unit := time_unit(series)) not in SECONDS:
-        raise ValueError(f"these times are plain numbers, so {flag} is one, in their unit")
-    nanoseconds = Decimal(int(value / np.timedelta64(1, "ns")))
-    return float(nanoseconds * SECONDS["ns"] / SECONDS[unit])

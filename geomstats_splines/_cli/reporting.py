@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geomstats_splines import StateSegmenter
 from geomstats_splines._base.earth import EARTH_RADIUS
+from geomstats_splines._base.epochs import SECONDS
 from geomstats_splines._base.outliers import is_rejected
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.fitting import IndividualFit
@@ -16,8 +18,11 @@ from geomstats_splines._cli.reading import Plan, is_track
 from geomstats_splines.io._screening import pooling
 from geomstats_splines.io._tables.columns import names_an_accuracy
 from geomstats_splines.io._tables.text import fold
+from geomstats_splines.io._tables.times import format_times
+from geomstats_splines.io._units import time_unit
 
 _Lines = dict[str, str]
+_MOST_LISTED = 20
 _KINDS = {"period": "closed", "adaptive": "adaptive"}
 _SELDOM_SEEN = 0.8
 """A landmark that is missing in a greater share of the frames gets a line of its own."""
@@ -58,9 +63,12 @@ def report(plan: Plan, fits: Sequence[IndividualFit]) -> None:
             _show_all(lines | _of_motion(fit))
         else:
             _show_all(lines | _of_spline(plan, fit))
+        if fit.states:
+            _show_states(fit.states)
     for name in [] if plan.accuracy else filter(names_an_accuracy, extras):
         show("hint", f"--accuracy {shlex.quote(name)} would trust precise fixes more")
-    if fits[0].of_shapes and not plan.is_study and all(map(_moves_steadily, fits)):
+    is_body = fits[0].of_shapes and not (plan.is_study or plan.keeps_bonds)
+    if is_body and all(map(_moves_steadily, fits)):
         show(
             "hint",
             "the frames' placement is continuous too; --space motion would smooth it",
@@ -122,6 +130,11 @@ def _of_signals(fit: IndividualFit) -> pd.DataFrame:
     given = 1.0 if fit.weights is None else fit.weights
     for name, model, y in zip(fit.model.names, fit.model.models, values.T, strict=True):
         row = {"signal": name, "df": model.df_, "residual": _rms(model.residuals_)}
+        row["cutoff"] = _frequency(model.cutoff_, fit) or "none"
+        if model.breaks is not None:
+            row["breaks"] = _times(model.breaks_)
+        if model.knots == "auto":
+            row["knots"] = _times(model.knots_)
         if model.smoothing in ("auto", "blocks"):
             row["correlation"] = round(model.correlation_, 2)
         if model.loss == "robust":
@@ -182,7 +195,7 @@ def _of_series(fit: IndividualFit, several: bool) -> _Lines:
 
 
 def _of_spline(plan: Plan, fit: IndividualFit) -> _Lines:
-    model, options = fit.model, plan.options
+    model, options = getattr(fit.curve_model, "shape_model_", fit.curve_model), plan.options
     where = _where(plan, fit)
     if plan.space == "SE(3)":
         shared = "each with its own" if "adaptive" in options else "under one"
@@ -193,19 +206,67 @@ def _of_spline(plan: Plan, fit: IndividualFit) -> _Lines:
         "model": f"{_kind(plan)} {where}",
         "smoothing": "none" if model.smoothing_ is None else f"{model.smoothing_:.3g}",
         "df": f"{model.df_:.2f}",
+        "cutoff": _frequency(model.cutoff_, fit) if model.knots is None else "",
+        "knots": _times(model.knots_) if options.get("knots") == "auto" else "",
+        "breaks": "" if model.breaks is None else _times(model.breaks_),
         "correlation": _correlation(model) * (model.smoothing in ("auto", "blocks")),
         "iterations": f"{model.n_iter_}{'' if model.converged_ else ' (not converged)'}",
-        "R²": f"{model.score(fit.times, fit.points, fit.weights):.4f}",
+        "R²": f"{fit.model.score(fit.times, fit.points, fit.weights):.4f}",
         "residual": _residual(plan, fit),
-        "rejected": _rejected_frames(fit) if model.loss == "robust" else "",
-        "filled": _filled(fit) if np.isnan(fit.points).any() else "",
+        "bonds": _bonds(fit) if fit.is_bonded else "",
+        "rejected": _rejected_frames(fit, model) if model.loss == "robust" else "",
+        "filled": _filled(fit, model.max_gap) if np.isnan(fit.points).any() else "",
     }
 
 
-def _rejected_frames(fit: IndividualFit) -> str:
+def _times(times: Array) -> str:
+    shown = [_time(time) for time in np.asarray(times)[:_MOST_LISTED]]
+    more = f" and {len(times) - len(shown):,} more" if len(times) > len(shown) else ""
+    return ", ".join(shown) + more or "none"
+
+
+def _frequency(cutoff: float, fit: IndividualFit) -> str:
+    """Give a cutoff in hertz where the times are a clock's, and else in their own unit."""
+    if not 0 < cutoff < np.inf:
+        return ""
+    if (unit := time_unit(fit.series)) in ("s", "ms", "µs", "ns"):
+        return f"{cutoff / float(SECONDS[unit]):.3g} Hz"
+    return f"{cutoff:.3g} cycles per {unit or 'unit of time'}"
+
+
+def _bonds(fit: IndividualFit) -> str:
+    """Count the bonds, and name the one that the output keeps worst."""
+    (first, second), names = fit.model.bonds_.T, fit.series.names
+    if not len(first):
+        return "none found"
+    points = fit.fitted
+    lengths = np.linalg.norm(points[:, first] - points[:, second], axis=2)
+    errors = np.nanmax(np.abs(lengths - fit.model.lengths_), axis=0)
+    worst = errors.argmax()
+    pair = _listed([f"{names[first[worst]]} to {names[second[worst]]}"])
+    return f"{len(first):,} held; the worst, {pair}, is off by up to {errors[worst]:.2g} Å"
+
+
+def _show_states(states: StateSegmenter) -> None:
+    transitions, count = states.transitions_, len(states.occupancy_)
+    show("states", f"{count}, with {_count(len(transitions), 'transition')}")
+    shares = [f"{share:.1%}" for share in states.occupancy_]
+    columns = {"share of time": shares, "mean dwell": states.dwell_times_}
+    _show_table(pd.DataFrame({"state": range(count), **columns}))
+    if len(transitions):
+        listed = transitions.head(_MOST_LISTED)
+        _show_table(listed.assign(time=[*map(_time, listed["time"].to_numpy())]))
+    if len(transitions) > _MOST_LISTED:
+        print(
+            f"These are the first {_MOST_LISTED}. A table as --output has every frame's "
+            f"state."
+        )
+
+
+def _rejected_frames(fit: IndividualFit, model: Any) -> str:
     seen = ~np.isnan(fit.points).reshape(len(fit.points), -1).all(axis=1)
     given = 1.0 if fit.weights is None else fit.weights
-    rejected = seen & is_rejected(np.asarray(fit.model.weights_), given)
+    rejected = seen & is_rejected(np.asarray(model.weights_), given)
     return f"{_count(rejected.sum(), 'frame')} ({rejected.mean():.1%})"
 
 
@@ -224,6 +285,8 @@ def _rms(values: Array) -> float:
 
 
 def _residual(plan: Plan, fit: IndividualFit) -> str:
+    if fit.is_bonded:
+        return f"{_rms(np.linalg.norm(fit.fitted - fit.points, axis=2)):.4g} Å (RMSD)"
     if fit.of_shapes:
         return f"{_rms(fit.model.residuals_):.4g} (RMS geodesic distance)"
     if plan.space == "the sphere":
@@ -259,7 +322,7 @@ def _of_motion(fit: IndividualFit) -> _Lines:
         "noise": f"{np.nanmedian(noise):.3g} (median standard deviation); most in "
         f"{_listed([names[worst]])}, {noise[worst]:.3g}",
         "correlation": _correlation(model),
-        "filled": _filled(fit),
+        "filled": _filled(fit, model.max_gap),
         "seldom "
         "seen": f"{_listed(rare)}: over {_SELDOM_SEEN:.0%} filled in, so not reliable"
         * bool(rare),
@@ -272,13 +335,13 @@ def _share(flags: Array, total: int) -> str:
     return f"{_count(flags.sum(), 'point')} ({flags.sum() / total:.1%})"
 
 
-def _filled(fit: IndividualFit) -> str:
+def _filled(fit: IndividualFit, max_gap: Any) -> str:
     order = np.argsort(fit.times, kind="stable")
     missing = np.isnan(fit.series.points[fit.frames[order]]).any(axis=2)
     gaps = np.asarray(missing & ~missing.all(axis=0))
     left = ""
-    if fit.model.max_gap is not None:
-        empty = np.isnan(fit.fitted()[order]).reshape(*gaps.shape, -1).any(axis=2)
+    if max_gap is not None:
+        empty = np.isnan(fit.fitted[order]).reshape(*gaps.shape, -1).any(axis=2)
         left = f"; --max-gap leaves {_count(int(np.sum(gaps & empty)), 'point')} empty"
         gaps = gaps & ~empty
     longest = f"; the longest gap is {_count(_longest_run(gaps), 'frame')}"
@@ -286,7 +349,9 @@ def _filled(fit: IndividualFit) -> str:
 
 
 def _time(time: object) -> str:
-    return f"{time:.10g}" if isinstance(time, float) else str(time)
+    if isinstance(time, np.datetime64 | np.timedelta64):
+        return str(format_times(np.array([time]))[0])
+    return f"{time:.13g}" if isinstance(time, float) else str(time)
 
 
 def _longest_run(flags: Array) -> int:

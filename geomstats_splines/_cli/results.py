@@ -12,11 +12,13 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.fitting import IndividualFit
 from geomstats_splines._cli.quantities import quantities
 from geomstats_splines._cli.reading import is_track
+from geomstats_splines._cli.states import states_at
 from geomstats_splines.io import LandmarkSeries, Track
 from geomstats_splines.io._between import times_between, times_by_step
 from geomstats_splines.io._parts import parts_by
 from geomstats_splines.io._series import Quantity
 from geomstats_splines.io._track import to_series
+from geomstats_splines.io._writing import holds_more
 
 Result = tuple[LandmarkSeries, list[Quantity]]
 
@@ -65,7 +67,7 @@ def results(args: Namespace, fits: Sequence[IndividualFit]) -> Iterator[Result]:
 
 
 def _at_frames(args: Namespace, fit: IndividualFit) -> Result:
-    times, rows, points = fit.series.times, fit.frames, fit.fitted()
+    times, rows, points = fit.series.times, fit.frames, fit.fitted
     if fit.subjects:
         known = fit.known
         given = fit.subjects.given(known)
@@ -120,6 +122,8 @@ def _result(
     added = []
     if (args.velocity or args.std) and len(rows):
         added = quantities(fit, times[rows], given, points, args.velocity, args.std)
+    if fit.states and holds_more(args.output):
+        added.append(Quantity("state", states_at(fit.states, times[rows])))
     added = [replace(each, values=spread(each.values)) for each in added]
     if is_track(series):
         return to_series(Track(times, spread(points), series)), added

@@ -1,15 +1,17 @@
 """The command's output and its plot: checked before the fit, and written together."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from geomstats_splines._cli.fitting import IndividualFit
+from geomstats_splines._cli.messages import tell
 from geomstats_splines._cli.reading import is_track
 from geomstats_splines._cli.reporting import show
 from geomstats_splines._cli.results import planned, results
@@ -38,6 +40,11 @@ def check_paths(args: Namespace) -> None:
                 f"{args.output}: this format has no place for the columns of --{name}; "
                 "write .csv, .xlsx or .npz"
             )
+    if args.states is not None and args.output and not holds_more(args.output):
+        remedy = "write .csv, .xlsx or .npz to have it"
+        tell(
+            "warning", f"{args.output}: this format has no column for the states; {remedy}"
+        )
     if args.plot and args.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"{args.plot}: a plot's name must end in {', '.join(_PICTURES)}")
 
@@ -70,51 +77,75 @@ def write(args: Namespace, fits: Sequence[IndividualFit]) -> None:
     if args.output:
         show("wrote", args.output)
     if args.plot:
-        cut = len(fits) > _PAGES_IN_A_PICTURE and args.plot.suffix.lower() != ".pdf"
+        cut = len(_pages(fits)) > _PAGES_IN_A_PICTURE and args.plot.suffix.lower() != ".pdf"
         show(
             "wrote",
-            f"{args.plot}" + f" (the first {_PAGES_IN_A_PICTURE}; a .pdf has all)" * cut,
+            f"{args.plot}"
+            + f" (the first {_PAGES_IN_A_PICTURE} pages; a .pdf has all)" * cut,
         )
 
 
-def _page(fit: IndividualFit, titled: bool) -> Any:
+def _pages(fits: Sequence[IndividualFit]) -> list[Callable[[], Any]]:
+    """Return what draws each page: every individual's summary, and then its states."""
+    return [
+        partial(_page, fit, plot, titled=len(fits) > 1)
+        for fit in fits
+        for plot in ([_summary, _states] if fit.states else [_summary])
+    ]
+
+
+def _page(fit: IndividualFit, plot: Callable[[IndividualFit], Any], titled: bool) -> Any:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from geomstats_splines.plotting import plot_summary
-    from geomstats_splines.plotting._signals import signals_page
-    from geomstats_splines.plotting._style import name_time_unit
-
-    series = fit.series
-    named: Any = () if is_track(series) else (series.names, series.bonds)
-    if fit.subjects and fit.space == "motion":
-        named = (signal_names(series),)
-    if fit.space == "flat":
-        figure = signals_page(fit.model.models, fit.model.names, None)
-        name_time_unit(figure, time_unit(series))
-    else:
-        figure = plot_summary(fit.model, *named, time_unit=time_unit(series))
-    FigureCanvasAgg(figure)
+    FigureCanvasAgg(figure := plot(fit))
     if titled:
         for headline in figure.texts[:1]:
             headline.set(text=f"{fit.name}\n{headline.get_text()}", parse_math=False)
     return figure
 
 
+def _summary(fit: IndividualFit) -> Any:
+    from geomstats_splines.plotting import plot_summary
+    from geomstats_splines.plotting._signals import signals_page
+    from geomstats_splines.plotting._style import name_time_unit
+
+    series, unit = fit.series, time_unit(fit.series)
+    if fit.space == "flat":
+        figure = signals_page(fit.model.models, fit.model.names, None)
+        name_time_unit(figure, unit)
+        return figure
+    named: Any = () if is_track(series) else (series.names, series.bonds)
+    if fit.subjects and fit.space == "motion":
+        named = (signal_names(series),)
+    return plot_summary(fit.model, *named, time_unit=unit)
+
+
+def _states(fit: IndividualFit) -> Any:
+    from geomstats_splines.plotting import plot_states
+
+    assert fit.states
+    series, shape = fit.series, tuple(fit.states.states_.shape[1:])
+    names = signal_names(series) if shape == (series.points[0].size,) else None
+    bonds = fit.model.bonds_ if fit.is_bonded else series.bonds
+    bonds = bonds if shape == series.points.shape[1:] else None
+    return plot_states(fit.states, names, bonds, time_unit=time_unit(series))
+
+
 def _draw(path: Path, fits: Sequence[IndividualFit]) -> None:
-    """Draw a page for each individual: one after another in a PDF, or else side by side."""
+    """Draw the pages: one after another in a PDF, or else side by side."""
     from matplotlib.backends.backend_pdf import PdfPages
     from matplotlib.figure import Figure
 
-    if len(fits) == 1:
-        _page(fits[0], titled=False).savefig(path, dpi=_DPI)
+    if len(pages := _pages(fits)) == 1:
+        pages[0]().savefig(path, dpi=_DPI)
     elif path.suffix.lower() == ".pdf":
         with PdfPages(path) as document:
-            for fit in fits:
-                document.savefig(_page(fit, titled=True), dpi=_DPI)
+            for draw in pages:
+                document.savefig(draw(), dpi=_DPI)
     else:
         pictures = []
-        for fit in fits[:_PAGES_IN_A_PICTURE]:
-            (page := _page(fit, titled=True)).set_dpi(_DPI)
+        for draw in pages[:_PAGES_IN_A_PICTURE]:
+            (page := draw()).set_dpi(_DPI)
             page.canvas.draw()
             pictures.append(np.array(page.canvas.buffer_rgba()))
         height, width, _ = np.max([picture.shape for picture in pictures], axis=0)

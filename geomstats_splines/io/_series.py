@@ -173,7 +173,7 @@ class Quantity:
     """A result beside the points, such as their velocities.
 
     ``values`` has shape [n_frames, k_landmarks, n_axes], with a unit for each landmark, or
-    shape [n_frames]. A column's name is the landmark's, the axis and ``name``.
+    shape [n_frames] for whole numbers. A column's name joins landmark, axis and ``name``.
     """
 
     name: str

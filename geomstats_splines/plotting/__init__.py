@@ -12,6 +12,7 @@ from geomstats_splines.plotting._over_time import (
 )
 from geomstats_splines.plotting._scores import plot_pca, plot_unrolled
 from geomstats_splines.plotting._sphere import plot_sphere_track
+from geomstats_splines.plotting._states import plot_states
 from geomstats_splines.plotting._summary import plot_summary
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "plot_size",
     "plot_speed",
     "plot_sphere_track",
+    "plot_states",
     "plot_summary",
     "plot_unrolled",
     "save_animation",

@@ -10,6 +10,7 @@ from matplotlib.patches import Rectangle
 
 from geomstats_splines._base.times import time_array
 from geomstats_splines._base.typing import Array
+from geomstats_splines._validation.bonds import checked_bonds
 from geomstats_splines.plotting._fit import ManifoldFit, Model, MotionFit, landmark_fit
 from geomstats_splines.plotting._style import (
     ABOVE,
@@ -24,7 +25,7 @@ from geomstats_splines.plotting._style import (
     marks,
     time_labels,
 )
-from geomstats_splines.plotting._views import checked_bonds, landmark_colours, views_of
+from geomstats_splines.plotting._views import landmark_colours, views_of
 
 _DEFAULT_COLUMNS = 6
 _MOST_COLUMNS = 50
@@ -61,6 +62,7 @@ def plot_configurations(
     """
     fit = landmark_fit(model)
     count = fit.shape[0]
+    bonds = getattr(model, "bonds_", None) if bonds is None else bonds
     names, bonds = checked_names(names, count), checked_bonds(bonds, count)
     times = _column_times(fit, times)
     fitted = fit.predict(times)

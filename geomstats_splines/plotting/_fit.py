@@ -12,6 +12,7 @@ from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.outliers import is_rejected
 from geomstats_splines._base.times import Clock, evenly_spaced
 from geomstats_splines._base.typing import Array
+from geomstats_splines._bonds.regressor import BondedShapeRegressor
 from geomstats_splines._covariance.regressor import CovarianceRegressor
 from geomstats_splines._motion.regressor import MotionRegressor
 from geomstats_splines._population.regressor import MixedSplineRegressor
@@ -28,9 +29,15 @@ from geomstats_splines._sized import SizedShapeRegressor
 from geomstats_splines.plotting._style import FAINT, label_time_axis, on_time_axis
 
 Model: TypeAlias = (
-    UnwrappingSplineRegressor | SizedShapeRegressor | CovarianceRegressor | MotionRegressor
+    UnwrappingSplineRegressor
+    | SizedShapeRegressor
+    | BondedShapeRegressor
+    | CovarianceRegressor
+    | MotionRegressor
 )
 
+_AT_A_BREAK = 1e-12
+"""In spans. A time that rounding has put this much before a break counts as on it."""
 _CURVE_VALUES = 2_000_000
 """About the most numbers that are predicted to draw one curve."""
 _MOST_SUBJECTS, _OWN_TIMES = 60, 25
@@ -80,7 +87,7 @@ class _Drawn:
     def has_bands(self) -> bool:
         """Tell whether the fit shows its noise, which one with no residual does not."""
         try:
-            self.model.predict(self.times[:1], return_std=True)
+            unconstrained(self.model).predict(self.times[:1], return_std=True)
         except ValueError:
             return False
         return True
@@ -96,7 +103,7 @@ class _Drawn:
         """Return sorted times for the axis, and curves with NaN where they may jump."""
         if not len(self.breaks):
             return [on_time_axis(times), *curves]
-        rows = np.searchsorted(self.scaled(times), self.scaled(self.breaks))
+        rows = np.searchsorted(self.scaled(times), self.scaled(self.breaks) - _AT_A_BREAK)
         rows = rows[(rows > 0) & (rows < len(times))]
         cut = (np.insert(curve, rows, np.nan, axis=0) for curve in curves)
         return [on_time_axis(np.insert(times, rows, times[rows])), *cut]
@@ -121,11 +128,12 @@ class ManifoldFit(_Drawn):
     """
 
     def __init__(self, model: Any) -> None:
-        if isinstance(model, SizedShapeRegressor):
-            check_is_fitted(model)
-            self.regressor = model.shape_model_
-        elif isinstance(model, UnwrappingSplineRegressor):
-            self.regressor = model
+        free = unconstrained(model)
+        if isinstance(free, SizedShapeRegressor):
+            check_is_fitted(free)
+            self.regressor = free.shape_model_
+        elif isinstance(free, UnwrappingSplineRegressor):
+            self.regressor = free
         else:
             raise ValueError(
                 "model must be a fitted UnwrappingSplineRegressor, SizedShapeRegressor or "
@@ -136,6 +144,7 @@ class ManifoldFit(_Drawn):
         self._view = view = self.regressor._view
         super().__init__(model, view.record, view.data.rows, view.clock)
         self.rejected = is_rejected(view.trust, 1.0)
+        self.breaks = np.asarray(self.regressor.breaks_)
         self.has_landmarks = isinstance(view.geometry, Configurations)
         self._unit_size = getattr(view.geometry, "unit_size", False)
         self.has_size = model is not self.regressor or (
@@ -172,8 +181,8 @@ class ManifoldFit(_Drawn):
 
     def observed_sizes(self) -> Array:
         """Return the centroid sizes, with hidden landmarks where the fit has them."""
-        if isinstance(self.model, SizedShapeRegressor):
-            return to_numpy(self.model.sizes_)[self.rows]
+        if isinstance(free := unconstrained(self.model), SizedShapeRegressor):
+            return to_numpy(free.sizes_)[self.rows]
         points = self._view.record.points[self.rows]
         if np.isnan(points).any():
             points = self.observed(np.arange(len(points)))
@@ -281,17 +290,26 @@ class MotionFit(_Drawn):
         return self.times[frames], values, np.arange(len(frames)) >= len(squares)
 
 
+def unconstrained(model: Any) -> Any:
+    """Return the model or, for a bonded one, the spline that it follows."""
+    if not isinstance(model, BondedShapeRegressor):
+        return model
+    check_is_fitted(model)
+    return model.model_
+
+
 def _across_gaps(model: Any) -> Any:
     """Return the model or, if it leaves long gaps empty, a copy that does not."""
     if isinstance(model, CovarianceRegressor):
         check_is_fitted(model)
         model = model.model_
     parts = ("shape_model_", "size_model_")
-    if not any(getattr(getattr(model, part, model), "max_gap", None) for part in parts):
+    free = unconstrained(model)
+    if not any(getattr(getattr(free, part, free), "max_gap", None) for part in parts):
         return model
-    model = deepcopy(model)
+    free = unconstrained(model := deepcopy(model))
     for part in parts:
-        getattr(model, part, model).max_gap = None
+        getattr(free, part, free).max_gap = None
     return model
 
 

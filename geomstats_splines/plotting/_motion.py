@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array
+from geomstats_splines._validation.bonds import checked_bonds
 from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._fit import MotionFit
 from geomstats_splines.plotting._style import (
@@ -34,7 +35,6 @@ from geomstats_splines.plotting._style import (
     on_time_axis,
     page_or_new,
 )
-from geomstats_splines.plotting._views import checked_bonds
 
 _TRACKS = 4
 _CLOSE_UP = 60

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from geomstats_splines._base.epochs import SECONDS, ticks_per_second
 from geomstats_splines._base.typing import Array
 from geomstats_splines._population.regressor import MixedSplineRegressor
+from geomstats_splines._states.segmenter import StateSegmenter
 from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._covariances import covariance_page, holds_covariances
 from geomstats_splines.plotting._cross_validation import plot_cross_validation
@@ -19,6 +20,7 @@ from geomstats_splines.plotting._fit import (
     MotionFit,
     PopulationFit,
     any_fit,
+    unconstrained,
 )
 from geomstats_splines.plotting._motion import motion_page
 from geomstats_splines.plotting._over_time import (
@@ -30,12 +32,13 @@ from geomstats_splines.plotting._over_time import (
 from geomstats_splines.plotting._population import population_page
 from geomstats_splines.plotting._scores import plot_pca, plot_unrolled
 from geomstats_splines.plotting._signals import signals_page
+from geomstats_splines.plotting._states import plot_states
 from geomstats_splines.plotting._style import name_time_unit, page_or_new
 from geomstats_splines.plotting._tracks import kind_of_track, track_panels
 
 
 def plot_summary(
-    model: Model | MixedSplineRegressor,
+    model: Model | MixedSplineRegressor | StateSegmenter,
     names: Sequence[str] | None = None,
     bonds: Any = None,
     *,
@@ -55,7 +58,8 @@ def plot_summary(
     Parameters
     ----------
     model : regressor
-        Fitted, on one of these spaces; a `MixedSplineRegressor` on any real space.
+        Fitted, on one of these spaces; a `MixedSplineRegressor` on any real space. A
+        `StateSegmenter` gets `plot_states`.
     names, bonds
         As for `plot_configurations`, if the model has landmarks. For covariances,
         ``names`` are those of the channels.
@@ -74,6 +78,8 @@ def plot_summary(
 def _page(
     model: Any, names: Any, bonds: Any, figure: Figure | None, time_unit: str | None
 ) -> Figure:
+    if isinstance(model, StateSegmenter):
+        return plot_states(model, names, bonds, figure=figure)
     if isinstance(model, MixedSplineRegressor):
         return population_page(PopulationFit(model), names, bonds, figure)
     fit = any_fit(model)
@@ -138,7 +144,7 @@ def _shape_page(fit: ManifoldFit, names: Any, bonds: Any, figure: Figure | None)
     ax.set_title("Configurations", loc="left")
     for row, panels in zip(rows, below, strict=True):
         for column, (title, plot) in enumerate(panels.items(), start=1):
-            ax = plot(fit.model, ax=row.add_subplot(1, len(panels), column))
+            ax = plot(unconstrained(fit.model), ax=row.add_subplot(1, len(panels), column))
             ax.set_title(title, loc="left")
     return figure
 

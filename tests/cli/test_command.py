@@ -170,7 +170,7 @@ def test_wrong_arguments_get_one_line(fails, flags):
 
 @pytest.mark.filterwarnings("default::sklearn.exceptions.ConvergenceWarning")
 def test_warning_is_one_line(capsys):
-    assert main(["--max-iter", "1"]) == 0
+    assert main(["--max-iter", "1", "--no-bonds"]) == 0
     printed = capsys.readouterr()
     assert "not converged" in printed.out
     (line,) = printed.err.splitlines()

@@ -87,7 +87,7 @@ def test_only_long_gaps_stay_empty(kind, capsys):
     ("flags", "message"),
     [
         ("--max-gap 6h", "so --max-gap is one"),
-        ("--period 9 --smoothing auto", "--period does not go with --smoothing auto"),
+        ("--cutoff 6Hz", "so --cutoff is one"),
         ("--spline tension --knots 4", "--spline tension does not go with --knots"),
         ("--correlation 0.5", "--correlation goes only with --space motion"),
     ],

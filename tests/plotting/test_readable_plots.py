@@ -65,3 +65,13 @@ def test_a_single_point_is_seen_from_above_and_drifting_noise_is_not_rejected():
     assert_allclose(np.hypot(*ax.lines[0].get_data()), 1, atol=0.04)
     (crosses,) = (c for c in ax.collections if c.get_label() == "rejected")
     assert 1 <= len(crosses.get_offsets()) <= 6
+
+
+def test_a_curve_is_not_drawn_across_its_breaks():
+    model = UnwrappingSplineRegressor(Euclidean(1), df=5, breaks=[20])
+    model.fit(SECONDS, 9.0 * (SECONDS >= 20))
+    ax = plotting.plot_bands(model, ax=Figure().subplots())
+    times, curve = ax.lines[0].get_data()
+    assert times[np.isnan(curve)].tolist() == [20]
+    assert np.nanmax(np.abs(np.diff(curve))) < 1e-6
+    assert ax.lines[1].get_xdata()[0] == 20

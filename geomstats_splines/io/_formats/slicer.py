@@ -212,7 +212,8 @@ def _from_json(path: Path, markups: list[dict[str, Any]]) -> _Specimen:
     )  # A code, its scheme and its meaning.
     if unit not in _MILLIMETRES:
         raise ValueError(f"{path}: the unit {unit!r} is unknown; save it in mm")
-    labels, points = [], []
+    labels: list[str] = []
+    points = []
     for point in markup["controlPoints"]:
         status = fold(point.get("positionStatus", "defined"))
         if status not in ("defined", "undefined", "preview", "missing"):

@@ -40,7 +40,7 @@ _INDIVIDUAL = re.compile(
     r"|session|run|take|tag|storm|mouse|rat|fish|bird|particle)(?:[\W_].*|id)?|name"
 )
 _LABEL = re.compile(
-    r"|unnamed: \d+|index|row|sample|sub ?frame|date|time ?stamp|(?:.*[\W_])?id"
+    r"|unnamed: \d+|index|row|sample|state|sub ?frame|date|time ?stamp|(?:.*[\W_])?id"
     r"|(?:trial|subject|individual|animal|participant|patient|person|specimen|session|run"
     r"|visit|mouse|rat)[\W_]?(?:id|no|nr|number)?"
 )

@@ -91,7 +91,8 @@ def added_columns(edit: Edit) -> dict[str, Array]:
     columns = {}
     for each in edit.added:
         if each.values.ndim == 1:
-            columns[each.name] = each.values
+            cells = np.char.mod("%.0f", each.values).astype(object)
+            columns[each.name] = np.where(np.isnan(each.values), np.nan, cells)
         for landmark, unit in enumerate(each.units):
             owner = "" if is_alone else edit.series.names[landmark]
             for axis, values in zip(each.axes, each.values[:, landmark].T, strict=True):
@@ -130,7 +131,8 @@ def write_table(edit: Edit, source: TableSource, verbose: bool, path: Path) -> N
     # Between spaces an empty cell would vanish, and evo takes none in EuRoC's tables.
     euroc = source.track and sheet.header[0].startswith("#timestamp")
     blank = "NaN" * (strict or euroc or delimiter == " ")
-    for column in (column for column in sheet.cells if table[column].dtype.kind != "f"):
+    added = {_as_name(name, sheet.layout.delimiter) for name in added_columns(edit)}
+    for column in (column for column in sheet.cells if sheet.header[column] not in added):
         codes, cells = pd.factorize(table[column].to_numpy(object))
         if column == sheet.columns.landmark:
             cells = [*map(guard, cells)]
