@@ -234,7 +234,7 @@ class Solver:
         criterion = "loo" if options.criterion == "refit" else options.criterion
         # A rough guess comes first, unless the budget leaves no second round.
         last_round = (criterion is None and not reweighs) or options.max_iter < 4
-        choice = self._choose(criterion, roughly=not last_round)
+        choice = self._choose(criterion, is_first=True, roughly=not last_round)
         tol, ratio, settled = _ROUGH if reweighs else _NEAR, np.inf, False
         for _ in range(0 if last_round else _MOST_ROUNDS):
             budget, before = options.max_iter // 2 - self._n_iter, self._n_iter
@@ -264,8 +264,10 @@ class Solver:
             choice = replace(choice, flat_smoothing=flat_choice)
         return choice
 
-    def _choose(self, criterion: str | None, roughly: bool = False) -> Choice:
-        settings = self._options, self._design, criterion, roughly
+    def _choose(
+        self, criterion: str | None, is_first: bool = False, roughly: bool = False
+    ) -> Choice:
+        settings = self._options, self._design, criterion, is_first, roughly
         choice = choose(self._problem, self._unwrapped(), *settings)
         self._problem = replace(self._problem, spline=choice.spline)
         if criterion is not None:

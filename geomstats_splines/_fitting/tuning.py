@@ -41,7 +41,8 @@ def choose(
     options: Options,
     design: Design,
     rule: str | None,
-    roughly: bool = False,
+    is_first: bool,
+    roughly: bool,
 ) -> Choice:
     """Return the spline that the options ask for, or with ``roughly`` a first guess."""
     spline, noise = problem.spline, None
@@ -51,7 +52,8 @@ def choose(
     flat = problem.channels(base)
     if needs_data:
         flat = for_scores(untransported(flat) if roughly and not spline.closed else flat)
-        if spline.tension:
+        # The tension does not depend on the path, but on the weights.
+        if spline.tension and (is_first or options.loss == "robust"):
             spline = replace(spline, tension=likeliest_tension(flat, spline.penalty))
         if options.allows_autocorrelation or not roughly:
             noise = design.noise(flat, spline.penalty, options.signal)

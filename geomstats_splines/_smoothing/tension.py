@@ -55,22 +55,27 @@ class _Moments(NamedTuple):
     velocity: Array
 
 
+def _normalised(matrices: Array) -> Array:
+    """Divide each matrix by the sum of its entries."""
+    entries = matrices.reshape(-1, matrices.shape[-2] * matrices.shape[-1])
+    entries /= (entries @ np.ones(entries.shape[1]))[:, None]
+    return entries.reshape(matrices.shape)
+
+
 def _states(first: Array, steps: Array) -> Array:
     """Return ``first``, ``steps[0] @ first``, ..., each up to a factor, in few calls."""
     if not len(steps):
         return first[None]
-    pairs = steps[1::2] @ steps[:-1:2]
     states = np.empty((len(steps) + 1, *first.shape))
-    states[::2] = _states(first, pairs / pairs.sum(axis=(-2, -1), keepdims=True))
-    states[1::2] = steps[::2] @ states[:-1:2]
-    return states / states.sum(axis=-2, keepdims=True)
+    states[::2] = _states(first, _normalised(steps[1::2] @ steps[:-1:2]))
+    states[1::2] = _normalised(np.einsum("nbij,nbjk->nbik", steps[::2], states[:-1:2]))
+    return states
 
 
 def _product(steps: Array) -> Array:
     """Return ``steps[-1] @ ... @ steps[0]``, up to a factor."""
     while len(steps) > 1:
-        pairs = steps[1::2] @ steps[:-1:2]
-        pairs /= pairs.sum(axis=(-2, -1), keepdims=True)
+        pairs = _normalised(steps[1::2] @ steps[:-1:2])
         steps = np.concatenate([pairs, steps[2 * len(pairs) :]])
     return steps[0]
 
@@ -141,7 +146,7 @@ class IntegratedOrnsteinUhlenbeck(IntegratedWiener):
             [velocity, zero, zero, decay**2, zero],
             [value * velocity - cross**2, velocity, 2 * mixed, both, decay**2],
         ]
-        advance = np.transpose(entries, (2, 0, 1))[:, None]
+        advance = np.transpose(entries, (2, 0, 1)).copy()[:, None]
         intensity = self.part(part).intensity
         # An observation of the position adds to the minors that lack it.
         precision = (weights[part] * intensity)[..., None]

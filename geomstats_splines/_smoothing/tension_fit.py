@@ -1,50 +1,117 @@
-"""Estimate the tension of a spline by restricted maximum likelihood.
+"""Estimate the tension of a spline by restricted maximum likelihood (REML).
 
-The likelihood comes from the innovations of a Kalman filter, with the noise's variance and
-lambda profiled out.
+The likelihood comes from the innovations of a Kalman filter, with the noise's variance
+profiled out. Its other parameter is the ratio of signal to noise: the variance that the
+process adds to the position in a usual step, over the noise's. Its best value depends less
+on the tension than lambda does, so a small grid comes near the best pair.
 """
 
-from dataclasses import replace
-from functools import partial
-
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.path import FlatPath, Recursion
+from geomstats_splines._smoothing.penalised import pieces_between
 from geomstats_splines._smoothing.penalty import Penalty
-from geomstats_splines._smoothing.search import search
-from geomstats_splines._smoothing.selection import batches
 from geomstats_splines._smoothing.series import Series, squared_norms
+from geomstats_splines._smoothing.tension import IntegratedOrnsteinUhlenbeck
+
+_SHORTEST_MEMORY = 0.1
+"""In short steps. A velocity that decays faster than this leaves a random walk."""
+
+_CLEAREST = 4.0
+"""The largest log10 of the ratio of signal to noise. The spline then interpolates."""
+
+_N_TENSIONS, _N_RATIOS, _N_HALVINGS = 5, 7, 3
+"""The first grid, and the steps of Newton's method from its best pair. Each takes its
+derivatives from a grid of half the spacing."""
+
+_LONGEST_STEP = 2.0
+"""In that spacing. The quadratic is not trusted further."""
+
+
+def _deviance(
+    series: Series, pieces: list[Array], tension: float, smoothing: Array
+) -> Array:
+    """Return -2 log(likelihood) of each innovation, but for a constant, at each lambda."""
+    n_channels, width = series.offsets.shape[1:]
+    squares, logs, count = np.zeros(len(smoothing)), np.zeros(len(smoothing)), 0
+    for nodes in pieces:
+        gaps, path = np.diff(series.times[nodes]), FlatPath(series.path.steps[nodes[:-1]])
+        # The batch of the filter runs over lambda and over the channels.
+        weights = np.tile(series.node_weights[nodes], len(smoothing))
+        offsets = series.node_offsets[nodes]
+        if n_channels > 1:
+            offsets = np.tile(offsets, (1, len(smoothing), 1))
+            path = FlatPath(np.tile(path.steps, (1, len(smoothing), 1)))
+        intensity = np.repeat(1 / smoothing, n_channels)[None]
+        process = IntegratedOrnsteinUhlenbeck(
+            2, gaps, intensity, tension, np.ones(len(gaps))
+        )
+        covariance = process.forward(weights, False)
+        gains = covariance.variances[0] * weights
+        damping = process.damping(covariance, np.zeros_like(weights))
+        filtering = Recursion(
+            process.transition()[0], gains, covariance.regressions, False, damping
+        )
+        read = np.zeros((1, 2, *weights.shape))
+        read[0, 0] = -1.0
+        innovations = offsets + np.zeros((1, *weights.shape, 1))
+        path.scan(
+            filtering, offsets, np.zeros((2, weights.shape[1], width)), read, innovations
+        )
+        # The first observation only fixes the level.
+        counted = (weights > 0) & (np.cumsum(weights > 0, axis=0) > 1)
+        terms = weights * squared_norms(innovations[0]) / (1 + gains), np.log1p(gains)
+        for total, term in zip((squares, logs), terms, strict=True):
+            total += np.sum(counted * term, axis=0).reshape(-1, n_channels).sum(axis=1)
+        count += np.count_nonzero(counted[:, :n_channels])
+    return np.log(squares + 1e-300) + logs / max(count, 1)
 
 
 def likeliest_tension(series: Series, penalty: Penalty) -> float:
     """Return the tension under which a flat series is likeliest, at its best lambda."""
-    weights, penalty = series.node_weights, replace(penalty, closed=False)
-    counted = weights > 0
-    pieces = penalty.piece_of(series.times)
-    seen = np.cumsum(counted, axis=0)
-    starts = np.searchsorted(pieces, pieces)
-    counted &= seen - (seen - counted)[starts] > 1
+    pieces = pieces_between(penalty.cuts(series.times), closed=False)
+    pieces = [nodes for nodes in pieces if len(nodes) > 1]
+    weights = series.node_weights
+    gaps = np.diff(series.times[weights.any(axis=1)])
+    step, weight = gaps.mean(), weights[weights > 0].mean()
 
-    def scores(penalty: Penalty, smoothing: Array) -> Array:
-        """Return the geometric mean of the forecasts' variances, which ranks them."""
-        found = []
-        for part in batches(series, len(smoothing)):
-            smoother = penalty.smoother(series.times, weights, smoothing[part])
-            states, covariance = next(smoother.forecasts(series))
-            errors = series.node_offsets - states[0]
-            variances = 1 + covariance.variances[0] * weights
-            squares = np.sum(counted * weights * squared_norms(errors) / variances, axis=0)
-            sums = np.array([squares, np.sum(counted * np.log(variances), axis=0)])
-            squares, logs = sums.reshape(2, len(smoothing[part]), -1).sum(axis=2)
-            found.append(squares * np.exp(logs / max(counted.sum(), 1)))
-        return np.concatenate(found)
+    def deviances(log_tensions: Array, log_ratios: Array) -> Array:
+        rows = []
+        for tension in 10**log_tensions:
+            diffusion = step**3 / (3 + (tension * step) ** 2)
+            smoothing = weight * diffusion / 10**log_ratios
+            rows.append(_deviance(series, pieces, tension, smoothing))
+        return np.array(rows)
 
-    def least(exponent: float) -> float:
-        trial = replace(penalty, tension=10**exponent)
-        bounds = trial.search_range(series.times, weights)
-        return search(partial(scores, trial), bounds, len(weights), 0.0, 0.0)[2].min()
+    highest = np.log10(1 / (_SHORTEST_MEMORY * np.quantile(gaps, 0.25)))
+    tensions, tension_spacing = np.linspace(0, highest, _N_TENSIONS, retstep=True)
+    # At a ratio of about 1 / n^2 the spline is rigid.
+    ratios, ratio_spacing = np.linspace(
+        2 * np.log10(step), _CLEAREST, _N_RATIOS, retstep=True
+    )
+    found = deviances(tensions, ratios)
+    row, column = np.unravel_index(found.argmin(), found.shape)
+    best = np.array([tensions[row], ratios[column]])
+    spacing = np.array([tension_spacing, ratio_spacing])
+    for _ in range(_N_HALVINGS):
+        spacing /= 2
+        found = deviances(*(best[:, None] + np.outer(spacing, [-1, 0, 1])))
+        best = np.clip(
+            best + spacing * _newton_step(found), [0, -np.inf], [highest, _CLEAREST]
+        )
+    return float(10 ** best[0])
 
-    step = np.quantile(np.diff(series.times[weights.any(axis=1)]), 0.25)
-    found = minimize_scalar(least, bounds=(0, np.log10(10 / step)), options={"xatol": 0.1})
-    return float(10**found.x)
+
+def _newton_step(values: Array) -> Array:
+    """Return the way from the middle of a 3 x 3 grid to the least of its quadratic.
+
+    If that is not convex, it is the way to the least of the values.
+    """
+    gradient = np.array([values[2, 1] - values[0, 1], values[1, 2] - values[1, 0]]) / 2
+    mixed = (values[2, 2] + values[0, 0] - values[2, 0] - values[0, 2]) / 4
+    down, across = np.diff(values[:, 1], 2)[0], np.diff(values[1], 2)[0]
+    if not (down > 0 and down * across > mixed**2):
+        return np.array(np.unravel_index(values.argmin(), values.shape)) - 1.0
+    step = -np.linalg.solve([[down, mixed], [mixed, across]], gradient)
+    return step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
