@@ -30,6 +30,7 @@ from geomstats_splines._inference.swings import warn_of_swings
 from geomstats_splines._inference.tube import check_level
 from geomstats_splines._inference.uncertainty import Posterior
 from geomstats_splines._inference.view import FitView
+from geomstats_splines._smoothing.free_knots import TIME_PARAMETERS
 from geomstats_splines._smoothing.spectrum import Spectrum
 from geomstats_splines._validation.record import Record
 
@@ -74,9 +75,10 @@ class UnwrappingSplineRegressor(TimeRegressor):
         Choose lambda by the frequency whose amplitude the fit halves, as a second-order
         Butterworth filter does that runs both ways. It is in cycles per unit of time or,
         for dates and durations, in hertz.
-    knots : int or array-like, optional
+    knots : int, array-like or "auto", optional
         Fit an unpenalised spline on this many equally spaced knots, both ends included,
-        or on these times and both ends.
+        or on these times and both ends. With ``spline="linear"``, "auto" finds their number
+        and times by BIC.
     breaks : array-like or "auto", optional
         Times at which the curve may jump. It is smooth in between, with one choice of
         smoothing for all pieces. A break's own time belongs to the later piece. "auto"
@@ -245,7 +247,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         self.smoothing_, self.correlation_ = choice.spline.smoothing, correlation
         df = (solution.adaptation or fit.problem.channel_smoother).df
         self.df_ = round(float(np.mean(df)), 9)
-        self.n_parameters_ = data.geometry.dim * (self.df_ + 1)
+        self.n_parameters_ = data.geometry.dim * (self.df_ + 1) + self._knot_parameters
         self.n_iter_, self.converged_ = solution.n_iter, bool(solution.step <= self.tol)
         searched = {"smoothing": choice.tried, "score": choice.scores}
         self.cv_results_ = None if choice.tried is None else searched
@@ -467,10 +469,17 @@ class UnwrappingSplineRegressor(TimeRegressor):
         knots = fitted.problem.spline.knots
         return None if knots is None else fitted.users_times(knots)
 
+    @property
+    def _knot_parameters(self) -> int:
+        """What the information criteria charge for the times of knots that were found."""
+        knots = self._fitted.problem.spline.knots
+        is_free = isinstance(self.knots, str)
+        return TIME_PARAMETERS * (len(knots) - 2) if is_free and knots is not None else 0
+
     def _information(self, pooled: bool = False) -> dict[str, float]:
         fitted, key = self._fitted, f"information, pooled={pooled}"
         if key not in self._cache:
-            self._cache[key] = information(fitted, self.df_, pooled)
+            self._cache[key] = information(fitted, self.df_, pooled, self._knot_parameters)
         return self._cache[key]
 
     @property

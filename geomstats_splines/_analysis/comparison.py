@@ -11,11 +11,12 @@ from geomstats_splines._base.typing import Space
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._smoothing.regression import UndeterminedSplineError
 
-_PAPER_MODELS: dict[str, dict[str, Any]] = {
+_SEGMENT_MODELS: dict[str, dict[str, Any]] = {
     "geodesic": {"spline": "geodesic"},
     **{f"linear, {n} knots": {"spline": "linear", "knots": n} for n in range(3, 8)},
+    "linear, free knots": {"spline": "linear", "knots": "auto"},
 }
-_SMOOTHNESS = {"smoothing", "smoothing_candidates", "df", "knots", "adaptive"}
+_SMOOTHNESS = {"smoothing", "smoothing_candidates", "df", "cutoff", "knots", "adaptive"}
 
 
 def compare_models(
@@ -43,11 +44,12 @@ def compare_models(
         As for `UnwrappingSplineRegressor`.
     models : dict, optional
         Names, each with options of the regressor. By default the geodesic, linear splines
-        on 3 to 7 knots, and the smoothing spline; with a period, the linear, cubic and
-        quintic smoothing splines.
+        on 3 to 7 even knots and on free knots, and the smoothing spline; with a period,
+        the linear, cubic and quintic smoothing splines.
     pooled : bool
         Whether all coordinates share one variance, which needs no basis. Then
-        ``p = dim * df + 1``, and otherwise ``p = dim * (df + 1)``.
+        ``p = dim * df + 1``, and otherwise ``p = dim * (df + 1)``. The time of each free
+        knot adds 2.
     **options
         Options of the regressor for all models, such as ``missing="omit"``. Those that
         set the smoothness apply to the models that leave it open.
@@ -62,7 +64,7 @@ def compare_models(
     if models is None and options.get("period") is not None:
         models = {name: {"spline": name} for name in ("linear", "cubic", "quintic")}
     elif models is None:
-        models = {**_PAPER_MODELS, options.get("spline", "cubic"): {}}
+        models = {**_SEGMENT_MODELS, options.get("spline", "cubic"): {}}
     for name, own in models.items():
         is_fixed = own.get("spline") == "geodesic" or not _SMOOTHNESS.isdisjoint(own)
         shared = {k: v for k, v in options.items() if not (is_fixed and k in _SMOOTHNESS)}

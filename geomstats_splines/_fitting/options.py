@@ -136,6 +136,11 @@ class Options:
         return isinstance(self.breaks, str) and self.breaks == "auto"
 
     @property
+    def finds_knots(self) -> bool:
+        """Whether the knots are to be found from the data."""
+        return isinstance(self.knots, str) and self.knots == "auto"
+
+    @property
     def allows_autocorrelation(self) -> bool:
         """Whether the user allows that the noise is autocorrelated."""
         return isinstance(self.smoothing, str) and self.smoothing in ("auto", "blocks")
@@ -183,7 +188,9 @@ class Options:
         return spline
 
     def _scaled_knots(self, clock: Clock) -> Array:
-        expected = f"a count from 2 to {MAX_KNOTS}, or at most that many times"
+        if self.finds_knots:
+            return np.array([0.0, 1.0])  # Until they are found.
+        expected = f'"auto", a count from 2 to {MAX_KNOTS}, or at most that many times'
         if np.ndim(self.knots) == 0:
             counted = is_count(self.knots, 2) and self.knots <= MAX_KNOTS
             require(counted, "knots", expected, self.knots)

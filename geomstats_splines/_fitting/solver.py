@@ -233,7 +233,8 @@ class Solver:
         options, reweighs = self._options, any(stage.reweighs for stage in self._stages)
         criterion = "loo" if options.criterion == "refit" else options.criterion
         # A rough guess comes first, unless the budget leaves no second round.
-        last_round = (criterion is None and not reweighs) or options.max_iter < 4
+        is_fixed = criterion is None and not (reweighs or options.finds_knots)
+        last_round = is_fixed or options.max_iter < 4
         choice = self._choose(criterion, is_first=True, roughly=not last_round)
         tol, ratio, settled = _ROUGH if reweighs else _NEAR, np.inf, False
         for _ in range(0 if last_round else _MOST_ROUNDS):

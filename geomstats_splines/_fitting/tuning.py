@@ -14,6 +14,7 @@ from geomstats_splines._fitting.refit import announce_refits, refit_scores
 from geomstats_splines._fitting.resonance import limit_smoothing
 from geomstats_splines._smoothing.bandwidth import smoothing_for_cutoff
 from geomstats_splines._smoothing.chart import for_scores, untransported
+from geomstats_splines._smoothing.free_knots import find_knots
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.search import Scores, best_index, search, unaliased
 from geomstats_splines._smoothing.series import Series
@@ -46,6 +47,10 @@ def choose(
 ) -> Choice:
     """Return the spline that the options ask for, or with ``roughly`` a first guess."""
     spline, noise = problem.spline, None
+    if options.finds_knots:
+        flat = for_scores(problem.series(base))
+        knots = find_knots(flat, spline.penalty, options.allows_autocorrelation)
+        spline = replace(spline, knots=knots)
     needs_data = rule is not None or spline.tension or options.allows_autocorrelation
     if not needs_data and options.df is None and spline.cutoff is None:
         return Choice(spline)

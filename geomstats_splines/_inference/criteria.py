@@ -37,12 +37,12 @@ def _sum_of_log_variances(fitted: Fitted, pooled: bool) -> float:
     return float(np.log(np.maximum(shares @ named**2, floor)).sum())
 
 
-def information(fitted: Fitted, df: float, pooled: bool) -> dict[str, float]:
-    """Return a row of the paper's table."""
+def information(fitted: Fitted, df: float, pooled: bool, extra: int) -> dict[str, float]:
+    """Return a row of the paper's table, for a fit with some ``extra`` parameters."""
     dim, n = fitted.geometry.dim, len(fitted.data.rows)
     total = _sum_of_log_variances(fitted, pooled)
     total += 2 * dim * float(np.log(fitted.geometry.scale))
-    p = dim * df + (1 if pooled else dim)
+    p = dim * df + (1 if pooled else dim) + extra
     return {
         "sum_log_variances": total,
         "p": p,

@@ -85,7 +85,7 @@ def test_a_model_with_too_many_knots_is_left_blank():
     times, points, _ = make_geodesic_segments(random_state=0)
     with pytest.warns(UserWarning, match="'linear, 7 knots' is left blank"):
         table = compare_models(SMALL, times[:6], points[:6])
-    assert list(table.AIC.isna()) == [False] * 5 + [True, False]
+    assert list(table.AIC.isna()) == [False] * 5 + [True, False, False]
 
 
 @pytest.mark.parametrize("analyse", [tangent_pca, unrolled_pca])
