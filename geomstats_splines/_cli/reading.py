@@ -12,6 +12,7 @@ from geomstats_splines._cli.flags import FIT_OPTIONS, READ_OPTIONS, flag
 from geomstats_splines._cli.messages import tell
 from geomstats_splines._cli.times import convert_times
 from geomstats_splines.io import LandmarkSeries
+from geomstats_splines.io._compression import suffix_of
 from geomstats_splines.io._formats.slicer import SlicerSource
 from geomstats_splines.io._formats.tps import TpsSource
 from geomstats_splines.io._options import ReadOptions
@@ -56,6 +57,8 @@ def read(args: Namespace) -> dict[str, LandmarkSeries]:
     """Return the individuals of the file, or else the embedded peptide."""
     options = parsing.given(args, READ_OPTIONS)
     if args.file:
+        if suffix_of(args.file) == ".mot" and not args.space:  # OpenSim's joint angles.
+            args.space = "flat"
         track = False if args.space else None
         options |= {"unwrap": not args.no_unwrap, "verbose": True, "track": track}
         options["signals"] = args.space == "flat"

@@ -9,8 +9,6 @@ from geomstats_splines import SizeAndShapeSpace, StateSegmenter
 from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.typing import Array
 
-_FEWEST_FOR_A_SHAPE = 3
-
 
 def find_states(
     n_states: int | str, space: Any, model: Any, times: Array, points: Array, is_flat: bool
@@ -23,7 +21,7 @@ def find_states(
     if space is None:
         points = np.where(np.isnan(points), to_numpy(model.predict(times)), points)
         points = points[:, ~np.isnan(points).all(axis=(0, 2))]
-        if is_flat or points.shape[1] < _FEWEST_FOR_A_SHAPE:
+        if is_flat or points.shape[1] <= points.shape[2]:
             points = points.reshape(len(points), -1)
             points[np.isnan(points).any(axis=1)] = np.nan
             space = Euclidean(points.shape[1])

@@ -110,7 +110,7 @@ def _writer(
             return partial(write_table, edit, source, verbose), kept
         excel.check(path, edit, source)
         return partial(excel.write, edit, source), source.extras
-    if suffix in (".c3d", ".trc", ".tps", *hdf5.SUFFIXES):
+    if suffix in (".c3d", ".trc", ".tps", ".mot", ".sto", *hdf5.SUFFIXES):
         raise ValueError(
             f"{path}: a {suffix} file is written only as a copy of an input of that "
             "format, with the same frames and landmarks; write .csv, which holds any"

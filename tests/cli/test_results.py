@@ -174,3 +174,14 @@ def test_a_signal_that_is_oddly_written_is_not_passed_over(capsys):
     Path("in.csv").write_text("time,a,b\n0,1,(2.5)\n1,2,(3.5)\n2,3,(4.5)\n")
     assert main(["in.csv", "--space", "flat"]) == 1
     assert "line 2, column 'b': '(2.5)' is not a number" in capsys.readouterr().err
+
+
+def test_joint_angles_keep_opensims_header():
+    top = "Coordinates\nnRows=80\n\nUnits are S.I. units (second, meters, ...)\nendheader\n"
+    top += "time\tpelvis_tx\tpelvis_ty\tknee\n"
+    rows = "".join(f"  {t:.2f}\t  {t:.2f}\t  1\t  {30 * t:.1f}\n" for t in TIMES)
+    Path("ik.mot").write_text(top + rows)
+    assert main(["ik.mot", "--cutoff", "6Hz", "-o", "fit.mot"]) == 0
+    assert Path("fit.mot").read_text().startswith(top)
+    assert_allclose(np.loadtxt("fit.mot", skiprows=6)[:, 3], 30 * TIMES, atol=1e-6)
+    assert main(["ik.mot", "--step", "0.1", "-o", "fit.mot"]) == 1

@@ -17,6 +17,7 @@ from geomstats_splines.io._libraries import located, quietly
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Source
 from geomstats_splines.io._spherical import SHAPES, strays, to_columns, to_points
+from geomstats_splines.io._tables.columns import CoordinatesError
 
 _FIELDS = ("times", "points", "names", "bonds")
 
@@ -74,6 +75,11 @@ def read(path: Path, head: bytes, options: ReadOptions) -> LandmarkSeries | None
         fields = {"times": fields["times"], "points": columns[:, None], "names": ["track"]}
     elif options.track:
         raise ValueError(f"{path}: points must be unit vectors, rotations or 4 x 4 poses")
+    elif points.ndim == 2:
+        raise CoordinatesError(
+            f"{path}: points must have shape [{len(points)}, k_landmarks, ambient_dim], "
+            f"not {list(points.shape)}"
+        )
     with located(path):
         series = LandmarkSeries(**fields)
     files, scores = (path.resolve(),), arrays.get("confidence")

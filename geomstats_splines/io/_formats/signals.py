@@ -1,6 +1,7 @@
 """Tables of plain signals, such as joint angles or scores. Each is a landmark in 1D."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from geomstats_splines._base.messages import option
 from geomstats_splines.io._libraries import located
@@ -35,7 +36,10 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries:
     labels = distinct(names.without_unit(header.names[column]) for column in chosen)
     columns = names.Columns(time, tuple((column,) for column in chosen), labels)
     layout = TableLayout(header.names, columns, header.delimiter, header.line + 1)
-    return read_table(text, layout, options).series()
+    facts: dict[str, Any] = {}
+    if text.find("endheader") is not None:  # OpenSim's header counts the rows.
+        facts = {"counts_frames": True, "time_unit": "s"}
+    return read_table(text, layout, options, **facts).series()
 
 
 def _column_named(header: Header, name: str) -> int:

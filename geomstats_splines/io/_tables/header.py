@@ -15,7 +15,14 @@ from geomstats_splines.io._tables import columns as names
 from geomstats_splines.io._tables.columns import Columns, Label, key_of
 from geomstats_splines.io._tables.numbers import MISSING, is_number, is_score, to_float
 from geomstats_splines.io._tables.sheet import TableLayout, first_rows
-from geomstats_splines.io._tables.text import DELIMITERS, HUGE_CELL, MAX_CELL, Text, split
+from geomstats_splines.io._tables.text import (
+    DELIMITERS,
+    HUGE_CELL,
+    MAX_CELL,
+    PADDING,
+    Text,
+    split,
+)
 from geomstats_splines.io._tables.times import kind_of
 
 MAX_COLUMNS = 200_000
@@ -71,23 +78,34 @@ def find_header(
 
 
 def find_plain_header(text: Text, time: str | None) -> Header:
-    """Return the header of a table without coordinates. It has no number, or a time."""
+    """Return the header of a table without coordinates.
 
-    def names_columns(cells: Sequence[str]) -> bool:
-        if time is not None and key_of(time) in map(key_of, cells):
-            return True
-        has_numbers = any(map(kind_of, cells))
-        return not has_numbers or (bool(names.time_columns(cells)) and len(cells) > 2)
-
-    lines = {index: line.strip() for index, line in enumerate(text.head) if line.strip()}
-    if lines and not re.search(f"[ {DELIMITERS}]", "".join([*lines.values()][1:])):
-        first = min(lines)  # A single column has no delimiter to be found by.
-        if len(lines) > 1 and not kind_of(lines[first]):
-            return Header(first, ",", split(lines[first], ","))
-    if not (header := find_header(text, names_columns, "")):
-        fault = "no line names the columns; give the table a header such as 'time,a,b'"
+    It is a row of words, or one that names a time, above a row of its width with a number
+    or a date. Among several, one with a time wins, and then the one with the most names.
+    """
+    lines = [(index, line) for index, line in enumerate(text.head) if line.strip(PADDING)]
+    found = []
+    for place, (index, line) in enumerate(lines):
+        if line.lower() == line.upper():
+            continue
+        for delimiter in [mark for mark in f"{DELIMITERS} " if mark in line] or ",":
+            cells = header_cells(text, index, line, delimiter)
+            keys = [key_of(cell) for cell in cells]
+            has_time = key_of(time) in keys if time else bool(names.time_columns(cells))
+            if any(map(kind_of, cells)) and not has_time:
+                continue
+            # A row of units or a comment may come between.
+            below = (split(row, delimiter) for _, row in lines[place + 1 : place + 4])
+            n_names = sum(map(bool, cells))
+            if any(len(row) >= n_names and any(map(kind_of, row)) for row in below):
+                rank = n_names < 2, not has_time, delimiter == " ", -n_names, index
+                found.append((rank, Header(index, delimiter, cells)))
+    if not found:
+        fault = (
+            "no line names columns of numbers; give the table a header such as 'time,a,b'"
+        )
         raise NoHeaderError(f"{text.path}: {fault}")
-    return header
+    return min(found)[-1]
 
 
 def spread(cells: Sequence[str], width: int) -> list[str]:
