@@ -7,8 +7,8 @@ from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.spectrum import excess
 from geomstats_splines._base.typing import Array
 from geomstats_splines._shapes.configurations import Configurations, best_rotations
+from geomstats_splines._smoothing.closed import Twist
 from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, TangentNoise
-from geomstats_splines._unwrapping.seam import Twist
 
 _MOST_DIRECTIONS = 32
 

@@ -24,6 +24,7 @@ from geomstats_splines._shapes.configurations import (
     within_one,
 )
 from geomstats_splines._smoothing.path import FlatPath
+from geomstats_splines._smoothing.penalty import BREAK_WIDTH
 from geomstats_splines._smoothing.series import Series, linear_seam, squared_norms
 from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._unwrapping.observations import Observations
@@ -169,7 +170,9 @@ class PartlySeenShapes(Observations):
             vectors = rolling.vectors(coordinates[:, 0], nodes)
             return self.geometry.matrices(vectors).swapaxes(1, 2)
 
-        gaps = np.diff(series.times)[:, None, None]
+        durations = np.diff(series.times)[:, None, None]
+        # The jump at a break has no velocity.
+        gaps = np.where(durations > 2 * BREAK_WIDTH, durations, np.inf)
         bends = by_landmark(rolling.steps, slice(-1)) / gaps
         bends[1:] -= (by_landmark(rolling.arrivals, slice(1, None)) / gaps)[:-1]
         velocities, seam = np.cumsum(bends, axis=0), None
@@ -184,9 +187,8 @@ class PartlySeenShapes(Observations):
             by_landmark(series.offsets, series.nodes),
             series.weights * self.visible,
         )
-        return Series(
-            series.times, FlatPath(gaps * velocities), series.nodes, weights, offsets, seam
-        )
+        path = FlatPath(durations * velocities)
+        return Series(series.times, path, series.nodes, weights, offsets, seam)
 
     def completed(self, series: Series, rolling: Rolling, smoother: Smoother) -> Series:
         """Move each hidden landmark from the base path to its own smoothed track."""

@@ -16,8 +16,8 @@ from geomstats_splines._shapes.configurations import (
     visible_landmarks,
     within_one,
 )
+from geomstats_splines._smoothing.closed import Twist
 from geomstats_splines._smoothing.series import total_by_node
-from geomstats_splines._unwrapping.seam import Twist
 
 
 def _poses(shapes: Array, points: Array, unit_size: bool) -> tuple[Array, Array, Array]:

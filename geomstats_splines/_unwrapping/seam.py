@@ -3,7 +3,6 @@
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.closed import Twist as Twist
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.rolling import Rolling
 
