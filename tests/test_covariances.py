@@ -6,6 +6,7 @@ import pickletools
 import numpy as np
 import pytest
 from geomstats.geometry.spd_matrices import SPDMatrices
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 from scipy.signal import lfilter
@@ -129,6 +130,39 @@ def test_a_burst_of_a_thousand_times_the_variance_is_followed():
     gains = (1 + 1e3 * np.exp(-(((times - 0.4) / 0.04) ** 2)))[:, None, None]
     fitted = CovarianceRegressor().fit(times, gains * products(samples)).predict(times)
     assert np.sqrt(np.mean(np.log(ratios(fitted, gains * truth)) ** 2)) < 0.25
+
+
+def test_a_spike_is_clipped_and_named():
+    times, samples, _ = drifting(300, 1, channels=2)
+    signal, model = samples[..., 0], CovarianceRegressor()
+    clean = model.fit(times, signal).predict(times)
+    signal[100] *= 1000
+    with pytest.warns(UserWarning, match="Observation 100 has .* clipped"):
+        spoilt = model.fit(times, signal).predict(times)
+    assert np.abs(np.log(np.median(ratios(spoilt, clean)))) < 0.1
+    assert np.abs(np.log(ratios(spoilt, clean))).max() < 2.5
+
+
+def test_a_spike_in_overlapping_windows_is_followed_and_spoils_no_others():
+    times, samples, truth = drifting(3000, 1, channels=3)
+    gains = np.where(np.abs(times - 0.34) < 0.003, 300, 1)[:, None, None]
+    times, windows, truth = (
+        sliding_window_view(each, 40, axis=0)[::20].mean(axis=-1)
+        for each in (times, gains * products(samples), gains * truth)
+    )
+    fitted = CovarianceRegressor().fit(times, windows).predict(times)
+    assert np.median(np.abs(np.log(ratios(fitted, truth)))) < 0.15
+
+
+def test_the_options_of_the_spline_apply():
+    times, samples, truth = drifting(80, 20, channels=2)
+    gains = np.where(times < 0.6, 1, 9)[:, None, None]
+    model = spline(breaks="auto", cutoff=2).fit(times, gains * products(samples))
+    assert_allclose(model.breaks_, [0.6], atol=0.01)
+    assert model.cutoff_ == pytest.approx(2)
+    distances = np.linalg.norm(np.log(ratios(model.predict(times), gains * truth)), axis=1)
+    assert np.all(distances < model.tube(times)) and model.tube(0.3) < 0.5
+    assert np.all(model.velocity(times, return_std=True)[1] > 0)
 
 
 def test_missing_and_unweighted_rows_are_left_out():

@@ -1,6 +1,6 @@
 """The estimator of a covariance that changes with time."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDMatrices
@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from geomstats_splines._base.checks import require
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.estimator import TimeRegressor, either_weights, pop_format
+from geomstats_splines._base.messages import observation, option
 from geomstats_splines._base.times import time_array
 from geomstats_splines._base.typing import Tensor
 from geomstats_splines._covariance.windows import (
@@ -19,7 +20,9 @@ from geomstats_splines._covariance.windows import (
     signal_or_windows,
     warn_of_offsets,
 )
+from geomstats_splines._inference.view import FitView
 from geomstats_splines._manifolds.adapters.covariances import (
+    SampleCovariances,
     covariance_space,
     log_likelihoods,
 )
@@ -30,11 +33,36 @@ from geomstats_splines._validation.record import Record
 _FORMAT = 1
 """The version of the pickled state."""
 
+_MOST_CLIPPED = 0.05
+"""The share of the variance that clipping may remove without a warning."""
+
 _RESULTS = (
     *("smoothing_", "cutoff_", "df_", "breaks_", "knots_", "correlation_", "weights_"),
     *("cv_results_", "n_iter_", "converged_"),
 )
 """The attributes of the wrapped spline that are the regressor's own too."""
+
+
+def _warn_of_doubts(view: FitView, is_robust: bool) -> None:
+    """Warn if the samples are too few, or if clipping has left out much of the signal."""
+    data = cast(SampleCovariances, view.data)
+    if data.most_df < 1:
+        warn(
+            "The samples are too few for so many channels, so the estimate is unreliable. "
+            "Use a longer series, or fewer channels."
+        )
+    powers = data.relative_powers(view.at(data.times))
+    kept = np.minimum(powers, data.most_power)
+    lost = 1 - (data.weights @ kept) / (data.weights @ powers)
+    if lost > _MOST_CLIPPED and not is_robust:
+        worst = observation(data.rows[powers.argmax()], capital=True)
+        warn(
+            worst + f" has {powers.max():.0f} times the fitted variance. "
+            f"Such spikes are clipped, so the curve leaves out {lost:.0%} of the signal's "
+            "relative power. If they are artefacts, give them weight 0, or use "
+            + option("loss", "robust")
+            + ". If they are real, fit the sample covariances of longer windows."
+        )
 
 
 class CovarianceRegressor(TimeRegressor):
@@ -54,7 +82,7 @@ class CovarianceRegressor(TimeRegressor):
     Attributes
     ----------
     model_ : UnwrappingSplineRegressor
-        The fitted spline. Its ``residuals_`` are the lengths of ``S - P``, whitened by P.
+        The fitted spline, for `plotting` and for its further attributes.
     rank_ : int
         Of the signal, and of every prediction.
     smoothing_, cutoff_, df_, breaks_, knots_, correlation_, weights_, cv_results_
@@ -117,11 +145,7 @@ class CovarianceRegressor(TimeRegressor):
                 "loses a direction for a while, as when two channels are bridged. Smooth "
                 "more, use fewer channels, or give that stretch weight 0."
             ) from None
-        if model._view.data.most_df < 1:
-            warn(
-                f"The samples are too few for a covariance of {basis.shape[1]} directions, "
-                "so the estimate is unreliable. Use a longer series, or fewer channels."
-            )
+        _warn_of_doubts(model._view, is_robust=model.loss == "robust")
         self.model_, self.rank_ = model, basis.shape[1]
         return self
 
@@ -157,13 +181,17 @@ class CovarianceRegressor(TimeRegressor):
         """Return the covariances, shape=[n, c, c], and perhaps their standard errors."""
         return self._spline.predict(X, return_std)
 
-    def velocity(self, X: Any) -> Tensor:
-        """Return the rates of change of the covariances' entries."""
-        return self._spline.velocity(X)
+    def velocity(self, X: Any, return_std: bool = False) -> Any:
+        """Return the rates of change of the entries, and perhaps their standard errors."""
+        return self._spline.velocity(X, return_std)
 
-    def acceleration(self, X: Any) -> Tensor:
-        """Return the covariant derivatives of the velocity, in the affine metric."""
-        return self._spline.acceleration(X)
+    def acceleration(self, X: Any, return_std: bool = False) -> Any:
+        """Return the covariant derivatives of `velocity`, in the affine metric."""
+        return self._spline.acceleration(X, return_std)
+
+    def tube(self, X: Any, level: float = 0.95) -> Tensor:
+        """Return affine-invariant radii that hold the whole true curve, shape=[n]."""
+        return self._spline.tube(X, level)
 
     def sample(self, X: Any, n_samples: int = 1, random_state: Any = None) -> Tensor:
         """Draw plausible curves of covariances, shape=[n_samples, n, c, c]."""

@@ -1,6 +1,7 @@
 """Observations, as a fit sees them."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,6 +25,11 @@ class Observations:
     times: Array
     weights: Array
     points: Array
+
+    is_skewed: ClassVar[bool] = False
+    """Whether `logs` are the working residuals of a likelihood, as in a generalised linear
+    model. Their variance is then constant, a large one is signal, and they are linear only
+    as far as `Geometry.stride` says."""
 
     @property
     def seen(self) -> Array:

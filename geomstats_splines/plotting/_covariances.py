@@ -84,10 +84,10 @@ class _Entries:
 
     def draw(self, ax: Axes, row: int, column: int) -> None:
         """Draw one entry's curve, band and observations."""
-        band, times = self._band[..., row, column], on_time_axis(self._band_times)
-        ax.fill_between(times, *band, color=FIT, alpha=0.25, lw=0, label="95% band")
-        curve = self._curve[:, row, column]
-        ax.plot(on_time_axis(self._times), curve, color=FIT, label="fitted", zorder=3)
+        band = self._fit.cut_at_breaks(self._band_times, *self._band[..., row, column])
+        ax.fill_between(*band, color=FIT, alpha=0.25, lw=0, label="95% band")
+        curve = self._fit.cut_at_breaks(self._times, self._curve[:, row, column])
+        ax.plot(*curve, color=FIT, label="fitted", zorder=3)
         # Single samples, whose correlations are all 1 or -1, would only hide the curve.
         if len(self.channels) == 1 or np.any(np.abs(self._observed[:, 1, 0]) < 1 - 1e-6):
             times, values = on_time_axis(self._fit.times), self._observed[:, row, column]

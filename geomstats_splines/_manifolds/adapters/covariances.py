@@ -4,8 +4,8 @@ A sample covariance S of a zero-mean Gaussian signal with covariance P has the W
 log-likelihood ``-(log det P + trace(P^-1 S)) / 2`` for each sample. Up to a constant, the
 affine-invariant metric is its Fisher information, and ``S - P`` its gradient in that
 metric. So a spline that unwraps ``S - P`` in place of ``log_P(S)`` does Fisher scoring, as
-in a generalised additive model. That residual has mean zero for a window of any length and
-a signal of any distribution, and S may be singular.
+in a generalised additive model. That residual has mean zero for a window of any length,
+whether or not the signal is Gaussian, and S may be singular.
 
 A signal may lack some directions altogether, as average-referenced EEG does. So matrices
 are held as ``Q`` in ``B Q B.T``, where the columns of B span the signal's range.
@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 from geomstats.geometry.spd_matrices import SPDMatrices
+from scipy.ndimage import median_filter
 from scipy.signal import lfilter
 
 from geomstats_splines._base.errors import refuse_rows
@@ -39,6 +40,13 @@ _RIDGE = 1e-9
 
 _SINGULAR = 1e-5
 """Eigenvalues below this share of a window's largest are taken for rounding."""
+
+_NEVER = 1e-6
+"""Samples that are less likely than this are clipped. One of a thousand times the variance
+would otherwise rule the choice of smoothing, which goes by squared residuals."""
+
+_MEDIAN_WINDOW = 11
+"""The rows whose median the start takes for the level: a spike has up to half as many."""
 
 _SAMPLES_FOR_A_DF = 5
 """For each channel. With about 2, a curve through singular windows collapses on to them,
@@ -83,6 +91,8 @@ def _moving_average(samples: Array, weights: Array) -> Array:
 class SampleCovariances(Observations):
     """Noisy and perhaps singular matrices, whose expectation is the curve."""
 
+    is_skewed = True
+
     @property
     def _matrices(self) -> Array:
         size = round(self.points.shape[1] ** 0.5)
@@ -97,13 +107,33 @@ class SampleCovariances(Observations):
             return np.inf
         return float(ranks.sum() / (_SAMPLES_FOR_A_DF * size))
 
+    @property
+    def most_power(self) -> float:
+        """The relative power that a Gaussian signal all but never exceeds.
+
+        It is Laurent and Massart's bound on the chi-squared law of a single sample.
+        """
+        tail = -np.log(_NEVER) / self._matrices.shape[1]
+        return float(1 + 2 * np.sqrt(tail) + 2 * tail)
+
+    def relative_powers(self, base: Array) -> Array:
+        """Return each window's mean variance, once it is whitened by its base point."""
+        samples = self._matrices
+        whiteners = cholesky_roots(base.reshape(samples.shape))[1]
+        return np.einsum("nij,nij->n", whiteners @ samples, whiteners) / samples.shape[1]
+
     def logs(self, base: Array) -> Array:
-        """Return the working residuals of Fisher scoring."""
-        return self.points - base
+        """Return the working residuals of Fisher scoring, with spikes clipped."""
+        excesses = np.maximum(self.relative_powers(base) / self.most_power, 1.0)
+        return self.points / excesses[:, None] - base
 
     def guessed(self, closed: bool) -> Array:
-        """Return a moving average to start from."""
-        return entries(_moving_average(self._matrices, self.weights))
+        """Return a moving average to start from, with spikes clipped here too."""
+        traces = np.einsum("nii->n", self._matrices)
+        most = self.most_power * median_filter(traces, _MEDIAN_WINDOW, mode="mirror")
+        excesses = np.divide(traces, most, out=np.ones(len(most)), where=most > 0)
+        clipped = self._matrices / np.maximum(excesses, 1.0)[:, None, None]
+        return entries(_moving_average(clipped, self.weights))
 
     def whole(self, fit: Array) -> Array:
         """Return the fit, since a sample covariance need not be a point of the space."""
@@ -167,14 +197,16 @@ class SampledMatrices(SubspaceMatrices):
 
     @rowwise
     def stride(self, vectors: Array, base: Array) -> Array:
-        """Shrink variances as `exp` does, but let them grow only linearly.
+        """Follow `exp` up to a factor of e, and let variances grow only linearly beyond.
 
         Where the curve is r times too low, the working residual is ``r - 1``, and `exp`
         would overshoot by far.
         """
+        if self.norm(vectors, base).max(initial=0.0) <= 1:
+            return self.exp(vectors, base)
         roots, whiteners = cholesky_roots(self.matrices(base))
         steps, axes = np.linalg.eigh(congruent(whiteners, self.matrices(vectors)))
-        factors = np.exp(np.minimum(steps, 0.0)) + np.maximum(steps, 0.0)
+        factors = np.exp(np.minimum(steps, 1.0)) * np.maximum(steps, 1.0)
         return entries(symmetric_part(spectral(roots @ axes, factors)))
 
 
