@@ -19,6 +19,7 @@ from geomstats_splines._base.estimator import (
 )
 from geomstats_splines._base.gaps import in_long_gap
 from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.messages import compose, landmark_number, observation, option
 from geomstats_splines._base.times import Clock, is_single
 from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._motion.curve import LandmarkCurve
@@ -315,9 +316,17 @@ def _far_out(points: Array, seen: Array, quietly: bool) -> Array:
     if wild.any() and not quietly:
         row, landmark = np.argwhere(wild)[0]
         warn(
-            f"Landmark {landmark} of observation {row} lies over {_FAR_OUT:,} times as far "
-            f"out as the others, like a program's fill value. All {wild.sum()} such points "
-            'are left out. Set them to NaN and use missing="omit", or use loss="robust".'
+            compose(
+                "Landmark {landmark} of {row} lies over {limit:,} times as far out as the "
+                "others, like a program's fill value. All {count} such points are left "
+                "out. Set them to NaN and use {omit}, or use {robust}.",
+                landmark=landmark_number(landmark),
+                row=observation(row),
+                limit=_FAR_OUT,
+                count=wild.sum(),
+                omit=option("missing", "omit"),
+                robust=option("loss", "robust"),
+            )
         )
     return wild
 
@@ -334,21 +343,23 @@ def _check_sightings(tracks: Tracks, present: Array) -> None:
         (0, "never seen, and left as NaN"),
         (1, "seen at one time only, and merely carried along by the others"),
     ):
-        if names := [f"landmark {index}" for index in np.flatnonzero(counts == count)]:
-            listed = ", ".join(names[:20]) + (" and more" if len(names) > 20 else "")
-            verb, them = ("is", "it") if len(names) == 1 else ("are", "them")
-            message = (
-                f"L{listed[1:]} {verb} {what}. Leave {them} out to avoid this warning."
-            )
-            warn(message)
+        if len(found := np.flatnonzero(counts == count)):
+            listed = "Landmark " + landmark_number(found[0])
+            for index in found[1:20]:
+                listed += ", landmark " + landmark_number(index)
+            if len(found) > 20:
+                listed += " and more"
+            verb, them = ("is", "it") if len(found) == 1 else ("are", "them")
+            warn(listed + f" {verb} {what}. Leave {them} out to avoid this warning.")
 
 
 def _warn_of_guesses(swaps: list[Swap]) -> None:
     if swaps:
         first, second, start, stop = swaps[0]
         more = f" The same holds for {len(swaps) - 1} more." if len(swaps) > 1 else ""
+        pair = landmark_number(first) + " and " + landmark_number(second)
         warn(
-            f"Landmarks {first} and {second} swap labels, and were exchanged back "
+            "Landmarks " + pair + " swap labels, and were exchanged back "
             f"from {start} to {stop}. One end of that is a guess, since they are hidden or "
             f"close there.{more} Check the stretch, and relabel it if it is wrong."
         )
