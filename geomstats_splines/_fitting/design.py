@@ -19,7 +19,7 @@ from geomstats_splines._smoothing.selection import (
     block_margin,
 )
 from geomstats_splines._smoothing.series import Series, total_by_node
-from geomstats_splines._smoothing.spectrum import _GRID, Signal, Spectrum
+from geomstats_splines._smoothing.spectrum import Signal, Spectrum
 
 _SIDE_BY_SIDE = 1.5
 """Groups overlap if more than this many are under way at the mean observation."""
@@ -44,13 +44,6 @@ def groups_overlap(times: Array, groups: Array) -> bool:
     starts, ends = np.sort(spans[spans[:, 0] < spans[:, 1]], axis=0).T
     running = np.searchsorted(starts, times, "right") - np.searchsorted(ends, times)
     return bool(running.mean() > _SIDE_BY_SIDE)
-
-
-def interleaved(spectrum: Spectrum, count: float) -> Spectrum:
-    """Return the spectrum of ``count`` independent series of this noise, taken in turn."""
-    if not spectrum.correlation or count <= 1:
-        return spectrum
-    return Spectrum(np.interp(count * _GRID, _GRID, spectrum.powers, right=1.0))
 
 
 def noise_as_merged(flat: Series, penalty: Penalty, signal: Signal) -> NoiseModel:
@@ -137,7 +130,7 @@ class Design:
         if self.n_cycles == 1:
             return noise.spectrum
         frames_per_cycle = len(np.unique(self.elapsed)) / self.n_cycles
-        return interleaved(noise.spectrum, len(np.unique(self.times)) / frames_per_cycle)
+        return noise.spectrum.interleaved(len(np.unique(self.times)) / frames_per_cycle)
 
     def _block_folds(self) -> list[Array]:
         """Return folds of blocks that are contiguous in the observations' own time."""
@@ -148,9 +141,7 @@ class Design:
 
     def mallows(self, penalty: Penalty, noise: NoiseModel, variance: float) -> Criterion:
         """Return Mallows' criterion for this noise, of this variance in each coordinate."""
-        variance *= noise.caution
-        if noise.spectrum.correlation:
-            variance *= AUTOCORRELATION_MARGIN
+        variance *= noise.caution * AUTOCORRELATION_MARGIN**noise.persistence
         variance += 1e-280  # Exact data have none, and it is divided by.
         return Criterion("mallows", penalty, (), self.spectrum(noise), variance)
 

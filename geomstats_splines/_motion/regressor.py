@@ -209,10 +209,10 @@ class MotionRegressor(TimeRegressor):
         known = None if isinstance(self.correlation, str) else float(self.correlation)
         with tqdm(desc="Fitting", unit=" passes", delay=1, disable=not self.verbose) as bar:
 
-            def one_pass(trusted: Tracks) -> Smoothed:
+            def one_pass(given: Tracks, trust: Array | None) -> Smoothed:
                 bar.update()
                 return smooth(
-                    trusted, float(self.smoothing_factor), bool(self.rigid), known
+                    given, trust, float(self.smoothing_factor), bool(self.rigid), known
                 )
 
             return solve(tracks, one_pass, self.loss == "robust")

@@ -6,31 +6,56 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import binary_opening
+from scipy.ndimage import binary_opening, uniform_filter1d
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import wrong_points
 from geomstats_splines._motion.limbs import fast_limbs, lasting_poses
 from geomstats_splines._motion.neighbours import Neighbours
+from geomstats_splines._motion.noise import EXACT
 from geomstats_splines._motion.smooth import Smoothed
 from geomstats_splines._motion.swaps import Exchange, undo_swaps
 from geomstats_splines._motion.tracks import (
     Tracks,
     running_median,
     runs,
-    shifted,
 )
 from geomstats_splines._smoothing.differences import median_of_known
 from geomstats_splines._smoothing.harm import is_sparse
-from geomstats_splines._smoothing.noise import usual_variances
+from geomstats_splines._smoothing.noise import median_variances
+from geomstats_splines._smoothing.robust import robust_weight
 from geomstats_splines._smoothing.series import squared_norms
 
 _FEWEST_FRAMES, _FEWEST_REPLICATED = 8, 20
 """With fewer distinct times, a track says too little about its own points."""
 
-_TRUSTED, _REJECTED = 4.0, 7.0
+_TRUSTED, _REJECTED = 4.0, 8.0
 """A point's weight falls from 1 to 0 between these many standard deviations."""
+
+_AROUND = 5
+"""The frames on either side whose median residual shows how well the fit does there."""
+
+_RUN_WINDOW, _RUN_LIMIT, _RUN_MOST = 5, 2.0, 10.0
+"""Where the mean squared residual of this many frames is over this many times what the
+noise explains, their variance is taken to be larger in proportion, up to this factor."""
+
+_LEAST_RESIDUAL = 0.1
+"""The share of the noise's variance that a residual is expected to keep in any fit."""
+
+_LEAST_KEPT = 0.25
+"""A landmark that would keep a smaller share of its weight keeps all of it."""
+
+_FROZEN_STEPS, _RARE_REPEATS, _NOTABLE_NOISE = 3, 0.02, 1e-5
+"""A track is frozen where this many steps in a row are zero, provided that under this share
+of its other steps are, and that its noise has over this share of the power of a step."""
+
+_NOTABLE_CHANGE = 0.02
+"""The mean change of the weighted squared residuals that is worth a second fit."""
+
+
+Smoother = Callable[[Tracks, Array | None], Smoothed]
+"""Fits tracks, with these factors on their weights."""
 
 
 class Verdict(NamedTuple):
@@ -44,47 +69,37 @@ class Verdict(NamedTuple):
 
 def _precise(tracks: Tracks) -> Tracks:
     """Turn the weights into precisions, as the steps from frame to frame show them."""
-    variances = usual_variances(tracks.times, tracks.points, tracks.weights)
-    return replace(tracks, weights=tracks.weights / np.maximum(variances, 1e-26))
-
-
-def _falling(sizes: Array) -> Array:
-    share = np.clip((sizes - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
-    return (1 - share**2) ** 2
-
-
-def _burst_factors(ratios: Array) -> Array:
-    """Return the factors on weights around a burst of wrong points that has bent the fit.
-
-    ``ratios`` are squared residuals over what is expected of them, or NaN.
-    """
-    window = np.array(shifted(ratios, 2))
-    local = np.nansum(window, axis=0) / np.maximum(np.sum(~np.isnan(window), axis=0), 1)
-    return 1 / np.clip(local / 2, 1.0, 10.0)
+    variances = median_variances(tracks.times, tracks.points, tracks.weights)
+    return replace(tracks, weights=tracks.weights / np.maximum(variances, EXACT))
 
 
 def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Array:
     """Return the factors on some landmarks' weights, from their distances to a fit."""
-    dropped, variances, dim = (
-        dropped[:, part],
-        fit.variances[:, part],
-        tracks.points.shape[2],
-    )
-    noise = (fit.noise.variances / np.maximum(fit.noise.inflation, 1.0))[part] / np.where(
-        tracks.seen[:, part], tracks.weights[:, part], np.nan
-    )
+    dropped, variances = dropped[:, part], fit.variances[:, part]
+    dim, model = tracks.points.shape[2], fit.noise
+    weights = np.where(tracks.seen[:, part], tracks.weights[:, part], np.nan)
+    noise = (model.variances / model.inflation)[part] / weights
     squares = squared_norms(tracks.points[:, part] - fit.states[0, :, part])
     # Where the points around miss the fit too, or the track bends, the fit is at fault.
-    usual = running_median(np.where(dropped, np.nan, squares + 0 * noise), 5) / (dim + 1)
-    bend = squared_norms(fit.states[2, :, part]) * np.gradient(tracks.times)[:, None] ** 4
-    scale = np.maximum(noise, np.nan_to_num(usual)) + bend / 16
+    kept_squares = np.where(dropped | np.isnan(weights), np.nan, squares)
+    usual = running_median(kept_squares, _AROUND) / (dim + 1)
+    half_steps = np.gradient(tracks.times)[:, None] / 2
+    bend = squared_norms(fit.states[2, :, part]) * half_steps**4
+    scale = np.maximum(noise, np.nan_to_num(usual)) + bend
     sizes = np.sqrt(np.nan_to_num(squares / (scale + dropped * np.fmin(variances, noise))))
-    factors = np.where(dropped, sizes < _TRUSTED, _falling(sizes))
+    factors = np.where(dropped, sizes < _TRUSTED, robust_weight(sizes, _TRUSTED, _REJECTED))
 
-    expected = dim * np.maximum(noise - variances, noise / 10) + bend / 16
-    factors *= _burst_factors(
-        np.where(factors * ~dropped > 0.5, squares / expected, np.nan)
+    # A run of small errors bends the fit, so that none of them stands out by itself.
+    # If the noise is autocorrelated, its local variances have allowed for that.
+    expected = dim * np.maximum(noise - variances, _LEAST_RESIDUAL * noise) + bend
+    counted = factors * ~np.isnan(kept_squares)
+    total, count = (
+        uniform_filter1d(each, _RUN_WINDOW, axis=0, mode="constant")
+        for each in (counted * np.nan_to_num(kept_squares / expected), counted)
     )
+    ratios = total / np.maximum(count, 1 / _RUN_WINDOW)
+    factors /= np.clip(ratios / _RUN_LIMIT, 1.0, _RUN_MOST) ** (1 - model.persistence)
+
     # A dropped stretch comes back whole if its filling is too unsure to contradict it.
     doubts = np.nan_to_num(squares / (scale + variances))
     for column, start, stop in zip(*runs(dropped), strict=True):
@@ -96,7 +111,9 @@ def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Arra
 def _weighted(tracks: Tracks, trust: Array) -> tuple[Tracks, Array]:
     """Apply the factors, unless they would leave a landmark next to nothing."""
     left = np.sum(tracks.seen * trust, axis=0)
-    trust = np.where(left >= np.maximum(tracks.seen.sum(axis=0) / 4, 2), trust, 1.0)
+    trust = np.where(
+        left >= np.maximum(_LEAST_KEPT * tracks.seen.sum(axis=0), 2), trust, 1.0
+    )
     return replace(tracks, weights=tracks.weights * trust), trust
 
 
@@ -105,15 +122,15 @@ def _repeated(tracks: Tracks) -> Array:
     both = tracks.seen[1:] & tracks.seen[:-1]
     steps = squared_norms(np.diff(tracks.points, axis=0))
     same = both & (steps == 0)
-    held = binary_opening(same, np.ones((3, 1)))
+    held = binary_opening(same, np.ones((_FROZEN_STEPS, 1)))
     if not held.any():
         return np.zeros_like(tracks.seen)
     noise = (
-        usual_variances(tracks.times, tracks.points, tracks.weights) / tracks.usual_weights
+        median_variances(tracks.times, tracks.points, tracks.weights) / tracks.usual_weights
     )
     pace = median_of_known(np.where(both & ~same, steps, np.nan))
-    is_rare = np.sum(same & ~held, axis=0) < 0.02 * np.sum(both & ~held, axis=0)
-    held &= is_rare & (noise > 1e-5 * pace)
+    is_rare = np.sum(same & ~held, axis=0) < _RARE_REPEATS * np.sum(both & ~held, axis=0)
+    held &= is_rare & (noise > _NOTABLE_NOISE * pace)
     repeated = np.zeros_like(tracks.seen)
     steps = np.pad(np.where(both, steps, np.inf), [(1, 1), (0, 0)], constant_values=np.inf)
     for landmark, start, stop in zip(*runs(held), strict=True):
@@ -133,15 +150,17 @@ def replicate_factors(nodes: Array, points: Array, weights: Array) -> Array:
         middles = table.transform("median").to_numpy().reshape(seen.shape)
         squares = weights[rows] * squared_norms(seen - middles)
         usual = median_of_known(np.where(squares > 0, squares, np.nan))
-        factors[rows] = _falling(np.sqrt(np.nan_to_num(squares / usual)))
+        factors[rows] = robust_weight(
+            np.sqrt(np.nan_to_num(squares / usual)), _TRUSTED, _REJECTED
+        )
     return factors
 
 
-def _robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict:
+def _robust_fit(tracks: Tracks, smooth: Smoother) -> Verdict:
     """Fit the tracks with ``smooth``, without their wrong points and labels."""
     fewest = _FEWEST_FRAMES if tracks.scatter is None else _FEWEST_REPLICATED
     if np.count_nonzero(tracks.seen.any(axis=1)) < fewest:
-        return Verdict(smooth(tracks), np.ones_like(tracks.weights), [])
+        return Verdict(smooth(tracks, None), np.ones_like(tracks.weights), [])
     neighbours, nodes = Neighbours.of(tracks), np.arange(len(tracks.times))[:, None]
     columns, exchanges = undo_swaps(_precise(tracks), neighbours)
     if exchanges:
@@ -152,23 +171,25 @@ def _robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict
     wrong = wrong_points(_precise(tracks), neighbours)
     if wrong.any():
         wrong &= ~fast_limbs(tracks, neighbours, wrong) & ~lasting_poses(tracks, wrong)
-    kept, first = _weighted(tracks, 1.0 - wrong)
-    fit = smooth(kept)
+    _, first = _weighted(tracks, 1.0 - wrong)
+    fit = smooth(tracks, first)
     if is_sparse(fit.noise, "motion"):  # Then a quick limb looks like a jump.
         return Verdict(
-            smooth(tracks) if wrong.any() else fit, np.ones_like(first), exchanges
+            smooth(tracks, None) if wrong.any() else fit, np.ones_like(first), exchanges
         )
     parts = chunks(first.shape[1], len(first), 2**16)
     trust = np.hstack([_factors(tracks, fit, first == 0, part) for part in parts])
-    kept, trust = _weighted(tracks, trust)
+    _, trust = _weighted(tracks, trust)
     changes = np.abs(trust - first)
     changes *= (
-        squared_norms(tracks.points - fit.states[0]) * tracks.weights / fit.noise.variances
+        squared_norms(tracks.points - fit.states[0])
+        * tracks.weights
+        / np.maximum(fit.noise.baseline, EXACT)
     )
     # Among many points a few are always doubted by chance, which is not worth a second fit.
-    if changes.max() > 2 * np.log(changes.size) or changes.mean() > 0.02:
+    if changes.max() > 2 * np.log(changes.size) or changes.mean() > _NOTABLE_CHANGE:
         del fit
-        fit = smooth(kept)
+        fit = smooth(tracks, trust)
     else:
         trust = first
     in_place = np.empty_like(trust)
@@ -176,7 +197,7 @@ def _robust_fit(tracks: Tracks, smooth: Callable[[Tracks], Smoothed]) -> Verdict
     return Verdict(fit, in_place, exchanges)
 
 
-def solve(tracks: Tracks, smooth: Callable[[Tracks], Smoothed], is_robust: bool) -> Verdict:
+def solve(tracks: Tracks, smooth: Smoother, is_robust: bool) -> Verdict:
     """Fit the tracks with ``smooth``, and alike whichever way their time runs.
 
     Close calls about gaps, jumps and labels are settled in order of time. So the tracks are
@@ -194,7 +215,7 @@ def solve(tracks: Tracks, smooth: Callable[[Tracks], Smoothed], is_robust: bool)
     if is_robust:
         fit, factors, exchanges = _robust_fit(tracks, smooth)
     else:
-        fit, factors, exchanges = smooth(tracks), np.ones_like(tracks.weights), []
+        fit, factors, exchanges = smooth(tracks, None), np.ones_like(tracks.weights), []
     if backwards:
         fit.states[1] *= -1
         fit = fit._replace(states=fit.states[:, ::-1], variances=fit.variances[::-1])

@@ -131,10 +131,14 @@ def _bridge(times: Array, states: Array, nodes: Array, points: Array) -> None:
 
 
 def smooth(
-    tracks: Tracks, factor: float, rigid: bool, correlation: float | None
+    tracks: Tracks,
+    trust: Array | None,
+    factor: float,
+    rigid: bool,
+    correlation: float | None,
 ) -> Smoothed:
     """Smooth the tracks, with every lambda multiplied by ``factor``."""
-    tracks, noise = with_precisions(tracks, correlation)
+    tracks, noise = with_precisions(tracks, trust, correlation)
     times, dim = tracks.times, tracks.points.shape[2]
     scales, neighbours = tracks.usual_weights**-0.5, Neighbours.of(tracks)
     criterion = Criterion(

@@ -15,9 +15,18 @@ from geomstats_splines._smoothing.series import squared_norms
 ORDER = 6
 """A wave of ten frames leaves a millionth of its power in differences of this order."""
 
-_BURST, _HURRY = 0.1, 5.0
-"""Frames closer than this share of the usual gap, which also seem this many times as quick
-as the motion around them, were stamped together."""
+TINY = 1e-280
+"""Is added to variances that are divided by, since exact data have none."""
+
+_SOFTNESS = 0.2
+"""The half-width of `exceeds`, as the difference of two numbers over their sum."""
+
+_CLOSE, _HURRY = 0.1, 5.0
+"""Frames closer than this share of a long gap, which also seem this many times as quick as
+the motion around them, were stamped together."""
+
+_FEWEST_CLOSE, _SIGNIFICANT = 8, 3.5
+"""It takes this many such frames, and this many standard errors, to tell."""
 
 
 class Sightings(NamedTuple):
@@ -61,13 +70,12 @@ class Sightings(NamedTuple):
 def difference_weights(times: Array, order: int) -> list[Array]:
     """Return the coefficients of divided differences along the first axis, lag by lag."""
     count = len(times) - order
-    lagged = [times[lag : lag + count] for lag in range(order + 1)]
-    coefficients = [np.ones_like(lagged[0]) for _ in lagged]
-    for early in range(order):
-        for late in range(early + 1, order + 1):
-            gap = lagged[late] - lagged[early]
-            coefficients[early] /= -gap
-            coefficients[late] /= gap
+    lagged = np.array([times[lag : lag + count] for lag in range(order + 1)])
+    coefficients = []
+    for lag, own in enumerate(lagged):
+        gaps = own - lagged
+        gaps[lag] = 1.0
+        coefficients.append(1 / gaps.prod(axis=0))
     return coefficients
 
 
@@ -78,24 +86,40 @@ def median_of_known(values: Array) -> Array:
 
 
 def median_variance(squares: Array, dim: int) -> Array:
-    """Return each column's variance in one coordinate, from its usual squared length."""
-    return median_of_known(np.where(squares > 0, squares, np.nan)) / chdtri(dim, 0.5)
+    """Return each column's variance in one coordinate, from its median squared length.
+
+    Zeros and NaN are left out. A column that has nothing else has the variance 0.
+    """
+    medians = median_of_known(np.where(squares > 0, squares, np.nan))
+    return np.fmax(medians, 0.0) / chdtri(dim, 0.5)
+
+
+def exceeds(values: Array | float, limit: Array | float) -> Array:
+    """Return ``values > limit`` as a number that varies continuously from 0 to 1.
+
+    It rises between 2/3 and 3/2 of the limit. Decisions about the noise are made with it,
+    so that a small change of the data cannot make a large change of a fit.
+    """
+    balance = (values - limit) / (np.abs(values) + np.abs(limit) + 1e-300)
+    return np.minimum(np.maximum(0.5 + balance / (2 * _SOFTNESS), 0.0), 1.0)
 
 
 def are_close(gaps: Array) -> Array:
     """Tell which gaps between frames are all but none."""
-    return np.asarray(gaps < _BURST * np.sort(gaps)[(len(gaps) - 1) * 9 // 10])
+    return np.asarray(gaps < _CLOSE * np.sort(gaps)[(len(gaps) - 1) * 9 // 10])
 
 
 def stamped_in_bursts(times: Array, values: Array, seen: Array) -> bool:
     """Tell whether the data move on between frames that bear all but the same time."""
     gaps = np.diff(times)
     is_close = are_close(gaps)
+    if np.count_nonzero(is_close) < _FEWEST_CLOSE:
+        return False
     close, wide = np.flatnonzero(is_close), np.flatnonzero(~is_close)
     after = np.searchsorted(wide, close)
     inner = (after > 0) & (after < len(wide))
     close, early, late = close[inner], wide[after[inner] - 1], wide[after[inner]] + 1
-    if len(close) < 8:
+    if len(close) < _FEWEST_CLOSE:
         return False
     both = (seen[close] & seen[close + 1] & seen[early] & seen[late])[..., None]
     steps = (both * (values[close + 1] - values[close])).reshape(len(close), -1)
@@ -103,4 +127,5 @@ def stamped_in_bursts(times: Array, values: Array, seen: Array) -> bool:
     lengths = np.sqrt(squared_norms(courses)) + 1e-300
     ahead = np.sum(steps * courses, axis=1) / lengths
     expected = lengths * gaps[close] / (times[late] - times[early])
-    return bool(ahead.sum() > max(_HURRY * expected.sum(), 3.5 * np.linalg.norm(ahead)))
+    least = max(_HURRY * expected.sum(), _SIGNIFICANT * np.linalg.norm(ahead))
+    return bool(ahead.sum() > least)

@@ -104,7 +104,7 @@ def _factor(
     root = noise.covariance_factor if width == total else None
     if root is not None:
         series = series.along(np.linalg.inv(root))
-    variance = noise.variances[0] * total / (dim if root is None else total)
+    variance = noise.baseline[0] * total / (dim if root is None else total)
     chosen, mallows = rules.criterion(noise), rules.mallows(noise, variance)
     for criterion in [mallows] if chosen.name == "mallows" else [chosen, mallows]:
         if criterion is mallows:

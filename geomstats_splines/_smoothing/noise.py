@@ -1,8 +1,14 @@
 """One model of the noise, measured without a fit.
 
-The noise of a frame has a size for each channel, a covariance among the coordinates, a
-spectrum in time, and flares. Whatever is spread evenly over time, frequency and direction
-counts as noise, and so do glitches. Steps, impacts and tremors do not.
+The noise of frame t in channel c, at weight w, has the covariance
+
+    baseline[c] * local_variances[t, c] / w * covariance_factor.T @ covariance_factor,
+
+and one spectrum in time. Differences of a high order give its size (`local_variance`), and
+the cosine transform gives its spectrum (`cosines`, `spectrum`). Each decision is a matter
+of degree, so the estimate varies continuously with the data. A burst of outliers raises the
+local variances around it, and a jump of the signal is left out; neither has much effect
+elsewhere.
 """
 
 from dataclasses import dataclass, replace
@@ -10,28 +16,55 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.cosines import Cosines
+from geomstats_splines._smoothing.cosines import Cosines, by_direction, transformable
 from geomstats_splines._smoothing.differences import (
     ORDER,
-    median_variance,
+    TINY,
+    exceeds,
+    median_of_known,
     stamped_in_bursts,
 )
-from geomstats_splines._smoothing.glitches import finest, flares
-from geomstats_splines._smoothing.series import Series
-from geomstats_splines._smoothing.spectrum import Signal, Spectrum
+from geomstats_splines._smoothing.local_variance import (
+    EFFECTIVE_SHARE,
+    Differences,
+    excursion_variances,
+    significant_ratios,
+    squared_differences,
+)
+from geomstats_splines._smoothing.noise_covariance import (
+    covariance_factor,
+    pooled,
+    shows_covariance,
+    widened,
+)
+from geomstats_splines._smoothing.series import squared_norms
+from geomstats_splines._smoothing.spectrum import (
+    Autocorrelation,
+    Signal,
+    Spectrum,
+    fit_autocorrelation,
+)
 
 FEWEST_FRAMES = 40
-"""Fewer show no spectrum, and no flares."""
+"""Fewer show no spectrum, and no local variances."""
 
-_PER_DIMENSION = 8
-"""The samples for each coordinate that show how the noise differs among them."""
+_FEWEST_TRANSFORMED = 4
+"""Fewer frames have no fine frequencies to speak of."""
 
-_DISAGREEMENT = 2.5
-"""Where two estimates of the noise differ by this factor, the greater holds motion."""
+_TREMOR = 2.5
+"""Where differences have this many times the median power at fine frequencies, a narrow
+band of frequencies lifts them. That is motion."""
 
-_TOGETHER = 0.35, 0.7
-"""Below this range of `NoiseModel.independence` the finest changes of landmarks are motion,
-and above it noise. The keypoints of videos gave 0.77 or more."""
+_INTERPOLATION_BIAS = 1.5
+"""Interpolating a share of the points gives white noise a correlation of about that share.
+A correlation counts from this multiple of it."""
+
+_LASTING = 0.3
+"""The correlation from which an outlier's neighbours share a notable part of its error."""
+
+_FAR_APART = 0.04
+"""Frames are far apart above this `NoiseModel.roughness`, as those of a moving body are
+below about 12 frames a second."""
 
 
 @dataclass(frozen=True)
@@ -42,20 +75,34 @@ class NoiseModel:
     dim: int
     """The number m."""
     variances: Array
-    """Of the mean coordinate of each channel, with glitches and flares; shape=[c]."""
+    """Of the mean coordinate of each channel, averaged over all frames; shape=[c]."""
+    baseline: Array
+    """The same outside bursts. It goes with the `local_variances`."""
     inflation: Array
-    """How many times the usual variance that is."""
+    """How many times the variance at the median frame the `variances` are."""
     local_variances: Array
-    """How many times greater the variance is at each frame, shape=[n, c]."""
+    """How many times the baseline the variance is at each frame, shape=[n, c]."""
     spectrum: Spectrum
     covariance_factor: Array | None = None
     """Where the coordinates differ, the rows whose outer products add up to their relative
     covariance, shape=[m, m]."""
-    independence: float = 1.0
-    """Where frames are far apart: how evenly the finest changes fill the directions. It is
-    near 1 for noise, and small where these changes are motion."""
+    isotropy: float = 1.0
+    """How evenly the finest changes fill the directions. It is near 1 for noise, and small
+    where these changes are motion."""
+    roughness: float = 0.0
+    """The power of the finest changes over that of the steps."""
     in_bursts: bool = False
     """Whether the frames seem to be stamped as they arrived, several at once."""
+
+    @property
+    def independence(self) -> float:
+        """The `isotropy` if the frames are far apart, and otherwise 1."""
+        return self.isotropy if self.roughness > _FAR_APART else 1.0
+
+    @property
+    def persistence(self) -> float:
+        """From 0 to 1: how far the autocorrelation is strong enough to matter."""
+        return float(exceeds(self.spectrum.correlation, _LASTING))
 
     @property
     def total(self) -> float:
@@ -64,44 +111,15 @@ class NoiseModel:
 
     @property
     def caution(self) -> float:
-        """Allows for a variance that is low by chance, which costs more than a high one."""
-        return float(1 + 2 * np.sqrt(6 / (self.n_frames * self.dim * len(self.variances))))
+        """Two standard errors more variance, since too little costs more than too much."""
+        count = EFFECTIVE_SHARE * self.n_frames * self.dim * len(self.variances)
+        return float(1 + 2 * np.sqrt(2 / count))
 
 
-def _covariance_factor(rows: Array, count: float) -> Array | None:
-    """Return a factor of the covariance, as far as ``count`` samples show anisotropy."""
-    if count < _PER_DIMENSION * rows.shape[1]:
-        return None
-    variances, axes = np.linalg.eigh(rows.T @ rows)
-    relative = np.maximum(variances / (variances[-1] + 1e-280), 1e-12)
-    sizes = np.minimum(relative * np.exp(8 * np.sqrt(rows.shape[1] / count)), 1.0)
-    if sizes.min() == 1:
-        return None
-    sizes = np.where(sizes == 1, relative[sizes == 1].mean(), relative)
-    return (axes * np.sqrt(sizes / sizes.mean())).T
-
-
-def pooled(variances: Array, counts: Array) -> Array:
-    """Shrink the channels' variances towards their median, as far as chance explains."""
-    known = (counts > 0) & (variances > 0)
-    if not known.any():
-        return np.zeros(len(variances))
-    usual = np.median(variances[known])
-    logs, chance = (
-        np.log(np.where(known, variances / usual, 1.0)),
-        8 / np.maximum(counts, 1),
-    )
-    real = np.maximum(np.mean((logs**2 - chance)[known]), 0.0)
-    # A channel far outside of chance keeps its own, however alike the others are.
-    real = np.maximum(real, logs**2 - 9 * chance)
-    return usual * np.exp(np.maximum(logs * real / (chance + real), np.log(1e-2)))
-
-
-def usual_variances(times: Array, values: Array, weights: Array) -> Array:
-    """Return each channel's variance from frame to frame, without glitches and flares."""
-    squares, dim = finest(times, values, weights, False)[0], values.shape[2]
-    counts = np.sum(squares >= 0, axis=0)
-    return pooled(np.nan_to_num(median_variance(dim * squares, dim)), counts * dim / 2)
+def median_variances(times: Array, values: Array, weights: Array) -> Array:
+    """Return each channel's variance at its median frame, if the noise were white."""
+    found = squared_differences(times, values, weights, np.zeros(len(times), dtype=int))
+    return pooled(found.medians, found.shares.sum(axis=0) * values.shape[2] / 2)
 
 
 def _end_to_end(
@@ -120,6 +138,200 @@ def _end_to_end(
     return np.append(0.0, gaps.cumsum()), values
 
 
+def _spread(values: Array, weights: Array) -> Array:
+    """Return each channel's variance over time, in the units of its noise at weight 1."""
+    means = np.einsum("nc,nca->ca", weights / weights.sum(axis=0), values)
+    return np.mean(weights * squared_norms(values - means), axis=0) / values.shape[2]
+
+
+@dataclass(frozen=True)
+class _Frames:
+    """The frames that have data, with the runs laid end to end."""
+
+    times: Array
+    values: Array
+    weights: Array
+    runs: Array
+    """Counted from 0."""
+    signal: Signal
+    is_motion: Array | None
+
+    def differences(self) -> Differences:
+        shows_axes = shows_covariance(self.weights.size, self.values.shape[2])
+        data = self.times, self.values, self.weights, self.runs
+        found = squared_differences(*data, self.signal == "smooth", shows_axes)
+        if self.is_motion is None:
+            return found
+        return replace(found, shares=found.shares * (1 - self.is_motion))
+
+    def cosines(
+        self, differences: Differences, channels: Array, trust: Array | float = 1.0
+    ) -> Cosines:
+        values = differences.continuous
+        if len(channels) < values.shape[1]:
+            values = values[:, channels]
+        return Cosines(self.times, values, self.weights[:, channels], trust)
+
+
+def _autocorrelation(
+    frames: _Frames, cosines: Cosines, noise: NoiseModel, channels: Array
+) -> Autocorrelation | None:
+    """Fit the spectrum, and doubt it as far as interpolation may explain it."""
+    baseline = noise.baseline[channels] + TINY
+    whitened = cosines.all / np.sqrt(baseline)[:, None]
+    if noise.covariance_factor is not None:
+        whitened = whitened @ np.linalg.inv(noise.covariance_factor)
+    spread = _spread(frames.values[:, channels], frames.weights[:, channels]) / baseline
+    found = fit_autocorrelation(
+        by_direction(whitened),
+        float(median_of_known(spread)),
+        frames.runs[-1],
+        frames.signal,
+    )
+    if found is None:
+        return None
+    belief = exceeds(found.spectrum.correlation, _INTERPOLATION_BIAS * cosines.missing)
+    return found._replace(belief=found.belief * float(belief))
+
+
+def _white_noise(
+    frames: _Frames, differences: Differences, correlation: float | None
+) -> NoiseModel:
+    """Return the noise as it would be if it were white and steady. It is not yet pooled."""
+    variances = differences.mean()
+    medians = np.minimum(differences.medians, variances)
+    if correlation == 0:  # What a few frames share is real then.
+        variances = np.minimum(variances, 2 * medians)
+    return NoiseModel(
+        n_frames=int(np.count_nonzero(frames.weights.any(axis=1))),
+        dim=frames.values.shape[2],
+        variances=variances,
+        baseline=variances,
+        inflation=np.maximum(variances / (medians + TINY), 1.0),
+        local_variances=np.ones(frames.weights.shape),
+        spectrum=Spectrum.of(correlation or 0.0),
+        covariance_factor=covariance_factor(differences),
+        in_bursts=stamped_in_bursts(frames.times, frames.values, frames.weights > 0),
+    )
+
+
+def _moving_share(frames: _Frames, differences: Differences, channels: Array) -> Array:
+    """Return the share of the frames that do not merely repeat."""
+    known = np.count_nonzero(differences.squares[:, channels] >= 0, axis=0)
+    return (known + ORDER) / np.count_nonzero(frames.weights[:, channels], axis=0)
+
+
+def _with_bursts(noise: NoiseModel, differences: Differences) -> NoiseModel:
+    """Split the variances into a baseline and local factors."""
+    baseline = np.minimum(differences.mean(differences.outside_bursts), noise.variances)
+    local = significant_ratios(differences.local_means / (baseline + TINY), noise.dim)
+    return replace(noise, baseline=baseline, local_variances=local)
+
+
+def _without_tremor(
+    noise: NoiseModel, channels: Array, floor: Array, calm_floor: Array
+) -> NoiseModel:
+    """Take from the noise what a narrow band of frequencies adds to the differences.
+
+    The floors are the median powers at fine frequencies, with the bursts and without them.
+    """
+    variances, baseline = noise.variances.copy(), noise.baseline.copy()
+    for sizes, least in (baseline, calm_floor + TINY), (variances, floor + TINY):
+        tremor = exceeds(sizes[channels], _TREMOR * least)
+        sizes[channels] = sizes[channels] ** (1 - tremor) * least**tremor
+    local = noise.local_variances.copy()
+    local[:, channels] **= 1 - tremor
+    baseline = np.minimum(baseline, variances)
+    return replace(noise, variances=variances, baseline=baseline, local_variances=local)
+
+
+def _with_spectrum(noise: NoiseModel, found: Autocorrelation) -> NoiseModel:
+    # Differences hardly see the low frequencies, so the fit may know of more noise.
+    size = max(found.variance * found.spectrum.in_differences(ORDER), 1.0) ** found.belief
+    return replace(
+        noise,
+        variances=size * noise.variances,
+        baseline=size * noise.baseline,
+        spectrum=found.spectrum.shrunk(found.belief),
+    )
+
+
+def _with_excursions(
+    noise: NoiseModel,
+    found: Autocorrelation,
+    channels: Array,
+    cosines: Cosines,
+    local_means: Array,
+    signal: Signal,
+) -> NoiseModel:
+    """Measure local variances and the covariance again, at all frequencies of the noise."""
+    if found.noise_shares is None:
+        return noise
+    baseline, share = noise.baseline[channels] + TINY, found.belief * noise.persistence
+    residuals = cosines.high_passed(found.noise_shares)
+    passed = found.spectrum.mean(found.noise_shares**2) / found.spectrum.in_differences(
+        ORDER
+    )
+    ratios = excursion_variances(
+        residuals, baseline * passed, baseline, local_means[:, channels], signal == "smooth"
+    )
+    local, factor = noise.local_variances.copy(), noise.covariance_factor
+    local[:, channels] = np.maximum(local[:, channels], ratios**share)
+    if factor is not None:
+        scales = np.sqrt(baseline * local[:, channels])[..., None]
+        factor = widened(factor, residuals / scales, share)
+    return replace(noise, local_variances=local, covariance_factor=factor)
+
+
+def _measured(given: _Frames, trust: Array | None, correlation: float | None) -> NoiseModel:
+    """Return the noise of the trusted points."""
+    frames = given if trust is None else replace(given, weights=given.weights * trust)
+    differences = frames.differences()
+    noise = _white_noise(frames, differences, correlation)
+    channels = transformable(frames.weights, noise.variances)
+    if not len(channels) or noise.n_frames < _FEWEST_TRANSFORMED:
+        return _finished(noise, differences)
+    cosines = calm_cosines = frames.cosines(differences, channels)
+    if noise.n_frames < FEWEST_FRAMES:
+        noise = replace(noise, isotropy=cosines.isotropy(), roughness=cosines.roughness())
+        return _finished(noise, differences)
+
+    if correlation != 0:
+        noise = _with_bursts(noise, differences)
+    # Points that were rejected still show where a burst is.
+    with_rejected = differences if trust is None else given.differences()
+    calm = np.minimum(differences.outside_bursts, with_rejected.outside_bursts)[:, channels]
+    if calm.min() < 1:
+        calm_cosines = frames.cosines(differences, channels, calm)
+    moving = _moving_share(frames, differences, channels)
+    noise = _without_tremor(
+        noise, channels, cosines.floor / moving, calm_cosines.floor / moving
+    )
+    noise = replace(
+        noise, isotropy=calm_cosines.isotropy(), roughness=calm_cosines.roughness()
+    )
+
+    if correlation is None and (
+        found := _autocorrelation(frames, calm_cosines, noise, channels)
+    ):
+        noise = _with_spectrum(noise, found)
+        if noise.persistence:
+            cosines = cosines if trust is None else given.cosines(with_rejected, channels)
+            noise = _with_excursions(
+                noise, found, channels, cosines, with_rejected.local_means, frames.signal
+            )
+    return _finished(noise, differences)
+
+
+def _finished(noise: NoiseModel, differences: Differences) -> NoiseModel:
+    """Pool the channels, and add the variance that differences of this spectrum miss."""
+    counts = differences.shares.sum(axis=0) * noise.dim
+    baseline = pooled(noise.baseline, counts) / noise.spectrum.in_differences(ORDER)
+    bursts = (noise.variances + TINY) / (noise.baseline + TINY)
+    variances = np.where(noise.baseline > 0, baseline * bursts, baseline + noise.variances)
+    return replace(noise, variances=variances, baseline=baseline)
+
+
 def measure_noise(
     times: Array,
     values: Array,
@@ -127,6 +339,8 @@ def measure_noise(
     correlation: float | None = None,
     signal: Signal = "smooth",
     runs: Array | None = None,
+    trust: Array | None = None,
+    is_motion: Array | None = None,
 ) -> NoiseModel:
     """Measure the noise of flat data.
 
@@ -142,68 +356,23 @@ def measure_noise(
     runs : array of int, shape=[n], optional
         The run of each frame. Frames are sorted by run, and then by time. Runs are separate
         series with one kind of noise: no difference is taken across two of them.
+    trust : array, shape=[n, c], optional
+        The factors of a robust loss on the weights. The noise is that of the points that
+        are left. If it is autocorrelated, the neighbours of an outlier share its error, and
+        get a local variance to match.
+    is_motion : array, shape=[n, c], optional
+        From 0 to 1: how far the difference around each point is known to be motion.
     """
-    flared, frames = np.ones(weights.shape), np.flatnonzero(weights.any(axis=1))
-    if len(frames) < len(times):
-        times, values, weights = times[frames], values[frames], weights[frames]
-    starts = np.flatnonzero(np.diff(runs[frames])) + 1 if runs is not None else frames[:0]
-    if len(starts):
-        times, values = _end_to_end(times, values, weights, starts)
-    dim, is_long = values.shape[2], len(frames) >= FEWEST_FRAMES
-    # The size, from differences.
-    squares, root = finest(times, values, weights, signal == "smooth", starts)
-    counts = np.sum(squares >= 0, axis=0)
-    variances = np.nansum(squares, axis=0) / np.maximum(counts, 1)
-    usual = np.fmin(median_variance(squares * dim, dim), variances)
-    if correlation == 0:  # What a few frames share is real then.
-        variances = np.minimum(variances, 2 * usual)
-
-    # Less what the cosines show to be a tremor, or motion that outruns the frames.
-    full = np.flatnonzero((np.mean(weights > 0, axis=0) > 0.6) & (variances > 0))
-    cosines, own = None, slice(None) if len(full) == len(usual) else full
-    if len(full) and (is_long or (len(full) * dim > 7 and len(frames) > 3)):
-        cosines = Cosines(times, values[:, own], weights[:, own])
-    if cosines and is_long:
-        floor = cosines.floor()
-        lifted = variances[full] > _DISAGREEMENT * floor  # By a tremor.
-        variances[full[lifted]], squares[:, full[lifted]] = floor[lifted], np.nan
-    inflation = np.maximum(variances / (usual + 1e-300), 1.0)
-    variances, spectrum = pooled(variances, counts * dim), Spectrum.of(correlation or 0.0)
-    covariance_factor = (
-        _covariance_factor(root, counts.sum() / 3) if len(root) else None
-    )  # Differences overlap.
-    noise = NoiseModel(
-        len(frames), dim, variances, inflation, flared, spectrum, covariance_factor
-    )
-    noise = replace(noise, in_bursts=stamped_in_bursts(times, values, weights > 0))
-
-    share = cosines.independence() if cosines else 1.0
-    if cosines and cosines.far_apart():
-        noise = replace(noise, independence=share)
-    if cosines and len(full) > 1 and (leak := np.interp(share, _TOGETHER, [1, 0])):
-        # Landmarks have noises of their own, but move together.
-        least = np.minimum(variances, cosines.quietest())
-        noise = replace(
-            noise, variances=variances ** (1 - leak) * least**leak, covariance_factor=None
-        )
-    elif cosines and is_long and correlation != 0:  # Flares, and the correlation.
-        flared[frames] = flares(squares, variances / np.sqrt(inflation), dim)
-        powers = (
-            None
-            if correlation
-            else cosines.powers(variances[full], covariance_factor, signal)
-        )
-        # Steps lift the spectrum, but not the differences.
-        if powers is not None and powers[-1] < _DISAGREEMENT:
-            spectrum = Spectrum(powers / (size := Spectrum(powers).mean(np.ones(1))))
-            size = max(size, 1 / spectrum.in_differences(ORDER))
-            # Points that were filled in from their neighbours share their noise.
-            if spectrum.correlation > 1.5 * cosines.borrowed:
-                return replace(noise, variances=variances * size, spectrum=spectrum)
-    return replace(noise, variances=noise.variances / noise.spectrum.in_differences(ORDER))
-
-
-def noise_of(series: Series, signal: Signal) -> NoiseModel:
-    """Measure the noise of a flat series, at its nodes."""
-    values = series.path.unrolled() + series.node_offsets
-    return measure_noise(series.times, values, series.node_weights, None, signal)
+    local, used = np.ones(weights.shape), np.flatnonzero(weights.any(axis=1))
+    if len(used) < len(times):
+        times, values, weights = times[used], values[used], weights[used]
+    labels = np.zeros(len(used), dtype=int)
+    if runs is not None and (seams := np.diff(runs[used]) != 0).any():
+        times, values = _end_to_end(times, values, weights, np.flatnonzero(seams) + 1)
+        labels[1:] = np.cumsum(seams)
+    trust = None if trust is None or trust[used].min() == 1 else trust[used]
+    is_motion = None if is_motion is None else is_motion[used]
+    frames = _Frames(times, values, weights, labels, signal, is_motion)
+    noise = _measured(frames, trust, correlation)
+    local[used] = noise.local_variances
+    return replace(noise, local_variances=local)

@@ -1,53 +1,99 @@
-"""How much of their noise neighbouring frames share.
+"""The spectrum of the noise, and how it is told from that of the motion.
 
 The spectrum of the steps between frames is taken in half octaves, each along the median of
-its principal directions, in which as a rule little moves. Noise that forgets its past at a
-steady rate, AR(1), leaves that spectrum level or falling towards slow changes, and motion
-makes it rise. A sum of the two is fitted, down to where it has clearly risen.
+its principal directions, in which as a rule little moves. AR(1) noise leaves that spectrum
+level or falling towards low frequencies, and motion makes it rise. The model
 
-Frequencies are in radians a frame.
+    4 sin(omega / 2)^2 S_rho(omega) + a omega^-slope,
+
+of noise with the correlation rho and a power law for the motion, is fitted to its logarithm
+on a grid. The estimate is the posterior mean, shrunk towards white noise as far as the
+evidence against that is weak. Frequencies are in radians a frame.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.fft import idct
+from scipy.ndimage import gaussian_filter1d
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.differences import TINY, exceeds
+from geomstats_splines._smoothing.robust import robust_weight
 
 Signal = Literal["smooth", "unknown", "wandering"]
 """What is assumed of the signal. If it is "smooth", as "auto" has it, all that is rough is
 noise. If it is "unknown", as for the default's warning, a random walk is not. If it is
 "wandering", as motions and tracks are, even a rough signal is likely."""
 
-_GRID = np.geomspace(1e-6, np.pi, 400)
-_SHARES = np.gradient(_GRID) * np.r_[1, np.ones(398), 0.5]
-_SHARES /= _SHARES.sum()
+FREQUENCIES = np.geomspace(1e-6, np.pi, 400)
+"""Those at which a `Spectrum` is held."""
 
-_CORRELATIONS = np.tanh(np.linspace(0, np.arctanh(0.97), 43))
-_LONGEST = 0.87
-"""Noise with a longer memory cannot be told from slow motion, and counts as having this."""
+_QUADRATURE = np.gradient(FREQUENCIES) * np.r_[1, np.ones(398), 0.5]
+_QUADRATURE /= _QUADRATURE.sum()
 
-_RISE = 5.0
-"""For two octaves on end, the spectrum of steps rose by less in the noise of compasses,
+_EDGES = 2 ** (-np.arange(17) / 2)
+"""Of the bands, as shares of the Nyquist frequency."""
+
+_LOWEST_COSINE, _FEWEST_BANDS = 4, 3
+"""The cosines below this one are left to the signal, and this many bands always count."""
+
+_MEDIAN_VARIANCE = 3.0
+"""The logarithm of a mean of N squares has the variance 2 / N. That of a median over
+directions has about this over N."""
+
+_TRIM_WINDOW, _TRIM_QUANTILE, _TRIM_SIZES = 0.04, 0.6, (1.4, 8.0)
+"""A band's power is followed in a Gaussian window of this share of the series. A stretch
+loses its weight as its amplitude rises between these multiples of this quantile. The window
+is the same in all bands, so that noise of varying size keeps the shape of its spectrum."""
+
+_FEWEST_TRIMMED = 8
+"""A band of fewer cosines cannot tell one stretch from another."""
+
+_RISE, _RISE_BANDS = 5.0, 4
+"""Motion has taken over where the spectrum of steps stays this far above its minimum for
+this many bands, or rises by the square of it. It rose by less in the noise of compasses,
 whose sensors filter it, and by more in the turns of hand-held cameras."""
 
-_SLACKS, _SIGNAL_SLACK = {False: 0.2, True: 0.06}, 0.5
-"""How far the logarithm of a real spectrum may stray from a model, beyond chance. Beside a
-signal that wanders, noise must fit closely to be believed."""
+_LONGEST, _N_SHORT, _N_LONG = 0.87, 15, 4
+"""Noise with a higher correlation cannot be told from slow motion, and is given this. So
+many correlations up to it are tried, and so many beyond it."""
+
+_FISHER_Z = np.r_[
+    np.linspace(0, np.arctanh(_LONGEST), _N_SHORT),
+    np.arctanh(_LONGEST) + np.arange(1, _N_LONG + 1) / 5,
+]
+
+_N_KNEES = 18
+"""The frequencies that are tried for the motion to emerge from the noise."""
+
+_NOISE_SLACK, _SIGNAL_SLACK, _TAIL_DF = 0.2, 0.5, 7
+"""Beyond sampling error, the logarithm of a real spectrum strays from the model by
+Student's t, with these scales for noise and for motion, and these degrees of freedom."""
+
+_PRIOR_PRECISIONS = {False: 1.0, True: 3.0}
+"""Of a normal prior on Fisher's z of the correlation, by whether the signal wanders."""
 
 _EVIDENCE = 4.0
-"""The fall in chi-squared, two standard deviations, that each rival to the plainest model
-needs: shared noise, and a signal that is rougher than a quintic spline's."""
+"""The fall in deviance, two standard deviations, that each rival to the plainest model
+needs: autocorrelated noise, and a signal that is rougher than a quintic spline's."""
+
+_DOMINANT, _DOMINANT_BANDS = 0.7, 2.5
+"""Beside a signal that wanders, noise must make this share of this many bands."""
 
 _LARGEST = {"unknown": 0.1, "wandering": 0.5}
-"""What makes more than this share of the data's variance is not taken for noise."""
+"""Autocorrelated changes that make over this share of the data's variance are signal."""
 
-_CLIFF, _FILTERED = 10.0, 0.05
-"""Filtered noise falls by this factor in each half octave, and is this small beside the
-motion."""
+_ROLL_OFF, _LARGEST_FILTERED = 10.0, 0.05**2
+"""Filtered noise falls by this factor in each half octave, and has at most this share of
+the data's variance."""
+
+_LEVEL_BANDS, _LEVEL_SLACK, _LEVEL_ERRORS = 4, 0.35, 1.5
+"""Below its filter's cutoff, this many bands have logarithms within this distance of their
+mean, plus this many standard errors."""
 
 
 def _autoregressive(correlation: Array | float, frequencies: Array) -> Array:
@@ -58,30 +104,51 @@ def _autoregressive(correlation: Array | float, frequencies: Array) -> Array:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Noise of variance 1, by its power at fixed frequencies."""
+    """Noise of variance 1, by its power at the `FREQUENCIES`."""
 
     powers: Array
 
     @classmethod
     def of(cls, correlation: float) -> "Spectrum":
         """Return that of AR(1) noise."""
-        return cls(_autoregressive(correlation, _GRID))
+        return cls(_autoregressive(correlation, FREQUENCIES))
+
+    def shrunk(self, share: float) -> "Spectrum":
+        """Return the spectrum that lies this share of the way from white noise to this."""
+        if not share or self.is_white:
+            return Spectrum(np.ones_like(self.powers))
+        powers = self.powers**share
+        return Spectrum(powers / (_QUADRATURE @ powers))
+
+    def interleaved(self, count: float) -> "Spectrum":
+        """Return that of so many independent series of this noise, taken in turn.
+
+        Only the power at low frequencies is kept, since that is what a fit lets through.
+        """
+        if self.is_white or count <= 1:
+            return self
+        return Spectrum(np.interp(count * FREQUENCIES, FREQUENCIES, self.powers, right=1.0))
+
+    @cached_property
+    def is_white(self) -> bool:
+        """Whether the frames are uncorrelated."""
+        return bool(np.ptp(self.powers) == 0)
 
     @cached_property
     def correlation(self) -> float:
         """From one frame to the next."""
-        return 0.0 if np.ptp(self.powers) == 0 else self.mean(np.cos(_GRID))
+        return 0.0 if self.is_white else self.mean(np.cos(FREQUENCIES))
 
-    def mean(self, response: Array) -> float:
+    def mean(self, response: Array | float = 1.0) -> float:
         """Return the variance that passes a filter with this squared gain."""
-        return float(_SHARES @ (self.powers * response))
+        return float(_QUADRATURE @ (self.powers * response))
 
     def in_differences(self, order: int) -> float:
         """Return the variance that differences show, if they take the noise for white."""
-        if not self.correlation:
+        if self.is_white:
             return 1.0
-        response = np.sin(_GRID / 2) ** (2 * order)
-        return self.mean(response) / (_SHARES @ response)
+        response = np.sin(FREQUENCIES / 2) ** (2 * order)
+        return self.mean(response) / (_QUADRATURE @ response)
 
     def passed(self, leverage: Array | float, order: int) -> Array:
         """Return the mean power that a spline lets through where it has this leverage.
@@ -89,10 +156,10 @@ class Spectrum:
         Far from the ends, its gain is ``1 / (1 + (frequency / cutoff)^(2 order))``, and the
         leverage is the mean of that gain (Silverman 1984).
         """
-        if not self.correlation:
+        if self.is_white:
             return np.ones_like(leverage)
         cutoffs = np.geomspace(1e-5, 30, 60)[:, None]
-        gains = _SHARES / (1 + (_GRID / cutoffs) ** (2 * order))
+        gains = _QUADRATURE / (1 + (FREQUENCIES / cutoffs) ** (2 * order))
         return np.interp(
             leverage, gains.sum(axis=1), gains @ self.powers / gains.sum(axis=1)
         )
@@ -113,95 +180,186 @@ def eigenvalues(rows: Array) -> tuple[Array, float]:
 def median_power(rows: Array) -> float:
     """Return the variance of white noise that lies under a signal of low rank."""
     values, aspect = eigenvalues(rows)
-    return float(np.median(values) / (1 - aspect / 3 * (len(values) > 2)))
+    median = (values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
+    # The median of the law of Marchenko and Pastur is about 1 - aspect / 3.
+    return float(median / (1 - aspect / 3) if len(values) > 2 else median)
 
 
-def measure_spectrum(cosines: Array, variance: float, signal: Signal) -> Array | None:
-    """Return the noise's power on the grid of a `Spectrum`, or None if it is white.
+def _trimmed(band: Array) -> Array:
+    """Return a band of cosines as a series in time, with its loudest stretches damped."""
+    if len(band) < _FEWEST_TRIMMED:
+        return band
+    rows = idct(band, axis=0, norm="ortho")
+    powers = np.einsum("nab,nab->n", rows, rows)
+    rank = int(_TRIM_QUANTILE * len(rows))
+    if powers.max() <= _TRIM_SIZES[0] ** 2 * powers.min():
+        return rows
+    powers = gaussian_filter1d(powers, max(_TRIM_WINDOW * len(rows), 0.5))
+    sizes = np.sqrt(powers / (np.partition(powers, rank)[rank] + TINY))
+    weights = robust_weight(sizes, *_TRIM_SIZES)
+    return rows * np.sqrt(weights / weights.mean())[:, None, None]
+
+
+class _Bands(NamedTuple):
+    """The spectrum of the steps in half octaves, from the highest frequency down."""
+
+    frequencies: Array
+    logs: Array
+    """Of the power along the median principal direction."""
+    variances: Array
+    """The sampling variance of each logarithm."""
+    weights: Array
+    """They fall from 1 to 0 below the frequency at which motion has taken over."""
+
+    @classmethod
+    def of(cls, cosines: Array) -> "_Bands":
+        count, replicas, width = cosines.shape
+        edges = np.unique((count * _EDGES).astype(int))[::-1]
+        edges = edges[edges >= _LOWEST_COSINE]
+        bands = (_trimmed(cosines[low:high]) for high, low in pairwise(edges))
+        logs = np.log([median_power(band.reshape(-1, width)) + TINY for band in bands])
+        frequencies = np.pi * (edges[1:] + edges[:-1] - 1) / 2 / count
+        variances = _MEDIAN_VARIANCE / (-np.diff(edges) * replicas * width)
+
+        errors = np.sqrt(variances)
+        rises = logs - errors - np.minimum.accumulate(logs + errors)
+        lasting = [rises[band : band + _RISE_BANDS].min() for band in range(len(rises))]
+        risen = exceeds(np.exp(np.maximum(lasting, rises / 2)), _RISE)
+        weights = 1 - np.maximum.accumulate(np.append(0.0, risen[:-1]))
+        weights[:_FEWEST_BANDS] = 1.0
+        return cls(frequencies, logs, variances, weights)
+
+
+class _Models(NamedTuple):
+    """Fits to the bands, with the axes [correlation, motion, band] or the first two."""
+
+    deviances: Array
+    """Minus twice the logarithm of the posterior."""
+    levels: Array
+    """The logarithm of the noise's variance."""
+    residuals: Array
+    noise_shares: Array
+
+    @classmethod
+    def fitted(cls, bands: _Bands, count: int, n_seams: int, wanders: bool) -> "_Models":
+        at, correlations = bands.frequencies, np.tanh(_FISHER_Z)[:, None]
+        # At the ends and between runs, the noise of a frame does not cancel between two
+        # steps. That adds a constant to their spectrum.
+        leak = (4 + 2 * n_seams * (1 - correlations)) / count
+        noises = 4 * np.sin(at / 2) ** 2 * _autoregressive(correlations, at) + leak
+        knees = np.geomspace(np.pi / count, 2 * np.pi, _N_KNEES)[:, None]
+        slopes = np.array([0, 2, 4] if wanders else [2, 4])
+        motions = (knees**2 * (knees / at) ** slopes[:, None, None]).reshape(-1, len(at))
+        totals = noises[:, None] + motions * noises[:, None, :1] / 4
+        noise_shares, residuals = noises[:, None] / totals, bands.logs - np.log(totals)
+
+        slacks = _SIGNAL_SLACK + noise_shares * (_NOISE_SLACK - _SIGNAL_SLACK)
+        precisions = 1 / (bands.variances + slacks**2)
+        levels = (residuals * precisions) @ bands.weights / (precisions @ bands.weights)
+        residuals -= levels[..., None]
+        misfits = (_TAIL_DF + 1) * np.log(1 + residuals**2 * precisions / _TAIL_DF)
+        deviances = (misfits - np.log(precisions)) @ bands.weights
+        deviances += _PRIOR_PRECISIONS[wanders] * _FISHER_Z[:, None] ** 2
+        if not wanders:
+            deviances += _EVIDENCE * np.repeat(slopes < slopes.max(), _N_KNEES)
+        return cls(deviances, levels, residuals, noise_shares)
+
+
+class Autocorrelation(NamedTuple):
+    """The best model of the noise that is not white."""
+
+    spectrum: Spectrum
+    variance: float
+    """In the units of the cosines."""
+    belief: float
+    """From 0, if the noise is white after all, to 1."""
+    noise_shares: Array | None
+    """The noise's share of the data's power at the `FREQUENCIES`, if motion was fitted."""
+
+
+def _autoregression(
+    bands: _Bands, count: int, spread: float, n_seams: int, signal: Signal
+) -> Autocorrelation | None:
+    """Return AR(1) noise, corrected where the bands surely depart from it."""
+    bands = _Bands(*(each[bands.weights > 0] for each in bands))
+    models = _Models.fitted(bands, count, n_seams, signal == "wandering")
+    least = models.deviances.min(axis=1)
+    belief = exceeds(least[0] - least.min(), _EVIDENCE)
+    if signal != "smooth":  # The data may prefer a random walk to any short memory.
+        belief *= 1 - exceeds(least[:_N_SHORT].min() - least.min(), _EVIDENCE)
+    if not belief:
+        return None
+
+    posterior = np.exp((least[:_N_SHORT].min() - models.deviances[:_N_SHORT]) / 2)
+    posterior /= posterior.sum()
+    correlation = posterior.sum(axis=1) @ np.tanh(_FISHER_Z[:_N_SHORT])
+    level, residuals, noise_shares = (
+        np.tensordot(posterior, each[:_N_SHORT], 2)
+        for each in (models.levels, models.residuals, models.noise_shares)
+    )
+    if signal == "wandering":
+        belief *= exceeds(exceeds(noise_shares, _DOMINANT) @ bands.weights, _DOMINANT_BANDS)
+    noise_shares *= bands.weights
+
+    # Above the corner frequency of the model, follow the data where they surely differ.
+    reliability = noise_shares * _NOISE_SLACK**2 / (bands.variances + _NOISE_SLACK**2)
+    departures = residuals * reliability * exceeds(bands.frequencies, 1 - correlation)
+    places, known = np.log(FREQUENCIES), np.log(bands.frequencies[::-1])
+    departures = np.interp(places, known, departures[::-1])
+    unscaled = Spectrum(_autoregressive(correlation, FREQUENCIES) * np.exp(departures))
+    # Half an octave below the last band, all is motion.
+    shares = np.append(0.0, np.minimum.accumulate(noise_shares)[::-1])
+    shares = np.interp(places, np.append(known[0] + np.log(_EDGES[1]), known), shares)
+    variance = float(np.exp(level) * unscaled.mean())
+    if signal != "smooth":
+        belief *= exceeds(_LARGEST[signal] * spread, variance)
+    return Autocorrelation(unscaled.shrunk(1.0), variance, float(belief), shares)
+
+
+def _low_pass(bands: _Bands, count: int, spread: float) -> list[Autocorrelation]:
+    """Return white noise that has passed a low-pass filter, for each possible cutoff.
+
+    Its power rises steeply from the highest frequency, and is then level.
+    """
+    logs = bands.logs - np.log(4 * np.sin(bands.frequencies / 2) ** 2 + 4 / count)
+    if logs.max() - logs[0] < _FEWEST_BANDS * np.log(_ROLL_OFF / 2):
+        return []
+    found = []
+    for first in range(1, len(logs) - _LEVEL_BANDS + 1):
+        own, variances = (each[first:][:_LEVEL_BANDS] for each in (logs, bands.variances))
+        level = np.average(own, weights=1 / variances)
+        tolerances = _LEVEL_SLACK + _LEVEL_ERRORS * np.sqrt(variances)
+        belief = exceeds(tolerances, np.abs(own - level)).min()
+        belief *= exceeds(np.exp((level - logs[0]) / max(first, _FEWEST_BANDS)), _ROLL_OFF)
+        known = np.minimum(np.append(logs[:first], level), level)[::-1]
+        logs_on_grid = np.interp(
+            np.log(FREQUENCIES), np.log(bands.frequencies[first::-1]), known
+        )
+        unscaled = Spectrum(np.exp(logs_on_grid))
+        belief *= exceeds(_LARGEST_FILTERED * spread, unscaled.mean())
+        found.append(Autocorrelation(unscaled.shrunk(1.0), unscaled.mean(), belief, None))
+    return found
+
+
+def fit_autocorrelation(
+    cosines: Array, spread: float, n_seams: int, signal: Signal
+) -> Autocorrelation | None:
+    """Return the autocorrelation of the noise, or None if there is no evidence of any.
 
     Parameters
     ----------
     cosines : array, shape=[n, replicas, directions]
-        The cosine transform of the steps, in units that make the finest noise about 1.
-    variance : float
-        Of the data over time, in those units.
+        The cosine transform of the steps.
+    spread : float
+        The variance of the data over time, in the same units.
+    n_seams : int
+        The number of steps that only join one run to the next.
     signal : Signal
     """
-    count, replicas, width = cosines.shape
-    edges = np.unique((count * 2 ** (-np.arange(17) / 2)).astype(int))[::-1]
-    edges = edges[edges >= 4]
-    bands = [cosines[low:high] for high, low in pairwise(edges)]
-    logs = np.log([median_power(band.reshape(-1, width)) + 1e-300 for band in bands])
-    middles = np.pi * (edges[1:] + edges[:-1] - 1) / 2 / count
-    chance = 3 / (-np.diff(edges) * replicas * width)
-    lowest = np.minimum.accumulate(logs + np.sqrt(chance))
-    rises = logs - np.sqrt(chance) - lowest
-    lasting = np.array([rises[band : band + 4].min() for band in range(len(rises))])
-    risen = np.flatnonzero((lasting > np.log(_RISE)) | (rises > np.log(_RISE**2)))
-    used = slice(max(risen[0] + 1, 3) if len(risen) else None)
-    found = _fitted(middles[used], logs[used], chance[used], count, signal)
-    if found is None or (
-        signal != "smooth" and _SHARES @ found > _LARGEST[signal] * variance
-    ):
-        found = _filtered(middles, logs, chance, count, variance)
-    return found
-
-
-def _in_steps(powers: Array, frequencies: Array, count: int) -> Array:
-    """Return the spectrum of the steps; the noise of the end frames adds a constant."""
-    return 4 * np.sin(frequencies / 2) ** 2 * powers + 4 / count
-
-
-def _fitted(
-    at: Array, logs: Array, chance: Array, count: int, signal: Signal
-) -> Array | None:
-    """Fit noise and a power law, and follow the data where they are sure to differ."""
-    wanders = signal == "wandering"
-    noises = _in_steps(_autoregressive(_CORRELATIONS[:, None], at), at, count)
-    knees = np.geomspace(at[-1] / 3, 2 * np.pi, 24)[:, None]
-    slopes = np.array([0, 2, 4] if wanders else [2, 4])[:, None, None]
-    signals = (knees**2 * (knees / at) ** slopes).reshape(-1, len(at))
-    models = noises[:, None] + signals * noises[:, None, :1] / 4
-    shares, slack = noises[:, None] / models, _SLACKS[wanders]
-    misses = logs - np.log(models)
-    weights = 1 / (chance + (shares * slack + (1 - shares) * _SIGNAL_SLACK) ** 2)
-    scales = np.sum(misses * weights, axis=2) / weights.sum(axis=2)
-    misses -= scales[..., None]
-    costs = np.sum(8 * np.log1p(misses**2 * weights / 7) - np.log(weights), axis=2)
-    # A signal that may wander gets the benefit of the doubt, and one that is smooth does
-    # not.
-    costs += np.arctanh(_CORRELATIONS[:, None]) ** 2 * (5 if wanders else 1)
-    costs += _EVIDENCE * np.repeat(slopes.ravel() < 4, len(knees)) * (not wanders)
-    least = costs.min(axis=1)
-    row = least[_CORRELATIONS < _LONGEST + 0.005].argmin()
-    is_walk = signal != "smooth" and least[row] > least.min() + _EVIDENCE
-    if is_walk or least[0] < least.min() + _EVIDENCE:
-        return None
-    best, correlation = (row, costs[row].argmin()), _CORRELATIONS[row]
-    if wanders and np.sum(shares[best] > 0.7) < 4:  # Under two octaves show only noise.
-        return None
-    sure = shares[best] * slack**2 / (chance + slack**2)
-    excess = misses[best] * sure * (at > 1 - correlation)
-    excess = np.interp(np.log(_GRID), np.log(at[::-1]), excess[::-1])
-    return _autoregressive(correlation, _GRID) * np.exp(scales[best] + excess)
-
-
-def _filtered(
-    at: Array, logs: Array, chance: Array, count: int, variance: float
-) -> Array | None:
-    """Return the power of white noise that has passed a low-pass filter, if that is it.
-
-    It rises steeply from the highest frequency, and is then level for over an octave.
-    """
-    logs = logs - np.log(_in_steps(np.ones(1), at, count))
-    for first in range(1, len(at) - 3):
-        level = slice(first, first + 4)
-        mean = np.average(logs[level], weights=1 / chance[level])
-        if np.all(np.abs(logs[level] - mean) < 0.35 + 1.5 * np.sqrt(chance[level])):
-            known = np.log(at[first::-1]), np.minimum(np.r_[mean, logs[:first][::-1]], mean)
-            powers = np.exp(np.interp(np.log(_GRID), *known))
-            is_steep = mean - logs[0] > np.log(_CLIFF) * max(first, 3)
-            return (
-                powers if is_steep and _SHARES @ powers < _FILTERED**2 * variance else None
-            )
-    return None
+    bands, count = _Bands.of(cosines), len(cosines)
+    rivals = (
+        _autoregression(bands, count, spread, n_seams, signal),
+        *_low_pass(bands, count, spread),
+    )
+    believed = (each for each in rivals if each is not None and each.belief)
+    return max(believed, key=lambda each: each.belief, default=None)

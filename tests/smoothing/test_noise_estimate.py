@@ -29,3 +29,83 @@ def test_runs_are_pooled_whatever_their_levels(correlation):
     found = measured(times, values, runs=runs)
     assert found.spectrum.correlation == pytest.approx(correlation, abs=0.12)
     assert np.sqrt(found.variances[0]) == pytest.approx(SIGMA, rel=0.25)
+
+
+def slow_variance(found):
+    """Return the variance, outside bursts, that a fit of usual smoothness lets through."""
+    return found.baseline[0] * found.spectrum.passed(0.1, 2)
+
+
+def sampled(kind, count=600):
+    rng = np.random.default_rng(1)
+    gaps = rng.uniform(0.3, 1.7, count) if kind == "jittered" else np.ones(count)
+    if kind == "gaps":
+        gaps[[100, 350]] = 60
+    if kind == "clustered":
+        gaps = np.where(np.arange(count) % 6, 0.05, 6) * rng.uniform(0.5, 1.5, count)
+    return np.cumsum(gaps) / gaps.sum()
+
+
+@pytest.mark.parametrize("sampling", ["even", "jittered", "gaps", "clustered"])
+@pytest.mark.parametrize("kind", ["white", "heavy", "unequal", "anisotropic"])
+def test_independent_noise_is_white_and_has_its_own_size(sampling, kind):
+    times, rng = sampled(sampling), np.random.default_rng(2)
+    errors = SIGMA * {
+        "white": rng.normal(size=(600, 3)),
+        "heavy": rng.standard_t(3, (600, 3)),
+        "unequal": rng.normal(size=(600, 3)) * np.exp(np.sin(9 * times))[:, None],
+        "anisotropic": rng.normal(size=(600, 3)) * [0.1, 1, 2],
+    }[kind]  # fmt: skip
+    found = measured(times, path(times) + errors)
+    assert found.spectrum.correlation < 0.1
+    assert found.variances[0] == pytest.approx(np.mean(errors**2), rel=0.3)
+
+
+@pytest.mark.parametrize("signal", ["smooth", "wandering"])
+@pytest.mark.parametrize("correlation", [0.0, 0.7])
+@pytest.mark.parametrize("size", [10, 100, 10_000])
+def test_a_burst_has_a_local_effect(signal, correlation, size):
+    times = sampled("even", 1000)
+    values = path(times) + noise((1000, 3), correlation)
+    damaged = values.copy()
+    damaged[200:220] += size * (SIGMA + 0.3 * noise((20, 3), seed=1))
+    clean, found = (measured(times, each, signal=signal) for each in (values, damaged))
+    assert found.spectrum.correlation == pytest.approx(correlation, abs=0.1)
+    assert slow_variance(found) == pytest.approx(slow_variance(clean), rel=0.35)
+    np.testing.assert_allclose(found.local_variances[300:].mean(), 1, atol=0.1)
+    assert found.local_variances[203:217].mean() > 0.02 * size**2
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.6])
+@pytest.mark.parametrize("size", [8, 30, 1000])
+def test_jumps_are_not_noise(correlation, size):
+    times = sampled("even", 400)
+    values = path(times) + noise((400, 3), correlation)
+    levels = size * SIGMA * ((times > 0.3) - 1.5 * (times > 0.7))
+    clean, found = (measured(times, values + np.outer(x, [1, 0, 0])) for x in (0, levels))
+    assert found.spectrum.correlation == pytest.approx(clean.spectrum.correlation, abs=0.1)
+    assert found.variances == pytest.approx(clean.variances, rel=0.35)
+
+
+def test_a_tremor_is_not_noise():
+    times = sampled("even")
+    values = path(times) + noise((600, 3)) + 100 * SIGMA * np.sin(1300 * times)[:, None]
+    found = measured(times, values)
+    assert np.sqrt(found.variances[0]) < 1.6 * SIGMA and found.spectrum.is_white
+
+
+@pytest.mark.parametrize("signal", ["smooth", "wandering"])
+def test_the_estimate_moves_continuously_from_white_noise_to_a_random_walk(signal):
+    """The largest change between neighbours falls with their distance."""
+    times = sampled("even", 200)
+
+    def estimate(correlation):
+        values = path(times) + noise((200, 3), correlation)
+        return np.log(slow_variance(measured(times, values, signal=signal)))
+
+    low, high = 0.0, 0.99
+    for count in 12, 4, 4, 4, 4:
+        grid = np.linspace(low, high, count + 1)
+        changes = np.abs(np.diff([estimate(each) for each in grid]))
+        low, high = grid[changes.argmax() :][:2]
+    assert changes.max() < 0.1
