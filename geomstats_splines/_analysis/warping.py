@@ -85,11 +85,14 @@ class TimeWarping(TransformerMixin, BaseEstimator):
                 f"Aligning needs at least two trajectories; got {len(trajectories)}."
             )
         models = fit_many(self.model, trajectories, n_jobs=self.n_jobs)
-        period = getattr(getattr(self.model, "shape_model", self.model), "period", None)
-        setting, geometry, curves = bundle(models, normalize_time=period is None)
-        registration = Registration.of(geometry, curves, closed=period is not None)
+        options = self.model.get_params().items()
+        closed = any(
+            name.endswith("period") and value is not None for name, value in options
+        )
+        setting, geometry, curves = bundle(models, normalize_time=not closed)
+        registration = Registration.of(geometry, curves, closed)
         self.times_ = setting.timeline.times.copy()
-        if period is None:
+        if not closed:
             observed = [observed_times(model) for model in models]
             self.times_ = evenly_spaced(_mean_span(observed), len(self.times_))
         self.__dict__.pop("mean_", None)

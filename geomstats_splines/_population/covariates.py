@@ -139,6 +139,11 @@ class Coding:
             [each == name for each in self.categories], _widths(self.categories)
         )
 
+    def category_numbers(self, name: Any, columns: Array) -> Array:
+        """Undo `columns` for a categorical covariate: return each row's category."""
+        is_in = columns[:, self.owned_by(name)] > 0
+        return is_in @ np.arange(1, is_in.shape[1] + 1)
+
     def columns(self, table: pd.DataFrame, labels: Any = None) -> Array:
         """Return the numbers, shape=[n, n_columns]. ``labels`` names each row's subject."""
         columns = [np.empty((len(table), 0))]

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from geomstats_splines._base.backend import to_numpy
 from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array
 from geomstats_splines._population.basis import Basis
@@ -50,7 +49,10 @@ def piloted(model: Any, record: Record, study: Study, stages: Array) -> tuple[An
     groups = subjects if by_subject else None
     pilot = clone(model).fit(stages, record.points, record.weights, groups)
     charts = charts_of(pilot)
-    weights = np.min([to_numpy(chart.pilot.weights_) for chart in charts], axis=0)
+    trust = np.ones((len(charts), len(subjects)))
+    for factors, chart in zip(trust, charts, strict=True):
+        factors[chart.view.data.rows] = chart.view.trust
+    weights = record.weights * trust.min(axis=0)
     times = charts[0].view.scaled(record.times[subjects >= 0])
     study = replace(study, weights=weights)
     return pilot, Cohort(charts, record, study, (times.min() + times.max()) / 2)

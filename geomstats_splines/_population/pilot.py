@@ -36,7 +36,10 @@ class PilotChart:
     def __init__(self, pilot: UnwrappingSplineRegressor) -> None:
         self.pilot, self.view = pilot, pilot._view
         self.frame, self.geometry = self.view.frame(closing=True), self.view.geometry
-        is_free = isinstance(pilot.smoothing, str) and pilot.df is None
+        is_free = isinstance(pilot.smoothing, str) and (pilot.df, pilot.cutoff) == (
+            None,
+            None,
+        )
         self.df = None if is_free else pilot.df_
         self.least = 1e-10 * self.geometry.unit
         grid = np.linspace(0, 1, int(np.clip(16 * pilot.df_, 100, 2000)))
@@ -48,6 +51,7 @@ class PilotChart:
         pilot, closed, distinct = self.pilot, self.view.clock.periodic, np.unique(times)
         ends = (0.0, 1.0) if closed else (min(distinct[0], 0), max(distinct[-1], 1))
         given: Any = 2 if pilot.spline == "geodesic" else pilot.knots
+        given = pilot.knots_ if isinstance(given, str) else given
         if given is None:
             # Two knots to a degree of freedom leave the smoothing to the penalty.
             count = int(np.clip(2 * pilot.df_, _FEWEST_KNOTS, _MOST_KNOTS))

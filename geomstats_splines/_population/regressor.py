@@ -1,7 +1,7 @@
 """The scikit-learn estimator of a population and its subjects."""
 
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -119,7 +119,9 @@ class MixedSplineRegressor(TimeRegressor):
         require(known, "model", expected, self.model)
         require(isinstance(self.pace, bool | np.bool_), "pace", "True or False", self.pace)
         first = getattr(self.model, "shape_model", self.model)
-        require(first.max_gap is None, "max_gap", "None in a mixed model", first.max_gap)
+        for name in ("max_gap", "breaks"):
+            value = getattr(first, name)
+            require(value is None, name, "None in a mixed model", value)
         record, missing = checked_record(first, X, y, sample_weight)
         study, labels, coding = checked_study(record, missing, groups, covariates)
         expected = "False unless three subjects are seen at several times"
@@ -244,6 +246,12 @@ class MixedSplineRegressor(TimeRegressor):
         columns = np.pad(self._typical, [(0, 1), (0, 0)])[subjects]
         columns = self._columns(covariates, columns)
         return Request(cohort, times, subjects, columns, own=groups is not None)
+
+    def _mean_curve(self, X: Any, columns: Array) -> tuple[Tensor, Tensor]:
+        """Return the curve of coded covariates, with its standard errors."""
+        request = self._request(X, None, None)
+        request = replace(request, covariates=request.covariates + columns)
+        return self._returned(X, *curves(request, 0, True))
 
     def _columns(self, covariates: Any, default: Array) -> Array:
         if covariates is None:

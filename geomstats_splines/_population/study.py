@@ -166,9 +166,7 @@ def warn_of_rare_categories(
     for name, categories in coding.categories.items():
         if not categories or p_values[name] <= _SMALL_P:
             continue
-        codes = (study.columns[counted][:, coding.owned_by(name)] > 0) @ np.arange(
-            1, len(categories)
-        )
+        codes = coding.category_numbers(name, study.columns[counted])
         counts = pd.Series(study.subjects[counted]).groupby(codes).nunique().to_numpy()
         few, others = int(counts.min()), int(counts.sum() - counts.min())
         # The number of subjects that a difference of two means rests on, in effect.

@@ -3,6 +3,7 @@
 from geomstats_splines.plotting._animation import save_animation
 from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._cross_validation import plot_cross_validation
+from geomstats_splines.plotting._effects import plot_effect
 from geomstats_splines.plotting._groups import plot_groups, plot_modes
 from geomstats_splines.plotting._over_time import (
     plot_bands,
@@ -19,6 +20,7 @@ __all__ = [
     "plot_bands",
     "plot_configurations",
     "plot_cross_validation",
+    "plot_effect",
     "plot_groups",
     "plot_modes",
     "plot_pca",

@@ -41,6 +41,8 @@ _AT_A_BREAK = 1e-12
 _CURVE_VALUES = 2_000_000
 """About the most numbers that are predicted to draw one curve."""
 _MOST_SUBJECTS, _OWN_TIMES = 60, 25
+_MOST_CURVES = 8
+"""Of categories. A covariate that would make more is held at its mean."""
 
 
 class _Drawn:
@@ -191,25 +193,73 @@ class ManifoldFit(_Drawn):
 
 
 class PopulationFit(ManifoldFit):
-    """A population, and the visits of its subjects."""
+    """A population, and the visits of its subjects.
+
+    Attributes
+    ----------
+    labels : list of str
+        The categories, or combinations of them, that get a curve; or else "population".
+    codes : array, shape=[n]
+        Each visit's place in ``labels``.
+    is_longitudinal : bool
+        Whether subjects have curves of their own.
+    """
 
     def __init__(self, model: MixedSplineRegressor) -> None:
         check_is_fitted(model)
         super().__init__(model._pilot)
         self.model, self._study = model, model._study
+        self.is_longitudinal = self._study.is_longitudinal
         if self.period is None:
             self.times = self._study.times[self.rows]
             self.ends = np.array([self.times.min(), self.times.max()])
+        coding, columns = model._coding, self._study.columns[self.rows]
+        self.codes, names = np.zeros(len(columns), dtype=int), {}
+        self._columns = np.zeros(columns.shape)
+        for name, categories in model.categories_.items():
+            numbers = coding.category_numbers(name, columns)
+            codes = np.unique(self.codes * len(categories) + numbers, return_inverse=True)[
+                1
+            ]
+            if codes.max() < _MOST_CURVES:
+                self.codes, names[name] = codes, [categories[each] for each in numbers]
+                self._columns += columns * coding.owned_by(name)
+        self.labels = [
+            ", ".join(_category_label(name, each[row]) for name, each in names.items())
+            or "population"
+            for row in np.unique(self.codes, return_index=True)[1]
+        ]
 
     def population(self) -> tuple[Array, Array, Array]:
-        """Return times, and the population's curve with its standard errors."""
-        times = evenly_spaced(self.ends, 4 * _OWN_TIMES)
-        mean, std = map(to_numpy, self.model.predict(times, return_std=True))
+        """Return each category's times and curve, with its standard errors, in a column.
+
+        A curve spans its category's visits. Other covariates are at their means.
+        """
+        found = []
+        for code in range(len(self.labels)):
+            rows = np.flatnonzero(self.codes == code)
+            span = self.times[rows] if self.period is None else self.ends
+            times = evenly_spaced(span, 4 * _OWN_TIMES)
+            mean, std = self.model._mean_curve(times, self._columns[rows[0]])
+            found.append((times, to_numpy(mean), to_numpy(std)))
+        times, mean, std = (np.stack(each, axis=1) for each in zip(*found, strict=True))
         return times, mean, std
 
-    def subjects(self) -> tuple[Array, Array, Array, Array]:
-        """Return some subjects' times and curves, a column for each, and their visits."""
+    def span_of_effect(self, name: Any) -> Array:
+        """Return the span in which a covariate's first category and another are seen."""
+        if self.period is not None or name not in self.model.categories_:
+            return self.ends
+        numbers = self.model._coding.category_numbers(name, self._study.columns[self.rows])
+        first, others = self.times[numbers == 0], self.times[numbers > 0]
+        span = np.array([max(first.min(), others.min()), min(first.max(), others.max())])
+        return span if span[0] < span[1] else self.ends
+
+    def subjects(self) -> tuple[Array, Array, Array]:
+        """Return some subjects' times and curves, a column each, and their visits' mask."""
         labels, owners = self.model.subjects_, self._study.subjects[self.rows]
+        if not self.is_longitudinal:
+            times = np.empty((_OWN_TIMES, 0), self.times.dtype)
+            return times, np.empty((*times.shape, *self.shape)), owners >= 0
         chosen = np.unique(
             np.linspace(0, len(labels) - 1, _MOST_SUBJECTS).round().astype(int)
         )
@@ -218,13 +268,25 @@ class PopulationFit(ManifoldFit):
         curves = to_numpy(
             self.model.predict(times.ravel(), np.tile(labels[chosen], _OWN_TIMES))
         )
-        shown = np.isin(owners, chosen)
-        points, at = self._view.record.points[self.rows[shown]], self.times[shown]
-        if self.has_landmarks:
-            points = self._aligned(
-                points, to_numpy(self.model.predict(at, labels[owners[shown]]))
-            )
-        return times, curves.reshape(*times.shape, *self.shape), at, points
+        return times, curves.reshape(*times.shape, *self.shape), np.isin(owners, chosen)
+
+    def visits(self, shown: Array) -> Array:
+        """Return some visits, shapes aligned with their fits, with NaN for gaps."""
+        rows = self.rows[shown]
+        points = self._view.record.points[rows]
+        if self._study.missing is not None:
+            points = np.where(self._study.missing[rows], np.nan, points)
+        if not self.has_landmarks:
+            return points
+        owners = self.model.subjects_[self._study.subjects[rows]]
+        return self._aligned(
+            points, to_numpy(self.model.predict(self.times[shown], owners))
+        )
+
+
+def _category_label(name: Any, category: Any) -> str:
+    """Name a category, with its covariate if it is only a number or a truth value."""
+    return category if isinstance(category, str) else f"{name}={category}"
 
 
 class MotionFit(_Drawn):

@@ -79,6 +79,8 @@ def plot_groups(
     indices = curves.furthest_apart(3)
 
     title = f"Mean curves of {len(means)} groups: p = {comparison.p_value:.3g}"
+    if comparison.timing_p_value is not None:
+        title += f" after alignment, and {comparison.timing_p_value:.3g} for their timing"
     figure = page_or_new(
         figure, 7 + 4 * curves.has_picture, 1.7 * len(indices) + 2.6, title
     )

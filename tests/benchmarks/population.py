@@ -148,39 +148,62 @@ def population_coverage():
             show(name(landmarks), label, *(f"{share:.0%}" for share in shares))
 
 
-def _rejects(study, effect, small=False):
-    subject, rng = study.subject, study.rng
+def _answers(study, change, small):
+    """Two groups differ by a parallel field of length 0.15, and by ``change`` more at 1."""
+    subject, t, rng, space = study.subject, study.times, study.rng, study.space
     group = subject % (4 if small else 2) == 0
     study.own[:, ::4] *= 3 if small else 1
-    table = {"group": group, "dose": rng.random(len(subject))}
-    away = study.corners[2] / np.linalg.norm(study.corners[2])
-    y = study.seen(offset=effect * np.multiply.outer(group - 0.5, away))
-    found = mixed(study.space).fit(study.times, y, subject, table).p_values_
-    return [p <= 0.05 for p in found.values()]
+    grid, at = np.linspace(0, 1, 30), np.linspace(0.05, 0.95, 30)
+    frame = UnwrappingSplineRegressor(space, smoothing=0).fit(grid, study.mean(grid))
+    level, slope = np.linalg.qr(rng.normal(size=(space.dim, 2)))[0].T
+    effect = (group - group.mean())[:, None] * (0.15 * level + change * np.outer(t, slope))
+    y = frame.wrap(t, frame.unwrap(t, study.seen()) + effect)
+    site = rng.choice(list("abc"), subject.max() + 1)[subject]
+    model = mixed(space).fit(t, y, subject, {"group": group, "site": site})
+    (found, changes), (false, _) = model.anova_[["p_value", "p_change"]].to_numpy() <= 0.05
+    points, truth = model.predict(at), study.mean(at)
+    is_held = np.all(space.metric.dist(points, truth) <= model.tube(at))
+    velocity, std = model.velocity(at, return_std=True)
+    ahead, here = (space.metric.log(p, points) for p in (study.mean(at + 1e-5), truth))
+    return (
+        false,
+        found,
+        changes,
+        is_held,
+        np.mean(abs(velocity - (ahead - here) / 1e-5) < 1.96 * std),
+    )
 
 
 def population_tests():
-    """Share of p-values up to 5%: in 200 studies without an effect, and 30 with one."""
-    heading("space", "subjects", "between subjects", "within", "power")
-    for landmarks, subjects, small in [
-        (0, 40, 0),
-        (0, 12, 0),
-        (8, 40, 0),
-        (0, 20, 1),
-        (8, 20, 1),
+    """Share of p-values up to 5%, and coverage, in 100 studies; power of change in 25."""
+    heading(
+        *("space", "subjects, visits", "p_value: level", "power", "p_change: level"),
+        *("power", "tube", "velocity"),
+    )
+    for landmarks, design, small in [
+        (0, (60, 1, 1), False),
+        (8, (60, 1, 1), False),
+        (0, (40, 3, 5), False),
+        (8, (40, 3, 5), False),
+        (0, (24, 3, 5), True),
     ]:
-        null, found = (
-            [
-                _rejects(
-                    Study(landmarks, 2, np.random.default_rng(i), subjects), effect, small
-                )
-                for i in range(count)
-            ]
-            for effect, count in ((0, 200), (0.15, 30))
+        parallel, changing = (
+            np.mean(
+                [
+                    _answers(
+                        Study(landmarks, 2, np.random.default_rng(i), *design),
+                        change,
+                        small,
+                    )
+                    for i in range(count)
+                ],
+                axis=0,
+            )
+            for change, count in ((0, 100), (0.2, 25))
         )
-        shares = *np.mean(null, axis=0), np.mean(found, axis=0)[0]
-        label = f"{subjects}" + ", of whom 5 vary thrice as much" * small
-        show(name(landmarks), label, *(f"{share:.1%}" for share in shares))
+        shares = *parallel[:3], changing[2], *parallel[3:]
+        label = "{}, {} to {}".format(*design) + "; 6 vary thrice as much" * small
+        show(name(landmarks), label, *(f"{share:.0%}" for share in shares))
 
 
 def population_cost():
@@ -201,6 +224,23 @@ def population_cost():
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
         show(f"{subjects:,}", *spent, spent[1] / spent[0], f"{peak:,.0f}")
+
+
+def population_covariates():
+    """CPU seconds and peak megabytes, for 200 subjects with 5 visits of 8 landmarks."""
+    heading("covariates", "mixed", "megabytes")
+    study = Study(8, 2, np.random.default_rng(0), 200, 5, 5)
+    arguments = study.times, study.seen(), study.subject
+    for count in (1, 4, 16, 32):
+        table = dict(enumerate(study.rng.random((count, 200))[:, study.subject]))
+        start = time.process_time()
+        mixed(study.space).fit(*arguments, table)
+        spent = time.process_time() - start
+        tracemalloc.start()
+        mixed(study.space).fit(*arguments, table)
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        show(str(count), spent, f"{peak:,.0f}")
 
 
 warnings.filterwarnings("ignore", "In the longest gap")

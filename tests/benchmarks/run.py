@@ -20,7 +20,10 @@ BENCHMARKS = {
         "covariance_peers",
     ],
     "groups": ["level", "power", "paired", "spm1d_conclusions", "study_time"],
-    "population": [f"population_{n}" for n in ("gain", "coverage", "tests", "cost")],
+    "population": [
+        f"population_{n}" for n in ("gain", "coverage", "tests", "cost", "covariates")
+    ],
+    "warping": ["warping_peers", "warping_tests", "warping_cost"],
     "motion": ["motion_accuracy", "motion_coverage", "motion_cost", "motion_scaling"],
 }
 MODULES = {name: module for module, names in BENCHMARKS.items() for name in names}

@@ -204,6 +204,15 @@ def test_stray_labels_are_refused(labels, message):
         lines().fit(*cohort(0)[:2], SUBJECTS, {"sex": sex})
 
 
+def test_a_cutoff_applies_and_breaks_are_refused():
+    times, seen, _ = cohort(0)
+    seen[:, 0] += 8 * np.abs(times - 0.4)
+    stiff = mixed(Euclidean(2), cutoff=0.05).fit(times, seen, SUBJECTS)
+    assert np.abs(stiff.acceleration(AT)).max() < 0.5
+    with pytest.raises(ValueError, match="breaks must be None"):
+        mixed(Euclidean(2), breaks=[0.4]).fit(times, seen, SUBJECTS)
+
+
 def test_mistakes_with_covariates_and_subjects_are_named():
     times, seen, _ = cohort(0)
     group = SUBJECTS % 2
