@@ -31,6 +31,8 @@ _LEAST_FREEDOM = 0.1
 """Functions that the penalty leaves less of would only cost degrees of freedom."""
 _ROWS_TO_WHITEN = 3
 """For each dimension. With so many, a covariance is trusted by half."""
+_HARMLESS_DIM = 4
+"""In so few dimensions the flips need no correction: with one, 0.5% more nulls failed."""
 _NEGLIGIBLE = 1e-7
 """The relative length of a column below which the other columns determine it."""
 
@@ -165,7 +167,7 @@ class _LinearModel:
         The effect is that of the covariate's functions of time from ``first`` on. Fitting
         the null model makes the residuals of different subjects correlate. In many
         dimensions that would swamp the flips, so a third matrix, added to the first, leaves
-        only as much of it as there is in one dimension.
+        only as much of it as there is in a few dimensions.
         """
         null, contrasts = self._contrasts(mask, first)
         residuals, basis = self._residuals(null), self._basis
@@ -196,4 +198,4 @@ class _LinearModel:
         absorbed = products(shared, shared)
         noise = np.trace(effect) / max(np.sum(tested**2) - np.trace(absorbed), _NEGLIGIBLE)
         np.fill_diagonal(absorbed, 0)
-        return effect, variance, (1 - dim**-0.5) * noise * absorbed
+        return effect, variance, max(1 - np.sqrt(_HARMLESS_DIM / dim), 0) * noise * absorbed

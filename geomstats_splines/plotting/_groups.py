@@ -19,6 +19,7 @@ from geomstats_splines._base.checks import is_count, require
 from geomstats_splines._base.typing import Array
 from geomstats_splines._manifolds.adapters.shapes import is_shape_space
 from geomstats_splines._shapes.configurations import best_rotations
+from geomstats_splines._validation.bonds import checked_bonds
 from geomstats_splines.plotting._angles import continuous, label_angle_axis, nearest_turn
 from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
 from geomstats_splines.plotting._sphere import degrees, draw_globe, is_globe, near_side
@@ -38,7 +39,7 @@ from geomstats_splines.plotting._style import (
     page_or_new,
     time_labels,
 )
-from geomstats_splines.plotting._views import checked_bonds, views_of
+from geomstats_splines.plotting._views import views_of
 
 _DIFFERS: dict[str, Any] = {"color": "#f3d98b", "alpha": 0.55, "linewidth": 0}
 _MOST_MODES = 6

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._validation.bonds import checked_bonds
 from geomstats_splines.plotting._angles import continuous, label_angle_axis, nearest_turn
 from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
 from geomstats_splines.plotting._fit import PopulationFit
@@ -25,7 +26,7 @@ from geomstats_splines.plotting._style import (
     on_time_axis,
     page_or_new,
 )
-from geomstats_splines.plotting._views import checked_bonds, views_of
+from geomstats_splines.plotting._views import views_of
 
 _THIN: dict[str, Any] = {"color": DATA, "lw": 0.6, "alpha": 0.35}
 
@@ -33,6 +34,12 @@ _THIN: dict[str, Any] = {"color": DATA, "lw": 0.6, "alpha": 0.35}
 def curve_colours(count: int) -> list[Any]:
     """Return the colour of one curve, or those that tell categories apart."""
     return [FIT] if count == 1 else [colormaps["tab10"](i % 10) for i in range(count)]
+
+
+def visit_colours(fit: PopulationFit, shown: Array) -> Any:
+    """Return the colour of the visits that are shown or, with categories, one for each."""
+    colours = curve_colours(len(fit.labels))
+    return [colours[code] for code in fit.codes[shown]] if len(colours) > 1 else DATA
 
 
 def draw_curve(
@@ -77,7 +84,7 @@ def population_page(
     pictured, colours = on_globe or fit.has_landmarks, curve_colours(len(fit.labels))
     figure = page_or_new(figure, 7 + 5 * pictured, 2.2 * len(indices) + 1, _title(fit, own))
     grid = figure.add_gridspec(len(indices), 1 + pictured)
-    dots: Any = [colours[code] for code in fit.codes[shown]] if len(colours) > 1 else DATA
+    dots = visit_colours(fit, shown)
     for row, index in enumerate(indices):
         ax, key = figure.add_subplot(grid[row, -1]), {}
         at: Any = (..., *index)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from geomstats_splines._population.regressor import MixedSplineRegressor
 from geomstats_splines.plotting._fit import ManifoldFit, PopulationFit, manifold_fit
+from geomstats_splines.plotting._population import curve_colours, draw_curve, visit_colours
 from geomstats_splines.plotting._style import (
     ABOVE,
     AS_TYPED,
@@ -73,10 +74,18 @@ def _draw_signal(ax: Axes, fit: ManifoldFit, index: int) -> None:
 
 
 def _draw_population(ax: Axes, fit: PopulationFit, index: int) -> None:
-    own_times, own, visit_times, visits = fit.subjects()
-    style = marks(4 * len(visits))
-    ax.scatter(on_time_axis(visit_times), visits[:, index], color=DATA, **style)
-    ax.plot(on_time_axis(own_times), own[..., index], color=DATA, lw=0.6, alpha=0.45)
-    times, mean, std = fit.population()
-    ax.plot(on_time_axis(times), mean[:, index], color=FIT, label="population", zorder=4)
-    draw_band(ax, on_time_axis(times), mean[:, index], std[:, index])
+    own_times, own, shown = fit.subjects()
+    visits, style = fit.visits(shown)[:, index], marks(4 * int(shown.sum()))
+    colours = visit_colours(fit, shown)
+    ax.scatter(on_time_axis(fit.times[shown]), visits, color=colours, **style)
+    if own.size:
+        ax.plot(on_time_axis(own_times), own[..., index], color=DATA, lw=0.6, alpha=0.45)
+    times, means, std = fit.population()
+    for code, colour in enumerate(curve_colours(len(fit.labels))):
+        curve = times[:, code], means[:, code, index], std[:, code, index]
+        line, band = draw_curve(ax, *curve, colour)
+        # A label is mathematics between dollar signs, and hidden after an underscore.
+        line.set_label(
+            " " * fit.labels[code].startswith("_") + fit.labels[code].replace("$", r"\$")
+        )
+    band.set_label("95% band")

@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib import colormaps
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._validation.bonds import checked_bonds  # noqa: F401
 
 
 def views_of(configurations: Array, upright: bool = False) -> dict[str, Array]:

@@ -204,9 +204,11 @@ def test_stray_labels_are_refused(labels, message):
         lines().fit(*cohort(0)[:2], SUBJECTS, {"sex": sex})
 
 
-def test_a_cutoff_applies_and_breaks_are_refused():
+def test_a_cutoff_and_free_knots_apply_and_breaks_are_refused():
     times, seen, _ = cohort(0)
     seen[:, 0] += 8 * np.abs(times - 0.4)
+    bent = mixed(Euclidean(2), spline="linear", knots="auto").fit(times, seen, SUBJECTS)
+    assert_allclose(bent.velocity([0.2, 0.7])[:, 0], [-7, 9], atol=0.5)
     stiff = mixed(Euclidean(2), cutoff=0.05).fit(times, seen, SUBJECTS)
     assert np.abs(stiff.acceleration(AT)).max() < 0.5
     with pytest.raises(ValueError, match="breaks must be None"):
