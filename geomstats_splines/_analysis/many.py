@@ -28,16 +28,12 @@ def _fit_one(
     return fitted, [each for each in caught if each[0] not in repeats]
 
 
-def _are_trials(trajectories: list[Any]) -> bool:
-    """Tell whether all are arrays of like points, without times."""
-    shapes = [tuple(getattr(each, "shape", ())) for each in trajectories]
-    return all(len(shape) > 1 and shape[1:] == shapes[0][1:] for shape in shapes)
-
-
 def listed(trajectories: Iterable[Any]) -> list[Sequence[Any]]:
     """Return the trajectories as a list, each a tuple of the arguments of ``fit``."""
+    is_array = getattr(trajectories, "ndim", 0) >= 3
     trajectories = list(trajectories)
-    if _are_trials(trajectories):
+    # In a list, a table might hold its own column of times, but a stack of matrices cannot.
+    if is_array or all(getattr(each, "ndim", 0) >= 3 for each in trajectories):
         return [(np.arange(len(trial)), trial) for trial in trajectories]
     for index, each in enumerate(trajectories):
         if not isinstance(each, tuple | list) or len(each) < 2:
