@@ -10,6 +10,12 @@ from geomstats_splines._unwrapping.rolling import Rolling
 _TRIED_STARTS = 5
 _MAX_ITER = 200
 
+_FEW = 32
+"""The curves that choose the start and take the first step, which need only be rough."""
+
+_PRECISION = 1e-7
+"""Of the mean, relative to the spread of the curves."""
+
 
 def _pull(geometry: Geometry, curves: Array, base: Array) -> tuple[Array, Array]:
     """Return, for each time, the mean squared distance and the mean logarithm."""
@@ -26,15 +32,20 @@ def mean_curve(geometry: Geometry, curves: Array, anchor: Array | None = None) -
     whole curves, so that neighbouring times find the same branch of the mean. On a
     quotient the path is oriented like ``anchor``, by default the first curve's start.
     """
-    tried = np.unique(np.linspace(0, len(curves) - 1, _TRIED_STARTS).astype(int))
-    coarse = curves[:, :: curves.shape[1] // 10]
-    best = min(tried, key=lambda i: _pull(geometry, coarse, coarse[i])[0].sum())
-    mean, rate = curves[best].copy(), np.ones(curves.shape[1])
+    few = curves[np.unique(np.linspace(0, len(curves) - 1, _FEW).astype(int))]
+    tried = np.unique(np.linspace(0, len(few) - 1, _TRIED_STARTS).astype(int))
+    coarse = few[:, :: curves.shape[1] // 10]
+    mean = few[min(tried, key=lambda i: _pull(geometry, coarse, coarse[i])[0].sum())]
+    mean = geometry.exp(_pull(geometry, few, mean)[1], mean)
     variance, pull = _pull(geometry, curves, mean)
+    rate, contraction = np.ones((2, curves.shape[1]))
     for _ in range(_MAX_ITER):
-        enough = 1e-7 * np.sqrt(np.abs(variance)) + 1e-14 * geometry.unit
-        moving = np.flatnonzero(rate * geometry.norm(pull, mean) > enough)
+        enough = _PRECISION * np.sqrt(np.abs(variance)) + 1e-14 * geometry.unit
+        lengths = geometry.norm(pull, mean)
+        # A step that will leave too little to matter needs no pass to confirm it.
+        moving = np.flatnonzero(rate * lengths * contraction > enough)
         if not len(moving):
+            mean = geometry.exp(rate[:, None] * pull, mean)
             break
         trial = geometry.exp(rate[moving, None] * pull[moving], mean[moving])
         found, further = _pull(geometry, curves[:, moving], trial)
@@ -45,6 +56,8 @@ def mean_curve(geometry: Geometry, curves: Array, anchor: Array | None = None) -
             found[better],
             further[better],
         )
+        left = geometry.norm(further, trial) / lengths[moving]
+        contraction[moving] = np.where(better, np.minimum(left, 1.0), 1.0)
         rate[moving[~better]] /= 4
     if len(moving) or _jumps(geometry, curves, mean):
         warn(

@@ -5,6 +5,7 @@ power series cost far less than an eigendecomposition.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 from scipy.special import factorial
@@ -22,9 +23,44 @@ _TRUNCATION = 1e-16
 _AT_ONCE = 2**13
 """The numbers of a stack whose powers fit the processor's cache together."""
 
+
+class _Series:
+    """A power series of matrices, summed to rounding.
+
+    It is a polynomial in the fourth power, whose coefficients are cubics (Paterson and
+    Stockmeyer 1973). That takes few products, and few calls on a short stack.
+    """
+
+    def __init__(self, coefficients: Array) -> None:
+        self._cubics = coefficients.reshape(-1, 4)
+        # The norm up to which the first term of each later cubic is negligible.
+        powers = np.arange(4, len(coefficients), 4)
+        self._reaches = (_TRUNCATION / np.abs(coefficients[powers])) ** (1 / powers)
+
+    def __call__(self, matrices: Array, reach: float) -> Array:
+        """Return the sums at matrices whose norms are at most ``reach``."""
+        if matrices.size > _AT_ONCE and len(matrices) > 1:
+            parts = chunks(len(matrices), matrices[0].size, _AT_ONCE)
+            return np.concatenate([self(matrices[part], reach) for part in parts])
+        highest, *lower = self._cubics[self._reaches.searchsorted(reach) :: -1]
+        powers = np.empty((4, *matrices.shape))
+        powers[0], powers[1] = _identity(matrices.shape[-1]), matrices
+        np.matmul(matrices, matrices, out=powers[2])
+        np.matmul(powers[2], matrices, out=powers[3])
+        rows = powers.reshape(4, -1)
+        total = highest.dot(rows).reshape(matrices.shape)
+        fourth = powers[2] @ powers[2]
+        for cubic in lower:
+            total = total @ fourth
+            total += cubic.dot(rows).reshape(matrices.shape)
+        return total
+
+
+_identity = cache(np.eye)
+
 # Enough terms to reach the truncation at those radii, in whole groups of four.
-_EXP_SERIES = 1 / factorial(np.arange(20))
-_LOG_SERIES = np.array([0.0] + [(-1) ** (power + 1) / power for power in range(1, 48)])
+_exp_series = _Series(1 / factorial(np.arange(20)))
+_log_series = _Series(np.array([0.0] + [-((-1) ** n) / n for n in range(1, 48)]))
 
 
 def transposed(matrices: Array) -> Array:
@@ -59,39 +95,14 @@ def spectral(axes: Array, values: Array) -> Array:
     return (axes * values[:, None]) @ transposed(axes)
 
 
-def _power_series(coefficients: Array, matrices: Array, reach: float) -> Array:
-    """Sum a series at matrices whose norms are at most ``reach``, to rounding.
-
-    It is a polynomial in the fourth power, whose coefficients are cubics (Paterson and
-    Stockmeyer 1973). That takes few products, and few calls on a short stack.
-    """
-    terms = np.abs(coefficients) * reach ** np.arange(len(coefficients))
-    last = np.flatnonzero(terms > _TRUNCATION).max(initial=0)
-    highest, *lower = coefficients.reshape(-1, 4)[last // 4 :: -1]
-    sums = np.empty(matrices.shape)
-    for part in chunks(len(matrices), matrices.shape[-1] ** 2, _AT_ONCE):
-        first = matrices[part]
-        powers = np.empty((4, *first.shape))
-        powers[0], powers[1] = np.eye(first.shape[-1]), first
-        np.matmul(first, first, out=powers[2])
-        np.matmul(powers[2], first, out=powers[3])
-        fourth, rows = powers[2] @ powers[2], powers.reshape(4, -1)
-        total = highest.dot(rows).reshape(first.shape)
-        for cubic in lower:
-            total = total @ fourth
-            total += cubic.dot(rows).reshape(first.shape)
-        sums[part] = total
-    return sums
-
-
 def exponential(matrices: Array) -> Array:
     """Return the matrix exponentials, by scaling and squaring."""
     norms = frobenius_norms(matrices)
     if (reach := norms.max(initial=0.0)) <= _EXP_RADIUS:
-        return _power_series(_EXP_SERIES, matrices, reach)
+        return _exp_series(matrices, reach)
     halvings = np.maximum(np.frexp(norms / _EXP_RADIUS)[1], 0)
     halved = matrices * 0.5 ** halvings[:, None, None]
-    result = _power_series(_EXP_SERIES, halved, _EXP_RADIUS)
+    result = _exp_series(halved, _EXP_RADIUS)
     for done in range(halvings.max()):
         rest = halvings > done
         result[rest] = result[rest] @ result[rest]
@@ -106,4 +117,4 @@ def spectral_bounds(symmetric: Array) -> Array:
 
 def log_near_identity(excess: Array, bounds: Array) -> Array:
     """Return the logarithms of ``I + excess``, given `spectral_bounds` in the radius."""
-    return _power_series(_LOG_SERIES, excess, bounds.max(initial=0.0))
+    return _log_series(excess, bounds.max(initial=0.0))

@@ -16,6 +16,9 @@ from geomstats_splines._unwrapping.framed import running_products
 from geomstats_splines._unwrapping.geometry import Adapter, Geometry
 from geomstats_splines._unwrapping.rolling import Rolling
 
+_FEW_PAIRS = 9
+"""Enough for the unit, which needs only the order of magnitude of a step."""
+
 Frames = tuple[Array, ...]
 """Arrays with one entry for each point, which only their geometry can interpret."""
 
@@ -52,7 +55,8 @@ class SymmetricGeometry(Geometry, Adapter):
         """Take the unit from the user's points, in order of time."""
         # Where points are refused, the fit names them all.
         with suppress(ValueError):
-            earlier, later = (self.import_points(each) for each in neighbour_pairs(points))
+            pairs = self.import_points(np.concatenate(neighbour_pairs(points, _FEW_PAIRS)))
+            earlier, later = np.split(pairs, 2)
             step = typical(self.dist(later, earlier), 0.0)
             self.unit = unit_for(self.radius, step, self.magnitude(earlier))
         return self

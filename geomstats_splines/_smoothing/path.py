@@ -19,6 +19,9 @@ Advance = Callable[[slice, Array, Array], None]
 _WIDE = 40
 """From this many columns on, a product at each node is faster than a banded solver."""
 
+_SHORT = 80
+"""And so it is up to this many nodes, where setting up the solver takes most of its time."""
+
 
 def extrapolated(state: Array, gaps: Array) -> Array:
     """Return a polynomial's value and derivatives, along the first axis, a gap later."""
@@ -237,7 +240,9 @@ class FlatPath(Path):
     ) -> Array:
         """Solve the recursion chunk by chunk, with time as the fastest axis."""
         order, batch, width = start.shape
-        if offsets.shape[1] == 1 and batch <= 20 and batch * width >= _WIDE and width > 4:
+        is_wide = batch <= 20 and batch * width >= _WIDE and width > 4
+        is_short = batch == 1 and len(offsets) <= _SHORT
+        if offsets.shape[1] == 1 and (is_wide or is_short):
             return self._scan_by_node(recursion, offsets, start, read, out, _advance)
         out[:, 0] += np.einsum("rpb,pbd->rbd", read[:, :, 0], start)
         for part in chunks(len(offsets) - 1, min(start.size, 2**12), 2**17):

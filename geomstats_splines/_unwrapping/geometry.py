@@ -134,6 +134,10 @@ class Geometry(ABC):
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
         """Carry vectors in parallel to ``exp(direction, base)``."""
 
+    def step_aside(self, vectors: Array, base: Array, direction: Array) -> Array:
+        """Return the `exp` of vectors that were first carried to the end of a direction."""
+        return self.exp(self.transport(vectors, base, direction), self.exp(direction, base))
+
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Return the inner products of tangent vectors."""
         return np.einsum("ni,ni->n", first, second)
@@ -166,7 +170,7 @@ class Geometry(ABC):
             try:
                 lengths = np.maximum(self.norm(aside, base), 1e-6 * small)[:, None]
                 ahead, aside = tangent(ahead), tangent(small / lengths * aside)
-                second = self.exp(self.transport(aside, base, ahead), self.exp(ahead, base))
+                second = self.step_aside(aside, base, ahead)
                 gap = self.dist(self.exp(ahead + aside, base), second)
             except ValueError:
                 return np.ones(len(base))

@@ -172,6 +172,15 @@ class AffineMatrices(PositiveMatrices):
             return entries(symmetric_part(moved))
 
     @rowwise
+    def step_aside(self, vectors: Array, base: Array, direction: Array) -> Array:
+        """Take the step at the base, and slide its end along the geodesic."""
+        roots, whiteners = cholesky_roots(self.matrices(base))
+        with np.errstate(over="ignore", invalid="ignore"):
+            half = exponential(congruent(whiteners, self.matrices(direction)) / 2)
+            ends = exponential(congruent(whiteners, self.matrices(vectors)))
+            return entries(symmetric_part(congruent(roots @ half, ends)))
+
+    @rowwise
     def inner(self, first: Array, second: Array, base: Array) -> Array:
         """Return the Frobenius product of the whitened vectors."""
         whiteners = cholesky_roots(self.matrices(base))[1]
