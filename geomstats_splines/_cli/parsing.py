@@ -31,7 +31,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if args.pace and not args.subject:
         parser.error("--pace needs --subject, the column that tells subjects apart")
     for study in given(args, ("subject", "covariates")):
-        for name in given(args, ("between", "max_gap", "states", *MOTION_OPTIONS)):
+        for name in given(
+            args, ("between", "max_gap", "breaks", "states", *MOTION_OPTIONS)
+        ):
             parser.error(
                 f"{flag(name)} does not go with {flag(study)}; leave out one of them"
             )

@@ -81,19 +81,37 @@ def tests(model: MixedSplineRegressor) -> pd.DataFrame:
     return model.anova_.rename(columns=headings).reset_index()
 
 
-def effects(model: MixedSplineRegressor, times: Array) -> pd.DataFrame:
+def _shared_span(times: Array, column: pd.Series, first: Any, other: Any) -> Array:
+    """Return the span in which both categories are seen, if there is one, or else all."""
+    if other is not None:
+        own = [times[(column == category).to_numpy()] for category in (first, other)]
+        start, end = max(each.min() for each in own), min(each.max() for each in own)
+        if start < end:
+            return np.array([start, end])
+    return times
+
+
+def effects(
+    model: MixedSplineRegressor, times: Array, covariates: pd.DataFrame
+) -> pd.DataFrame:
     """Return a row for each number and category: its effect's size, and its p-value."""
-    rows, times = [], evenly_spaced(times, _EFFECT_TIMES)
+    rows = []
     for name, p_value in model.p_values_.items():
         first, *others = model.categories_.get(name, [None])
-        terms = [f"{other} - {first}" for other in others] or ["per unit"]
-        vectors = to_numpy(model.effect(name, times)).reshape(len(terms), len(times), -1)
-        # The effect on a single signal keeps its sign.
-        is_signed = vectors.shape[2] == 1
-        found = vectors[..., 0] if is_signed else np.linalg.norm(vectors, axis=2)
-        for term, sizes in zip(terms, found, strict=True):
+        for index, other in enumerate(others or [None]):
+            at = evenly_spaced(
+                _shared_span(times, covariates[name], first, other), _EFFECT_TIMES
+            )
+            vectors = to_numpy(model.effect(name, at)).reshape(
+                len(others) or 1, len(at), -1
+            )[index]
+            # The effect on a single signal keeps its sign.
+            sizes = (
+                vectors[:, 0] if vectors.shape[1] == 1 else np.linalg.norm(vectors, axis=1)
+            )
             peak, typical = np.abs(sizes).argmax(), np.sqrt(np.mean(sizes**2))
-            rows.append((name, term, typical, sizes[peak], times[peak], p_value))
+            term = f"{other} - {first}" if others else "per unit"
+            rows.append((name, term, typical, sizes[peak], at[peak], p_value))
     return pd.DataFrame(
         rows, columns=["covariate", "effect", "RMS", "largest", "at time", "p-value"]
     )

@@ -79,7 +79,8 @@ def _named(part: Quantity, word: str, per: str = "") -> Quantity:
 def _per_time(fit: IndividualFit) -> tuple[str, float]:
     """Return the end of a rate's unit, and its factor. A clock's ticks become seconds."""
     unit = time_unit(fit.series)
-    if unit in ("ms", "µs", "ns"):
+    is_ground_speed = fit.space == "the sphere" and is_on_earth(fit.series)
+    if unit in ("ms", "µs", "ns") or (is_ground_speed and unit in SECONDS):
         return "/s", float(1 / SECONDS[unit])
     return f"/{unit or 'time'}", 1.0
 

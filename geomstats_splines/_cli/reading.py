@@ -62,7 +62,7 @@ def read(args: Namespace) -> dict[str, LandmarkSeries]:
         track = False if args.space else None
         options |= {"unwrap": not args.no_unwrap, "verbose": True, "track": track}
         options["signals"] = args.space == "flat"
-        options["labels"] = [*(args.covariates or ()), *filter(None, [args.accuracy])]
+        options |= parsing.given(args, ("covariates", "accuracy"))
         try:
             return read_individuals(args.file, ReadOptions(**options))
         except CoordinatesError as error:

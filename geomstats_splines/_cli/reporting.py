@@ -110,7 +110,7 @@ def _show_tests(plan: Plan, fit: IndividualFit, subjects: Subjects) -> None:
 
     makers: list[Callable[[Any], pd.DataFrame]] = []
     if plan.covariates:
-        makers += [tests, lambda model: effects(model, fit.times)]
+        makers += [tests, lambda model: effects(model, fit.times, subjects.covariates)]
     if plan.pace:
         makers.append(paces)
     for make in makers:
@@ -351,7 +351,9 @@ def _filled(fit: IndividualFit, max_gap: Any) -> str:
 def _time(time: object) -> str:
     if isinstance(time, np.datetime64 | np.timedelta64):
         return str(format_times(np.array([time]))[0])
-    return f"{time:.13g}" if isinstance(time, float) else str(time)
+    if isinstance(time, float):  # Six digits, or milliseconds for a count since 1970.
+        return f"{time:.6g}" if abs(time) < 1000 else f"{time:.3f}".rstrip("0").rstrip(".")
+    return str(time)
 
 
 def _longest_run(flags: Array) -> int:

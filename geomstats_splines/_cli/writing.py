@@ -86,12 +86,14 @@ def write(args: Namespace, fits: Sequence[IndividualFit]) -> None:
 
 
 def _pages(fits: Sequence[IndividualFit]) -> list[Callable[[], Any]]:
-    """Return what draws each page: every individual's summary, and then its states."""
-    return [
-        partial(_page, fit, plot, titled=len(fits) > 1)
-        for fit in fits
-        for plot in ([_summary, _states] if fit.states else [_summary])
-    ]
+    """Return what draws each page: an individual's summary, its states and its effects."""
+    pages: list[Callable[[], Any]] = []
+    for fit in fits:
+        plots: list[Any] = [_summary, _states] if fit.states else [_summary]
+        if fit.subjects and fit.space != "flat":
+            plots += [partial(_effect, name) for name in fit.subjects.covariates]
+        pages += [partial(_page, fit, plot, titled=len(fits) > 1) for plot in plots]
+    return pages
 
 
 def _page(fit: IndividualFit, plot: Callable[[IndividualFit], Any], titled: bool) -> Any:
@@ -109,15 +111,26 @@ def _summary(fit: IndividualFit) -> Any:
     from geomstats_splines.plotting._signals import signals_page
     from geomstats_splines.plotting._style import name_time_unit
 
-    series, unit = fit.series, time_unit(fit.series)
+    unit = time_unit(fit.series)
     if fit.space == "flat":
         figure = signals_page(fit.model.models, fit.model.names, None)
         name_time_unit(figure, unit)
         return figure
-    named: Any = () if is_track(series) else (series.names, series.bonds)
+    return plot_summary(fit.model, *_names_and_bonds(fit), time_unit=unit)
+
+
+def _names_and_bonds(fit: IndividualFit) -> tuple[Any, Any]:
+    if is_track(fit.series):
+        return None, None
     if fit.subjects and fit.space == "motion":
-        named = (signal_names(series),)
-    return plot_summary(fit.model, *named, time_unit=unit)
+        return signal_names(fit.series), None
+    return fit.series.names, fit.series.bonds
+
+
+def _effect(name: str, fit: IndividualFit) -> Any:
+    from geomstats_splines.plotting import plot_effect
+
+    return plot_effect(fit.model, name, *_names_and_bonds(fit))
 
 
 def _states(fit: IndividualFit) -> Any:

@@ -15,7 +15,7 @@ _CHOICES = {
     "quaternion": ("xyzw", "wxyz"),
 }
 _ANYWHERE = ("individual", "by", "missing_code", "min_confidence", "unwrap", "verbose")
-_OF_THE_CALLER = ("track", "subject", "signals", "labels")
+_OF_THE_CALLER = ("track", "subject", "signals", "covariates", "accuracy")
 
 FOR_TABLES = ("time", "landmarks", "decimal", "dates", "encoding", "sheet")
 
@@ -48,8 +48,9 @@ class ReadOptions:
     """A column that tells apart subjects who are meant to be read as one series."""
     signals: bool = False
     """Whether a table's columns are plain signals, whatever their names."""
-    labels: Sequence[str] = ()
-    """Columns that describe a row, and so are no signals."""
+    covariates: Sequence[str] = ()
+    accuracy: str | None = None
+    """These columns describe a row, and so are no signals."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

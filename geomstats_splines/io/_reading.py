@@ -28,7 +28,12 @@ from geomstats_splines.io._formats import (
 from geomstats_splines.io._libraries import need, quietly
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._parts import split
-from geomstats_splines.io._screening import screen, warn_of_codes, warn_of_mixing
+from geomstats_splines.io._screening import (
+    screen,
+    warn_of_codes,
+    warn_of_mixing,
+    warn_of_repeated_subjects,
+)
 from geomstats_splines.io._series import LandmarkSeries, listed
 from geomstats_splines.io._tables.columns import CoordinatesError
 from geomstats_splines.io._tables.header import NoHeaderError, find_layout
@@ -66,7 +71,9 @@ def read_individuals(path: Path, options: ReadOptions) -> dict[str, LandmarkSeri
     parts = split(screen(whole, path, options), path, options)
     for part in parts.values():
         warn_of_codes(part, path)
-    if not options.subject:
+    if options.covariates and not options.subject:
+        warn_of_repeated_subjects(whole, path, options)
+    elif not options.subject:
         warn_of_mixing(list(parts.values()), path, options)
     return parts
 

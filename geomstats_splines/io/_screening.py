@@ -12,7 +12,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines.io._formats.npz import ArchiveSource
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
-from geomstats_splines.io._tables.columns import ONE_POINT, names_an_individual
+from geomstats_splines.io._tables.columns import ONE_POINT, key_of, names_an_individual
 from geomstats_splines.io._tables.table import codes_of
 
 _MOST_STEPS_BACK = 0.35
@@ -79,6 +79,25 @@ def warn_of_mixing(parts: list[LandmarkSeries], path: Path, options: ReadOptions
                 f"{path}, {part.locate(restart)}: time restarts, from "
                 f"{part.times[restart - 1]} to {part.times[restart]}, so a fit averages "
                 "the runs; put each in a file of its own, or give them times that continue"
+            )
+
+
+def warn_of_repeated_subjects(
+    series: LandmarkSeries, path: Path, options: ReadOptions
+) -> None:
+    """Warn if the rows are to be separate specimens, but a column names one twice."""
+    taken = {key_of(name) for name in (*options.covariates, *(options.by or ()))}
+    for name, cells in (series.source.labels() if series.source else {}).items():
+        count = codes_of(cells).max() + 1
+        if (
+            names_an_individual(name)
+            and key_of(name) not in taken
+            and 2 < count < len(cells)
+        ):
+            return warn(
+                f"{path}: column {name!r} has {count} values in {len(cells)} rows, yet "
+                f"each row is tested as a specimen of its own; if these are subjects, give "
+                + option("subject", name)
             )
 
 

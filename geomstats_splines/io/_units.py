@@ -4,7 +4,7 @@ import re
 
 from geomstats_splines._base.epochs import ticks_per_second
 from geomstats_splines.io._parts import PartSource
-from geomstats_splines.io._series import LandmarkSeries
+from geomstats_splines.io._series import LandmarkSeries, Source
 from geomstats_splines.io._tables.columns import key_of, unit_in
 from geomstats_splines.io._tables.sheet import Sheet
 from geomstats_splines.io._tables.table import TableSource
@@ -29,13 +29,15 @@ _BY_TICKS = {1: "s", 10**3: "ms", 10**6: "µs", 10**9: "ns"}
 
 def time_unit(series: LandmarkSeries) -> str:
     """Return the unit of the times, which for dates and durations is the second."""
-    source = series.source
     if series.times.dtype.kind in "mM":
         return "s"
+    return time_unit_of(series.source) if series.source else ""
+
+
+def time_unit_of(source: Source) -> str:
+    """Return the unit of a file's times, if they are numbers."""
     if isinstance(source, PartSource):
         return time_unit(source.whole)
-    if source is None:
-        return ""
     if source.frames_for_times:
         return "frame"
     if source.time_unit:
@@ -45,19 +47,22 @@ def time_unit(series: LandmarkSeries) -> str:
         and (column := source.sheet.columns.time) is not None
     ):
         label = f"{source.sheet.header[column]} {_below(source.sheet, column)}"
-        if unit := unit_of_times(label):
+        if unit := _unit_in_name(label):
             return unit
     counted = _BY_TICKS.get(ticks_per_second(source.times), "")
     return counted or ("s" if getattr(source, "suffix", "") == ".tum" else "")
 
 
-def unit_of_times(label: str) -> str:
+def _unit_in_name(label: str) -> str:
     """Return the unit in a name such as ``Time (ms)``, ``age_days`` or ``timeMillis``."""
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label))
-    for unit, spelling in _SPELLINGS.items():
-        if any(re.fullmatch(spelling, word, re.I) for word in words):
-            return unit
-    return ""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", label).lower()
+    words = re.sub(r"\bof (?:the )?\w+", "", spaced).split()  # As in "seconds of day".
+    found = [
+        unit
+        for unit, spelling in _SPELLINGS.items()
+        if any(re.fullmatch(spelling, word) for word in words)
+    ]
+    return found[0] if len(found) == 1 else ""
 
 
 def value_units(series: LandmarkSeries) -> list[str]:

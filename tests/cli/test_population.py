@@ -100,3 +100,9 @@ def test_a_wrong_study_is_refused_in_one_line(flags, change, message, capsys):
     assert main(f"rats.csv --time age {flags}".split())
     (line,) = capsys.readouterr().err.splitlines()
     assert re.search(message, line)
+
+
+def test_visits_that_pass_for_specimens_draw_a_warning(capsys):
+    STUDY.assign(mass=POINTS[:, 0, 0]).to_csv("rats.csv", index=False)
+    assert main(["rats.csv", "--space", "flat", "--covariates", "sex,dose"]) == 0
+    assert "if these are subjects, give --subject rat" in capsys.readouterr().err

@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 from geomstats_splines.io import read_track
 from geomstats_splines.io._between import times_between
+from geomstats_splines.io._units import time_unit
 
 TRC = (
     "PathFileType\t4\t(X/Y/Z)\tin.trc\nDataRate\tNumFrames\tUnits\n100\t3\tmm\n"
@@ -77,3 +78,19 @@ def test_terminated_write_leaves_nothing(tmp_path):
     run = subprocess.run([sys.executable, "-c", script, module], cwd=tmp_path)
     assert run.returncode == -signal.SIGTERM
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [
+        ("Time (ms)", "ms"),
+        ("timeMillis", "ms"),
+        ("age_days", "day"),
+        ("seconds of day", "s"),
+        ("time of day", ""),
+        ("week seconds", ""),
+        ("frame", "frame"),
+    ],
+)
+def test_the_unit_of_time_is_taken_from_its_name_if_that_is_clear(read, name, unit):
+    assert time_unit(read(f"{name},x,y\n0,1,2\n1,3,4\n", time=name)) == unit

@@ -53,8 +53,8 @@ def _column_named(header: Header, name: str) -> int:
 
 def _numeric_columns(text: Text, layout: TableLayout, options: ReadOptions) -> list[int]:
     """Return the columns of numbers, but for those that say when or whose a row is."""
-    labels = (*(options.by or ()), *options.labels, *filter(None, [options.subject]))
-    taken = {names.key_of(label) for label in labels}
+    labels = (*(options.by or ()), *options.covariates, options.subject, options.accuracy)
+    taken = {names.key_of(label) for label in labels if label}
     rows = [row for _, row in first_rows(text, layout) if row != layout.header]
     return [
         column

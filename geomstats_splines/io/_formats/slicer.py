@@ -36,7 +36,7 @@ from geomstats_splines.io._tables.text import (
     split,
     tidy,
 )
-from geomstats_splines.io._units import time_unit
+from geomstats_splines.io._units import time_unit_of
 
 SUFFIXES = (".fcsv", ".json")
 _TO_LPS = {"LPS": [1, 1, 1], "RAS": [-1, -1, 1]}
@@ -125,7 +125,7 @@ def read_listed(text: Text, options: ReadOptions) -> LandmarkSeries | None:
         numbered=table.numbered,
         specimens=True,
         unit="mm",
-        time_unit=time_unit(LandmarkSeries(table.times, points, source=table)),
+        time_unit=time_unit_of(table),
     )
     return LandmarkSeries(table.times, points, names, source=source)
 

@@ -24,6 +24,7 @@ from geomstats_splines.io._tables.sheet import TableLayout
 from geomstats_splines.io._tables.table import TableSource, read_table
 from geomstats_splines.io._tables.text import PADDING, Text, delimiter_of, fold
 from geomstats_splines.io._tables.times import kind_of
+from geomstats_splines.io._units import time_unit_of
 
 _FIELD = re.compile(r'[\s"]*([a-z]\w*)\s*=(.*)', re.I | re.S)
 _COUNT = re.compile(r'[\s"]*LM3?\s*=', re.I)
@@ -96,10 +97,10 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     hidden, scale = coded(points, [-1, *options.codes]), scales[:, None, None]
     for mark in (-scale, -1 / scale):  # Programs that rescale a file rescale its -1 too.
         hidden |= np.isclose(points, mark, 1e-4, 0).all(axis=2) & (np.ptp(points, 2) == 0)
-    times, labels = np.arange(len(specimens)), None
+    times, labels, unit = np.arange(len(specimens)), None, ""
     if options.times:
         table = _read_times(options.times, options)
-        own = _rows_of(specimens, table)
+        own, unit = _rows_of(specimens, table), time_unit_of(table)
         times, labels = table.times[own], {n: c[own] for n, c in table.labels().items()}
     series = LandmarkSeries(times, np.where(hidden[..., None], np.nan, points * scale))
     source = TpsSource(
@@ -107,6 +108,7 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
         *(times.copy(), series.names, text, rows, scales, decimal, labels),
         numbered=not options.times,
         specimens=True,
+        time_unit=unit,
         others=tuple(dict.fromkeys(k for s in specimens for k in s.fields if k != "SCALE")),
     )
     return LandmarkSeries(times, series.points, source=source)

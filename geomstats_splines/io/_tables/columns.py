@@ -36,8 +36,8 @@ _LANDMARK_NAMES = [
 ]
 _VAGUE_LANDMARK_NAMES = [r"name|label"]
 _INDIVIDUAL = re.compile(
-    r"(?:.*[\W_])?(?:id|trial|subject|individual|animal|track|participant|person|specimen"
-    r"|session|run|take|tag|storm|mouse|rat|fish|bird|particle)(?:[\W_].*|id)?|name"
+    r"(?:.*[\W_])?(?:id|trial|subject|individual|animal|track|participant|patient|person"
+    r"|specimen|session|run|take|tag|storm|mouse|rat|fish|bird|particle)(?:[\W_].*|id)?|name"
 )
 _LABEL = re.compile(
     r"|unnamed: \d+|index|row|sample|state|sub ?frame|date|time ?stamp|(?:.*[\W_])?id"
