@@ -85,10 +85,12 @@ def compare_groups(
 
     Parameters
     ----------
-    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
-        Its clones fit the trajectories. With a ``period``, one period is compared.
+    model : regressor
+        Of points, sized shapes, motions or covariances. Its clones fit the trajectories.
+        With a ``period``, one period is compared.
     trajectories : iterable of tuples
-        ``(times, points)`` or ``(times, points, weights)``, each with its own times.
+        ``(times, points)`` or ``(times, points, weights)``, each with its own times. Or
+        an array of shape [n_trajectories, n_times, ...], at the times 0, 1, 2 and so on.
     labels : array-like, shape=[n_trajectories]
         The group of each trajectory. A group needs at least two.
     subjects : array-like, shape=[n_trajectories], optional

@@ -38,9 +38,9 @@ class TimeWarping(TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    model : UnwrappingSplineRegressor, SizedShapeRegressor or MotionRegressor
-        Its clones fit the trajectories. With a ``period``, the warps shift the phase and
-        change the pace within a period, in the same way in every cycle.
+    model : regressor
+        As for `compare_groups`. With a ``period``, the warps shift the phase and change
+        the pace within a period, in the same way in every cycle.
     n_jobs : int, optional
         Parallel fits, as in joblib.
 

@@ -14,6 +14,7 @@ from geomstats_splines._population.basis import Basis
 from geomstats_splines._population.directions import Directions
 
 FIRST_KERNEL = np.array([0.0, 0.0, -1.0, -1.0, 0.0])
+CONSTANT_KERNEL = np.array([0.0, -np.inf, -np.inf, 0.0, 0.0])
 
 _MOST_ROWS = 1500
 """Of the subjects that choose the kernel. They give a variance to about 5%."""

@@ -21,11 +21,11 @@ from geomstats_splines._population.cohort import (
 )
 from geomstats_splines._population.directions import Directions
 from geomstats_splines._population.flat import FlatModel, Visits
-from geomstats_splines._population.kernel import FIRST_KERNEL
+from geomstats_splines._population.kernel import CONSTANT_KERNEL, FIRST_KERNEL
 from geomstats_splines._population.noise import FIRST_CORRELATION, VarianceFunction
 from geomstats_splines._population.pilot import PilotChart, charts_of
 from geomstats_splines._population.reml import scatter, updated
-from geomstats_splines._population.study import Study
+from geomstats_splines._population.study import FEWEST_REPEATED, Study
 from geomstats_splines._validation.record import Record
 
 _STARTS = [
@@ -160,4 +160,25 @@ def learn(
         if between is not None:
             bases = (chart.basis(visits.times) for chart in charts)
             models = [replace(m, basis=b) for m, b in zip(models, bases, strict=True)]
-    return Population([part.model for part in cohort.parts], prior, cohort.middle)
+    models = [part.model for part in cohort.parts]
+    if not cohort.study.is_longitudinal and cohort.study.n_repeated >= FEWEST_REPEATED:
+        models = [_with_offsets(model) for model in models]
+    return Population(models, prior, cohort.middle)
+
+
+def _with_offsets(model: FlatModel) -> FlatModel:
+    """Return the same model of specimens that are seen at one time, in other terms.
+
+    What a specimen's replicates share becomes its lasting deviation, and the rest noise.
+    """
+    own, old = 1 - model.replicate_correlation, model.directions
+    ratios = np.full(len(old.ratios), max(1 / own - 1, 1e-9))
+    return replace(
+        model,
+        directions=Directions(old.axes * np.sqrt(own), old.rest * np.sqrt(own), ratios),
+        kernel=CONSTANT_KERNEL,
+        smoothing=model.smoothing * own,
+        errors=model.errors / own,
+        deviation_factor=model.noise_factor,
+        replicate_correlation=0.0,
+    )

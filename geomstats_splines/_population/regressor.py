@@ -293,9 +293,9 @@ class MixedSplineRegressor(TimeRegressor):
         covariates needs them here too.
         """
         check_is_fitted(self)
-        if not self._study.is_longitudinal:
+        if not self._population.models[0].has_deviations:
             raise ValueError(
-                "This model saw each subject at one time, so it knows nothing of how a "
+                "This model saw each subject once, so it knows nothing of how a "
                 "subject's visits go together. Use predict with "
                 + named("covariates")
                 + "."

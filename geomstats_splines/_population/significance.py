@@ -24,7 +24,9 @@ _FLIPS = 9999
 _MOST_FOLDS = 200
 """More subjects change sign several at a time, which keeps the cost linear."""
 _FEWEST_TESTED, _MOST_TESTED = 2, 4
-"""An effect's functions of time: a level, a slope and two bends. The j-th counts 1/j."""
+"""An effect's functions of time: a level, a slope and two bends. In the test of any effect
+they count 1, 1/2, 1/3 and 1/4. In that of a change, which is most often steady, the last
+three count 1, 1/4 and 1/9."""
 _VISITS_EACH = 4
 """For each coefficient that is tested."""
 _LEAST_FREEDOM = 0.1
@@ -134,7 +136,7 @@ class _LinearModel:
             left, values, _ = np.linalg.svd(new - known @ (known.T @ new), False)
             left = left[:, values > _NEGLIGIBLE * np.linalg.norm(new)]
             known = np.hstack([known, left])
-            contrasts.append(left.T / np.sqrt(1 + function - first))
+            contrasts.append(left.T / (function if first else np.sqrt(1 + function)))
         return null, np.vstack(contrasts)
 
     def _residuals(self, null: Array) -> Array:

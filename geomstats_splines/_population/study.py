@@ -19,7 +19,7 @@ from geomstats_splines._population.missing import from_neighbours, missing_entri
 from geomstats_splines._validation.arrays import group_codes, point_array
 from geomstats_splines._validation.record import Record
 
-_FEWEST_REPEATED = 3
+FEWEST_REPEATED = 3
 """Subjects with several visits, to tell their deviations from noise."""
 _SMALL_P = 0.01
 _FEWEST_TO_FLIP = 6
@@ -53,9 +53,14 @@ class Study:
         return differs
 
     @property
+    def n_repeated(self) -> int:
+        """How many subjects have several rows."""
+        return int(np.sum(np.bincount(self.subjects[self.subjects >= 0]) > 1))
+
+    @property
     def is_longitudinal(self) -> bool:
         """Whether enough subjects are seen at several times to learn how they deviate."""
-        return len(np.unique(self.subjects[self._varies(self.times)])) >= _FEWEST_REPEATED
+        return len(np.unique(self.subjects[self._varies(self.times)])) >= FEWEST_REPEATED
 
     @cached_property
     def typical(self) -> Array:
@@ -111,18 +116,16 @@ def checked_study(
             + "; got neither. For one curve through all rows, fit the plain model."
         )
     subjects, labels = group_codes(np.arange(count) if groups is None else groups, counted)
-    repeated = np.count_nonzero(np.bincount(subjects[counted]) > 1)
-    if repeated < _FEWEST_REPEATED and not len(table.columns):
-        raise ValueError(
-            f"Only {repeated} of the {len(labels)} subjects have more than one visit: too "
-            f"few subjects to tell them from noise, which takes {_FEWEST_REPEATED}. Check "
-            + named("groups")
-            + ", or fit the plain model."
-        )
     coding = Coding.of(table, subjects[counted], None if groups is None else labels)
     columns = np.zeros((count, len(coding.centre)))
     columns[counted] = coding.columns(table)
     study = Study(record.times, subjects, columns, record.weights, missing)
+    if study.n_repeated < FEWEST_REPEATED and not len(table.columns):
+        raise ValueError(
+            f"Only {study.n_repeated} of the {len(labels)} subjects have more than one "
+            "visit: too few subjects to tell them from noise, which takes "
+            f"{FEWEST_REPEATED}. Check " + named("groups") + ", or fit the plain model."
+        )
     # With one visit each, every effect's level and slope come out of the subjects.
     needed = 2 + study.between.shape[1] * (not study.is_longitudinal)
     if study.freedom < needed:

@@ -291,7 +291,7 @@ def test_groups_too_small_for_significance_get_a_warning():
             {"trajectories": [*lines(9), (np.arange(3).astype("m8[s]"), np.arange(3))]},
             "trajectory 9 are durations",
         ),
-        ({"trajectories": np.zeros((10, 4, 2))}, "not a tuple"),
+        ({"trajectories": list(np.zeros((10, 4, 2)))}, "not a tuple"),
         ({"model": Euclidean(1)}, "model must be"),
         ({"n_permutations": 10**11}, "from 1 to 10,000,000"),
         ({"subjects": [1, 2]}, "one subject for each of the 10"),

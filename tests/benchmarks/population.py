@@ -175,7 +175,7 @@ def _answers(study, change, small):
 
 
 def population_tests():
-    """Share of p-values up to 5%, and coverage, in 100 studies; power of change in 25."""
+    """Share of p-values up to 5%, and coverage, in 100 studies; power of change in 30."""
     heading(
         *("space", "subjects, visits", "p_value: level", "power", "p_change: level"),
         *("power", "tube", "velocity"),
@@ -199,7 +199,7 @@ def population_tests():
                 ],
                 axis=0,
             )
-            for change, count in ((0, 100), (0.2, 25))
+            for change, count in ((0, 100), (0.3, 30))
         )
         shares = *parallel[:3], changing[2], *parallel[3:]
         label = "{}, {} to {}".format(*design) + "; 6 vary thrice as much" * small

@@ -65,7 +65,7 @@ def test_shares_of_variance_are_those_of_multivariate_regression():
     # A specimen's band holds the specimen, whose noise has the deviation 1.
     std = model.predict(times, np.arange(60), return_std=True)[1]
     assert np.median(std) == pytest.approx(1.1, abs=0.2)
-    with pytest.raises(ValueError, match="each subject at one time"):
+    with pytest.raises(ValueError, match="each subject once"):
         model.curve_for(0.5, y[0], {"dose": 0, "site": 1})
 
 
@@ -97,6 +97,9 @@ def test_specimens_that_are_digitised_twice_count_once_or_get_a_warning():
     once = lines().fit(times, seen, covariates={"sex": sex[::2]})
     named = lines().fit(times[specimen], twice, specimen, {"sex": sex})
     assert_allclose(*(m.effect("sex", AT, True)[1] for m in (once, named)), rtol=0.05)
+    own, std = named.predict(times, np.arange(30), return_std=True)
+    assert_allclose(own, seen, atol=0.025)
+    assert std.mean() == pytest.approx(0.01 / 2**0.5, rel=0.3)
     with pytest.warns(UserWarning, match="far more alike.*groups"):
         lines().fit(times[specimen], twice, covariates={"sex": sex})
     lines().fit(times.round(), seen, covariates={"sex": sex[::2]})
