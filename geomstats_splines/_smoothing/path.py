@@ -20,7 +20,7 @@ _WIDE = 40
 """From this many columns on, a product at each node is faster than a banded solver."""
 
 _SHORT = 80
-"""And so it is up to this many nodes, where setting up the solver takes most of its time."""
+"""And so it is up to this many nodes, where setting up the solver takes longest."""
 
 
 def extrapolated(state: Array, gaps: Array) -> Array:

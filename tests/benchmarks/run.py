@@ -19,6 +19,10 @@ BENCHMARKS = {
         "pose_peers",
         "covariance_peers",
     ],
+    "covariances": [
+        *("covariance_accuracy", "emg_likelihood", "chart_cost", "trials_cost"),
+        "outline_accuracy",
+    ],
     "groups": ["level", "power", "paired", "spm1d_conclusions", "study_time"],
     "population": [
         f"population_{n}" for n in ("gain", "coverage", "tests", "cost", "covariates")
