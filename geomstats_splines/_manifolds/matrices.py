@@ -49,6 +49,8 @@ class _Series:
         np.matmul(powers[2], matrices, out=powers[3])
         rows = powers.reshape(4, -1)
         total = highest.dot(rows).reshape(matrices.shape)
+        if not lower:
+            return total
         fourth = powers[2] @ powers[2]
         for cubic in lower:
             total = total @ fourth
@@ -110,7 +112,10 @@ def exponential(matrices: Array) -> Array:
 
 
 def spectral_bounds(symmetric: Array) -> Array:
-    """Return close upper bounds on the moduli of the eigenvalues."""
+    """Return upper bounds on the moduli of the eigenvalues, close unless all are small."""
+    norms = frobenius_norms(symmetric)
+    if norms.max(initial=0.0) < SERIES_RADIUS / 4:
+        return norms
     squares = symmetric @ symmetric
     return frobenius_norms(squares @ squares) ** 0.25
 
