@@ -38,14 +38,41 @@ The penalty grows as the inverse cube of a gap, and rounding would swamp the res
 _OFF_SPACE = 1e-6
 """Tolerance of ``belongs``, which admits points that were stored in float32."""
 
+_ROUNDING = 1e-12
+"""Share of the coordinates of a point below which a move is rounding error."""
+
+_MISSED = 1e-4
+"""Squared distance from a node to its point that rounding cannot explain.
+
+It is loose, since some metrics compute their logarithm numerically.
+"""
+
 
 def _floats(values: Tensor) -> Tensor:
     """Return an array with at least one axis and the default precision."""
     return gs.array(values) + gs.zeros(1)
 
 
+def _is_rounding(tangent_vecs: Tensor, points: Tensor) -> bool:
+    """Tell whether the vectors are too short to move the points."""
+    return bool(gs.amax(gs.abs(tangent_vecs)) <= _ROUNDING * gs.amax(gs.abs(points)))
+
+
 def _scale(factors: Tensor, vectors: Tensor) -> Tensor:
-    """Multiply each vector by its factor."""
+    """Multiply each vector by its factor.
+
+    Parameters
+    ----------
+    factors : array-like, shape=[n_vectors]
+        Factors.
+    vectors : array-like, shape=[n_vectors, ...]
+        Vectors, of any shape.
+
+    Returns
+    -------
+    scaled : array-like, shape=[n_vectors, ...]
+        Products.
+    """
     return gs.einsum("i,i...->i...", factors, vectors)
 
 
@@ -56,7 +83,22 @@ def _mix(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-    """Find each time's interval between knots, and the share of it passed."""
+    """Find each time's interval between knots, and the share of it passed.
+
+    Parameters
+    ----------
+    knots : array-like, shape=[n_knots]
+        At least two times, strictly increasing.
+    times : array-like, shape=[n_times]
+        Times. Those outside the knots belong to the nearest interval.
+
+    Returns
+    -------
+    index : array-like, shape=[n_times]
+        Index of the knot that starts the interval.
+    share : array-like, shape=[n_times]
+        Position in the interval, which is 0 at its start and 1 at its end.
+    """
     index = gs.searchsorted(knots[1:-1], times)
     return index, (times - knots[index]) / (knots[index + 1] - knots[index])
 
@@ -78,8 +120,7 @@ class _RolledPath:
     Parameters
     ----------
     space : Manifold
-        Equipped with a metric that has ``exp``, ``log`` and
-        ``parallel_transport``.
+        Equipped manifold.
     times : array-like, shape=[n_nodes]
         At least two times, strictly increasing.
     points : array-like, shape=[n_nodes, *space.shape]
@@ -98,6 +139,8 @@ class _RolledPath:
     -----
     Unrolling, unwrapping and wrapping each take at most ``n_nodes`` calls of
     parallel transport, on batches of vectors.
+
+    * Required metric methods: `exp`, `log`, `parallel_transport`, `squared_dist`.
     """
 
     def __init__(self, space: Space, times: Tensor, points: Tensor) -> None:
@@ -109,6 +152,20 @@ class _RolledPath:
             nodes.append(space.metric.exp(steps[-1], nodes[-1]))
         self.nodes = gs.stack(nodes)
         self.steps = gs.stack(steps)
+        self._check_arrivals(points)
+
+    def _check_arrivals(self, points: Tensor) -> None:
+        """Refuse a step that does not arrive at its point."""
+        squared_dist = self.space.metric.squared_dist
+        whole = squared_dist(points[:-1], points[1:])
+        remaining = squared_dist(self.nodes[1:], points[1:])
+        missed = (remaining > _MISSED * (1 + whole)).tolist()
+        if any(missed):
+            first = missed.index(True)
+            raise ValueError(
+                f"Points {first} and {first + 1}, in order of time, have no unique "
+                "shortest geodesic, like antipodes. Add a point between them."
+            )
 
     def __call__(self, times: Tensor) -> Tensor:
         """Evaluate the path.
@@ -370,8 +427,7 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     space : Manifold
-        Equipped with a metric that has ``exp``, ``log`` and
-        ``parallel_transport``.
+        Equipped manifold.
     smoothing : float or "loo"
         Lambda, from 0, which interpolates, to infinity, which gives a geodesic.
         Optional, default: "loo", which chooses it by leave-one-out
@@ -381,7 +437,8 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         curved space need more.
         Optional, default: 2.
     tol : float
-        The iteration stops once no node moves further than this.
+        The iteration stops once no node moves further than this share of the
+        extent of the unwrapped data.
         Optional, default: 1e-6.
     max_iter : int
         Most iterations for each value of lambda.
@@ -402,6 +459,9 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
 
     The first base path joins the data. The best lambda depends on the path, so it
     is chosen again after each convergence, until a choice recurs.
+
+    * Required metric methods: `exp`, `log`, `parallel_transport`, `inner_product`,
+      `squared_dist`.
 
     Examples
     --------
@@ -437,7 +497,7 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         y : array-like, shape=[n_samples, *space.shape]
             Points on the manifold.
         weights : array-like, shape=[n_samples]
-            Not negative. Weight 2 counts as the point twice.
+            Not negative. At a given lambda, weight 2 counts as the point twice.
             Optional, default: 1 each.
 
         Returns
@@ -449,6 +509,9 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         ------
         NotImplementedError
             If the metric has no parallel transport.
+        ValueError
+            If a parameter or the data are invalid, or successive points are
+            antipodes.
         """
         self._check_params()
         times, points, weights = self._check_data(X, y, weights)
@@ -461,12 +524,12 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         self.n_iter_ = 0
         while (smoothing := self._choose_smoothing(points)) not in tried:
             tried.append(smoothing)
-            step = self._iterate(points, smoothing)
+            converged = self._iterate(points, smoothing)
         self.smoothing_ = tried[-1]
-        if step > self.tol:
+        if not converged:
             warnings.warn(
-                f"The spline did not converge: it still moves by {step:.1e}, more than "
-                "tol. Raise max_iter, or lower smoothing if the path winds far.",
+                f"The spline did not converge in {self.max_iter} iterations. Raise "
+                "max_iter or tol, or lower smoothing if the path winds far.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -480,22 +543,25 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         geodesics = _RolledPath(self.space, knots, points[rows])
         return _RolledPath(self.space, grid, geodesics(grid))
 
-    def _iterate(self, points: Tensor, smoothing: float) -> float:
-        """Move the base path until it is the spline, and return its last move."""
+    def _iterate(self, points: Tensor, smoothing: float) -> bool:
+        """Move the base path until it is the spline, and tell if it got there."""
         flat = self._smoother
         for iteration in range(1, self.max_iter + 1):
             self.n_iter_ += 1
             path = self._path
-            self._values = flat.smooth(self._unwrap(points), smoothing)
+            unwrapped = self._unwrap(points)
+            self._values = flat.smooth(unwrapped, smoothing)
             spline = flat.evaluate(self._values, path.times)
-            step = float(gs.amax(self._squared_norm(spline - path.unrolled))) ** 0.5
+            moves = spline - path.unrolled
+            step, extent = self._longest(moves), self._longest(unwrapped)
             if not math.isfinite(step):
                 raise ValueError("The spline left the space. Try another smoothing.")
-            if step <= self.tol or iteration == self.max_iter:
+            converged = step <= self.tol * extent or _is_rounding(moves, path.nodes)
+            if converged or iteration == self.max_iter:
                 break
             wrapped = path.wrap(path.times, spline)
             self._path = _RolledPath(self.space, path.times, wrapped)
-        return step
+        return converged
 
     def _unwrap(self, points: Tensor) -> Tensor:
         """Unwrap the data about the base path."""
@@ -506,6 +572,10 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         """Measure vectors in the tangent space at the start of the base path."""
         start = self._path.nodes[0]
         return gs.abs(self.space.metric.inner_product(vectors, vectors, start))
+
+    def _longest(self, vectors: Tensor) -> float:
+        """Find the greatest length among vectors at the start of the base path."""
+        return math.sqrt(float(gs.amax(self._squared_norm(vectors))))
 
     def _choose_smoothing(self, points: Tensor) -> float:
         """Return the given lambda, or the one that best predicts left-out data."""
@@ -563,7 +633,9 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
         mean = optimizer.minimize(self.space, points, weights)
         total = float(variance(self.space, points, mean, weights))
         residual = float(variance(self.space, points, self.predict(times), weights))
-        return 1 - residual / total if total > self.tol**2 else 0.0
+        if total == 0 or _is_rounding(self.space.metric.log(points, mean), points):
+            return 0.0
+        return 1 - residual / total
 
     def _check_params(self) -> None:
         """Check the parameters of the estimator."""
@@ -573,8 +645,10 @@ class UnwrappingSpline(RegressorMixin, BaseEstimator):
             raise ValueError(f'smoothing must be "loo" or at least 0: {smoothing!r}.')
         if not isinstance(count, (int, Integral)) or count < 0:
             raise ValueError(f"n_intermediate must be 0, 1, 2, ...: {count!r}.")
-        if self.max_iter < 1:
-            raise ValueError(f"max_iter must be at least 1: {self.max_iter!r}.")
+        if not isinstance(self.max_iter, (int, Integral)) or self.max_iter < 1:
+            raise ValueError(f"max_iter must be 1, 2, 3, ...: {self.max_iter!r}.")
+        if not (isinstance(self.tol, Real) and self.tol >= 0):
+            raise ValueError(f"tol must be at least 0: {self.tol!r}.")
 
     @staticmethod
     def _check_times(X: Tensor) -> Tensor:

@@ -56,6 +56,7 @@ python examples/plot_unwrapping_spline_s2_h2.py
 # result, which agreed before too.
 git checkout --quiet installed -- geomstats/geometry
 outcomes=$(run_tests $tests/test_geometry/test_{euclidean,matrices,pre_shape}.py \
+    $tests/test_geometry/test_{invariant_metric,special_orthogonal}.py \
     -k "not by_series and not finite_differences" --tb=no -rp || true)
 tail -1 <<< "$outcomes"
 grep -q " failed" <<< "$outcomes" && ! grep "^PASSED" <<< "$outcomes"

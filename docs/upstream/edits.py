@@ -129,6 +129,64 @@ def size_and_shape(commit):
     pre_shape["PreShapeBundle"] = f"{ROTATION_BUNDLE}{shared}\n{header}\n{spherical}"
 
 
+OUTER_OF_AXIS = """\
+        cos_identity = gs.einsum("...,ij->...ij", 0.5 * (trace_num - 1), gs.eye(3))
+        vector_outer = 0.5 * (rot_mat + rot_mat_transpose) - cos_identity
+"""
+
+VECTOR_NEAR_PI = """\
+        sine_axis = self.skew.basis_representation(rot_mat - rot_mat_transpose)
+        is_reversed = gs.dot(sine_axis, selected_line) < -gs.atol
+        signed_angle = gs.where(is_reversed, -angle, angle)
+        line_norm = gs.sqrt(gs.sum(selected_line**2, axis=-1) + (1 - mask_pi))
+        rot_vec_pi = gs.einsum("...,...i->...i", signed_angle / line_norm, selected_line)
+"""
+
+
+def half_turn(commit):
+    rotations = commit.change("geomstats/geometry/special_orthogonal.py")
+    from_matrix = "_SpecialOrthogonal3Vectors.rotation_vector_from_matrix"
+    rotations.substitute(
+        from_matrix, r"^ +vector_outer = 0\.5(.+\n)+ +diag_comp = .*\n", OUTER_OF_AXIS
+    )
+    rotations.substitute(from_matrix, r"^ +signs = .*\n +rot_vec_pi = .*\n", VECTOR_NEAR_PI)
+    rotations.substitute(
+        "_SpecialOrthogonal3Vectors.jacobian_translation",
+        r"TAYLOR_COEFFS_1_AT_PI.*",
+        r"\g<0>, axis=0",
+    )
+
+
+ON_VECTORS = """\
+        if self._space.point_ndim == 1:
+            return self._transport_on_vectors(tangent_vec, base_point, direction, end_point)
+
+"""
+
+
+def rotation_vectors(commit):
+    commit.change("geomstats/geometry/invariant_metric.py").substitute(
+        "BiInvariantMetric.parallel_transport", r"^(?= +midpoint = )", ON_VECTORS
+    )
+    if commit.has_their_tests:
+        commit.change(f"{TESTS}/data/invariant_metric.py").substitute(
+            "BiInvariantMetricVectorsSOTestData",
+            r'skips = \(\n( +"parallel_transport.*\n)+ +("invariance",)\n +\)',
+            r"skips = (\2)",
+        )
+
+
+RENAMED = {
+    "UnwrappingSpline": "UnwrappingSplineRegressor",
+    "_RolledPath": "RolledPath",
+    "_FlatSmoother": "FlatSmoother",
+    "_locate": "locate_times",
+    "_scale": "scale_vectors",
+}
+
+SHARED = "scale_vectors", "locate_times"
+
+
 def plain_estimator():
     """Return the plain estimator, in geomstats' names and spelling, without annotations."""
     source = Source(PLAIN)
@@ -136,28 +194,55 @@ def plain_estimator():
     # Without annotations, the signatures fit on fewer lines.
     source.text = re.sub(r",(\s*\):)", r"\1", source.text)
     source.substitute("", r"^from geomstats_splines.*\n", "")
-    source.text = re.sub(r"\bUnwrappingSpline\b", "UnwrappingSplineRegressor", source.text)
     source.text = source.text.replace("minimis", "minimiz")
-    source.text = re.sub(r"\b_RolledPath\b", "RolledPath", source.text)
+    for ours, theirs in RENAMED.items():
+        source.text = re.sub(rf"\b{ours}\b", theirs, source.text)
     return source
 
 
-ROLLING = "_scale", "_locate", "RolledPath"
+def part_of_plain(definitions, constants):
+    """Return the plain estimator's module with only these definitions and constants."""
+    source = plain_estimator()
+    header = source.text[: source.text.index("_TIED =")]
+    documented = r'^{} = .*\n"""(?s:.*?)"""\n'
+    parts = [
+        re.search(documented.format(name), source.text, re.MULTILINE)[0]
+        for name in constants
+    ]
+    parts += [source[name] for name in definitions]
+    source.text = header + "\n".join(parts)
+    return source
 
 
 def rolling(commit):
-    source = plain_estimator()
-    header = source.text[: source.text.index("_TIED =")]
-    source.text = header + "\n\n".join(source[name] for name in ROLLING)
+    plain = plain_estimator()
+    for name in SHARED:
+        commit.change("geomstats/numerics/_common.py").text += "\n\n" + plain[name]
+
+    source = part_of_plain(["RolledPath"], ["_MISSED"])
     source.substitute("", r"\A.*", 'r"""Unrolling, unwrapping and wrapping along a path.')
     source.substitute("", r"^The spline is (.+\n)+\n", "")
+    source.add_imports(f"from geomstats.numerics._common import {', '.join(SHARED)}\n")
     commit.files["geomstats/numerics/rolling.py"] = source
 
 
+def flat_spline(commit):
+    source = part_of_plain(["_mix", "FlatSmoother"], ["_TIED"])
+    source.substitute(
+        "", r'\Ar"""(?s:.*?)"""', '"""Cubic smoothing splines in a vector space."""'
+    )
+    source.add_imports(f"from geomstats.numerics._common import {', '.join(SHARED)}\n")
+    commit.files["geomstats/numerics/smoothing_spline.py"] = source
+
+
 def spline(commit):
-    source = plain_estimator()
-    for name in ROLLING:
-        source[name] = ""
+    source = part_of_plain(
+        ["_floats", "_is_rounding", "_subdivide", "UnwrappingSplineRegressor"],
+        ["_OFF_SPACE", "_ROUNDING"],
+    )
     source.substitute("", r"^Roll the manifold (.+\n)+\n", "")
-    source.add_imports(f"from geomstats.numerics.rolling import {', '.join(ROLLING)}\n")
+    source.add_imports(
+        "from geomstats.numerics.rolling import RolledPath\n"
+        "from geomstats.numerics.smoothing_spline import FlatSmoother\n"
+    )
     commit.files["geomstats/learning/unwrapping_spline.py"] = source

@@ -1,8 +1,11 @@
+import math
+
 import geomstats.backend as gs
 import pytest
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.poincare_ball import PoincareBall
+from geomstats.geometry.pre_shape import PreShapeSpace
 from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats.numerics.rolling import RolledPath
 from geomstats.test.test_case import assert_allclose
@@ -51,6 +54,43 @@ def test_wrap_after_unwrap(space):
 
     wrapped = path.wrap(TIMES[index], path.unwrap(index, points))
     assert_allclose(wrapped, points, atol=1e-6)
+
+
+def test_wrap_between_nodes_and_past_the_ends():
+    """Along the equator, the unrolling has the longitude and the latitude."""
+
+    def on_sphere(longitudes, latitude):
+        circle = [gs.cos(longitudes), gs.sin(longitudes), 0 * longitudes]
+        north = gs.array([0.0, 0.0, 1.0])
+        return math.cos(latitude) * gs.stack(circle, axis=1) + math.sin(latitude) * north
+
+    path = RolledPath(Hypersphere(2), TIMES, on_sphere(TIMES, 0.0))
+
+    for times, latitude in (gs.array([0.3, 3.5]), 0.4), (gs.array([-1.0, 5.0]), 0.0):
+        tangent_vecs = gs.stack([0 * times, times, latitude + 0 * times], axis=1)
+        expected = on_sphere(times, latitude)
+        assert_allclose(path.wrap(times, tangent_vecs), expected, atol=1e-6)
+
+
+def test_rotating_later_shapes_changes_nothing():
+    total_space = PreShapeSpace(8, 3).equip_with_group_action("rotations")
+    space = total_space.equip_with_quotient()
+    points = space.random_point(4)
+    rotation = gs.array([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0], [1.0, 0.0, 0.0]])
+    rotated = gs.concatenate([points[:2], points[2:] @ rotation])
+
+    path, other_path = (RolledPath(space, TIMES, each) for each in (points, rotated))
+
+    aligned = total_space.fiber_bundle.align(points[1:], path.nodes[:-1])
+    assert_allclose(path.nodes[1:], aligned, atol=1e-6)
+    assert_allclose(other_path.unrolled, path.unrolled, atol=1e-6)
+
+
+def test_antipodes_are_refused():
+    points = gs.concatenate([gs.eye(3), -gs.eye(3)[2:]])
+
+    with pytest.raises(ValueError, match="Points 2 and 3"):
+        RolledPath(Hypersphere(2), TIMES, points)
 
 
 def test_metric_without_parallel_transport_is_named():

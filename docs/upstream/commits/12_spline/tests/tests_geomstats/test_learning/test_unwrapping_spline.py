@@ -7,8 +7,10 @@ from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.pre_shape import PreShapeSpace
 from geomstats.geometry.size_and_shape import PreSizeAndShapeSpace
 from geomstats.geometry.spd_matrices import SPDMatrices
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.learning.unwrapping_spline import UnwrappingSplineRegressor
 from geomstats.test.parametrizers import DataBasedParametrizer
+from geomstats.test.test_case import assert_allclose
 from geomstats.test_cases.learning.unwrapping_spline import (
     UnwrappingSplineRegressorTestCase,
 )
@@ -45,6 +47,35 @@ class TestUnwrappingSplineRegressor(
     testing_data = UnwrappingSplineRegressorTestData()
 
 
+def test_rotation_vectors_give_the_spline_of_matrices():
+    """The middle point is a half turn, where its rotation vector jumps."""
+    vectors = SpecialOrthogonal(3, point_type="vector")
+    to_matrix = vectors.matrix_from_rotation_vector
+    X = gs.linspace(-0.5, 0.5, 5)
+    y = vectors.regularize(gs.stack([gs.pi + 2 * X, gs.sin(5 * X) / 2, X**2], axis=1))
+
+    def fitted(space, points):
+        estimator = UnwrappingSplineRegressor(space, smoothing=1e-2, n_intermediate=0)
+        return estimator.fit(X, points).predict(X + 0.1)
+
+    expected = fitted(SpecialOrthogonal(3), to_matrix(y))
+    assert_allclose(to_matrix(fitted(vectors, y)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_unit_of_length_does_not_matter(unit):
+    space = _quotient(PreSizeAndShapeSpace(5, 2))
+    X = gs.linspace(0.0, 1.0, 5)
+    y = space.random_point() + space.random_point(5) / 3
+    estimator = UnwrappingSplineRegressor(space, smoothing=1e-2, tol=1e-4)
+    expected, score = estimator.fit(X, y).predict(X), estimator.score(X, y)
+
+    estimator.fit(X, unit * y)
+
+    assert_allclose(estimator.predict(X) / unit, expected, atol=1e-6)
+    assert abs(estimator.score(X, unit * y) - score) < 1e-3
+
+
 def test_space_without_parallel_transport_is_refused():
     space = PoincareBall(2)
     with pytest.raises(NotImplementedError, match="needs parallel transport"):
@@ -52,7 +83,8 @@ def test_space_without_parallel_transport_is_refused():
 
 
 @pytest.mark.parametrize(
-    "params", [{"smoothing": -1.0}, {"n_intermediate": 0.5}, {"max_iter": 0}]
+    "params",
+    [{"smoothing": -1.0}, {"n_intermediate": 0.5}, {"max_iter": 2.5}, {"tol": -1.0}],
 )
 def test_bad_parameter_is_named(params):
     (name,) = params
