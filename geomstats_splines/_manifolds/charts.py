@@ -55,11 +55,8 @@ class ChartGeometry(FlatGeometry):
     """A space whose points are held as orthonormal coordinates of their images."""
 
     def __init__(self, space: Space, chart: Chart, points: Array, rows: Array) -> None:
-        self._space, self._diffeo, self._image_space = (
-            space,
-            chart.diffeo,
-            chart.image_space,
-        )
+        self._space = space
+        self._diffeo, self._image_space = chart.diffeo, chart.image_space
         members = nearest_members(space, points, rows)
         images = self._images(members, rows)
         self._check_inverse(members, images)

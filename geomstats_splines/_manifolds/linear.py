@@ -15,7 +15,13 @@ from geomstats_splines._base.backend import to_backend, to_numpy
 from geomstats_splines._base.typing import Array, Space
 
 _TRIALS = 3
+"""The random tangent vectors on which the coordinates are checked."""
+
 _ROUNDING = 1e-9
+"""The relative error that those checks allow."""
+
+_SAME = 1e-14
+"""Entries of a random vector that are this close are equal by construction."""
 
 _MOST_DENSE = 200
 """The dimension up to which a whole Gram matrix takes well under a second."""
@@ -93,14 +99,13 @@ class LinearCoordinates:
         mirrors = places
         if len(shape) == 2 and shape[0] == shape[1]:
             across = places.reshape(*shape, -1).swapaxes(0, 1).ravel()
-            is_mirrored = np.abs(np.abs(vector[across]) - np.abs(vector)) < 1e-14
+            is_mirrored = np.abs(np.abs(vector[across]) - np.abs(vector)) < _SAME
             mirrors = np.where(is_mirrored, across, places)
         signs = np.where(vector * vector[mirrors] < 0, -1.0, 1.0)
         noise = np.where(places <= mirrors, noise, signs * noise[:, mirrors])
-        is_kept = (
-            np.abs(self._entries(self._to_tangent(self._arrays(noise))) - noise) < 1e-14
-        )
-        self._free = np.flatnonzero(is_kept[0] & (places <= mirrors))
+        projected = self._entries(self._to_tangent(self._arrays(noise)))
+        is_kept = np.abs(projected - noise)[0] < _SAME
+        self._free = np.flatnonzero(is_kept & (places <= mirrors))
         self._mirrors, self._signs = mirrors[self._free], signs[self._free]
         self._lengths = np.where(self._mirrors == self._free, 1.0, np.sqrt(2))
 
