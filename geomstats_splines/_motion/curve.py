@@ -8,6 +8,9 @@ from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._unwrapping.hermite import hermite
 
+_AT_END = 1e-12
+"""A scaled time this near to an end is not beyond it."""
+
 
 @dataclass(frozen=True)
 class LandmarkCurve:
@@ -22,6 +25,9 @@ class LandmarkCurve:
     """How fast that grows beyond the ends, shape=[k]."""
     sizes: Array | float = 1.0
     """A factor on both for each axis."""
+    derivative_errors: Array | None = None
+    """The `errors` of velocities and accelerations, shape=[2, n, k]. Formats 1 and 2 have
+    none."""
 
     def _locate(self, times: Array) -> tuple[Array, Array, Array]:
         """Return each time's piece, the share of it gone by, and the time past an end."""
@@ -49,13 +55,22 @@ class LandmarkCurve:
         beyond = beyond[:, None, None]
         if order == 0:
             return values + beyond * np.where(beyond > 0, stop[1], start[1])
-        return values if order == 1 else values * (np.abs(beyond) < 1e-12)
+        return values if order == 1 else values * (np.abs(beyond) < _AT_END)
 
-    def std(self, times: Array) -> Array:
+    def std(self, times: Array, order: int = 0) -> Array:
         """Return the standard error of each coordinate, shape=[len(times), k, m]."""
         piece, share, beyond = (column[:, None] for column in self._locate(times))
-        errors = (1 - share) * self.errors[piece[:, 0]] + share * self.errors[
-            piece[:, 0] + 1
-        ]
-        errors += np.abs(beyond) * self.drift
+        at_nodes, growth = self.errors, np.abs(beyond) * self.drift
+        if order:
+            if self.derivative_errors is None:
+                raise ValueError(
+                    "This model was stored by a release that did not estimate the errors "
+                    "of derivatives. Fit it again."
+                )
+            # Beyond the ends, any usual acceleration may have set in.
+            usual = np.sqrt(np.mean(self.states[2] ** 2, axis=(0, 2)))
+            growth = (np.abs(beyond) if order == 1 else np.abs(beyond) > _AT_END) * usual
+            at_nodes = self.derivative_errors[order - 1]
+        errors = (1 - share) * at_nodes[piece[:, 0]] + share * at_nodes[piece[:, 0] + 1]
+        errors += growth
         return errors[..., None] * np.broadcast_to(self.sizes, self.states.shape[3:])

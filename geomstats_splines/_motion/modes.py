@@ -6,11 +6,13 @@ and the others little but noise. Values have the axes [node, landmark, coordinat
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.adaptive import Adaptive, leading
+from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import Series
 
@@ -35,11 +37,43 @@ class Spread:
     excess: Array
     """Each mode's variance beyond that of the rest, shape=[n, r]."""
     rest: Array
-    """Shape=[n, 1]."""
+    """Shape=[n, 1], or [n, k] if there are no modes."""
+    bandwidths: Array
+    """Of the modes and then of the rest, over that of the best spline for all."""
 
-    def variances(self) -> Array:
-        """Return the diagonals, shape=[n, k]."""
-        return self.rest + self.excess @ self.shapes.T**2
+    def variances(self, order: int = 0) -> Array:
+        """Return the diagonals, shape=[n, k].
+
+        For a derivative, they must still be multiplied by the `derivative_gains`.
+        """
+        factors = self.bandwidths ** (2 * order)
+        rest = self.rest * factors[-1]
+        if not self.excess.size:
+            return rest
+        excess = (self.excess + self.rest) * factors[:-1] - rest
+        return rest + excess @ self.shapes.T**2
+
+
+class Bandwidth(NamedTuple):
+    """The plain spline that comes nearest to a smoother."""
+
+    smoothing: float
+    order: int
+    weights: Array
+    """Of the nodes, shape=[n]."""
+
+
+def derivative_gains(times: Array, weights: Array, smoothing: Any, order: int) -> Array:
+    """Return the variances of a spline's two derivatives over that of its value, [2, n, 1].
+
+    They are posterior variances, which are finite for the acceleration only if the spline
+    is quintic. Through two frames, the acceleration is uncertain in proportion.
+    """
+    smoother = PenalisedSmoother(times, weights, smoothing, order)
+    velocity = smoother.derivative_variance(1) / smoother.variance
+    if order < 3:
+        return np.array([velocity, velocity**2])
+    return np.array([velocity, smoother.derivative_variance(2) / smoother.variance])
 
 
 class Modes:
@@ -85,6 +119,22 @@ class Modes:
         """The degrees of freedom of that best one."""
         return float(self._found.ladder.df[self._found.directions.best])
 
+    @property
+    def bandwidth(self) -> Bandwidth:
+        """That best one, with its mean lambda."""
+        smoothing = (
+            10 ** self._found.ladder.logs[self._found.directions.best] * self._factor
+        )
+        return Bandwidth(
+            float(smoothing), self._criterion.order, self._series.weights[:, 0]
+        )
+
+    def gains(self) -> Array:
+        """Return the `derivative_gains` of that best one."""
+        smoothing = self._found.smoothings[:, [self._found.directions.best]]
+        layout = self._series.times, self._series.weights
+        return derivative_gains(*layout, smoothing, self._criterion.order)
+
     def fit(self, values: Array) -> tuple[Array, Spread]:
         """Return the smoothed values with their derivatives, and their uncertainty."""
         directions, ladder = self._found.directions, self._found.ladder
@@ -93,13 +143,17 @@ class Modes:
         states = self._basis @ states.reshape(-1, *amounts.shape)
         freedom, outside = directions.freedom()
         variances = ladder.variances.T @ directions.shares
-        variances *= freedom / (ladder.df @ directions.shares)
+        own_df = ladder.df @ directions.shares
+        variances *= freedom / own_df
+        rest_df = ladder.df[directions.rest] if directions.n_outside else own_df.min()
         rest = variances.min(axis=1, keepdims=True)
         if directions.n_outside:
             states += self.spline(directions.rest)(values - self._basis @ amounts)
             rest = ladder.variances[directions.rest, :, None]
             rest = rest * outside / ladder.df[directions.rest]
-        return states, Spread(self._shapes, variances - rest, rest)
+        return states, Spread(
+            self._shapes, variances - rest, rest, np.append(own_df, rest_df) / self.df
+        )
 
     def _quick_fit(self) -> Callable[[Array], Array]:
         """Return a fit of positions alone, with one spline for each mode."""

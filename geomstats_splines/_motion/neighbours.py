@@ -57,9 +57,11 @@ class Neighbours(NamedTuple):
         order = np.argsort(spreads + 0.02 * lengths, axis=1, kind="stable")
         return cls(*(np.take_along_axis(a, order, 1) for a in (indices, lengths, spreads)))
 
-    def most_rigid(self, landmark: int, but: int = -1) -> "Neighbours":
+    def most_rigid(
+        self, landmark: int, but: int = -1, count: int = N_RIGID
+    ) -> "Neighbours":
         """Return one landmark's most rigid neighbours, with shape=[count]."""
-        chosen = np.flatnonzero(self.indices[landmark] != but)[:N_RIGID]
+        chosen = np.flatnonzero(self.indices[landmark] != but)[:count]
         return Neighbours(*(array[landmark, chosen] for array in self))
 
     def deviations(self, tracks: Tracks, nodes: Array, points: Array) -> Array:

@@ -85,9 +85,12 @@ def _blended(noise: NoiseModel, variances: Array, share: float) -> NoiseModel:
 
 
 def with_precisions(
-    tracks: Tracks, trust: Array | None, correlation: float | None
+    tracks: Tracks, trust: Array | None, correlation: float | None, is_local: bool
 ) -> tuple[Tracks, NoiseModel]:
-    """Turn the weights, times the trust, into precisions, and return the noise too."""
+    """Turn the weights, times the trust, into precisions, and return the noise too.
+
+    With ``is_local``, the precisions follow the local variance of the noise.
+    """
     trusted = tracks if trust is None else replace(tracks, weights=tracks.weights * trust)
     data = tracks.times, tracks.points, tracks.weights
     noise = measure_noise(*data, correlation, "wandering", None, trust, _limbs(trusted))
@@ -108,7 +111,7 @@ def with_precisions(
         noise = replace(_blended(noise, variances, is_white), isotropy=1.0)
 
     noise = replace(noise, variances=np.maximum(noise.variances, EXACT))
-    variances = np.maximum(noise.baseline, EXACT)
-    if noise.local_variances.mean() > _NEGLIGIBLE:
+    variances = np.maximum(noise.baseline if is_local else noise.variances, EXACT)
+    if is_local and noise.local_variances.mean() > _NEGLIGIBLE:
         variances = variances * noise.local_variances
     return replace(trusted, weights=trusted.weights / variances), noise

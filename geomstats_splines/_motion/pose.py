@@ -34,8 +34,9 @@ class Pose:
     """With two derivatives, shape=[3, n, 1, m]."""
     rotation: Array
     """With two derivatives, shape=[3, n, m, m]."""
-    variance: Array
-    """That its error adds to a coordinate of each landmark, shape=[n, k]."""
+    errors: tuple[tuple[Array, float], ...]
+    """For the centre and the rotation: the variance that their errors add to a coordinate,
+    which broadcasts to [n, k], and their degrees of freedom."""
 
     def to_body(self, points: Array) -> Array:
         """Return points as the frame sees them."""
@@ -49,6 +50,21 @@ class Pose:
         states[0] = states[0] @ turn
         states += self.centre
         return states
+
+    def world_variances(self, variances: Array, gains: Array, df: float) -> Array:
+        """Return the variances of `to_world`, given those in the body's frame.
+
+        The ``gains`` are the `derivative_gains` of a spline with these degrees of freedom.
+        """
+        dim = self.rotation.shape[-1]
+        rate, bend = np.sum(self.rotation[1:] ** 2, axis=(2, 3))[..., None] / dim
+        position, velocity, acceleration = variances.copy()
+        for variance, own_df in self.errors:
+            position += variance
+            velocity += variance * gains[0] * (own_df / df) ** 2
+            acceleration += variance * gains[1] * (own_df / df) ** 4
+        acceleration += 4 * rate * velocity + bend * position
+        return np.array([position, velocity + rate * position, acceleration])
 
 
 def _turns(shapes: Array) -> Array:
@@ -120,6 +136,5 @@ def find_pose(
     smoother = criterion.smoother(centre, factor * criterion.best(centre, near=first)[0])
     arms = np.mean(shapes**2, axis=(0, 2)) * scales**2
     turning = df / weights.sum() * arms / (precisions @ arms)
-    return Pose(
-        scale * smoother.smooth(centre), rotation, scale**2 * smoother.variance + turning
-    )
+    errors = (scale**2 * smoother.variance, float(smoother.df[0])), (turning, df)
+    return Pose(scale * smoother.smooth(centre), rotation, errors)

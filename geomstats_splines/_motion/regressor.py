@@ -19,21 +19,35 @@ from geomstats_splines._base.estimator import (
 )
 from geomstats_splines._base.gaps import in_long_gap
 from geomstats_splines._base.limits import check_size
-from geomstats_splines._base.messages import compose, landmark_number, observation, option
+from geomstats_splines._base.messages import (
+    compose,
+    named,
+)
 from geomstats_splines._base.times import Clock, is_single
 from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._motion.curve import LandmarkCurve
+from geomstats_splines._motion.diagnostics import (
+    INFLATED,
+    check_error,
+    check_sightings,
+    far_out,
+    joined_bursts,
+    warn_of_guesses,
+    warn_of_outliers,
+)
 from geomstats_splines._motion.robust import Verdict, replicate_factors, solve
-from geomstats_splines._motion.smooth import Smoothed, smooth
+from geomstats_splines._motion.smooth import Settings, Smoothed, smooth
 from geomstats_splines._motion.tracks import Axes, Tracks, merged, place_nodes
 from geomstats_splines._smoothing import harm
-from geomstats_splines._smoothing.differences import are_close, stamped_in_bursts
+from geomstats_splines._smoothing.bandwidth import (
+    check_cutoff,
+    cutoff_for_smoothing,
+    scaled_cutoff,
+)
 from geomstats_splines._validation.record import Record
 
-_FORMAT = 2
+_FORMAT = 3
 """The version of the pickled state."""
-
-_FAR_OUT = 10_000
 
 _PARTS = {"_record": Record, "_clock": Clock, "_curve": LandmarkCurve}
 """These are pickled as plain dictionaries, so that their classes are free to move."""
@@ -59,6 +73,10 @@ class MotionRegressor(TimeRegressor):
     ----------
     smoothing_factor : float
         Multiplies every lambda that is chosen. A factor of 64 halves the cut-off frequency.
+    cutoff : float, optional
+        Fixes the smoothing instead: every landmark gets the cubic spline that halves the
+        amplitude at this frequency, as ``filtfilt(butter(2, ...))`` does. In cycles per
+        unit of time, or in hertz for dates.
     correlation : "auto" or float
         Of the noise from one frame to the next, from 0 to 0.99. With 0, whatever
         neighbouring frames share, such as a tremor, is real.
@@ -82,6 +100,9 @@ class MotionRegressor(TimeRegressor):
         Each landmark's standard deviation in one coordinate, at weight 1.
     correlation_ : float
         Of the noise from one frame to the next.
+    cutoff_ : float
+        The ``cutoff`` or, if there is none, that of the one spline that serves all
+        landmarks best. It is infinite if no frequency is halved.
     swaps_ : list of named tuples
         ``(first, second, start, stop)``: two landmarks whose labels were exchanged back,
         and the first and last time of the exchange.
@@ -101,6 +122,7 @@ class MotionRegressor(TimeRegressor):
         self,
         *,
         smoothing_factor: float = 1.0,
+        cutoff: float | None = None,
         correlation: str | float = "auto",
         rigid: str | bool = "auto",
         loss: str = "squared",
@@ -109,6 +131,7 @@ class MotionRegressor(TimeRegressor):
         verbose: bool = False,
     ) -> None:
         self.smoothing_factor = smoothing_factor
+        self.cutoff = cutoff
         self.correlation = correlation
         self.rigid = rigid
         self.loss = loss
@@ -120,6 +143,12 @@ class MotionRegressor(TimeRegressor):
         factor = self.smoothing_factor
         positive = is_amount(factor) and 0 < factor < np.inf
         require(positive, "smoothing_factor", "a positive, finite number", factor)
+        check_cutoff(self.cutoff)
+        if self.cutoff is not None and factor != 1:
+            template = "Both {cutoff} and {factor} set the smoothness. Give only one."
+            raise ValueError(
+                compose(template, cutoff=named("cutoff"), factor=named("smoothing_factor"))
+            )
         given, expected = self.correlation, '"auto" or a number from 0 to 0.99'
         known = (
             given == "auto"
@@ -157,7 +186,7 @@ class MotionRegressor(TimeRegressor):
         heaviest = record.weights.max(initial=0.0) or 1.0
         relative = record.weights / heaviest
         seen = relative > 1e-30
-        wild = _far_out(record.points, seen, quietly=self.loss == "robust")
+        wild = far_out(record.points, seen, quietly=self.loss == "robust")
         seen &= ~wild
         Clock.spanning(record.times[seen.any(axis=1)])
         clock = Clock.spanning(record.times)
@@ -168,15 +197,16 @@ class MotionRegressor(TimeRegressor):
         points = np.where(seen[..., None], axes.coordinates(record.points), 0.0)[:, present]
         relative, factors = (relative * seen)[:, present], np.ones(1)
         node_times, nodes = place_nodes(
-            _joined_bursts(clock.scale(record.times), points, relative)
+            joined_bursts(clock.scale(record.times), points, relative)
         )
         if self.loss == "robust":
             factors = replicate_factors(nodes, points, relative)
         tracks = merged(node_times, nodes, points, relative * factors)
         del points, relative
-        _check_sightings(tracks, present)
+        check_sightings(tracks, present)
 
-        fit, trust, exchanges = self._solve(tracks)
+        fit, trust, exchanges = self._solve(tracks, clock)
+        self._bandwidth: tuple[Any, ...] | None = tuple(fit.bandwidth)
         self._record, self._clock = record, clock
         self._curve = _curve(node_times, fit, axes, present)
         used = record.weights * ~wild
@@ -191,12 +221,14 @@ class MotionRegressor(TimeRegressor):
             Swap(labels[first], labels[second], *record.times[row_at[[start, stop - 1]]])
             for (first, second), start, stop, *_ in exchanges
         ]
-        _warn_of_guesses(list(compress(self.swaps_, (each.is_guess for each in exchanges))))
+        warn_of_guesses(list(compress(self.swaps_, (each.is_guess for each in exchanges))))
         self.converged_, self.correlation_ = fit.converged, fit.noise.spectrum.correlation
         if harm.is_sparse(fit.noise, "motion"):
             harm.warn_of_sparse_frames()
-        elif self.loss == "squared":
-            harm.warn_of_glitches(fit.noise, labels)
+        elif self.loss == "squared" and fit.noise.inflation.max() > INFLATED:
+            warn_of_outliers(fit.noise.inflation, labels)
+        elif self.cutoff is None and self.smoothing_factor <= 1:
+            check_error(tracks, Verdict(fit, trust, exchanges))
         if not fit.converged:
             warn(
                 "The fit did not settle among these weights and gaps. Fit the recording in "
@@ -205,15 +237,30 @@ class MotionRegressor(TimeRegressor):
             )
         return self
 
-    def _solve(self, tracks: Tracks) -> Verdict:
+    @property
+    def cutoff_(self) -> float:
+        """The frequency whose amplitude the fit halves; NaN if stored by an old release."""
+        if "_curve" not in vars(self):
+            raise NotFittedError("This regressor is not fitted yet. Call fit first.")
+        if self._bandwidth is None:
+            return np.nan
+        smoothing, order, weights = self._bandwidth
+        layout = self._curve.times[weights > 0], weights[weights > 0]
+        return cutoff_for_smoothing(*layout, smoothing, order) / self._clock.span
+
+    def _solve(self, tracks: Tracks, clock: Clock) -> Verdict:
+        cutoff = self.cutoff
+        if cutoff is not None:
+            cutoff = scaled_cutoff(
+                cutoff, clock.span, tracks.times[tracks.seen.any(axis=1)]
+            )
         known = None if isinstance(self.correlation, str) else float(self.correlation)
+        settings = Settings(float(self.smoothing_factor), cutoff, bool(self.rigid), known)
         with tqdm(desc="Fitting", unit=" passes", delay=1, disable=not self.verbose) as bar:
 
             def one_pass(given: Tracks, trust: Array | None) -> Smoothed:
                 bar.update()
-                return smooth(
-                    given, trust, float(self.smoothing_factor), bool(self.rigid), known
-                )
+                return smooth(given, trust, settings)
 
             return solve(tracks, one_pass, self.loss == "robust")
 
@@ -233,11 +280,14 @@ class MotionRegressor(TimeRegressor):
                 values[blank, landmark] = np.nan
         return to_backend(values[0] if is_single(X) else values)
 
-    def _derivative(self, X: Any, order: int) -> Tensor:
+    def _derivative(self, X: Any, order: int, return_std: bool) -> Any:
         times = self._scaled(X)
         values = self._curve(times, order)
         values /= self._clock.span**order
-        return self._returned(values, X)
+        if not return_std:
+            return self._returned(values, X)
+        errors = self._curve.std(times, order) / self._clock.span**order
+        return self._returned(values, X), self._returned(errors, X)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the landmarks at any times; past the data they keep their velocities.
@@ -245,18 +295,18 @@ class MotionRegressor(TimeRegressor):
         A single time gives a single frame. With ``return_std``, also return the standard
         error of each coordinate, in the same shape.
         """
-        points = self._derivative(X, 0)
-        if not return_std:
-            return points
-        return points, self._returned(self._curve.std(self._scaled(X)), X)
+        return self._derivative(X, 0, return_std)
 
-    def velocity(self, X: Any) -> Tensor:
-        """Return the landmarks' velocities, per unit of time or, for dates, per second."""
-        return self._derivative(X, 1)
+    def velocity(self, X: Any, return_std: bool = False) -> Any:
+        """Return the landmarks' velocities, per unit of time or, for dates, per second.
 
-    def acceleration(self, X: Any) -> Tensor:
-        """Return the landmarks' accelerations, in the same units."""
-        return self._derivative(X, 2)
+        With ``return_std``, also return the standard error of each coordinate.
+        """
+        return self._derivative(X, 1, return_std)
+
+    def acceleration(self, X: Any, return_std: bool = False) -> Any:
+        """Return the landmarks' accelerations, in the same units and form."""
+        return self._derivative(X, 2, return_std)
 
     def score(
         self, X: Any, y: Any, weights: Any = None, *, sample_weight: Any = None
@@ -281,87 +331,17 @@ class MotionRegressor(TimeRegressor):
         return {**state, "_format": _FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"correlation": "auto", "max_gap": None, **state}
+        state = {"correlation": "auto", "max_gap": None, "cutoff": None, **state}
         pop_format(state, _FORMAT)
         if "_record" in state and "present" not in (record := state["_record"]):
             present = ~np.isnan(record["points"]).any(axis=2)
             state["_record"] = {**record, "present": present}
         if "swaps_" in state:
             state.setdefault("correlation_", np.nan)  # Format 1 did not measure it.
+            state.setdefault("_bandwidth", None)  # Nor did format 2 keep this.
             state["swaps_"] = [Swap(*swap) for swap in state["swaps_"]]
         self.__dict__.update(
             {k: _PARTS[k](**v) if k in _PARTS else v for k, v in state.items()}
-        )
-
-
-def _joined_bursts(times: Array, points: Array, weights: Array) -> Array:
-    """Return the times or, with a warning, one for all frames that are stamped together."""
-    distinct, firsts, which = np.unique(times, return_index=True, return_inverse=True)
-    if not stamped_in_bursts(distinct, points[firsts], weights[firsts] > 0):
-        return times
-    harm.warn_of_bursts()
-    bursts = np.cumsum(np.append(0, ~are_close(np.diff(distinct))))[which]
-    return (np.bincount(bursts, times) / np.bincount(bursts))[bursts]
-
-
-def _far_out(points: Array, seen: Array, quietly: bool) -> Array:
-    """Tell which points lie so far out that they would leave the others no digits."""
-    wild = np.zeros_like(seen)
-    if seen.any():
-        known = points[seen]
-        sizes = np.abs(known - np.median(known[:: len(known) // 5000 + 1], axis=0)).max(
-            axis=1
-        )
-        wild[seen] = sizes > _FAR_OUT * (np.quantile(sizes, 0.9) or np.inf)
-    if wild.any() and not quietly:
-        row, landmark = np.argwhere(wild)[0]
-        warn(
-            compose(
-                "Landmark {landmark} of {row} lies over {limit:,} times as far out as the "
-                "others, like a program's fill value. All {count} such points are left "
-                "out. Set them to NaN and use {omit}, or use {robust}.",
-                landmark=landmark_number(landmark),
-                row=observation(row),
-                limit=_FAR_OUT,
-                count=wild.sum(),
-                omit=option("missing", "omit"),
-                robust=option("loss", "robust"),
-            )
-        )
-    return wild
-
-
-def _check_sightings(tracks: Tracks, present: Array) -> None:
-    counts = np.zeros(len(present), dtype=int)
-    counts[present] = tracks.seen.sum(axis=0)
-    if counts.max() < 2:
-        raise ValueError(
-            "No landmark is seen at two distinct times, so there is no motion to fit. "
-            "Check the missing points and the weights."
-        )
-    for count, what in (
-        (0, "never seen, and left as NaN"),
-        (1, "seen at one time only, and merely carried along by the others"),
-    ):
-        if len(found := np.flatnonzero(counts == count)):
-            listed = "Landmark " + landmark_number(found[0])
-            for index in found[1:20]:
-                listed += ", landmark " + landmark_number(index)
-            if len(found) > 20:
-                listed += " and more"
-            verb, them = ("is", "it") if len(found) == 1 else ("are", "them")
-            warn(listed + f" {verb} {what}. Leave {them} out to avoid this warning.")
-
-
-def _warn_of_guesses(swaps: list[Swap]) -> None:
-    if swaps:
-        first, second, start, stop = swaps[0]
-        more = f" The same holds for {len(swaps) - 1} more." if len(swaps) > 1 else ""
-        pair = landmark_number(first) + " and " + landmark_number(second)
-        warn(
-            "Landmarks " + pair + " swap labels, and were exchanged back "
-            f"from {start} to {stop}. One end of that is a guess, since they are hidden or "
-            f"close there.{more} Check the stretch, and relabel it if it is wrong."
         )
 
 
@@ -371,8 +351,8 @@ def _curve(times: Array, fit: Smoothed, axes: Axes, present: Array) -> LandmarkC
     for state, own in zip(states, fit.states, strict=True):
         state[:, present] = own @ (axes.unit * axes.directions)
     states[0] += axes.origin
-    errors, drift = np.full(states.shape[1:3], np.nan), np.full(len(present), np.nan)
-    errors[:, present] = np.sqrt(fit.variances) * axes.unit
+    errors, drift = np.full(states.shape[:3], np.nan), np.full(len(present), np.nan)
+    errors[..., present] = np.sqrt(fit.variances) * axes.unit
     drift[present] = np.sqrt(np.mean(fit.states[1] ** 2, axis=(0, 2))) * axes.unit
     covariance_factor = (
         np.eye(len(axes.directions))
@@ -384,7 +364,7 @@ def _curve(times: Array, fit: Smoothed, axes: Axes, present: Array) -> LandmarkC
     sizes = np.sqrt(
         np.sum((covariance_factor @ axes.directions) ** 2, axis=0) + np.maximum(across, 0)
     )
-    return LandmarkCurve(times, states, errors, drift, sizes)
+    return LandmarkCurve(times, states, errors[0], drift, sizes, errors[1:])
 
 
 def _r_squared(record: Record, fitted: Array) -> float:

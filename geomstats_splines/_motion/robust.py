@@ -11,7 +11,7 @@ from scipy.ndimage import binary_opening, uniform_filter1d
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import wrong_points
-from geomstats_splines._motion.limbs import fast_limbs, lasting_poses
+from geomstats_splines._motion.limbs import fast_limbs, lasting_moves
 from geomstats_splines._motion.neighbours import Neighbours
 from geomstats_splines._motion.noise import EXACT
 from geomstats_splines._motion.smooth import Smoothed
@@ -75,7 +75,7 @@ def _precise(tracks: Tracks) -> Tracks:
 
 def _factors(tracks: Tracks, fit: Smoothed, dropped: Array, part: slice) -> Array:
     """Return the factors on some landmarks' weights, from their distances to a fit."""
-    dropped, variances = dropped[:, part], fit.variances[:, part]
+    dropped, variances = dropped[:, part], fit.variances[0, :, part]
     dim, model = tracks.points.shape[2], fit.noise
     weights = np.where(tracks.seen[:, part], tracks.weights[:, part], np.nan)
     noise = (model.variances / model.inflation)[part] / weights
@@ -170,7 +170,7 @@ def _robust_fit(tracks: Tracks, smooth: Smoother) -> Verdict:
 
     wrong = wrong_points(_precise(tracks), neighbours)
     if wrong.any():
-        wrong &= ~fast_limbs(tracks, neighbours, wrong) & ~lasting_poses(tracks, wrong)
+        wrong &= ~fast_limbs(tracks, neighbours, wrong) & ~lasting_moves(tracks, wrong)
     _, first = _weighted(tracks, 1.0 - wrong)
     fit = smooth(tracks, first)
     if is_sparse(fit.noise, "motion"):  # Then a quick limb looks like a jump.
@@ -218,7 +218,11 @@ def solve(tracks: Tracks, smooth: Smoother, is_robust: bool) -> Verdict:
         fit, factors, exchanges = smooth(tracks, None), np.ones_like(tracks.weights), []
     if backwards:
         fit.states[1] *= -1
-        fit = fit._replace(states=fit.states[:, ::-1], variances=fit.variances[::-1])
+        fit = fit._replace(
+            states=fit.states[:, ::-1],
+            variances=fit.variances[:, ::-1],
+            bandwidth=fit.bandwidth._replace(weights=fit.bandwidth.weights[::-1]),
+        )
         factors, count = factors[::-1], len(factors)
         exchanges = [
             e._replace(start=count - e.stop, stop=count - e.start) for e in exchanges

@@ -6,8 +6,6 @@ missing points and bursts are interpolated. Arrays have the axes [frame or frequ
 channel, coordinate].
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy.fft import dct, idct
 
@@ -37,8 +35,8 @@ _BANDWIDTH = 2.0
 _FINE = 0.4
 """Frequencies above this share of the Nyquist frequency are called fine."""
 
-_TAPER_MARGIN = 2.0
-"""The median power of tapered data is seldom too low by more than this factor."""
+_TAPER_MARGIN = 3.0
+"""Chance, and noise that is louder at the ends, seldom lower a tapered power by more."""
 
 _FEWEST_CHANNELS, _FEWEST_COORDINATES = 4, 12
 """Fewer cannot show that they change together."""
@@ -120,14 +118,16 @@ class Cosines:
         gains = 2 * np.sin(np.pi / 2 * highest / len(steps))
         self.fine = self.all[highest[0] :] / gains[:, None, None]
 
-    @cached_property
     def floor(self) -> Array:
-        """Each channel's median power at fine frequencies, which no tremor lifts."""
-        fine, dim = self.fine, self.fine.shape[2]
-        # A Hann window in time stops a strong tremor from leaking, but adds sampling error.
+        """Return each channel's median power at fine frequencies, which no tremor lifts."""
+        return median_variance(squared_norms(self.fine), self.fine.shape[2])
+
+    def tapered_floor(self) -> Array:
+        """Return the `floor`, or less if a Hann window shows that a tremor leaks."""
+        fine = self.fine
         tapered = (2 * fine[2:-2] - fine[:-4] - fine[4:]) / np.sqrt(6)
-        plain, tapered = (median_variance(squared_norms(x), dim) for x in (fine, tapered))
-        return np.minimum(plain, _TAPER_MARGIN * tapered)
+        floor = median_variance(squared_norms(tapered), fine.shape[2])
+        return np.minimum(self.floor(), _TAPER_MARGIN * floor)
 
     def roughness(self) -> float:
         """Return the mean power at fine frequencies over that of the steps."""

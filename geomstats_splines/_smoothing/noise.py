@@ -235,13 +235,22 @@ def _without_tremor(
 
     The floors are the median powers at fine frequencies, with the bursts and without them.
     """
+
+    def limited(sizes: Array, least: Array) -> tuple[Array, Array]:
+        tremor = exceeds(sizes, _TREMOR * least + TINY)
+        return sizes ** (1 - tremor) * least**tremor, tremor
+
     variances, baseline = noise.variances.copy(), noise.baseline.copy()
-    for sizes, least in (baseline, calm_floor + TINY), (variances, floor + TINY):
-        tremor = exceeds(sizes[channels], _TREMOR * least)
-        sizes[channels] = sizes[channels] ** (1 - tremor) * least**tremor
+    variances[channels], tremor = limited(variances[channels], floor)
+    bursts = np.maximum(variances[channels] / (baseline[channels] + TINY), 1.0)
+    baseline[channels] = np.minimum(
+        limited(baseline[channels], calm_floor)[0], variances[channels]
+    )
+    variances[channels] = np.where(
+        baseline[channels] > 0, bursts * baseline[channels], variances[channels]
+    )
     local = noise.local_variances.copy()
     local[:, channels] **= 1 - tremor
-    baseline = np.minimum(baseline, variances)
     return replace(noise, variances=variances, baseline=baseline, local_variances=local)
 
 
@@ -305,7 +314,7 @@ def _measured(given: _Frames, trust: Array | None, correlation: float | None) ->
         calm_cosines = frames.cosines(differences, channels, calm)
     moving = _moving_share(frames, differences, channels)
     noise = _without_tremor(
-        noise, channels, cosines.floor / moving, calm_cosines.floor / moving
+        noise, channels, cosines.floor() / moving, calm_cosines.tapered_floor() / moving
     )
     noise = replace(
         noise, isotropy=calm_cosines.isotropy(), roughness=calm_cosines.roughness()

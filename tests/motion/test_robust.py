@@ -142,3 +142,43 @@ def test_a_swap_whose_end_is_a_guess_gets_a_warning():
     points[270:330] = np.nan
     with pytest.warns(UserWarning, match="Landmarks 0 and 1 .* is a guess"):
         assert fit(points, np.arange(600)).swaps_ == [(0, 1, 200, 269)]
+
+
+@pytest.mark.parametrize("moved", [np.s_[90:], np.s_[185:], np.s_[60:90]])
+@pytest.mark.parametrize("hidden", [0, 0.08])
+def test_a_landmark_that_moves_and_stays_is_followed(moved, hidden):
+    rng, times = np.random.default_rng(0), np.arange(200) / 30
+    truth = np.tile(rng.normal(size=(8, 3)), (200, 1, 1))
+    truth[moved, 0] += 1
+    points = truth + rng.normal(0, 0.005, truth.shape)
+    points[rng.random((200, 8)) < hidden] = np.nan
+    errors = fit(points, times).predict(times) - truth
+    assert np.sqrt(np.mean(errors[~np.isnan(points)] ** 2)) < 0.005
+
+
+def test_a_short_stay_between_two_moves_is_kept():
+    rng, times = np.random.default_rng(0), np.arange(120)
+    truth = rng.normal(size=(3, 8, 3))[np.digitize(times, [50, 59])]
+    model = fit(truth + rng.normal(0, 0.005, truth.shape), times)
+    assert model.weights_[50:59].min() > 0
+
+
+@pytest.mark.parametrize("first", [2, 5])
+def test_whole_legs_that_swap_as_the_ankles_cross_are_exchanged_back(first):
+    times, joints = np.arange(200) / 50, []
+    pelvis = 15j * np.sin(5.6 * np.pi * times)
+    for phase in 2.8 * np.pi * times, 2.8 * np.pi * times + np.pi:
+        thigh = np.exp(1j * (0.15 + 0.5 * np.sin(phase)))
+        shank = thigh * np.exp(-1j * (0.8 + 0.65 * np.sin(phase + 2)))
+        knee = pelvis + 200j * thigh
+        ankle = knee + 200j * shank
+        joints += [knee, ankle, ankle - 75 * shank, ankle + (20 + 25j) * shank]
+    planar = np.stack([*joints, pelvis, pelvis - 250j], axis=1)
+    truth = np.stack([planar.real, planar.imag], axis=-1)
+    points = truth + np.random.default_rng(0).normal(0, 2, truth.shape)
+    crossings = np.flatnonzero(np.diff(np.sign(truth[:, 1, 0] - truth[:, 5, 0]))) + 1
+    swapped = slice(*crossings[first : first + 2])
+    points[swapped, :8] = np.roll(points[swapped, :8], 4, axis=1)
+    model = fit(points, times)
+    assert [swap[:2] for swap in model.swaps_] == [(0, 4), (1, 5), (2, 6), (3, 7)]
+    assert np.abs(model.predict(times) - truth).max() < 6

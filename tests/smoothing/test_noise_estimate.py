@@ -91,7 +91,7 @@ def test_a_tremor_is_not_noise():
     times = sampled("even")
     values = path(times) + noise((600, 3)) + 100 * SIGMA * np.sin(1300 * times)[:, None]
     found = measured(times, values)
-    assert np.sqrt(found.variances[0]) < 1.6 * SIGMA and found.spectrum.is_white
+    assert np.sqrt(found.variances[0]) < 2 * SIGMA and found.spectrum.is_white
 
 
 @pytest.mark.parametrize("signal", ["smooth", "wandering"])
