@@ -19,13 +19,13 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import squared_norms, total_by_node
 from geomstats_splines._states.segmentation import Segmentation
 
-_CORRELATION = 0.5
-"""Of the baseline, over a typical visit. Under a slower one, states that are far apart
-could pass for one state at two baselines. A dozen visits are too few to estimate it."""
+_CORRELATION = 0.7
+"""Of the baseline, over a typical visit. A dozen visits are too few to estimate it."""
 
-_ERROR_RATIO = 0.1
+_ERROR_RATIO = 1.0
 """The error's variance over the baseline's, for a typical visit. Both constants were
-chosen on geomstats' EMG recordings, where 0.8 or a ratio of 1 do about as well."""
+chosen on 28 stretches of geomstats' EMG recordings, where a correlation from 0.5 to 0.85
+and a ratio from 0.1 to 1 do about equally well."""
 
 
 @dataclass(frozen=True)
