@@ -171,7 +171,7 @@ def find_knots(flat: Series, penalty: Penalty, autocorrelated: bool = False) -> 
             count = int((stop - start - 1) / step) + 1
             dense = times[np.linspace(start, stop - 1, max(count, 2)).round().astype(int)]
             fits.append(_Fit(times, values, weights, dense).on(dense))
-    floor = _LEAST_VARIANCE * weights @ squared_norms(values) / len(times)
+    floor = _LEAST_VARIANCE * float(weights @ squared_norms(values)) / len(times)
     if not fits or floor == 0:
         return flat.times[[0, -1]]
 

@@ -115,8 +115,16 @@ class Segmentation:
 
     @property
     def bic(self) -> float:
-        """Up to a constant; each state has a parameter for each axis."""
-        return float(2 * self._decoded[1] + self.means.size * np.log(len(self.labels)))
+        """Up to a constant.
+
+        Each state has a mean along each axis and a place in the chain, and these rest on
+        its share of the frames. The correction for few frames is that of AICc in
+        multivariate regression (Bedrick and Tsai, 1994).
+        """
+        count, (n_states, n_axes) = len(self.labels), self.means.shape
+        penalty = n_states * (n_axes + 1) * np.log1p(count / n_states)
+        correction = count / max(count - n_states - n_axes - 1, 1)
+        return float(2 * self._decoded[1] + penalty * correction)
 
     def trained(self, rounds: int = _MOST_ROUNDS) -> "Segmentation":
         """Decode and estimate in turn, but stop before a state would be left empty."""

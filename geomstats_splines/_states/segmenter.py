@@ -31,6 +31,9 @@ _FORMAT = 1
 _MOST_STATES = 50
 """The search takes time in proportion to the square of the number of states."""
 
+_LEAST_COMPLETE = 0.1
+"""The share of the frames that must be complete. Fewer would miss whole visits."""
+
 _MEAN_TOLERANCE = 1e-6
 """In the space's units."""
 
@@ -52,10 +55,11 @@ class StateSegmenter(BaseEstimator):
         As for `UnwrappingSplineRegressor`.
     n_states : "auto" or int
         Up to 50. "auto" chooses up to 20 by BIC, among the segmentations whose states are
-        distinct: the series rests in each, and does not just drift through it.
+        distinct: the series rests in each, and does not just drift through it. If the data
+        hold more states than are asked for, those that are near each other are joined.
     missing : {"raise", "omit"}
-        "omit" skips frames that are all NaN. On shape spaces it takes a missing landmark
-        from a neighbouring frame.
+        "omit" skips frames that are all NaN. Shapes that lack some landmarks get a label,
+        but the states are found from the complete ones.
     random_state : int or numpy generator, optional
         Seeds some of the starts of the search.
 
@@ -118,28 +122,44 @@ class StateSegmenter(BaseEstimator):
             Labels of separate runs. They share their states, and each has its own times.
         """
         record = self._record(X, y)
-        rows = np.flatnonzero(record.present)
+        is_whole = _whole_frames(record)
+        rows = np.flatnonzero(is_whole)
         n_states = self._checked_count(len(rows))
         record.warn_of_codes(self.space)
         clock = Clock.spanning(record.times[rows])
         geometry = geometry_of(self.space, record.points[rows], rows)
-        runs = Runs.of(record, groups, clock, geometry)
+        runs = Runs.of(replace(record, present=is_whole), groups, clock, geometry)
+        charts = self._learn(geometry, runs, n_states)
+
+        if np.any(record.present & ~is_whole):
+            runs = Runs.of(record, groups, clock, geometry)
+        labels = self._decoded(charts, runs)
+        self.labels_, self._clock = runs.by_row(labels), astuple(clock)
+        self._tabulate(runs.visits(labels, clock))
+        return self
+
+    def _learn(self, geometry: Geometry, runs: Runs, n_states: int | None) -> list[Chart]:
+        """Estimate the states and the hidden Markov model, and return the model's charts.
+
+        The model may have finer states than the user asks for. ``lumps`` groups them.
+        """
         step, points = runs.median_gap(), runs.points
         gaps, weights = Gaps.of(runs.gaps / step), _outlier_weights(geometry, points)
-
-        origin = Chart.principal(geometry, points, weights)
-        found = search(
-            origin, points, weights, gaps, n_states or 1, _generator(self.random_state)
+        origin, rng = (
+            Chart.principal(geometry, points, weights),
+            _generator(self.random_state),
         )
-        # The last rounds of training see every frame from each state's own tangent space.
+        found = search(origin, points, weights, gaps, n_states or 1, rng)
         chosen = _chosen(found, n_states)
+
+        # The last rounds of training see every frame from each state's own tangent space.
         charts, _ = unroll(origin, points, weights, chosen.labels)
-        best = replace(
-            chosen, views=[chart.coordinates(points) for chart in charts]
-        ).trained()
+        views = [chart.coordinates(points) for chart in charts]
+        fine = replace(chosen, views=views).trained()
         lumps = lump(chosen, n_states or chosen.n_states)
-        lumps = np.argsort(pd.unique(lumps[best.labels]))[lumps]
-        states = chosen.relabelled(lumps[best.labels])
+        by_first_visit = np.argsort(pd.unique(lumps[fine.labels]))
+        lumps = by_first_visit[lumps]
+        states = chosen.relabelled(lumps[fine.labels])
         _warn_of_doubts(states, found, n_states is None)
 
         members = (states.labels == state for state in range(states.n_states))
@@ -147,22 +167,19 @@ class StateSegmenter(BaseEstimator):
             mean_of(geometry, points[own], weights[own], _MEAN_TOLERANCE) for own in members
         ]
         self.states_ = to_backend(geometry.export(np.concatenate(means)))
+        self.correlation_ = fine.noise.correlation
         centres, axes = zip(*map(_exported, charts), strict=True)
         self._model = {
-            "clock": astuple(clock),
             "step": step,
             "centres": np.concatenate(centres),
             "axes": np.array(axes),
             "spread": origin.spread * geometry.scale,
-            "means": best.means,
-            "noise": astuple(best.noise),
-            "rate": best.rate,
+            "means": fine.means,
+            "noise": astuple(fine.noise),
+            "rate": fine.rate,
             "lumps": lumps,
         }
-        labels = self._decoded(best.views, gaps)
-        self.labels_, self.correlation_ = runs.by_row(labels), best.noise.correlation
-        self._tabulate(runs.visits(labels, clock))
-        return self
+        return charts
 
     def label(self, X: Any, y: Any, groups: Any = None) -> Array:
         """Return the state of each row of a new series; the arguments are as in `fit`."""
@@ -173,14 +190,14 @@ class StateSegmenter(BaseEstimator):
         # A geometry takes its units from a series, here one that rests at each centre.
         twice = np.repeat(np.arange(len(states)), 2)
         geometry = geometry_of(self.space, states[twice], twice)
-        runs = Runs.of(record, groups, Clock(*self._model["clock"]), geometry)
-        spread, views = self._model["spread"] / geometry.scale, []
+        runs = Runs.of(record, groups, Clock(*self._clock), geometry)
+        spread, charts = self._model["spread"] / geometry.scale, []
         for state, axes in zip(states, self._model["axes"], strict=True):
             centre = geometry.import_points(state[None])
             base = np.repeat(centre, len(axes), axis=0)
             axes = geometry.import_vectors(axes * geometry.scale, base)
-            views.append(Chart(geometry, centre, axes, spread).coordinates(runs.points))
-        return runs.by_row(self._decoded(views, Gaps.of(runs.gaps / self._model["step"])))
+            charts.append(Chart(geometry, centre, axes, spread))
+        return runs.by_row(self._decoded(charts, runs))
 
     def _record(self, X: Any, y: Any) -> Record:
         require_choice("missing", self.missing, ("raise", "omit"))
@@ -202,8 +219,10 @@ class StateSegmenter(BaseEstimator):
         require(count <= _MOST_STATES, "n_states", expected, count)
         return int(count)
 
-    def _decoded(self, views: list[Array], gaps: Gaps) -> Array:
+    def _decoded(self, charts: list[Chart], runs: Runs) -> Array:
         model = self._model
+        gaps = Gaps.of(runs.gaps / model["step"])
+        views = (chart.coordinates(runs.points) for chart in charts)
         residuals = (view - mean for view, mean in zip(views, model["means"], strict=True))
         labels, _ = decode(residuals, Noise(*model["noise"]), model["rate"], gaps)
         return model["lumps"][labels]
@@ -235,6 +254,18 @@ class StateSegmenter(BaseEstimator):
         for name in state.keys() & {"visits_", "transitions_"}:
             state[name] = pd.DataFrame(state[name])
         self.__dict__.update(state)
+
+
+def _whole_frames(record: Record) -> Array:
+    """Tell which rows are complete. A guessed landmark could pass for a state."""
+    is_whole = ~np.isnan(record.points).reshape(len(record.points), -1).any(axis=1)
+    count, usable = np.count_nonzero(is_whole), np.count_nonzero(record.present)
+    if count < _LEAST_COMPLETE * usable:
+        raise ValueError(
+            f"Only {count} of {usable} frames show all the landmarks, which is too few to "
+            "find the states from. Leave out the landmarks that are often missing."
+        )
+    return is_whole
 
 
 def _generator(random_state: Any) -> np.random.Generator:

@@ -44,7 +44,7 @@ def save_animation(
     path : path-like
         Ends in ``.gif``. The file is written whole or not at all.
     bonds : array-like, shape=[n_bonds, 2], optional
-        Indices of the landmarks to join.
+        Indices of the landmarks to join; by default those of a `BondedShapeRegressor`.
     span : pair of times, optional
         The stretch to show. By default it is that of the observations, or one period.
     n_frames : int
@@ -53,6 +53,7 @@ def save_animation(
         Frames a second, from 0.1 to 50. A GIF times them in hundredths of a second.
     """
     fit, path = landmark_fit(model), Path(path)
+    bonds = getattr(model, "bonds_", None) if bonds is None else bonds
     bonds = checked_bonds(bonds, fit.shape[0])
     few = is_count(n_frames, 2) and n_frames <= _MOST_FRAMES
     require(few, "n_frames", f"an integer from 2 to {_MOST_FRAMES}", n_frames)

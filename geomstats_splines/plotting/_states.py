@@ -77,7 +77,8 @@ def plot_states(
     heights = [len(runs) * (1.0 + 0.18 * count), 2.6 * n_rows]
     title = f"{_counted(count, 'state')}, {_counted(len(model.transitions_), 'transition')}"
     figure = page_or_new(figure, 11, sum(heights) + 0.5, title)
-    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+    grid = figure.add_gridspec(2, 1, height_ratios=heights)
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     # tab20 pairs each colour with a paler one. The strong ones come first.
     colours = colormaps["tab20"](np.resize(np.r_[0:20:2, 1:20:2], count))
     for ax, (group, own) in zip(
@@ -137,10 +138,11 @@ def _draw_shapes(panels: list[Axes], shapes: Array, reference: int, bonds: Array
     width = 1.15 * np.ptp(views[..., 0])
     views[..., 0] += width * np.arange(len(views))[:, None, None]
     count = shapes.shape[1]
+    colours = landmark_colours(count)
     for ax, own in zip(panels, views.swapaxes(0, 1), strict=True):
         for points in own:
             draw_segments(ax, *points[bonds.T], color=INK, lw=1.0, zorder=1)
-            ax.scatter(*points.T, c=landmark_colours(count), zorder=2, **marks(count))
+            ax.scatter(points[:, 0], points[:, 1], c=colours, zorder=2, **marks(count))
         ax.update_datalim(views.reshape(-1, 2))
         ax.set(aspect="equal", xticks=[], yticks=[], facecolor=PAPER)
         ax.margins(0.08)

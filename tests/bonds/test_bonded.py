@@ -191,6 +191,13 @@ def test_a_closed_curve_has_no_seam():
     assert np.allclose(*map(pdist, model.predict([10 - 1e-6, 10])), atol=1e-4)
 
 
+def test_the_molecule_jumps_at_a_break_and_not_before():
+    truth = methyl(2.0 * (TIMES > 19))
+    model = bonded(tumbling(truth, 0.005), breaks=[19.5], spline="geodesic")
+    for time, frame in (19.499, truth[0]), (19.5, truth[-1]):
+        assert distance_error([model.predict(time)], frame) < 0.03
+
+
 def test_missing_atoms_outliers_and_long_gaps():
     frames, times = SEEN.copy(), TIMES + 20 * (TIMES > 19)
     frames[5:8, 4], frames[12] = np.nan, np.nan

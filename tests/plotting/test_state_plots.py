@@ -8,8 +8,7 @@ from PIL import Image
 from scipy.spatial.distance import pdist
 
 from geomstats_splines import KendallShapeSpace, StateSegmenter, UnwrappingSplineRegressor
-from geomstats_splines.plotting import save_animation
-from geomstats_splines.plotting._states import plot_states
+from geomstats_splines.plotting import plot_states, save_animation
 
 LABELS, TIMES = np.repeat([0, 1, 0, 1], 10), np.arange(40)
 

@@ -117,6 +117,9 @@ def test_shapes_may_come_in_any_pose_and_with_missing_parts(space):
     model = StateSegmenter(space(6, 3), missing="omit", random_state=0).fit(TIMES, points)
     assert np.array_equal(model.labels_, np.where(TIMES == 10, -1, LABELS))
     assert np.array_equal(model.label(TIMES, points), model.labels_)
+    points[5:, 0] = np.nan
+    with pytest.raises(ValueError, match="Only 5 of 149 frames"):
+        model.fit(TIMES, points)
 
 
 def test_runs_share_their_states_but_no_transition():
