@@ -27,6 +27,7 @@ import numpy as np
 from MDAnalysisTests.datafiles import DCD, PSF
 
 from geomstats_splines import (
+    BondedShapeRegressor,
     SizeAndShapeSpace,
     UnwrappingSplineRegressor,
     plotting,
@@ -69,7 +70,7 @@ plt.show()
 # %% [markdown]
 # The opening is a modest change of shape: one tangent space distorts the distances
 # between neighbouring frames by well under 1%, where for the peptide of `peptide.py` it
-# doubles some. So a flat spline of aligned frames would do about as well here.
+# stretches some by half. So a flat spline of aligned frames would do about as well here.
 
 # %%
 ratio = tangent_distortion(space, times, points)["ratio"]
@@ -96,13 +97,15 @@ plt.show()
 # %% [markdown]
 # ## Save the smooth trajectory
 #
-# `fitted_configurations` puts each fitted frame where the observed one was, so a viewer
-# can show the two together. We write to a temporary folder; name a folder of your own to
-# keep the files.
+# A spline shrinks the distances between neighbouring residues, and `BondedShapeRegressor`
+# restores them. `fitted_configurations` puts each fitted frame where the observed one was,
+# so a viewer can show the two together. We write to a temporary folder; name a folder of
+# your own to keep the files.
 
 # %%
-smooth = replace(series, points=model.fitted_configurations())
+protein = BondedShapeRegressor(model).fit(times, points)
+smooth = replace(series, points=protein.fitted_configurations())
 with tempfile.TemporaryDirectory() as folder:
     write_landmarks(Path(folder, "adk_smooth.dcd"), smooth)
-    plotting.save_animation(model, Path(folder, "adk.gif"), bonds=chain, n_frames=40)
+    plotting.save_animation(protein, Path(folder, "adk.gif"), n_frames=40)
     print("wrote", *sorted(path.name for path in Path(folder).iterdir()))

@@ -16,6 +16,7 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from geomstats.datasets.utils import load_emg
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
@@ -23,10 +24,14 @@ from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats.geometry.special_euclidean import SpecialEuclidean
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
-from scipy.signal import find_peaks
 from scipy.spatial.transform import Rotation
 
-from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor, plotting
+from geomstats_splines import (
+    KendallShapeSpace,
+    StateSegmenter,
+    UnwrappingSplineRegressor,
+    plotting,
+)
 from geomstats_splines.datasets import load_peptide, load_peptide_topology, load_storm
 
 
@@ -169,27 +174,26 @@ plt.show()
 # %% [markdown]
 # ## SPD matrices: muscle activity
 #
-# geomstats ships a recording of eight EMG electrodes. A hand rests, and then shows rock,
-# paper, scissors and ok, for 25 seconds each. We take the first such round, and the
-# covariance of the electrodes in windows of two seconds. The fit knows nothing of the
-# gestures, yet after an unsettled start its speed peaks at the four changes.
+# geomstats ships recordings of eight EMG electrodes. A hand rests, and then shows rock,
+# paper, scissors and ok, for 25 seconds each. We take the first two rounds, and the
+# covariance of the electrodes in windows of 60 samples, a quarter of a second.
 #
-# It warns that neighbouring frames share their noise, unless that is real motion. Here the
-# abrupt changes are real, so we keep the default: `smoothing="auto"` would blur all but
-# the first.
+# A gesture is a state, so this is the code that finds a peptide's states in `peptide.py`.
+# It knows how many gestures there are, but not which or when. Not every stretch is as clear
+# as this one; the manual's page on states has the average.
 
 # %%
 emg = load_emg()
-emg = emg[(emg["time"].diff() < -1000).cumsum() == 0]  # The clock restarts with each round.
-windows = emg.groupby(emg["time"] // 2000)[[f"c{i}" for i in range(8)]]
-seconds = np.array([2.0 * index + 1 for index, _ in windows])
-covariances = np.array([window.cov() for _, window in windows])
+emg = emg[emg["exp"] == emg["exp"].iloc[0]].iloc[:60_000]
+windows = emg[[f"c{i}" for i in range(8)]].to_numpy(float).reshape(-1, 60, 8)
+covariances = np.array([np.cov(window.T) for window in windows])
+seconds, gestures = 0.245 * np.arange(len(windows)), emg["label"].to_numpy(str)[30::60]
 
-model = smooth(SPDMatrices(8), seconds, covariances)
-fine = np.arange(10, 120, 0.25)
-speed = model.space.metric.norm(model.velocity(fine), model.predict(fine))
-print("peaks of speed, in seconds:", fine[find_peaks(speed, prominence=0.15)[0]].round())
-print(f"least eigenvalue: {np.linalg.eigvalsh(model.predict(seconds)).min():.2f}")
+states = StateSegmenter(SPDMatrices(8), n_states=5, random_state=0).fit(
+    seconds, covariances
+)
+plotting.plot_states(states, figure=plt.figure(), time_unit="s")
+print(pd.crosstab(gestures, states.labels_, rownames=["gesture"], colnames=["state"]))
 plt.show()
 
 # %% [markdown]
