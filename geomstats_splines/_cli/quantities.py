@@ -59,9 +59,8 @@ def quantities(
         errors = to_numpy(model.predict(times, return_std=True, **given)[1])
         found += [_named(each, "std") for each in terms.of_errors(errors)]
     if velocity:
-        std = std and (fit.space != "motion" or bool(fit.subjects))
         per, factor = _per_time(fit)
-        answer = model.velocity(times, **given, **({"return_std": True} if std else {}))
+        answer = model.velocity(times, **given, return_std=std)
         vectors = factor * to_numpy(answer[0] if std else answer)
         found += [_named(each, "velocity", per) for each in terms.of_vectors(vectors)]
         if std:

@@ -321,6 +321,7 @@ def _of_motion(fit: IndividualFit) -> _Lines:
         + " (not converged)" * (not model.converged_),
         "noise": f"{np.nanmedian(noise):.3g} (median standard deviation); most in "
         f"{_listed([names[worst]])}, {noise[worst]:.3g}",
+        "cutoff": "" if model.cutoff is None else _frequency(model.cutoff_, fit),
         "correlation": _correlation(model),
         "filled": _filled(fit, model.max_gap),
         "seldom "

@@ -111,12 +111,12 @@ def draw_observations(ax: Axes, x: Array, y: Array, rejected: Array) -> None:
 
 
 def draw_band(ax: Axes, x: Array, middle: Array, std: Array) -> None:
-    """Draw the pointwise 95% band of a curve, which may not widen the view much."""
+    """Draw the pointwise 95% band of a curve, which widens the view by a tenth at most."""
     low, high = ax.get_ylim()
     reach = _BAND * std
     style: dict[str, Any] = {"color": FIT, "alpha": 0.25, "lw": 0, "zorder": 2.5}
     ax.fill_between(x, middle - reach, middle + reach, label="95% band", **style)
-    bottom, top, room = *ax.get_ylim(), (high - low) / 2
+    bottom, top, room = *ax.get_ylim(), (high - low) / 10
     if bottom < low - room or top > high + room:
         ax.set_ylim(max(bottom, low - room), min(top, high + room))
 

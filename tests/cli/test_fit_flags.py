@@ -26,12 +26,14 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize("cutoff", ["6Hz", "0.006"])
-def test_a_cutoff_halves_its_frequency(run, cutoff):
+@pytest.mark.parametrize(
+    "flags", ["--cutoff 6Hz --loss squared", "--cutoff 0.006 --space flat"]
+)
+def test_a_cutoff_halves_its_frequency(run, flags):
     wave = np.sin(2 * np.pi * 6 * np.arange(400) / 200)
-    table = {"time (ms)": 5 * np.arange(400), "a": wave}
-    fit, said = run(table, f"--space flat --cutoff {cutoff}")
-    assert_allclose(fit["a"][100:300], wave[100:300] / 2, atol=0.01)
+    table = {"time (ms)": 5 * np.arange(400), "x": wave, "y": 0}
+    fit, said = run(table, flags)
+    assert_allclose(fit["x"][100:300], wave[100:300] / 2, atol=0.01)
     assert " 6 Hz" in said
 
 

@@ -36,6 +36,7 @@ def test_a_motion_is_resampled_with_velocities_in_its_units():
     assert_allclose(table["knee_x_velocity (mm/s)"], 1800 * table["time"], atol=6)
     error = table["hip_z"] - points[0, 0, 2] + 300 * table["time"] ** 2
     assert 0.3 < np.sqrt(np.mean((error / table["hip_z_std (mm)"]) ** 2)) < 2.5
+    assert 0 < table["toe_y_velocity_std (mm/s)"].median() < 3
     assert read_landmarks("fit.csv").names == ("hip", "knee", "toe")
 
 
