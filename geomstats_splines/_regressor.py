@@ -208,12 +208,9 @@ class UnwrappingSplineRegressor(TimeRegressor):
         if self.max_gap is not None:
             clock.duration(self.max_gap, "max_gap")
         spline = options.first_spline(clock, record.times[data.rows])
-        design = Design(
-            data.times,
-            clock.elapsed(record.times[data.rows]),
-            None if record.groups is None else record.groups[data.rows],
-            record.folds(data) if options.criterion else [],
-        )
+        design = Design.of(record, clock, data)
+        if options.criterion is not None:
+            design = replace(design, folds=record.folds(data))
 
         weighting = Leaps() if self.spline == "tension" else Stage()
         weighting = Robust() if self.loss == "robust" else weighting
@@ -242,11 +239,11 @@ class UnwrappingSplineRegressor(TimeRegressor):
             period=self.period,
             adaptation=solution.adaptation,
             replication=solution.design.replication,
+            rule=options.criterion,
         )
         self._cache: dict[str, Any] = {}
         self.smoothing_, self.correlation_ = choice.spline.smoothing, correlation
-        df = (solution.adaptation or fit.problem.channel_smoother).df
-        self.df_ = round(float(np.mean(df)), 9)
+        self.df_ = round(solution.df, 9)
         self.n_parameters_ = data.geometry.dim * (self.df_ + 1) + self._knot_parameters
         self.n_iter_, self.converged_ = solution.n_iter, bool(solution.step <= self.tol)
         searched = {"smoothing": choice.tried, "score": choice.scores}

@@ -70,6 +70,8 @@ class Adapting(Stage):
                 problem, spline=replace(spline, smoothing=1.0, profile=profile)
             )
             fit = Iterate(problem, base, derivatives)
+            if problem.data.is_skewed and fit.step > 1:
+                fit = _damped(fit)
             again = np.mean(squared_norms(derivatives[0])) > (_FAR_OFF * geometry.unit) ** 2
             again |= done == 1 and not problem.data.seen.all()
             if done == _MOST_ROUNDS or not (
@@ -83,3 +85,18 @@ class Adapting(Stage):
             series = problem.series(base)
         roots = fit.base.rolling.vectors(found.noise, np.zeros(len(found.noise), dtype=int))
         return replace(solution, fit=fit, adaptation=replace(found, noise=roots))
+
+
+def _damped(fit: Iterate) -> Iterate:
+    """Return the spline through the nodes that the iteration would stride to."""
+    problem, curve = fit.problem, fit.curve
+    base = problem.unwrap(problem.data.geometry.stride(curve.offsets, curve.nodes))
+    weights = np.ones((len(curve.times), 1))
+    nodes = replace(
+        problem.series(base),
+        nodes=np.arange(len(weights)),
+        weights=weights,
+        offsets=np.zeros((len(weights), 1, base.rolling.width)),
+    )
+    smoother = problem.spline.penalty.smoother(curve.times, weights, 0.0)
+    return Iterate(problem, base, smoother.smooth(nodes)[:, :, 0])

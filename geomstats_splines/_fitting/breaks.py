@@ -51,9 +51,10 @@ def found_breaks(
     is_outlier: Array,
     criterion_of: Callable[[Penalty], Criterion],
 ) -> tuple[float, ...]:
-    """Return the jumps of a flat series, each midway between two of its nodes."""
+    """Return the jumps of a flat series, each midway between two observations."""
     trusted = replace(flat, weights=flat.weights * ~is_outlier[:, None])
     found = find_breaks(trusted, closed, criterion_of)
     # An outlier beside a jump joins the piece that is nearer in time.
-    after = np.searchsorted(flat.times, found)
-    return tuple(((flat.times[after - 1] + flat.times[after]) / 2).tolist())
+    seen = np.append(flat.times[flat.nodes], flat.times[-1])
+    after = np.searchsorted(seen, found)
+    return tuple(((seen[after - 1] + seen[after]) / 2).tolist())

@@ -4,12 +4,14 @@ A fit sees one series in order of time, with cycles folded and groups merged. Th
 autocorrelated along each group's own time, so that is where it is measured.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.noise import FEWEST_FRAMES, NoiseModel, measure_noise
 from geomstats_splines._smoothing.penalty import Penalty
@@ -20,6 +22,8 @@ from geomstats_splines._smoothing.selection import (
 )
 from geomstats_splines._smoothing.series import Series, total_by_node
 from geomstats_splines._smoothing.spectrum import Signal, Spectrum
+from geomstats_splines._unwrapping.observations import Observations
+from geomstats_splines._validation.record import Record
 
 _SIDE_BY_SIDE = 1.5
 """Groups overlap if more than this many are under way at the mean observation."""
@@ -32,6 +36,10 @@ _BLOCK_FOLDS = 5
 
 _ANISOTROPIC = 0.5
 """The `NoiseModel.independence` below which some directions have far more noise."""
+
+_SKEW_INFLATION = 3.0
+"""The most `NoiseModel.inflation` that skew explains. Products of Gaussian samples gave
+1.3 to 1.7, and their means over windows about 1."""
 
 _PILOT_DF, _PILOT_FRAMES = 3.0, 10
 """The pilot of c cycles has 3 c^2 degrees of freedom, and at most one in ten frames. Few
@@ -66,10 +74,19 @@ class Design:
     elapsed: Array
     """The same before folding."""
     groups: Array | None
-    folds: list[Array]
+    folds: Sequence[Array] = ()
     """Masks of whole groups, for cross-validation."""
     replication: float = 0.0
     """How far the observations of one time share their error, from 0 to 1."""
+    is_skewed: bool = False
+    """As `Observations.is_skewed`."""
+
+    @classmethod
+    def of(cls, record: Record, clock: Clock, data: Observations) -> "Design":
+        """Return the design of these observations, as yet without folds."""
+        elapsed = clock.elapsed(record.times[data.rows])
+        groups = None if record.groups is None else record.groups[data.rows]
+        return cls(data.times, elapsed, groups, is_skewed=data.is_skewed)
 
     @cached_property
     def _has_long_groups(self) -> bool:
@@ -97,6 +114,16 @@ class Design:
 
     def noise(self, flat: Series, penalty: Penalty, signal: Signal) -> NoiseModel:
         """Measure the noise of a flat series in its own time, within each group."""
+        noise = self._measured(flat, penalty, signal)
+        if not self.is_skewed:
+            return noise
+        # To weigh large residuals less would bias the fit, and to count a burst as noise
+        # would smooth it away, which makes its residuals larger still.
+        variances = noise.variances * np.minimum(_SKEW_INFLATION / noise.inflation, 1.0)
+        even = np.ones_like(noise.local_variances)
+        return replace(noise, variances=variances, local_variances=even)
+
+    def _measured(self, flat: Series, penalty: Penalty, signal: Signal) -> NoiseModel:
         if self.is_one_series:
             return noise_as_merged(flat, penalty, signal)
         if self.n_cycles > 1:
@@ -160,7 +187,7 @@ class Design:
             is_measured = noise is not None and noise.n_frames >= FEWEST_FRAMES
             if noise and is_measured and (not folds or self.groups_follow_each_other):
                 is_anisotropic = noise.independence < _ANISOTROPIC and not penalty.tension
-                if not (noise.spectrum.correlation and is_anisotropic):
+                if not (noise.persistence > 0.5 and is_anisotropic):
                     return self.mallows(penalty, noise, float(noise.variances.mean()))
                 # The frames are too few to say which directions have that noise.
                 name, folds = "blocks", []

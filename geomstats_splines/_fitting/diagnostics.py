@@ -9,21 +9,22 @@ from geomstats_splines._base.errors import warn
 from geomstats_splines._base.messages import Message, compose, named, observation, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.design import noise_as_merged
+from geomstats_splines._fitting.loop import Problem
 from geomstats_splines._fitting.options import Options
 from geomstats_splines._fitting.stage import Solution, Stage
 from geomstats_splines._smoothing import harm
 from geomstats_splines._smoothing.chart import for_scores, untransported
-from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, plain_jumps
+from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, blurred_jumps
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.replicates import move_within_ties
+from geomstats_splines._smoothing.robust import gross_outlier
 from geomstats_splines._smoothing.series import Series, squared_norms, total_by_node
 
 _ASTRAY = 0.1
 """In units. A curve whose residuals have trebled in variance, and grown by this, errs."""
 
-_AUTOCORRELATED, _FOLLOWED = 0.3, 0.12
-"""With this autocorrelation, bands for independent noise cover about 85% for their 95%. A
-fit that follows such noise has at least this many degrees of freedom for each frame."""
+_FOLLOWED = 0.12
+"""A fit that follows autocorrelated noise has at least this mean leverage."""
 
 _INTERPOLATES = 0.97
 """With this many degrees of freedom for each frame, a fit is as good as its data."""
@@ -34,6 +35,17 @@ _SLIGHT = 0.01
 _HELD, _FEWEST_MEASUREMENTS = 0.4, 10
 """Frames are held if this share of them repeat the one before: holding each for two frames
 gives a half. Fewer measurements than the second number are the levels of a signal."""
+
+_STANDS_OUT = 2.0
+"""A plain jump leaves a residual of more than this many times their median length."""
+
+_BLURRED = 8.0
+"""A fit has blurred a jump if the squared residuals of the eight rows around it add up to
+this many squared usual steps. Noise alone gives about four."""
+
+_CLOSE = 0.6
+"""The mean leverage from which a fit follows its data closely. A cubic that is chosen for
+steps of 10 to 500 times the noise has 0.2 to 0.5."""
 
 _REMEDIES = {
     "adaptive": ("adaptive", True),
@@ -64,83 +76,103 @@ class Diagnostics(Stage):
         series = problem.series(fit.base)
         if series.tied and solution.design.n_cycles == 1:
             _check_ties(series)
-        if noise is not None and self.options.criterion is not None:
-            self._check_smoothing(solution, series, noise)
+        if noise is None or self.options.criterion is None:
+            return solution  # The user has decided what counts as noise.
+        # The first warning is enough, since the later ones may follow from it.
+        if self._check_sampling(solution, series, noise):
+            return solution
+        if _stands_out(series):
+            flat = untransported(series)
+            if self._check_outliers(problem, flat) or self._check_jumps(solution, flat):
+                return solution
+        self._check_smoothing(solution, series, noise)
         return solution
 
-    def _check_smoothing(
+    def _check_sampling(
         self, solution: Solution, series: Series, noise: NoiseModel
-    ) -> None:
-        """Give the first warning that applies, since the later ones may follow from it."""
-        options, problem = self.options, solution.fit.problem
-        df = solution.adaptation.df if solution.adaptation else problem.smoother.df[0]
-        freedom = df / np.count_nonzero(series.node_weights)
-        residuals = series.node_offsets - solution.fit.derivatives[0, :, None]
+    ) -> bool:
+        """Warn if the frames' times, repeats or rate mislead the choice of smoothing."""
+        is_adaptive, points = self.options.adaptive, solution.fit.problem.data.points
+        smooths = is_adaptive or _leverage(solution, series) < _INTERPOLATES
+        smooths &= solution.design.n_cycles == 1  # Other cycles fill in between the frames.
         if noise.in_bursts:
-            return harm.warn_of_bursts()
-        if n_measurements := _held_measurements(problem.data.points, series, df):
+            harm.warn_of_bursts()
+        elif n_measurements := _held_measurements(points, series, solution.df):
             template = (
                 "The {count} frames hold only {n_measurements} measurements, each repeated "
                 "until the next. The curve follows these steps. Keep only the first frame "
                 "of each, or use {remedy}."
             )
             counts = {"count": len(series.nodes), "n_measurements": n_measurements}
-            return warn(
-                compose(template, **counts, remedy=self._unless_set("auto", "cutoff"))
-            )
-        if harm.is_sparse(noise, "adaptive" if options.adaptive else "plain"):
-            if options.adaptive or freedom < _INTERPOLATES:
-                harm.warn_of_sparse_frames()
-            return None
-        if options.loss == "squared" and harm.is_flattened(
-            residuals, series.node_weights, noise
-        ):
-            worst = np.argmax(problem.weights * squared_norms(residuals[series.nodes, 0]))
-            template = (
-                "{row} lies so far off that the curve is smoothed far too much everywhere, "
-                "and may be worse than the data. Leave out such outliers, or use {robust}."
-            )
-            row = observation(problem.data.rows[worst], capital=True)
-            return warn(compose(template, row=row, robust=option("loss", "robust")))
+            remedy = self._unless_set("auto", "cutoff")
+            warn(compose(template, **counts, remedy=remedy), harm.SeriesWarning)
+        elif smooths and harm.is_sparse(noise, "adaptive" if is_adaptive else "plain"):
+            harm.warn_of_sparse_frames()
+        else:
+            return False
+        return True
 
-        error = self._relative_error(solution, noise, df)
-        jumps: Array | list[int] = (
-            []
-            if options.finds_breaks
-            else plain_jumps(untransported(series), problem.spline.penalty)
+    def _check_outliers(self, problem: Problem, flat: Series) -> bool:
+        """Warn of a gross outlier that has its whole weight."""
+        if self.options.loss == "robust" or problem.data.is_skewed:
+            return False
+        if (worst := gross_outlier(flat)) is None:
+            return False
+        template = (
+            "{row} lies so far off that the curve follows it, or is smoothed far too much "
+            "everywhere. Leave out such outliers, or use {robust}."
         )
-        DEBUG.update(
-            err=error,
-            jumps=len(jumps),
-            ncor=noise.spectrum.correlation,
-            infl=float(noise.inflation.max()),
+        row = observation(problem.data.rows[worst], capital=True)
+        warn(compose(template, row=row, robust=option("loss", "robust")))
+        return True
+
+    def _check_jumps(self, solution: Solution, flat: Series) -> bool:
+        """Warn of plain jumps that cost the fit much.
+
+        One lambda must blur a jump, or leave noise everywhere. An adaptive fit need not,
+        and one that follows the data closely has little to lose.
+        """
+        if self.options.finds_breaks:
+            return False
+        fit, problem = solution.fit, solution.fit.problem
+        least = _BLURRED
+        if self.options.adaptive or _leverage(solution, flat) > _CLOSE:
+            # Then the blur must add half of the noise's variance to the mean squared error.
+            least = max(least, len(flat.nodes) / 4)
+        squares = squared_norms(flat.offsets[:, 0] - fit.derivatives[0, flat.nodes])
+        flat = replace(flat, weights=flat.weights * (problem.trust[:, None] > 0.5))
+        if not len(jumps := blurred_jumps(flat, problem.spline.penalty, squares, least)):
+            return False
+        template = (
+            "The data jump between {rows}{others}. A smooth curve has cut real motion "
+            "there, and may follow the noise elsewhere. Use {remedy}."
         )
-        if len(jumps) and error > _BLURRED:
-            template = (
-                "The data jump between {rows}{others}. A smooth curve has cut real motion "
-                "there, or follows the noise everywhere. Use {remedy}."
-            )
-            rows = observation(*problem.data.rows[[jumps[0], jumps[0] + 1]])
-            others = f", and in {len(jumps) - 1} more places" if len(jumps) > 1 else ""
-            remedy = self._unless_set("breaks", "adaptive")
-            return warn(compose(template, rows=rows, others=others, remedy=remedy))
+        rows = observation(*problem.data.rows[[jumps[0], jumps[0] + 1]])
+        others = f", and in {len(jumps) - 1} more places" if len(jumps) > 1 else ""
+        remedy = self._unless_set("breaks", "adaptive")
+        warn(compose(template, rows=rows, others=others, remedy=remedy), harm.SeriesWarning)
+        return True
+
+    def _check_smoothing(
+        self, solution: Solution, series: Series, noise: NoiseModel
+    ) -> None:
+        """Warn if the fit is oversmoothed, or follows autocorrelated noise."""
+        leverage, correlation = _leverage(solution, series), noise.spectrum.correlation
+        allows = self.options.allows_autocorrelation or solution.design.folds
+        error = self._relative_error(solution, noise)
         if error > harm.HARMFUL:
-            return harm.warn_of_oversmoothing(error, self._remedy(solution))
-        correlation = noise.spectrum.correlation
-        is_followed = correlation > _AUTOCORRELATED and freedom > _FOLLOWED
-        if is_followed and not (options.allows_autocorrelation or solution.design.folds):
+            harm.warn_of_oversmoothing(error, self._remedy(solution))
+        elif correlation > harm.AUTOCORRELATED and leverage > _FOLLOWED and not allows:
             template = (
                 "The noise is autocorrelated, by about {correlation:.1f} from one frame to "
                 "the next, as when it drifts or when frames are rounded or filtered. The "
                 "fit follows that noise, so its velocities are too large and its bands too "
                 "narrow. Unless it is real motion, use {auto}."
             )
-            warn(
-                compose(template, correlation=correlation, auto=option("smoothing", "auto"))
-            )
-        return None
+            auto = option("smoothing", "auto")
+            warn(compose(template, correlation=correlation, auto=auto), harm.SeriesWarning)
 
-    def _relative_error(self, solution: Solution, noise: NoiseModel, df: float) -> float:
+    def _relative_error(self, solution: Solution, noise: NoiseModel) -> float:
         """Return `harm.relative_error`, over all rows but short bursts of outliers."""
         fit, problem = solution.fit, solution.fit.problem
         series, variance = problem.series(fit.base), noise.total
@@ -162,7 +194,7 @@ class Diagnostics(Stage):
         step = np.median(np.linalg.norm(series.path.ahead(first, False), axis=-1))
         negligible = max(1e-9 * problem.data.geometry.unit, _SLIGHT * step)
         return harm.relative_error(
-            series.node_offsets, series.node_weights, df, variance, negligible
+            series.node_offsets, series.node_weights, solution.df, variance, negligible
         )
 
     def _remedy(self, solution: Solution) -> Message:
@@ -174,7 +206,8 @@ class Diagnostics(Stage):
             )
             auto = option("smoothing", "auto")
             return compose(template, groups=named("groups"), auto=auto)
-        return "Use " + self._unless_set("adaptive", "auto", "squared", "cutoff") + "."
+        remedies = "adaptive", "auto", "squared", "breaks", "cutoff"
+        return "Use " + self._unless_set(*remedies) + "."
 
     def _unless_set(self, *remedies: str) -> Message:
         """List those of the remedies that the user has not taken."""
@@ -187,13 +220,24 @@ class Diagnostics(Stage):
         return Message(first, *(", or " + other for other in others))
 
 
+def _leverage(solution: Solution, series: Series) -> float:
+    return solution.df / np.count_nonzero(series.node_weights)
+
+
+def _stands_out(series: Series) -> bool:
+    """Tell whether any residual stands out, without which there is no jump or outlier."""
+    squares = squared_norms(series.offsets[:, 0])
+    return bool(squares.max() > _STANDS_OUT**2 * np.median(squares))
+
+
 def _check_ties(series: Series) -> None:
     if move_within_ties(untransported(series)):
         warn(
             "Observations with the same time stamp move on from one to the next, as when "
             "the stamps are cut to whole seconds. The fit takes them for replicates, and "
             "gives them all one point. Use finer times, such as the frame number over the "
-            "frame rate."
+            "frame rate.",
+            harm.SeriesWarning,
         )
 
 
@@ -205,7 +249,3 @@ def _held_measurements(points: Array, series: Series, df: float) -> int:
     # Rests hold a few frames for long, and leave the others as they are.
     is_held &= np.count_nonzero(is_repeat[1:] & ~is_repeat[:-1]) > n_measurements / 2
     return n_measurements if is_held and df > n_measurements / 2 else 0
-
-
-DEBUG: dict = {}
-_BLURRED = 1.0

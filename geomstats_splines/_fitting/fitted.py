@@ -49,8 +49,10 @@ class Fitted:
     adaptation: Adaptation | None
     replication: float
     """How far the observations of one time share their error, from 0 to 1."""
-    bands_use_differences: bool = True
-    """False for the formats up to 3, whose bands came from the residuals alone."""
+    rule: str | None
+    """By which the smoothing was chosen, if it was. The formats up to 3 do not say."""
+    has_former_bands: bool = False
+    """For the formats up to 3, which keep their bands: those from the residuals alone."""
 
     @property
     def geometry(self) -> Geometry:
@@ -112,7 +114,8 @@ class Fitted:
             "weights": problem.weights,
             "pooled_weights": problem.data.weights,
             "replication": self.replication,
-            "bands_use_differences": self.bands_use_differences,
+            "rule": self.rule,
+            "has_former_bands": self.has_former_bands,
             "grid": _plain(problem.grid),
             "curve": _plain(self.curve, "geometry"),
             "wild": self.wild,
@@ -138,5 +141,9 @@ class Fitted:
         else:
             spectrum = None if stored["correlated"] else Spectrum.of(0.0)
         settings = stored["wild"], spectrum, stored["period"], adaptation
-        bands = stored.get("replication", 0.0), stored.get("bands_use_differences", False)
+        bands = (
+            stored.get("replication", 0.0),
+            stored.get("rule"),
+            stored.get("has_former_bands", True),
+        )
         return cls(space, record, clock, problem, curve, *settings, *bands)

@@ -1,6 +1,7 @@
 """The paper's cross-validation, with a fit on the manifold for each fold."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,7 @@ _USUAL_ITERATIONS, _USUAL_CANDIDATES = 3, 16
 
 
 def announce_refits(
-    problem: Problem, base: Unwrapping, folds: list[Array], options: Options
+    problem: Problem, base: Unwrapping, folds: Sequence[Array], options: Options
 ) -> None:
     """Time one iteration, and warn if all the refits will take long."""
     started = time.process_time()
@@ -43,7 +44,9 @@ def announce_refits(
         warn(compose(template, count=count, time=f"{seconds / length:.0f} {name}", **rules))
 
 
-def _score(problem: Problem, nodes: Array, folds: list[Array], options: Options) -> float:
+def _score(
+    problem: Problem, nodes: Array, folds: Sequence[Array], options: Options
+) -> float:
     """Return the mean squared distance of left-out observations from the refits."""
     limits = options.tol, options.max_iter
     try:
@@ -71,7 +74,11 @@ def _score(problem: Problem, nodes: Array, folds: list[Array], options: Options)
 
 
 def refit_scores(
-    problem: Problem, nodes: Array, folds: list[Array], options: Options, smoothing: Array
+    problem: Problem,
+    nodes: Array,
+    folds: Sequence[Array],
+    options: Options,
+    smoothing: Array,
 ) -> Array:
     """Score each lambda. Every refit starts from the fit to all the data."""
     jobs = [

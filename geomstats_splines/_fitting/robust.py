@@ -12,14 +12,13 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import binary_opening, maximum_filter1d, median_filter
 
-from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.errors import warn
 from geomstats_splines._base.messages import compose, observation, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.loop import Problem, Unwrapping
 from geomstats_splines._fitting.stage import Solution, Stage
 from geomstats_splines._smoothing.chart import untransported
-from geomstats_splines._smoothing.robust import robust_weight
+from geomstats_splines._smoothing.robust import robust_weight, unexplained
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._unwrapping.geometry import Geometry
 
@@ -29,14 +28,6 @@ many like frames is outnumbered by them."""
 
 _WINDOW = 9
 """The frames whose median residual is the local scale: twice a burst, less one."""
-
-RUN = 7
-"""The frames of a run that is signal if it is smooth in itself: a cubic's four
-coefficients, the frame in question, and two that check them."""
-
-_EXPLAINED, _UNEXPLAINED = 0.25, 0.5
-"""A run excuses a residual if it leaves less than the first share of it, and not at all
-from the second on. No run leaves as little as the first of a burst of like outliers."""
 
 _TRUSTED, _REJECTED = 3.0, 6.0
 """The weight falls from 1 to 0 between these many standard deviations of a residual's
@@ -53,7 +44,7 @@ _BETWEEN = 0.8
 share of their own distance."""
 
 _EXCUSED_STEP = 0.35
-"""The share of the usual step up to which speed or a poor fit nearby excuses a residual."""
+"""The share of a step up to which speed or a poor fit nearby excuses a residual."""
 
 _LEAP, _LONG_STEP = 100, 0.97
 """A leap is this many times the quantile of the steps that this second number gives."""
@@ -105,15 +96,19 @@ def isolated(geometry: Geometry, points: Array) -> Array:
             apart = np.nan_to_num(geometry.dist(points[lag:], points[:-lag]), nan=np.inf)
         gaps[lag:, lag - 1] = gaps[:-lag, -lag] = apart
     ranked, known = np.sort(gaps, axis=1), np.sum(~np.isnan(gaps), axis=1)
-    is_far, fresh = np.zeros(count, dtype=bool), _fresh(points)
     # The second nearest shows single outliers, and the middle one bursts of like frames.
-    for lengths in (ranked[:, 1], ranked[np.arange(count), (known - 1) // 2]):
-        local = median_filter(lengths, 2 * _WINDOW + 1, mode="mirror")
-        usual = np.maximum(local, _typical(lengths[fresh], lengths[fresh], geometry))
-        # Distances vary more in few dimensions.
-        is_far |= ~(lengths <= (2 + 2 / geometry.dim) * usual)
+    lengths = np.array([ranked[:, 1], ranked[np.arange(count), (known - 1) // 2]])
+    limits, fresh = (
+        median_filter(lengths, (1, 2 * _WINDOW + 1), mode="mirror"),
+        _fresh(points),
+    )
+    for limit, own in zip(limits, lengths[:, fresh], strict=True):
+        np.maximum(limit, _typical(own, own, geometry), out=limit)
+    limits *= 2 + 2 / geometry.dim  # Distances vary more in few dimensions.
     across = np.r_[np.nan, gaps[2:, 1], np.nan]
-    return is_far & ~(np.maximum(gaps[:, 0], gaps[:, -1]) <= _BETWEEN * across)
+    is_between = np.maximum(gaps[:, 0], gaps[:, -1]) <= _BETWEEN * across
+    is_passing = is_between & (across > limits[0])
+    return ~(np.all(lengths <= limits, axis=0) | is_passing)
 
 
 def _weighted(problem: Problem, factors: Array) -> Problem:
@@ -184,46 +179,14 @@ def _robust_factors(problem: Problem, base: Unwrapping) -> Array:
     trusted, rejected = _limits(lengths[fresh], geometry.dim)
     ratios = lengths / _local_scale(lengths, before > 0.5, fresh, series, geometry)
     if len(suspects := np.flatnonzero(ratios > trusted)):
-        left = _distance_from_runs(problem.series(base), suspects)
-        shares = left / np.sqrt(squares[suspects].sum(axis=1))
-        ratios[suspects] *= np.interp(shares, [_EXPLAINED, _UNEXPLAINED], [0.0, 1.0])
+        flat, misses = untransported(problem.series(base)), squares[suspects].sum(axis=1)
+        ratios[suspects] *= unexplained(flat, suspects, np.sqrt(misses))
     factors = robust_weight(ratios, trusted, rejected)
     # An outlier that still pulls the curve makes its neighbours look bad: it goes first.
     pulls = ratios * before
     worst = maximum_filter1d(pulls, _LAGS)
     waits = (pulls < worst) & (worst > trusted)
     return np.where(waits, np.maximum(factors, before), factors)
-
-
-def _distance_from_runs(series: Series, rows: Array) -> Array:
-    """Return how nearly each of these frames is predicted by a run that it is a part of.
-
-    Every run of `RUN` frames around it is tried, with polynomials up to cubics. The error
-    of the prediction counts with its standard error, so a lucky one does not.
-    """
-    count = len(series.nodes)
-    if count < RUN:
-        return np.full(len(rows), np.inf)
-    times = series.times[series.nodes]
-    values = (untransported(series).path.unrolled()[series.nodes] + series.offsets)[:, 0]
-    least = np.empty(len(rows))
-    for part in chunks(len(rows), RUN**2 * values.shape[1], 2**20):
-        own = rows[part, None, None]
-        runs = np.clip(own - np.arange(RUN)[:, None], 0, count - RUN) + np.arange(RUN)
-        others = runs[runs != own].reshape(-1, RUN, RUN - 1)
-        lags, rises = times[others] - times[own], values[others] - values[own]
-        lags /= np.abs(lags).max(axis=2, keepdims=True) + 1e-300
-        squares = []
-        for n_terms in range(1, 5):
-            design = lags[..., None] ** np.arange(n_terms)
-            gram = design.swapaxes(2, 3) @ design + 1e-12 * np.eye(n_terms)  # For ties.
-            solver = np.linalg.solve(gram, design.swapaxes(2, 3))
-            coefficients = solver @ rises
-            misfit = squared_norms(rises - design @ coefficients).sum(axis=2)
-            variance = misfit / (RUN - 1 - n_terms) * (1 + squared_norms(solver[:, :, 0]))
-            squares.append(squared_norms(coefficients[:, :, 0]) + variance)
-        least[part] = np.min(squares, axis=(0, 2))
-    return np.sqrt(least)
 
 
 def _local_scale(
@@ -240,4 +203,5 @@ def _local_scale(
     pace = np.sqrt(np.pad(chords, 1)[series.nodes] / 4 + typical**2)
     usual = float(np.median(pace[fresh]))
     excused = np.maximum(local, typical * pace / usual)
-    return np.clip(excused, typical, max(2 * typical, _EXCUSED_STEP * usual))
+    step = np.maximum(median_filter(pace, _WINDOW, mode="mirror"), usual)
+    return np.clip(excused, typical, np.maximum(2 * typical, _EXCUSED_STEP * step))

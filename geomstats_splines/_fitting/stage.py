@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.design import Design
 from geomstats_splines._fitting.loop import Iterate, Problem, Unwrapping
@@ -24,6 +26,11 @@ class Solution:
     drift: float
     """By how much the squared residuals, in units, exceed thrice those of a flat fit."""
     adaptation: Adaptation | None = None
+
+    @property
+    def df(self) -> float:
+        """The trace of the smoother; their mean, if the coordinates differ."""
+        return float(np.mean((self.adaptation or self.fit.problem.channel_smoother).df))
 
 
 class Stage:

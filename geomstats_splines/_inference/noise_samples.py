@@ -19,14 +19,14 @@ from geomstats_splines._inference.subjects import (
 )
 from geomstats_splines._smoothing.chart import untransported
 from geomstats_splines._smoothing.differences import ORDER, Sightings, median_of_known
+from geomstats_splines._smoothing.harm import NEAR_INTERPOLATION
 from geomstats_splines._smoothing.selection import AUTOCORRELATION_MARGIN
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._smoothing.smoother import Smoother
 
-_NEAR_INTERPOLATION = 0.5, 0.8
-"""Over this range of the mean leverage, differences take over from the residuals as the
-measure of the noise. The residuals of a spline shrink faster than their degrees of freedom
-where lambda is too small, and vanish at interpolation."""
+_PERSISTENT = 1.0, 1.9
+"""The margin for autocorrelation counts in full from this power at low frequencies on,
+which is that of AR(1) noise with a correlation of 0.3."""
 
 _OVERLAP = 3.0
 """Differences overlap, so that about one in three is independent."""
@@ -72,12 +72,12 @@ def _mixed_samples(fitted: Fitted, series: Series) -> tuple[Array, Array]:
     smoother = fitted.problem.channel_smoother
     leverage = smoother.df.sum() / np.count_nonzero(series.node_weights)
     by_differences = 0.0
-    if fitted.bands_use_differences:
+    if not fitted.has_former_bands:
         # Independent observations of one time show the noise, however close the fit.
         spare = (1 - fitted.replication) * (
             np.count_nonzero(series.weights) / np.count_nonzero(series.node_weights) - 1
         )
-        by_differences = np.interp(leverage / (1 + spare), _NEAR_INTERPOLATION, [0.0, 1.0])
+        by_differences = np.interp(leverage / (1 + spare), NEAR_INTERPOLATION, [0.0, 1.0])
     count = np.count_nonzero(series.weights) / series.weights.shape[1]
     if max(count - smoother.df.mean(), by_differences * count / 2) < _FEWEST_DEGREES:
         warn(
@@ -113,12 +113,14 @@ def noise_samples(fitted: Fitted, series: Series, spline: Spline) -> tuple[Array
         precision = problem.channel_smoother.leave_one_out(series)[1]
         shrinkage = np.mean((precision / (precision + series.weights))[series.weights > 0])
         residuals *= np.sqrt(max(ratio * shrinkage, 1.0))
-    elif np.ptp(fitted.spectrum.powers):
+    elif not fitted.spectrum.is_white:
         # Autocorrelated noise leaves less of itself in the residuals, and more in the fit.
         count, order = np.count_nonzero(series.node_weights, axis=0).mean(), spline.order
         own = problem.smoother.df.mean() / count
         usual = spline.smoother(series.times, series.node_weights).df.mean() / count
         left = max(1 - own * fitted.spectrum.passed(own, order), 1e-3 * (1 - own))
-        passed = AUTOCORRELATION_MARGIN * fitted.spectrum.passed(usual, order)
+        share = np.interp(fitted.spectrum.powers[0], _PERSISTENT, [0.0, 1.0])
+        margin = AUTOCORRELATION_MARGIN ** (1.0 if fitted.has_former_bands else share)
+        passed = margin * fitted.spectrum.passed(usual, order)
         residuals *= np.sqrt(passed * (1 - own) / left)
     return residuals, nodes

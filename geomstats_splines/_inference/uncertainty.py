@@ -13,7 +13,9 @@ import numpy as np
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.errors import warn
+from geomstats_splines._base.messages import compose, named, option
 from geomstats_splines._base.typing import Array
+from geomstats_splines._fitting.design import Design, noise_as_merged
 from geomstats_splines._fitting.fitted import Fitted
 from geomstats_splines._fitting.options import Spline
 from geomstats_splines._inference.frame_noise import FrameNoise
@@ -24,8 +26,11 @@ from geomstats_splines._inference.subjects import (
     subject_folds,
 )
 from geomstats_splines._inference.tube import tube_radii
+from geomstats_splines._smoothing.chart import for_scores
 from geomstats_splines._smoothing.closed import Twist
-from geomstats_splines._smoothing.factors import Adaptation
+from geomstats_splines._smoothing.factors import UNSEEN_DF, Adaptation
+from geomstats_splines._smoothing.harm import AUTOCORRELATED, SeriesWarning
+from geomstats_splines._smoothing.noise import FEWEST_FRAMES
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.series import Series, squared_norms
@@ -34,6 +39,9 @@ from geomstats_splines._unwrapping.noise import VALUES_AT_ONCE, TangentNoise
 
 _MOST_DIRECTIONS = 32
 """The most directions of an adaptive fit that get a band of their own."""
+
+_RANDOM_WALK = 0.85
+"""A random walk, which a spline in tension expects, measures as more autocorrelated."""
 
 _TIE = 1e-9
 
@@ -52,6 +60,16 @@ class _Term:
     """Of the noise, along its principal directions or along each of its channels."""
     bias_only: bool = False
     """Whether ``noise`` is the prior's intensity, and the observations have none."""
+
+
+def _flexible(fitted: Fitted, spline: Spline) -> Spline:
+    """Return the spline, with the freedom for bends that its search cannot exclude."""
+    smoother, least = fitted.problem.channel_smoother, spline.least_df + UNSEEN_DF
+    n_times = np.count_nonzero(smoother.weights, axis=0).mean()
+    if fitted.rule is None or not smoother.df.mean() < least < n_times:
+        return spline
+    smoothing = spline.penalty.smoothing_for_df(fitted.curve.times, smoother.weights, least)
+    return replace(spline, smoothing=smoothing)
 
 
 def _twist(fitted: Fitted, width: int) -> Twist | None:
@@ -159,10 +177,41 @@ class Posterior:
         if self._folds is not None:
             self._terms = list(_bias_terms(fitted))
         elif fitted.adaptation is None:
-            self._terms = [_residual_term(fitted, fitted.problem.spline)]
+            self._terms = [_residual_term(fitted, _flexible(fitted, fitted.problem.spline))]
         else:
             self._terms = list(_adaptive_terms(fitted, fitted.adaptation))
         self._advise_on_time()
+        self._check_independence()
+
+    def _check_independence(self) -> None:
+        """Warn if the bands take for independent what "auto" would not.
+
+        A rough signal looks the same, so the fit itself warns only in plainer cases.
+        """
+        fitted, penalty = self._fitted, self._fitted.problem.spline.penalty
+        is_allowed_for = fitted.rule in ("auto", "blocks") and self._folds is None
+        if fitted.rule is None or is_allowed_for or len(fitted.data.rows) < FEWEST_FRAMES:
+            return
+        flat = for_scores(fitted.problem.channels(fitted.base))
+        # The jackknife allows for any dependence within groups, but for none between them.
+        design = Design.of(fitted.record, fitted.clock, fitted.data)
+        measure = design.noise if self._folds is None else noise_as_merged
+        correlation = measure(flat, penalty, "smooth").spectrum.correlation
+        if AUTOCORRELATED < correlation < (_RANDOM_WALK if penalty.tension else 1.0):
+            template = (
+                "The bands take the noise of {unit} for independent, but it seems to have "
+                "an autocorrelation of {correlation:.1f}. Unless that is real motion, they "
+                "are too narrow. Use {auto}{without}."
+            )
+            is_grouped = self._folds is not None
+            words = {
+                "unit": "different groups" if is_grouped else "different frames",
+                "auto": "one series"
+                if fitted.rule == "auto"
+                else option("smoothing", "auto"),
+                "without": " without " + named("groups") if is_grouped else "",
+            }
+            warn(compose(template, correlation=correlation, **words), SeriesWarning)
 
     def _advise_on_time(self) -> None:
         """Warn if visits thin out as those of growth do, and the last gaps pay for it."""

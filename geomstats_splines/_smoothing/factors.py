@@ -10,14 +10,15 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.adaptive import Adaptive
 from geomstats_splines._smoothing.chart import Chart, chart_of, flattened
 from geomstats_splines._smoothing.closed import Twist
-from geomstats_splines._smoothing.harm import HARMFUL, relative_error
+from geomstats_splines._smoothing.harm import HARMFUL, NEAR_INTERPOLATION, relative_error
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import Series, linear_seam
 
-_UNSEEN = 2.0
-"""The degrees of freedom that bands allow for motion that many dimensions of noise hide."""
+UNSEEN_DF = 2.0
+"""The degrees of freedom that bands allow for motion that is too weak to be found. Like
+Akaike's criterion, cross-validation drops a term within 1.4 standard errors of 0."""
 
 _EMPTY = 2e-14
 """The relative strength up to which a direction holds nothing but rounding errors."""
@@ -64,14 +65,21 @@ class Adaptation:
     """The lambda of a spline that has as many."""
 
 
-def _settings(found: Adaptive, criterion: Criterion, dim: int, count: int) -> Adaptation:
-    """Return what one factor's smoother has done, in its own coordinates."""
+def _settings(
+    found: Adaptive, criterion: Criterion, dim: int, count: int, variance: float
+) -> Adaptation:
+    """Return what one factor's smoother has done, in its own coordinates.
+
+    ``variance`` is that of a coordinate's noise, as it is measured without a fit.
+    """
     directions, ladder = found.directions, found.ladder
     (freedom, outside), strengths = directions.freedom(), directions.strengths
     every = np.append(freedom[:dim], np.repeat(outside, directions.n_outside))
-    unseen, most = _UNSEEN * max(1 - 3 / dim, 0.0), ladder.df[directions.best]
+    unseen, most = UNSEEN_DF * max(1 - 3 / dim, 0.0), ladder.df[directions.best]
+    least = min(criterion.penalty.least_df + UNSEEN_DF, count)
     freedom, usual = (
-        np.maximum(df, np.minimum(df + unseen, most)) for df in (freedom, np.median(every))
+        np.maximum(np.maximum(df, least), np.minimum(df + unseen, most))
+        for df in (freedom, np.median(every))
     )
     # Directions that the data leave empty tie for the least strength. Rounding decides how
     # they mix with each other and with normals, so they get a band of their own all or
@@ -80,7 +88,9 @@ def _settings(found: Adaptive, criterion: Criterion, dim: int, count: int) -> Ad
         banded = (strengths > _EMPTY * strengths[0] + 1e-280) | (strengths == strengths[0])
     else:
         banded = strengths >= strengths[dim - 1]
-    noise = directions.noise * criterion.spectrum.passed(freedom / count, criterion.order)
+    by_differences = np.interp(freedom / count, NEAR_INTERPOLATION, [0.0, 1.0])
+    noise = directions.noise + by_differences * np.maximum(variance - directions.noise, 0.0)
+    noise *= criterion.spectrum.passed(freedom / count, criterion.order)
     return Adaptation(
         found.profile,
         10 ** ladder.logs[[directions.best]],
@@ -111,7 +121,9 @@ def _factor(
             series = replace(series, weights=series.weights / noise.local_variances)
         found = Adaptive(criterion, series, width, dim)
         fit = found.smooth(series, rules.multiplier)
-        settings = _settings(found, criterion, dim, int(np.count_nonzero(series.weights)))
+        settings = _settings(
+            found, criterion, dim, int(np.count_nonzero(series.weights)), variance
+        )
         residuals = series.node_offsets[..., :width] - fit[0, :, None]
         error = relative_error(residuals, series.node_weights, settings.df, noise.total)
         # Groups differ by more than the noise that is measured within them.

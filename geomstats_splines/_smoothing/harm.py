@@ -19,6 +19,14 @@ from geomstats_splines._smoothing.series import squared_norms
 HARMFUL = 1.25
 """A fit is oversmoothed if its error is surely this many times that of its data."""
 
+NEAR_INTERPOLATION = 0.5, 0.8
+"""Over this range of the mean leverage, differences take over from the residuals as the
+measure of the noise. The residuals of a spline shrink faster than their degrees of freedom
+where lambda is too small, and vanish at interpolation."""
+
+AUTOCORRELATED = 0.3
+"""With this autocorrelation, bands for independent noise cover about 85% for their 95%."""
+
 _CONFIDENCE = 2.0
 """The standard errors by which the noise may be larger than it measures."""
 
@@ -33,6 +41,10 @@ motion of peptides gave 0.08 to 1, and bodies at 3 to 10 frames a second 0.02 to
 
 _WILD = 100.0
 """The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""
+
+
+class SeriesWarning(UserWarning):
+    """A fit is in doubt if its observations are one series, as they are taken to be."""
 
 
 def relative_error(
@@ -61,7 +73,8 @@ def warn_of_oversmoothing(ratio: float, remedy: Message | str) -> None:
     """Say that the fit's error is this many times the data's."""
     warn(
         "The curve is oversmoothed: it has cut real motion, such as steps or a tremor, and "
-        f"errs about {ratio:.1f} times as much as the data do. " + remedy
+        f"errs about {ratio:.1f} times as much as the data do. " + remedy,
+        SeriesWarning,
     )
 
 
@@ -71,7 +84,8 @@ def warn_of_bursts() -> None:
         "Many frames are stamped with nearly the time of the one before, yet have moved on "
         "by a whole step, as when they are stamped as they arrive in bursts. The curve is "
         "then wrong between them. Use the times of the measurements, such as the frame "
-        "number over the frame rate."
+        "number over the frame rate.",
+        SeriesWarning,
     )
 
 
@@ -87,13 +101,6 @@ def warn_of_glitches(noise: NoiseModel, labels: list[int]) -> None:
         )
 
 
-def is_flattened(residuals: Array, weights: Array, noise: NoiseModel) -> bool:
-    """Tell whether a few wild frames have pulled the fit far from the usual one."""
-    usual = noise.dim * np.sum(noise.variances / noise.inflation)
-    squares = (weights * squared_norms(residuals))[weights > 0]
-    return bool(noise.inflation.max() > _WILD and np.median(squares) > _WILD / 4 * usual)
-
-
 def is_sparse(noise: NoiseModel, kind: str) -> bool:
     """Tell whether the frames are too far apart to tell motion from noise."""
     return noise.independence < _SPARSE[kind]
@@ -105,5 +112,6 @@ def warn_of_sparse_frames() -> None:
         "The frames are too far apart to tell motion from noise: many coordinates change "
         "together, and far, from one to the next. The fit may have cut real motion, and is "
         "unsure between them. Record more frames a second or, if the data are precise, "
-        "smooth less. If those quick changes are what you want removed, all is well."
+        "smooth less. If those quick changes are what you want removed, all is well.",
+        SeriesWarning,
     )

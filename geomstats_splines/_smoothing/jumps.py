@@ -14,8 +14,7 @@ the noise.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
-from scipy.spatial.distance import cdist
+from scipy.ndimage import maximum_filter, maximum_filter1d, median_filter
 from scipy.special import chdtri
 
 from geomstats_splines._base.typing import Array
@@ -43,6 +42,9 @@ _MOST_ROUNDS = 10
 _PLAIN = 5.0
 """A plain jump is this many usual steps long. In one dimension that is 4.8 standard
 deviations of white noise, and in many it is 7 times the noise's length."""
+
+_MOST_LEVELS = 10
+"""A series that stands still but for more steps than this is held or rounded."""
 
 _ROUNDING = 1e-9
 """Steps below this share of the series' extent are rounding errors."""
@@ -148,11 +150,12 @@ def find_breaks(
     return middles[cuts]
 
 
-def plain_jumps(flat: Series, penalty: Penalty) -> Array:
-    """Return the observations after which the series plainly jumps, but has no break.
+def blurred_jumps(flat: Series, penalty: Penalty, squares: Array, least: float) -> Array:
+    """Return the observations after which a plain jump comes that a fit has blurred.
 
-    It needs no fit. A plain jump is a step far longer than those around it, which the
-    observations on both sides bear out. The longest comes first.
+    A plain jump is a step far longer than those around it. ``squares`` are the fit's
+    squared residuals, and those around the jump must add up to ``least`` squared usual
+    steps. The longest jump comes first.
     """
     rows = np.flatnonzero(flat.weights[:, 0])
     rows = rows[np.diff(flat.nodes[rows], append=-1) != 0]  # The last of each time.
@@ -165,16 +168,20 @@ def plain_jumps(flat: Series, penalty: Penalty) -> Array:
         np.diff(flat.times[nodes]),
     )
     is_long = lengths > _ROUNDING * lengths.max()
+    if _MOST_LEVELS < np.count_nonzero(is_long) < len(lengths) / 2:
+        return rows[:0]  # The frames are held or rounded, so every step is a jump.
     # It must be long as it is and for its gap, since a longer gap allows a longer step.
     for sizes in lengths, lengths / np.maximum(gaps / np.median(gaps), 1.0):
         local = median_filter(sizes, 2 * SHORTEST_PIECE + 1, mode="mirror")
         is_long &= sizes > _PLAIN * np.maximum(local, np.median(sizes))
+    totals, ranks = np.append(0.0, np.cumsum(squares)), np.arange(len(gaps))
+    first = rows[np.maximum(ranks + 1 - SHORTEST_PIECE, 0)]
+    last = rows[np.minimum(ranks + SHORTEST_PIECE, len(gaps))]
+    is_long &= totals[last + 1] - totals[first] > least * np.median(lengths) ** 2
     is_long &= ~penalty.cuts(flat.times[nodes])
     is_long &= _distances_to_ends(np.zeros_like(is_long), False) >= SHORTEST_PIECE
-    jumps = []
-    for gap in np.flatnonzero(is_long):
-        before = values[gap + 1 - SHORTEST_PIECE : gap + 1]
-        after = values[gap + 1 : gap + 1 + SHORTEST_PIECE]
-        if cdist(before, after).min() > lengths[gap] / 2:
-            jumps.append(gap)
-    return rows[sorted(jumps, key=lambda gap: -lengths[gap])]
+    # An outlier or a quick turn has a second long step nearby.
+    neighbours = np.arange(1 - SHORTEST_PIECE, SHORTEST_PIECE) != 0
+    is_long &= lengths > 2 * maximum_filter(lengths, footprint=neighbours)
+    jumps = np.flatnonzero(is_long)
+    return rows[jumps[np.argsort(-lengths[jumps])]]

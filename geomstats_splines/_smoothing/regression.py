@@ -59,6 +59,18 @@ def _inverse_gram(values: csr_matrix, weights: Array, n_knots: int) -> Array:
     )
 
 
+def _clear_of_breaks(knots: Array, seen: Array, penalty: Penalty) -> Array:
+    """Drop the knots that a break stands in for, given the times that are ``seen``.
+
+    Too few observations lie between such a knot and the break to determine the spline.
+    """
+    if not penalty.breaks:
+        return knots
+    at_knots = np.searchsorted(seen, knots[1:-1])[:, None]
+    n_between = np.abs(at_knots - np.searchsorted(seen, penalty.breaks)).min(axis=1)
+    return knots[np.r_[True, n_between >= penalty.order, True]]
+
+
 def _piecewise_design(times: Array, knots: Array, penalty: Penalty) -> list[csr_matrix]:
     """Return the designs of the pieces between breaks, side by side."""
     if not penalty.breaks:
@@ -105,6 +117,7 @@ class RegressionSmoother(Smoother):
         self, times: Array, weights: Array, knots: Array, penalty: Penalty
     ) -> None:
         self.weights, self._order = weights, penalty.order
+        knots = _clear_of_breaks(knots, times[weights.any(axis=1)], penalty)
         self._designs = _piecewise_design(times, knots, penalty)
         self._values = self._designs[0]
         self._seam = _seam_conditions(knots, penalty, self._values.shape[1])

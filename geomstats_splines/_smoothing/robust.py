@@ -1,8 +1,28 @@
-"""The weight function of the robust loss, for every estimator."""
+"""The weight function of the robust loss, and what tells an outlier from signal.
+
+An observation is signal if it lies on a smooth run with its neighbours, as those at a step,
+a sharp turn or an end do. That test needs no fit, so a poor one cannot mislead it.
+"""
 
 import numpy as np
 
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.series import Series, squared_norms
+
+RUN = 7
+"""The frames of a run that is signal if it is smooth in itself: a cubic's four
+coefficients, the frame in question, and two that check them."""
+
+_EXPLAINED, _UNEXPLAINED = 0.25, 0.5
+"""A run excuses a residual if it leaves less than the first share of it, and not at all
+from the second on. No run leaves as little as the first of a burst of like outliers."""
+
+_GROSS, _USUAL = 15.0, 0.9
+"""A gross outlier is this many times as far off as that quantile of the observations."""
+
+_SUSPECTS = 6
+"""The rows that are tested. A burst bends the series at four: at and beside its ends."""
 
 
 def robust_weight(distances: Array, trusted: float, rejected: float) -> Array:
@@ -15,3 +35,74 @@ def robust_weight(distances: Array, trusted: float, rejected: float) -> Array:
     share = np.clip((distances - trusted) / (rejected - trusted), 0.0, 1.0)
     taper = (1 - share) ** 2 * (1 + 2 * share)
     return taper * (trusted / np.maximum(distances, trusted)) ** 2
+
+
+def _distance_from_runs(flat: Series, rows: Array) -> Array:
+    """Return how nearly each of these frames is predicted by a run that it is a part of.
+
+    Every run of `RUN` frames around it is tried, with polynomials up to cubics. The error
+    of the prediction counts with its standard error, so a lucky one does not.
+    """
+    count = len(flat.nodes)
+    if count < RUN:
+        return np.full(len(rows), np.inf)
+    times = flat.times[flat.nodes]
+    values = _values(flat)
+    least = np.empty(len(rows))
+    for part in chunks(len(rows), RUN**2 * values.shape[1], 2**20):
+        own = rows[part, None, None]
+        runs = np.clip(own - np.arange(RUN)[:, None], 0, count - RUN) + np.arange(RUN)
+        others = runs[runs != own].reshape(-1, RUN, RUN - 1)
+        lags, rises = times[others] - times[own], values[others] - values[own]
+        lags /= np.abs(lags).max(axis=2, keepdims=True) + 1e-300
+        squares = []
+        for n_terms in range(1, 5):
+            design = lags[..., None] ** np.arange(n_terms)
+            gram = design.swapaxes(2, 3) @ design + 1e-12 * np.eye(n_terms)  # For ties.
+            solver = np.linalg.solve(gram, design.swapaxes(2, 3))
+            coefficients = solver @ rises
+            misfit = squared_norms(rises - design @ coefficients).sum(axis=2)
+            variance = misfit / (RUN - 1 - n_terms) * (1 + squared_norms(solver[:, :, 0]))
+            squares.append(squared_norms(coefficients[:, :, 0]) + variance)
+        least[part] = np.min(squares, axis=(0, 2))
+    return np.sqrt(least)
+
+
+def _values(flat: Series) -> Array:
+    return (flat.path.unrolled()[flat.nodes] + flat.offsets)[:, 0]
+
+
+def unexplained(flat: Series, rows: Array, residuals: Array) -> Array:
+    """Return how far the lengths of these rows' residuals count, from 0 to 1."""
+    shares = _distance_from_runs(flat, rows) / residuals
+    return np.interp(shares, [_EXPLAINED, _UNEXPLAINED], [0.0, 1.0])
+
+
+def gross_outlier(flat: Series) -> int | None:
+    """Return the observation that is furthest off, if very far and on no run."""
+    values, times = _values(flat), flat.times[flat.nodes]
+    if len(values) < 2 * RUN:
+        return None
+    # The distance from the chord between the neighbours or, at an end, from the neighbour.
+    before, after = np.r_[1, np.arange(len(values) - 1)], np.r_[1 : len(values), -2]
+    spans = times[after] - times[before]
+    shares = np.divide(times - times[before], spans, out=0 * spans, where=spans > 0)
+    chords = values[before] + shares[:, None] * (values[after] - values[before])
+    bends = np.linalg.norm(values - chords, axis=1)
+    # A row may be further off if it has little weight, or is far in time from all others.
+    scales = np.sqrt(np.minimum(flat.weights[:, 0] / np.mean(flat.weights), 1.0))
+    nearest = np.minimum(np.abs(times - times[before]), np.abs(times[after] - times))
+    scales /= (
+        np.maximum(nearest / np.median(np.diff(flat.times[np.unique(flat.nodes)])), 1.0)
+        ** 2
+    )
+    ranks = np.argsort(bends * scales)
+    others, suspects = ranks[:-_SUSPECTS], ranks[-_SUSPECTS:]
+    rounding = 1e-9 * np.abs(values).max()
+    limit = _GROSS * np.quantile((bends * scales)[others], _USUAL) + rounding
+    suspects = suspects[(bends * scales)[suspects] > limit]
+    if not len(suspects):
+        return None
+    distances = _distance_from_runs(flat, suspects)
+    sizes = distances * scales[suspects] * (distances > _EXPLAINED * bends[suspects])
+    return int(suspects[sizes.argmax()]) if sizes.max() > limit else None

@@ -68,8 +68,11 @@ class Curve:
         following = np.searchsorted(self.times, times, side="right")
         return np.clip(following - 1, 0, len(self.times) - 2)
 
-    def _offsets_at(self, times: Array, count: int) -> tuple[Array, Array, list[Array]]:
-        """Return the base point and its velocity, and the offset's first derivatives."""
+    def _from_left(self, times: Array, count: int) -> tuple[Array, Array, list[Array]]:
+        """Return the node before each time, and vectors there.
+
+        Those are the step to the base point, its velocity, and the offset's derivatives.
+        """
         geometry, piece = self.geometry, self.piece_of(times)
         used, which = np.unique(piece, return_inverse=True)
         left, right = self.nodes[used], self.nodes[used + 1]
@@ -89,20 +92,24 @@ class Curve:
 
         left, step, gaps = left[which], step[which], gaps[which]
         share = (times - self.times[piece]) / gaps[:, 0]
-        ahead = share[:, None] * step
-        offsets = [
-            geometry.transport(hermite(near, far, share, gaps[:, 0], order), left, ahead)
-            for order in range(count)
-        ]
-        velocity = geometry.transport(step / gaps, left, ahead) if count > 1 else step
-        return geometry.exp(ahead, left), velocity, offsets
+        offsets = [hermite(near, far, share, gaps[:, 0], order) for order in range(count)]
+        return left, share[:, None] * step, [step / gaps, *offsets]
+
+    def _offsets_at(self, times: Array, count: int) -> tuple[Array, Array, list[Array]]:
+        """Return the base point and its velocity, and the offset's first derivatives."""
+        left, ahead, vectors = self._from_left(times, count)
+        velocity, *offsets = (
+            self.geometry.transport(each, left, ahead) for each in vectors
+        )
+        return self.geometry.exp(ahead, left), velocity, offsets
 
     def _within(self, times: Array, order: int) -> list[Array]:
         geometry = self.geometry
-        base, velocity, offsets = self._offsets_at(times, 3 if order else 1)
-        points = geometry.exp(offsets[0], base)
         if not order:
-            return [points]
+            left, ahead, (_, offset) = self._from_left(times, 1)
+            return [geometry.step_aside(offset, left, ahead)]
+        base, velocity, offsets = self._offsets_at(times, 3)
+        points = geometry.exp(offsets[0], base)
         # Central differences on the offset's Taylor polynomial, which has no knots.
         reach = _STENCIL * geometry.unit
         rate = geometry.norm(velocity, base) + geometry.norm(offsets[1], base)
@@ -113,8 +120,7 @@ class Curve:
         sides = []
         for shift in (lag, -lag):
             offset = offsets[0] + shift * offsets[1] + shift**2 / 2 * offsets[2]
-            moved = geometry.transport(offset, base, shift * velocity)
-            beside = geometry.exp(moved, geometry.exp(shift * velocity, base))
+            beside = geometry.step_aside(offset, base, shift * velocity)
             sides.append(geometry.log(beside, points))
         if order == 1:
             return [points, (sides[0] - sides[1]) / (2 * lag)]
