@@ -28,7 +28,6 @@ BENCHMARKS = {
         f"population_{n}" for n in ("gain", "coverage", "tests", "cost", "covariates")
     ],
     "warping": ["warping_peers", "warping_tests", "warping_cost"],
-    "population": [f"population_{n}" for n in ("gain", "coverage", "tests", "cost")],
     "states": ["state_scaling", "bond_cost", "bond_accuracy", "break_peers", "state_peers"],
     "motion": ["motion_accuracy", "motion_coverage", "motion_cost", "motion_scaling"],
 }

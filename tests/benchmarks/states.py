@@ -175,7 +175,7 @@ def break_peers():
                 corners = SHAPES.projection(figure + 0.3 * directions(4, rng))
                 path = PiecewiseGeodesic(SHAPES, [0, *cuts, N_FRAMES], corners)(times)
                 options = {"spline": "linear", "knots": "auto"}
-                peer = ruptures.Binseg("clinear", jump=1)
+                peer = ruptures.Dynp("clinear", jump=2)
             else:
                 cuts, reach = random_cuts(3, rng), 0
                 waves = swing * np.sin(np.outer(times / N_FRAMES, rng.uniform(5, 20, 3)))
