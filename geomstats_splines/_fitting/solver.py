@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from tqdm import tqdm
 
+from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fitting.breaks import found_breaks
 from geomstats_splines._fitting.design import Design
@@ -28,6 +29,7 @@ from geomstats_splines._fitting.stage import Solution, Stage
 from geomstats_splines._fitting.tuning import Choice, choose
 from geomstats_splines._smoothing.chart import for_scores
 from geomstats_splines._smoothing.replicates import measure_replication
+from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.curve import Curve
 from geomstats_splines._unwrapping.observations import Observations
 
@@ -36,6 +38,9 @@ _ROUGH, _NEAR = 1e-2, 0.15
 
 _SLOW, _LARGE_RESIDUAL = 7, 0.3
 """A fit's grid is checked beyond this many last iterations, or this residual in units."""
+
+_FINE_STEP = 0.3
+"""In units. Curvature distorts a triangle with sides of this length by under 2%."""
 
 _MOST_HALVINGS = 3
 _MOST_ROUNDS = 10
@@ -235,8 +240,9 @@ class Solver:
         # A rough guess comes first, unless the budget leaves no second round.
         is_fixed = criterion is None and not (reweighs or options.finds_knots)
         last_round = is_fixed or options.max_iter < 4
-        choice = self._choose(criterion, is_first=True, roughly=not last_round)
-        tol, ratio, settled = _ROUGH if reweighs else _NEAR, np.inf, False
+        is_direct = not (last_round or reweighs or options.finds_knots) and self._is_fine()
+        choice = self._choose(criterion, True, roughly=not (last_round or is_direct))
+        tol, ratio, settled = _ROUGH if reweighs or is_direct else _NEAR, np.inf, False
         for _ in range(0 if last_round else _MOST_ROUNDS):
             budget, before = options.max_iter // 2 - self._n_iter, self._n_iter
             if budget < 1:
@@ -246,10 +252,12 @@ class Solver:
             tol = _ROUGH
             is_quick = self._n_iter - before <= _QUICK and fit.step <= tol
             is_slight = self._first_step**2 <= _SLIGHT**2 * (self._first_misfit or 0.0)
-            if settled and is_quick and (is_slight or ratio <= _HARMLESS_RATIO):
+            stays = settled and is_quick and (is_slight or ratio <= _HARMLESS_RATIO)
+            if stays or (is_direct and fit.step <= tol and fit.misfit <= _NEAR**2):
                 self._rough = fit  # The path has hardly moved, so lambda would not either.
                 break
             del fit
+            is_direct = False
             old, settled = choice.spline.smoothing or 0.0, True
             for stage in self._stages:
                 self._problem, is_still = stage.revise(self._problem, self._unwrapped())
@@ -264,6 +272,18 @@ class Solver:
             choice, self._rough = self._choose("refit"), None
             choice = replace(choice, flat_smoothing=flat_choice)
         return choice
+
+    def _is_fine(self) -> bool:
+        """Tell whether the path through the data unrolls them nearly as the fit will.
+
+        Then lambda needs no rough guess, and as a rule no second search.
+        """
+        problem, rolling = self._problem, self._unwrapped().rolling
+        if problem.data.is_skewed or not problem.data.seen.all():
+            return False
+        parts = chunks(rolling.n_steps, rolling.width)
+        longest = max(squared_norms(rolling.ahead(part, False)).max() for part in parts)
+        return bool(longest <= (_FINE_STEP * problem.data.geometry.unit) ** 2)
 
     def _choose(
         self, criterion: str | None, is_first: bool = False, roughly: bool = False
