@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     )
     from geomstats_splines._analysis.piecewise import PiecewiseGeodesic
     from geomstats_splines._analysis.trajectory_pca import TrajectoryPCA
+    from geomstats_splines._analysis.warping import TimeWarping
+    from geomstats_splines._bonds.regressor import BondedShapeRegressor
+    from geomstats_splines._covariance.regressor import CovarianceRegressor
     from geomstats_splines._geometry.kendall import (
         HorizontalKendallMetric,
         KendallShapeSpace,
@@ -26,13 +29,17 @@ if TYPE_CHECKING:
         SizeAndShapeSpace,
     )
     from geomstats_splines._motion.regressor import MotionRegressor
+    from geomstats_splines._outlines.alignment import align_outlines
     from geomstats_splines._population.regressor import MixedSplineRegressor
     from geomstats_splines._regressor import UnwrappingSplineRegressor
     from geomstats_splines._sized import SizedShapeRegressor
+    from geomstats_splines._states.segmenter import StateSegmenter
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BondedShapeRegressor",
+    "CovarianceRegressor",
     "GroupComparison",
     "HorizontalKendallMetric",
     "KendallShapeSpace",
@@ -43,8 +50,11 @@ __all__ = [
     "SizeAndShapeMetric",
     "SizeAndShapeSpace",
     "SizedShapeRegressor",
+    "StateSegmenter",
+    "TimeWarping",
     "TrajectoryPCA",
     "UnwrappingSplineRegressor",
+    "align_outlines",
     "compare_groups",
     "compare_models",
     "fit_many",

@@ -22,8 +22,11 @@ def _swing(fitted: Fitted, times: Array) -> float:
     geometry, curve, data = fitted.geometry, fitted.curve, fitted.data
     seen = np.unique(data.times)
     seen = np.append(seen, 1.0) if fitted.clock.periodic else seen
+    gaps = np.sort(np.diff(seen))
+    usual = gaps[3 * (len(gaps) - 1) // 4]  # The upper quartile.
+    if gaps[-1] <= _LONG * usual:
+        return 0.0
     before, after = around(seen, times)
-    usual = np.quantile(np.diff(seen), 0.75, method="lower")
     asked = np.flatnonzero(after - before > _LONG * usual)
     if not len(asked):
         return 0.0

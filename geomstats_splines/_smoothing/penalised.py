@@ -124,10 +124,11 @@ class PenalisedSmoother(Smoother):
         return [Covariance(each[:order], each[order:]) for each in (forward, backward)]
 
     def _recursion(self, covariance: Covariance, weights: Array, way: int) -> Recursion:
-        process, (before, after) = self._process.part(np.s_[::way]), self._around_nodes
-        damping = process.damping(covariance, way * (after - before)[::way])
-        if damping is not None:  # After a break the velocity starts from its prior.
-            damping[:, self._cuts[::way]] = 0.0
+        damping = None
+        if isinstance(self._process, IntegratedOrnsteinUhlenbeck):
+            process, (before, after) = self._process.part(np.s_[::way]), self._around_nodes
+            damping = process.damping(covariance, way * (after - before)[::way])
+            damping[:, self._cuts[::way]] = 0.0  # After a break it starts from its prior.
         on_value = [row * (row - 1) // 2 for row in range(1, self.order)]
         gains = covariance.variances[0] * weights[::way]
         slopes = covariance.regressions[on_value]

@@ -49,10 +49,6 @@ class IntegratedWiener:
         """Return how far a unit of velocity carries in each gap, and what is left of it."""
         return self.gaps, np.ones(1)
 
-    def damping(self, covariance: Covariance, rises: Array) -> Array | None:
-        """Return a filter's `Recursion.damping`, given how lambda rises at each node."""
-        return None
-
     def noise(self) -> Covariance:
         """Return the covariance that each gap adds to the state."""
         order, root, gaps = self.order, _unit_noise(self.order), self.gaps[:, None]
