@@ -13,7 +13,7 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.bridges import Bridges
-from geomstats_splines._motion.neighbours import N_RIGID, Neighbours
+from geomstats_splines._motion.neighbours import LENGTH_COST, N_RIGID, Neighbours
 from geomstats_splines._smoothing.series import squared_norms
 
 _SIZES = 1, 3, 6, 12
@@ -207,7 +207,7 @@ class Filler:
         """Return the neighbours that are there throughout, the most rigid first."""
         others, lengths, spreads = (array[landmark] for array in self.neighbours)
         doubts = np.sqrt(self.variances[max(start - 1, 0) : stop + 1, others].mean(axis=0))
-        costs = np.nan_to_num(spreads + 0.02 * lengths, nan=1e3) + doubts
+        costs = np.nan_to_num(spreads + LENGTH_COST * lengths, nan=1e3) + doubts
         order = np.argsort(costs, kind="stable")[: _SIZES[-1]]
         others = others[order[np.isfinite(costs[order])]]
         if len(others) or np.isinf(self.variances[start:stop, -1]).mean() > 0.5:

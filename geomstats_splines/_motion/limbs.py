@@ -41,6 +41,11 @@ _TAKEN_OVER = 0.3
 """A jump takes up another landmark's track if it misses by this share of its length."""
 
 
+def mostly_wrong(tracks: Tracks, wrong: Array) -> Array:
+    """Tell in which frames several points are wrong, and most of those that are seen."""
+    return wrong.sum(axis=1) > np.maximum(tracks.seen.sum(axis=1) / 2, 1)
+
+
 def _steps(tracks: Tracks, wrong: Array) -> tuple[Array, Array]:
     """Return the longer step beside each point, and the longest sound one around it."""
     steps = np.sqrt(squared_norms(np.diff(tracks.points, axis=0)))
@@ -139,7 +144,7 @@ def lasting_moves(tracks: Tracks, wrong: Array) -> Array:
     places in between. And it is soon undone, or rough, or follows another landmark.
     """
     real = np.zeros_like(wrong)
-    is_whole_frame = wrong.sum(axis=1) > np.maximum(tracks.seen.sum(axis=1) / 2, 1)
+    is_whole_frame = mostly_wrong(tracks, wrong)
     for landmark in np.flatnonzero(wrong.any(axis=0)):
         nodes = np.flatnonzero(tracks.seen[:, landmark])
         points = tracks.points[nodes, landmark]

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.neighbors import NearestNeighbors
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
@@ -15,8 +14,18 @@ N_RIGID = 3
 """The rigid neighbours that vouch for a point."""
 
 _STRAINED = 4.5
+"""A distance is wrong if it is off by this many standard deviations."""
+
 _CANDIDATES = 20
-_FRAMES = 300
+"""The nearest landmarks, among which the rigid ones are sought."""
+
+_SAMPLED_POINTS, _SAMPLED_FRAMES = 50_000, (30, 300)
+"""Distances are measured in a sample of about this many points, in this range of frames."""
+
+LENGTH_COST = 0.02
+"""Of two neighbours that are as rigid, the nearer says more: this share of its distance
+counts like a standard deviation."""
+
 _NORMAL = 1.4826
 """A normal variable's standard deviation over its median deviation."""
 
@@ -38,11 +47,10 @@ class Neighbours(NamedTuple):
         if not count:
             return cls(np.empty((1, 0), dtype=int), np.empty((1, 0)), np.empty((1, 0)))
         frames = np.flatnonzero(tracks.seen.sum(axis=1) > 1)
-        most = int(np.clip(50_000 // k_landmarks, 30, _FRAMES))
+        most = int(np.clip(_SAMPLED_POINTS // k_landmarks, *_SAMPLED_FRAMES))
         frames = frames[:: len(frames) // most + 1] if len(frames) else np.array([0])
         points = np.where(tracks.seen[frames, :, None], tracks.points[frames], np.nan)
-        search = NearestNeighbors(n_neighbors=count, algorithm="brute")
-        indices = search.fit(_paths(points)).kneighbors(return_distance=False)
+        indices = _nearest(_paths(points), count)
         lengths, spreads = np.empty((2, k_landmarks, count))
         # With time as the fastest axis, gathering and sorting are quick.
         points = np.ascontiguousarray(points.transpose(1, 2, 0))
@@ -53,8 +61,7 @@ class Neighbours(NamedTuple):
             lengths[part] = median_of_known(distances)
             spreads[part] = _NORMAL * median_of_known(np.abs(distances - lengths[part]))
             spreads[part][np.sum(~np.isnan(distances), axis=0) < 3] = np.nan
-        # Of two that are as rigid, the nearer says more.
-        order = np.argsort(spreads + 0.02 * lengths, axis=1, kind="stable")
+        order = np.argsort(spreads + LENGTH_COST * lengths, axis=1, kind="stable")
         return cls(*(np.take_along_axis(a, order, 1) for a in (indices, lengths, spreads)))
 
     def most_rigid(
@@ -83,6 +90,18 @@ class Neighbours(NamedTuple):
             sizes = rigid.deviations(tracks, nodes[part], tracks.points[part])
             strained[part] &= np.sum(sizes > _STRAINED, axis=2) > N_RIGID // 2
         return strained
+
+
+def _nearest(rows: Array, count: int) -> Array:
+    """Return for each row the others that are nearest, in order; shape=[rows, count]."""
+    squares, found = squared_norms(rows), []
+    for part in chunks(len(rows), len(rows), 2**22):
+        distances = squares - 2 * rows[part] @ rows.T  # Squared, less a constant.
+        np.fill_diagonal(distances[:, part], np.inf)
+        nearest = np.argpartition(distances, count - 1, axis=1)[:, :count]
+        order = np.argsort(np.take_along_axis(distances, nearest, 1), axis=1)
+        found.append(np.take_along_axis(nearest, order, 1))
+    return np.concatenate(found)
 
 
 def _paths(points: Array) -> Array:

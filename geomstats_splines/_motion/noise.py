@@ -9,7 +9,13 @@ from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing.cosines import Cosines, transformable
-from geomstats_splines._smoothing.differences import ORDER, TINY, exceeds, median_variance
+from geomstats_splines._smoothing.differences import (
+    ORDER,
+    TINY,
+    difference_order,
+    exceeds,
+    median_variance,
+)
 from geomstats_splines._smoothing.local_variance import outlying_square
 from geomstats_splines._smoothing.noise import NoiseModel, measure_noise
 from geomstats_splines._smoothing.noise_covariance import pooled
@@ -32,6 +38,18 @@ mean direction has a length in this range, which three at random seldom reach.""
 
 _REPLICATE_WORTH = 4
 """A degree of freedom of replicates is worth this many overlapping differences."""
+
+
+def median_variances(tracks: Tracks) -> Array:
+    """Return each landmark's variance at its median frame, if the noise were white."""
+    count, k_landmarks, dim = tracks.points.shape
+    order = difference_order(tracks.seen.sum(axis=0).max())
+    medians, counts = np.empty((2, k_landmarks))
+    for part in chunks(k_landmarks, count * dim, 2**18):
+        squares = squared_norms(tracks.sightings(part).differences(order))
+        medians[part], counts[part] = median_variance(squares, dim), np.sum(squares > 0, 0)
+    # A median is worth half as many samples as a mean.
+    return pooled(medians, counts * dim / 2)
 
 
 def _limbs(tracks: Tracks) -> Array | None:

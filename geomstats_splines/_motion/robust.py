@@ -11,9 +11,9 @@ from scipy.ndimage import binary_opening, uniform_filter1d
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import wrong_points
-from geomstats_splines._motion.limbs import fast_limbs, lasting_moves
+from geomstats_splines._motion.limbs import fast_limbs, lasting_moves, mostly_wrong
 from geomstats_splines._motion.neighbours import Neighbours
-from geomstats_splines._motion.noise import EXACT
+from geomstats_splines._motion.noise import EXACT, median_variances
 from geomstats_splines._motion.smooth import Smoothed
 from geomstats_splines._motion.swaps import Exchange, undo_swaps
 from geomstats_splines._motion.tracks import (
@@ -23,7 +23,6 @@ from geomstats_splines._motion.tracks import (
 )
 from geomstats_splines._smoothing.differences import median_of_known
 from geomstats_splines._smoothing.harm import is_sparse
-from geomstats_splines._smoothing.noise import median_variances
 from geomstats_splines._smoothing.robust import robust_weight
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -69,7 +68,7 @@ class Verdict(NamedTuple):
 
 def _precise(tracks: Tracks) -> Tracks:
     """Turn the weights into precisions, as the steps from frame to frame show them."""
-    variances = median_variances(tracks.times, tracks.points, tracks.weights)
+    variances = median_variances(tracks)
     return replace(tracks, weights=tracks.weights / np.maximum(variances, EXACT))
 
 
@@ -125,9 +124,7 @@ def _repeated(tracks: Tracks) -> Array:
     held = binary_opening(same, np.ones((_FROZEN_STEPS, 1)))
     if not held.any():
         return np.zeros_like(tracks.seen)
-    noise = (
-        median_variances(tracks.times, tracks.points, tracks.weights) / tracks.usual_weights
-    )
+    noise = median_variances(tracks) / tracks.usual_weights
     pace = median_of_known(np.where(both & ~same, steps, np.nan))
     is_rare = np.sum(same & ~held, axis=0) < _RARE_REPEATS * np.sum(both & ~held, axis=0)
     held &= is_rare & (noise > _NOTABLE_NOISE * pace)
@@ -162,15 +159,19 @@ def _robust_fit(tracks: Tracks, smooth: Smoother) -> Verdict:
     if np.count_nonzero(tracks.seen.any(axis=1)) < fewest:
         return Verdict(smooth(tracks, None), np.ones_like(tracks.weights), [])
     neighbours, nodes = Neighbours.of(tracks), np.arange(len(tracks.times))[:, None]
-    columns, exchanges = undo_swaps(_precise(tracks), neighbours)
+    precise = _precise(tracks)
+    columns, exchanges = undo_swaps(precise, neighbours)
     if exchanges:
         points, weights = tracks.points[nodes, columns], tracks.weights[nodes, columns]
         tracks = replace(tracks, points=points, weights=weights)
-        neighbours = Neighbours.of(tracks)
+        neighbours, precise = Neighbours.of(tracks), _precise(tracks)
 
-    wrong = wrong_points(_precise(tracks), neighbours)
+    wrong = wrong_points(precise, neighbours)
+    del precise
     if wrong.any():
         wrong &= ~fast_limbs(tracks, neighbours, wrong) & ~lasting_moves(tracks, wrong)
+        # In a frame that is mostly wrong the rest is suspect too, until the fit clears it.
+        wrong |= tracks.seen & mostly_wrong(tracks, wrong)[:, None]
     _, first = _weighted(tracks, 1.0 - wrong)
     fit = smooth(tracks, first)
     if is_sparse(fit.noise, "motion"):  # Then a quick limb looks like a jump.

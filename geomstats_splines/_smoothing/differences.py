@@ -67,6 +67,11 @@ class Sightings(NamedTuple):
         return out
 
 
+def difference_order(length: float) -> int:
+    """Return the order of the differences for runs of this length: `ORDER` if it can be."""
+    return int(min(max(length // 2, 2 if length >= 3 else 1), ORDER))
+
+
 def difference_weights(times: Array, order: int) -> list[Array]:
     """Return the coefficients of divided differences along the first axis, lag by lag."""
     count = len(times) - order

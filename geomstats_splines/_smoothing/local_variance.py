@@ -20,6 +20,7 @@ from geomstats_splines._smoothing.differences import (
     ORDER,
     TINY,
     Sightings,
+    difference_order,
     exceeds,
     median_of_known,
     median_variance,
@@ -244,7 +245,7 @@ def squared_differences(
     """Take the differences within the runs, of as high an order as their lengths allow."""
     dim = values.shape[2]
     length = min(np.count_nonzero(weights, axis=0).max(), np.bincount(runs)[runs].mean())
-    order = int(min(max(length // 2, 2 if length >= 3 else 1), ORDER))
+    order = difference_order(length)
     squares, shares = np.empty((2, *weights.shape))
     medians, continuous = np.empty(weights.shape[1]), values
     products = np.zeros((dim, dim)) if with_products else None

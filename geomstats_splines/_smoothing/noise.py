@@ -116,12 +116,6 @@ class NoiseModel:
         return float(1 + 2 * np.sqrt(2 / count))
 
 
-def median_variances(times: Array, values: Array, weights: Array) -> Array:
-    """Return each channel's variance at its median frame, if the noise were white."""
-    found = squared_differences(times, values, weights, np.zeros(len(times), dtype=int))
-    return pooled(found.medians, found.shares.sum(axis=0) * values.shape[2] / 2)
-
-
 def _end_to_end(
     times: Array, values: Array, weights: Array, starts: Array
 ) -> tuple[Array, Array]:
@@ -229,26 +223,21 @@ def _with_bursts(noise: NoiseModel, differences: Differences) -> NoiseModel:
 
 
 def _without_tremor(
-    noise: NoiseModel, channels: Array, floor: Array, calm_floor: Array
+    noise: NoiseModel, channels: Array, lift: Array, calm_lift: Array
 ) -> NoiseModel:
     """Take from the noise what a narrow band of frequencies adds to the differences.
 
-    The floors are the median powers at fine frequencies, with the bursts and without them.
+    The lifts are the mean squared differences over the median power at fine frequencies,
+    with the bursts and without them.
     """
-
-    def limited(sizes: Array, least: Array) -> tuple[Array, Array]:
-        tremor = exceeds(sizes, _TREMOR * least + TINY)
-        return sizes ** (1 - tremor) * least**tremor, tremor
-
+    tremor, calm_tremor = exceeds(lift, _TREMOR), exceeds(calm_lift, _TREMOR)
     variances, baseline = noise.variances.copy(), noise.baseline.copy()
-    variances[channels], tremor = limited(variances[channels], floor)
-    bursts = np.maximum(variances[channels] / (baseline[channels] + TINY), 1.0)
-    baseline[channels] = np.minimum(
-        limited(baseline[channels], calm_floor)[0], variances[channels]
-    )
-    variances[channels] = np.where(
-        baseline[channels] > 0, bursts * baseline[channels], variances[channels]
-    )
+    variances[channels] /= lift**tremor
+    # The two estimates of a steady tremor differ, but that makes no burst.
+    calm_variances = baseline[channels] / calm_lift**calm_tremor
+    bursts = np.maximum(variances[channels] - baseline[channels], 0.0)
+    baseline[channels] = np.minimum(calm_variances, variances[channels])
+    variances[channels] = baseline[channels] + bursts
     local = noise.local_variances.copy()
     local[:, channels] **= 1 - tremor
     return replace(noise, variances=variances, baseline=baseline, local_variances=local)
@@ -309,13 +298,15 @@ def _measured(given: _Frames, trust: Array | None, correlation: float | None) ->
         noise = _with_bursts(noise, differences)
     # Points that were rejected still show where a burst is.
     with_rejected = differences if trust is None else given.differences()
-    calm = np.minimum(differences.outside_bursts, with_rejected.outside_bursts)[:, channels]
+    calm = np.minimum(differences.outside_bursts, with_rejected.outside_bursts)
     if calm.min() < 1:
-        calm_cosines = frames.cosines(differences, channels, calm)
+        calm_cosines = frames.cosines(differences, channels, calm[:, channels])
     moving = _moving_share(frames, differences, channels)
-    noise = _without_tremor(
-        noise, channels, cosines.floor() / moving, calm_cosines.tapered_floor() / moving
+    lift = moving * noise.variances[channels] / (cosines.floor() + TINY)
+    calm_lift = (
+        moving * differences.mean(calm)[channels] / (calm_cosines.tapered_floor() + TINY)
     )
+    noise = _without_tremor(noise, channels, lift, calm_lift)
     noise = replace(
         noise, isotropy=calm_cosines.isotropy(), roughness=calm_cosines.roughness()
     )
