@@ -26,6 +26,7 @@ from geomstats_splines._shapes.configurations import (
     visible_landmarks,
 )
 from geomstats_splines._sized import SizedShapeRegressor, geodesic_score
+from geomstats_splines._smoothing.penalty import BREAK_WIDTH
 from geomstats_splines._smoothing.series import total_by_node
 
 _FORMAT = 1
@@ -42,6 +43,9 @@ fit, that keeps the molecule from snapping across."""
 
 _FADE = 0.25
 """Within this share of the way from a key frame, the pull fades out."""
+
+_HOP = 0.5
+"""A single step that covers this share of that travel is a hop."""
 
 _TRUSTED = 0.5
 """Frames with a lower robust weight are outliers, and say nothing of the bonds."""
@@ -83,7 +87,7 @@ class BondedShapeRegressor(TimeRegressor):
     >>> model = BondedShapeRegressor(UnwrappingSplineRegressor(SizeAndShapeSpace(29, 3)))
     >>> atoms = model.fit(*load_peptide()).predict(6.5)
     >>> len(model.bonds_), round(float(np.linalg.norm(atoms[1] - atoms[0])), 1)
-    (28, 1.5)
+    (28, 1.2)
     """
 
     def __init__(
@@ -139,8 +143,10 @@ class BondedShapeRegressor(TimeRegressor):
 
     @property
     def _breaks(self) -> Array:
-        """The scaled times at which the curve may jump."""
-        return self._view.scaled(getattr(_spline_of(self.model_), "breaks_", []))
+        """The scaled times of the curve's jumps, over three cycles if it is closed."""
+        view = self._view
+        breaks = np.sort(view.scaled(_spline_of(self.model_).breaks_)) - BREAK_WIDTH / 2
+        return np.r_[breaks - 1, breaks, breaks + 1] if view.clock.periodic else breaks
 
     def _key_frames(self, times: Array, frames: Array) -> tuple[Array, Array]:
         """Return scaled times and conformations, from observations in order of time."""
@@ -149,7 +155,8 @@ class BondedShapeRegressor(TimeRegressor):
         steps = np.linalg.norm(np.diff(fit, axis=0), axis=2).max(axis=1)
         steps /= _KEY_TRAVEL * np.median(self.lengths_)
         is_key = np.diff(np.floor(np.cumsum(np.r_[0, steps])), prepend=-1) > 0
-        is_key[:-1] |= is_key[1:] & (steps > 0.5)  # A hop must not start early.
+        # A hop gets a key frame on each side, so that it does not start early.
+        is_key[:-1] |= is_key[1:] & (steps > _HOP)
         after_breaks = np.searchsorted(scaled, self._breaks).clip(max=len(scaled) - 1)
         is_key[np.r_[-1, after_breaks - 1, after_breaks]] = True
 

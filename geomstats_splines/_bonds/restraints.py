@@ -2,11 +2,11 @@
 
 The molecule x descends the energy::
 
-    pull * |x - target|**2 + sum (distance - length)**2 + sum ((volume - mean) / area)**2
+    pull * |x - target|**2 + sum (distance - length)**2 + sum (volume / area - height)**2
 
 The distances are the bonds and the third sides of their angles. The signed volumes of
-three bonds keep centres from being mirrored, and flat groups flat. These are the terms
-of distance geometry (Crippen and Havel, 1988).
+three bonds keep centres from being mirrored, and flat groups flat. Each length and height
+is the nearest in an allowed range, as in distance geometry (Crippen and Havel, 1988).
 
 The pull is lowered to 0 as the descent goes on, so that the restraints hold in the end.
 The descent is Polyak's heavy ball, with a fixed number of steps. So the result is a
@@ -64,10 +64,10 @@ class Restraints:
     """The least and the greatest of each pair, shape=[2, n_pairs]."""
     triples: Array
     """Of bonds, each from one landmark to another, shape=[n_triples, 3, 2]."""
-    volumes: Array
-    """The least and the greatest of each triple, shape=[2, n_triples]."""
+    heights: Array
+    """The least and the greatest volume over area of each triple, shape=[2, n_triples]."""
     areas: Array
-    """Dividing by these turns the volumes into heights."""
+    """The typical area that two of a triple's bonds span."""
 
     def relaxed(self, starts: Array, targets: Array) -> Array:
         """Return the molecules after the descent; all have the shape [n, k, 3]."""
@@ -125,7 +125,8 @@ class Restraints:
         first, second, third = np.split(sides, 3, axis=1)
         normals = _cross(second, third), _cross(third, first), _cross(first, second)
         excess = np.einsum("aen,aen->en", first, normals[0])
-        excess -= np.clip(excess, *self.volumes[..., None])
-        excess /= self.areas[:, None] ** 2
+        excess /= self.areas[:, None]
+        excess -= np.clip(excess, *self.heights[..., None])
+        excess /= self.areas[:, None]
         for side, normal in zip((first, second, third), normals, strict=True):
             np.multiply(excess, normal, out=side)

@@ -91,12 +91,12 @@ def find_restraints(frames: Array, bonds: Any) -> tuple[Array, Restraints]:
         ]
     )
     vectors = frames[:, triples[..., 1]] - frames[:, triples[..., 0]]
-    volumes = _RANGE @ _moments(triple_products(*vectors.T).T)
     sides = _distances(frames, triples.reshape(-1, 2))[0].reshape(-1, 3)
     areas = sides.prod(axis=1) ** (2 / 3)
+    heights = _RANGE @ _moments(triple_products(*vectors.T).T / areas)
     ranges = _RANGE @ _distances(frames, pairs)
     ranges[:, : len(bonds)] = lengths
-    return bonds, Restraints(pairs, ranges, triples, volumes, areas)
+    return bonds, Restraints(pairs, ranges, triples, heights, areas)
 
 
 def _moments(values: Array) -> tuple[Array, Array]:

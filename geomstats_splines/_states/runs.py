@@ -14,6 +14,12 @@ from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._validation.arrays import group_codes
 from geomstats_splines._validation.record import Record
 
+_MOST_REPEATS = 0.25
+"""The share of repeated frames from which the instrument is taken to hold its values."""
+
+_MOST_EXACT_LEVELS = 20
+"""A series with no more distinct points than this may be states without noise."""
+
 
 @dataclass(frozen=True)
 class Runs:
@@ -62,6 +68,16 @@ class Runs:
                 + "."
             )
         return float(np.median(links))
+
+    def warn_of_repeats(self) -> None:
+        """Warn if noisy measurements are each held for several frames."""
+        repeats = np.all(self.points[1:] == self.points[:-1], axis=1)
+        is_held = repeats.sum() > _MOST_REPEATS * len(repeats)
+        if is_held and len(np.unique(self.points, axis=0)) > _MOST_EXACT_LEVELS:
+            warn(
+                f"{repeats.mean():.0%} of the frames repeat the one before exactly, which "
+                "can pass for resting in a state. Leave the repeats out."
+            )
 
     def by_row(self, labels: Array) -> Array:
         """Return the frames' labels in the user's order, with -1 for skipped rows."""

@@ -143,6 +143,7 @@ class StateSegmenter(BaseEstimator):
 
         The model may have finer states than the user asks for. ``lumps`` groups them.
         """
+        runs.warn_of_repeats()
         step, points = runs.median_gap(), runs.points
         gaps, weights = Gaps.of(runs.gaps / step), _outlier_weights(geometry, points)
         origin, rng = (
@@ -258,14 +259,14 @@ class StateSegmenter(BaseEstimator):
 
 def _whole_frames(record: Record) -> Array:
     """Tell which rows are complete. A guessed landmark could pass for a state."""
-    is_whole = ~np.isnan(record.points).reshape(len(record.points), -1).any(axis=1)
+    is_whole = ~np.isnan(record.points).any(axis=tuple(range(1, record.points.ndim)))
     count, usable = np.count_nonzero(is_whole), np.count_nonzero(record.present)
     if count < _LEAST_COMPLETE * usable:
         raise ValueError(
             f"Only {count} of {usable} frames show all the landmarks, which is too few to "
             "find the states from. Leave out the landmarks that are often missing."
         )
-    return is_whole
+    return np.asarray(is_whole)
 
 
 def _generator(random_state: Any) -> np.random.Generator:
@@ -305,8 +306,9 @@ def _warn_of_doubts(
 ) -> None:
     """Warn if the series drifts, or holds fewer or more states than are reported."""
     likeliest = min(found.values(), key=lambda each: each.bic)
-    # A fine staircase can hide a drift that shows in the likeliest segmentation.
-    if states.drifts or (is_count_found and likeliest.drifts):
+    # Passing over the states that are not distinct can hide a drift, so look at all.
+    is_claimed = is_count_found or states.n_states > 1
+    if (is_claimed and states.drifts) or (is_count_found and likeliest.drifts):
         warn(
             "The states are not distinct: the series drifts, and does not rest in them. A "
             "smooth curve describes it better."

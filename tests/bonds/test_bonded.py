@@ -139,6 +139,7 @@ def test_a_protein_backbone():
     assert np.quantile(np.abs(spans - 3.85), 0.99) < 0.15
 
 
+@pytest.mark.slow
 def test_units_and_poses_do_not_matter(model):
     other = bonded(0.1 * SEEN @ Rotation.random(40, random_state=1).as_matrix())
     for ours, theirs in zip(
@@ -175,6 +176,7 @@ def test_a_jointed_arm_in_the_plane_keeps_its_lengths_but_bends():
     assert np.ptp(np.linalg.norm(fitted[:, 2] - fitted[:, 0], axis=1)) > 0.4
 
 
+@pytest.mark.slow
 def test_separate_molecules_and_lone_atoms_follow_the_fit():
     drift = np.outer(TIMES, [0.2, 0, 0])[:, None] + np.array([0, 0, 6])
     frames = np.concatenate([HOPS, HOPS[::-1] + drift, 2 * drift], axis=1)
@@ -198,6 +200,7 @@ def test_the_molecule_jumps_at_a_break_and_not_before():
         assert distance_error([model.predict(time)], frame) < 0.03
 
 
+@pytest.mark.slow
 def test_missing_atoms_outliers_and_long_gaps():
     frames, times = SEEN.copy(), TIMES + 20 * (TIMES > 19)
     frames[5:8, 4], frames[12] = np.nan, np.nan

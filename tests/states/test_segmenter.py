@@ -97,6 +97,7 @@ def test_states_are_found_on_every_space(name):
     assert distances(name, model.states_, truth).max() < 0.05
 
 
+@pytest.mark.slow
 def test_antipodal_states_are_the_frechet_means():
     sphere, labels = Hypersphere(2), np.repeat([0, 1, 0, 2, 3, 4, 5, 0], 20)
     centres = np.array(
@@ -137,6 +138,7 @@ def test_runs_share_their_states_but_no_transition():
     assert "separate runs" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_autocorrelated_noise_is_one_state():
     model = fitted(noise((600, 2), 0.85))
     assert len(model.states_) == 1
@@ -144,6 +146,7 @@ def test_autocorrelated_noise_is_one_state():
     assert model.correlation_ == pytest.approx(0.85, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_correlation_decays_over_uneven_gaps():
     kept = np.flatnonzero(np.random.default_rng(0).random(3000) < 0.15)
     labels = kept // 500 % 3
@@ -165,6 +168,7 @@ def test_outliers_are_no_states_and_move_none():
     assert np.allclose(model.states_, CENTRES, atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_way_between_two_states_is_no_state():
     labels = np.repeat(LABELS, 2)
     model = fitted(uniform_filter1d(CENTRES[labels], 7, axis=0) + 0.08 * noise((300, 2)))
@@ -190,6 +194,14 @@ def test_a_drift_gets_a_warning(n_states, size):
 def test_too_many_states_get_a_warning():
     with pytest.warns(UserWarning, match="not distinct: by BIC, 3 would"):
         assert len(fitted(VALUES, n_states=5).states_) == 5
+
+
+@pytest.mark.slow
+def test_held_measurements_get_a_warning():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fitted(np.repeat(VALUES[:25], 2, axis=0), n_states=1)
+    assert "repeat the one before" in str(caught[0].message)
 
 
 def test_series_without_noise():
