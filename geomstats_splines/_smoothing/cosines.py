@@ -133,6 +133,14 @@ class Cosines:
         """Return the mean power at fine frequencies over that of the steps."""
         return float(np.mean(self.fine**2) / (np.mean(self.all**2) + TINY))
 
+    def redness(self) -> float:
+        """Return the mean power in the second highest octave over that in the highest."""
+        count = len(self.all)
+        gains = 2 * np.sin(np.pi / 2 * np.arange(count // 4, count) / count)
+        powers = np.einsum("nca,nca->n", *[self.all[count // 4 :]] * 2) / gains**2
+        middle = count // 2 - count // 4
+        return float(powers[:middle].mean() / (powers[middle:].mean() + TINY))
+
     def isotropy(self) -> float:
         """Return the median direction's share of the mean power at fine frequencies."""
         is_single = self.fine.shape[1] == 1

@@ -7,7 +7,7 @@ first two.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -164,6 +164,7 @@ def excursion_variances(
     return significant_ratios(ratios, dim)
 
 
+@cache
 def outlying_square(dim: int) -> float:
     """Return the squared length from which a standard normal vector is an outlier."""
     return float(max(chdtri(dim, _OUTLYING_LEVEL), _OUTLYING_RATIO * dim))

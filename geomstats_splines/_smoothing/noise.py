@@ -59,6 +59,10 @@ _INTERPOLATION_BIAS = 1.5
 """Interpolating a share of the points gives white noise a correlation of about that share.
 A correlation counts from this multiple of it."""
 
+_RED = 1.2, 1.4
+"""A fit that only warns of autocorrelation saves the cost of the spectrum below this range
+of `Cosines.redness`. A correlation of 0.3, from which it warns, gives 1.8."""
+
 _LASTING = 0.3
 """The correlation from which an outlier's neighbours share a notable part of its error."""
 
@@ -171,6 +175,11 @@ def _autocorrelation(
     frames: _Frames, cosines: Cosines, noise: NoiseModel, channels: Array
 ) -> Autocorrelation | None:
     """Fit the spectrum, and doubt it as far as interpolation may explain it."""
+    belief = 1.0
+    if frames.signal == "unknown":
+        belief = float(np.interp(cosines.redness(), _RED, [0, 1]))
+        if not belief:
+            return None
     baseline = noise.baseline[channels] + TINY
     whitened = cosines.all / np.sqrt(baseline)[:, None]
     if noise.covariance_factor is not None:
@@ -184,8 +193,9 @@ def _autocorrelation(
     )
     if found is None:
         return None
-    belief = exceeds(found.spectrum.correlation, _INTERPOLATION_BIAS * cosines.missing)
-    return found._replace(belief=found.belief * float(belief))
+    bias = _INTERPOLATION_BIAS * cosines.missing
+    belief *= float(exceeds(found.spectrum.correlation, bias))
+    return found._replace(belief=found.belief * belief)
 
 
 def _white_noise(

@@ -111,12 +111,14 @@ class Spectrum:
     @classmethod
     def of(cls, correlation: float) -> "Spectrum":
         """Return that of AR(1) noise."""
+        if not correlation:
+            return cls(np.ones_like(FREQUENCIES))
         return cls(_autoregressive(correlation, FREQUENCIES))
 
     def shrunk(self, share: float) -> "Spectrum":
         """Return the spectrum that lies this share of the way from white noise to this."""
         if not share or self.is_white:
-            return Spectrum(np.ones_like(self.powers))
+            return Spectrum.of(0.0)
         powers = self.powers**share
         return Spectrum(powers / (_QUADRATURE @ powers))
 

@@ -76,7 +76,7 @@ def walker_ratios(times, truth, noise, rng):
 
 def motion_accuracy():
     """Errors on the walker over those of a tuned filter, interpolation, or clean data."""
-    heading("Noise, mm", "Position", "Velocity", "Gaps", "Spikes", "Swaps", "Flares")
+    heading("Noise, mm", "Position", "Velocity", "Gaps", "Spikes", "Swaps", "Unsteady")
     for noise in 0.002, 0.01, 0.03:
         ratios = []
         for seed in range(5):
