@@ -68,11 +68,11 @@ print("overall:", millimetres(cleaned - truth))
 print("in the gap:", millimetres((cleaned - truth)[70:120, 5]))
 for first, second, start, stop in model.swaps_:
     print(f"{names[first]} and {names[second]} swapped from {start:.2f} to {stop:.2f} s")
-distrusted = (model.weights_ < 0.5) & ~np.isnan(damaged[..., 0])
-print("frames with distrusted points:", np.flatnonzero(distrusted.any(axis=1)))
+outliers = (model.weights_ < 0.5) & ~np.isnan(damaged[..., 0])
+print("frames with outliers:", np.flatnonzero(outliers.any(axis=1)))
 
 # %% [markdown]
-# Without a truth to compare with, check the summary. It shows what was filled, distrusted
+# Without a truth to compare with, check the summary. It shows what was filled, rejected
 # and exchanged, and the tracks where that mattered most.
 
 # %%
@@ -95,7 +95,9 @@ above.fill_between(times, height - margin, height + margin, alpha=0.3)
 above.set(ylabel="Left ankle's height, m", xlim=(0.5, 3))
 below.plot(times, np.gradient(damaged[:, 5, 2], times), ".", color="0.6")
 below.plot(times, np.gradient(truth[:, 5, 2], times), "k--")
-below.plot(times, model.velocity(times)[:, 5, 2])
+velocity, error = (each[:, 5, 2] for each in model.velocity(times, return_std=True))
+below.plot(times, velocity)
+below.fill_between(times, velocity - 1.96 * error, velocity + 1.96 * error, alpha=0.3)
 below.set(xlabel="Time, s", ylabel="Its velocity, m/s")
 figure.legend(loc="outside upper center", ncols=3)
 plt.show()

@@ -31,16 +31,31 @@ _HIGHEST = 17.0
 """No jump costs more, so time alone condemns no more than about ten points in a row."""
 
 _LOOK_BACK = 12
+"""The most segments in one dropped stretch."""
+
+_TAIL = 4.0
+"""Surprises have the tails of Student's t, with about these degrees of freedom."""
+
+_COURSE_NOISE = 1.4
+"""The variance of a step's miss over that of the step: its expected course is noisy too."""
+
+_SUSPECT = 1.3
+"""A track is searched if two of its worst jumps cost this many times the least drop."""
+
+_ACCUSED = 1.5
+"""What a point at wrong distances from its neighbours takes off the length of a drop."""
 
 
 def cost(squares: Array) -> Array:
     """Return the cost of a surprise, given in squared standard deviations."""
-    return 4 * np.log1p(squares / 4)
+    return _TAIL * np.log1p(squares / _TAIL)
 
 
 def miss_variance(noise: Array, accelerations: Array, gap: Array, step: Array) -> Array:
     """Return the variance by which a track misses its course, a gap after a step began."""
-    return 1.4 * noise + accelerations * (gap * np.maximum(step, gap / 3)) ** 2 / 2
+    return (
+        _COURSE_NOISE * noise + accelerations * (gap * np.maximum(step, gap / 3)) ** 2 / 2
+    )
 
 
 def _medoids(vectors: Array) -> Array:
@@ -179,7 +194,7 @@ def wrong_points(tracks: Tracks, neighbours: Neighbours) -> Array:
         _, times, points, weights = tracks.sightings(part)
         steps = Steps.of(times, points, 1 / weights)
         squares = steps.squares()
-        suspect = 2 * cost(squares.max(axis=0)) > 1.3 * (_DROP + _EACH_SEGMENT)
+        suspect = 2 * cost(squares.max(axis=0)) > _SUSPECT * (_DROP + _EACH_SEGMENT)
         columns, cuts = np.nonzero(((squares > CUT**2) & suspect).T)
         if not len(cuts):
             continue
@@ -188,7 +203,7 @@ def wrong_points(tracks: Tracks, neighbours: Neighbours) -> Array:
         for column in np.flatnonzero(suspect):
             landmark, own = part.start + column, slice(*bounds[column : column + 2])
             seen = tracks.seen[:, landmark]
-            counts = np.append(0, np.cumsum(1 - 1.5 * strained[seen, landmark]))
+            counts = np.append(0, np.cumsum(1 - _ACCUSED * strained[seen, landmark]))
             edges = np.concatenate([[0], cuts[own] + 1, [len(counts) - 1]])
             kept = _kept_segments([[], *links[own]], counts[edges].tolist())
             wrong[seen, landmark] = ~np.repeat(kept, edges[1:] - edges[:-1])

@@ -78,12 +78,12 @@ class MotionRegressor(TimeRegressor):
         amplitude at this frequency, as ``filtfilt(butter(2, ...))`` does. In cycles per
         unit of time, or in hertz for dates.
     correlation : "auto" or float
-        Of the noise from one frame to the next, from 0 to 0.99. With 0, whatever
-        neighbouring frames share, such as a tremor, is real.
+        Of the noise from one frame to the next, from 0 to 0.99. With 0, all that is
+        autocorrelated, such as a tremor, is signal.
     rigid : "auto" or False
         False holds no distance constant.
     loss : {"squared", "robust"}
-        "robust" distrusts single points and whole frames that jump, and exchanges swapped
+        "robust" rejects single points and whole frames that jump, and exchanges swapped
         labels back.
     missing : {"raise", "omit"}
         "omit" fills a point that holds NaN from the landmarks that move with it.

@@ -89,7 +89,7 @@ def median_of_known(values: Array) -> Array:
     """Return the lower median along the first axis, of the values that are not NaN."""
     if values.size and values.size == len(values):  # One column, at a third of the cost.
         ordered = np.sort(values, axis=0)
-        return ordered[max(np.count_nonzero(~np.isnan(values)) - 1, 0) // 2]
+        return ordered[max(int(np.sum(~np.isnan(values))) - 1, 0) // 2]
     middle = np.maximum(np.sum(~np.isnan(values), axis=0, keepdims=True) - 1, 0) // 2
     return np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0]
 
