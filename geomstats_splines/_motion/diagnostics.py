@@ -24,6 +24,9 @@ _FAR_OUT = 10_000
 INFLATED = 100.0
 """The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""
 
+NOTABLE_CORRELATION = 0.3
+"""With this autocorrelation, bands for white noise cover about 85% for their 95%."""
+
 _SLIGHT, _ROUNDING = 0.01, 1e-9
 """Residuals of this share of the usual step, or of the size of the data, do no harm."""
 
@@ -104,6 +107,16 @@ def warn_of_outliers(inflation: Array, labels: list[int]) -> None:
             white=option("correlation", 0),
         )
     )
+
+
+def warn_of_drift(correlation: float) -> None:
+    """Say that nearly all of the motion may be autocorrelated noise."""
+    template = (
+        "The landmarks hardly move but for changes that look like autocorrelated noise. "
+        "The fit takes these for motion. If they are noise, its velocities are too large "
+        "and its bands too narrow: use {correlation}."
+    )
+    warn(compose(template, correlation=option("correlation", round(correlation, 2))))
 
 
 def check_error(tracks: Tracks, verdict: Verdict) -> None:

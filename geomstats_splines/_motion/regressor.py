@@ -28,10 +28,12 @@ from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._motion.curve import LandmarkCurve
 from geomstats_splines._motion.diagnostics import (
     INFLATED,
+    NOTABLE_CORRELATION,
     check_error,
     check_sightings,
     far_out,
     joined_bursts,
+    warn_of_drift,
     warn_of_guesses,
     warn_of_outliers,
 )
@@ -227,6 +229,8 @@ class MotionRegressor(TimeRegressor):
             harm.warn_of_sparse_frames()
         elif self.loss == "squared" and fit.noise.inflation.max() > INFLATED:
             warn_of_outliers(fit.noise.inflation, labels)
+        elif fit.noise.possible_correlation > NOTABLE_CORRELATION:
+            warn_of_drift(fit.noise.possible_correlation)
         elif self.cutoff is None and self.smoothing_factor <= 1:
             check_error(tracks, Verdict(fit, trust, exchanges))
         if not fit.converged:

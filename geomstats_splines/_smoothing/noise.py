@@ -97,6 +97,8 @@ class NoiseModel:
     """The power of the finest changes over that of the steps."""
     in_bursts: bool = False
     """Whether the frames seem to be stamped as they arrived, several at once."""
+    possible_correlation: float = 0.0
+    """That of changes which look like noise, but were left to the signal for their size."""
 
     @property
     def independence(self) -> float:
@@ -195,7 +197,7 @@ def _autocorrelation(
         return None
     bias = _INTERPOLATION_BIAS * cosines.missing
     belief *= float(exceeds(found.spectrum.correlation, bias))
-    return found._replace(belief=found.belief * belief)
+    return found._replace(belief=found.belief * belief, doubt=found.doubt * belief)
 
 
 def _white_noise(
@@ -261,6 +263,7 @@ def _with_spectrum(noise: NoiseModel, found: Autocorrelation) -> NoiseModel:
         variances=size * noise.variances,
         baseline=size * noise.baseline,
         spectrum=found.spectrum.shrunk(found.belief),
+        possible_correlation=found.spectrum.correlation * (found.doubt > found.belief),
     )
 
 

@@ -277,6 +277,8 @@ class Autocorrelation(NamedTuple):
     """From 0, if the noise is white after all, to 1."""
     noise_shares: Array | None
     """The noise's share of the data's power at the `FREQUENCIES`, if motion was fitted."""
+    doubt: float = 0.0
+    """The belief that was withheld only because this would be most of the data."""
 
 
 def _autoregression(
@@ -313,9 +315,11 @@ def _autoregression(
     shares = np.append(0.0, np.minimum.accumulate(noise_shares)[::-1])
     shares = np.interp(places, np.append(known[0] + np.log(_EDGES[1]), known), shares)
     variance = float(np.exp(level) * unscaled.mean())
+    doubt = 0.0
     if signal != "smooth":
-        belief *= exceeds(_LARGEST[signal] * spread, variance)
-    return Autocorrelation(unscaled.shrunk(1.0), variance, float(belief), shares)
+        doubt = float(belief * exceeds(variance, _LARGEST[signal] * spread))
+    spectrum = unscaled.shrunk(1.0)
+    return Autocorrelation(spectrum, variance, float(belief) - doubt, shares, doubt)
 
 
 def _low_pass(bands: _Bands, count: int, spread: float) -> list[Autocorrelation]:
@@ -363,5 +367,5 @@ def fit_autocorrelation(
         _autoregression(bands, count, spread, n_seams, signal),
         *_low_pass(bands, count, spread),
     )
-    believed = (each for each in rivals if each is not None and each.belief)
+    believed = (each for each in rivals if each is not None and each.belief + each.doubt)
     return max(believed, key=lambda each: each.belief, default=None)

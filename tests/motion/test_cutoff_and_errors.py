@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy.interpolate import make_smoothing_spline
-from scipy.signal import butter, sosfiltfilt
+from scipy.signal import butter, lfilter, sosfiltfilt
 
 from geomstats_splines import MotionRegressor
 from geomstats_splines.datasets import make_walker
@@ -112,3 +112,13 @@ def test_a_model_of_an_earlier_release_says_what_it_lacks():
     assert np.isnan(model.cutoff_) and model.get_params()["cutoff"] is None
     with pytest.raises(ValueError, match="Fit it again"):
         model.velocity(0.1, return_std=True)
+
+
+def test_a_body_at_rest_in_autocorrelated_noise_is_announced():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(6, 2))
+    points = truth + lfilter([0.01], [1, -0.7], rng.normal(size=(600, 6, 2)), axis=0)
+    with pytest.warns(UserWarning, match=r"hardly move.*correlation=0\.[67]"):
+        MotionRegressor().fit(TIMES, points)
+    found, errors = MotionRegressor(correlation=0.7).fit(TIMES, points).predict(TIMES, True)
+    assert np.mean(np.abs(found - truth) < 1.96 * errors) > 0.85
