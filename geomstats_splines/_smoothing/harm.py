@@ -39,9 +39,6 @@ _SPARSE = {"motion": 0.4, "adaptive": 0.13, "plain": 0.065}
 landmarks are taken to have independent noise. Points on a manifold need not: the thermal
 motion of peptides gave 0.08 to 1, and bodies at 3 to 10 frames a second 0.02 to 0.1."""
 
-_WILD = 100.0
-"""The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""
-
 
 class SeriesWarning(UserWarning):
     """A fit is in doubt if its observations are one series, as they are taken to be."""
@@ -87,18 +84,6 @@ def warn_of_bursts() -> None:
         "number over the frame rate.",
         SeriesWarning,
     )
-
-
-def warn_of_glitches(noise: NoiseModel, labels: list[int]) -> None:
-    """Warn if brief excursions are nearly all of a landmark's noise."""
-    if len(wild := np.flatnonzero(noise.inflation > _WILD)):
-        others = f" (and {len(wild) - 1} more)" if len(wild) > 1 else ""
-        warn(
-            f"Landmark {labels[wild[0]]}{others} darts far off its course and back within "
-            "a few frames. The fit takes that for noise, and smooths the whole track "
-            'more. If these are errors, loss="robust" removes them. If they are real, use '
-            "correlation=0."
-        )
 
 
 def is_sparse(noise: NoiseModel, kind: str) -> bool:

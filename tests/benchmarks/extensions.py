@@ -155,6 +155,23 @@ def coverage():
         show(name, *cells)
 
 
+def tubes():
+    """Whole curves within the 95% tube, and its width; 100 frames, 60 seeds."""
+    heading("space", "curves within", "median radius over the error")
+    for name in ("sphere", "SPD", "3D shapes"):
+        held, widths = [], []
+        for seed in range(60):
+            space, times, points, truth = simulate(name, seed)
+            model = UnwrappingSplineRegressor(space).fit(times, points)
+            radii, misses = (
+                model.tube(times),
+                space.metric.dist(model.predict(times), truth),
+            )
+            held.append(np.all(misses <= radii))
+            widths.append(np.median(radii) / np.sqrt(np.mean(misses**2)))
+        show(name, f"{np.mean(held):.0%}", np.mean(widths))
+
+
 def correlation():
     """Error over that of each data set's best lambda: mean (worst) of 10 seeds."""
     shared = [f'"{name}", AR(1) 0.7' for name in ("auto", "blocks", "loo")]

@@ -9,6 +9,7 @@ from extensions import simulate
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 
 from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
 from geomstats_splines.datasets import make_geodesic_segments, make_winding_path
@@ -130,6 +131,22 @@ def option_costs():
         )
         name = "{:,} x {:,}".format(*size) if size[1] else f"Sphere, {size[0]:,}"
         show(name, default, *(f"{each / default:.1f}" for each in others))
+
+
+def tension_cost():
+    """Time of a spline in tension over that of the default fit, on 1,500 uneven fixes."""
+    heading("steps for which the velocity lasts", "default, s", "tension")
+    for memory in (0.0, 0.7, 0.95):
+        rng = np.random.default_rng(0)
+        gaps = rng.lognormal(0, 0.7, (1500, 1))
+        velocities = lfilter([1], [1, -memory], rng.normal(size=(1500, 3)), axis=0)
+        track = np.cumsum(gaps * velocities, axis=0) + rng.normal(0, 0.3, (1500, 3))
+        times, points = np.cumsum(gaps), SPHERE.projection(1e-5 * track + [0, 0, 1])
+        default, tense = (
+            seconds(partial(UnwrappingSplineRegressor(SPHERE, **own).fit, times, points))
+            for own in ({}, {"spline": "tension"})
+        )
+        show(1 / (1 - memory), default, f"{tense / default:.1f}")
 
 
 def fit_alarms():

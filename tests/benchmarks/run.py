@@ -10,8 +10,8 @@ BENCHMARKS = {
     "speed": ["transport", "shortcut", "scaling", "directions"],
     "accuracy": ["accuracy", "bezier_speed", "bezier_accuracy", "geodesic_accuracy"],
     "iteration": ["convergence", "grid"],
-    "extensions": ["outliers", "missing", "occlusion", "coverage", "correlation"],
-    "options": ["adaptive", "option_costs", "fit_alarms"],
+    "extensions": ["outliers", "missing", "occlusion", "coverage", "tubes", "correlation"],
+    "options": ["adaptive", "option_costs", "tension_cost", "fit_alarms"],
     "manifolds": [
         "spaces",
         "space_scaling",
