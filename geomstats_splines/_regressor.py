@@ -13,7 +13,7 @@ from geomstats_splines._base.estimator import TimeRegressor, either_weights, pop
 from geomstats_splines._base.gaps import in_long_gap
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.messages import named
-from geomstats_splines._base.times import is_single
+from geomstats_splines._base.times import is_single, time_array
 from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._fitting.adaptation import Adapting
 from geomstats_splines._fitting.design import Design
@@ -432,14 +432,15 @@ class UnwrappingSplineRegressor(TimeRegressor):
         """Return fitted shapes in the position, orientation and units of the data.
 
         By default there is one for each observation, placed on it and, for shapes, of its
-        centroid size. At the times ``X``, and for skipped or wholly distrusted rows, the
-        placement is interpolated between the neighbouring observations.
+        centroid size. At the times ``X``, and for skipped or rejected rows, the
+        placement is interpolated between the neighbouring observations of its piece.
         """
         fitted, record = self._fitted, self._fitted.record
         if X is not None:
             self._scaled(X)
-        data = record.times, record.points, to_numpy(self.weights_)
-        shapes = fitted.geometry.placed(fitted.curve, fitted.clock, *data, X)
+        shapes = fitted.placed(
+            to_numpy(self.weights_), None if X is None else time_array(X)
+        )
         return self._returned(shapes, record.times if X is None else X)
 
     @property

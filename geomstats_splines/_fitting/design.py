@@ -170,7 +170,14 @@ class Design:
         """Return Mallows' criterion for this noise, of this variance in each coordinate."""
         variance *= noise.caution * AUTOCORRELATION_MARGIN**noise.persistence
         variance += 1e-280  # Exact data have none, and it is divided by.
-        return Criterion("mallows", penalty, (), self.spectrum(noise), variance)
+        return Criterion(
+            "mallows",
+            penalty,
+            (),
+            self.spectrum(noise),
+            variance,
+            replication=self.replication,
+        )
 
     def criterion(self, rule: str, penalty: Penalty, noise: NoiseModel | None) -> Criterion:
         """Return what a rule for the smoothing stands for.

@@ -76,16 +76,18 @@ class Diagnostics(Stage):
         series = problem.series(fit.base)
         if series.tied and solution.design.n_cycles == 1:
             _check_ties(series)
-        if noise is None or self.options.criterion is None:
-            return solution  # The user has decided what counts as noise.
+        if not self.options.is_guided:
+            return solution
         # The first warning is enough, since the later ones may follow from it.
-        if self._check_sampling(solution, series, noise):
+        noise = noise if self.options.criterion else None
+        if noise and self._check_sampling(solution, series, noise):
             return solution
         if _stands_out(series):
             flat = untransported(series)
             if self._check_outliers(problem, flat) or self._check_jumps(solution, flat):
                 return solution
-        self._check_smoothing(solution, series, noise)
+        if noise:
+            self._check_smoothing(solution, series, noise)
         return solution
 
     def _check_sampling(
@@ -149,7 +151,7 @@ class Diagnostics(Stage):
         )
         rows = observation(*problem.data.rows[[jumps[0], jumps[0] + 1]])
         others = f", and in {len(jumps) - 1} more places" if len(jumps) > 1 else ""
-        remedy = self._unless_set("breaks", "adaptive")
+        remedy = self._unless_set("breaks", *["adaptive"] * bool(self.options.criterion))
         warn(compose(template, rows=rows, others=others, remedy=remedy), harm.SeriesWarning)
         return True
 

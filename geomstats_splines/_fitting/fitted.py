@@ -1,7 +1,7 @@
 """What a fit keeps, and the form in which it is pickled."""
 
 from dataclasses import asdict, dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -98,6 +98,25 @@ class Fitted:
             smoothing = spline.penalty.smoothing_for_df(times, weights, df)
         layout = times[has_data], weights[has_data, 0]
         return cutoff_for_smoothing(*layout, smoothing, spline.order, spline.tension)
+
+    def placed(self, weights: Array, at: Array | None) -> Array:
+        """Return `Geometry.placed`, with no placement taken from beyond a break."""
+        times, points, penalty = (
+            self.record.times,
+            self.record.points,
+            self.problem.spline.penalty,
+        )
+        place = partial(self.geometry.placed, self.curve, self.clock)
+        if not penalty.breaks:
+            return place(times, points, weights, at)
+        pieces = penalty.piece_of(self.clock.scale(times))
+        wanted = pieces if at is None else penalty.piece_of(self.clock.scale(at))
+        shapes = np.empty((len(wanted), *self.geometry.shape))
+        for piece in np.unique(wanted):
+            rows, asked = pieces == piece, wanted == piece
+            own = times[rows], points[rows], weights[rows]
+            shapes[asked] = place(*own, None if at is None else at[asked])
+        return shapes
 
     def users_times(self, scaled: Array) -> Array:
         """Return scaled times in the kind and the unit of the user's."""

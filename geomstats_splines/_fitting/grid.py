@@ -8,6 +8,7 @@ import numpy as np
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.typing import Array
+from geomstats_splines._fitting.breaks import SAME_TIME
 from geomstats_splines._fitting.loop import Grid, Iterate, Problem
 from geomstats_splines._fitting.options import Spline
 from geomstats_splines._smoothing.penalty import BREAK_WIDTH
@@ -51,7 +52,11 @@ def _with_nodes(grid: Grid, times: Array) -> Grid:
 def with_features(grid: Grid, spline: Spline) -> Grid:
     """Add nodes at the knots, on both sides of each break, and at the bends of tension."""
     breaks = np.array(spline.breaks)
-    grid = _with_nodes(grid, breaks - BREAK_WIDTH)
+    # A node that is at a break but for rounding moves on to it.
+    times, after = grid.times.copy(), np.searchsorted(grid.times, breaks)
+    is_at = times[after] - breaks < SAME_TIME
+    times[after[is_at]] = breaks[is_at]
+    grid = _with_nodes(Grid(times, grid.nodes), breaks - BREAK_WIDTH)
     times = np.union1d(grid.times, breaks)
     grid = Grid(times, np.searchsorted(times, grid.times)[grid.nodes])
     if spline.knots is not None:

@@ -160,6 +160,12 @@ class Options:
         )
         return self.smoothing if isinstance(self.smoothing, str) and not is_fixed else None
 
+    @property
+    def is_guided(self) -> bool:
+        """Whether the data have a say in lambda or the knots, and so are checked."""
+        is_model = self.spline == "geodesic" or not (self.knots is None or self.finds_knots)
+        return isinstance(self.smoothing, str) and not is_model
+
     def first_spline(self, clock: Clock, times: Array) -> Spline:
         """Return the spline; its smoothing is None if that remains to be found.
 
@@ -171,7 +177,7 @@ class Options:
             step = float(np.median(np.diff(elapsed))) if elapsed[-1] > 1 else None
             spline = replace(spline, closed=True, frame_step=step)
         if self.breaks is not None and not self.finds_breaks:
-            breaks = scaled_breaks(self.breaks, clock, clock.scale(times))
+            breaks = scaled_breaks(self.breaks, clock, np.sort(clock.scale(times)))
             spline = replace(spline, breaks=breaks)
         if self.spline == "tension":
             spline = replace(spline, tension=1.0)  # Until one is estimated.

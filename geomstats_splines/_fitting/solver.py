@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._fitting.breaks import found_breaks
+from geomstats_splines._fitting.breaks import check_pieces, found_breaks, with_like_factors
 from geomstats_splines._fitting.design import Design
 from geomstats_splines._fitting.grid import (
     TARGET,
@@ -27,7 +27,7 @@ from geomstats_splines._fitting.options import Options, Spline
 from geomstats_splines._fitting.robust import isolated
 from geomstats_splines._fitting.stage import Solution, Stage
 from geomstats_splines._fitting.tuning import Choice, choose
-from geomstats_splines._smoothing.chart import for_scores
+from geomstats_splines._smoothing.chart import flattened, for_scores
 from geomstats_splines._smoothing.replicates import measure_replication
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._unwrapping.curve import Curve
@@ -96,6 +96,7 @@ class Solver:
         self._pool_replicates()
         if options.finds_breaks:
             self._find_breaks()
+        check_pieces(self._data, self._problem.spline.penalty)
         choice = self._tune()
         self._add_features()
         coarse, needs = self._problem.grid, self._refine()
@@ -130,7 +131,7 @@ class Solver:
         flat = for_scores(problem.channels(self._unwrapped()))
         share, factors = measure_replication(flat)
         self._design = replace(self._design, replication=share)
-        if share and self._options.criterion is not None:
+        if share and isinstance(self._options.smoothing, str):
             self._data = replace(self._data, weights=self._data.weights * factors)
             weights = problem.weights * factors
             self._problem = replace(problem, data=self._data, weights=weights)
@@ -138,7 +139,12 @@ class Solver:
     def _find_breaks(self) -> None:
         problem, options, design = self._problem, self._options, self._design
         spline, data = problem.spline, problem.data
-        flat = for_scores(problem.channels(self._unwrapped()))
+        series, factors = problem.channels(self._unwrapped()), data.geometry.factors
+        flat = (
+            with_like_factors(flattened(series), factors)
+            if len(factors) > 1
+            else for_scores(series)
+        )
         is_outlier = isolated(data.geometry, data.guessed(spline.closed))
         # Autocorrelated noise cannot be measured until the jumps are known.
         rule = "blocks" if options.allows_autocorrelation else "loo"

@@ -5,6 +5,7 @@ share their error, and differences between frames where the fit nearly interpola
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,9 @@ from geomstats_splines._inference.subjects import (
 )
 from geomstats_splines._smoothing.chart import untransported
 from geomstats_splines._smoothing.differences import ORDER, Sightings, median_of_known
-from geomstats_splines._smoothing.harm import NEAR_INTERPOLATION
+from geomstats_splines._smoothing.harm import NEAR_INTERPOLATION, SeriesWarning
+from geomstats_splines._smoothing.penalised import LEAST_SMOOTHING
+from geomstats_splines._smoothing.replicates import FEWEST_TIMES
 from geomstats_splines._smoothing.selection import AUTOCORRELATION_MARGIN
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._smoothing.smoother import Smoother
@@ -27,6 +30,9 @@ from geomstats_splines._smoothing.smoother import Smoother
 _PERSISTENT = 1.0, 1.9
 """The margin for autocorrelation counts in full from this power at low frequencies on,
 which is that of AR(1) noise with a correlation of 0.3."""
+
+_REPEATS = 5
+"""More observations at each time are seldom measurements of one specimen."""
 
 _OVERLAP = 3.0
 """Differences overlap, so that about one in three is independent."""
@@ -63,11 +69,32 @@ def _from_differences(series: Series) -> tuple[Array, Array]:
     return seen.at_nodes(np.nan_to_num(differences * factors[..., None]), 0.0), nodes
 
 
-def _mixed_samples(fitted: Fitted, series: Series) -> tuple[Array, Array]:
+def _check_freedom(smoother: Smoother, series: Series, by_differences: float) -> None:
+    """Warn if the observations are too few to show the noise."""
+    count, df = np.count_nonzero(series.weights, axis=0).mean(), smoother.df.mean()
+    n_times = np.count_nonzero(series.node_weights, axis=0).mean()
+    if max(count - df, by_differences * count / 2) < _FEWEST_DEGREES:
+        warn(
+            f"The bands may be far too narrow or too wide: {count:.0f} observations, of "
+            f"which the curve takes up {df:.1f} degrees of freedom, say little about the "
+            "size of the noise. Add observations."
+        )
+    elif df > n_times - 1 and n_times < FEWEST_TIMES and 1 < count / n_times <= _REPEATS:
+        warn(
+            f"The bands take the observations at each of the {n_times:.0f} times for "
+            "independent, since so few times cannot show whether they share their error. "
+            "If they are repeated measurements of one specimen, the bands are far too "
+            "narrow: fit their means.",
+            SeriesWarning,
+        )
+
+
+def _mixed_samples(fitted: Fitted, series: Series) -> tuple[Array, Array, float]:
     """Return vectors whose outer products add up to the noise's, and their nodes.
 
     They mix the residuals of the observations, those of the means of replicates, and
-    differences, each by its share.
+    differences, each by its share. The last result is the ratio of that variance to the
+    one of the residuals alone, if differences make it larger.
     """
     smoother = fitted.problem.channel_smoother
     leverage = smoother.df.sum() / np.count_nonzero(series.node_weights)
@@ -78,13 +105,7 @@ def _mixed_samples(fitted: Fitted, series: Series) -> tuple[Array, Array]:
             np.count_nonzero(series.weights) / np.count_nonzero(series.node_weights) - 1
         )
         by_differences = np.interp(leverage / (1 + spare), NEAR_INTERPOLATION, [0.0, 1.0])
-    count = np.count_nonzero(series.weights) / series.weights.shape[1]
-    if max(count - smoother.df.mean(), by_differences * count / 2) < _FEWEST_DEGREES:
-        warn(
-            f"The bands may be far too narrow or too wide: {count:.0f} observations, of "
-            f"which the curve takes up {smoother.df.mean():.1f} degrees of freedom, say "
-            "little about the size of the noise. Add observations, or replicates."
-        )
+    _check_freedom(smoother, series, by_differences)
     by_means = (1 - by_differences) * fitted.replication
     sources: list[tuple[float, Callable[[], tuple[Array, Array]]]] = [
         (1 - by_differences - by_means, partial(_from_residuals, smoother, series)),
@@ -95,18 +116,29 @@ def _mixed_samples(fitted: Fitted, series: Series) -> tuple[Array, Array]:
     vectors = np.concatenate([np.sqrt(share) * each for share, each, _ in found])
     nodes = np.concatenate([each for _, _, each in found])
     ranks = np.argsort(nodes, kind="stable") if len(found) > 1 else slice(None)
-    return vectors[ranks], nodes[ranks]
+    ratio = 1.0
+    if by_differences:
+        own = [np.sum(source()[0] ** 2) for _, source in sources[:2]]
+        alone = own[0] + fitted.replication * (own[1] - own[0])
+        ratio = max(np.sum(vectors**2) / (alone + 1e-280), 1.0)
+    return vectors[ranks], nodes[ranks], ratio
 
 
-def noise_samples(fitted: Fitted, series: Series, spline: Spline) -> tuple[Array, Array]:
-    """Return `_mixed_samples`, scaled for what autocorrelation adds to the error."""
+def noise_samples(
+    fitted: Fitted, series: Series, spline: Spline
+) -> tuple[Array, Array, Spline]:
+    """Return `_mixed_samples`, scaled for what autocorrelation adds, and the bands' spline.
+
+    Lambda is the noise's variance over the curve's roughness. So where differences show
+    more noise than the residuals do, the same roughness means a larger lambda.
+    """
     problem = fitted.problem
     if np.any(np.count_nonzero(series.weights, axis=0) <= problem.spline.least_df):
         raise ValueError(
             "The curve must pass through all these observations, so they do not show "
             "how large the noise is. Standard errors and samples need more of them."
         )
-    residuals, nodes = _mixed_samples(fitted, series)
+    residuals, nodes, excess = _mixed_samples(fitted, series)
     if fitted.spectrum is None:
         flat, weights = residuals.reshape(len(nodes), -1), problem.weights
         ratio = long_run_ratio(flat, nodes, weights[weights > 0])
@@ -123,4 +155,9 @@ def noise_samples(fitted: Fitted, series: Series, spline: Spline) -> tuple[Array
         margin = AUTOCORRELATION_MARGIN ** (1.0 if fitted.has_former_bands else share)
         passed = margin * fitted.spectrum.passed(usual, order)
         residuals *= np.sqrt(passed * (1 - own) / left)
-    return residuals, nodes
+    if excess > 1 and spline.smoothing is not None:
+        least = LEAST_SMOOTHING * series.node_weights.max()
+        spline = replace(
+            spline, smoothing=min(excess, 1e100) * max(spline.smoothing, least)
+        )
+    return residuals, nodes, spline

@@ -82,13 +82,14 @@ def _twist(fitted: Fitted, width: int) -> Twist | None:
 def _residual_term(fitted: Fitted, spline: Spline) -> _Term:
     """Return the term of the noise that the residuals show."""
     series, rolling = fitted.problem.channels(fitted.base), fitted.base.rolling
-    residuals, nodes = noise_samples(fitted, series, spline)
+    residuals, nodes, spline = noise_samples(fitted, series, spline)
     vectors = fitted.data.residual_vectors(residuals, rolling, nodes)
     weights = series.node_weights
     if noise := fitted.geometry.noise(vectors, rolling.nodes):
         if spline.closed:
             noise.close()
-        variances = np.linalg.svd(vectors, compute_uv=False) ** 2
+        rows = vectors if len(vectors) < vectors.shape[1] else vectors.T
+        variances = np.abs(np.linalg.eigvalsh(rows @ rows.T))
         return _Term(
             noise, spline, weights, vectors.shape[1] // weights.shape[1], variances
         )
@@ -189,8 +190,11 @@ class Posterior:
         A rough signal looks the same, so the fit itself warns only in plainer cases.
         """
         fitted, penalty = self._fitted, self._fitted.problem.spline.penalty
-        is_allowed_for = fitted.rule in ("auto", "blocks") and self._folds is None
-        if fitted.rule is None or is_allowed_for or len(fitted.data.rows) < FEWEST_FRAMES:
+        is_allowed_for = fitted.spectrum is None or not fitted.spectrum.is_white
+        is_allowed_for |= fitted.rule in ("auto", "blocks")
+        if (is_allowed_for and self._folds is None) or fitted.has_former_bands:
+            return
+        if len(fitted.data.rows) < FEWEST_FRAMES:
             return
         flat = for_scores(fitted.problem.channels(fitted.base))
         # The jackknife allows for any dependence within groups, but for none between them.

@@ -42,7 +42,7 @@ def _strong(
     own, trial = bends[:, :width], criterion.trial(series, finder)
     residuals, df = trial.residuals[:, 0], trial.df[0]
     noise = criterion.variance or max(
-        np.sum(residuals**2) / max(np.count_nonzero(series.weights) - df, 1e-9) / dim,
+        np.sum(residuals**2) / max(criterion.n_independent(series) - df, 1e-9) / dim,
         1e-24 * squared_norms(bends).sum() / dim + 1e-280,
     )
     noise *= trial.long_run[0]

@@ -66,13 +66,14 @@ class Adaptation:
 
 
 def _settings(
-    found: Adaptive, criterion: Criterion, dim: int, count: int, variance: float
+    found: Adaptive, criterion: Criterion, dim: int, variance: float
 ) -> Adaptation:
     """Return what one factor's smoother has done, in its own coordinates.
 
     ``variance`` is that of a coordinate's noise, as it is measured without a fit.
     """
     directions, ladder = found.directions, found.ladder
+    count = ladder.count
     (freedom, outside), strengths = directions.freedom(), directions.strengths
     every = np.append(freedom[:dim], np.repeat(outside, directions.n_outside))
     unseen, most = UNSEEN_DF * max(1 - 3 / dim, 0.0), ladder.df[directions.best]
@@ -90,6 +91,8 @@ def _settings(
         banded = strengths >= strengths[dim - 1]
     by_differences = np.interp(freedom / count, NEAR_INTERPOLATION, [0.0, 1.0])
     noise = directions.noise + by_differences * np.maximum(variance - directions.noise, 0.0)
+    # The curve is as rough as the fit found it, so more noise means a larger lambda.
+    smoothing = ladder.smoothing_for(freedom) * noise / directions.noise
     noise *= criterion.spectrum.passed(freedom / count, criterion.order)
     return Adaptation(
         found.profile,
@@ -97,7 +100,7 @@ def _settings(
         (directions.axes * np.sqrt(noise)).T[banded],
         np.zeros(np.count_nonzero(banded), dtype=int),
         freedom[banded],
-        ladder.smoothing_for(freedom[banded]),
+        smoothing[banded],
         float(every.mean()),
         float(usual),
         float(ladder.smoothing_for(usual)),
@@ -121,9 +124,7 @@ def _factor(
             series = replace(series, weights=series.weights / noise.local_variances)
         found = Adaptive(criterion, series, width, dim)
         fit = found.smooth(series, rules.multiplier)
-        settings = _settings(
-            found, criterion, dim, int(np.count_nonzero(series.weights)), variance
-        )
+        settings = _settings(found, criterion, dim, variance)
         residuals = series.node_offsets[..., :width] - fit[0, :, None]
         error = relative_error(residuals, series.node_weights, settings.df, noise.total)
         # Groups differ by more than the noise that is measured within them.

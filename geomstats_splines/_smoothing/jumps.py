@@ -25,9 +25,9 @@ from geomstats_splines._smoothing.series import Series, squared_norms
 SHORTEST_PIECE = 4
 """In distinct times. Fewer that leave the curve together are a burst of outliers."""
 
-_FALSE_ALARMS = 0.002
-"""The nominal chance that a smooth series gets a break. The true one is some percent, as
-lambda and the scale are estimated, and the curve is not a draw from the spline's prior."""
+_FALSE_ALARMS = 0.02
+"""The nominal chance that a smooth series gets a break. In simulations the true one was
+about the same."""
 
 _TRIALS = 0.5
 """The gaps of a smooth series that are expected to be tried in a round. A jump hides
@@ -35,6 +35,19 @@ itself by lowering lambda, so a trial needs less evidence than a break."""
 
 _NEIGHBOURHOOD = 21
 """The gaps that a break must stand out from, so that a quick but smooth change is none."""
+
+_WORSE = 3.0
+"""A break must not multiply the leave-one-out errors beside it by this much. It does where
+precise data merely bend quickly. At the least detectable jump it divides them by 3."""
+
+_CORNER = 3.0
+"""In half gaps. A corner may lie in the gap itself, or in the next on either side."""
+
+_LONG_GAP, _HURRY = 3.0, 2.0
+"""In what a gap has beyond the first number of usual ones, the curve may move unseen, at
+the second number times its speed at the ends."""
+
+_TINY = 1e-300
 
 _MOST_ROUNDS = 10
 """Each round finds all jumps that no larger one nearby hides."""
@@ -50,11 +63,12 @@ _ROUNDING = 1e-9
 """Steps below this share of the series' extent are rounding errors."""
 
 
-def _step_scores(flat: Series, penalty: Penalty, smoothing: float) -> Array:
+def _step_scores(flat: Series, penalty: Penalty, smoothing: float) -> tuple[Array, Array]:
     """Return the estimate of a step in each gap over its standard error, for unit noise.
 
-    The shape is [n_gaps, n_channels, n_coordinates]. It does not depend on whether the gap
-    itself is a break.
+    The shape is [n_gaps, n_channels, n_coordinates]. The first estimate takes the slope to
+    be continuous. The second is what is left if the curve may have a corner nearby, or
+    hurry across a long gap. Neither depends on whether the gap itself is a break.
     """
     smoother = penalty.smoother(flat.times, flat.node_weights, smoothing)
     weights, offsets = smoother.weights, flat.node_offsets
@@ -64,7 +78,7 @@ def _step_scores(flat: Series, penalty: Penalty, smoothing: float) -> Array:
     # The process noise of the whole gap, about its middle. Slopes are per half gap.
     wander = half**3 / smoothing
     value_variance, covariance, slope_variance = 2 * wander / 3, 0.0, 2 * wander
-    value_step, slope_step = flat.path.steps, 0.0
+    value_step, slope_step, fastest = flat.path.steps, np.zeros(1), np.zeros(1)
     sides = zip(smoother.forecasts(flat), (np.s_[:-1], np.s_[1:]), (-1, 1), strict=True)
     for ((value, slope), (variances, (regression,))), nodes, sign in sides:
         # Update with the node's own data, and extrapolate to the middle of the gap.
@@ -73,16 +87,38 @@ def _step_scores(flat: Series, penalty: Penalty, smoothing: float) -> Array:
         slope = (slope + regression[..., None] * correction)[nodes] * half[..., None]
         value_step = value_step + sign * ((value + correction)[nodes] + slope)
         slope_step = slope_step - slope
+        fastest = np.maximum(fastest, _lengths(slope))
         updated, tilt = updated[nodes], regression[nodes] * half
         own = variances[1, nodes] * half**2
         value_variance = value_variance + updated * (1 + tilt) ** 2 + own
         covariance = covariance - sign * (updated * (1 + tilt) * tilt + own)
         slope_variance = slope_variance + updated * tilt**2 + own
-    # The slope is taken to be continuous, so its mismatch corrects that of the value.
     regression = covariance / slope_variance
     variance = value_variance - regression * covariance
     step = value_step - regression[..., None] * slope_step
-    return step / np.sqrt(np.where(variance > 0, variance, np.inf))[..., None]
+    scores = step / np.sqrt(np.where(variance > 0, variance, np.inf))[..., None]
+
+    # At a corner the two sides' tangents meet, this many half gaps from the middle.
+    meeting = -np.sum(value_step * slope_step, axis=(1, 2)) / (
+        _lengths(slope_step) ** 2 + _TINY
+    )
+    left = value_step + np.clip(meeting, -_CORNER, _CORNER)[:, None, None] * slope_step
+    unobserved = np.maximum(1 - _LONG_GAP * np.median(half) / half[:, 0], 0.0)
+    travel = _HURRY * 2 * fastest * unobserved
+    left *= np.maximum(1 - travel / (_lengths(left) + _TINY), 0.0)[:, None, None]
+    return scores, left / np.sqrt(value_variance)[..., None]
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(squared_norms(vectors).sum(axis=1))
+
+
+def _errors_beside(flat: Series, penalty: Penalty, smoothing: float) -> Array:
+    """Return for each gap the squared leave-one-out errors of the two nodes at its ends."""
+    smoother = penalty.smoother(flat.times, flat.node_weights, smoothing)
+    errors = flat.node_offsets - smoother.predict_from_others(flat)
+    squares = np.sum(flat.node_weights * squared_norms(errors), axis=1)
+    return squares[:-1] + squares[1:]
 
 
 def _effective_dimension(scores: Array, statistics: Array) -> float:
@@ -125,7 +161,7 @@ def find_breaks(
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         penalty = Penalty(2, closed, breaks=tuple(middles[cuts]))
         smoothing = criterion_of(penalty).best(flat, near=smoothing)[0]
-        scores = _step_scores(flat, penalty, smoothing)
+        scores, left = _step_scores(flat, penalty, smoothing)
         is_free = _distances_to_ends(cuts, closed) >= SHORTEST_PIECE
         statistics = squared_norms(scores).sum(axis=1)
         usual = is_free & ~cuts
@@ -136,7 +172,12 @@ def find_breaks(
         local = np.maximum(median_filter(statistics, _NEIGHBOURHOOD, mode=edges), median)
         unit = chdtri(dimension, 0.5)
 
+        remains = np.minimum(statistics, _lengths(left) ** 2)
         is_kept = statistics * unit / local > chdtri(dimension, _FALSE_ALARMS / count)
+        is_kept &= remains * unit / local > chdtri(dimension, _TRIALS / count)
+        if np.any(cuts & is_kept):
+            without = _errors_beside(flat, Penalty(2, closed), smoothing)
+            is_kept &= _errors_beside(flat, penalty, smoothing) < _WORSE * without
         is_dropped = cuts & ~is_kept
         statistics *= is_free & ~tried
         is_peak = statistics == maximum_filter1d(

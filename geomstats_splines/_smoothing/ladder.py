@@ -61,7 +61,7 @@ class Ladder:
         first, bends = criterion.trial(series, finder), bends[:, :width]
         fit = bends - first.residuals[:, 0, :width]
         self.products, self.long_run = fit.T @ bends, float(first.long_run[0])
-        self.count = np.count_nonzero(series.weights)
+        self.count = criterion.n_independent(series)
         self.logs = np.log10(smoothings).mean(axis=0)
         rungs = []
         for part in batches(series, smoothings.shape[1]):

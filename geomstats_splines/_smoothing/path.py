@@ -60,7 +60,7 @@ class Recursion:
         later = extrapolated(states, self.gaps[part, None])
         if self.damping is not None:
             later[0] += self.damping[0, part] * later[1]
-            later[1] *= self.damping[1, part]
+            later[1:] *= self.damping[1, part]
         return later
 
     def system(self, part: slice) -> Array:

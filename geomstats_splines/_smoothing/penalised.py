@@ -27,7 +27,7 @@ from geomstats_splines._smoothing.smoother import Smoother
 from geomstats_splines._smoothing.tension import IntegratedOrnsteinUhlenbeck
 from geomstats_splines._smoothing.wiener import IntegratedWiener
 
-_LEAST_SMOOTHING = 1e-60
+LEAST_SMOOTHING = 1e-60
 """Relative to the largest weight. It stands in for 0."""
 
 
@@ -82,7 +82,7 @@ class PenalisedSmoother(Smoother):
         with np.errstate(over="ignore"):
             relative = np.atleast_2d(smoothing) / self._scale
         most = self._most_smoothing * (weights / self._scale).sum(axis=0).max()
-        intensity = 1 / np.minimum(np.maximum(relative, _LEAST_SMOOTHING), most)
+        intensity = 1 / np.minimum(np.maximum(relative, LEAST_SMOOTHING), most)
         batch = max(weights.shape[1], relative.shape[1])
         self.weights = np.broadcast_to(weights, (len(times), batch))
 
@@ -128,7 +128,11 @@ class PenalisedSmoother(Smoother):
         if isinstance(self._process, IntegratedOrnsteinUhlenbeck):
             process, (before, after) = self._process.part(np.s_[::way]), self._around_nodes
             damping = process.damping(covariance, way * (after - before)[::way])
-            damping[:, self._cuts[::way]] = 0.0  # After a break it starts from its prior.
+        elif self.order > 1 and self._cuts.any():
+            damping = np.zeros((2, len(self._cuts), weights.shape[1]))
+            damping[1] = 1.0
+        if damping is not None:  # After a break the derivatives start from their prior, 0.
+            damping[:, self._cuts[::way]] = 0.0
         on_value = [row * (row - 1) // 2 for row in range(1, self.order)]
         gains = covariance.variances[0] * weights[::way]
         slopes = covariance.regressions[on_value]

@@ -14,7 +14,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import ORDER, Sightings
 from geomstats_splines._smoothing.series import Series, squared_norms
 
-_FEWEST_TIMES = ORDER + 2
+FEWEST_TIMES = ORDER + 2
 """With fewer, the deviations of specimens cannot be told from the bends of the curve."""
 
 _CONFIDENCE = 0.975
@@ -59,7 +59,7 @@ def measure_replication(flat: Series) -> Replication:
     """Compare the variance between the times of a flat series with that within them."""
     n_times = np.count_nonzero(flat.node_weights.any(axis=1))
     n_repeats = np.count_nonzero(flat.weights) - np.count_nonzero(flat.node_weights)
-    if not n_repeats or n_times < _FEWEST_TIMES:
+    if not n_repeats or n_times < FEWEST_TIMES:
         return Replication(0.0, np.ones(len(flat.nodes)))
     deviations = flat.offsets - flat.node_offsets[flat.nodes]
     within = np.sum(flat.weights * squared_norms(deviations)) / n_repeats
@@ -85,7 +85,7 @@ def move_within_ties(flat: Series) -> bool:
     """
     nodes, firsts, counts = np.unique(flat.nodes, return_index=True, return_counts=True)
     tied = np.flatnonzero(counts[1:-1] > 1) + 1
-    if len(tied) < _FEWEST_TIMES:
+    if len(tied) < FEWEST_TIMES:
         return False
     means = (flat.path.unrolled() + flat.node_offsets)[nodes, 0]
     courses = (means[tied + 1] - means[tied - 1]) / 2

@@ -107,6 +107,13 @@ class Criterion:
         """Return the range in which lambda matters."""
         return self.penalty.search_range(series.times, series.node_weights)
 
+    def n_independent(self, series: Series) -> float:
+        """Return the number of observations, less the replicates that share their error."""
+        n_rows, n_times = (
+            int(np.count_nonzero(each)) for each in (series.weights, series.node_weights)
+        )
+        return n_rows / (1 + self.replication * (n_rows / n_times - 1))
+
     def _predictable(self, series: Series) -> Array:
         """Tell which observations the others can predict, shape=[n, 1]."""
         if not self.penalty.breaks:

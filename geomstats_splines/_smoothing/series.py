@@ -80,16 +80,17 @@ class Series:
         return replace(self, nodes=nodes, weights=weights, offsets=offsets)
 
     def without_empty_nodes(self, closed: bool) -> "Series":
-        """Return a flat series without what has no weight. A closed one keeps its ends."""
+        """Return a flat series without the nodes that have no weight, but for a seam's.
+
+        Their observations join a neighbouring node, so that the rows keep their numbers.
+        """
         is_kept = self.node_weights.max(axis=1) > 0
         is_kept[[0, -1]] |= closed
-        if is_kept.all() and self.weights.any(axis=1).all():
+        if is_kept.all():
             return self
-        rows = is_kept[self.nodes]
         path = FlatPath(np.diff(self.path.unrolled()[is_kept], axis=0))
-        nodes = (np.cumsum(is_kept) - 1)[self.nodes[rows]]
-        weights, offsets = self.weights[rows], self.offsets[rows]
-        return Series(self.times[is_kept], path, nodes, weights, offsets, self.seam)
+        nodes = np.maximum(np.cumsum(is_kept) - 1, 0)[self.nodes]
+        return replace(self, times=self.times[is_kept], path=path, nodes=nodes)
 
     def across(self, vectors: Array, reverse: bool) -> Array:
         """Give vectors, shape=[count, size], at the last node the first one's coordinates.

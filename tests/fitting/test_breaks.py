@@ -118,7 +118,7 @@ def test_outliers_drift_and_quick_turns_are_no_breaks():
         assert not len(flat(values, breaks="auto", smoothing=smoothing).breaks_)
 
 
-@pytest.mark.parametrize("options", [{}, {"smoothing": "auto"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"smoothing": "auto"}, {"cutoff": 4}], ids=str)
 def test_a_fit_that_meets_a_jump_suggests_breaks(options):
     with pytest.warns(UserWarning, match='jump between observations .* breaks="auto"'):
         flat(**options)
@@ -136,6 +136,7 @@ def test_dates_go_in_and_come_out():
     [
         ([1.5], "break at 1.5 lies outside the span"),
         ([0.0], "outside the span"),
+        ([1.0], "or at its end"),
         (
             [0.501, 0.502],
             "No usable observation lies between the breaks at 0.501 and 0.502",
@@ -149,6 +150,45 @@ def test_bad_breaks_are_named(breaks, message):
         flat(breaks=breaks)
 
 
-def test_a_piece_of_one_observation_passes_through_it():
-    model = flat(breaks=TIMES[[60, 61]])
-    assert_allclose(model.predict(TIMES[60]), (TRUTH + NOISE)[60], atol=1e-8)
+@pytest.mark.parametrize("spline", ["linear", "cubic", "quintic", "tension"])
+def test_a_piece_of_one_observation_stands_still_at_it(spline):
+    model = flat(breaks=TIMES[[60, 61]], spline=spline)
+    assert_allclose(
+        model.predict(TIMES[60] + [0, 0.008]), (TRUTH + NOISE)[[60, 60]], atol=1e-3
+    )
+
+
+def test_corners_precise_bends_and_long_gaps_are_no_breaks():
+    corners = np.interp(TIMES, [0, 0.23, 0.6, 0.8, 1], [0, 1, 0.2, 0.9, 0.7])
+    bend, seen = np.tanh(40 * (TIMES - 0.5)), np.abs(TIMES - 0.5) > 0.15
+    assert not len(flat(np.c_[corners, TIMES] + NOISE / 50, breaks="auto").breaks_)
+    assert not len(flat(np.c_[bend, TIMES], breaks="auto").breaks_)
+    waves = np.c_[np.sin(12 * TIMES), np.cos(12 * TIMES)] + NOISE / 3
+    assert not len(flat(waves[seen], TIMES[seen], breaks="auto").breaks_)
+
+
+def test_breaks_are_found_among_groups_and_beside_an_outlier():
+    values = TRUTH + NOISE
+    values[20] += 3
+    with pytest.warns(UserWarning, match="Observation 20"):
+        model = flat(values, breaks="auto", fit={"groups": np.arange(120) % 4})
+    assert_allclose(model.breaks_, MIDDLES)
+
+
+def test_a_break_at_a_sampled_phase_holds_in_every_cycle():
+    frames = np.arange(120)
+    truth = np.repeat(((frames - 6) % 20 / 20)[:, None], 2, axis=1)
+    model = flat(truth + NOISE / 5, frames * 0.05, period=1, breaks=[0.3])
+    assert_allclose(model.predict(frames * 0.05), truth, atol=0.02)
+
+
+def test_the_placement_of_shapes_jumps_and_a_landmark_must_show_in_each_piece():
+    points = CASES["kendall 3d"].curve(TIMES[:20], 0.01)
+    points -= points.mean(axis=1, keepdims=True)
+    points[10:] += 10
+    model = UnwrappingSplineRegressor(space_of("kendall 3d"), breaks=[10], missing="omit")
+    placed = model.fit(np.arange(20), points).fitted_configurations([9.9, 10])
+    assert_allclose(placed.mean(axis=(1, 2)), [0, 10], atol=1e-6)
+    points[10:, 2] = np.nan
+    with pytest.raises(ValueError, match="Landmark 2 is hidden in the whole piece"):
+        model.fit(np.arange(20), points)

@@ -102,13 +102,38 @@ def test_a_table_that_is_pasted_twice_counts_once():
     assert_allclose(twice.predict(TIMES, True), once.predict(TIMES, True), atol=2e-3)
 
 
-def test_a_specimen_that_is_measured_often_counts_as_one():
+@pytest.mark.parametrize("options", [{}, {"cutoff": 1}], ids=str)
+def test_a_specimen_that_is_measured_often_counts_as_one(options):
     rows = np.r_[np.arange(80), [40] * 30]
     values = noisy(0)[rows] + np.random.default_rng(1).normal(0, 1e-3, (110, 2))
-    model = flat(values, TIMES[rows])
+    model = flat(values, TIMES[rows], **options)
     assert_allclose(
-        model.predict(TIMES, True), flat(noisy(0)).predict(TIMES, True), atol=5e-3
+        model.predict(TIMES, True),
+        flat(noisy(0), **options).predict(TIMES, True),
+        atol=5e-3,
     )
+
+
+def test_copies_do_not_narrow_an_adaptive_fits_bands():
+    once = flat(noisy(0), adaptive=True).predict(TIMES, True)[1]
+    often = flat(noisy(0).repeat(5, axis=0), TIMES.repeat(5), adaptive=True)
+    assert often.predict(TIMES, True)[1].mean() == pytest.approx(once.mean(), rel=0.15)
+
+
+def test_replicates_at_a_few_times_are_announced():
+    values = noisy(0)[::16].repeat(2, axis=0) + np.random.default_rng(0).normal(
+        0, 1e-3, (10, 2)
+    )
+    with pytest.warns(UserWarning, match="repeated measurements of one specimen"):
+        flat(values, TIMES[::16].repeat(2)).predict(TIMES, True)
+
+
+def test_the_errors_of_an_interpolant_are_of_the_size_of_its_mistakes():
+    model, between = flat(noisy(0), smoothing=0), TIMES[:-1] + 0.025
+    assert np.median(model.predict(between, True)[1]) == pytest.approx(0.1, rel=0.4)
+    velocity, errors = model.velocity(TIMES, True)
+    misses = velocity - np.c_[2 * np.cos(2 * TIMES), -3 * np.sin(3 * TIMES)]
+    assert 0.5 < np.median(errors) / misses.std() < 3
 
 
 def test_many_subjects_at_each_age_count_as_many():
