@@ -48,7 +48,7 @@ class GroupComparison:
     counts : dict
         For each label its number of trajectories.
     timing_p_value : float or None
-        With ``warp``, for the hypothesis that the groups' warps differ at no time.
+        With ``warp``, for the hypothesis that the groups have the same mean warp.
     """
 
     p_value: float
@@ -148,7 +148,9 @@ def compare_groups(
     timing_p_value = None
     if warp:
         setting, curves, stages = _on_common_clock(setting, geometry, curves)
-        fields = design.contrasts(stages[..., None])
+        # Each warp is one vector. Time by time, the test would seize on slight differences
+        # where the warps hardly vary, which any difference of path leaves.
+        fields = design.contrasts(stages[:, None])
         p_values = adjusted_p_values(
             fields, design.codes, n_permutations, rng, rounding=1e-9, blocks=design.blocks
         )

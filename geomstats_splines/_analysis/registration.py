@@ -116,31 +116,36 @@ class Registration:
     """Of the parameters."""
     noise: float
     """The variance of a residual's mean over time, over the variance of the template."""
+    offsets: float
+    """The mean squared offset before alignment, likewise."""
 
     @classmethod
     def of(cls, geometry: Geometry, curves: Array, closed: bool) -> "Registration":
         """Learn from curves, shape=[n, n_times, size]: align and average in turn."""
         curves = _thinned(geometry, curves)
         grid, typical = np.linspace(0, 1, curves.shape[1]), _typical(geometry, curves)
-        found = cls(curves[typical], closed, _WIDEST**2, np.nan)
+        found = cls(curves[typical], closed, _WIDEST**2, np.nan, np.nan)
         parameters = found._first_parameters(geometry, curves)
+        # Offsets and gains vary no more than the curves do before alignment. Otherwise the
+        # curves could slide along a straight template, until their differences are apart.
+        flat, widest = _Unwrapped(geometry, curves, found, parameters), _WIDEST.copy()
+        widest[_GAIN] = np.clip(flat.amplitudes(), _NARROWEST, widest[_GAIN])
+        noise, offsets = flat.noise(parameters), flat.offsets(parameters)
+        found = cls(found.template, closed, widest**2, noise, offsets)
         for done in range(_MOST_ROUNDS):
             before = warps(parameters, len(grid), closed)
             flat = _Unwrapped(geometry, curves, found, parameters)
-            if not done:
-                found = flat.prior = replace(found, noise=flat.noise(parameters))
             parameters, errors = flat.improved(parameters)
             noise, parameters = flat.noise(parameters), _centred(parameters, closed)
             # MacKay's (1992) step: a sum of squares over its degrees of freedom.
             freedom = np.sum(1 - errors / found.variances, axis=0).clip(1e-9)
             deviations = np.sqrt(np.sum(parameters**2, axis=0) / freedom)
-            variances = deviations.clip(_NARROWEST * _WIDEST, _WIDEST) ** 2
-            variances = variances if done >= _WIDE_ROUNDS else found.variances
+            least = widest if done < _WIDE_ROUNDS else _NARROWEST * widest
+            variances = deviations.clip(least, widest) ** 2
             together = aligned(geometry, curves, parameters, grid, closed)
-            template = _nearer_mean(
-                geometry, together, found.template if done else together[typical]
-            )
-            found = cls(template, closed, variances, noise)
+            start = found.template if done else together[typical]
+            template = _nearer_mean(geometry, together, start)
+            found = replace(found, template=template, variances=variances, noise=noise)
             change = warps(parameters, len(grid), closed) - before
             if done > _WIDE_ROUNDS and np.sqrt(np.mean(change**2)) < _SETTLED:
                 break
@@ -151,9 +156,8 @@ class Registration:
         curves = _thinned(geometry, curves)
         parameters = self._first_parameters(geometry, curves)
         for _ in range(_FINAL_ROUNDS):
-            parameters = _Unwrapped(geometry, curves, self, parameters).improved(
-                parameters
-            )[0]
+            flat = _Unwrapped(geometry, curves, self, parameters)
+            parameters, _ = flat.improved(parameters)
         return parameters
 
     def _first_parameters(self, geometry: Geometry, curves: Array) -> Array:
@@ -243,27 +247,40 @@ class _Unwrapped:
         stages = warps(parameters, self._count, prior.closed).ravel()
         nearest = np.round((stages - times[0]) * steps).astype(int).clip(0, len(nodes) - 1)
         flat = unrolled[nearest] + seen_from(nearest, curves.reshape(len(stages), -1))
-        self._curves = _less_mean((flat @ axes).reshape(*curves.shape[:2], -1))
+        self._curves = (flat @ axes).reshape(*curves.shape[:2], -1)
 
     def _at(self, stages: Array) -> tuple[Array, Array]:
         """Return the template and its velocity. Past its ends it is straight."""
         inside = stages.clip(*self._template.x[[0, -1]])
         velocities = self._template(inside, 1)
-        return self._template(inside) + (stages - inside)[
-            ..., None
-        ] * velocities, velocities
+        beyond = (stages - inside)[..., None] * velocities
+        return self._template(inside) + beyond, velocities
 
     def _fitted(self, parameters: Array) -> Array:
-        points = self._at(warps(parameters, self._count, self.prior.closed))[0]
-        return np.exp(parameters[:, _GAIN, None, None]) * _less_mean(points)
+        points, _ = self._at(warps(parameters, self._count, self.prior.closed))
+        return np.exp(parameters[:, _GAIN, None, None]) * points
+
+    def _whitened(self, residuals: Array) -> Array:
+        """Return residuals, shape=[n, n_times, ...], in units of noise and offset."""
+        noise, offsets = self.prior.noise, self.prior.offsets
+        removed = 1 - np.sqrt(noise / (noise + offsets))
+        means = residuals.mean(axis=1, keepdims=True)
+        return (residuals - removed * means) / np.sqrt(self._count * noise)
 
     def _costs(self, parameters: Array) -> Array:
         """Return twice the negative logarithm of each curve's posterior."""
-        squares = np.sum((self._curves - self._fitted(parameters)) ** 2, axis=(1, 2))
-        return (
-            squares / (self._count * self.prior.noise)
-            + parameters**2 @ self.prior.precisions
-        )
+        residuals = self._whitened(self._curves - self._fitted(parameters))
+        return np.sum(residuals**2, axis=(1, 2)) + parameters**2 @ self.prior.precisions
+
+    def amplitudes(self) -> float:
+        """Return the standard deviation of the logarithms of the curves' amplitudes."""
+        sizes = np.linalg.norm(_less_mean(self._curves), axis=(1, 2))
+        return float(np.std(np.log(sizes + 1e-300)))
+
+    def offsets(self, parameters: Array) -> float:
+        """Return the mean square of the residuals' means over time."""
+        means = np.mean(self._curves - self._fitted(parameters), axis=1)
+        return float(np.sum(means**2) / len(means))
 
     def noise(self, parameters: Array) -> float:
         """Return the residuals' variance over their effective number, as in `Registration`.
@@ -271,7 +288,7 @@ class _Unwrapped:
         Smoothed curves have far fewer independent residuals than times. The number is
         Satterthwaite's, from the residuals' covariance between times and between axes.
         """
-        residuals = self._curves - self._fitted(parameters)
+        residuals = _less_mean(self._curves - self._fitted(parameters))
         total = max(np.sum(residuals**2), 1e-12 * residuals.size)
         by_time = np.tensordot(residuals, residuals, ((0, 2), (0, 2))) / total
         by_axis = np.tensordot(residuals, residuals, ((0, 1), (0, 1))) / total
@@ -285,51 +302,44 @@ class _Unwrapped:
         draws = np.random.RandomState(0).standard_normal((_TRIED_WARPS, len(_WIDEST)))
         draws *= np.sqrt(prior.variances)
         draws[:, _RATE] *= not prior.closed
-        tried = self._fitted(draws).reshape(len(draws), -1)
-        squares = (
-            np.sum(tried**2, axis=1)
-            - 2 * self._curves.reshape(len(self._curves), -1) @ tried.T
-        )
-        costs = squares / (self._count * prior.noise) + draws**2 @ prior.precisions
-        return draws[costs.argmin(axis=1)]
+        tried = self._whitened(self._fitted(draws)).reshape(len(draws), -1)
+        curves = self._whitened(self._curves).reshape(len(self._curves), -1)
+        costs = np.sum(tried**2, axis=1) - 2 * curves @ tried.T
+        return draws[np.argmin(costs + draws**2 @ prior.precisions, axis=1)]
 
     def improved(self, parameters: Array) -> tuple[Array, Array]:
         """Return likelier parameters and their variances, from these or a new start."""
-        onward, anew = self._descended(parameters), self._descended(self._best_draws())
-        is_better = (self._costs(anew[0]) < self._costs(onward[0]))[:, None]
-        return np.where(is_better, anew[0], onward[0]), np.where(
-            is_better, anew[1], onward[1]
+        parameters, errors = self._descended(parameters)
+        others, their_errors = self._descended(self._best_draws())
+        is_better = self._costs(others) < self._costs(parameters)
+        parameters[is_better], errors[is_better] = (
+            others[is_better],
+            their_errors[is_better],
         )
+        return parameters, errors
 
     def _descended(self, parameters: Array) -> tuple[Array, Array]:
         """Return the parameters after some Gauss-Newton steps, and their variances."""
-        prior, weight = self.prior, 1 / (self._count * self.prior.noise)
-        costs = self._costs(parameters)
+        closed, precisions = self.prior.closed, self.prior.precisions
+        parameters, costs = parameters.copy(), self._costs(parameters)
         for _ in range(_STEPS):
-            stages = warps(parameters, self._count, prior.closed)
-            slopes = _slopes(parameters, self._count, prior.closed)
-            gains, (points, velocities) = (
-                np.exp(parameters[:, _GAIN, None, None]),
-                self._at(stages),
-            )
-            fitted = gains * _less_mean(points)
-            jacobian = _less_mean((gains * velocities)[..., None] * slopes[:, :, None])
-            jacobian[..., _GAIN] = fitted
-            jacobian = jacobian.reshape(len(parameters), -1, len(_WIDEST))
-            residuals = (self._curves - fitted).reshape(len(parameters), 1, -1)
-            normal = weight * jacobian.swapaxes(1, 2) @ jacobian + np.diag(prior.precisions)
-            errors = np.linalg.inv(normal)
-            pull = weight * (residuals @ jacobian)[:, 0] - parameters * prior.precisions
-            steps = np.einsum("npq,nq->np", errors, pull)
+            points, velocities = self._at(warps(parameters, self._count, closed))
+            gains = np.exp(parameters[:, _GAIN, None, None])
+            slopes = _slopes(parameters, self._count, closed)
+            jacobian = (gains * velocities)[..., None] * slopes[:, :, None]
+            jacobian[..., _GAIN] = gains * points
+            jacobian = self._whitened(jacobian).reshape(len(parameters), -1, len(_WIDEST))
+            residuals = self._whitened(self._curves - gains * points)
+            errors = np.linalg.inv(jacobian.swapaxes(1, 2) @ jacobian + np.diag(precisions))
+            pull = (residuals.reshape(len(parameters), 1, -1) @ jacobian)[:, 0]
+            steps = np.einsum("npq,nq->np", errors, pull - parameters * precisions)
             steps /= np.abs(steps / _WIDEST).max(axis=1, keepdims=True).clip(1)
-            start = parameters
-            for share in (1.0, 0.3):
-                found = self._costs(start + share * steps)
-                parameters = np.where(
-                    (found < costs)[:, None], start + share * steps, parameters
-                )
+            # A whole step, or else a short one, if it lowers the cost.
+            for trial in (parameters + steps, parameters + 0.3 * steps):
+                found = self._costs(trial)
+                parameters[found < costs] = trial[found < costs]
                 costs = np.minimum(found, costs)
-        return parameters, np.einsum("npp->np", errors)
+        return parameters, np.einsum("npp->np", errors).copy()
 
 
 def _less_mean(values: Array) -> Array:

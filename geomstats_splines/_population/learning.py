@@ -4,6 +4,7 @@ A round unwraps the visits, fits the flat model's mean, and takes a step towards
 likeliest covariances and paces. The covariance of the paces comes from EM.
 """
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from geomstats_splines._population.noise import FIRST_CORRELATION, VarianceFunct
 from geomstats_splines._population.pilot import PilotChart, charts_of
 from geomstats_splines._population.reml import scatter, updated
 from geomstats_splines._population.study import FEWEST_REPEATED, Study
+from geomstats_splines._smoothing.harm import SeriesWarning
 from geomstats_splines._validation.record import Record
 
 _STARTS = [
@@ -47,7 +49,10 @@ def piloted(model: Any, record: Record, study: Study, stages: Array) -> tuple[An
     by_subject = np.mean(np.diff(in_turn[in_turn >= 0]) == 0) > 0.2
     by_subject &= getattr(model, "shape_model", model).smoothing in ("loo", "auto", "refit")
     groups = subjects if by_subject else None
-    pilot = clone(model).fit(stages, record.points, record.weights, groups)
+    with warnings.catch_warnings():
+        # The visits are no single series, and the mixed model smooths them anew.
+        warnings.simplefilter("ignore", SeriesWarning)
+        pilot = clone(model).fit(stages, record.points, record.weights, groups)
     charts = charts_of(pilot)
     trust = np.ones((len(charts), len(subjects)))
     for factors, chart in zip(trust, charts, strict=True):

@@ -64,6 +64,14 @@ def test_neither_place_nor_amplitude_nor_shifted_ends_mislead():
     assert_allclose(clocks, stages, atol=0.01)
 
 
+def test_curves_do_not_slide_along_a_straight_path_to_hide_a_detour():
+    rng, bump = np.random.default_rng(0), np.exp(-70 * (TIMES - 0.7) ** 2)
+    walks = [np.c_[3 * TIMES, height * bump] for height in (0, 0.3) * 4]
+    walks = [(TIMES, walk + rng.normal(0, 0.02, (30, 2))) for walk in walks]
+    warping = TimeWarping(PLANE).fit(walks)
+    assert np.abs(warping.warps_ - warping.times_).max() < 0.02
+
+
 def test_dates_weights_new_trajectories_and_pickles():
     def dates(day, seconds):
         return np.datetime64("2020-01-01") + day + (1e6 * seconds * TIMES).astype("m8[us]")

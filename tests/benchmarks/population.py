@@ -244,3 +244,4 @@ def population_covariates():
 
 
 warnings.filterwarnings("ignore", "In the longest gap")
+warnings.filterwarnings("ignore", "Only . of the subjects have")

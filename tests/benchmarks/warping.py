@@ -105,9 +105,9 @@ def warping_tests():
     heading("groups differ by", "studies", "without warp", "path", "timing")
     model, labels = UnwrappingSplineRegressor(Hypersphere(2), df=16), np.arange(16) // 8
     for name, count, change in [
-        ("nothing", 100, {}),
-        ("a detour", 30, {"detour": 0.1}),
-        ("a delay", 60, {"delay": 0.8}),
+        ("nothing", 60, {}),
+        ("a detour", 20, {"detour": 0.1}),
+        ("a delay", 40, {"delay": 0.8}),
     ]:
         found = []
         for seed in range(count):

@@ -183,6 +183,19 @@ def test_bands_cover_landmarks_that_some_subjects_never_show():
     assert 0.6 < np.sqrt(np.mean(errors**2)) < 1.4
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_many_landmarks_with_scattered_gaps_get_no_warning():
+    rng, space = np.random.default_rng(0), KendallShapeSpace(200, 3)
+    times, subjects = rng.random(120), np.repeat(np.arange(30), 4)
+    own = rng.normal(size=(200, 3)) + rng.normal(0, 0.03, (30, 200, 3))[subjects]
+    own += np.multiply.outer(np.sin(2 * times), rng.normal(0, 0.1, (200, 3)))
+    seen = own + rng.normal(0, 0.01, own.shape)
+    seen[rng.random((120, 200)) < 0.05] = np.nan
+    fit = mixed(space, missing="omit").fit(times, seen, subjects).predict(times, subjects)
+    assert space.metric.dist(fit, space.projection(own)).mean() < 0.008
+
+
 def test_a_category_that_is_too_rare_to_test_gets_a_warning():
     times, seen, _ = cohort(0)
     rare = SUBJECTS < 2
