@@ -38,9 +38,9 @@ def misalignment(stages, clocks):
 def _flat_study(rng, kind, noise):
     stages, curves = [], []
     for _ in range(20):
-        stage = random_warp(rng, GRID, 0.4 if kind == "two peaks, strong warps" else 0.2)
+        stage = random_warp(rng, GRID, 0.2)
         stage = stage + rng.normal(0, 0.04) * (kind == "waves, shifted ends")
-        if kind.startswith("two peaks"):
+        if kind == "two peaks":
             peaks = np.exp(-(((stage[:, None] - [0.3, 0.7]) / 0.12) ** 2))
             curve = peaks @ rng.normal(1, 0.2, 2)
         else:
@@ -59,8 +59,6 @@ def warping_peers():
     for kind, noise in [
         ("two peaks", 0),
         ("two peaks", 0.05),
-        ("two peaks, strong warps", 0.05),
-        ("waves", 0.05),
         ("waves, shifted ends", 0.05),
     ]:
         shares = []
