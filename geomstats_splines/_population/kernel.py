@@ -72,6 +72,7 @@ class Blocks:
             (units.ravel(), places, k * np.arange(len(subjects) + 1)),
             (len(subjects), k * len(counts)),
         )
+        self._gather = self._spread.T
         scales = np.sqrt(factors)[:, None, None]
         self._factors *= scales
         self.covariance = self._covariance(kernel)
@@ -88,7 +89,7 @@ class Blocks:
         return self._inverse @ matrix @ self._inverse.T + bends**2 * curved
 
     def _gathered(self, visits: Array) -> Array:
-        return (self._spread.T @ visits).reshape(*self._factors.shape[:2], -1)
+        return (self._gather @ visits).reshape(*self._factors.shape[:2], -1)
 
     def rows(self, visits: Array) -> Array:
         """Return the independent rows, shape=[n_subjects + 1, k, ...]."""

@@ -104,11 +104,11 @@ class Missing:
         count = len(self.rows)
         units = self.vectors / np.linalg.norm(self.vectors, axis=1, keepdims=True)
         starts = np.searchsorted(self.rows, np.arange(len(pull) + 1))
+        by_visit = csr_array((np.ones(count), np.arange(count), starts), (len(pull), count))
 
         def offsets(amounts: Array) -> Array:
-            return (
-                csr_array((amounts, np.arange(count), starts), (len(pull), count)) @ units
-            )
+            by_visit.data = amounts
+            return by_visit @ units
 
         def along(vectors: Array) -> Array:
             return np.einsum("hd,hd->h", vectors[self.rows], units)

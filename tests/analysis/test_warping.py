@@ -1,6 +1,7 @@
 """Time warping, against the warps that made the data."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -21,6 +22,7 @@ from geomstats_splines import (
 TIMES = np.linspace(0, 1, 30)
 BENDS = np.array([-0.08, -0.03, 0.03, 0.08])
 STAGES = TIMES + np.outer(BENDS, np.sin(np.pi * TIMES))
+SLOW = partial(pytest.param, marks=pytest.mark.slow)
 PLANE = UnwrappingSplineRegressor(Euclidean(2), smoothing=1e-7)
 
 
@@ -38,7 +40,9 @@ def path(name, stages):
     )
 
 
-@pytest.mark.parametrize("name", ["sphere", "spd affine", "se3", "kendall 3d"])
+@pytest.mark.parametrize(
+    "name", ["kendall 3d", *map(SLOW, ["sphere", "spd affine", "se3"])]
+)
 def test_warps_are_undone_on_a_manifold(name):
     warping = TimeWarping(UnwrappingSplineRegressor(space_of(name), smoothing=1e-7))
     warped = warping.fit_transform([(TIMES, path(name, stages)) for stages in STAGES])
@@ -48,7 +52,7 @@ def test_warps_are_undone_on_a_manifold(name):
     assert distances(name, warping.mean_.predict(clocks[0]), warped[0][1]).max() < 0.01
 
 
-@pytest.mark.parametrize("kind", ["sized", "motion"])
+@pytest.mark.parametrize("kind", ["sized", SLOW("motion")])
 def test_landmarks_are_aligned(kind):
     shapes = UnwrappingSplineRegressor(space_of("kendall 2d"), smoothing=1e-7)
     model = SizedShapeRegressor(shapes) if kind == "sized" else MotionRegressor()

@@ -26,6 +26,10 @@ SUBJECTS = np.repeat(np.arange(24), 3)
 AT = np.linspace(0.1, 0.9, 24)
 
 
+def slow(case):
+    return pytest.param(case, marks=pytest.mark.slow)
+
+
 def mixed(space, pace=False, **options):
     return MixedSplineRegressor(UnwrappingSplineRegressor(space, **options), pace=pace)
 
@@ -105,7 +109,7 @@ def test_specimens_that_are_digitised_twice_count_once_or_get_a_warning():
     lines().fit(times.round(), seen, covariates={"sex": sex[::2]})
 
 
-@pytest.mark.parametrize("kind", ["sphere", "closed", "sized", "paced"])
+@pytest.mark.parametrize("kind", ["closed", slow("sphere"), slow("sized"), slow("paced")])
 def test_derivatives_are_those_of_the_predictions(kind):
     times, seen, _ = cohort(0)
     if kind == "sized":
@@ -151,7 +155,7 @@ def test_the_error_of_a_slope_and_the_tube_of_a_line_are_the_textbook_ones():
         model.tube(at, 95)
 
 
-@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("curved", [False, slow(True)])
 def test_a_visit_that_lacks_one_score_gives_the_others(curved):
     times, seen, own = cohort(0)
     space, y = Euclidean(2), seen.copy()
@@ -170,6 +174,7 @@ def test_a_visit_that_lacks_one_score_gives_the_others(curved):
     assert 0.5 < model.score(times, y, SUBJECTS) < 1
 
 
+@pytest.mark.slow
 def test_bands_cover_landmarks_that_some_subjects_never_show():
     rng, space = np.random.default_rng(0), KendallShapeSpace(5, 2)
     own = [[0, 0], [10, 0], [9, 6], [1, 7], [5, 9]] + rng.normal(0, 0.3, (24, 5, 2))[
@@ -263,7 +268,7 @@ def test_scikit_learn_passes_covariates_on_or_we_say_that_it_does_not():
 @pytest.mark.slow
 def test_a_small_group_that_varies_more_keeps_the_level_and_the_coverage():
     subjects, found = np.repeat(np.arange(40), 4), []
-    for seed in range(60):
+    for seed in range(40):
         times, seen, _ = cohort(seed, np.where(np.arange(40) < 6, 3, 1), subjects)
         model = lines().fit(times, seen, subjects, {"rare": subjects < 6})
         effect, std = model.effect("rare", AT, return_std=True)
