@@ -222,6 +222,7 @@ def test_a_model_from_a_later_release_is_refused():
         model.__setstate__({**model.__getstate__(), "_format": 99})
 
 
+@pytest.mark.slow
 def test_parallel_results_equal_serial_ones_on_a_dask_cluster():
     trajectories = [make_winding_path(8, 8, 2, 0.1, seed)[:2] for seed in range(3)]
     model = UnwrappingSplineRegressor(SPACE)

@@ -50,6 +50,8 @@ class Adapting(Stage):
             partial(design.noise, penalty=penalty, signal=signal),
             partial(design.criterion, rule, penalty),
             partial(design.mallows, penalty),
+            # Groups may differ by more than the noise that is measured within them.
+            not design.has_long_groups or design.groups_follow_each_other,
             multiplier,
         )
 

@@ -89,7 +89,8 @@ class Design:
         return cls(data.times, elapsed, groups, is_skewed=data.is_skewed)
 
     @cached_property
-    def _has_long_groups(self) -> bool:
+    def has_long_groups(self) -> bool:
+        """Whether there are groups, with enough times to measure the noise within them."""
         if self.groups is None:
             return False
         n_frames = len(np.unique(np.c_[self.groups, self.elapsed], axis=0))
@@ -98,7 +99,7 @@ class Design:
     @cached_property
     def groups_follow_each_other(self) -> bool:
         """Whether the groups are stretches of one series, as separate recordings are."""
-        if self.groups is None or not self._has_long_groups:
+        if self.groups is None or not self.has_long_groups:
             return False
         return not groups_overlap(self.times, self.groups)
 
@@ -110,7 +111,7 @@ class Design:
     @property
     def is_one_series(self) -> bool:
         """Whether neighbours in the fit are neighbours in their own time too."""
-        return self.n_cycles == 1 and not self._has_long_groups
+        return self.n_cycles == 1 and not self.has_long_groups
 
     def noise(self, flat: Series, penalty: Penalty, signal: Signal) -> NoiseModel:
         """Measure the noise of a flat series in its own time, within each group."""
@@ -121,7 +122,7 @@ class Design:
         # would smooth it away, which makes its residuals larger still.
         variances = noise.variances * np.minimum(_SKEW_INFLATION / noise.inflation, 1.0)
         even = np.ones_like(noise.local_variances)
-        return replace(noise, variances=variances, local_variances=even)
+        return replace(noise, variances=variances, baseline=variances, local_variances=even)
 
     def _measured(self, flat: Series, penalty: Penalty, signal: Signal) -> NoiseModel:
         if self.is_one_series:
@@ -131,7 +132,7 @@ class Design:
         else:
             values = flat.path.unrolled()[flat.nodes] + flat.offsets
             runs = penalty.piece_of(self.times)
-        if self.groups is not None and self._has_long_groups:
+        if self.groups is not None and self.has_long_groups:
             runs = runs + penalty.n_pieces * self.groups
         # Rows that share a run and a time are one frame.
         keys, frames = np.unique(np.c_[runs, self.elapsed], axis=0, return_inverse=True)

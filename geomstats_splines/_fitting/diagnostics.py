@@ -1,6 +1,7 @@
 """Warnings about a finished fit. None advises an option that is already set."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import binary_opening
@@ -47,7 +48,7 @@ _CLOSE = 0.6
 """The mean leverage from which a fit follows its data closely. A cubic that is chosen for
 steps of 10 to 500 times the noise has 0.2 to 0.5."""
 
-_REMEDIES = {
+_REMEDIES: dict[str, tuple[str, Any]] = {
     "adaptive": ("adaptive", True),
     "auto": ("smoothing", "auto"),
     "breaks": ("breaks", "auto"),

@@ -196,7 +196,7 @@ class Options:
     def _scaled_knots(self, clock: Clock) -> Array:
         if self.finds_knots:
             return np.array([0.0, 1.0])  # Until they are found.
-        expected = f'"auto", a count from 2 to {MAX_KNOTS}, or at most that many times'
+        expected = f'a count from 2 to {MAX_KNOTS}, at most that many times, or "auto"'
         if np.ndim(self.knots) == 0:
             counted = is_count(self.knots, 2) and self.knots <= MAX_KNOTS
             require(counted, "knots", expected, self.knots)

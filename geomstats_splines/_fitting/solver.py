@@ -42,6 +42,9 @@ _SLOW, _LARGE_RESIDUAL = 7, 0.3
 _FINE_STEP = 0.3
 """In units. Curvature distorts a triangle with sides of this length by under 2%."""
 
+_WORTH_SAVING = 2000
+"""With fewer numbers in the path, a second search takes only a few milliseconds."""
+
 _MOST_HALVINGS = 3
 _MOST_ROUNDS = 10
 _SETTLED_RATIO = 1.3
@@ -286,6 +289,8 @@ class Solver:
         """
         problem, rolling = self._problem, self._unwrapped().rolling
         if problem.data.is_skewed or not problem.data.seen.all():
+            return False
+        if rolling.nodes.size < _WORTH_SAVING:
             return False
         parts = chunks(rolling.n_steps, rolling.width)
         longest = max(squared_norms(rolling.ahead(part, False)).max() for part in parts)

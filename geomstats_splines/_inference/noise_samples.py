@@ -31,6 +31,9 @@ _PERSISTENT = 1.0, 1.9
 """The margin for autocorrelation counts in full from this power at low frequencies on,
 which is that of AR(1) noise with a correlation of 0.3."""
 
+_INTERPOLATION = 0.9, 0.99
+"""Over this range of the mean leverage the residuals cease to show any noise at all."""
+
 _REPEATS = 5
 """More observations at each time are seldom measurements of one specimen."""
 
@@ -94,7 +97,7 @@ def _mixed_samples(fitted: Fitted, series: Series) -> tuple[Array, Array, float]
 
     They mix the residuals of the observations, those of the means of replicates, and
     differences, each by its share. The last result is the ratio of that variance to the
-    one of the residuals alone, if differences make it larger.
+    one of the residuals alone, if the fit interpolates.
     """
     smoother = fitted.problem.channel_smoother
     leverage = smoother.df.sum() / np.count_nonzero(series.node_weights)
@@ -117,10 +120,10 @@ def _mixed_samples(fitted: Fitted, series: Series) -> tuple[Array, Array, float]
     nodes = np.concatenate([each for _, _, each in found])
     ranks = np.argsort(nodes, kind="stable") if len(found) > 1 else slice(None)
     ratio = 1.0
-    if by_differences:
+    if by_differences and (share := np.interp(leverage, _INTERPOLATION, [0.0, 1.0])):
         own = [np.sum(source()[0] ** 2) for _, source in sources[:2]]
         alone = own[0] + fitted.replication * (own[1] - own[0])
-        ratio = max(np.sum(vectors**2) / (alone + 1e-280), 1.0)
+        ratio = max(np.sum(vectors**2) / (alone + 1e-280), 1.0) ** share
     return vectors[ranks], nodes[ranks], ratio
 
 

@@ -190,11 +190,12 @@ class Posterior:
         A rough signal looks the same, so the fit itself warns only in plainer cases.
         """
         fitted, penalty = self._fitted, self._fitted.problem.spline.penalty
-        is_allowed_for = fitted.spectrum is None or not fitted.spectrum.is_white
-        is_allowed_for |= fitted.rule in ("auto", "blocks")
-        if (is_allowed_for and self._folds is None) or fitted.has_former_bands:
+        is_allowed_for = fitted.rule in ("auto", "blocks")
+        is_allowed_for |= fitted.spectrum is None or not fitted.spectrum.is_white
+        is_checked = fitted.rule is not None or fitted.problem.spline.cutoff is not None
+        if is_allowed_for and self._folds is None:
             return
-        if len(fitted.data.rows) < FEWEST_FRAMES:
+        if not is_checked or len(fitted.data.rows) < FEWEST_FRAMES:
             return
         flat = for_scores(fitted.problem.channels(fitted.base))
         # The jackknife allows for any dependence within groups, but for none between them.

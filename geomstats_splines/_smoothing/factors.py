@@ -34,6 +34,8 @@ class Rules:
     """Gives the criterion for a factor with this noise."""
     mallows: Callable[[NoiseModel, float], Criterion]
     """Gives Mallows' criterion for this noise, of this variance in each coordinate."""
+    is_all_noise: bool
+    """Whether the measured noise is all that the observations deviate from the curve by."""
     multiplier: float = 1.0
     """Of every lambda that the criterion chooses."""
 
@@ -127,8 +129,7 @@ def _factor(
         settings = _settings(found, criterion, dim, variance)
         residuals = series.node_offsets[..., :width] - fit[0, :, None]
         error = relative_error(residuals, series.node_weights, settings.df, noise.total)
-        # Groups differ by more than the noise that is measured within them.
-        if error <= HARMFUL or criterion.folds:
+        if error <= HARMFUL or not rules.is_all_noise:
             break
     if root is None:
         return fit, settings, found

@@ -64,7 +64,7 @@ def _deviance(
         terms = weights * squared_norms(innovations[0]) / (1 + gains), np.log1p(gains)
         for total, term in zip((squares, logs), terms, strict=True):
             total += np.sum(counted * term, axis=0).reshape(-1, n_channels).sum(axis=1)
-        count += np.count_nonzero(counted[:, :n_channels])
+        count += int(counted[:, :n_channels].sum())
     return np.log(squares + 1e-300) + logs / max(count, 1)
 
 

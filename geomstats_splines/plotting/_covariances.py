@@ -84,8 +84,10 @@ class _Entries:
 
     def draw(self, ax: Axes, row: int, column: int) -> None:
         """Draw one entry's curve, band and observations."""
-        band = self._fit.cut_at_breaks(self._band_times, *self._band[..., row, column])
-        ax.fill_between(*band, color=FIT, alpha=0.25, lw=0, label="95% band")
+        times, low, high = self._fit.cut_at_breaks(
+            self._band_times, *self._band[..., row, column]
+        )
+        ax.fill_between(times, low, high, color=FIT, alpha=0.25, lw=0, label="95% band")
         curve = self._fit.cut_at_breaks(self._times, self._curve[:, row, column])
         ax.plot(*curve, color=FIT, label="fitted", zorder=3)
         # Single samples, whose correlations are all 1 or -1, would only hide the curve.

@@ -65,6 +65,7 @@ def test_in_one_dimension_it_is_the_exact_test_of_the_largest_f():
 
 
 @pytest.mark.parametrize("dim", [2, 40])
+@pytest.mark.slow
 def test_true_nulls_are_rejected_at_the_stated_level(dim):
     rng, codes = np.random.default_rng(0), np.repeat([0, 1, 2], [3, 4, 7])
     p_values = np.array(
@@ -79,6 +80,7 @@ def test_true_nulls_are_rejected_at_the_stated_level(dim):
 
 
 @pytest.mark.parametrize("dim", [1, 10])
+@pytest.mark.slow
 def test_a_small_group_that_only_varies_more_is_seldom_called_different(dim):
     rng, codes = np.random.default_rng(0), np.repeat([0, 1], [15, 5])
     studies = rng.normal(size=(400, 20, 4, dim)) * (1 + 2 * codes)[:, None, None]

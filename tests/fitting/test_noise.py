@@ -112,6 +112,7 @@ def test_what_is_missing_beyond_repair_is_explained():
 
 
 @pytest.mark.parametrize("name", ["sphere", "spd affine", "kendall 3d"])
+@pytest.mark.slow
 def test_bands_cover_the_truth_about_95_times_in_100(name):
     times, held = np.linspace(0, 1, 50), []
     truth = CASES[name].curve(times)
@@ -156,6 +157,7 @@ def test_blocks_resist_correlated_noise_where_leave_one_out_interpolates():
     assert blocks < 1.2 * min(given) < single
 
 
+@pytest.mark.slow
 def test_bands_allow_for_the_correlated_noise_of_several_subjects():
     times, held = np.repeat(np.linspace(0, 1, 200), 2), []
     truth = np.c_[np.sin(6 * times), np.cos(5 * times)]

@@ -8,6 +8,7 @@ from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
 
 
 @pytest.mark.parametrize(("landmarks", "tested"), [(8, 12), (60, 2)])
+@pytest.mark.slow
 def test_samples_have_the_spread_of_the_mean_in_each_direction(landmarks, tested):
     rng, space = np.random.default_rng(0), KendallShapeSpace(landmarks, 2)
     mean, times = space.projection(rng.normal(size=(landmarks, 2))), np.linspace(-1, 1, 400)

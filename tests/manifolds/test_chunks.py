@@ -43,6 +43,7 @@ GEODESICS = {
 
 @pytest.mark.parametrize("name", GEODESICS)
 @pytest.mark.parametrize("between", [0, 1])
+@pytest.mark.slow
 def test_a_long_fit_on_a_geodesic_is_the_flat_spline_of_its_arcs(name, between):
     space, along = GEODESICS[name]
     model = UnwrappingSplineRegressor(space, smoothing=1e-3, n_intermediate=between)

@@ -103,6 +103,7 @@ def test_velocity_and_acceleration_match_finite_differences(name):
         np.testing.assert_allclose(acceleration, (ahead + behind) / step**2, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_samples_spread_as_the_standard_errors_say(name):
     model, count = fitted(name), 150
     points, errors = model.predict([0.4, 1.05], return_std=True)

@@ -38,6 +38,7 @@ def fit(space, points, times=TIMES, **options):
 
 
 @pytest.mark.parametrize(("name", "metric"), QUICK)
+@pytest.mark.slow
 def test_velocity_is_the_slope_of_predict_or_the_space_is_refused(name, metric):
     space = build(name, metric)
     points = noisy_path(space, TIMES)

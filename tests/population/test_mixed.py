@@ -175,6 +175,7 @@ def test_subjects_who_drop_out_do_not_bend_the_mean():
 
 
 @pytest.mark.parametrize("period", [None, 10])
+@pytest.mark.slow
 def test_pace_finds_each_shift_and_rate(period):
     rng = np.random.default_rng(0)
     shift, log_rate = stats.zscore(rng.normal(size=(2, 20)), axis=1) * [[0.4], [0.15]]
@@ -214,6 +215,7 @@ def test_growth_with_hidden_landmarks():
     assert model.score(AT, truth, EVERYONE) > 0.99 > model.score(AT, truth)
 
 
+@pytest.mark.slow
 def test_covariates_without_an_effect_get_even_p_values_and_the_others_small_ones():
     rng, p_values = np.random.default_rng(1), []
     for _ in range(12):

@@ -138,6 +138,7 @@ def test_no_time_is_special(name, smoothing):
 
 
 @pytest.mark.parametrize("name", ["sphere", "kendall 3d"])
+@pytest.mark.slow
 def test_bands_cover_the_truth_and_samples_agree_with_them(name):
     times, hits = np.arange(60) / 20.5, []
     for seed in range(12):

@@ -203,6 +203,7 @@ def reinsch_in_high_precision(values, smoothing):
 
 
 @pytest.mark.parametrize(("count", "smoothing"), [(100_000, 1e3), (10_000, 1e-6)])
+@pytest.mark.slow
 def test_the_solver_is_accurate_on_long_series(count, smoothing):
     times = np.linspace(0, 1, count)
     values = np.sin(9 * times) + np.random.default_rng(0).normal(size=count)

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 from geomstats.geometry.spd_matrices import SPDMatrices
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, rank_filter
 from scipy.signal import lfilter
 
 from geomstats_splines._base.errors import refuse_rows
@@ -31,6 +31,7 @@ from geomstats_splines._manifolds.matrices import (
 )
 from geomstats_splines._manifolds.membership import ROUNDING, hermitian_parts
 from geomstats_splines._manifolds.registry import fast_path
+from geomstats_splines._smoothing.robust import robust_weight
 from geomstats_splines._unwrapping.geometry import Geometry
 from geomstats_splines._unwrapping.observations import Observations
 from geomstats_splines._unwrapping.rowwise import rowwise
@@ -47,6 +48,9 @@ would otherwise rule the choice of smoothing, which goes by squared residuals.""
 
 _MEDIAN_WINDOW = 11
 """The rows whose median the start takes for the level: a spike has up to half as many."""
+
+_LONE = 2
+"""So few samples cannot show that the variance has changed."""
 
 _SAMPLES_FOR_A_DF = 5
 """For each channel. With about 2, a curve through singular windows collapses on to them,
@@ -122,9 +126,26 @@ class SampleCovariances(Observations):
         whiteners = cholesky_roots(base.reshape(samples.shape))[1]
         return np.einsum("nij,nij->n", whiteners @ samples, whiteners) / samples.shape[1]
 
+    @cached_property
+    def _lone_spikes(self) -> Array:
+        """The factors by which one or two samples in a row exceed those around them.
+
+        They are 1 but for gross spikes. An adaptive curve would rise to meet those, and so
+        undo their clipping.
+        """
+        traces = np.einsum("nii->n", self._matrices)
+        if np.isinf(self.most_df):  # A whole window of high power is a real burst.
+            return np.ones(len(traces))
+        level = rank_filter(traces, -1 - _LONE, _MEDIAN_WINDOW, mode="mirror")
+        ratios = np.divide(traces, level, out=np.ones(len(level)), where=level > 0)
+        kept = robust_weight(ratios, self.most_power, 2 * self.most_power)
+        return np.maximum(ratios, 1.0) ** (1 - kept)
+
     def logs(self, base: Array) -> Array:
         """Return the working residuals of Fisher scoring, with spikes clipped."""
-        excesses = np.maximum(self.relative_powers(base) / self.most_power, 1.0)
+        excesses = np.maximum(
+            self.relative_powers(base) / self.most_power, self._lone_spikes
+        )
         return self.points / excesses[:, None] - base
 
     def guessed(self, closed: bool) -> Array:
