@@ -80,6 +80,8 @@ class Design:
     """How far the observations of one time share their error, from 0 to 1."""
     is_skewed: bool = False
     """As `Observations.is_skewed`."""
+    follows_clusters: bool = True
+    """Whether lambda may be small enough to follow the slopes within clusters of times."""
 
     @classmethod
     def of(cls, record: Record, clock: Clock, data: Observations) -> "Design":

@@ -44,6 +44,9 @@ _BLURRED = 8.0
 """A fit has blurred a jump if the squared residuals of the eight rows around it add up to
 this many squared usual steps. Noise alone gives about four."""
 
+_COSTLY = 0.5
+"""A fit whose error is under this share of the data's has done well in spite of a jump."""
+
 _CLOSE = 0.6
 """The mean leverage from which a fit follows its data closely. A cubic that is chosen for
 steps of 10 to 500 times the noise has 0.2 to 0.5."""
@@ -85,7 +88,9 @@ class Diagnostics(Stage):
             return solution
         if _stands_out(series):
             flat = untransported(series)
-            if self._check_outliers(problem, flat) or self._check_jumps(solution, flat):
+            if self._check_outliers(problem, flat) or self._check_jumps(
+                solution, flat, noise
+            ):
                 return solution
         if noise:
             self._check_smoothing(solution, series, noise)
@@ -129,7 +134,9 @@ class Diagnostics(Stage):
         warn(compose(template, row=row, robust=option("loss", "robust")))
         return True
 
-    def _check_jumps(self, solution: Solution, flat: Series) -> bool:
+    def _check_jumps(
+        self, solution: Solution, flat: Series, noise: NoiseModel | None
+    ) -> bool:
         """Warn of plain jumps that cost the fit much.
 
         One lambda must blur a jump, or leave noise everywhere. An adaptive fit need not,
@@ -143,6 +150,11 @@ class Diagnostics(Stage):
             # Then the blur must add half of the noise's variance to the mean squared error.
             least = max(least, len(flat.nodes) / 4)
         squares = squared_norms(flat.offsets[:, 0] - fit.derivatives[0, flat.nodes])
+        if noise is not None:
+            usual = noise.dim * np.sum(noise.variances / noise.inflation) + 1e-280
+            ratio = np.mean(problem.data.weights * squares) / usual
+            if harm.stein_ratio(ratio, _leverage(solution, flat)) < _COSTLY:
+                return False
         flat = replace(flat, weights=flat.weights * (problem.trust[:, None] > 0.5))
         if not len(jumps := blurred_jumps(flat, problem.spline.penalty, squares, least)):
             return False

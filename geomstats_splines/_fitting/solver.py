@@ -87,11 +87,35 @@ class Solver:
     def solve(self, spline: Spline) -> Solution:
         """Fit the spline."""
         if not self._options.verbose:
-            return self._solve(spline)
+            return self._solve_or_smooth_more(spline)
         # On large data even the first iteration is a while coming.
         delay = 0.0 if self._data.points.size > 10**5 else 1.0
         with tqdm(desc="Fitting", unit=" iterations", delay=delay) as self._bar:
+            return self._solve_or_smooth_more(spline)
+
+    def _solve_or_smooth_more(self, spline: Spline) -> Solution:
+        """Start again if the curve swings out of the space between clusters of times."""
+        data, design = self._data, self._design
+        try:
             return self._solve(spline)
+        except ValueError:
+            if not self._follows_clusters():
+                raise
+        self._data, self._design = data, replace(design, follows_clusters=False)
+        self._n_iter, self._rough, self._pending = 0, None, []
+        return self._solve(spline)
+
+    def _follows_clusters(self) -> bool:
+        """Tell whether the search has chosen a lambda below the safe ones."""
+        if not self._n_iter or self._options.criterion is None:
+            return False
+        problem = self._problem
+        bounds = problem.spline.penalty.search_range(
+            problem.grid.times, problem.smoother.weights
+        )
+        return (
+            bounds.low < bounds.safe and (problem.spline.smoothing or 0.0) < 10**bounds.safe
+        )
 
     def _solve(self, spline: Spline) -> Solution:
         options = self._options

@@ -70,7 +70,7 @@ def choose(
     if rule == "refit":
         announce_refits(problem, base, design.folds, options)
         score = partial(refit_scores, problem, base.rolling.nodes, design.folds, options)
-    smoothing, tried, scores = _best(problem, flat, score, options, roughly)
+    smoothing, tried, scores = _best(problem, flat, score, options, design, roughly)
     if scores is not None and not np.isfinite(scores).any():
         raise _no_score_error(rule)
     if tried is not None and options.smoothing_candidates is None and rule != "refit":
@@ -112,7 +112,12 @@ def _no_score_error(rule: str) -> ValueError:
 
 
 def _best(
-    problem: Problem, flat: Series, score: Scores, options: Options, roughly: bool
+    problem: Problem,
+    flat: Series,
+    score: Scores,
+    options: Options,
+    design: Design,
+    roughly: bool,
 ) -> tuple[float, Array | None, Array | None]:
     """Return the best lambda, and those that were tried with their scores."""
     spline, penalty = problem.spline, problem.spline.penalty
@@ -130,6 +135,8 @@ def _best(
         # Without one point every lambda gives the same curve, and score.
         return penalty.smoothing_for_df(*layout, count - 0.5), None, None
     bounds = penalty.search_range(*layout)
+    if not design.follows_clusters:
+        bounds = bounds._replace(low=bounds.safe)
     if spline.frame_step is not None:
         total = flat.weights.sum(axis=0).mean()
         bounds = unaliased(score, bounds, total, spline.frame_step, spline.order)

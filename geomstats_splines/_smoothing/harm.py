@@ -44,6 +44,11 @@ class SeriesWarning(UserWarning):
     """A fit is in doubt if its observations are one series, as they are taken to be."""
 
 
+def stein_ratio(residual_ratio: float, leverage: float) -> float:
+    """Return the fit's error over the data's, given squared residuals over noise."""
+    return float(np.sqrt(max(residual_ratio - 1 + 2 * leverage, 0.0)))
+
+
 def relative_error(
     residuals: Array, weights: Array, df: float, variance: float, negligible: float = 0.0
 ) -> float:
@@ -63,7 +68,7 @@ def relative_error(
     variance *= np.exp(_CONFIDENCE * np.sqrt(_OVERLAP / max(count - _OVERLAP, 1)))
     expected = count * variance + weights.sum() * negligible**2 + 1e-280
     ratio = np.sum(weights * squared_norms(residuals)) / expected
-    return float(np.sqrt(max(ratio - 1 + 2 * df / count, 0.0)))
+    return stein_ratio(ratio, df / count)
 
 
 def warn_of_oversmoothing(ratio: float, remedy: Message | str) -> None:

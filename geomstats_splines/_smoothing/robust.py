@@ -18,6 +18,11 @@ _EXPLAINED, _UNEXPLAINED = 0.25, 0.5
 """A run excuses a residual if it leaves less than the first share of it, and not at all
 from the second on. No run leaves as little as the first of a burst of like outliers."""
 
+_END_ROWS, _AT_AN_END = 3, (1.5, 3.0)
+"""A spline is straight at its ends, so it misses the last rows by up to the second
+differences nearby. Their residuals count from the first of these multiples of those, and in
+full from the second."""
+
 _GROSS, _USUAL = 15.0, 0.9
 """A gross outlier is this many times as far off as that quantile of the observations."""
 
@@ -72,33 +77,48 @@ def _values(flat: Series) -> Array:
     return (flat.path.unrolled()[flat.nodes] + flat.offsets)[:, 0]
 
 
+def _bends(flat: Series) -> tuple[Array, Array]:
+    """Return each row's distance from its neighbours' chord, and the time to the nearer.
+
+    At an end it is the distance from the one neighbour.
+    """
+    values, times = _values(flat), flat.times[flat.nodes]
+    before, after = np.r_[1, : len(values) - 1], np.r_[1 : len(values), -2]
+    spans = times[after] - times[before]
+    shares = np.divide(times - times[before], spans, out=0 * spans, where=spans > 0)
+    chords = values[before] + shares[:, None] * (values[after] - values[before])
+    nearest = np.minimum(np.abs(times - times[before]), np.abs(times[after] - times))
+    return np.linalg.norm(values - chords, axis=1), nearest
+
+
 def unexplained(flat: Series, rows: Array, residuals: Array) -> Array:
     """Return how far the lengths of these rows' residuals count, from 0 to 1."""
     shares = _distance_from_runs(flat, rows) / residuals
-    return np.interp(shares, [_EXPLAINED, _UNEXPLAINED], [0.0, 1.0])
+    counts = np.interp(shares, [_EXPLAINED, _UNEXPLAINED], [0.0, 1.0])
+    count = len(flat.nodes)
+    at_ends = rows < _END_ROWS, rows >= count - _END_ROWS
+    if count > RUN + _END_ROWS and np.any(at_ends):
+        bends = _bends(flat)[0]
+        for at_end, inwards in zip(at_ends, (bends, bends[::-1]), strict=True):
+            second_difference = 2 * np.median(inwards[_END_ROWS : RUN + 1]) + 1e-300
+            counts[at_end] *= np.interp(
+                residuals[at_end] / second_difference, _AT_AN_END, [0, 1]
+            )
+    return counts
 
 
 def gross_outlier(flat: Series) -> int | None:
     """Return the observation that is furthest off, if very far and on no run."""
-    values, times = _values(flat), flat.times[flat.nodes]
-    if len(values) < 2 * RUN:
+    if len(flat.nodes) < 2 * RUN:
         return None
-    # The distance from the chord between the neighbours or, at an end, from the neighbour.
-    before, after = np.r_[1, np.arange(len(values) - 1)], np.r_[1 : len(values), -2]
-    spans = times[after] - times[before]
-    shares = np.divide(times - times[before], spans, out=0 * spans, where=spans > 0)
-    chords = values[before] + shares[:, None] * (values[after] - values[before])
-    bends = np.linalg.norm(values - chords, axis=1)
+    bends, nearest = _bends(flat)
     # A row may be further off if it has little weight, or is far in time from all others.
     scales = np.sqrt(np.minimum(flat.weights[:, 0] / np.mean(flat.weights), 1.0))
-    nearest = np.minimum(np.abs(times - times[before]), np.abs(times[after] - times))
-    scales /= (
-        np.maximum(nearest / np.median(np.diff(flat.times[np.unique(flat.nodes)])), 1.0)
-        ** 2
-    )
+    usual_gap = np.median(np.diff(flat.times[np.unique(flat.nodes)]))
+    scales /= np.maximum(nearest / usual_gap, 1.0) ** 2
     ranks = np.argsort(bends * scales)
     others, suspects = ranks[:-_SUSPECTS], ranks[-_SUSPECTS:]
-    rounding = 1e-9 * np.abs(values).max()
+    rounding = 1e-9 * np.abs(_values(flat)).max()
     limit = _GROSS * np.quantile((bends * scales)[others], _USUAL) + rounding
     suspects = suspects[(bends * scales)[suspects] > limit]
     if not len(suspects):

@@ -80,6 +80,13 @@ def test_the_robust_loss_keeps_smooth_runs_and_rejects_what_lies_off_them(truth,
     assert list(np.flatnonzero(weights < 0.01)) == [50, 220, 221, 222]
 
 
+@pytest.mark.parametrize("phase", [0.0, 1.0, 2.0])
+def test_the_robust_loss_keeps_the_ends_of_a_quick_precise_wave(phase):
+    angles = 0.7 * np.arange(100) + phase
+    values = np.c_[np.sin(angles), np.cos(1.3 * angles)] + 1e-3 * WHITE[:100]
+    assert flat(values, TIMES[:100], loss="robust").weights_.min() > 0.5
+
+
 def test_auto_measures_the_autocorrelation_within_groups():
     drift = lfilter([0.03], [1, -0.7], WHITE, axis=0)
     # Three recordings one after the other, and then three side by side.
