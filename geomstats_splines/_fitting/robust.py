@@ -179,8 +179,8 @@ def _robust_factors(problem: Problem, base: Unwrapping) -> Array:
     trusted, rejected = _limits(lengths[fresh], geometry.dim)
     ratios = lengths / _local_scale(lengths, before > 0.5, fresh, series, geometry)
     if len(suspects := np.flatnonzero(ratios > trusted)):
-        flat, misses = untransported(problem.series(base)), squares[suspects].sum(axis=1)
-        ratios[suspects] *= unexplained(flat, suspects, np.sqrt(misses))
+        flat, misses = untransported(problem.series(base)), np.sqrt(squares.sum(axis=1))
+        ratios[suspects] *= unexplained(flat, suspects, misses[suspects], np.median(misses))
     factors = robust_weight(ratios, trusted, rejected)
     # An outlier that still pulls the curve makes its neighbours look bad: it goes first.
     pulls = ratios * before

@@ -18,10 +18,13 @@ _EXPLAINED, _UNEXPLAINED = 0.25, 0.5
 """A run excuses a residual if it leaves less than the first share of it, and not at all
 from the second on. No run leaves as little as the first of a burst of like outliers."""
 
-_END_ROWS, _AT_AN_END = 3, (1.5, 3.0)
+_END_ROWS, _AT_AN_END = 3, (2.0, 4.0)
 """A spline is straight at its ends, so it misses the last rows by up to the second
 differences nearby. Their residuals count from the first of these multiples of those, and in
 full from the second."""
+
+_NOISE_BEND = np.sqrt(6)
+"""The second differences of white noise are this many times as long as the noise."""
 
 _GROSS, _USUAL = 15.0, 0.9
 """A gross outlier is this many times as far off as that quantile of the observations."""
@@ -91,8 +94,11 @@ def _bends(flat: Series) -> tuple[Array, Array]:
     return np.linalg.norm(values - chords, axis=1), nearest
 
 
-def unexplained(flat: Series, rows: Array, residuals: Array) -> Array:
-    """Return how far the lengths of these rows' residuals count, from 0 to 1."""
+def unexplained(flat: Series, rows: Array, residuals: Array, usual: float) -> Array:
+    """Return how far the lengths of these rows' residuals count, from 0 to 1.
+
+    ``usual`` is the median length of all rows' residuals.
+    """
     shares = _distance_from_runs(flat, rows) / residuals
     counts = np.interp(shares, [_EXPLAINED, _UNEXPLAINED], [0.0, 1.0])
     count = len(flat.nodes)
@@ -100,10 +106,10 @@ def unexplained(flat: Series, rows: Array, residuals: Array) -> Array:
     if count > RUN + _END_ROWS and np.any(at_ends):
         bends = _bends(flat)[0]
         for at_end, inwards in zip(at_ends, (bends, bends[::-1]), strict=True):
-            second_difference = 2 * np.median(inwards[_END_ROWS : RUN + 1]) + 1e-300
-            counts[at_end] *= np.interp(
-                residuals[at_end] / second_difference, _AT_AN_END, [0, 1]
-            )
+            # An outlier spoils three of these five bends, so the second least is taken.
+            bend = 2 * np.sort(inwards[_END_ROWS : RUN + 1])[1]
+            bend = max(bend - _NOISE_BEND * usual, 1e-300)
+            counts[at_end] *= np.interp(residuals[at_end] / bend, _AT_AN_END, [0, 1])
     return counts
 
 
