@@ -3,7 +3,7 @@
 The likelihood comes from the innovations of a Kalman filter, with the noise's variance
 profiled out. Its other parameter is the ratio of signal to noise: the variance that the
 process adds to the position in a usual step, over the noise's. Its best value depends less
-on the tension than lambda does, so a small grid comes near the best pair.
+on the tension than lambda does, so a few values profile it out too.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.path import FlatPath, Recursion
 from geomstats_splines._smoothing.penalised import pieces_between
 from geomstats_splines._smoothing.penalty import Penalty
+from geomstats_splines._smoothing.search import vertex
 from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._smoothing.tension import IntegratedOrnsteinUhlenbeck
 
@@ -21,12 +22,8 @@ _SHORTEST_MEMORY = 0.1
 _CLEAREST = 4.0
 """The largest log10 of the ratio of signal to noise. The spline then interpolates."""
 
-_N_TENSIONS, _N_RATIOS, _N_HALVINGS = 5, 7, 3
-"""The first grid, and the steps of Newton's method from its best pair. Each takes its
-derivatives from a grid of half the spacing."""
-
-_LONGEST_STEP = 2.0
-"""In that spacing. The quadratic is not trusted further."""
+_N_TENSIONS, _N_RATIOS, _N_HALVINGS = 5, 9, 3
+"""The first grid, and how often its spacing is halved around the best tension."""
 
 
 def _deviance(
@@ -90,28 +87,36 @@ def likeliest_tension(series: Series, penalty: Penalty) -> float:
     ratios, ratio_spacing = np.linspace(
         2 * np.log10(step), _CLEAREST, _N_RATIOS, retstep=True
     )
-    found = deviances(tensions, ratios)
-    row, column = np.unravel_index(found.argmin(), found.shape)
-    best = np.array([tensions[row], ratios[column]])
-    spacing = np.array([tension_spacing, ratio_spacing])
+    profile, best_ratios = _row_minima(ratios, deviances(tensions, ratios))
     for _ in range(_N_HALVINGS):
-        spacing /= 2
-        found = deviances(*(best[:, None] + np.outer(spacing, [-1, 0, 1])))
-        best = np.clip(
-            best + spacing * _newton_step(found), [0, -np.inf], [highest, _CLEAREST]
-        )
-    return float(10 ** best[0])
+        # Try the tensions halfway to the best one's neighbours, along the valley.
+        tension_spacing, ratio_spacing = tension_spacing / 2, ratio_spacing / 2
+        best = tensions[profile.argmin()]
+        trials = np.clip(best + tension_spacing * np.array([-1, 0, 1]), 0, highest)
+        valley = np.interp(trials, tensions, best_ratios)
+        tensions, firsts = np.unique(trials, return_index=True)
+        rows = [
+            _row_minima(near, deviances(np.array([tension]), near))
+            for tension, near in zip(
+                tensions,
+                valley[firsts, None] + ratio_spacing * np.arange(-1, 2),
+                strict=True,
+            )
+        ]
+        profile, best_ratios = np.concatenate(rows, axis=1)
+    is_inside = len(profile) == 3 and profile.argmin() == 1
+    return float(
+        10 ** (vertex(tensions, profile) if is_inside else tensions[profile.argmin()])
+    )
 
 
-def _newton_step(values: Array) -> Array:
-    """Return the way from the middle of a 3 x 3 grid to the least of its quadratic.
-
-    If that is not convex, it is the way to the least of the values.
-    """
-    gradient = np.array([values[2, 1] - values[0, 1], values[1, 2] - values[1, 0]]) / 2
-    mixed = (values[2, 2] + values[0, 0] - values[2, 0] - values[0, 2]) / 4
-    down, across = np.diff(values[:, 1], 2)[0], np.diff(values[1], 2)[0]
-    if not (down > 0 and down * across > mixed**2):
-        return np.array(np.unravel_index(values.argmin(), values.shape)) - 1.0
-    step = -np.linalg.solve([[down, mixed], [mixed, across]], gradient)
-    return step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+def _row_minima(places: Array, values: Array) -> tuple[Array, Array]:
+    """Return the least of each row and its place, between the evenly spaced ones."""
+    least, at = values.min(axis=1), places[values.argmin(axis=1)]
+    for row, column in enumerate(values.argmin(axis=1)):
+        if 0 < column < len(places) - 1:
+            around = slice(column - 1, column + 2)
+            at[row] = vertex(places[around], values[row, around])
+            parabola = np.polyfit(places[around], values[row, around], 2)
+            least[row] = np.polyval(parabola, at[row])
+    return least, at
