@@ -103,12 +103,10 @@ def found_breaks(
         if 0 < after < len(kept):
             # Any outliers within the jump join the side that they are nearer to.
             first, last = kept[after - 1], kept[after]
-            within = values[first + 1 : last]
-            is_early = squared_norms(within - values[first]) < squared_norms(
-                within - values[last]
-            )
-            later = first + 1 + np.count_nonzero(is_early)
-            later = np.searchsorted(times, times[later])
+            to_first = squared_norms(values[first + 1 : last] - values[first])
+            to_last = squared_norms(values[first + 1 : last] - values[last])
+            later = first + 1 + np.count_nonzero(to_first < to_last)
+            later = np.searchsorted(times, times[later])  # The first of any ties.
         else:  # At the seam of a closed curve.
             later = max(kept[0], 1) if after == 0 else kept[-1] + 1
         breaks.append(float(times[max(later, 1) - 1] + times[later]) / 2)

@@ -22,7 +22,8 @@ from geomstats_splines._smoothing.robust import gross_outlier
 from geomstats_splines._smoothing.series import Series, squared_norms, total_by_node
 
 _ASTRAY = 0.1
-"""In units. A curve whose residuals have trebled in variance, and grown by this, errs."""
+"""In units. A curve whose residuals have trebled in variance, and grown by this much, has
+settled at a wrong fixed point."""
 
 _FOLLOWED = 0.12
 """A fit that follows autocorrelated noise has at least this mean leverage."""
@@ -88,9 +89,9 @@ class Diagnostics(Stage):
             return solution
         if _stands_out(series):
             flat = untransported(series)
-            if self._check_outliers(problem, flat) or self._check_jumps(
-                solution, flat, noise
-            ):
+            if self._check_outliers(problem, flat):
+                return solution
+            if self._check_jumps(solution, flat, noise):
                 return solution
         if noise:
             self._check_smoothing(solution, series, noise)
@@ -164,7 +165,8 @@ class Diagnostics(Stage):
         )
         rows = observation(*problem.data.rows[[jumps[0], jumps[0] + 1]])
         others = f", and in {len(jumps) - 1} more places" if len(jumps) > 1 else ""
-        remedy = self._unless_set("breaks", *["adaptive"] * bool(self.options.criterion))
+        remedies = ["breaks", "adaptive"] if self.options.criterion else ["breaks"]
+        remedy = self._unless_set(*remedies)
         warn(compose(template, rows=rows, others=others, remedy=remedy), harm.SeriesWarning)
         return True
 

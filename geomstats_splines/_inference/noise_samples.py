@@ -104,9 +104,9 @@ def _mixed_samples(fitted: Fitted, series: Series) -> tuple[Array, Array, float]
     by_differences = 0.0
     if not fitted.has_former_bands:
         # Independent observations of one time show the noise, however close the fit.
-        spare = (1 - fitted.replication) * (
-            np.count_nonzero(series.weights) / np.count_nonzero(series.node_weights) - 1
-        )
+        n_rows = np.count_nonzero(series.weights)
+        n_times = np.count_nonzero(series.node_weights)
+        spare = (1 - fitted.replication) * (n_rows / n_times - 1)
         by_differences = np.interp(leverage / (1 + spare), NEAR_INTERPOLATION, [0.0, 1.0])
     _check_freedom(smoother, series, by_differences)
     by_means = (1 - by_differences) * fitted.replication

@@ -93,21 +93,16 @@ def likeliest_tension(series: Series, penalty: Penalty) -> float:
         tension_spacing, ratio_spacing = tension_spacing / 2, ratio_spacing / 2
         best = tensions[profile.argmin()]
         trials = np.clip(best + tension_spacing * np.array([-1, 0, 1]), 0, highest)
-        valley = np.interp(trials, tensions, best_ratios)
-        tensions, firsts = np.unique(trials, return_index=True)
-        rows = [
-            _row_minima(near, deviances(np.array([tension]), near))
-            for tension, near in zip(
-                tensions,
-                valley[firsts, None] + ratio_spacing * np.arange(-1, 2),
-                strict=True,
-            )
-        ]
-        profile, best_ratios = np.concatenate(rows, axis=1)
-    is_inside = len(profile) == 3 and profile.argmin() == 1
-    return float(
-        10 ** (vertex(tensions, profile) if is_inside else tensions[profile.argmin()])
-    )
+        trials = np.unique(trials)
+        valley, minima = np.interp(trials, tensions, best_ratios), []
+        for tension, ratio in zip(trials, valley, strict=True):
+            near = ratio + ratio_spacing * np.array([-1, 0, 1])
+            minima.append(_row_minima(near, deviances(np.array([tension]), near)))
+        tensions = trials
+        profile, best_ratios = np.concatenate(minima, axis=1)
+    if len(profile) == 3 and profile.argmin() == 1:
+        return float(10 ** vertex(tensions, profile))
+    return float(10 ** tensions[profile.argmin()])
 
 
 def _row_minima(places: Array, values: Array) -> tuple[Array, Array]:
