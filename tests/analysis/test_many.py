@@ -11,6 +11,7 @@ from geomstats_splines import fit_many
 
 
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
+@pytest.mark.slow
 def test_each_kind_of_warning_arrives_once_with_its_trajectories(backend):
     class Wary(BaseEstimator):
         converged_ = True

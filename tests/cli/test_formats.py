@@ -90,6 +90,7 @@ def test_animals_are_fitted_apart_and_by_their_confidence(run):
     assert_array_equal(read_landmarks("two.csv", individual="one").points, points[:, :2])
 
 
+@pytest.mark.slow
 def test_trials_are_fitted_apart_with_frames_between(run):
     write_landmarks("a.csv", LandmarkSeries(TIMES[::4], NOISY[::4], NAMES))
     write_landmarks("b.csv", LandmarkSeries(TIMES[::4], -NOISY[::4], NAMES))

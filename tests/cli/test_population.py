@@ -42,6 +42,7 @@ def error(points):
     return np.sqrt(np.mean((points - TRUTH) ** 2))
 
 
+@pytest.mark.slow
 def test_a_table_gives_its_effects_its_subjects_curves_and_a_plot(capsys, tmp_path):
     TABLE.assign(c_x=TABLE["c_x"].drop(5), c_y=TABLE["c_y"].drop(5)).to_csv(
         "rats.csv", index=False
@@ -58,6 +59,7 @@ def test_a_table_gives_its_effects_its_subjects_curves_and_a_plot(capsys, tmp_pa
     assert (tmp_path / "fit.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_specimens_take_their_subjects_from_the_table_of_times(capsys, tmp_path):
     (tmp_path / "rats.tps").write_text(tps(POINTS, [1] * 64))
     STUDY.to_csv("ages.csv", index=False)

@@ -43,6 +43,7 @@ def test_a_point_of_a_rigid_body_is_recovered_exactly(dim):
 
 
 @pytest.mark.parametrize("pattern", ["scattered", "glimpses", "empty frames"])
+@pytest.mark.slow
 def test_when_little_is_seen_the_bands_own_up_to_it(pattern):
     rng, frames = np.random.default_rng(0), np.arange(200)[:, None]
     hidden = {

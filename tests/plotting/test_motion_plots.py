@@ -31,6 +31,7 @@ def labelled(ax, label):
     return artist
 
 
+@pytest.mark.slow
 def test_the_summary_shows_each_fault_where_it_is(walk):
     times, points, model = walk
     figure = plotting.plot_summary(model, NAMES, [(0, 1), (1, 2)])

@@ -242,6 +242,7 @@ def test_the_far_side_of_the_globe_is_told_apart(ax):
         ),
     ],
 )
+@pytest.mark.slow
 def test_summary_has_the_panels_that_apply(space, times, options, panels):
     model = fit(space, times, POINTS[: len(times), :, : space.shape[1]], **options)
     before = plt.get_fignums()
