@@ -140,6 +140,7 @@ def test_each_factor_gets_its_own_smoothing_in_any_unit_of_length(loss):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_every_space_adapts_without_harm_and_pickles(name):
     times = np.linspace(0, 1, 24)
     truth, points = (CASES[name].curve(times, noise) for noise in (0, 0.08))

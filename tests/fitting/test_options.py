@@ -32,6 +32,7 @@ PAIRS = [{**a, **b} for a, b in combinations(OPTIONS, 2) if not set(a) & set(b)]
 
 
 @pytest.mark.parametrize("options", PAIRS, ids=lambda options: "-".join(options))
+@pytest.mark.slow
 def test_a_pair_of_options_fits_or_names_what_does_not_go_together(
     options, name="kendall 3d"
 ):
