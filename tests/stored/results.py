@@ -53,6 +53,8 @@ def regressor(model, queries, times, points):
         "sample": lambda: model.sample(queries, 2, random_state=0).shape,
         "configurations": lambda: model.fitted_configurations(queries),
         "size": lambda: model.predict_size(queries),
+        "velocity std": lambda: model.velocity(queries, return_std=True)[1],
+        "tube": lambda: model.tube(queries),
     }
 
 
@@ -63,6 +65,23 @@ def population(model, queries, times, points):
         "subjects": lambda: model.predict(queries, [1, "new"], male, return_std=True),
         "effect": lambda: model.effect("sex", queries, return_std=True),
         "new subject": lambda: model.curve_for(times, points, male).predict(queries),
+        "anova": lambda: model.anova_.to_dict("list"),
+        "velocity": lambda: model.velocity(queries, return_std=True),
+        "tube": lambda: model.tube(queries),
+    }
+
+
+def segmenter(model, times, points):
+    return estimator(model) | {
+        "transitions": lambda: model.transitions_.to_dict("list"),
+        "label": lambda: model.label(times, points),
+    }
+
+
+def warping(model, queries, trajectories):
+    return estimator(model) | {
+        "mean": lambda: model.mean_.predict(queries),
+        "transform": lambda: model.transform(trajectories),
     }
 
 
@@ -143,6 +162,8 @@ def recording(value, suffix, options):
 
 
 _KINDS = {
+    "BondedShapeRegressor": regressor,
+    "CovarianceRegressor": regressor,
     "GroupComparison": comparison,
     "HorizontalKendallMetric": metric,
     "KendallShapeSpace": space,
@@ -154,6 +175,8 @@ _KINDS = {
     "SizeAndShapeMetric": metric,
     "SizeAndShapeSpace": space,
     "SizedShapeRegressor": regressor,
+    "StateSegmenter": segmenter,
+    "TimeWarping": warping,
     "Track": recording,
     "TrajectoryPCA": modes,
     "UnwrappingSplineRegressor": regressor,

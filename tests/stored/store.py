@@ -4,12 +4,14 @@ Run it once for each release, with that release and all extras installed:
 
     python tests/stored/store.py tests/stored/COMMIT.pickle.xz
 
+A regular expression after the file's name selects cases by their names.
 A case that the release does not offer is printed and left out.
 """
 
 import lzma
 import os
 import pickle
+import re
 import sys
 import tempfile
 import warnings
@@ -73,6 +75,10 @@ def drift(points, times):
     points += lfilter([1], [1, -0.7], white, axis=0)
 
 
+def jump(points, times):
+    points[times > 0.6] += 1
+
+
 def sized():
     shape_model = splines.UnwrappingSplineRegressor(splines.KendallShapeSpace(5, 3))
     points = CASES["size-and-shape"].curve(TIMES, 0.03)
@@ -133,6 +139,50 @@ def population(name, **options):
     model = splines.MixedSplineRegressor(study(name, df=4)[0], **options)
     model.fit(times, points, subjects, {"sex": np.where(subjects % 2, "m", "f")})
     return model, QUERIES[:2], times[:2], points[:2]
+
+
+def cross_section():
+    times = np.random.default_rng(0).random(24)
+    model = splines.MixedSplineRegressor(study("sphere", df=4)[0])
+    points = SPACES["sphere"].curve(times, 0.05)
+    model.fit(times, points, covariates={"sex": ["m", "f"] * 12})
+    return model, QUERIES[:2], times[:2], points[:2]
+
+
+def warping():
+    model, curves = study("sphere", df=5)
+    return splines.TimeWarping(model).fit(curves), QUERIES[:2], curves[:1]
+
+
+def warped_comparison():
+    model, curves = study("sphere", df=5)
+    result = splines.compare_groups(model, curves, list("aabb"), random_state=0, warp=True)
+    return result, result.times[1:3]
+
+
+def states():
+    times = np.arange(80.0)
+    points = CASES["sphere"].curve(times // 20 % 2 / 2, 0.03)
+    model = splines.StateSegmenter(CASES["sphere"].make(), random_state=0)
+    return model.fit(times, points), times[10:50], points[10:50]
+
+
+def bonded():
+    from geomstats_splines.datasets import load_peptide
+
+    times, points = load_peptide()
+    spline = splines.UnwrappingSplineRegressor(splines.SizeAndShapeSpace(10, 3), df=6)
+    model = splines.BondedShapeRegressor(spline)
+    return fitted(model, times, points[:, :10], times[[3, 17]] + 0.3)
+
+
+def covariance(window):
+    times = np.linspace(0, 1, 60)
+    signal = np.random.default_rng(0).normal(size=(60, window, 2))
+    signal *= 1 + times[:, None, None]
+    samples = np.einsum("nwi,nwj->nij", signal, signal) / window
+    model = splines.CovarianceRegressor()
+    return fitted(model, times, samples if window > 1 else signal[:, 0])
 
 
 def components(function, name):
@@ -262,6 +312,12 @@ def cases():
         ),
         "tension": partial(spline, "sphere", times=TIMES**3, spline="tension"),
         "long gaps": partial(spline, "sphere", times=TIMES**3, max_gap=0.15),
+        "cutoff": partial(spline, "sphere", cutoff=2.0),
+        "given breaks": partial(spline, "sphere", breaks=[0.5]),
+        "found breaks": partial(spline, "euclidean", jump, long, breaks="auto"),
+        "free knots": partial(spline, "sphere", times=long, spline="linear", knots="auto"),
+        "replicates": partial(spline, "sphere", times=np.repeat(TIMES, 3)),
+        "periodic tension": partial(spline, "sphere", spline="tension", period=1.5),
     }
     yield from ((f"spline, {name}", make) for name, make in variants.items())
 
@@ -272,6 +328,14 @@ def cases():
     yield "motion, gaps", partial(motion, hide, missing="omit")
     yield "motion, confidences", partial(motion, fit={"weights": confidence})
     yield "motion, correlated", partial(motion, correlation=0.5)
+    yield "motion, cutoff", partial(motion, cutoff=6.0)
+    yield "states", states
+    yield "bonds", bonded
+    yield "covariance of a signal", partial(covariance, 1)
+    yield "covariance of windows", partial(covariance, 10)
+    yield "warping", warping
+    yield "comparison with warping", warped_comparison
+    yield "population of specimens", cross_section
     for name in ("sphere", "kendall 3d", "sized"):
         yield f"population of {name}", partial(population, name)
     yield "population with paces", partial(population, "sphere", pace=True)
@@ -360,10 +424,12 @@ def stored(make):
     return {"pickle": content, "files": inputs, "arguments": arguments, "results": results}
 
 
-def main(target):
+def main(target, pattern=""):
     warnings.simplefilter("ignore")
     everything = {}
     for name, make in sorted(cases()):
+        if not re.search(pattern, name):
+            continue
         with tempfile.TemporaryDirectory() as folder:
             os.chdir(folder)
             try:
@@ -375,4 +441,4 @@ def main(target):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve())
+    main(Path(sys.argv[1]).resolve(), *sys.argv[2:])
