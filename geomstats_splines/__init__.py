@@ -6,20 +6,8 @@ from typing import TYPE_CHECKING, Any
 from geomstats_splines._base.former import register_former_modules
 
 if TYPE_CHECKING:
-    from geomstats_splines._analysis.comparison import compare_models
-    from geomstats_splines._analysis.groups import GroupComparison, compare_groups
-    from geomstats_splines._analysis.many import fit_many
-    from geomstats_splines._analysis.pca import (
-        PathPCA,
-        tangent_distortion,
-        tangent_pca,
-        unrolled_pca,
-    )
-    from geomstats_splines._analysis.piecewise import PiecewiseGeodesic
-    from geomstats_splines._analysis.trajectory_pca import TrajectoryPCA
-    from geomstats_splines._analysis.warping import TimeWarping
     from geomstats_splines._bonds.regressor import BondedShapeRegressor
-    from geomstats_splines._covariance.regressor import CovarianceRegressor
+    from geomstats_splines._covariance import CovarianceRegressor
     from geomstats_splines._geometry.kendall import (
         HorizontalKendallMetric,
         KendallShapeSpace,
@@ -29,11 +17,23 @@ if TYPE_CHECKING:
         SizeAndShapeSpace,
     )
     from geomstats_splines._motion.regressor import MotionRegressor
-    from geomstats_splines._outlines.alignment import align_outlines
-    from geomstats_splines._population.regressor import MixedSplineRegressor
+    from geomstats_splines._outlines import align_outlines
     from geomstats_splines._regressor import UnwrappingSplineRegressor
     from geomstats_splines._sized import SizedShapeRegressor
-    from geomstats_splines._states.segmenter import StateSegmenter
+    from geomstats_splines._studies.comparison import compare_models
+    from geomstats_splines._studies.groups import GroupComparison, compare_groups
+    from geomstats_splines._studies.many import fit_many
+    from geomstats_splines._studies.mixed.regressor import MixedSplineRegressor
+    from geomstats_splines._studies.pca import (
+        PathPCA,
+        tangent_distortion,
+        tangent_pca,
+        unrolled_pca,
+    )
+    from geomstats_splines._studies.piecewise import PiecewiseGeodesic
+    from geomstats_splines._studies.states.segmenter import StateSegmenter
+    from geomstats_splines._studies.trajectory_pca import TrajectoryPCA
+    from geomstats_splines._studies.warping import TimeWarping
 
 __version__ = "0.1.0"
 
@@ -66,28 +66,28 @@ __all__ = [
 # Names load on first use, so that `geomstats-splines --help` need not import geomstats.
 _HOMES = {
     "BondedShapeRegressor": "_bonds.regressor",
-    "CovarianceRegressor": "_covariance.regressor",
-    "GroupComparison": "_analysis.groups",
+    "CovarianceRegressor": "_covariance",
+    "GroupComparison": "_studies.groups",
     "HorizontalKendallMetric": "_geometry.kendall",
     "KendallShapeSpace": "_geometry.kendall",
-    "MixedSplineRegressor": "_population.regressor",
+    "MixedSplineRegressor": "_studies.mixed.regressor",
     "MotionRegressor": "_motion.regressor",
-    "PathPCA": "_analysis.pca",
-    "PiecewiseGeodesic": "_analysis.piecewise",
+    "PathPCA": "_studies.pca",
+    "PiecewiseGeodesic": "_studies.piecewise",
     "SizeAndShapeMetric": "_geometry.size_and_shape",
     "SizeAndShapeSpace": "_geometry.size_and_shape",
     "SizedShapeRegressor": "_sized",
-    "StateSegmenter": "_states.segmenter",
-    "TimeWarping": "_analysis.warping",
-    "TrajectoryPCA": "_analysis.trajectory_pca",
+    "StateSegmenter": "_studies.states.segmenter",
+    "TimeWarping": "_studies.warping",
+    "TrajectoryPCA": "_studies.trajectory_pca",
     "UnwrappingSplineRegressor": "_regressor",
-    "align_outlines": "_outlines.alignment",
-    "compare_models": "_analysis.comparison",
-    "compare_groups": "_analysis.groups",
-    "fit_many": "_analysis.many",
-    "tangent_distortion": "_analysis.pca",
-    "tangent_pca": "_analysis.pca",
-    "unrolled_pca": "_analysis.pca",
+    "align_outlines": "_outlines",
+    "compare_models": "_studies.comparison",
+    "compare_groups": "_studies.groups",
+    "fit_many": "_studies.many",
+    "tangent_distortion": "_studies.pca",
+    "tangent_pca": "_studies.pca",
+    "unrolled_pca": "_studies.pca",
 }
 
 register_former_modules(__name__)

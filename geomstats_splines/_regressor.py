@@ -6,33 +6,28 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
-from geomstats_splines._base.backend import to_backend, to_numpy
-from geomstats_splines._base.checks import is_count, require
-from geomstats_splines._base.errors import refuse_rows, warn
+from geomstats_splines._base.arrays import to_backend, to_numpy
+from geomstats_splines._base.checks import check_size, is_count, refuse_rows, require, warn
 from geomstats_splines._base.estimator import TimeRegressor, either_weights, pop_format
-from geomstats_splines._base.gaps import in_long_gap
-from geomstats_splines._base.limits import check_size
 from geomstats_splines._base.messages import named
-from geomstats_splines._base.times import is_single, time_array
+from geomstats_splines._base.times import in_long_gap, is_single, time_array
 from geomstats_splines._base.typing import Array, Space, Tensor
-from geomstats_splines._fitting.adaptation import Adapting
-from geomstats_splines._fitting.design import Design
-from geomstats_splines._fitting.diagnostics import Diagnostics
-from geomstats_splines._fitting.fitted import Fitted
-from geomstats_splines._fitting.options import Options
-from geomstats_splines._fitting.robust import Leaps, Robust
-from geomstats_splines._fitting.solver import Solver
-from geomstats_splines._fitting.stage import Stage
-from geomstats_splines._inference.criteria import information
-from geomstats_splines._inference.frame import ParallelFrame
-from geomstats_splines._inference.mean import r_squared
-from geomstats_splines._inference.swings import warn_of_swings
-from geomstats_splines._inference.tube import check_level
-from geomstats_splines._inference.uncertainty import Posterior
-from geomstats_splines._inference.view import FitView
-from geomstats_splines._smoothing.free_knots import TIME_PARAMETERS
+from geomstats_splines._fit.adaptation import Adapting
+from geomstats_splines._fit.bands import Posterior
+from geomstats_splines._fit.design import Design
+from geomstats_splines._fit.diagnostics import Diagnostics, warn_of_swings
+from geomstats_splines._fit.fitted import Fitted
+from geomstats_splines._fit.frame import ParallelFrame
+from geomstats_splines._fit.goodness import information, r_squared
+from geomstats_splines._fit.inputs import Record
+from geomstats_splines._fit.options import Options
+from geomstats_splines._fit.robust import Leaps, Robust
+from geomstats_splines._fit.solver import Solver
+from geomstats_splines._fit.tube import check_level
+from geomstats_splines._fit.tuning import Stage
+from geomstats_splines._fit.view import FitView
+from geomstats_splines._smoothing.knots import TIME_PARAMETERS
 from geomstats_splines._smoothing.spectrum import Spectrum
-from geomstats_splines._validation.record import Record
 
 _FORMAT = 4
 """The version of the pickled state."""

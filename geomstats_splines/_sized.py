@@ -8,17 +8,17 @@ from geomstats.geometry.euclidean import Euclidean
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_splines._base.backend import to_backend, to_numpy
-from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.arrays import to_backend, to_numpy
+from geomstats_splines._base.checks import refuse_rows
 from geomstats_splines._base.estimator import TimeRegressor, either_weights
 from geomstats_splines._base.typing import Array, Tensor
+from geomstats_splines._fit.goodness import r_squared
+from geomstats_splines._fit.inputs import Record
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric, SizeAndShapeSpace
-from geomstats_splines._inference.mean import r_squared
-from geomstats_splines._manifolds.adapters.shapes import is_shape_space
-from geomstats_splines._manifolds.registry import geometry_of
 from geomstats_splines._regressor import UnwrappingSplineRegressor
-from geomstats_splines._shapes.configurations import centroid_sizes
-from geomstats_splines._validation.record import Record
+from geomstats_splines._spaces.adapters.shapes import is_shape_space
+from geomstats_splines._spaces.registry import geometry_of
+from geomstats_splines._spaces.shapes.configurations import centroid_sizes
 
 
 class SizedShapeRegressor(TimeRegressor):

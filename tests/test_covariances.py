@@ -184,7 +184,7 @@ def test_it_clones_and_pickles_with_public_classes_only():
     assert again.df_ == model.model_.df_ and not hasattr(clone(model), "df_")
     words = {word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)}
     modules = {word for word in words if word.startswith("geomstats_splines")}
-    assert all(name.endswith("regressor") for name in modules)
+    assert modules == {type(each).__module__ for each in (model, model.model_)}
 
 
 def test_trials_that_lack_a_rank_are_compared_within_their_range():

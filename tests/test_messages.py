@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
-from geomstats_splines._base.errors import ObservationError, refuse_rows, warn
+from geomstats_splines._base.checks import ObservationError, refuse_rows, warn
 from geomstats_splines._base.messages import (
     compose,
     landmark_number,

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline, make_smoothing_spline
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from spaces import CASES, FAST
+from space_cases import CASES, FAST
 
 from geomstats_splines import UnwrappingSplineRegressor, _geometry, _plain
 from geomstats_splines._plain import UnwrappingSpline

@@ -11,7 +11,7 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
-from spaces import CASES, distances, space_of
+from space_cases import CASES, distances, space_of
 
 from geomstats_splines import (
     HorizontalKendallMetric,

@@ -5,6 +5,8 @@
 
 import lzma
 import pickle
+import subprocess
+import sys
 from fnmatch import fnmatch
 from pathlib import Path
 
@@ -83,3 +85,9 @@ def test_a_class_that_has_moved_is_found_or_fails_but_is_never_replaced(name, mo
     monkeypatch.setitem(former._MOVED, name, "_base.former.Gone")
     with pytest.raises(AttributeError):
         pickle.loads(stored)
+
+
+def test_a_moved_class_opens_before_the_package_is_imported():
+    stored = b"cgeomstats_splines._analysis.pca\nPathPCA\n."
+    script = f"import pickle; print(pickle.loads({stored!r}).__name__)"
+    assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"PathPCA"

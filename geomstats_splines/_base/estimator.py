@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import UndefinedMetricWarning
 
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.checks import warn
 
 
 class TimeRegressor(RegressorMixin, BaseEstimator):

@@ -9,8 +9,22 @@ from types import ModuleType
 _PACKAGE = __name__.partition(".")[0]
 
 _MOVED = {
-    "_pca.PathPCA": "_analysis.pca.PathPCA",
-    "_unwrapping.piecewise.PiecewiseGeodesic": "_analysis.piecewise.PiecewiseGeodesic",
+    "_analysis.bundle.Setting": "_studies.bundle.Setting",
+    "_analysis.bundle.SharedCurve": "_studies.bundle.SharedCurve",
+    "_analysis.groups.GroupComparison": "_studies.groups.GroupComparison",
+    "_analysis.pca.PathPCA": "_studies.pca.PathPCA",
+    "_analysis.piecewise.PiecewiseGeodesic": "_studies.piecewise.PiecewiseGeodesic",
+    "_analysis.timeline.Timeline": "_studies.timeline.Timeline",
+    "_analysis.trajectory_pca.TrajectoryPCA": "_studies.trajectory_pca.TrajectoryPCA",
+    "_analysis.warping.TimeWarping": "_studies.warping.TimeWarping",
+    "_covariance.regressor.CovarianceRegressor": "_covariance.CovarianceRegressor",
+    "_pca.PathPCA": "_studies.pca.PathPCA",
+    "_population.regressor.MixedSplineRegressor": (
+        "_studies.mixed.regressor.MixedSplineRegressor"
+    ),
+    "_states.segmenter.StateSegmenter": "_studies.states.segmenter.StateSegmenter",
+    "_unwrapping.curve.Curve": "_spaces.curve.Curve",
+    "_unwrapping.piecewise.PiecewiseGeodesic": "_studies.piecewise.PiecewiseGeodesic",
     "io._columns.Columns": "io._tables.columns.Columns",
     "io._formats.deeplabcut_hdf5.FrameSource": "io._formats.deeplabcut.DeepLabCutSource",
     "io._formats.sleap_hdf5.SleapSource": "io._formats.sleap.SleapSource",
@@ -57,8 +71,10 @@ def former_classes(module: str) -> Callable[[str], type]:
 
 
 def register_former_modules(package: str) -> None:
-    """Let pickle import those of the modules above that are gone."""
-    for name in {former.rpartition(".")[0] for former in (*_MOVED, *_DISCARDED)}:
+    """Let pickle import the modules above, and their packages, where they are gone."""
+    modules = {former.rpartition(".")[0] for former in (*_MOVED, *_DISCARDED)}
+    packages = {name.rpartition(".")[0] for name in modules if "." in name}
+    for name in modules | packages:
         path = Path(__file__).parents[1].joinpath(*name.split("."))
         if not (path.with_suffix(".py").exists() or (path / "__init__.py").exists()):
             module = sys.modules[f"{package}.{name}"] = ModuleType(f"{package}.{name}")

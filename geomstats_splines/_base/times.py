@@ -1,20 +1,51 @@
-"""Times of any kind, scaled to [0, 1] without losing the digits of large epochs."""
+"""Times of any kind, scaled to [0, 1] without losing the digits of large epochs.
+
+Units of time, and times that a clock has counted since 1970.
+
+The gaps between observations, and which times lie in them.
+"""
 
 import datetime
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.checks import is_amount, require
-from geomstats_splines._base.errors import refuse_rows
+from geomstats_splines._base.arrays import to_numpy
+from geomstats_splines._base.checks import is_amount, refuse_rows, require
 from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
+
+SECONDS = {
+    "ps": Decimal("1e-12"),
+    "ns": Decimal("1e-9"),
+    "µs": Decimal("1e-6"),
+    "ms": Decimal("1e-3"),
+    "s": Decimal(1),
+    "min": Decimal(60),
+    "h": Decimal(3600),
+    "day": Decimal(86400),
+    "week": Decimal(604800),
+}
+"""The length of each unit of time that has a fixed one."""
+
+_FIRST, _LAST = 3e8, 5e9
+"""In seconds: from 1979 to 2128. Counts in other units fall outside this range."""
+
+
+def ticks_per_second(times: Array) -> int:
+    """Return 1, 10**3, 10**6 or 10**9 if the times look like such counts, and else 0."""
+    if times.dtype.kind in "iuf":
+        for ticks in (1, 10**3, 10**6, 10**9):
+            if _FIRST * ticks <= times.min() and times.max() <= _LAST * ticks:
+                return ticks
+    return 0
+
 
 _NANOSECONDS = 1e9
 _SAME_PHASE = 1e-9
@@ -214,3 +245,29 @@ def evenly_spaced(values: Array, count: int) -> Array:
 def is_single(times: Any) -> bool:
     """Tell whether this is one time, as opposed to an array of them."""
     return not hasattr(times, "__len__") or getattr(times, "ndim", 1) == 0
+
+
+def around(seen: Array, times: Array) -> tuple[Array, Array]:
+    """Return the nearest of the sorted times ``seen``, at or before and at or after each.
+
+    Beyond them both are the nearer end.
+    """
+    before = np.maximum(np.searchsorted(seen, times, "right") - 1, 0)
+    return seen[before], seen[np.minimum(np.searchsorted(seen, times), len(seen) - 1)]
+
+
+def in_long_gap(
+    clock: Clock, max_gap: Any, frames: Array, seen: Array, times: Array
+) -> Array:
+    """Tell which scaled times lie in a gap that is longer than ``max_gap``.
+
+    ``frames`` holds the scaled times of all rows, and ``seen`` tells which count. Rows that
+    do not count make a gap at either end too.
+    """
+    known, limit = np.unique(frames[seen]), clock.duration(max_gap, "max_gap")
+    ends = [np.nextafter(frames.min(), -np.inf), np.nextafter(frames.max(), np.inf)]
+    if clock.periodic:
+        ends = [known[-1] - 1, known[0] + 1]
+    before, after = around(np.r_[ends[0], known, ends[1]], times)
+    # Stamps that were rounded make some gaps a little longer.
+    return np.asarray(after - before > limit * 1.001)

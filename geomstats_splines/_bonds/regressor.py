@@ -7,27 +7,25 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_splines._base.backend import to_backend, to_numpy
+from geomstats_splines._base.arrays import chunks, to_backend, to_numpy
 from geomstats_splines._base.checks import require
-from geomstats_splines._base.chunks import chunks
 from geomstats_splines._base.estimator import TimeRegressor, either_weights, pop_format
 from geomstats_splines._base.times import is_single
 from geomstats_splines._base.typing import Array, Tensor
-from geomstats_splines._bonds.restraints import Restraints
-from geomstats_splines._bonds.topology import find_restraints
+from geomstats_splines._bonds.topology import Restraints, find_restraints
 from geomstats_splines._bonds.torsions import Tree
+from geomstats_splines._fit.view import FitView
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric
-from geomstats_splines._inference.view import FitView
 from geomstats_splines._regressor import UnwrappingSplineRegressor
-from geomstats_splines._shapes.configurations import (
+from geomstats_splines._sized import SizedShapeRegressor, geodesic_score
+from geomstats_splines._smoothing.penalty import BREAK_WIDTH
+from geomstats_splines._smoothing.series import total_by_node
+from geomstats_splines._spaces.shapes.configurations import (
     best_rotations,
     hide,
     visible_centroids,
     visible_landmarks,
 )
-from geomstats_splines._sized import SizedShapeRegressor, geodesic_score
-from geomstats_splines._smoothing.penalty import BREAK_WIDTH
-from geomstats_splines._smoothing.series import total_by_node
 
 _FORMAT = 1
 """The version of the pickled state."""

@@ -21,16 +21,20 @@ from geomstats_splines import (
     StateSegmenter,
     UnwrappingSplineRegressor,
 )
-from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.errors import MissingCodeWarning
+from geomstats_splines._base.arrays import to_numpy
+from geomstats_splines._base.checks import MissingCodeWarning
 from geomstats_splines._base.messages import Message, message_of
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.messages import tell, with_names
-from geomstats_splines._cli.population import Subjects, placed
+from geomstats_splines._cli.models import (
+    SignalModels,
+    Subjects,
+    find_states,
+    placed,
+    signal_names,
+    weigh,
+)
 from geomstats_splines._cli.reading import Plan, is_track
-from geomstats_splines._cli.signals import SignalModels, signal_names
-from geomstats_splines._cli.states import find_states
-from geomstats_splines._cli.weights import weigh
 from geomstats_splines._motion.regressor import MotionRegressor
 from geomstats_splines.io import LandmarkSeries
 from geomstats_splines.io._parts import listed

@@ -1,4 +1,7 @@
-"""Errors and warnings as single lines, in the command's own words."""
+"""Errors and warnings as single lines, in the command's own words.
+
+The library's keywords for which the command has a flag.
+"""
 
 import io
 import logging
@@ -17,7 +20,28 @@ from geomstats_splines._base.messages import (
     Rows,
     message_of,
 )
-from geomstats_splines._cli.flags import FIT_OPTIONS, PROGRAM, READ_OPTIONS, flag
+
+PROGRAM = "geomstats-splines"
+READ_OPTIONS = (
+    *("time", "landmarks", "decimal", "dates", "encoding", "sheet", "quaternion", "times"),
+    *("individual", "by", "missing_code", "min_confidence", "topology", "select"),
+    "subject",
+)
+SPLINE_OPTIONS = (
+    *("spline", "smoothing", "df", "knots"),
+    *("adaptive", "period", "breaks", "max_iter"),
+)
+MOTION_OPTIONS = ("smoothing_factor", "correlation", "no_rigid")
+FIT_OPTIONS = (
+    *SPLINE_OPTIONS,
+    *("cutoff", "smoothing_factor", "correlation", "loss", "missing", "max_gap"),
+)
+
+
+def flag(name: str) -> str:
+    """Return the flag of a keyword."""
+    return f"--{name.replace('_', '-')}"
+
 
 _FLAGS = {
     name: flag(name)

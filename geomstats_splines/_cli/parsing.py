@@ -7,8 +7,13 @@ from typing import Any, NoReturn
 
 from geomstats_splines import __version__
 from geomstats_splines._base.conflicts import check_conflicts
-from geomstats_splines._cli.flags import MOTION_OPTIONS, PROGRAM, SPLINE_OPTIONS, flag
-from geomstats_splines._cli.messages import in_flags
+from geomstats_splines._cli.messages import (
+    MOTION_OPTIONS,
+    PROGRAM,
+    SPLINE_OPTIONS,
+    flag,
+    in_flags,
+)
 
 _SMOOTHING_RULES = ("auto", "loo", "gcv", "refit", "blocks")
 

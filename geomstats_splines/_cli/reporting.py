@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines import StateSegmenter
-from geomstats_splines._base.earth import EARTH_RADIUS
-from geomstats_splines._base.epochs import SECONDS
-from geomstats_splines._base.outliers import is_rejected
+from geomstats_splines._base.times import SECONDS
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.fitting import IndividualFit
-from geomstats_splines._cli.population import Subjects, effects, tests
+from geomstats_splines._cli.models import Subjects, effects, tests
 from geomstats_splines._cli.reading import Plan, is_track
+from geomstats_splines._smoothing.robust import is_rejected
 from geomstats_splines.io._screening import pooling
+from geomstats_splines.io._spherical import EARTH_RADIUS
 from geomstats_splines.io._tables.columns import names_an_accuracy
 from geomstats_splines.io._tables.text import fold
 from geomstats_splines.io._tables.times import format_times

@@ -12,12 +12,12 @@ import numpy as np
 
 from geomstats_splines._cli.fitting import IndividualFit
 from geomstats_splines._cli.messages import tell
+from geomstats_splines._cli.models import signal_names
 from geomstats_splines._cli.reading import is_track
 from geomstats_splines._cli.reporting import show
 from geomstats_splines._cli.results import planned, results
-from geomstats_splines._cli.signals import signal_names
 from geomstats_splines.io import LandmarkSeries
-from geomstats_splines.io._output import check_destination, staged
+from geomstats_splines.io._files import check_destination, staged
 from geomstats_splines.io._series import Edit, Quantity
 from geomstats_splines.io._units import time_unit
 from geomstats_splines.io._writing import check_output, edit_of, holds_more, write_edit

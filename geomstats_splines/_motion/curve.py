@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geomstats_splines._base.chunks import chunks
+from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._unwrapping.hermite import hermite
+from geomstats_splines._spaces.curve import hermite
 
 _AT_END = 1e-12
 """A scaled time this near to an end is not beyond it."""

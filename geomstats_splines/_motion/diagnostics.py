@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import (
     compose,
     landmark_number,

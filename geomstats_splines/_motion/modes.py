@@ -2,19 +2,30 @@
 
 Landmarks move together, so a few combinations of them, the modes, hold the quick motion,
 and the others little but noise. Values have the axes [node, landmark, coordinate].
+
+A first fit: a cubic spline through each landmark by itself.
+
+A fixed low-pass filter for every landmark, in place of the adaptive smoother.
+
+It is the cubic spline that halves the amplitude at the cutoff. Its gain is then that of a
+second-order Butterworth filter run forwards and backwards (see `_smoothing.bandwidth`).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
+from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing.adaptive import Adaptive, leading
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
-from geomstats_splines._smoothing.selection import Criterion
+from geomstats_splines._smoothing.penalty import smoothing_for_cutoff
+from geomstats_splines._smoothing.selection import Criterion, Penalty
 from geomstats_splines._smoothing.series import Series
+from geomstats_splines._smoothing.spectrum import Spectrum
 
 _MOST_LANDMARKS, _MOST_MODES = 64, 40
 """Of more landmarks, all but this many combinations share one smoothing."""
@@ -201,3 +212,98 @@ class Modes:
             working += rate * heading
             gradient -= rate * change
         return working, False
+
+
+def pilot_fit(tracks: Tracks, criterion: Criterion) -> tuple[Array, Array]:
+    """Return the fit at every node, and its variance; the weights must be precisions."""
+    times, usual = tracks.times, tracks.usual_weights
+    kept, points = tracks.weights >= usual / 2, np.empty_like(tracks.points)
+    # With lines in place of hidden and poor points, one search serves all landmarks.
+    for landmark, axis in np.ndindex(points.shape[1:]):
+        at = kept[:, landmark]
+        points[:, landmark, axis] = np.interp(
+            times, times[at], tracks.points[at, landmark, axis]
+        )
+    counts = np.where(kept.any(axis=1, keepdims=True), 1.0, 0.0)
+    criterion = replace(
+        criterion, penalty=Penalty(2), excess=kept.mean(axis=1, keepdims=True)
+    )
+    lines = as_series(times, points * np.sqrt(usual)[:, None], counts)
+    smoothing = criterion.best(lines)[0]
+    variances, enough = np.where(tracks.seen, 1 / usual, 1e3), tracks.seen.sum(axis=0) > 1
+    for part in chunks(int(enough.sum()), min(len(times), 2**16), 2**19):
+        own = np.flatnonzero(enough)[part]
+        series = Series.of(
+            times, tracks.points[:, own], tracks.weights[:, own] / usual[own]
+        )
+        smoother = criterion.smoother(series, smoothing)
+        points[:, own], variances[:, own] = (
+            smoother.smooth(series)[0],
+            smoother.variance / usual[own],
+        )
+    return points, variances
+
+
+_CUBIC, _QUINTIC = 2, 3
+
+
+def _accelerations(times: Array, values: Array, velocities: Array) -> Array:
+    """Return the second derivative of a natural cubic spline at its nodes."""
+    gaps = np.diff(times)[:, None, None]
+    # It is linear in each gap, and is read off the longer one, which loses fewer digits.
+    slopes = np.diff(values, axis=0) / gaps
+    after = (6 * slopes - 4 * velocities[:-1] - 2 * velocities[1:]) / gaps
+    before = (4 * velocities[1:] + 2 * velocities[:-1] - 6 * slopes) / gaps
+    inner = np.where(gaps[1:] > gaps[:-1], after[1:], before[:-1])
+    return np.pad(inner, [(1, 1), (0, 0), (0, 0)])
+
+
+class LowPass:
+    """A linear smoother of landmarks, with the interface of `Modes`.
+
+    Parameters
+    ----------
+    times : array, shape=[n]
+    weights : array, shape=[n, k]
+        Precisions. The cutoff holds where a landmark has its mean weight.
+    cutoff : float
+        In cycles per unit of these times.
+    spectrum : Spectrum
+        Of the noise.
+    """
+
+    def __init__(
+        self, times: Array, weights: Array, cutoff: float, spectrum: Spectrum
+    ) -> None:
+        self._times, self._cutoff, self._spectrum = times, cutoff, spectrum
+        self._means = weights.sum(axis=0) / np.count_nonzero(weights, axis=0)
+        self._weights = weights / self._means
+        self._used: Array = np.asarray(weights.any(axis=1), dtype=float)
+        self.bandwidth = Bandwidth(self._smoothing(_CUBIC), _CUBIC, self._used)
+        self._smoother = PenalisedSmoother(
+            times, self._weights, self.bandwidth.smoothing, _CUBIC
+        )
+        self.df = float(self._smoother.df.mean())
+
+    def _smoothing(self, order: int) -> float:
+        times = self._times[self._used > 0]
+        return smoothing_for_cutoff(times, np.ones(1), self._cutoff, order)
+
+    def smooth(self, values: Array) -> Array:
+        """Return positions, velocities and accelerations, shape=[3, n, k, m]."""
+        fit = self._smoother.smooth(Series.of(self._times, values, self._weights))
+        return np.concatenate([fit, _accelerations(self._times, *fit)[None]])
+
+    def fit(self, values: Array) -> tuple[Array, Spread]:
+        """Return the smoothed values with their derivatives, and their uncertainty."""
+        passed = self._spectrum.passed(self.df / self._used.sum(), _CUBIC)
+        variances = self._smoother.variance * passed / self._means
+        no_modes = np.empty((values.shape[1], 0)), np.empty((len(values), 0))
+        return self.smooth(values), Spread(*no_modes, variances, np.ones(1))
+
+    def gains(self) -> Array:
+        """Return the `derivative_gains` of a quintic spline with the same cutoff."""
+        order = min(int(self._used.sum()), _QUINTIC)
+        return derivative_gains(
+            self._times, self._used[:, None], self._smoothing(order), order
+        )

@@ -5,22 +5,20 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from geomstats_splines._base.chunks import chunks
+from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.tracks import Tracks
-from geomstats_splines._smoothing.cosines import Cosines, transformable
 from geomstats_splines._smoothing.differences import (
     ORDER,
     TINY,
     difference_order,
     exceeds,
     median_variance,
+    outlying_square,
 )
-from geomstats_splines._smoothing.local_variance import outlying_square
-from geomstats_splines._smoothing.noise import NoiseModel, measure_noise
-from geomstats_splines._smoothing.noise_covariance import pooled
+from geomstats_splines._smoothing.noise import NoiseModel, measure_noise, pooled
 from geomstats_splines._smoothing.series import squared_norms
-from geomstats_splines._smoothing.spectrum import eigenvalues
+from geomstats_splines._smoothing.spectrum import Cosines, eigenvalues, transformable
 
 EXACT = 1e-26
 """The variance of rounding errors, in coordinates of order one."""

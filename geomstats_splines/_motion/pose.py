@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
-from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.modes import as_series
 from geomstats_splines._regressor import UnwrappingSplineRegressor
-from geomstats_splines._shapes.configurations import best_rotations
 from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import Series
-from geomstats_splines._unwrapping.framed import running_products
+from geomstats_splines._spaces.rolling import running_products
+from geomstats_splines._spaces.shapes.configurations import best_rotations
 
 _FEWEST_FRAMES = 20
 _LEAST_TURN = 0.15

@@ -7,24 +7,28 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from tqdm import tqdm
 
-from geomstats_splines._base.backend import to_backend, to_numpy
-from geomstats_splines._base.checks import is_amount, require, require_choice
-from geomstats_splines._base.codes import warn_of_suspects
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.arrays import to_backend, to_numpy
+from geomstats_splines._base.checks import (
+    check_size,
+    is_amount,
+    require,
+    require_choice,
+    warn,
+)
 from geomstats_splines._base.estimator import (
     TimeRegressor,
     either_weights,
     pop_format,
     undefined_score,
 )
-from geomstats_splines._base.gaps import in_long_gap
-from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.landmarks import warn_of_suspects
 from geomstats_splines._base.messages import (
     compose,
     named,
 )
-from geomstats_splines._base.times import Clock, is_single
+from geomstats_splines._base.times import Clock, in_long_gap, is_single
 from geomstats_splines._base.typing import Array, Tensor
+from geomstats_splines._fit.inputs import Record
 from geomstats_splines._motion.curve import LandmarkCurve
 from geomstats_splines._motion.diagnostics import (
     INFLATED,
@@ -41,12 +45,11 @@ from geomstats_splines._motion.robust import Verdict, replicate_factors, solve
 from geomstats_splines._motion.smooth import Settings, Smoothed, smooth
 from geomstats_splines._motion.tracks import Axes, Tracks, merged, place_nodes
 from geomstats_splines._smoothing import harm
-from geomstats_splines._smoothing.bandwidth import (
+from geomstats_splines._smoothing.penalty import (
     check_cutoff,
     cutoff_for_smoothing,
     scaled_cutoff,
 )
-from geomstats_splines._validation.record import Record
 
 _FORMAT = 3
 """The version of the pickled state."""

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from geomstats_splines._base.chunks import chunks
+from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.modes import Spread
-from geomstats_splines._motion.neighbours import Neighbours
-from geomstats_splines._motion.tracks import Tracks
+from geomstats_splines._motion.tracks import Neighbours, Tracks
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.series import squared_norms
 

@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import binary_opening, uniform_filter1d
 
-from geomstats_splines._base.chunks import chunks
+from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.jumps import wrong_points
-from geomstats_splines._motion.limbs import fast_limbs, lasting_moves, mostly_wrong
-from geomstats_splines._motion.neighbours import Neighbours
+from geomstats_splines._motion.jumps import (
+    fast_limbs,
+    lasting_moves,
+    mostly_wrong,
+    wrong_points,
+)
 from geomstats_splines._motion.noise import EXACT, median_variances
 from geomstats_splines._motion.smooth import Smoothed
 from geomstats_splines._motion.swaps import Exchange, undo_swaps
 from geomstats_splines._motion.tracks import (
+    Neighbours,
     Tracks,
     running_median,
     runs,

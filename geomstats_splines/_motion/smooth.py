@@ -7,14 +7,11 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.gaps import Filler
-from geomstats_splines._motion.low_pass import LowPass
-from geomstats_splines._motion.modes import Bandwidth, Modes, as_series
-from geomstats_splines._motion.neighbours import Neighbours
+from geomstats_splines._motion.modes import Bandwidth, LowPass, Modes, as_series, pilot_fit
 from geomstats_splines._motion.noise import with_precisions
-from geomstats_splines._motion.pilot import pilot_fit
 from geomstats_splines._motion.pose import Pose, find_pose
 from geomstats_splines._motion.rigid import Bones
-from geomstats_splines._motion.tracks import Tracks, runs, typical
+from geomstats_splines._motion.tracks import Neighbours, Tracks, runs, typical
 from geomstats_splines._smoothing.adaptive import first_smoothing
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.selection import Criterion, Penalty

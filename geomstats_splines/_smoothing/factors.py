@@ -8,13 +8,18 @@ from scipy.linalg import polar
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.adaptive import Adaptive
-from geomstats_splines._smoothing.chart import Chart, chart_of, flattened
-from geomstats_splines._smoothing.closed import Twist
 from geomstats_splines._smoothing.harm import HARMFUL, NEAR_INTERPOLATION, relative_error
 from geomstats_splines._smoothing.noise import NoiseModel
-from geomstats_splines._smoothing.path import FlatPath
+from geomstats_splines._smoothing.periodic import Twist
 from geomstats_splines._smoothing.selection import Criterion
-from geomstats_splines._smoothing.series import Series, linear_seam
+from geomstats_splines._smoothing.series import (
+    Chart,
+    FlatPath,
+    Series,
+    chart_of,
+    flattened,
+    linear_seam,
+)
 
 UNSEEN_DF = 2.0
 """The degrees of freedom that bands allow for motion that is too weak to be found. Like

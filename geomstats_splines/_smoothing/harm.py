@@ -10,7 +10,7 @@ The data's own error is s^2, and `measure_noise` finds it without the fit.
 
 import numpy as np
 
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.noise import NoiseModel

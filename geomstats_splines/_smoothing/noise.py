@@ -9,6 +9,12 @@ the cosine transform gives its spectrum (`cosines`, `spectrum`). Each decision i
 of degree, so the estimate varies continuously with the data. A burst of outliers raises the
 local variances around it, and a jump of the signal is left out; neither has much effect
 elsewhere.
+
+Which eigenvalues of a sample's covariance are more than chance.
+
+How the noise differs among channels and among coordinates.
+
+Both are shrunk towards equality as far as sampling error explains the differences.
 """
 
 from dataclasses import dataclass, replace
@@ -16,34 +22,103 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.cosines import Cosines, by_direction, transformable
 from geomstats_splines._smoothing.differences import (
+    EFFECTIVE_SHARE,
     ORDER,
     TINY,
-    exceeds,
-    median_of_known,
-    stamped_in_bursts,
-)
-from geomstats_splines._smoothing.local_variance import (
-    EFFECTIVE_SHARE,
     Differences,
+    exceeds,
     excursion_variances,
+    median_of_known,
     significant_ratios,
     squared_differences,
-)
-from geomstats_splines._smoothing.noise_covariance import (
-    covariance_factor,
-    pooled,
-    shows_covariance,
-    widened,
+    stamped_in_bursts,
 )
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.spectrum import (
     Autocorrelation,
+    Cosines,
     Signal,
     Spectrum,
+    by_direction,
     fit_autocorrelation,
+    transformable,
 )
+
+
+def excess(values: Array, total: float, dim: float, count: float) -> Array:
+    """Return how far eigenvalues exceed those of a sphere, in ``count`` rows of ``dim``.
+
+    ``total`` is the sum of all the eigenvalues. A sphere's reach Marchenko and Pastur's
+    edge, and its size is what the excess leaves.
+    """
+    edge, found = (1 + np.sqrt(dim / count)) ** 2 / dim, np.zeros(len(values))
+    for _ in range(30):
+        found = np.maximum(values - edge * max(total - found.sum(), 0), 0)
+    return found
+
+
+_PER_DIMENSION = 8
+"""The samples for each coordinate that show how the noise differs among them."""
+
+_EIGENVALUE_SPREAD = 8.0
+"""Sampling alone spreads the log eigenvalues of an m by m covariance of N samples over
+about 4 sqrt(m / N). Those within this many times that root of the largest are pooled."""
+
+_LOG_VARIANCE = 8.0
+"""The sampling variance of the logarithm of a mean of N squared differences, times N."""
+
+_QUIETEST_CHANNEL = 1e-2
+"""No channel is taken to have less than this share of the median variance."""
+
+
+def pooled(variances: Array, counts: Array) -> Array:
+    """Shrink the channels' variances towards their median, by empirical Bayes."""
+    known = (counts > 0) & (variances > 0)
+    if len(variances) == 1 or not known.any():
+        return np.where(known, variances, 0.0)
+    usual = np.median(variances[known])
+    logs = np.log(np.where(known, variances / usual, 1.0))
+    sampling = _LOG_VARIANCE / np.maximum(counts, 1)
+    between = np.maximum(np.mean((logs**2 - sampling)[known]), 0.0)
+    # A channel over three standard errors out keeps its own, however alike the others are.
+    between = np.maximum(between, logs**2 - 3**2 * sampling)
+    shrunk = np.exp(logs * between / (sampling + between))
+    return usual * np.maximum(shrunk, _QUIETEST_CHANNEL)
+
+
+def shows_covariance(count: float, dim: int) -> bool:
+    """Tell whether so many differences can show how so many coordinates differ."""
+    return dim > 1 and EFFECTIVE_SHARE * count >= _PER_DIMENSION * dim
+
+
+def covariance_factor(differences: Differences) -> Array | None:
+    """Return a factor of the covariance, as far as the differences show anisotropy."""
+    products, total = differences.products, differences.shares.sum()
+    if products is None or not shows_covariance(total, len(products)):
+        return None
+    variances, axes = np.linalg.eigh(products)
+    relative = np.maximum(variances / (variances[-1] + TINY), 1e-12)
+    spread = _EIGENVALUE_SPREAD * np.sqrt(len(axes) / (EFFECTIVE_SHARE * total))
+    pooling = exceeds(np.exp(spread), 1 / relative)
+    pooling[-1] = 1.0
+    if pooling.min() == 1:
+        return None
+    sizes = relative * (np.average(relative, weights=pooling) / relative) ** pooling
+    return (axes * np.sqrt(sizes / sizes.mean())).T
+
+
+def widened(factor: Array, residuals: Array, share: float) -> Array:
+    """Return the covariance factor, moved up to half way to that of these residuals.
+
+    A direction that is quiet from frame to frame need not be so at lower frequencies.
+    """
+    rows = residuals.reshape(-1, len(factor))
+    covariance = rows.T @ rows / (np.mean(rows**2) * len(rows) + TINY)
+    covariance = (1 - share / 2) * factor.T @ factor + share / 2 * covariance
+    variances, axes = np.linalg.eigh(covariance)
+    return (axes * np.sqrt(variances)).T
+
 
 FEWEST_FRAMES = 40
 """Fewer show no spectrum, and no local variances."""

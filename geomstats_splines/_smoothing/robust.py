@@ -2,11 +2,13 @@
 
 An observation is signal if it lies on a smooth run with its neighbours, as those at a step,
 a sharp turn or an end do. That test needs no fit, so a poor one cannot mislead it.
+
+Which observations a summary or a plot calls rejected.
 """
 
 import numpy as np
 
-from geomstats_splines._base.chunks import chunks
+from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import Series, squared_norms
 
@@ -132,3 +134,13 @@ def gross_outlier(flat: Series) -> int | None:
     distances = _distance_from_runs(flat, suspects)
     sizes = distances * scales[suspects] * (distances > _EXPLAINED * bends[suspects])
     return int(suspects[sizes.argmax()]) if sizes.max() > limit else None
+
+
+_REJECTED = 0.01
+"""Below this share of its given weight, a point counts as if it had ten times the noise.
+One that keeps more is only down-weighted, as where the noise itself is larger."""
+
+
+def is_rejected(weights: Array, given: Array | float) -> Array:
+    """Tell which observations have lost practically all of their ``given`` weight."""
+    return np.asarray(weights < _REJECTED * given)

@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from geomstats_splines._base.chunks import chunks
+from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.covariance import SQUARINGS, Covariance
-from geomstats_splines._smoothing.wiener import IntegratedWiener
+from geomstats_splines._smoothing.kalman import SQUARINGS, Covariance, IntegratedWiener
 
 _DEPTHS = np.array([0.5, 1.1, 2, 3.3, 5.5, 9, 14])
 """In units of 1 / tension. Cubics between these follow a decay to a thousandth."""

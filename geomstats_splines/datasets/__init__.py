@@ -5,8 +5,11 @@ from geomstats_splines.datasets._embedded import (
     load_peptide_topology,
     load_storm,
 )
-from geomstats_splines.datasets._simulated import make_geodesic_segments, make_winding_path
-from geomstats_splines.datasets._walker import make_walker
+from geomstats_splines.datasets._simulated import (
+    make_geodesic_segments,
+    make_walker,
+    make_winding_path,
+)
 
 __all__ = [
     "load_peptide",

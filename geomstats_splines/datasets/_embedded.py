@@ -5,7 +5,7 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._base.backend import to_backend
+from geomstats_splines._base.arrays import to_backend
 from geomstats_splines._base.typing import Array, Tensor
 
 _FOLDER = files("geomstats_splines.datasets") / "data"

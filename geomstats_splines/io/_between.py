@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.checks import check_size
 from geomstats_splines._base.typing import Array
 
 _MAX_EXACT_INTEGER = 2**53

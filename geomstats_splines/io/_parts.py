@@ -1,4 +1,7 @@
-"""The individuals of a file: taking them out as series, and putting their fits back."""
+"""The individuals of a file: taking them out as series, and putting their fits back.
+
+A file's other columns, which say whose a frame is or how good it is.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +12,7 @@ import pandas as pd
 
 from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._libraries import located
+from geomstats_splines.io._files import located
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import (
     Edit,
@@ -19,6 +22,7 @@ from geomstats_splines.io._series import (
     distinct,
     listed,
 )
+from geomstats_splines.io._tables.numbers import MISSING, NumberReader, is_number
 from geomstats_splines.io._tables.table import codes_of
 from geomstats_splines.io._tables.text import fold, tidy
 
@@ -251,3 +255,29 @@ def _order(times: Array, whose: Array, n_old: int) -> Array:
     order = np.argsort(times, kind="stable")
     in_blocks = (np.diff(whose[:n_old]) >= 0).all()
     return order[np.argsort(whose[order], kind="stable")] if in_blocks else order
+
+
+def column_of(
+    series: LandmarkSeries, name: str, numeric: bool | None, decimal: str | None = None
+) -> Array:
+    """Return a column for each frame: floats with NaN, or text with None, if blank.
+
+    With ``numeric=None`` it holds numbers if most of its cells do.
+    """
+    labels = series.source.labels() if series.source else {}
+    name = label_named(labels, name, "correct the name")
+    cells = [tidy(cell) for cell in labels[name]]
+    filled = {cell for cell in cells if cell.lower() not in MISSING}
+    if numeric is None:
+        numeric = 2 * sum(map(is_number, filled)) > len(filled)
+    if not numeric:
+        return np.array([cell or None for cell in cells], dtype=object)
+
+    def blame(frame: int, fault: str) -> ValueError:
+        place = f"{series.locate(frame)}, column {name!r}"
+        return ValueError(f"{place}: {cells[frame]!r} " + fault)
+
+    numbers = NumberReader(decimal, cells)
+    values = numbers.floats(cells, blame)
+    numbers.finish()
+    return values

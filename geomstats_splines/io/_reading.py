@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from geomstats_splines._base.messages import option
-from geomstats_splines.io._compression import head_of, is_packed, suffix_of
+from geomstats_splines.io._files import head_of, is_packed, need, quietly, suffix_of
 from geomstats_splines.io._formats import (
     anipose,
     c3d,
@@ -25,7 +25,6 @@ from geomstats_splines.io._formats import (
     unread,
     vicon,
 )
-from geomstats_splines.io._libraries import need, quietly
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._parts import split
 from geomstats_splines.io._screening import (

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from geomstats_splines._base.codes import coded, suspects
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.checks import warn
+from geomstats_splines._base.landmarks import coded, suspects
 from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._formats.npz import ArchiveSource

@@ -2,7 +2,7 @@
 
 import re
 
-from geomstats_splines._base.epochs import ticks_per_second
+from geomstats_splines._base.times import ticks_per_second
 from geomstats_splines.io._parts import PartSource
 from geomstats_splines.io._series import LandmarkSeries, Source
 from geomstats_splines.io._tables.columns import key_of, unit_in

@@ -5,10 +5,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from geomstats_splines._base.errors import warn
-from geomstats_splines.io._compression import suffix_of
+from geomstats_splines._base.checks import warn
+from geomstats_splines.io._files import check_destination, staged, suffix_of
 from geomstats_splines.io._formats import excel, hdf5, npz, slicer, tum
-from geomstats_splines.io._output import check_destination, staged
 from geomstats_splines.io._parts import merge
 from geomstats_splines.io._reading import trajectories
 from geomstats_splines.io._series import Edit, LandmarkSeries, Quantity, Template, listed

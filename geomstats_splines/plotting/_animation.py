@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from geomstats_splines._base.checks import is_count, require
+from geomstats_splines._base.landmarks import checked_bonds
 from geomstats_splines._base.times import evenly_spaced, time_array
 from geomstats_splines._base.typing import Array
-from geomstats_splines._validation.bonds import checked_bonds
-from geomstats_splines.io._output import check_destination, staged
+from geomstats_splines.io._files import check_destination, staged
+from geomstats_splines.plotting._configurations import landmark_colours, views_of
 from geomstats_splines.plotting._fit import Model, MotionFit, landmark_fit
 from geomstats_splines.plotting._style import FAINT, INK, draw_segments, marks, time_labels
-from geomstats_splines.plotting._views import landmark_colours, views_of
 
 _MOST_FRAMES = 1000
 _FOLLOWED = 1.5

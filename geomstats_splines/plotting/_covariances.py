@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines.plotting._fit import ManifoldFit

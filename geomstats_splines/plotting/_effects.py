@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.checks import require
+from geomstats_splines._base.landmarks import checked_bonds
 from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array
-from geomstats_splines._population.regressor import MixedSplineRegressor
-from geomstats_splines._validation.bonds import checked_bonds
+from geomstats_splines._studies.mixed.regressor import MixedSplineRegressor
+from geomstats_splines.plotting._configurations import views_of
 from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
 from geomstats_splines.plotting._fit import PopulationFit
 from geomstats_splines.plotting._population import curve_colours, draw_curve, north_and_east
@@ -29,7 +30,6 @@ from geomstats_splines.plotting._style import (
     page_or_new,
     time_labels,
 )
-from geomstats_splines.plotting._views import views_of
 
 _TIMES = 101
 _PICTURED = [10, 50, 90]

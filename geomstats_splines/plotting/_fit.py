@@ -7,17 +7,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_splines._analysis.timeline import period_of
-from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.outliers import is_rejected
+from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.times import Clock, evenly_spaced
 from geomstats_splines._base.typing import Array
 from geomstats_splines._bonds.regressor import BondedShapeRegressor
-from geomstats_splines._covariance.regressor import CovarianceRegressor
+from geomstats_splines._covariance import CovarianceRegressor
 from geomstats_splines._motion.regressor import MotionRegressor
-from geomstats_splines._population.regressor import MixedSplineRegressor
 from geomstats_splines._regressor import UnwrappingSplineRegressor
-from geomstats_splines._shapes.configurations import (
+from geomstats_splines._sized import SizedShapeRegressor
+from geomstats_splines._smoothing.robust import is_rejected
+from geomstats_splines._spaces.shapes.configurations import (
     Configurations,
     best_rotations,
     centroid_sizes,
@@ -25,7 +24,8 @@ from geomstats_splines._shapes.configurations import (
     visible_centroids,
     visible_landmarks,
 )
-from geomstats_splines._sized import SizedShapeRegressor
+from geomstats_splines._studies.mixed.regressor import MixedSplineRegressor
+from geomstats_splines._studies.timeline import period_of
 from geomstats_splines.plotting._style import FAINT, label_time_axis, on_time_axis
 
 Model: TypeAlias = (

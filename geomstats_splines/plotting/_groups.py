@@ -11,17 +11,23 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_splines._analysis.bundle import SharedCurve
-from geomstats_splines._analysis.groups import GroupComparison
-from geomstats_splines._analysis.trajectory_pca import TrajectoryPCA
-from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.checks import is_count, require
+from geomstats_splines._base.landmarks import checked_bonds
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.adapters.shapes import is_shape_space
-from geomstats_splines._shapes.configurations import best_rotations
-from geomstats_splines._validation.bonds import checked_bonds
-from geomstats_splines.plotting._angles import continuous, label_angle_axis, nearest_turn
-from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
+from geomstats_splines._spaces.adapters.shapes import is_shape_space
+from geomstats_splines._spaces.shapes.configurations import best_rotations
+from geomstats_splines._studies.bundle import SharedCurve
+from geomstats_splines._studies.groups import GroupComparison
+from geomstats_splines._studies.trajectory_pca import TrajectoryPCA
+from geomstats_splines.plotting._configurations import views_of
+from geomstats_splines.plotting._coordinates import (
+    chosen_coordinates,
+    continuous,
+    coordinate_label,
+    label_angle_axis,
+    nearest_turn,
+)
 from geomstats_splines.plotting._sphere import degrees, draw_globe, is_globe, near_side
 from geomstats_splines.plotting._style import (
     ABOVE,
@@ -39,7 +45,6 @@ from geomstats_splines.plotting._style import (
     page_or_new,
     time_labels,
 )
-from geomstats_splines.plotting._views import views_of
 
 _DIFFERS: dict[str, Any] = {"color": "#f3d98b", "alpha": 0.55, "linewidth": 0}
 _MOST_MODES = 6

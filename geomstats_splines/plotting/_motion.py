@@ -10,10 +10,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.arrays import to_numpy
+from geomstats_splines._base.landmarks import checked_bonds
 from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array
-from geomstats_splines._validation.bonds import checked_bonds
 from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._fit import MotionFit
 from geomstats_splines.plotting._style import (

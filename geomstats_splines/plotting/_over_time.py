@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.epochs import ticks_per_second
-from geomstats_splines._shapes.configurations import centroid_sizes
+from geomstats_splines._base.arrays import to_numpy
+from geomstats_splines._base.times import ticks_per_second
+from geomstats_splines._spaces.shapes.configurations import centroid_sizes
 from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
 from geomstats_splines.plotting._fit import Model, any_fit, manifold_fit
 from geomstats_splines.plotting._style import (

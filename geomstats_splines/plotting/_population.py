@@ -7,10 +7,16 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from geomstats_splines._base.landmarks import checked_bonds
 from geomstats_splines._base.typing import Array
-from geomstats_splines._validation.bonds import checked_bonds
-from geomstats_splines.plotting._angles import continuous, label_angle_axis, nearest_turn
-from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
+from geomstats_splines.plotting._configurations import views_of
+from geomstats_splines.plotting._coordinates import (
+    chosen_coordinates,
+    continuous,
+    coordinate_label,
+    label_angle_axis,
+    nearest_turn,
+)
 from geomstats_splines.plotting._fit import PopulationFit
 from geomstats_splines.plotting._sphere import degrees, draw_globe, is_globe, near_side
 from geomstats_splines.plotting._style import (
@@ -26,7 +32,6 @@ from geomstats_splines.plotting._style import (
     on_time_axis,
     page_or_new,
 )
-from geomstats_splines.plotting._views import views_of
 
 _THIN: dict[str, Any] = {"color": DATA, "lw": 0.6, "alpha": 0.35}
 

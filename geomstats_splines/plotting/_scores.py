@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from geomstats_splines._analysis.pca import PathPCA, tangent_pca, unrolled_pca
 from geomstats_splines._base.checks import is_count
+from geomstats_splines._studies.pca import PathPCA, tangent_pca, unrolled_pca
 from geomstats_splines.plotting._fit import ManifoldFit, Model, manifold_fit
 from geomstats_splines.plotting._style import (
     FAINT,

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from geomstats_splines._population.regressor import MixedSplineRegressor
+from geomstats_splines._studies.mixed.regressor import MixedSplineRegressor
 from geomstats_splines.plotting._fit import ManifoldFit, PopulationFit, manifold_fit
 from geomstats_splines.plotting._population import curve_colours, draw_curve, visit_colours
 from geomstats_splines.plotting._style import (

@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_splines._base.backend import to_numpy
+from geomstats_splines._base.arrays import to_numpy
+from geomstats_splines._base.landmarks import checked_bonds
 from geomstats_splines._base.typing import Array
-from geomstats_splines._manifolds.adapters.shapes import is_shape_space
-from geomstats_splines._shapes.configurations import best_rotations
-from geomstats_splines._states.segmenter import StateSegmenter
-from geomstats_splines._validation.bonds import checked_bonds
+from geomstats_splines._spaces.adapters.shapes import is_shape_space
+from geomstats_splines._spaces.shapes.configurations import best_rotations
+from geomstats_splines._studies.states.segmenter import StateSegmenter
+from geomstats_splines.plotting._configurations import landmark_colours, views_of
 from geomstats_splines.plotting._style import (
     AS_TYPED,
     FAINT,
@@ -29,7 +30,6 @@ from geomstats_splines.plotting._style import (
     on_time_axis,
     page_or_new,
 )
-from geomstats_splines.plotting._views import landmark_colours, views_of
 
 _MOST_RUNS = 6
 _MOST_COLUMNS = 5

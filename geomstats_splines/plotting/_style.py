@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import Formatter, MaxNLocator
 
-from geomstats_splines._base.epochs import ticks_per_second
+from geomstats_splines._base.times import ticks_per_second
 from geomstats_splines._base.typing import Array
 
 FIT = "#c1272d"

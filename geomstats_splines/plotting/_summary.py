@@ -7,10 +7,10 @@ from typing import Any
 from geomstats.geometry.euclidean import Euclidean
 from matplotlib.figure import Figure
 
-from geomstats_splines._base.epochs import SECONDS, ticks_per_second
+from geomstats_splines._base.times import SECONDS, ticks_per_second
 from geomstats_splines._base.typing import Array
-from geomstats_splines._population.regressor import MixedSplineRegressor
-from geomstats_splines._states.segmenter import StateSegmenter
+from geomstats_splines._studies.mixed.regressor import MixedSplineRegressor
+from geomstats_splines._studies.states.segmenter import StateSegmenter
 from geomstats_splines.plotting._configurations import plot_configurations
 from geomstats_splines.plotting._covariances import covariance_page, holds_covariances
 from geomstats_splines.plotting._cross_validation import plot_cross_validation

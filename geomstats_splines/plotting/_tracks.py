@@ -11,10 +11,14 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from matplotlib.axes import Axes
 from scipy.spatial.transform import Rotation
 
-from geomstats_splines._base.backend import to_numpy
-from geomstats_splines._base.earth import EARTH_RADIUS
+from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines.plotting._angles import continuous, label_angle_axis, nearest_turn
+from geomstats_splines.io._spherical import EARTH_RADIUS
+from geomstats_splines.plotting._coordinates import (
+    continuous,
+    label_angle_axis,
+    nearest_turn,
+)
 from geomstats_splines.plotting._fit import ManifoldFit
 from geomstats_splines.plotting._over_time import start_at_zero
 from geomstats_splines.plotting._sphere import degrees, is_globe, plot_sphere_track

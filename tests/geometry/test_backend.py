@@ -6,7 +6,7 @@ import pytest
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.special_euclidean import SpecialEuclidean
 from scipy.interpolate import make_smoothing_spline
-from spaces import CASES, space_of
+from space_cases import CASES, space_of
 
 from geomstats_splines import (
     KendallShapeSpace,

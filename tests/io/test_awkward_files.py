@@ -74,7 +74,7 @@ def test_terminated_write_leaves_nothing(tmp_path):
         "    draft.write_text('half')\n"
         "    signal.raise_signal(signal.SIGTERM)\n"
     )
-    module = sys.modules["geomstats_splines.io._output"].__file__
+    module = sys.modules["geomstats_splines.io._files"].__file__
     run = subprocess.run([sys.executable, "-c", script, module], cwd=tmp_path)
     assert run.returncode == -signal.SIGTERM
     assert not list(tmp_path.iterdir())

@@ -9,7 +9,7 @@ import pytest
 import sample_files as files
 from numpy.testing import assert_allclose, assert_array_equal
 
-from geomstats_splines.io._labels import column_of
+from geomstats_splines.io._parts import column_of
 
 POINTS = np.random.default_rng(0).normal(300, 100, size=(5, 4, 3)).round(3)
 POINTS[2, 3] = np.nan

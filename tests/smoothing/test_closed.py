@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from geomstats.geometry.euclidean import Euclidean
 from scipy.interpolate import CubicSpline
-from spaces import CASES, distances, metric_of, space_of
+from space_cases import CASES, distances, metric_of, space_of
 
 from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
 

@@ -6,9 +6,8 @@ import mpmath
 import numpy as np
 import pytest
 
-from geomstats_splines._smoothing.path import FlatPath
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
-from geomstats_splines._smoothing.series import Series
+from geomstats_splines._smoothing.series import FlatPath, Series
 
 
 def exact(times, weights, values, smoothing, order):

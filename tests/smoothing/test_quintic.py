@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from geomstats.geometry.euclidean import Euclidean
 from scipy.interpolate import make_interp_spline, make_lsq_spline
-from spaces import CASES, distances, metric_of, space_of
+from space_cases import CASES, distances, metric_of, space_of
 
 from geomstats_splines import UnwrappingSplineRegressor
 

@@ -9,8 +9,8 @@ from scipy.interpolate import BSpline
 from scipy.sparse import diags, identity
 from scipy.sparse.linalg import splu
 
+from geomstats_splines._smoothing.knots import RegressionSmoother
 from geomstats_splines._smoothing.penalty import Penalty
-from geomstats_splines._smoothing.regression import RegressionSmoother
 from geomstats_splines._smoothing.series import Series
 
 CELLS = 1500

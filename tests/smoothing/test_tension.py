@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from geomstats.geometry.euclidean import Euclidean
 from scipy.signal import lfilter
-from spaces import CASES, distances, space_of
+from space_cases import CASES, distances, space_of
 
 from geomstats_splines import UnwrappingSplineRegressor
 from geomstats_splines._smoothing.penalty import Penalty

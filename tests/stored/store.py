@@ -29,7 +29,7 @@ from geomstats_splines import io
 sys.path.append(str(Path(__file__).parents[1]))
 
 import sample_files as files
-from spaces import CASES, FAST
+from space_cases import CASES, FAST
 
 SPACES = CASES | FAST
 TIMES = np.linspace(0, 1, 16)

@@ -15,10 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._base.errors import warn
-from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.checks import check_size, warn
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._libraries import quietly
+from geomstats_splines.io._files import quietly
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Template, by_prefix, distinct
 

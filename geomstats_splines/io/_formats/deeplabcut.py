@@ -13,8 +13,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines.io._files import located
 from geomstats_splines.io._formats import hdf5
-from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import FILLED, Edit, LandmarkSeries, Template
 from geomstats_splines.io._tables.columns import Columns, paired

@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._base.errors import warn
-from geomstats_splines._base.limits import MAX_VALUES
+from geomstats_splines._base.checks import MAX_VALUES, warn
 from geomstats_splines._base.messages import option
-from geomstats_splines.io._compression import too_large
-from geomstats_splines.io._libraries import need, quietly
+from geomstats_splines.io._files import need, quietly, too_large
 from geomstats_splines.io._series import Edit, listed, require_unchanged, stamp_of
 from geomstats_splines.io._tables.table import TableSource
 from geomstats_splines.io._tables.text import MAX_UNPACKED, Text, fold, joined, split

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._base.limits import MAX_VALUES
-from geomstats_splines.io._compression import too_large
-from geomstats_splines.io._libraries import need
+from geomstats_splines._base.checks import MAX_VALUES
+from geomstats_splines.io._files import need, too_large
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SUFFIXES = (".h5", ".hdf5", ".hdf")

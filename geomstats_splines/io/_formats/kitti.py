@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from geomstats_splines._base.codes import coded
+from geomstats_splines._base.landmarks import coded
 from geomstats_splines._base.messages import option
-from geomstats_splines.io._compression import suffix_of
+from geomstats_splines.io._files import suffix_of
 from geomstats_splines.io._formats import tracks
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import LandmarkSeries

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from geomstats_splines._base.limits import MAX_POINTS, MAX_VALUES
+from geomstats_splines._base.checks import MAX_POINTS, MAX_VALUES
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._compression import too_large
-from geomstats_splines.io._libraries import located, quietly
+from geomstats_splines.io._files import located, quietly, too_large
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Source
 from geomstats_splines.io._spherical import SHAPES, strays, to_columns, to_points

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from geomstats_splines._base.messages import option
-from geomstats_splines.io._libraries import located
+from geomstats_splines.io._files import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, distinct, listed
 from geomstats_splines.io._tables import columns as names

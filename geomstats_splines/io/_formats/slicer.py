@@ -13,11 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geomstats_splines._base.errors import warn
-from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.checks import check_size, warn
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._compression import suffix_of
-from geomstats_splines.io._libraries import located, progress, quietly
+from geomstats_splines.io._files import located, progress, quietly, suffix_of
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct
 from geomstats_splines.io._tables.columns import Columns, find_time

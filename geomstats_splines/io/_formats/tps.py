@@ -8,13 +8,12 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from geomstats_splines._base.codes import coded
-from geomstats_splines._base.errors import warn
-from geomstats_splines._base.limits import check_size
+from geomstats_splines._base.checks import check_size, warn
+from geomstats_splines._base.landmarks import coded
 from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
+from geomstats_splines.io._files import located
 from geomstats_splines.io._formats.excel import is_workbook, sheets_of
-from geomstats_splines.io._libraries import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Template
 from geomstats_splines.io._tables.columns import Columns, find_time, key_of

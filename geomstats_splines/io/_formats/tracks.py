@@ -8,7 +8,7 @@ import numpy as np
 
 from geomstats_splines._base.messages import named, option
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._libraries import located
+from geomstats_splines.io._files import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries
 from geomstats_splines.io._tables.columns import Columns, find_time, is_position, key_of

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from geomstats_splines._base.epochs import SECONDS
-from geomstats_splines.io._compression import suffix_of
+from geomstats_splines._base.times import SECONDS
+from geomstats_splines.io._files import suffix_of
 from geomstats_splines.io._formats import tracks
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from geomstats_splines.io._compression import suffix_of
+from geomstats_splines.io._files import suffix_of
 from geomstats_splines.io._tables.text import Text, is_text
 
 _MARKERS = "export its markers as C3D or TRC"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines.io._libraries import located
+from geomstats_splines.io._files import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._series import LandmarkSeries, by_prefix
 from geomstats_splines.io._tables.columns import is_frame_column, paired

@@ -9,7 +9,7 @@ import numpy as np
 
 from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._libraries import located
+from geomstats_splines.io._files import located
 from geomstats_splines.io._options import FOR_TABLES, ReadOptions
 from geomstats_splines.io._tables import columns as names
 from geomstats_splines.io._tables.columns import Columns, Label, key_of

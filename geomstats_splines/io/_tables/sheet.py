@@ -14,12 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.checks import MAX_POINTS, MAX_VALUES, warn
 from geomstats_splines._base.former import former_classes
-from geomstats_splines._base.limits import MAX_POINTS, MAX_VALUES
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._compression import too_large
-from geomstats_splines.io._libraries import progress
+from geomstats_splines.io._files import progress, too_large
 from geomstats_splines.io._tables.columns import Columns
 from geomstats_splines.io._tables.numbers import EXACT, MISSING, Blame, NumberReader
 from geomstats_splines.io._tables.text import HUGE_CELL, MAX_CELL, Text, joined, split

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._compression import suffix_of
+from geomstats_splines.io._files import suffix_of
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct
 from geomstats_splines.io._tables.columns import is_frame_column

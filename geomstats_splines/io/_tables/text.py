@@ -15,10 +15,9 @@ from typing import IO, Any
 import numpy as np
 from charset_normalizer import CharsetMatch, from_bytes
 
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import option
-from geomstats_splines.io._compression import is_packed, too_large, unpacked
-from geomstats_splines.io._libraries import quietly
+from geomstats_splines.io._files import is_packed, quietly, too_large, unpacked
 
 MAX_LINE, MAX_CELL, MAX_UNPACKED = 5_000_000, 131_072, 2_000_000_000
 """Bytes in a line, characters in a cell (the csv module's limit), and unpacked bytes."""

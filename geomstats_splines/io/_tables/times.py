@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import message_of, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._tables.columns import is_date_column

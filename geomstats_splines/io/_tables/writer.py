@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._compression import open_to_write, suffix_of
-from geomstats_splines.io._libraries import progress
+from geomstats_splines.io._files import open_to_write, progress, suffix_of
 from geomstats_splines.io._series import FILLED, Edit
 from geomstats_splines.io._spherical import COLUMNS, to_points
 from geomstats_splines.io._tables.columns import AXES, ONE_POINT, Columns

@@ -11,9 +11,9 @@ import numpy as np
 from MDAnalysis.coordinates.core import get_reader_for, get_writer_for
 from MDAnalysis.lib.mdamath import triclinic_vectors
 
-from geomstats_splines._base.errors import warn
+from geomstats_splines._base.checks import warn
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._libraries import progress, quietly
+from geomstats_splines.io._files import progress, quietly
 from geomstats_splines.io._series import LandmarkSeries
 from geomstats_splines.io._trajectory.reading import TrajectorySource, format_of
 

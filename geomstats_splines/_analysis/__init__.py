@@ -1,1 +1,0 @@
-"""Analyses of fitted curves, alone and in groups."""

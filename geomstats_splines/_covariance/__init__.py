@@ -1,1 +1,0 @@
-"""A covariance that changes with time, estimated from samples of the signal."""

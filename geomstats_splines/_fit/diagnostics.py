@@ -1,0 +1,339 @@
+"""Warnings about a finished fit. None advises an option that is already set.
+
+Warn of predictions at which the curve has swung far from its data.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import binary_opening
+
+from geomstats_splines._base.checks import warn
+from geomstats_splines._base.messages import Message, compose, named, observation, option
+from geomstats_splines._base.times import around
+from geomstats_splines._base.typing import Array
+from geomstats_splines._fit.design import noise_as_merged
+from geomstats_splines._fit.fitted import Fitted
+from geomstats_splines._fit.loop import Problem
+from geomstats_splines._fit.options import Options
+from geomstats_splines._fit.tuning import Solution, Stage
+from geomstats_splines._smoothing import harm
+from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, blurred_jumps
+from geomstats_splines._smoothing.noise import NoiseModel
+from geomstats_splines._smoothing.replicates import move_within_ties
+from geomstats_splines._smoothing.robust import gross_outlier
+from geomstats_splines._smoothing.series import (
+    Series,
+    for_scores,
+    squared_norms,
+    total_by_node,
+    untransported,
+)
+
+_ASTRAY = 0.1
+"""In units. A curve whose residuals have trebled in variance, and grown by this much, has
+settled at a wrong fixed point."""
+
+_FOLLOWED = 0.12
+"""A fit that follows autocorrelated noise has at least this mean leverage."""
+
+_INTERPOLATES = 0.97
+"""With this many degrees of freedom for each frame, a fit is as good as its data."""
+
+_SLIGHT = 0.01
+"""Residuals of this share of the usual step do no harm, however exact the data are."""
+
+_HELD, _FEWEST_MEASUREMENTS = 0.4, 10
+"""Frames are held if this share of them repeat the one before: holding each for two frames
+gives a half. Fewer measurements than the second number are the levels of a signal."""
+
+_STANDS_OUT = 2.0
+"""A plain jump leaves a residual of more than this many times their median length."""
+
+_BLURRED = 8.0
+"""A fit has blurred a jump if the squared residuals of the eight rows around it add up to
+this many squared usual steps. Noise alone gives about four."""
+
+_COSTLY = 0.5
+"""A fit whose error is under this share of the data's has done well in spite of a jump."""
+
+_CLOSE = 0.6
+"""The mean leverage from which a fit follows its data closely. A cubic that is chosen for
+steps of 10 to 500 times the noise has 0.2 to 0.5."""
+
+_REMEDIES: dict[str, tuple[str, Any]] = {
+    "adaptive": ("adaptive", True),
+    "auto": ("smoothing", "auto"),
+    "breaks": ("breaks", "auto"),
+    "cutoff": ("cutoff", ...),
+    "squared": ("loss", "squared"),
+}
+
+
+@dataclass
+class Diagnostics(Stage):
+    """Says where the curve cannot be relied on."""
+
+    options: Options
+
+    def finish(self, solution: Solution) -> Solution:
+        """Warn, and return the fit as it is."""
+        fit, noise = solution.fit, solution.choice.noise
+        problem = fit.problem
+        if solution.step <= self.options.tol and solution.drift > _ASTRAY**2:
+            warn(
+                "The curve has settled much further from the data than its smoothing "
+                "explains, as happens when a stiff curve must wind round the space. It is "
+                "not reliable. Smooth less, or add observations in long gaps."
+            )
+        problem.data.check_completion(fit.base.rolling.nodes, problem.grid.nodes)
+        series = problem.series(fit.base)
+        if series.tied and solution.design.n_cycles == 1:
+            _check_ties(series)
+        if not self.options.is_guided:
+            return solution
+        # The first warning is enough, since the later ones may follow from it.
+        noise = noise if self.options.criterion else None
+        if noise and self._check_sampling(solution, series, noise):
+            return solution
+        if _stands_out(series):
+            flat = untransported(series)
+            if self._check_outliers(problem, flat):
+                return solution
+            if self._check_jumps(solution, flat, noise):
+                return solution
+        if noise:
+            self._check_smoothing(solution, series, noise)
+        return solution
+
+    def _check_sampling(
+        self, solution: Solution, series: Series, noise: NoiseModel
+    ) -> bool:
+        """Warn if the frames' times, repeats or rate mislead the choice of smoothing."""
+        is_adaptive, points = self.options.adaptive, solution.fit.problem.data.points
+        smooths = is_adaptive or _leverage(solution, series) < _INTERPOLATES
+        smooths &= solution.design.n_cycles == 1  # Other cycles fill in between the frames.
+        if noise.in_bursts:
+            harm.warn_of_bursts()
+        elif n_measurements := _held_measurements(points, series, solution.df):
+            template = (
+                "The {count} frames hold only {n_measurements} measurements, each repeated "
+                "until the next. The curve follows these steps. Keep only the first frame "
+                "of each, or use {remedy}."
+            )
+            counts = {"count": len(series.nodes), "n_measurements": n_measurements}
+            remedy = self._unless_set("auto", "cutoff")
+            warn(compose(template, **counts, remedy=remedy), harm.SeriesWarning)
+        elif smooths and harm.is_sparse(noise, "adaptive" if is_adaptive else "plain"):
+            harm.warn_of_sparse_frames()
+        else:
+            return False
+        return True
+
+    def _check_outliers(self, problem: Problem, flat: Series) -> bool:
+        """Warn of a gross outlier that has its whole weight."""
+        if self.options.loss == "robust" or problem.data.is_skewed:
+            return False
+        if (worst := gross_outlier(flat)) is None:
+            return False
+        template = (
+            "{row} lies so far off that the curve follows it, or is smoothed far too much "
+            "everywhere. Leave out such outliers, or use {robust}."
+        )
+        row = observation(problem.data.rows[worst], capital=True)
+        warn(compose(template, row=row, robust=option("loss", "robust")))
+        return True
+
+    def _check_jumps(
+        self, solution: Solution, flat: Series, noise: NoiseModel | None
+    ) -> bool:
+        """Warn of plain jumps that cost the fit much.
+
+        One lambda must blur a jump, or leave noise everywhere. An adaptive fit need not,
+        and one that follows the data closely has little to lose.
+        """
+        if self.options.finds_breaks:
+            return False
+        fit, problem = solution.fit, solution.fit.problem
+        least = _BLURRED
+        if self.options.adaptive or _leverage(solution, flat) > _CLOSE:
+            # Then the blur must add half of the noise's variance to the mean squared error.
+            least = max(least, len(flat.nodes) / 4)
+        squares = squared_norms(flat.offsets[:, 0] - fit.derivatives[0, flat.nodes])
+        if noise is not None:
+            usual = noise.dim * np.sum(noise.variances / noise.inflation) + 1e-280
+            ratio = np.mean(problem.data.weights * squares) / usual
+            if harm.stein_ratio(ratio, _leverage(solution, flat)) < _COSTLY:
+                return False
+        flat = replace(flat, weights=flat.weights * (problem.trust[:, None] > 0.5))
+        if not len(jumps := blurred_jumps(flat, problem.spline.penalty, squares, least)):
+            return False
+        template = (
+            "The data jump between {rows}{others}. A smooth curve has cut real motion "
+            "there, and may follow the noise elsewhere. Use {remedy}."
+        )
+        rows = observation(*problem.data.rows[[jumps[0], jumps[0] + 1]])
+        others = f", and in {len(jumps) - 1} more places" if len(jumps) > 1 else ""
+        remedies = ["breaks", "adaptive"] if self.options.criterion else ["breaks"]
+        remedy = self._unless_set(*remedies)
+        warn(compose(template, rows=rows, others=others, remedy=remedy), harm.SeriesWarning)
+        return True
+
+    def _check_smoothing(
+        self, solution: Solution, series: Series, noise: NoiseModel
+    ) -> None:
+        """Warn if the fit is oversmoothed, or follows autocorrelated noise."""
+        leverage, correlation = _leverage(solution, series), noise.spectrum.correlation
+        allows = self.options.allows_autocorrelation or solution.design.folds
+        error = self._relative_error(solution, noise)
+        if error > harm.HARMFUL:
+            harm.warn_of_oversmoothing(error, self._remedy(solution))
+        elif correlation > harm.AUTOCORRELATED and leverage > _FOLLOWED and not allows:
+            template = (
+                "The noise is autocorrelated, by about {correlation:.1f} from one frame to "
+                "the next, as when it drifts or when frames are rounded or filtered. The "
+                "fit follows that noise, so its velocities are too large and its bands too "
+                "narrow. Unless it is real motion, use {auto}."
+            )
+            auto = option("smoothing", "auto")
+            warn(compose(template, correlation=correlation, auto=auto), harm.SeriesWarning)
+
+    def _relative_error(self, solution: Solution, noise: NoiseModel) -> float:
+        """Return `harm.relative_error`, over all rows but short bursts of outliers."""
+        fit, problem = solution.fit, solution.fit.problem
+        series, variance = problem.series(fit.base), noise.total
+        if not solution.design.is_one_series:
+            # What groups or cycles differ by is noise too, and shows once they are merged.
+            flat = for_scores(problem.channels(fit.base))
+            merged = noise_as_merged(flat, problem.spline.penalty, self.options.signal)
+            variance = max(variance, merged.total)
+        is_long_run = binary_opening(problem.trust < 0.5, np.ones(SHORTEST_PIECE))
+        weights = np.where(is_long_run, problem.data.weights, problem.weights)
+        residuals = series.offsets - series.at_observations(fit.derivatives[0, :, None])
+        if solution.design.n_cycles > 1:
+            # A drift from cycle to cycle is no part of the closed curve.
+            cycles = np.unique(solution.design.elapsed // 1, return_inverse=True)[1]
+            totals = total_by_node(residuals, cycles, cycles.max() + 1)
+            residuals -= (totals / np.bincount(cycles)[:, None, None])[cycles]
+        series = replace(series, weights=weights[:, None], offsets=residuals)
+        first = slice(min(series.path.n_steps, 1000))  # Enough for a median.
+        step = np.median(np.linalg.norm(series.path.ahead(first, False), axis=-1))
+        negligible = max(1e-9 * problem.data.geometry.unit, _SLIGHT * step)
+        return harm.relative_error(
+            series.node_offsets, series.node_weights, solution.df, variance, negligible
+        )
+
+    def _remedy(self, solution: Solution) -> Message:
+        """Name the ways of smoothing less."""
+        if solution.design.groups_follow_each_other and self.options.criterion != "auto":
+            template = (
+                "The {groups} do not overlap in time, so none can be predicted from the "
+                "others. Use {auto}, which measures the noise within each."
+            )
+            auto = option("smoothing", "auto")
+            return compose(template, groups=named("groups"), auto=auto)
+        remedies = "adaptive", "auto", "squared", "breaks", "cutoff"
+        return "Use " + self._unless_set(*remedies) + "."
+
+    def _unless_set(self, *remedies: str) -> Message:
+        """List those of the remedies that the user has not taken."""
+        settings = (_REMEDIES[name] for name in remedies)
+        first, *others = (
+            option(name, value)
+            for name, value in settings
+            if not np.array_equal(getattr(self.options, name), value)
+        )
+        return Message(first, *(", or " + other for other in others))
+
+
+def _leverage(solution: Solution, series: Series) -> float:
+    return solution.df / np.count_nonzero(series.node_weights)
+
+
+def _stands_out(series: Series) -> bool:
+    """Tell whether any residual stands out, without which there is no jump or outlier."""
+    squares = squared_norms(series.offsets[:, 0])
+    return bool(squares.max() > _STANDS_OUT**2 * np.median(squares))
+
+
+def _check_ties(series: Series) -> None:
+    if move_within_ties(untransported(series)):
+        warn(
+            "Observations with the same time stamp move on from one to the next, as when "
+            "the stamps are cut to whole seconds. The fit takes them for replicates, and "
+            "gives them all one point. Use finer times, such as the frame number over the "
+            "frame rate.",
+            harm.SeriesWarning,
+        )
+
+
+def _held_measurements(points: Array, series: Series, df: float) -> int:
+    """Return the number of measurements, if the fit follows frames that repeat them."""
+    is_repeat = np.all(points[1:] == points[:-1], axis=1) & (np.diff(series.nodes) > 0)
+    n_measurements = len(points) - int(is_repeat.sum())
+    is_held = is_repeat.mean() > _HELD and n_measurements >= _FEWEST_MEASUREMENTS
+    # Rests hold a few frames for long, and leave the others as they are.
+    is_held &= np.count_nonzero(is_repeat[1:] & ~is_repeat[:-1]) > n_measurements / 2
+    return n_measurements if is_held and df > n_measurements / 2 else 0
+
+
+_LONG = 5.0
+"""A gap counts from this many usual gaps on, and a swing from this many usual steps."""
+
+_SAMPLES = 64
+
+
+def _swing(fitted: Fitted, times: Array) -> float:
+    """Return the widest swing off the geodesic across a gap, in usual steps, if it is far.
+
+    A far one also exceeds the way across the gap, and what the data stray from the curve.
+    """
+    geometry, curve, data = fitted.geometry, fitted.curve, fitted.data
+    seen = np.unique(data.times)
+    seen = np.append(seen, 1.0) if fitted.clock.periodic else seen
+    gaps = np.sort(np.diff(seen))
+    usual = gaps[3 * (len(gaps) - 1) // 4]  # The upper quartile.
+    if gaps[-1] <= _LONG * usual:
+        return 0.0
+    before, after = around(seen, times)
+    asked = np.flatnonzero(after - before > _LONG * usual)
+    if not len(asked):
+        return 0.0
+    depths = np.minimum(times - before, after - times)[asked]
+    asked = asked[np.argsort(-depths, kind="stable")][:: len(asked) // (8 * _SAMPLES) + 1]
+    start, stop = curve(before[asked]), curve(after[asked])
+    chords, shares = (
+        geometry.log(stop, start),
+        (times - before)[asked] / (after - before)[asked],
+    )
+    swings = geometry.dist(
+        curve(times[asked]), geometry.exp(shares[:, None] * chords, start)
+    )
+    swing = np.max(swings * (swings > geometry.norm(chords, start)))
+    if not swing > 1e-9 * geometry.unit:
+        return 0.0
+    some = np.unique(np.linspace(0, len(seen) - 2, _SAMPLES).astype(int))
+    steps = geometry.dist(curve(seen[some + 1]), curve(seen[some]))
+    step = max(np.quantile(steps, 0.75), np.nanmedian(fitted.residuals) / geometry.scale)
+    return float(swing / step) if swing > _LONG * step > 0 else 0.0
+
+
+def warn_of_swings(fitted: Fitted, times: Array, has_max_gap: bool) -> None:
+    """Warn if the curve is not reliable at some of these scaled times."""
+    bounds = fitted.wild.ravel()
+    remedy = Message() if has_max_gap else named("max_gap") + " leaves long gaps empty."
+    if not fitted.problem.spline.tension:
+        remedy = option("spline", "tension") + " crosses gaps almost straight. " + remedy
+    inside = times[np.searchsorted(bounds, times) % 2 == 1]
+    if len(inside) and not np.isin(inside, bounds).all():
+        warn(
+            "Between the observations around some of these times the spline swings out "
+            "further than the space's radius of curvature, and is not reliable. Smooth "
+            "more, or give equal times to observations that are all but tied. " + remedy
+        )
+    elif fitted.problem.spline.order > 1 and (swing := _swing(fitted, times)):
+        warn(
+            "At some of these times, inside a gap between observations, the curve swings "
+            f"out by {swing:.0f} usual steps, and no data bear that out. " + remedy
+        )

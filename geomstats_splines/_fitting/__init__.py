@@ -1,1 +1,0 @@
-"""The loop that joins unwrapping and smoothing, and what tunes it."""

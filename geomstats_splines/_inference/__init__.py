@@ -1,1 +1,0 @@
-"""What a fit tells: error bands, information criteria and R²."""

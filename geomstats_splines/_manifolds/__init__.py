@@ -1,1 +1,0 @@
-"""From a geomstats space to the `Geometry` that a fit sees. Start with `registry`."""

@@ -1,1 +1,0 @@
-"""Spaces without a fast path, through their own operations."""

@@ -1,1 +1,0 @@
-"""Products of spaces, from the geometries of their factors."""

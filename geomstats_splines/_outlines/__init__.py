@@ -1,1 +1,0 @@
-"""Landmarks on closed outlines."""

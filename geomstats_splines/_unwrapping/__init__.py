@@ -1,1 +1,0 @@
-"""Base paths on manifolds: unroll, unwrap and wrap. Nothing here knows of splines."""

@@ -1,1 +1,0 @@
-"""Times, points, weights and groups in, clean arrays out, for every estimator."""

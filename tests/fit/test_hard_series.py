@@ -1,0 +1,161 @@
+"""Series on which a fit must be right, or say what is wrong."""
+
+import warnings
+
+import numpy as np
+import pytest
+from geomstats.geometry.euclidean import Euclidean
+from scipy.signal import lfilter
+from space_cases import CASES, distances, space_of
+
+from geomstats_splines import UnwrappingSplineRegressor
+
+TIMES = np.linspace(0, 1, 300)
+WAVES = np.c_[np.sin(6 * TIMES), np.cos(11 * TIMES)]
+WHITE = np.random.default_rng(0).normal(size=WAVES.shape)
+
+
+def flat(values, times=TIMES, groups=None, **options):
+    return UnwrappingSplineRegressor(Euclidean(2), **options).fit(
+        times, values, None, groups
+    )
+
+
+def rms(values):
+    return np.sqrt(np.mean(values**2))
+
+
+def coverage(model, truth, times=TIMES):
+    fit, errors = model.predict(times, return_std=True)
+    return np.mean(np.abs(fit - truth) < 1.96 * errors)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_random_combination_of_options_fits_well_or_warns(seed):
+    rng = np.random.default_rng(seed)
+    name, count = (
+        rng.choice(["euclidean", "sphere", "se3", "kendall 2d"]),
+        rng.integers(50, 90),
+    )
+    times = np.cumsum(rng.uniform(0.5, 1.5, count)) / count * 2
+    phases = 0.5 + 0.2 * np.sin(2 * np.pi * times)
+    truth, points = (CASES[name].curve(phases, noise, seed) for noise in (0, 0.03))
+    options = {
+        "spline": rng.choice(["cubic", "linear", "quintic", "tension"]),
+        "smoothing": rng.choice(["loo", "gcv", "blocks", "auto"]),
+        "adaptive": rng.choice([False, True]),
+        "period": rng.choice([None, 1.0]),
+        "breaks": [None, None, "auto", [0.6]][rng.integers(4)],
+        "loss": rng.choice(["squared", "robust"]),
+        "missing": "omit",
+    }
+    given = points.copy()
+    given[rng.integers(count)] = np.nan
+    groups = [None, np.arange(count) % 5][rng.integers(2)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        model = UnwrappingSplineRegressor(space_of(name), **options)
+        fit, errors = model.fit(times, given, groups=groups).predict(times, return_std=True)
+    assert np.isfinite(errors).all() and model.converged_
+    harm = rms(distances(name, fit, truth)) / rms(distances(name, points, truth))
+    assert harm < 1.5 or caught
+
+
+@pytest.mark.parametrize("spline", ["linear", "cubic", "tension"])
+@pytest.mark.parametrize(
+    "truth",
+    [
+        np.outer(TIMES, [1, 2]),
+        np.outer(TIMES > 0.3, [1, 0]),
+        np.outer(np.exp(-(((TIMES - 0.5) / 0.012) ** 2)), [1, 1]),
+        np.outer((TIMES > 0.5) & (TIMES < 0.525), [1, 1]),
+    ],
+    ids=["ramp", "step", "pulse", "plateau"],
+)
+@pytest.mark.filterwarnings("ignore:The data jump")
+def test_the_robust_loss_keeps_smooth_runs_and_rejects_what_lies_off_them(truth, spline):
+    values = truth + 2e-4 * WHITE
+    values[[50, 220, 221, 222]] += 0.3
+    weights = flat(values, spline=spline, loss="robust").weights_
+    assert list(np.flatnonzero(weights < 0.01)) == [50, 220, 221, 222]
+
+
+@pytest.mark.parametrize("phase", [0.0, 1.0, 2.0])
+def test_the_robust_loss_keeps_the_ends_of_a_quick_precise_wave(phase):
+    angles = 0.7 * np.arange(100) + phase
+    values = np.c_[np.sin(angles), np.cos(1.3 * angles)] + 1e-3 * WHITE[:100]
+    assert flat(values, TIMES[:100], loss="robust").weights_.min() > 0.5
+
+
+def test_auto_measures_the_autocorrelation_within_groups():
+    drift = lfilter([0.03], [1, -0.7], WHITE, axis=0)
+    # Three recordings one after the other, and then three side by side.
+    model = flat(WAVES + drift, groups=np.arange(300) // 100, smoothing="auto")
+    assert model.correlation_ == pytest.approx(0.7, abs=0.12)
+    assert coverage(model, WAVES) > 0.85
+    rows = np.arange(300).reshape(100, 3).T.ravel()
+    model = flat(WAVES[rows] + drift, TIMES[rows], rows % 3, smoothing="auto")
+    assert model.correlation_ == pytest.approx(0.7, abs=0.15)
+    assert coverage(model, WAVES) > 0.85
+
+
+def test_groups_that_do_not_overlap_cannot_be_left_out():
+    with pytest.warns(UserWarning, match='do not overlap in time.*smoothing="auto"'):
+        flat(WAVES + 0.03 * WHITE, groups=np.arange(300) // 100)
+
+
+@pytest.mark.parametrize("rule", ["auto", "blocks"])
+def test_the_autocorrelation_of_cycles_is_measured_before_they_are_folded(rule):
+    times = np.arange(600) / 150.3
+    truth = np.c_[np.sin(2 * np.pi * times), np.cos(4 * np.pi * times)]
+    white = np.random.default_rng(0).normal(size=truth.shape)
+    model = flat(
+        truth + lfilter([0.05], [1, -0.7], white, axis=0), times, period=1, smoothing=rule
+    )
+    assert model.correlation_ == pytest.approx(0.7, abs=0.12)
+    assert coverage(model, truth, times) > 0.88 and model.df_ < 25
+
+
+def test_a_fit_that_interpolates_takes_its_bands_from_differences():
+    assert coverage(flat(WAVES + 0.01 * WHITE, smoothing=0), WAVES) == pytest.approx(
+        0.95, abs=0.03
+    )
+
+
+def test_bands_from_a_handful_of_observations_warn():
+    with pytest.warns(UserWarning, match="5 observations.*say little about the size"):
+        coverage(flat(WAVES[::60] + WHITE[::60], TIMES[::60]), WAVES)
+
+
+def test_held_frames_are_announced():
+    with pytest.warns(UserWarning, match="300 frames hold only 60 measurements"):
+        flat((WAVES + 0.02 * WHITE)[::5].repeat(5, axis=0))
+
+
+def test_stamps_that_are_cut_to_whole_seconds_are_announced():
+    with pytest.warns(UserWarning, match="same time stamp move on"):
+        flat(WAVES + 1e-3 * WHITE, np.arange(300) // 10)
+
+
+def test_a_track_stays_where_its_logger_paused():
+    seconds = np.arange(300.0)
+    metres = np.c_[7 * seconds, 200 * np.sin(seconds / 40)] + 2 * WHITE
+    model = flat(metres, seconds + 600 * (seconds >= 150), spline="tension")
+    pause, errors = model.predict(np.arange(150, 750), return_std=True)
+    assert np.linalg.norm(pause - metres[149:151].mean(axis=0), axis=1).max() < 10
+    assert errors[300].min() > 100  # It may have gone anywhere in between.
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_far_fix_among_sparse_ones_is_named_and_not_overshot(seed):
+    rng = np.random.default_rng(seed)
+    hours = np.cumsum(rng.lognormal(0, 1.2, 150))
+    velocities = lfilter([1], [1, -0.7], rng.normal(size=(150, 2)), axis=0)
+    km = np.cumsum(2 * velocities * np.diff(hours, prepend=0)[:, None] ** 0.7, axis=0)
+    far = 20 + np.argmax((np.diff(hours)[1:] / np.diff(hours)[:-1])[19:120])
+    given = km.copy()
+    given[far, 0] += 700
+    with pytest.warns(UserWarning, match=f'Observation {far} .*loss="robust"'):
+        model = flat(given, hours, spline="tension")
+    curve = model.predict(np.linspace(hours[far - 2], hours[far + 2], 400))
+    assert np.linalg.norm(curve - km[far], axis=1).max() < 1.05 * 700
