@@ -1,9 +1,17 @@
-"""The posterior of the unrolled spline, carried to the predictions (Wahba 1983).
+"""Bayesian error bands: the posterior of the unrolled spline (Wahba 1983).
 
-Its covariance is a scalar function of time, which the smoother gives, times the covariance
-of the noise. Unless the space has a model of its own, that is a full matrix which is
-constant in a parallel frame. An adaptive fit has such a function for each direction.
-Where the observations come from subjects, `subjects` gives the parts of the error instead.
+A smoothing spline is a posterior mean, and its posterior covariance at time t is
+
+    v(t) Sigma,
+
+where the smoother gives the scalar v(t), and Sigma is the covariance of the noise, from
+`band_noise`. Sigma is a full matrix that is constant in a parallel frame, unless the space
+has a noise model of its own. The bands allow for bias, so they cover on average over the
+curve, not at each time.
+
+In general the error is a sum of independent terms of that form. A plain fit has one, and an
+adaptive fit has a v(t) for each direction. Where the observations come from subjects, the
+jackknife gives the variance, and the one term is the bias.
 """
 
 from collections.abc import Iterator
@@ -13,7 +21,7 @@ import numpy as np
 
 from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.checks import warn
-from geomstats_splines._base.messages import compose, named, option
+from geomstats_splines._base.messages import Message, compose, named, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.band_noise import (
     jackknife,
@@ -26,6 +34,7 @@ from geomstats_splines._fit.fitted import Fitted
 from geomstats_splines._fit.frame import FrameNoise
 from geomstats_splines._fit.options import Spline
 from geomstats_splines._fit.tube import tube_radii
+from geomstats_splines._smoothing.differences import TINY
 from geomstats_splines._smoothing.factors import UNSEEN_DF, Adaptation
 from geomstats_splines._smoothing.harm import AUTOCORRELATED, SeriesWarning
 from geomstats_splines._smoothing.noise import FEWEST_FRAMES
@@ -41,71 +50,99 @@ _RANDOM_WALK = 0.85
 """A random walk, which a spline in tension expects, measures as more autocorrelated."""
 
 _TIE = 1e-9
+"""Shares of degrees of freedom that differ by less than this are equal but for rounding."""
+
+_LEAST_SMOOTHING = 1e-30
+"""The least lambda for a weight of 1. The prior's variance is infinite at 0."""
+
+_STIFFNESS_RANGE = 1e-60, 1e30
+"""Lambda over the total weight is held to this range, in which its powers are finite."""
+
+_DERIVATIVE_STEP = 0.01
+"""The relative step in lambda of a finite difference."""
+
+_EVENER_IN_LOGS = 0.75
+"""Times are evener on a log scale if the longest gap over the mean shrinks to this."""
+
+_LONGEST_LOG_GAP = 3
+"""They are about even there if no gap is this many times the mean one."""
+
+_WIDE_IN_GAP = 3
+"""A band that is this many times as wide in a gap as at its ends is worth a warning."""
 
 
 @dataclass(frozen=True)
 class _Term:
-    """An independent part of the fit's error: the noise, as a spline passes it on."""
+    """An independent term v(t) Sigma of the posterior covariance."""
 
     noise: TangentNoise
+    """It has the covariance Sigma."""
     spline: Spline
+    """Its smoother gives v(t)."""
     weights: Array
     """At the nodes, for each of the noise's channels."""
     width: int
-    """The white noises that each channel needs."""
+    """The number of independent white noises that a draw needs in each channel."""
     variances: Array
     """Of the noise, along its principal directions or along each of its channels."""
     bias_only: bool = False
     """Whether ``noise`` is the prior's intensity, and the observations have none."""
 
 
-def _flexible(fitted: Fitted, spline: Spline) -> Spline:
-    """Return the spline, with the freedom for bends that its search cannot exclude."""
-    smoother, least = fitted.problem.channel_smoother, spline.least_df + UNSEEN_DF
+def _with_unseen_df(fitted: Fitted, spline: Spline) -> Spline:
+    """Return the spline, loosened to allow for bends that are too weak to be detected.
+
+    Cross-validation may choose a geodesic for a curve that bends slightly, and the bands of
+    a geodesic would miss it.
+    """
+    smoother = fitted.problem.channel_smoother
+    least_df = spline.least_df + UNSEEN_DF
     n_times = np.count_nonzero(smoother.weights, axis=0).mean()
-    if fitted.rule is None or not smoother.df.mean() < least < n_times:
+    if fitted.rule is None or not smoother.df.mean() < least_df < n_times:
         return spline
-    smoothing = spline.penalty.smoothing_for_df(fitted.curve.times, smoother.weights, least)
+    times = fitted.curve.times
+    smoothing = spline.penalty.smoothing_for_df(times, smoother.weights, least_df)
     return replace(spline, smoothing=smoothing)
 
 
 def _twist(fitted: Fitted, width: int) -> Twist | None:
-    """Return what a lap does to parallel fields, if the curve is closed."""
+    """Return the holonomy of a closed curve: the rotation of parallel fields in one lap."""
     if not fitted.problem.spline.closed:
         return None
     return Twist(fitted.problem.series(fitted.base).around(np.eye(width), False))
 
 
 def _residual_term(fitted: Fitted, spline: Spline) -> _Term:
-    """Return the term of the noise that the residuals show."""
-    series, rolling = fitted.problem.channels(fitted.base), fitted.base.rolling
+    """Return the term whose Sigma is estimated from the residuals."""
+    series = fitted.problem.channels(fitted.base)
+    rolling, weights = fitted.base.rolling, series.node_weights
     residuals, nodes, spline = noise_samples(fitted, series, spline)
+
     vectors = fitted.data.residual_vectors(residuals, rolling, nodes)
-    weights = series.node_weights
-    if noise := fitted.geometry.noise(vectors, rolling.nodes):
+    if noise := fitted.geometry.noise(vectors, rolling.nodes):  # The space's own model.
         if spline.closed:
             noise.close()
         rows = vectors if len(vectors) < vectors.shape[1] else vectors.T
         variances = np.abs(np.linalg.eigvalsh(rows @ rows.T))
-        return _Term(
-            noise, spline, weights, vectors.shape[1] // weights.shape[1], variances
-        )
+        width = vectors.shape[1] // weights.shape[1]
+        return _Term(noise, spline, weights, width, variances)
+
     flat = rolling.to_start(residuals, nodes)[:, 0]
     if twist := _twist(fitted, flat.shape[1]):
         flat = twist(flat, series.times[nodes])
-    _, values, axes = np.linalg.svd(flat, full_matrices=False)
-    root = values[:, None] * axes
-    return _Term(
-        FrameNoise(fitted.curve, rolling, root, twist),
-        spline,
-        weights,
-        len(root),
-        values**2,
-    )
+    _, deviations, axes = np.linalg.svd(flat, full_matrices=False)
+    root = deviations[:, None] * axes
+    noise = FrameNoise(fitted.curve, rolling, root, twist)
+    return _Term(noise, spline, weights, len(root), deviations**2)
 
 
 def _adaptive_terms(fitted: Fitted, found: Adaptation) -> Iterator[_Term]:
-    """Yield a term for the usual direction, if needed, and one for those that differ."""
+    """Yield the terms of an adaptive fit.
+
+    As a rule there is one, with a v(t) for each direction. If the directions are too many,
+    or the space has its own noise model, a first term serves the median direction, and a
+    second adds what the most flexible directions have beyond that.
+    """
     problem, geometry, curve = fitted.problem, fitted.geometry, fitted.curve
     rolling = geometry.roll(curve.nodes, problem.anchor)
     root = rolling.coordinates(found.noise, np.zeros(len(found.noise), dtype=int))
@@ -129,20 +166,22 @@ def _adaptive_terms(fitted: Fitted, found: Adaptation) -> Iterator[_Term]:
 
 
 def _bias_terms(fitted: Fitted) -> Iterator[_Term]:
-    """Yield the term of what a penalised spline misses of a curve as rough as the fit."""
+    """Yield the term of the bias of smoothing a random curve as rough as the fit."""
     problem, curve = fitted.problem, fitted.curve
     spline, weights = problem.spline, problem.smoother.weights
     if spline.smoothing is None or np.isinf(spline.smoothing):
         return
-    smoothing = max(spline.smoothing, 1e-30 * weights.max())
+    smoothing = max(spline.smoothing, _LEAST_SMOOTHING * weights.max())
     spline = replace(spline, smoothing=smoothing)
     if spline.profile is not None:
         smoothing /= np.diff(curve.times) @ (1 / spline.profile[:, 0])
-    rolling, vectors = fitted.base.rolling, roughness(fitted)
+    rolling = fitted.base.rolling
+    vectors = roughness(fitted)
     root = rolling.coordinates(vectors, np.zeros(len(vectors), dtype=int))
     twist = _twist(fitted, root.shape[1])
     noise = FrameNoise(curve, rolling, root * np.sqrt(smoothing), twist)
-    yield _Term(noise, spline, weights, len(root), smoothing * squared_norms(root), True)
+    variances = smoothing * squared_norms(root)
+    yield _Term(noise, spline, weights, len(root), variances, bias_only=True)
 
 
 def _differentiable(spline: Spline, weight: float, order: int) -> Spline:
@@ -154,13 +193,15 @@ def _differentiable(spline: Spline, weight: float, order: int) -> Spline:
     if spline.smoothing is None or order < spline.order:
         return spline
     smoothing = spline.smoothing * (1.0 if spline.profile is None else spline.profile)
-    stiffness = np.clip(smoothing / weight, 1e-60, 1e30)
-    # The squared frequency at which the penalty equals the weight.
-    frequency = stiffness ** (-1 / spline.order)
+    stiffness = np.clip(smoothing / weight, *_STIFFNESS_RANGE)
+    # At the bandwidth, the penalty of a wave equals its weight.
+    squared_bandwidth = stiffness ** (-1 / spline.order)
     if spline.tension:
         half = spline.tension**2 / 2
-        frequency = frequency**2 / (half + np.hypot(half, frequency))
-    smoothing = weight / frequency ** (order + 1)
+        squared_bandwidth = squared_bandwidth**2 / (
+            half + np.hypot(half, squared_bandwidth)
+        )
+    smoothing = weight / squared_bandwidth ** (order + 1)
     spline = replace(spline, order=order + 1, tension=0.0)
     if spline.profile is None:
         return replace(spline, smoothing=float(smoothing))
@@ -171,20 +212,22 @@ class Posterior:
     """Standard errors and draws of a fitted curve."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self._folds = fitted, subject_folds(fitted)
+        self._fitted = fitted
+        self._folds = subject_folds(fitted)
         if self._folds is not None:
             self._terms = list(_bias_terms(fitted))
         elif fitted.adaptation is None:
-            self._terms = [_residual_term(fitted, _flexible(fitted, fitted.problem.spline))]
+            spline = _with_unseen_df(fitted, fitted.problem.spline)
+            self._terms = [_residual_term(fitted, spline)]
         else:
             self._terms = list(_adaptive_terms(fitted, fitted.adaptation))
-        self._advise_on_time()
+        self._check_time_scale()
         self._check_independence()
 
     def _check_independence(self) -> None:
-        """Warn if the bands take for independent what "auto" would not.
+        """Warn if the bands assume independent noise, and "auto" finds autocorrelation.
 
-        A rough signal looks the same, so the fit itself warns only in plainer cases.
+        A rough signal looks the same, so the fit itself warns only in clearer cases.
         """
         fitted, penalty = self._fitted, self._fitted.problem.spline.penalty
         is_allowed_for = fitted.rule in ("auto", "blocks")
@@ -200,34 +243,39 @@ class Posterior:
         measure = design.noise if self._folds is None else noise_as_merged
         correlation = measure(flat, penalty, "smooth").spectrum.correlation
         if AUTOCORRELATED < correlation < (_RANDOM_WALK if penalty.tension else 1.0):
-            template = (
-                "The bands take the noise of {unit} for independent, but it seems to have "
-                "an autocorrelation of {correlation:.1f}. Unless that is real motion, they "
-                "are too narrow. Use {auto}{without}."
-            )
-            is_grouped = self._folds is not None
-            words = {
-                "unit": "different groups" if is_grouped else "different frames",
-                "auto": "one series"
-                if fitted.rule == "auto"
-                else option("smoothing", "auto"),
-                "without": " without " + named("groups") if is_grouped else "",
-            }
-            warn(compose(template, correlation=correlation, **words), SeriesWarning)
+            self._warn_of_autocorrelation(correlation)
 
-    def _advise_on_time(self) -> None:
-        """Warn if visits thin out as those of growth do, and the last gaps pay for it."""
+    def _warn_of_autocorrelation(self, correlation: float) -> None:
+        has_subjects = self._folds is not None
+        remedy = option("smoothing", "auto")
+        if self._fitted.rule == "auto":
+            remedy = Message("one series")
+        if has_subjects:
+            remedy += " without " + named("groups")
+        message = compose(
+            "The bands take the noise of different {units} for independent, but it seems "
+            "to have an autocorrelation of {correlation:.1f}. Unless that is real motion, "
+            "they are too narrow. Use {remedy}.",
+            units="groups" if has_subjects else "frames",
+            correlation=correlation,
+            remedy=remedy,
+        )
+        warn(message, SeriesWarning)
+
+    def _check_time_scale(self) -> None:
+        """Warn if the times thin out as in studies of growth, and that widens the bands."""
         times = np.unique(self._fitted.data.times)
         if len(times) < 4 or self._fitted.clock.periodic:
             return
-        gaps, logs = np.diff(times), np.diff(np.log(times + times[1]))
-        # Among the gaps of log time, the widest must be far nearer to the mean.
-        if logs.max() / logs.mean() > min(0.75 * gaps.max() / gaps.mean(), 3):
+        gaps = np.diff(times)
+        log_gaps = np.diff(np.log(times + times[1]))
+        limit = min(_EVENER_IN_LOGS * gaps.max() / gaps.mean(), _LONGEST_LOG_GAP)
+        if log_gaps.max() / log_gaps.mean() > limit:
             return
-        at = times[gaps.argmax()] + gaps.max() * np.array([0, 0.5, 1])
-        errors = self.std(at, self._fitted.curve(at)).reshape(3, -1)
+        across_gap = times[gaps.argmax()] + gaps.max() * np.array([0, 0.5, 1])
+        errors = self.std(across_gap, self._fitted.curve(across_gap)).reshape(3, -1)
         before, within, after = np.hypot.reduce(errors, axis=1)
-        if within > 3 * max(before, after) > 0:
+        if within > _WIDE_IN_GAP * max(before, after) > 0:
             warn(
                 f"In the longest gap the band is {within / max(before, after):.0f} times "
                 "as wide as at its ends, since it allows for bends as quick as those among "
@@ -235,14 +283,13 @@ class Posterior:
                 "fit against the logarithm of age."
             )
 
-    def _subject_parts(
-        self, times: Array, points: Array, order: int = 0
-    ) -> Iterator[Array]:
+    def _jackknife(self, times: Array, points: Array, order: int = 0) -> Iterator[Array]:
+        """Yield the jackknife's vector fields, if the observations come from subjects."""
         if self._folds is not None and len(times):
             yield from jackknife(self._fitted, self._folds, times, points, order)
 
     def _variance(self, term: _Term, times: Array, order: int = 0) -> Array:
-        """Return the variance of the fit or of a derivative, for noise of variance 1."""
+        """Return v(t) of the curve, or of its derivative of this order."""
         weight = term.weights.sum(axis=0).mean()
         term = replace(term, spline=_differentiable(term.spline, weight, order))
         merged, smoother = self._extended(term, times)
@@ -251,14 +298,16 @@ class Posterior:
         if not term.bias_only:
             return variance
         # The prior's share of the variance is its derivative in the log of 1 / lambda.
-        looser = replace(term.spline, smoothing=(term.spline.smoothing or 0.0) / 1.01)
+        smoothing = (term.spline.smoothing or 0.0) / (1 + _DERIVATIVE_STEP)
+        looser = replace(term.spline, smoothing=smoothing)
         wider = self._variance(replace(term, spline=looser, bias_only=False), times, order)
-        return np.maximum(wider - variance, 0.0) / 0.01
+        return np.maximum(wider - variance, 0.0) / _DERIVATIVE_STEP
 
     def _extended(self, term: _Term, times: Array) -> tuple[Array, Smoother]:
         """Return the nodes' times merged with these, and the smoother on them all."""
         # A pause keeps the curve near its chord, but says nothing of where the truth went.
-        curve, spline = self._fitted.curve, replace(term.spline, pauses=())
+        spline = replace(term.spline, pauses=())
+        curve = self._fitted.curve
         merged = np.union1d(curve.times, times)
         weights = np.zeros((len(merged), term.weights.shape[1]))
         weights[np.searchsorted(merged, curve.times)] = term.weights
@@ -272,7 +321,7 @@ class Posterior:
         for term in self._terms:
             factors = self._variance(term, times, order)
             np.hypot(out, term.noise.deviations(times, points, factors), out=out)
-        for part in self._subject_parts(times, points, order):
+        for part in self._jackknife(times, points, order):
             vectors = self._fitted.geometry.export_rates(part, points)
             np.hypot(out, np.abs(vectors), out=out)
         return out
@@ -285,96 +334,102 @@ class Posterior:
         error comes where the bias is large, as at the ends.
         """
         fitted, spline = self._fitted, self._fitted.problem.spline
-        if (
-            self._folds is not None
-            or spline.smoothing is None
-            or np.isinf(spline.smoothing)
-        ):
+        is_penalised = spline.smoothing is not None and not np.isinf(spline.smoothing)
+        if self._folds is not None or not is_penalised:
             return variances
         bends = roughness(fitted)[: variances.shape[1]]
         squares = fitted.geometry.inner(bends, bends, fitted.curve.nodes[[0] * len(bends)])
         bias = variances.sum(axis=1, keepdims=True) / (2 * spline.order)
-        variances[:, : len(bends)] += bias * squares / (squares.sum() + 1e-300)
+        variances[:, : len(bends)] += bias * squares / (squares.sum() + TINY)
         return variances
+
+    def _jackknife_variances(self, fields: Array, points: Array) -> Array:
+        """Return the principal variances of the jackknife's fields, shape=[n, n_folds].
+
+        The shares of the directions are taken at the time of the largest total.
+        """
+        geometry, count = self._fitted.geometry, len(fields)
+        totals = np.sum([geometry.inner(field, field, points) for field in fields], axis=0)
+        largest = totals.argmax()
+        pairs = np.indices((count, count)).reshape(2, -1)
+        first, second = fields[:, largest][pairs]
+        gram = geometry.inner(first, second, points[np.full(count**2, largest)])
+        eigenvalues = np.abs(np.linalg.eigvalsh(gram.reshape(count, count)))
+        return np.outer(totals, eigenvalues / (eigenvalues.sum() + TINY))
 
     def _principal_variances(self, times: Array, points: Array, order: int) -> Array:
         """Return the error's variances along its principal directions, shape=[n, r].
 
         The terms' largest directions are taken to coincide, which errs on the safe side.
         """
-        geometry, parts = self._fitted.geometry, []
+        parts = []
         for term in self._terms:
             factors = self._variance(term, times, order)
             if term.weights.shape[1] > 1:  # Hidden landmarks.
                 factors = factors.mean(axis=1, keepdims=True)
             parts.append(factors * term.variances)
-        if moves := list(self._subject_parts(times, points, order)):
-            totals = np.sum([geometry.inner(move, move, points) for move in moves], axis=0)
-            # How the total is shared among the directions is taken where it is largest.
-            at, count = totals.argmax(), len(moves)
-            first, second = np.array(moves)[:, at][
-                np.indices((count, count)).reshape(2, -1)
-            ]
-            products = geometry.inner(first, second, points[np.full(count**2, at)])
-            shares = np.abs(np.linalg.eigvalsh(products.reshape(count, count)))
-            parts.append(np.outer(totals, shares / (shares.sum() + 1e-300)))
-        out = np.zeros((len(times), max(part.shape[1] for part in parts)))
+        if fields := list(self._jackknife(times, points, order)):
+            parts.append(self._jackknife_variances(np.array(fields), points))
+        totals = np.zeros((len(times), max(part.shape[1] for part in parts)))
         for part in parts:
-            out[:, : part.shape[1]] -= np.sort(-part, axis=1)
-        return out
+            decreasing = np.sort(part, axis=1)[:, ::-1]
+            totals[:, : part.shape[1]] += decreasing
+        return totals
 
     def tube(self, times: Array, level: float, df: float) -> Array:
         """Return the radii of a simultaneous band at these increasing times."""
-        fitted, points = self._fitted, self._fitted.curve(times)
-        values, rates = (
-            self._principal_variances(times, points, order) for order in (0, 1)
-        )
+        fitted = self._fitted
+        points = fitted.curve(times)
+        of_curve = self._principal_variances(times, points, order=0)
+        of_velocity = self._principal_variances(times, points, order=1)
         # By Rice's formula the standardised error turns at about this rate.
-        speeds = np.sqrt(rates.sum(axis=1) / (values.sum(axis=1) + 1e-300))
+        speeds = np.sqrt(of_velocity.sum(axis=1) / (of_curve.sum(axis=1) + TINY))
         angles = np.diff(times) * (speeds[1:] + speeds[:-1]) / 2
         angles[fitted.problem.spline.penalty.cuts(times)] = np.pi / 2
         correlations = np.cos(np.minimum(angles, np.pi / 2))
-        # The jackknife's variances already allow for their degrees of freedom.
-        freedom = np.count_nonzero(fitted.problem.weights) - df
-        radii = tube_radii(
-            self._with_bias(values),
-            correlations,
-            level,
-            max(freedom, df) if self._folds is None else np.inf,
-        )
+        freedom = max(np.count_nonzero(fitted.problem.weights) - df, df)
+        if self._folds is not None:
+            freedom = np.inf  # The jackknife's variances already allow for theirs.
+        radii = tube_radii(self._with_bias(of_curve), correlations, level, freedom)
         return radii * fitted.geometry.scale
 
-    def _errors(
+    def _simulated_errors(
         self, term: _Term, times: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        """Return the errors of fits to draws from the prior, with new white noise."""
+        """Return draws of a term's error, for noise of variance 1.
+
+        Each is the error of smoothing a draw from the prior plus new noise, as in the
+        simulation smoother of Durbin and Koopman (2002).
+        """
         merged, smoother = self._extended(term, times)
-        weights, at = smoother.weights, np.searchsorted(merged, times)
-        spread = np.where(weights > 0, weights, np.inf)[..., None] ** -0.5
-        spread *= not term.bias_only
-        out = np.empty((count, len(times), term.width, weights.shape[1]))
+        weights = smoother.weights
+        n_channels = weights.shape[1]
+        asked = np.searchsorted(merged, times)
+        deviations = np.where(weights > 0, weights, np.inf)[..., None] ** -0.5
+        deviations *= not term.bias_only
+        out = np.empty((count, len(times), term.width, n_channels))
         for part in chunks(count, weights.size * term.width, VALUES_AT_ONCE):
-            size = term.width * (part.stop - part.start)
-            noise = spread * rng.standard_normal((*weights.shape, size))
+            n_draws = part.stop - part.start
+            size = term.width * n_draws
+            noise = deviations * rng.standard_normal((*weights.shape, size))
             steps = np.zeros_like(noise[1:])
             if isinstance(smoother, PenalisedSmoother):
                 steps = smoother.prior_steps(size, rng)
             series = Series(merged, FlatPath(steps), np.arange(len(merged)), weights, noise)
-            errors = smoother.smooth(series)[0][at]
-            errors = errors.reshape(
-                len(at), weights.shape[1], term.width, size // term.width
-            )
+            errors = smoother.smooth(series)[0][asked]
+            errors = errors.reshape(len(asked), n_channels, term.width, n_draws)
             out[part] = errors.transpose(3, 0, 2, 1)
-        return out.reshape(count, len(times), term.width * weights.shape[1])
+        return out.reshape(count, len(times), term.width * n_channels)
 
     def sample(
         self, times: Array, points: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        """Draw curves, shape=[count, n, size]."""
+        """Draw curves from the posterior, shape=[count, n, size]."""
         out = np.zeros((count, *points.shape))
         for term in self._terms:
-            term.noise.add(times, points, self._errors(term, times, count, rng), out)
-        for field in self._subject_parts(times, points):
+            errors = self._simulated_errors(term, times, count, rng)
+            term.noise.add(times, points, errors, out)
+        for field in self._jackknife(times, points):
             out += rng.standard_normal((count, 1, 1)) * field
         for part in chunks(len(times), count * points.shape[1], VALUES_AT_ONCE):
             base = np.tile(points[part], (count, 1))

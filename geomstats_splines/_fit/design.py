@@ -1,7 +1,14 @@
-"""How the observations were sampled, and what that means for the noise and the criterion.
+"""The sampling design, and the noise model and the criterion that follow from it.
 
 A fit sees one series in order of time, with cycles folded and groups merged. The noise is
-autocorrelated along each group's own time, so that is where it is measured.
+autocorrelated along each group's own time, so that is where `Design.noise` measures it.
+
+`Design.criterion` turns the option ``smoothing`` into a score of lambda. For "auto" that is
+Mallows' (1973) C_p for correlated errors,
+
+    residual sum of squares + 2 trace(S Sigma),
+
+where S is the smoother's matrix and Sigma the covariance of the measured noise.
 """
 
 from collections.abc import Sequence
@@ -14,6 +21,7 @@ import pandas as pd
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.inputs import Record
+from geomstats_splines._smoothing.differences import TINY
 from geomstats_splines._smoothing.noise import FEWEST_FRAMES, NoiseModel, measure_noise
 from geomstats_splines._smoothing.penalty import Penalty
 from geomstats_splines._smoothing.selection import (
@@ -25,39 +33,44 @@ from geomstats_splines._smoothing.series import Series, total_by_node
 from geomstats_splines._smoothing.spectrum import Signal, Spectrum
 from geomstats_splines._spaces.geometry import Observations
 
-_SIDE_BY_SIDE = 1.5
-"""Groups overlap if more than this many are under way at the mean observation."""
+_OVERLAPPING_GROUPS = 1.5
+"""Groups overlap if more than this many are under way at the mean observation. Groups that
+follow each other give 1, and two side by side give 2."""
 
-_SHORTEST_RUN = 20
+_FEWEST_TIMES_PER_GROUP = 20
 """The distinct times that groups need, on average, to show an autocorrelation within."""
 
-_BLOCK_FOLDS = 5
-"""The blocks of folded cycles are left out in this many turns, each a fifth of the data."""
+_N_BLOCK_FOLDS = 5
+"""The folds of blocked cross-validation of a periodic spline, as is usual for K-fold."""
 
 _ANISOTROPIC = 0.5
 """The `NoiseModel.independence` below which some directions have far more noise."""
 
-_SKEW_INFLATION = 3.0
-"""The most `NoiseModel.inflation` that skew explains. Products of Gaussian samples gave
-1.3 to 1.7, and their means over windows about 1."""
+_MOST_SKEW_INFLATION = 3.0
+"""The largest `NoiseModel.inflation` that skewness explains. Products of Gaussian samples
+gave 1.3 to 1.7, and their means over windows about 1."""
 
-_PILOT_DF, _PILOT_FRAMES = 3.0, 10
-"""The pilot of c cycles has 3 c^2 degrees of freedom, and at most one in ten frames. Few
-cycles need a stiff pilot, which leaves the noise alone. Many average the noise out."""
+_PILOT_DF = 3.0
+"""The pilot spline of c cycles has this many degrees of freedom, times c^2. Few cycles need
+a stiff pilot, which leaves the noise in its residuals. Many average the noise out."""
+
+_FRAMES_PER_PILOT_DF = 10
+"""The pilot has at most one degree of freedom for this many frames."""
 
 
 def groups_overlap(times: Array, groups: Array) -> bool:
     """Tell whether groups run side by side, as subjects do, and so replicate the curve."""
     spans = pd.Series(times).groupby(groups).agg(["min", "max"]).to_numpy()
-    starts, ends = np.sort(spans[spans[:, 0] < spans[:, 1]], axis=0).T
-    running = np.searchsorted(starts, times, "right") - np.searchsorted(ends, times)
-    return bool(running.mean() > _SIDE_BY_SIDE)
+    spans = spans[spans[:, 0] < spans[:, 1]]
+    starts, ends = np.sort(spans, axis=0).T
+    n_under_way = np.searchsorted(starts, times, "right") - np.searchsorted(ends, times)
+    return bool(n_under_way.mean() > _OVERLAPPING_GROUPS)
 
 
 def noise_as_merged(flat: Series, penalty: Penalty, signal: Signal) -> NoiseModel:
-    """Measure the noise between neighbouring nodes, within the pieces between breaks.
+    """Measure the noise along the merged series, within the pieces between breaks.
 
-    The local variances are those of the observations.
+    The result has a local variance for each observation, not for each node.
     """
     values = flat.path.unrolled() + flat.node_offsets
     runs = np.searchsorted(penalty.breaks, flat.times, "right") if penalty.breaks else None
@@ -70,16 +83,16 @@ class Design:
     """The sampling of the observations, which are in the order of the fit."""
 
     times: Array
-    """Scaled, with any cycles folded."""
+    """Scaled to [0, 1], with any cycles folded."""
     elapsed: Array
     """The same before folding."""
     groups: Array | None
     folds: Sequence[Array] = ()
     """Masks of whole groups, for cross-validation."""
     replication: float = 0.0
-    """How far the observations of one time share their error, from 0 to 1."""
+    """The share of the variance of a time's mean that its replicates have in common."""
     is_skewed: bool = False
-    """As `Observations.is_skewed`."""
+    """Whether the noise is skewed, as that of sample covariances is."""
     follows_clusters: bool = True
     """Whether lambda may be small enough to follow the slopes within clusters of times."""
 
@@ -96,7 +109,7 @@ class Design:
         if self.groups is None:
             return False
         n_frames = len(np.unique(np.c_[self.groups, self.elapsed], axis=0))
-        return n_frames >= _SHORTEST_RUN * (self.groups.max() + 1)
+        return n_frames >= _FEWEST_TIMES_PER_GROUP * (self.groups.max() + 1)
 
     @cached_property
     def groups_follow_each_other(self) -> bool:
@@ -120,36 +133,47 @@ class Design:
         noise = self._measured(flat, penalty, signal)
         if not self.is_skewed:
             return noise
-        # To weigh large residuals less would bias the fit, and to count a burst as noise
-        # would smooth it away, which makes its residuals larger still.
-        variances = noise.variances * np.minimum(_SKEW_INFLATION / noise.inflation, 1.0)
+        # Skewed noise gets no local variances. To down-weight its large residuals would
+        # bias the fit, and to count a burst as noise would smooth the burst away.
+        variances = noise.variances * np.minimum(
+            _MOST_SKEW_INFLATION / noise.inflation, 1.0
+        )
         even = np.ones_like(noise.local_variances)
         return replace(noise, variances=variances, baseline=variances, local_variances=even)
 
     def _measured(self, flat: Series, penalty: Penalty, signal: Signal) -> NoiseModel:
+        """Measure the noise within runs: one for each group and piece between breaks."""
         if self.is_one_series:
             return noise_as_merged(flat, penalty, signal)
         if self.n_cycles > 1:
-            values, runs = self._about_pilot(flat, penalty), np.zeros(len(flat.nodes), int)
+            values = self._pilot_residuals(flat, penalty)
+            runs = np.zeros(len(flat.nodes), int)
         else:
             values = flat.path.unrolled()[flat.nodes] + flat.offsets
             runs = penalty.piece_of(self.times)
         if self.groups is not None and self.has_long_groups:
             runs = runs + penalty.n_pieces * self.groups
-        # Rows that share a run and a time are one frame.
+
+        # Rows that share a run and a time are averaged into one frame.
         keys, frames = np.unique(np.c_[runs, self.elapsed], axis=0, return_inverse=True)
-        frames, runs, times = frames.ravel(), keys[:, 0].astype(int), keys[:, 1]
+        frames = frames.ravel()
+        frame_runs = keys[:, 0].astype(int)
+        frame_times = keys[:, 1] / self.n_cycles
         weights = total_by_node(flat.weights, frames, len(keys))
         shares = flat.weights / np.where(weights > 0, weights, 1.0)[frames]
-        values = total_by_node(shares[..., None] * values, frames, len(keys))
-        noise = measure_noise(times / self.n_cycles, values, weights, None, signal, runs)
+        means = total_by_node(shares[..., None] * values, frames, len(keys))
+        noise = measure_noise(frame_times, means, weights, None, signal, frame_runs)
         return replace(noise, local_variances=noise.local_variances[frames])
 
-    def _about_pilot(self, flat: Series, penalty: Penalty) -> Array:
-        """Return the residuals from a closed pilot, which run on from cycle to cycle."""
+    def _pilot_residuals(self, flat: Series, penalty: Penalty) -> Array:
+        """Return the residuals from a stiff periodic spline.
+
+        Unlike the unrolled data, they continue from one cycle to the next.
+        """
         n_times = np.count_nonzero(flat.node_weights, axis=0).mean()
-        df = min(_PILOT_DF * self.n_cycles**2, len(flat.nodes) / _PILOT_FRAMES, n_times)
-        # Silverman's (1984) approximation to the trace of a cubic spline's smoother.
+        most_df = min(len(flat.nodes) / _FRAMES_PER_PILOT_DF, n_times)
+        df = min(_PILOT_DF * self.n_cycles**2, most_df)
+        # Silverman's (1984) approximation: df = (total weight / lambda)^(1/4) / sqrt(8).
         smoothing = flat.node_weights.sum(axis=0).mean() / (np.sqrt(8) * df) ** 4
         pilot = Penalty(2, closed=True, breaks=penalty.breaks)
         fit = pilot.smoother(flat.times, flat.node_weights, smoothing).smooth(flat)[0]
@@ -166,13 +190,17 @@ class Design:
         """Return folds of blocks that are contiguous in the observations' own time."""
         frames = np.unique(self.elapsed, return_inverse=True)[1]
         length = 2 * block_margin(frames.max() + 1) + 1
-        turns = frames // length % _BLOCK_FOLDS
-        return [turns == turn for turn in np.unique(turns)]
+        folds = frames // length % _N_BLOCK_FOLDS
+        return [folds == fold for fold in np.unique(folds)]
 
     def mallows(self, penalty: Penalty, noise: NoiseModel, variance: float) -> Criterion:
-        """Return Mallows' criterion for this noise, of this variance in each coordinate."""
+        """Return Mallows' criterion for this noise, of this variance in each coordinate.
+
+        The variance is raised by its sampling error, and by a margin if the noise is
+        autocorrelated, because undersmoothing costs more than oversmoothing.
+        """
         variance *= noise.caution * AUTOCORRELATION_MARGIN**noise.persistence
-        variance += 1e-280  # Exact data have none, and it is divided by.
+        variance += TINY  # Exact data have none, and it is divided by.
         return Criterion(
             "mallows",
             penalty,
@@ -183,24 +211,28 @@ class Design:
         )
 
     def criterion(self, rule: str, penalty: Penalty, noise: NoiseModel | None) -> Criterion:
-        """Return what a rule for the smoothing stands for.
+        """Return the criterion that a value of the option ``smoothing`` stands for."""
+        name = self._auto_rule(penalty, noise) if rule == "auto" else rule
+        if name == "mallows" and noise is not None:
+            return self.mallows(penalty, noise, float(noise.variances.mean()))
 
-        "auto" is Mallows' criterion for the measured noise. It is cross-validation if the
-        frames are too few to measure that, or if groups replicate the curve: leaving them
-        out allows for any dependence within them.
-        """
-        name, folds, spectrum = rule, self.folds, Spectrum.of(0.0)
+        folds = [] if rule == "auto" and name == "blocks" else self.folds
+        if name == "blocks" and penalty.closed:
+            # Neighbours in phase are not neighbours in time, so the blocks become folds.
+            name = "loo"
+            folds = [*folds, *self._block_folds()]
+        spectrum = Spectrum.of(0.0)
         if noise is not None and rule in ("auto", "blocks"):
             spectrum = self.spectrum(noise)
-        if rule == "auto":
-            name = "loo"
-            is_measured = noise is not None and noise.n_frames >= FEWEST_FRAMES
-            if noise and is_measured and (not folds or self.groups_follow_each_other):
-                is_anisotropic = noise.independence < _ANISOTROPIC and not penalty.tension
-                if not (noise.persistence > 0.5 and is_anisotropic):
-                    return self.mallows(penalty, noise, float(noise.variances.mean()))
-                # The frames are too few to say which directions have that noise.
-                name, folds = "blocks", []
-        if name == "blocks" and penalty.closed:
-            name, folds = "loo", [*folds, *self._block_folds()]
         return Criterion(name, penalty, folds, spectrum, replication=self.replication)
+
+    def _auto_rule(self, penalty: Penalty, noise: NoiseModel | None) -> str:
+        """Name the criterion of "auto": Mallows', unless the noise model cannot serve."""
+        if noise is None or noise.n_frames < FEWEST_FRAMES:
+            return "loo"  # The frames are too few to show a spectrum.
+        if self.folds and not self.groups_follow_each_other:
+            return "loo"  # Leaving out whole groups allows for any dependence within them.
+        is_anisotropic = noise.independence < _ANISOTROPIC and not penalty.tension
+        if is_anisotropic and noise.persistence > 0.5:
+            return "blocks"  # One spectrum does not describe all directions.
+        return "mallows"

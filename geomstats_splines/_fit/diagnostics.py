@@ -1,6 +1,8 @@
-"""Warnings about a finished fit. None advises an option that is already set.
+"""Diagnostics of a finished fit, and of the times at which it is asked for predictions.
 
-Warn of predictions at which the curve has swung far from its data.
+Each warning names a cause and a remedy, and none advises an option that is already set.
+The fit is checked for, in this order: a wrong fixed point, misleading time stamps, frames
+that are too sparse, a gross outlier, a jump, oversmoothing, and autocorrelated noise.
 """
 
 from dataclasses import dataclass, replace
@@ -17,8 +19,10 @@ from geomstats_splines._fit.design import noise_as_merged
 from geomstats_splines._fit.fitted import Fitted
 from geomstats_splines._fit.loop import Problem
 from geomstats_splines._fit.options import Options
+from geomstats_splines._fit.robust import KEPT
 from geomstats_splines._fit.tuning import Solution, Stage
 from geomstats_splines._smoothing import harm
+from geomstats_splines._smoothing.differences import TINY
 from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, blurred_jumps
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.replicates import move_within_ties
@@ -31,36 +35,56 @@ from geomstats_splines._smoothing.series import (
     untransported,
 )
 
-_ASTRAY = 0.1
+_WRONG_FIXED_POINT = 0.1
 """In units. A curve whose residuals have trebled in variance, and grown by this much, has
-settled at a wrong fixed point."""
+converged to a wrong fixed point."""
 
-_FOLLOWED = 0.12
+_FOLLOWS_NOISE = 0.12
 """A fit that follows autocorrelated noise has at least this mean leverage."""
 
 _INTERPOLATES = 0.97
-"""With this many degrees of freedom for each frame, a fit is as good as its data."""
+"""With this mean leverage a fit is as good as its data, and can do no harm."""
 
-_SLIGHT = 0.01
-"""Residuals of this share of the usual step do no harm, however exact the data are."""
+_NEGLIGIBLE_STEP_SHARE = 0.01
+"""Residuals of this share of the median step do no harm, however exact the data are."""
 
-_HELD, _FEWEST_MEASUREMENTS = 0.4, 10
-"""Frames are held if this share of them repeat the one before: holding each for two frames
-gives a half. Fewer measurements than the second number are the levels of a signal."""
+_ROUNDING = 1e-9
+"""In units. Shorter distances are rounding errors."""
+
+_STEPS_FOR_A_MEDIAN = 1000
+
+_HELD_SHARE = 0.4
+"""Measurements are held if this share of the frames repeat the one before. Holding each for
+two frames gives a half."""
+
+_FEWEST_MEASUREMENTS = 10
+"""Fewer distinct values are the levels of a signal, not held measurements."""
 
 _STANDS_OUT = 2.0
-"""A plain jump leaves a residual of more than this many times their median length."""
+"""A clear jump or outlier leaves a residual of over this many times their median length."""
 
 _BLURRED = 8.0
 """A fit has blurred a jump if the squared residuals of the eight rows around it add up to
-this many squared usual steps. Noise alone gives about four."""
+this many squared median steps. Noise alone gives about four."""
 
-_COSTLY = 0.5
+_GOOD_IN_SPITE_OF_JUMPS = 0.5
 """A fit whose error is under this share of the data's has done well in spite of a jump."""
 
-_CLOSE = 0.6
+_FOLLOWS_CLOSELY = 0.6
 """The mean leverage from which a fit follows its data closely. A cubic that is chosen for
 steps of 10 to 500 times the noise has 0.2 to 0.5."""
+
+_LONG_GAP = 5.0
+"""A gap is long from this many times the upper quartile of the gaps."""
+
+_WIDE_SWING = 5.0
+"""A swing of the curve inside a gap is wide from this many usual steps."""
+
+_N_SAMPLED_STEPS = 64
+"""The steps from which the usual one is taken."""
+
+_MOST_SAMPLED_TIMES = 512
+"""The times inside long gaps at which a swing is looked for."""
 
 _REMEDIES: dict[str, tuple[str, Any]] = {
     "adaptive": ("adaptive", True),
@@ -81,7 +105,7 @@ class Diagnostics(Stage):
         """Warn, and return the fit as it is."""
         fit, noise = solution.fit, solution.choice.noise
         problem = fit.problem
-        if solution.step <= self.options.tol and solution.drift > _ASTRAY**2:
+        if solution.step <= self.options.tol and solution.drift > _WRONG_FIXED_POINT**2:
             warn(
                 "The curve has settled much further from the data than its smoothing "
                 "explains, as happens when a stiff curve must wind round the space. It is "
@@ -111,7 +135,8 @@ class Diagnostics(Stage):
         self, solution: Solution, series: Series, noise: NoiseModel
     ) -> bool:
         """Warn if the frames' times, repeats or rate mislead the choice of smoothing."""
-        is_adaptive, points = self.options.adaptive, solution.fit.problem.data.points
+        is_adaptive = self.options.adaptive
+        points = solution.fit.problem.data.points
         smooths = is_adaptive or _leverage(solution, series) < _INTERPOLATES
         smooths &= solution.design.n_cycles == 1  # Other cycles fill in between the frames.
         if noise.in_bursts:
@@ -148,7 +173,7 @@ class Diagnostics(Stage):
     def _check_jumps(
         self, solution: Solution, flat: Series, noise: NoiseModel | None
     ) -> bool:
-        """Warn of plain jumps that cost the fit much.
+        """Warn of clear jumps that cost the fit much.
 
         One lambda must blur a jump, or leave noise everywhere. An adaptive fit need not,
         and one that follows the data closely has little to lose.
@@ -157,20 +182,21 @@ class Diagnostics(Stage):
             return False
         fit, problem = solution.fit, solution.fit.problem
         least = _BLURRED
-        if self.options.adaptive or _leverage(solution, flat) > _CLOSE:
+        if self.options.adaptive or _leverage(solution, flat) > _FOLLOWS_CLOSELY:
             # Then the blur must add half of the noise's variance to the mean squared error.
             least = max(least, len(flat.nodes) / 4)
         squares = squared_norms(flat.offsets[:, 0] - fit.derivatives[0, flat.nodes])
         if noise is not None:
-            usual = noise.dim * np.sum(noise.variances / noise.inflation) + 1e-280
-            ratio = np.mean(problem.data.weights * squares) / usual
-            if harm.stein_ratio(ratio, _leverage(solution, flat)) < _COSTLY:
+            median_variance = noise.dim * np.sum(noise.variances / noise.inflation) + TINY
+            ratio = np.mean(problem.data.weights * squares) / median_variance
+            if harm.stein_ratio(ratio, _leverage(solution, flat)) < _GOOD_IN_SPITE_OF_JUMPS:
                 return False
-        flat = replace(flat, weights=flat.weights * (problem.trust[:, None] > 0.5))
-        if not len(jumps := blurred_jumps(flat, problem.spline.penalty, squares, least)):
+        flat = replace(flat, weights=flat.weights * (problem.trust[:, None] > KEPT))
+        jumps = blurred_jumps(flat, problem.spline.penalty, squares, least)
+        if not len(jumps):
             return False
         template = (
-            "The data jump between {rows}{others}. A smooth curve has cut real motion "
+            "The data jump between {rows}{others}. The curve is oversmoothed "
             "there, and may follow the noise elsewhere. Use {remedy}."
         )
         rows = observation(*problem.data.rows[[jumps[0], jumps[0] + 1]])
@@ -184,12 +210,13 @@ class Diagnostics(Stage):
         self, solution: Solution, series: Series, noise: NoiseModel
     ) -> None:
         """Warn if the fit is oversmoothed, or follows autocorrelated noise."""
-        leverage, correlation = _leverage(solution, series), noise.spectrum.correlation
+        leverage = _leverage(solution, series)
+        correlation = noise.spectrum.correlation
         allows = self.options.allows_autocorrelation or solution.design.folds
         error = self._relative_error(solution, noise)
         if error > harm.HARMFUL:
             harm.warn_of_oversmoothing(error, self._remedy(solution))
-        elif correlation > harm.AUTOCORRELATED and leverage > _FOLLOWED and not allows:
+        elif correlation > harm.AUTOCORRELATED and leverage > _FOLLOWS_NOISE and not allows:
             template = (
                 "The noise is autocorrelated, by about {correlation:.1f} from one frame to "
                 "the next, as when it drifts or when frames are rounded or filtered. The "
@@ -202,13 +229,14 @@ class Diagnostics(Stage):
     def _relative_error(self, solution: Solution, noise: NoiseModel) -> float:
         """Return `harm.relative_error`, over all rows but short bursts of outliers."""
         fit, problem = solution.fit, solution.fit.problem
-        series, variance = problem.series(fit.base), noise.total
+        series = problem.series(fit.base)
+        variance = noise.total
         if not solution.design.is_one_series:
             # What groups or cycles differ by is noise too, and shows once they are merged.
             flat = for_scores(problem.channels(fit.base))
             merged = noise_as_merged(flat, problem.spline.penalty, self.options.signal)
             variance = max(variance, merged.total)
-        is_long_run = binary_opening(problem.trust < 0.5, np.ones(SHORTEST_PIECE))
+        is_long_run = binary_opening(problem.trust < KEPT, np.ones(SHORTEST_PIECE))
         weights = np.where(is_long_run, problem.data.weights, problem.weights)
         residuals = series.offsets - series.at_observations(fit.derivatives[0, :, None])
         if solution.design.n_cycles > 1:
@@ -217,9 +245,11 @@ class Diagnostics(Stage):
             totals = total_by_node(residuals, cycles, cycles.max() + 1)
             residuals -= (totals / np.bincount(cycles)[:, None, None])[cycles]
         series = replace(series, weights=weights[:, None], offsets=residuals)
-        first = slice(min(series.path.n_steps, 1000))  # Enough for a median.
+        first = slice(min(series.path.n_steps, _STEPS_FOR_A_MEDIAN))
         step = np.median(np.linalg.norm(series.path.ahead(first, False), axis=-1))
-        negligible = max(1e-9 * problem.data.geometry.unit, _SLIGHT * step)
+        negligible = max(
+            _ROUNDING * problem.data.geometry.unit, _NEGLIGIBLE_STEP_SHARE * step
+        )
         return harm.relative_error(
             series.node_offsets, series.node_weights, solution.df, variance, negligible
         )
@@ -248,6 +278,7 @@ class Diagnostics(Stage):
 
 
 def _leverage(solution: Solution, series: Series) -> float:
+    """Return the mean leverage: the degrees of freedom for each distinct time."""
     return solution.df / np.count_nonzero(series.node_weights)
 
 
@@ -272,51 +303,49 @@ def _held_measurements(points: Array, series: Series, df: float) -> int:
     """Return the number of measurements, if the fit follows frames that repeat them."""
     is_repeat = np.all(points[1:] == points[:-1], axis=1) & (np.diff(series.nodes) > 0)
     n_measurements = len(points) - int(is_repeat.sum())
-    is_held = is_repeat.mean() > _HELD and n_measurements >= _FEWEST_MEASUREMENTS
-    # Rests hold a few frames for long, and leave the others as they are.
-    is_held &= np.count_nonzero(is_repeat[1:] & ~is_repeat[:-1]) > n_measurements / 2
+    is_held = is_repeat.mean() > _HELD_SHARE and n_measurements >= _FEWEST_MEASUREMENTS
+    # A signal that rests now and then also has many repeats, but in few runs.
+    n_runs = np.count_nonzero(is_repeat[1:] & ~is_repeat[:-1])
+    is_held &= n_runs > n_measurements / 2
     return n_measurements if is_held and df > n_measurements / 2 else 0
 
 
-_LONG = 5.0
-"""A gap counts from this many usual gaps on, and a swing from this many usual steps."""
-
-_SAMPLES = 64
-
-
 def _swing(fitted: Fitted, times: Array) -> float:
-    """Return the widest swing off the geodesic across a gap, in usual steps, if it is far.
+    """Return the curve's widest swing inside a long gap, in usual steps; 0 if none is wide.
 
-    A far one also exceeds the way across the gap, and what the data stray from the curve.
+    A swing is the distance from the geodesic across the gap. It counts only if it exceeds
+    the length of that geodesic.
     """
-    geometry, curve, data = fitted.geometry, fitted.curve, fitted.data
-    seen = np.unique(data.times)
-    seen = np.append(seen, 1.0) if fitted.clock.periodic else seen
-    gaps = np.sort(np.diff(seen))
-    usual = gaps[3 * (len(gaps) - 1) // 4]  # The upper quartile.
-    if gaps[-1] <= _LONG * usual:
+    geometry, curve = fitted.geometry, fitted.curve
+    observed = np.unique(fitted.data.times)
+    if fitted.clock.periodic:
+        observed = np.append(observed, 1.0)
+    gaps = np.sort(np.diff(observed))
+    long_gap = _LONG_GAP * gaps[3 * (len(gaps) - 1) // 4]
+    if gaps[-1] <= long_gap:
         return 0.0
-    before, after = around(seen, times)
-    asked = np.flatnonzero(after - before > _LONG * usual)
-    if not len(asked):
+    before, after = around(observed, times)
+    inside = np.flatnonzero(after - before > long_gap)
+    if not len(inside):
         return 0.0
-    depths = np.minimum(times - before, after - times)[asked]
-    asked = asked[np.argsort(-depths, kind="stable")][:: len(asked) // (8 * _SAMPLES) + 1]
-    start, stop = curve(before[asked]), curve(after[asked])
-    chords, shares = (
-        geometry.log(stop, start),
-        (times - before)[asked] / (after - before)[asked],
-    )
-    swings = geometry.dist(
-        curve(times[asked]), geometry.exp(shares[:, None] * chords, start)
-    )
+    depths = np.minimum(times - before, after - times)[inside]
+    deepest_first = inside[np.argsort(-depths, kind="stable")]
+    inside = deepest_first[:: len(inside) // _MOST_SAMPLED_TIMES + 1]
+
+    start = curve(before[inside])
+    chords = geometry.log(curve(after[inside]), start)
+    shares = (times - before)[inside] / (after - before)[inside]
+    on_geodesic = geometry.exp(shares[:, None] * chords, start)
+    swings = geometry.dist(curve(times[inside]), on_geodesic)
     swing = np.max(swings * (swings > geometry.norm(chords, start)))
-    if not swing > 1e-9 * geometry.unit:
+    if not swing > _ROUNDING * geometry.unit:
         return 0.0
-    some = np.unique(np.linspace(0, len(seen) - 2, _SAMPLES).astype(int))
-    steps = geometry.dist(curve(seen[some + 1]), curve(seen[some]))
-    step = max(np.quantile(steps, 0.75), np.nanmedian(fitted.residuals) / geometry.scale)
-    return float(swing / step) if swing > _LONG * step > 0 else 0.0
+
+    sampled = np.unique(np.linspace(0, len(observed) - 2, _N_SAMPLED_STEPS).astype(int))
+    steps = geometry.dist(curve(observed[sampled + 1]), curve(observed[sampled]))
+    residual = np.nanmedian(fitted.residuals) / geometry.scale
+    usual_step = max(np.quantile(steps, 3 / 4), residual)
+    return float(swing / usual_step) if swing > _WIDE_SWING * usual_step > 0 else 0.0
 
 
 def warn_of_swings(fitted: Fitted, times: Array, has_max_gap: bool) -> None:

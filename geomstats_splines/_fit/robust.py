@@ -1,9 +1,13 @@
-"""The robust loss: iteratively reweighted least squares, with a weight for each frame.
+"""The robust loss: an M-estimator, fitted by iteratively reweighted least squares.
 
-The start rejects frames that are far from their neighbours in time. Each round then weighs
-every frame by its studentised leave-one-out residual. A spline also misses good frames, at
-steps, sharp turns and ends. Such a frame lies on a smooth run with its neighbours, and an
-outlier does not, so a residual counts only as far as no such run explains it.
+Each observation's weight is multiplied by
+
+    robust_weight(|studentised leave-one-out residual| / local scale),
+
+which falls from 1 to 0. A redescending weight needs a resistant start, so the first round
+rejects the observations that are far from their neighbours in time, without any fit. A
+residual counts only as far as no smooth run of neighbours explains it: see
+`_smoothing.robust`.
 """
 
 from dataclasses import replace
@@ -17,131 +21,64 @@ from geomstats_splines._base.messages import compose, observation, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.loop import Problem, Unwrapping
 from geomstats_splines._fit.tuning import Solution, Stage
-from geomstats_splines._smoothing.robust import robust_weight, unexplained
+from geomstats_splines._smoothing.robust import robust_weight, unexplained_share
 from geomstats_splines._smoothing.series import Series, squared_norms, untransported
 from geomstats_splines._spaces.geometry import Geometry
 
-_LAGS = 5
-"""The neighbours on each side that the start compares a frame with. A burst of up to this
-many like frames is outnumbered by them."""
+KEPT = 0.5
+"""An observation counts as kept if it has more than this share of its given weight."""
 
-_WINDOW = 9
-"""The frames whose median residual is the local scale: twice a burst, less one."""
+_N_NEIGHBOURS = 5
+"""The neighbours on each side that the start compares an observation with. They outnumber
+a burst of up to this many like outliers."""
 
-_TRUSTED, _REJECTED = 3.0, 6.0
-"""The weight falls from 1 to 0 between these many standard deviations of a residual's
-length. Gaussian noise exceeds the first once in 700 frames."""
+_SCALE_WINDOW = 2 * _N_NEIGHBOURS - 1
+"""The observations whose median residual is the local scale."""
 
-_LEAST_TRUSTED, _LEAST_REJECTED = 1.5, 3.0
-"""The least of those limits, in median lengths. In many dimensions the lengths hardly vary,
-and a frame with slightly more noise would be rejected."""
+_FULL_WEIGHT_Z = 3.0
+"""The weight is 1 up to this many standard deviations of a residual's length. Gaussian
+noise exceeds it once in 700 observations."""
+
+_ZERO_WEIGHT_Z = 6.0
+"""The weight is 0 from this many on."""
+
+_LEAST_FULL_WEIGHT_RATIO = 1.5
+"""The weight is 1 up to at least this many median lengths. In many dimensions the lengths
+hardly vary, and an observation with slightly more noise would be down-weighted."""
+
+_LEAST_ZERO_WEIGHT_RATIO = 3.0
+"""Likewise, it is not 0 before this many."""
 
 _MAD_TO_DEVIATION = 1.4826
+"""The standard deviation of a normal law over its median absolute deviation."""
 
-_BETWEEN = 0.8
-"""A frame is on the way between its neighbours if neither is further from it than this
-share of their own distance."""
+_BETWEEN_SHARE = 0.8
+"""An observation is in transit between its neighbours if neither is further from it than
+this share of their own distance. Steady motion gives a half."""
 
-_EXCUSED_STEP = 0.35
-"""The share of a step up to which speed or a poor fit nearby excuses a residual."""
+_LARGEST_SCALE_IN_STEPS = 0.35
+"""Fast motion or a poor fit nearby may raise the local scale to this share of a step. It
+was chosen on simulations."""
 
-_LEAP, _LONG_STEP = 100, 0.97
-"""A leap is this many times the quantile of the steps that this second number gives."""
+_PARTLY_FROZEN_SHARE = 0.9
+"""An instrument froze for a while if less than this share of the observations are new."""
 
-_LONGEST_STRAY = 3
-"""More fixes than this between two leaps are a part of the track."""
+_STEP_PRECISION = 1e-6
+"""Residuals below this share of a step are the error of the computation."""
 
-_SETTLED = 0.05
-"""Weights that change by less than this have settled."""
+_SCALE_FLOORS = 1e-12, 1e-7
+"""The range, in units, to which that floor of the scale is held."""
 
+_JUMP_RATIO = 100
+"""A gross jump is this many times as long as the `_LONG_STEP_QUANTILE` of the steps."""
 
-def _limits(lengths: Array, dim: float) -> tuple[float, float]:
-    """Return, as multiples of the median length, where the weight leaves 1 and reaches 0.
+_LONG_STEP_QUANTILE = 0.97
 
-    For Gaussian noise the power 2/3 of a length is nearly normal, with a spread that
-    the dimension sets (Wilson and Hilferty 1931). Anisotropic noise spreads more.
-    """
-    roots = lengths ** (2 / 3)
-    middle = np.median(roots)
-    deviation = _MAD_TO_DEVIATION * np.median(np.abs(roots - middle))
-    isotropic = np.sqrt(2 / (9 * dim)) / (1 - 2 / (9 * dim))
-    spread = max(deviation / middle if middle > 0 else 0.0, isotropic)
-    trusted = max((1 + _TRUSTED * spread) ** 1.5, _LEAST_TRUSTED)
-    return trusted, max((1 + _REJECTED * spread) ** 1.5, _LEAST_REJECTED)
+_LONGEST_EXCURSION = 3
+"""More observations than this between two gross jumps are a part of the track."""
 
-
-def _fresh(points: Array) -> Array:
-    """Tell which frames show the noise: not those that a frozen instrument repeats."""
-    moves = np.r_[True, np.any(points[1:] != points[:-1], axis=1), True]
-    fresh = binary_opening(moves[1:] & moves[:-1], np.ones(_LAGS))
-    is_partly_frozen = _WINDOW <= fresh.sum() < 0.9 * len(points)
-    return fresh if is_partly_frozen else np.ones(len(points), bool)
-
-
-def _typical(lengths: Array, steps: Array, geometry: Geometry) -> float:
-    """Return the median length, unless it is only the computation's own error."""
-    floor = np.clip(1e-6 * np.median(steps), 1e-12 * geometry.unit, 1e-7 * geometry.unit)
-    return float(max(np.median(lengths), floor))
-
-
-def isolated(geometry: Geometry, points: Array) -> Array:
-    """Tell which points are far from their neighbours in time. It needs no fit."""
-    count = len(points)
-    if count <= _LAGS:
-        return np.zeros(count, dtype=bool)
-    gaps = np.full((count, 2 * _LAGS), np.nan)
-    for lag in range(1, _LAGS + 1):
-        with np.errstate(all="ignore"):
-            apart = np.nan_to_num(geometry.dist(points[lag:], points[:-lag]), nan=np.inf)
-        gaps[lag:, lag - 1] = gaps[:-lag, -lag] = apart
-    ranked, known = np.sort(gaps, axis=1), np.sum(~np.isnan(gaps), axis=1)
-    # The second nearest shows single outliers, and the middle one bursts of like frames.
-    lengths = np.array([ranked[:, 1], ranked[np.arange(count), (known - 1) // 2]])
-    limits, fresh = (
-        median_filter(lengths, (1, 2 * _WINDOW + 1), mode="mirror"),
-        _fresh(points),
-    )
-    for limit, own in zip(limits, lengths[:, fresh], strict=True):
-        np.maximum(limit, _typical(own, own, geometry), out=limit)
-    limits *= 2 + 2 / geometry.dim  # Distances vary more in few dimensions.
-    across = np.r_[np.nan, gaps[2:, 1], np.nan]
-    is_between = np.maximum(gaps[:, 0], gaps[:, -1]) <= _BETWEEN * across
-    is_passing = is_between & (across > limits[0])
-    return ~(np.all(lengths <= limits, axis=0) | is_passing)
-
-
-def _weighted(problem: Problem, factors: Array) -> Problem:
-    """Return the problem with these robust factors, unless they leave too little to fit."""
-    data, nodes, penalty = problem.data, problem.grid.nodes, problem.spline.penalty
-    pieces = penalty.piece_of(data.times)
-    is_emptied = np.bincount(pieces, factors > 0.5) == 0
-    factors = np.where(is_emptied[pieces], 1.0, factors)
-    kept, least = factors > 0.5, max(problem.spline.order, 2)
-    enough = len(np.unique(nodes[kept])) >= min(least + 1, len(np.unique(nodes)))
-    if enough and np.all(data.seen[kept].sum(axis=0) >= least):
-        return replace(problem, weights=data.weights * factors)
-    return problem
-
-
-class Leaps(Stage):
-    """Leaves out the few fixes between leaps, which would flatten a track, and says so."""
-
-    def start(self, problem: Problem, points: Array) -> Problem:
-        """Drop what lies between two leaps, or between one and an end."""
-        steps = problem.data.geometry.dist(points[1:], points[:-1])
-        leaps = np.flatnonzero(steps > _LEAP * (np.quantile(steps, _LONG_STEP) or np.inf))
-        factors = np.ones(len(points))
-        for start, stop in pairwise([0, *(leaps + 1), len(points)] if len(leaps) else []):
-            factors[start:stop] = stop - start > _LONGEST_STRAY
-        if len(rows := problem.data.rows[factors == 0]):
-            template = (
-                "{row} lies over {leap} times as far from its neighbours as the longest "
-                "usual step. All {count} such are left out. To reject smaller outliers "
-                "too, use {robust}."
-            )
-            row, robust = observation(rows.min(), capital=True), option("loss", "robust")
-            warn(compose(template, row=row, leap=_LEAP, count=len(rows), robust=robust))
-        return _weighted(problem, factors)
+_WEIGHT_TOLERANCE = 0.05
+"""The reweighting has converged when no factor changes by this much."""
 
 
 class Robust(Stage):
@@ -150,13 +87,14 @@ class Robust(Stage):
     reweighs = True
 
     def start(self, problem: Problem, points: Array) -> Problem:
-        """Judge each point by its neighbours."""
-        return _weighted(problem, 1.0 - isolated(problem.data.geometry, points))
+        """Reject the points that are far from their neighbours."""
+        return _reweighted(problem, 1.0 - isolated(problem.data.geometry, points))
 
     def revise(self, problem: Problem, base: Unwrapping) -> tuple[Problem, bool]:
-        """Judge each point by the fit without it."""
-        following = _weighted(problem, _robust_factors(problem, base))
-        return following, bool(np.abs(following.trust - problem.trust).max() < _SETTLED)
+        """Weigh each point by its residual from the fit without it."""
+        following = _reweighted(problem, _robust_factors(problem, base))
+        change = np.abs(following.trust - problem.trust).max()
+        return following, bool(change < _WEIGHT_TOLERANCE)
 
     def finish(self, solution: Solution) -> Solution:
         """Warn of outliers that are left."""
@@ -166,41 +104,176 @@ class Robust(Stage):
         return solution
 
 
+class Leaps(Stage):
+    """Rejects a few points between gross jumps, which would flatten a tension spline."""
+
+    def start(self, problem: Problem, points: Array) -> Problem:
+        """Reject what lies between two gross jumps, or between one and an end, and warn."""
+        steps = problem.data.geometry.dist(points[1:], points[:-1])
+        long_step = np.quantile(steps, _LONG_STEP_QUANTILE) or np.inf
+        jumps = np.flatnonzero(steps > _JUMP_RATIO * long_step)
+        factors = np.ones(len(points))
+        if len(jumps):
+            for start, stop in pairwise([0, *(jumps + 1), len(points)]):
+                factors[start:stop] = stop - start > _LONGEST_EXCURSION
+        rows = problem.data.rows[factors == 0]
+        if len(rows):
+            message = compose(
+                "{row} lies over {ratio} times as far from its neighbours as the longest "
+                "usual step. All {count} such are left out. To reject smaller outliers "
+                "too, use {robust}.",
+                row=observation(rows.min(), capital=True),
+                ratio=_JUMP_RATIO,
+                count=len(rows),
+                robust=option("loss", "robust"),
+            )
+            warn(message)
+        return _reweighted(problem, factors)
+
+
+def _reweighted(problem: Problem, factors: Array) -> Problem:
+    """Return the problem with these robust factors, unless they leave too little to fit."""
+    data, nodes = problem.data, problem.grid.nodes
+    pieces = problem.spline.penalty.piece_of(data.times)
+    is_emptied = np.bincount(pieces, factors > KEPT) == 0
+    factors = np.where(is_emptied[pieces], 1.0, factors)
+
+    kept = factors > KEPT
+    fewest = max(problem.spline.order, 2)
+    has_times = len(np.unique(nodes[kept])) >= min(fewest + 1, len(np.unique(nodes)))
+    has_channels = np.all(data.seen[kept].sum(axis=0) >= fewest)
+    if has_times and has_channels:
+        return replace(problem, weights=data.weights * factors)
+    return problem
+
+
+def isolated(geometry: Geometry, points: Array) -> Array:
+    """Tell which points are far from their neighbours in time. It needs no fit."""
+    count = len(points)
+    if count <= _N_NEIGHBOURS:
+        return np.zeros(count, dtype=bool)
+    distances = _distances_to_neighbours(geometry, points)
+    ranked = np.sort(distances, axis=1)
+    n_known = np.sum(~np.isnan(distances), axis=1)
+    # The second nearest shows single outliers, and the median shows bursts of like ones.
+    second_nearest = ranked[:, 1]
+    median = ranked[np.arange(count), (n_known - 1) // 2]
+    lengths = np.array([second_nearest, median])
+
+    limits = median_filter(lengths, (1, 2 * _SCALE_WINDOW + 1), mode="mirror")
+    is_new = _is_new(points)
+    for limit, own in zip(limits, lengths[:, is_new], strict=True):
+        np.maximum(limit, _median_length(own, own, geometry), out=limit)
+    limits *= 2 + 2 / geometry.dim  # Distances vary more in few dimensions.
+    is_near = np.all(lengths <= limits, axis=0)
+
+    # A point half way through a quick move is far from all others, but is no outlier.
+    across = np.r_[np.nan, distances[2:, 1], np.nan]
+    further_neighbour = np.maximum(distances[:, 0], distances[:, -1])
+    is_in_transit = (further_neighbour <= _BETWEEN_SHARE * across) & (across > limits[0])
+    return ~(is_near | is_in_transit)
+
+
+def _distances_to_neighbours(geometry: Geometry, points: Array) -> Array:
+    """Return distances to earlier and later points; NaN beyond the ends.
+
+    Column ``lag - 1`` looks back by ``lag``, and column ``-lag`` looks ahead.
+    """
+    distances = np.full((len(points), 2 * _N_NEIGHBOURS), np.nan)
+    for lag in range(1, _N_NEIGHBOURS + 1):
+        with np.errstate(all="ignore"):
+            apart = np.nan_to_num(geometry.dist(points[lag:], points[:-lag]), nan=np.inf)
+        distances[lag:, lag - 1] = apart
+        distances[:-lag, -lag] = apart
+    return distances
+
+
+def _is_new(points: Array) -> Array:
+    """Tell which points show the noise: not those that a frozen instrument repeats."""
+    moves = np.r_[True, np.any(points[1:] != points[:-1], axis=1), True]
+    is_new = binary_opening(moves[1:] & moves[:-1], np.ones(_N_NEIGHBOURS))
+    is_partly_frozen = _SCALE_WINDOW <= is_new.sum() < _PARTLY_FROZEN_SHARE * len(points)
+    return is_new if is_partly_frozen else np.ones(len(points), bool)
+
+
+def _median_length(lengths: Array, steps: Array, geometry: Geometry) -> float:
+    """Return the median length, or the error of the computation if that is larger."""
+    lowest, highest = np.multiply(_SCALE_FLOORS, geometry.unit)
+    floor = np.clip(_STEP_PRECISION * np.median(steps), lowest, highest)
+    return float(max(np.median(lengths), floor))
+
+
 def _robust_factors(problem: Problem, base: Unwrapping) -> Array:
-    """Return factors from 0 to 1, from each frame's studentised leave-one-out residual."""
-    data, geometry, series = problem.data, problem.data.geometry, problem.channels(base)
-    given, before = data.weights[:, None] * data.seen, problem.trust
+    """Return factors from 0 to 1, from the studentised leave-one-out residuals."""
+    data, geometry = problem.data, problem.data.geometry
+    series = problem.channels(base)
+    previous = problem.trust
+
     residuals, precision = problem.channel_smoother.leave_one_out(series)
+    given = data.weights[:, None] * data.seen
     squares = squared_norms(residuals) * data.seen
+    # A leave-one-out residual has the variance 1 / weight + 1 / precision.
     studentised = squares * (given / given.max()) * (precision / (given + precision))
     lengths = np.sqrt(studentised.sum(axis=1) / data.seen.mean(axis=1))
-    fresh = _fresh(data.points)
-    trusted, rejected = _limits(lengths[fresh], geometry.dim)
-    ratios = lengths / _local_scale(lengths, before > 0.5, fresh, series, geometry)
-    if len(suspects := np.flatnonzero(ratios > trusted)):
-        flat, misses = untransported(problem.series(base)), np.sqrt(squares.sum(axis=1))
-        ratios[suspects] *= unexplained(flat, suspects, misses[suspects], np.median(misses))
-    factors = robust_weight(ratios, trusted, rejected)
-    # An outlier that still pulls the curve makes its neighbours look bad: it goes first.
-    pulls = ratios * before
-    worst = maximum_filter1d(pulls, _LAGS)
-    waits = (pulls < worst) & (worst > trusted)
-    return np.where(waits, np.maximum(factors, before), factors)
+
+    is_new = _is_new(data.points)
+    full_weight, zero_weight = _tuning_constants(lengths[is_new], geometry.dim)
+    ratios = lengths / _local_scale(lengths, previous > KEPT, is_new, series, geometry)
+    suspects = np.flatnonzero(ratios > full_weight)
+    if len(suspects):
+        flat = untransported(problem.series(base))
+        raw = np.sqrt(squares.sum(axis=1))
+        ratios[suspects] *= unexplained_share(flat, suspects, raw[suspects], np.median(raw))
+    factors = robust_weight(ratios, full_weight, zero_weight)
+
+    # An outlier that still pulls the curve gives its neighbours large residuals too. So in
+    # each round only the most influential observation of a neighbourhood loses weight.
+    influences = ratios * previous
+    largest = maximum_filter1d(influences, _N_NEIGHBOURS)
+    must_wait = (influences < largest) & (largest > full_weight)
+    return np.where(must_wait, np.maximum(factors, previous), factors)
+
+
+def _tuning_constants(lengths: Array, dim: float) -> tuple[float, float]:
+    """Return, as multiples of the median length, where the weight leaves 1 and reaches 0.
+
+    For Gaussian noise the power 2/3 of a length is nearly normal, with a coefficient of
+    variation that the dimension sets (Wilson and Hilferty 1931). Anisotropic noise varies
+    more, so the coefficient is also estimated from the lengths.
+    """
+    roots = lengths ** (2 / 3)
+    median = np.median(roots)
+    deviation = _MAD_TO_DEVIATION * np.median(np.abs(roots - median))
+    isotropic = np.sqrt(2 / (9 * dim)) / (1 - 2 / (9 * dim))
+    variation = max(deviation / median if median > 0 else 0.0, isotropic)
+    full_weight = (1 + _FULL_WEIGHT_Z * variation) ** (3 / 2)
+    zero_weight = (1 + _ZERO_WEIGHT_Z * variation) ** (3 / 2)
+    return (
+        max(full_weight, _LEAST_FULL_WEIGHT_RATIO),
+        max(zero_weight, _LEAST_ZERO_WEIGHT_RATIO),
+    )
 
 
 def _local_scale(
-    lengths: Array, trusted: Array, fresh: Array, series: Series, geometry: Geometry
+    lengths: Array, is_kept: Array, is_new: Array, series: Series, geometry: Geometry
 ) -> Array:
-    """Return the usual length of a residual near each frame.
+    """Return the usual length of a residual near each observation.
 
-    It is larger where the neighbours' residuals are, and where the curve is fast.
+    It is the median of all, raised where the neighbours' residuals are larger and where the
+    curve is fast, since a spline's bias is larger there.
     """
-    chords = squared_norms(series.path.arrivals[:-1] + series.path.steps[1:]).sum(axis=1)
-    typical = _typical(lengths[fresh], np.sqrt(np.append(chords, 0.0)), geometry)
-    local = median_filter(lengths[trusted], _WINDOW, mode="mirror")
-    local = np.interp(np.arange(len(lengths)), np.flatnonzero(trusted), local)
-    pace = np.sqrt(np.pad(chords, 1)[series.nodes] / 4 + typical**2)
-    usual = float(np.median(pace[fresh]))
-    excused = np.maximum(local, typical * pace / usual)
-    step = np.maximum(median_filter(pace, _WINDOW, mode="mirror"), usual)
-    return np.clip(excused, typical, np.maximum(2 * typical, _EXCUSED_STEP * step))
+    two_steps = series.path.arrivals[:-1] + series.path.steps[1:]
+    squared_chords = squared_norms(two_steps).sum(axis=1)
+    chords = np.sqrt(np.append(squared_chords, 0.0))
+    overall = _median_length(lengths[is_new], chords, geometry)
+
+    running = median_filter(lengths[is_kept], _SCALE_WINDOW, mode="mirror")
+    running = np.interp(np.arange(len(lengths)), np.flatnonzero(is_kept), running)
+    # Steps that are shorter than the noise count as that long.
+    steps = np.sqrt(np.pad(squared_chords, 1)[series.nodes] / 4 + overall**2)
+    usual_step = float(np.median(steps[is_new]))
+    raised = np.maximum(running, overall * steps / usual_step)
+
+    local_step = np.maximum(median_filter(steps, _SCALE_WINDOW, mode="mirror"), usual_step)
+    largest = np.maximum(2 * overall, _LARGEST_SCALE_IN_STEPS * local_step)
+    return np.clip(raised, overall, largest)

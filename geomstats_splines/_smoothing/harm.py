@@ -1,11 +1,12 @@
-"""The safeguard of every estimator: a fit must not be far worse than its data.
+"""The safeguard of every estimator: a fit must not be further from the truth than its data.
 
 For a linear smoother with df degrees of freedom and noise of variance s^2, an unbiased
-estimate of the mean squared error is (Stein 1981)
+estimate of the mean squared error is Stein's (1981), known as SURE:
 
     mean squared residual - s^2 + 2 s^2 df / n.
 
-The data's own error is s^2, and `measure_noise` finds it without the fit.
+The data's own mean squared error is s^2, and `measure_noise` finds it without the fit. The
+ratio of the two says whether smoothing has done harm.
 """
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.differences import TINY
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -27,7 +29,7 @@ where lambda is too small, and vanish at interpolation."""
 AUTOCORRELATED = 0.3
 """With this autocorrelation, bands for independent noise cover about 85% for their 95%."""
 
-_CONFIDENCE = 2.0
+_N_STANDARD_ERRORS = 2.0
 """The standard errors by which the noise may be larger than it measures."""
 
 _OVERLAP = 6
@@ -45,7 +47,10 @@ class SeriesWarning(UserWarning):
 
 
 def stein_ratio(residual_ratio: float, leverage: float) -> float:
-    """Return the fit's error over the data's, given squared residuals over noise."""
+    """Return the fit's root mean squared error over the data's, by SURE.
+
+    ``residual_ratio`` is the mean squared residual over s^2, and ``leverage`` is df / n.
+    """
     return float(np.sqrt(max(residual_ratio - 1 + 2 * leverage, 0.0)))
 
 
@@ -65,8 +70,8 @@ def relative_error(
         Residuals of this length do no harm, however exact the data are.
     """
     count = np.count_nonzero(weights) / weights.shape[1]
-    variance *= np.exp(_CONFIDENCE * np.sqrt(_OVERLAP / max(count - _OVERLAP, 1)))
-    expected = count * variance + weights.sum() * negligible**2 + 1e-280
+    variance *= np.exp(_N_STANDARD_ERRORS * np.sqrt(_OVERLAP / max(count - _OVERLAP, 1)))
+    expected = count * variance + weights.sum() * negligible**2 + TINY
     ratio = np.sum(weights * squared_norms(residuals)) / expected
     return stein_ratio(ratio, df / count)
 
@@ -74,8 +79,8 @@ def relative_error(
 def warn_of_oversmoothing(ratio: float, remedy: Message | str) -> None:
     """Say that the fit's error is this many times the data's."""
     warn(
-        "The curve is oversmoothed: it has cut real motion, such as steps or a tremor, and "
-        f"errs about {ratio:.1f} times as much as the data do. " + remedy,
+        "The curve is oversmoothed: it misses real changes, such as steps or a tremor, and "
+        f"its error is about {ratio:.1f} times that of the data. " + remedy,
         SeriesWarning,
     )
 
@@ -100,8 +105,8 @@ def warn_of_sparse_frames() -> None:
     """Say that motion and noise cannot be told apart."""
     warn(
         "The frames are too far apart to tell motion from noise: many coordinates change "
-        "together, and far, from one to the next. The fit may have cut real motion, and is "
-        "unsure between them. Record more frames a second or, if the data are precise, "
+        "together, and far, from one to the next. The fit may be oversmoothed, and is "
+        "uncertain between them. Record more frames a second or, if the data are precise, "
         "smooth less. If those quick changes are what you want removed, all is well.",
         SeriesWarning,
     )

@@ -1,9 +1,12 @@
-"""The weight function of the robust loss, and what tells an outlier from signal.
+"""The weight function of the robust loss, and the test that tells an outlier from signal.
 
-An observation is signal if it lies on a smooth run with its neighbours, as those at a step,
-a sharp turn or an end do. That test needs no fit, so a poor one cannot mislead it.
+The weight function is redescending, in three parts like Hampel's. Every estimator that
+down-weights anything uses it.
 
-Which observations a summary or a plot calls rejected.
+A large residual alone does not make an outlier, because a spline also misses good
+observations at steps, sharp turns and ends. Such an observation lies on a smooth run with
+its neighbours, and an outlier does not. That is tested by local polynomial regression,
+which does not depend on the spline, so a poor fit cannot mislead it.
 """
 
 import numpy as np
@@ -12,83 +15,134 @@ from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import Series, squared_norms
 
-RUN = 7
-"""The frames of a run that is signal if it is smooth in itself: a cubic's four
-coefficients, the frame in question, and two that check them."""
+_MOST_TERMS = 4
+"""The local polynomials have up to this many coefficients: they are at most cubics."""
 
-_EXPLAINED, _UNEXPLAINED = 0.25, 0.5
-"""A run excuses a residual if it leaves less than the first share of it, and not at all
-from the second on. No run leaves as little as the first of a burst of like outliers."""
+_RUN_LENGTH = _MOST_TERMS + 3
+"""The observations in a run: as many as a cubic has coefficients, the one in question, and
+two that give the residual variance."""
 
-_END_ROWS, _AT_AN_END = 3, (2.0, 4.0)
-"""A spline is straight at its ends, so it misses the last rows by up to the second
-differences nearby. Their residuals count from the first of these multiples of those, and in
-full from the second."""
+_EXPLAINED_SHARE = 0.25
+"""An observation is signal if a run predicts it to within this share of its residual. In
+simulations no run came as close to a burst of like outliers."""
 
-_NOISE_BEND = np.sqrt(6)
-"""The second differences of white noise are this many times as long as the noise."""
+_UNEXPLAINED_SHARE = 0.5
+"""From this share on, the run explains nothing. In between, it explains a part."""
 
-_GROSS, _USUAL = 15.0, 0.9
-"""A gross outlier is this many times as far off as that quantile of the observations."""
+_END_ROWS = 3
+"""A natural spline is straight at its ends, and so is biased in about this many rows."""
 
-_SUSPECTS = 6
-"""The rows that are tested. A burst bends the series at four: at and beside its ends."""
+_END_BIAS_RANGE = 2.0, 4.0
+"""That bias is about one second difference of the signal. A residual at an end starts to
+count at the first of these multiples of it, and counts in full from the second."""
+
+_SECOND_DIFFERENCE_OF_NOISE = np.sqrt(6)
+"""The standard deviation of the second differences of white noise of variance 1."""
+
+_GROSS_RATIO = 15.0
+"""A gross outlier is this many times as far from its neighbours as `_USUAL_QUANTILE` of the
+observations are. It is a judgement: Student's t with 3 degrees of freedom gets there about
+once in 20,000 draws."""
+
+_USUAL_QUANTILE = 0.9
+
+_N_SUSPECTS = 6
+"""The most deviant rows are tested. A burst makes four deviate: at and beside its ends."""
+
+_REJECTED_SHARE = 0.01
+"""Below this share of its given weight, an observation counts as if it had ten times the
+noise, and is called rejected. One that keeps more is only down-weighted."""
+
+_RIDGE = 1e-12
+"""Keeps the local regressions solvable where times are tied."""
+
+_ROUNDING = 1e-9
+"""Deviations below this share of the data's size are rounding errors."""
+
+_TINY = 1e-300
+"""Keeps a divisor from being zero."""
+
+_VALUES_AT_ONCE = 2**20
 
 
 def robust_weight(distances: Array, trusted: float, rejected: float) -> Array:
     """Return the factor on an observation's weight, given its distance from the fit.
 
-    It is a redescending function in three parts, like Hampel's: 1 up to the distance
-    ``trusted``, 0 from ``rejected`` on, and continuous in between. There it falls with the
-    squared distance, as the weights of Student's t do, times a cubic taper.
+    It is 1 up to the distance ``trusted``, 0 from ``rejected`` on, and continuous in
+    between. There it falls with the squared distance, as the weights of Student's t do,
+    times a cubic taper.
     """
     share = np.clip((distances - trusted) / (rejected - trusted), 0.0, 1.0)
     taper = (1 - share) ** 2 * (1 + 2 * share)
     return taper * (trusted / np.maximum(distances, trusted)) ** 2
 
 
-def _distance_from_runs(flat: Series, rows: Array) -> Array:
-    """Return how nearly each of these frames is predicted by a run that it is a part of.
-
-    Every run of `RUN` frames around it is tried, with polynomials up to cubics. The error
-    of the prediction counts with its standard error, so a lucky one does not.
-    """
-    count = len(flat.nodes)
-    if count < RUN:
-        return np.full(len(rows), np.inf)
-    times = flat.times[flat.nodes]
-    values = _values(flat)
-    least = np.empty(len(rows))
-    for part in chunks(len(rows), RUN**2 * values.shape[1], 2**20):
-        own = rows[part, None, None]
-        runs = np.clip(own - np.arange(RUN)[:, None], 0, count - RUN) + np.arange(RUN)
-        others = runs[runs != own].reshape(-1, RUN, RUN - 1)
-        lags, rises = times[others] - times[own], values[others] - values[own]
-        lags /= np.abs(lags).max(axis=2, keepdims=True) + 1e-300
-        squares = []
-        for n_terms in range(1, 5):
-            design = lags[..., None] ** np.arange(n_terms)
-            gram = design.swapaxes(2, 3) @ design + 1e-12 * np.eye(n_terms)  # For ties.
-            solver = np.linalg.solve(gram, design.swapaxes(2, 3))
-            coefficients = solver @ rises
-            misfit = squared_norms(rises - design @ coefficients).sum(axis=2)
-            variance = misfit / (RUN - 1 - n_terms) * (1 + squared_norms(solver[:, :, 0]))
-            squares.append(squared_norms(coefficients[:, :, 0]) + variance)
-        least[part] = np.min(squares, axis=(0, 2))
-    return np.sqrt(least)
+def is_rejected(weights: Array, given: Array | float) -> Array:
+    """Tell which observations have lost practically all of their ``given`` weight."""
+    return np.asarray(weights < _REJECTED_SHARE * given)
 
 
 def _values(flat: Series) -> Array:
+    """Return the observations of a flat series, shape=[n, n_coordinates]."""
     return (flat.path.unrolled()[flat.nodes] + flat.offsets)[:, 0]
 
 
-def _bends(flat: Series) -> tuple[Array, Array]:
+def _squared_prediction_errors(lags: Array, differences: Array, n_terms: int) -> Array:
+    """Return the expected squared errors of local polynomials at lag 0.
+
+    Each is fitted to the ``differences`` between the other rows of a run and the row in
+    question. So its intercept is the error of prediction. The intercept's sampling variance
+    is added, so that a prediction which is right by chance does not count.
+    """
+    design = lags[..., None] ** np.arange(n_terms)
+    gram = design.swapaxes(2, 3) @ design + _RIDGE * np.eye(n_terms)
+    pseudoinverse = np.linalg.solve(gram, design.swapaxes(2, 3))
+    coefficients = pseudoinverse @ differences
+    residual_squares = squared_norms(differences - design @ coefficients).sum(axis=2)
+    residual_variance = residual_squares / (_RUN_LENGTH - 1 - n_terms)
+    variance = residual_variance * (1 + squared_norms(pseudoinverse[:, :, 0]))
+    return squared_norms(coefficients[:, :, 0]) + variance
+
+
+def _distance_from_runs(flat: Series, rows: Array) -> Array:
+    """Return for each of these rows the least error of predicting it from a run.
+
+    Every run that contains the row is tried, with every degree of polynomial.
+    """
+    count = len(flat.nodes)
+    if count < _RUN_LENGTH:
+        return np.full(len(rows), np.inf)
+    times = flat.times[flat.nodes]
+    values = _values(flat)
+    positions = np.arange(_RUN_LENGTH)
+    least_squares = np.empty(len(rows))
+    for part in chunks(len(rows), _RUN_LENGTH**2 * values.shape[1], _VALUES_AT_ONCE):
+        # The axes are [row, run, position in the run].
+        own = rows[part, None, None]
+        starts = np.clip(own - positions[:, None], 0, count - _RUN_LENGTH)
+        runs = starts + positions
+        others = runs[runs != own].reshape(-1, _RUN_LENGTH, _RUN_LENGTH - 1)
+        lags = times[others] - times[own]
+        lags /= np.abs(lags).max(axis=2, keepdims=True) + _TINY
+        differences = values[others] - values[own]
+        squares = [
+            _squared_prediction_errors(lags, differences, n_terms)
+            for n_terms in range(1, _MOST_TERMS + 1)
+        ]
+        least_squares[part] = np.min(squares, axis=(0, 2))
+    return np.sqrt(least_squares)
+
+
+def _pseudo_residuals(flat: Series) -> tuple[Array, Array]:
     """Return each row's distance from its neighbours' chord, and the time to the nearer.
 
-    At an end it is the distance from the one neighbour.
+    These are the pseudo-residuals of Gasser, Sroka and Jennen-Steinmetz (1986). At an end
+    it is the distance from the one neighbour.
     """
-    values, times = _values(flat), flat.times[flat.nodes]
-    before, after = np.r_[1, : len(values) - 1], np.r_[1 : len(values), -2]
+    values = _values(flat)
+    times = flat.times[flat.nodes]
+    before = np.r_[1, : len(values) - 1]
+    after = np.r_[1 : len(values), -2]
     spans = times[after] - times[before]
     shares = np.divide(times - times[before], spans, out=0 * spans, where=spans > 0)
     chords = values[before] + shares[:, None] * (values[after] - values[before])
@@ -96,51 +150,53 @@ def _bends(flat: Series) -> tuple[Array, Array]:
     return np.linalg.norm(values - chords, axis=1), nearest
 
 
-def unexplained(flat: Series, rows: Array, residuals: Array, usual: float) -> Array:
-    """Return how far the lengths of these rows' residuals count, from 0 to 1.
+def _end_bias(pseudo_residuals: Array, median_residual: float) -> float:
+    """Return the signal's second difference near an end, from which these are counted."""
+    # An outlier spoils three of these five, so the second least is taken.
+    nearby = np.sort(pseudo_residuals[_END_ROWS : _RUN_LENGTH + 1])
+    second_difference = 2 * nearby[1]
+    return max(second_difference - _SECOND_DIFFERENCE_OF_NOISE * median_residual, _TINY)
 
-    ``usual`` is the median length of all rows' residuals.
+
+def unexplained_share(
+    flat: Series, rows: Array, residuals: Array, median_residual: float
+) -> Array:
+    """Return how far these rows' residuals count as outlying, from 0 to 1.
+
+    ``residuals`` are their lengths, and ``median_residual`` is the median over all rows.
     """
-    shares = _distance_from_runs(flat, rows) / residuals
-    counts = np.interp(shares, [_EXPLAINED, _UNEXPLAINED], [0.0, 1.0])
+    left_by_runs = _distance_from_runs(flat, rows) / residuals
+    shares = np.interp(left_by_runs, [_EXPLAINED_SHARE, _UNEXPLAINED_SHARE], [0.0, 1.0])
     count = len(flat.nodes)
-    at_ends = rows < _END_ROWS, rows >= count - _END_ROWS
-    if count > RUN + _END_ROWS and np.any(at_ends):
-        bends = _bends(flat)[0]
-        for at_end, inwards in zip(at_ends, (bends, bends[::-1]), strict=True):
-            # An outlier spoils three of these five bends, so the second least is taken.
-            bend = 2 * np.sort(inwards[_END_ROWS : RUN + 1])[1]
-            bend = max(bend - _NOISE_BEND * usual, 1e-300)
-            counts[at_end] *= np.interp(residuals[at_end] / bend, _AT_AN_END, [0, 1])
-    return counts
+    at_start = rows < _END_ROWS
+    at_end = rows >= count - _END_ROWS
+    if count > _RUN_LENGTH + _END_ROWS and np.any(at_start | at_end):
+        forwards = _pseudo_residuals(flat)[0]
+        for is_near, inwards in (at_start, forwards), (at_end, forwards[::-1]):
+            multiples = residuals[is_near] / _end_bias(inwards, median_residual)
+            shares[is_near] *= np.interp(multiples, _END_BIAS_RANGE, [0, 1])
+    return shares
 
 
 def gross_outlier(flat: Series) -> int | None:
-    """Return the observation that is furthest off, if very far and on no run."""
-    if len(flat.nodes) < 2 * RUN:
+    """Return the row that is furthest from its neighbours, if very far and on no run."""
+    if len(flat.nodes) < 2 * _RUN_LENGTH:
         return None
-    bends, nearest = _bends(flat)
+    pseudo_residuals, nearest = _pseudo_residuals(flat)
     # A row may be further off if it has little weight, or is far in time from all others.
     scales = np.sqrt(np.minimum(flat.weights[:, 0] / np.mean(flat.weights), 1.0))
     usual_gap = np.median(np.diff(flat.times[np.unique(flat.nodes)]))
     scales /= np.maximum(nearest / usual_gap, 1.0) ** 2
-    ranks = np.argsort(bends * scales)
-    others, suspects = ranks[:-_SUSPECTS], ranks[-_SUSPECTS:]
-    rounding = 1e-9 * np.abs(_values(flat)).max()
-    limit = _GROSS * np.quantile((bends * scales)[others], _USUAL) + rounding
-    suspects = suspects[(bends * scales)[suspects] > limit]
+    deviations = pseudo_residuals * scales
+
+    ranks = np.argsort(deviations)
+    usual = np.quantile(deviations[ranks[:-_N_SUSPECTS]], _USUAL_QUANTILE)
+    limit = _GROSS_RATIO * usual + _ROUNDING * np.abs(_values(flat)).max()
+    suspects = ranks[-_N_SUSPECTS:]
+    suspects = suspects[deviations[suspects] > limit]
     if not len(suspects):
         return None
     distances = _distance_from_runs(flat, suspects)
-    sizes = distances * scales[suspects] * (distances > _EXPLAINED * bends[suspects])
+    is_unexplained = distances > _EXPLAINED_SHARE * pseudo_residuals[suspects]
+    sizes = distances * scales[suspects] * is_unexplained
     return int(suspects[sizes.argmax()]) if sizes.max() > limit else None
-
-
-_REJECTED = 0.01
-"""Below this share of its given weight, a point counts as if it had ten times the noise.
-One that keeps more is only down-weighted, as where the noise itself is larger."""
-
-
-def is_rejected(weights: Array, given: Array | float) -> Array:
-    """Tell which observations have lost practically all of their ``given`` weight."""
-    return np.asarray(weights < _REJECTED * given)

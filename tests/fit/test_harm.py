@@ -67,9 +67,7 @@ def test_steps_are_kept_or_else_the_fit_says_that_it_cut_them():
     for smoothing in "loo", "blocks", "auto":
         found = flat(times, seen, adaptive=True, smoothing=smoothing).predict(times)
         assert harm(found, seen, truth) < 1.1
-    with pytest.warns(
-        UserWarning, match='has cut real motion.*breaks="auto".*adaptive=True'
-    ):
+    with pytest.warns(UserWarning, match='is oversmoothed.*breaks="auto".*adaptive=True'):
         flat(times, seen)
 
 
