@@ -1,4 +1,4 @@
-"""A fitted shape in motion."""
+"""An animated GIF of a fitted shape or motion."""
 
 from collections.abc import Iterator
 from numbers import Real
@@ -12,17 +12,37 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from geomstats_splines._base.checks import is_count, require
-from geomstats_splines._base.landmarks import checked_bonds
 from geomstats_splines._base.times import evenly_spaced, time_array
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._files import check_destination, staged
-from geomstats_splines.plotting._configurations import landmark_colours, views_of
-from geomstats_splines.plotting._fit import Model, MotionFit, landmark_fit
-from geomstats_splines.plotting._style import FAINT, INK, draw_segments, marks, time_labels
+from geomstats_splines.plotting._axes import time_labels
+from geomstats_splines.plotting._configurations import (
+    bonds_to_draw,
+    landmark_colours,
+    plane_views,
+)
+from geomstats_splines.plotting._fit import ManifoldFit, Model, MotionFit, landmark_fit
+from geomstats_splines.plotting._style import (
+    DARK_GREY,
+    LIGHT_GREY,
+    draw_bonds,
+    marker_style,
+)
 
-_MOST_FRAMES = 1000
-_FOLLOWED = 1.5
-"""How many times its own size a body travels before the view follows it."""
+_MAX_FRAMES = 1000
+
+_MIN_FPS = 0.1
+_MAX_FPS = 50
+"""Browsers slow down a GIF whose frames are shorter than two hundredths of a second."""
+
+_MAX_TRAVEL = 1.5
+"""The view follows a body that travels further than this many times its own size."""
+
+_MARGIN = 0.06
+"""The room on each side of the body, as a fraction of its largest extent."""
+
+_MAX_ASPECT = 3
+"""The view of a thin body is widened to at least its largest extent over this."""
 
 
 def save_animation(
@@ -46,92 +66,118 @@ def save_animation(
     bonds : array-like, shape=[n_bonds, 2], optional
         Indices of the landmarks to join; by default those of a `BondedShapeRegressor`.
     span : pair of times, optional
-        The stretch to show. By default it is that of the observations, or one period.
+        The interval to show. By default it is that of the observations, or one period.
     n_frames : int
         From 2 to 1,000, evenly spaced.
     fps : float
         Frames a second, from 0.1 to 50. A GIF times them in hundredths of a second.
     """
-    fit, path = landmark_fit(model), Path(path)
-    bonds = getattr(model, "bonds_", None) if bonds is None else bonds
-    bonds = checked_bonds(bonds, fit.shape[0])
-    few = is_count(n_frames, 2) and n_frames <= _MOST_FRAMES
-    require(few, "n_frames", f"an integer from 2 to {_MOST_FRAMES}", n_frames)
-    playable = isinstance(fps, Real) and 0.1 <= fps <= 50
-    require(playable, "fps", "a number from 0.1 to 50", fps)
+    fit = landmark_fit(model)
+    path = Path(path)
+    bonds = bonds_to_draw(model, bonds, fit.shape[0])
+    is_valid = is_count(n_frames, 2) and n_frames <= _MAX_FRAMES
+    require(is_valid, "n_frames", f"an integer from 2 to {_MAX_FRAMES}", n_frames)
+    is_valid = isinstance(fps, Real) and _MIN_FPS <= fps <= _MAX_FPS
+    require(is_valid, "fps", f"a number from {_MIN_FPS} to {_MAX_FPS}", fps)
     if path.suffix.lower() != ".gif":
         raise ValueError(f"{path}: the animation is a GIF; choose a name that ends in .gif")
     check_destination(path, ())
-    if span is None:
-        # A closed curve's last frame would repeat its first.
-        times = evenly_spaced(fit.ends, n_frames + (fit.period is not None))[:n_frames]
-    else:
-        ends = time_array(span)
-        require(
-            len(ends) == 2 and ends[0] < ends[1], "span", "a start and a later end", span
-        )
-        times = evenly_spaced(ends, n_frames)
-    pictures = _pictures(
-        fit.predict(times), time_labels(times), bonds, isinstance(fit, MotionFit)
-    )
+
+    times = _frame_times(fit, span, n_frames)
+    is_motion = isinstance(fit, MotionFit)
+    images = _render(fit.predict(times), time_labels(times), bonds, is_motion)
+    # Pillow takes milliseconds, and the format stores hundredths of a second.
+    milliseconds = 10 * round(100 / fps)
     with staged(path) as draft:
-        next(pictures).save(
-            draft,
-            save_all=True,
-            append_images=pictures,
-            duration=10 * round(100 / fps),
-            loop=0,
+        first = next(images)
+        first.save(
+            draft, save_all=True, append_images=images, duration=milliseconds, loop=0
         )
 
 
-def _windows(projected: Array) -> Array:
-    """Return the corners that frame each view at each time, shape=[n_views, n, 2, 2]."""
+def _frame_times(fit: ManifoldFit | MotionFit, span: Any, n_frames: int) -> Array:
+    if span is not None:
+        ends = time_array(span)
+        is_valid = len(ends) == 2 and ends[0] < ends[1]
+        require(is_valid, "span", "a start and a later end", span)
+        return evenly_spaced(ends, n_frames)
+    if fit.period is not None:
+        # The end of a closed curve would repeat its start.
+        return evenly_spaced(fit.ends, n_frames + 1)[:-1]
+    return evenly_spaced(fit.ends, n_frames)
+
+
+def _view_limits(projected: Array) -> Array:
+    """Return the lower left and the upper right corner of each view at each time.
+
+    ``projected`` has shape [n_views, n, k_landmarks, 2], and the result [n_views, n, 2, 2].
+    """
     centres = np.nanmean(projected, axis=2, keepdims=True)
-    body = 2 * np.nanmax(np.abs(projected - centres))
-    if not 0 < _FOLLOWED * body < np.ptp(centres, axis=1).max():
+    body_size = 2 * np.nanmax(np.abs(projected - centres))
+    travel = np.ptp(centres, axis=1).max()
+    follows_body = body_size > 0 and travel > _MAX_TRAVEL * body_size
+    if not follows_body:
         centres[:] = centres.mean(axis=1, keepdims=True)
-    low, high = (f(projected - centres, axis=(0, 1, 2)) for f in (np.nanmin, np.nanmax))
+
+    offsets = projected - centres
+    low = np.nanmin(offsets, axis=(0, 1, 2))
+    high = np.nanmax(offsets, axis=(0, 1, 2))
     extent = np.max(high - low) or 1.0
-    margin = np.maximum(0.06 * extent, (extent / 3 - (high - low)) / 2)
+    margin = np.maximum(_MARGIN * extent, (extent / _MAX_ASPECT - (high - low)) / 2)
     return centres + np.array([low - margin, high + margin])
 
 
-def _pictures(
-    shapes: Array, labels: list[str], bonds: Array, in_place: bool
-) -> Iterator[Image.Image]:
-    """Yield a picture of each shape, all in one palette so that colours do not flicker."""
-    views, count = views_of(shapes, upright=in_place), shapes.shape[1]
-    projected = np.array([shapes @ view for view in views.values()])
-
-    figure = Figure(figsize=(1.6 + 2.4 * len(views), 4.0), dpi=100, facecolor="white")
-    canvas, title = FigureCanvasAgg(figure), figure.text(0.04, 0.94, "", color=INK)
-    style = marks(count)
-    style.update(s=2.5 * style["s"], c=landmark_colours(count), zorder=3)
-    artists = []
-    for column, (name, first) in enumerate(zip(views, projected[:, 0], strict=True)):
-        ax = figure.add_subplot(1, len(views), column + 1)
+def _add_panels(
+    figure: Figure, first_frames: dict[str, Array], bonds: Array, with_grid: bool
+) -> list[tuple[Any, Any, Any]]:
+    """Draw the first frame in each view, and return each view's axes, bonds and dots."""
+    n_views = len(first_frames)
+    panels = []
+    for column, (name, landmarks) in enumerate(first_frames.items()):
+        ax = figure.add_subplot(1, n_views, column + 1)
         ax.set(aspect="equal", axisbelow=True)
         ax.tick_params(labelsize="x-small")
         ax.locator_params(nbins=4)
-        ax.grid(color=FAINT, linewidth=0.5)
-        ax.axis(in_place)
-        figure.text((column + 0.5) / len(views), 0.02, name, ha="center", color=INK)
-        lines = draw_segments(ax, *first[bonds.T], color=INK, lw=1.4)
-        artists.append((ax, lines, ax.scatter(*first.T, **style)))
-    figure.subplots_adjust(left=0, right=1, bottom=0.07, top=0.92, wspace=0)
-    if in_place:
-        figure.subplots_adjust(left=0.11, right=0.97, bottom=0.13, wspace=0.25)
+        ax.grid(color=LIGHT_GREY, linewidth=0.5)
+        ax.axis(with_grid)
+        figure.text((column + 0.5) / n_views, 0.02, name, ha="center", color=DARK_GREY)
 
-    palette, windows = None, _windows(projected)
-    for time, label in enumerate(labels):
+        lines = draw_bonds(ax, landmarks, bonds, color=DARK_GREY, lw=1.4)
+        style = marker_style(len(landmarks))
+        style.update(s=2.5 * style["s"], c=landmark_colours(len(landmarks)), zorder=3)
+        panels.append((ax, lines, ax.scatter(*landmarks.T, **style)))
+    if with_grid:
+        figure.subplots_adjust(left=0.11, right=0.97, bottom=0.13, top=0.92, wspace=0.25)
+    else:
+        figure.subplots_adjust(left=0, right=1, bottom=0.07, top=0.92, wspace=0)
+    return panels
+
+
+def _render(
+    configurations: Array, labels: list[str], bonds: Array, is_motion: bool
+) -> Iterator[Image.Image]:
+    """Yield an image of each configuration, all in one palette so that none flickers."""
+    views = plane_views(configurations, data_axes=is_motion)
+    projected = np.array([configurations @ view for view in views.values()])
+    limits = _view_limits(projected)
+
+    figure = Figure(figsize=(1.6 + 2.4 * len(views), 4.0), dpi=100, facecolor="white")
+    canvas = FigureCanvasAgg(figure)
+    title = figure.text(0.04, 0.94, "", color=DARK_GREY)
+    first_frames = dict(zip(views, projected[:, 0], strict=True))
+    panels = _add_panels(figure, first_frames, bonds, with_grid=is_motion)
+
+    palette = None
+    for frame, label in enumerate(labels):
         title.set_text(f"time {label}")
-        frame = zip(artists, projected[:, time], windows[:, time], strict=True)
-        for (ax, lines, dots), points, (low, high) in frame:
-            ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-            lines.set_segments(list(points[bonds]))
-            dots.set_offsets(points)
+        for view, (ax, lines, dots) in enumerate(panels):
+            landmarks = projected[view, frame]
+            (left, bottom), (right, top) = limits[view, frame]
+            ax.set(xlim=(left, right), ylim=(bottom, top))
+            lines.set_segments(list(landmarks[bonds]))
+            dots.set_offsets(landmarks)
         canvas.draw()
-        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
         if palette is None:
-            palette = picture.quantize(method=Image.Quantize.MAXCOVERAGE)
-        yield picture.quantize(palette=palette, dither=Image.Dither.NONE)
+            palette = image.quantize(method=Image.Quantize.MAXCOVERAGE)
+        yield image.quantize(palette=palette, dither=Image.Dither.NONE)

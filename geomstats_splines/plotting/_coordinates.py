@@ -1,89 +1,79 @@
-"""Single coordinates of a point: which to draw, and what to call them.
-
-Angles against time, without the jumps that a full turn would make.
-"""
+"""Single coordinates of a point: which to draw, and what to call them."""
 
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from geomstats_splines._base.typing import Array
 
 Index = tuple[int, ...]
+"""The position of one coordinate in a point."""
+
+_SYMMETRY_TOLERANCE = 1e-9
+"""Matrices count as symmetric up to this rounding error, relative to the largest entry."""
 
 
-def chosen_coordinates(
-    coordinates: Any, points: Array, interest: Array, count: int = 3
-) -> list[Index]:
-    """Return the user's coordinates or else those of most interest, in their own order.
+def coordinate(points: Array, index: Index) -> Array:
+    """Return one coordinate of points that have any leading axes."""
+    key: Any = (..., *index)
+    return points[key]
 
-    Of symmetric matrices only the upper triangle is considered.
+
+def top_coordinates(points: Array, scores: Array, count: int = 3) -> list[Index]:
+    """Return the coordinates with the highest scores, in their order within a point.
+
+    ``points`` has shape [n, ...], and ``scores`` that of one point. Of symmetric matrices
+    only the upper triangle is considered.
     """
-    if coordinates is not None:
-        return _checked(coordinates, points.shape[1:])
-    interest = np.nan_to_num(interest, nan=-1.0)
-    is_square = points.ndim == 3 and points.shape[1] == points.shape[2]
-    if (
-        is_square
-        and np.abs(points - points.swapaxes(1, 2)).max() <= 1e-9 * np.abs(points).max()
-    ):
-        interest[np.tril_indices(len(interest), -1)] = -1.0
-    best = np.sort(np.argsort(-interest, axis=None, kind="stable")[:count])
-    return [tuple(map(int, np.unravel_index(flat, interest.shape))) for flat in best]
+    # Scores are not negative, so -1 ranks last.
+    scores = np.nan_to_num(scores, nan=-1.0)
+    if _are_symmetric(points):
+        scores[np.tril_indices(len(scores), -1)] = -1.0
+    ranking = np.argsort(-scores, axis=None, kind="stable")
+    best = np.sort(ranking[:count])
+    return [tuple(map(int, np.unravel_index(flat, scores.shape))) for flat in best]
 
 
-def _checked(coordinates: Any, shape: tuple[int, ...]) -> list[Index]:
+def _are_symmetric(points: Array) -> bool:
+    if points.ndim != 3 or points.shape[1] != points.shape[2]:
+        return False
+    asymmetry = np.abs(points - points.swapaxes(1, 2)).max()
+    return bool(asymmetry <= _SYMMETRY_TOLERANCE * np.abs(points).max())
+
+
+def widest_plane(positions: Array) -> Array:
+    """Return the two axes along which positions, shape=[n, m], have the largest range."""
+    ranking = np.argsort(-np.ptp(positions, axis=0), kind="stable")
+    return np.sort(ranking[:2])
+
+
+def checked_coordinates(coordinates: Any, shape: tuple[int, ...]) -> list[Index]:
+    """Return the user's indices into a point of this shape, with none negative."""
+
+    def is_valid(index: Array) -> bool:
+        if index.dtype.kind not in "iu" or index.shape != (len(shape),):
+            return False
+        return bool(np.all((index < shape) & (index >= np.negative(shape))))
+
     listed = list(coordinates) if np.iterable(coordinates) else []
     indices = [np.atleast_1d(index) for index in listed]
-    if not indices or not all(
-        index.dtype.kind in "iu"
-        and index.shape == (len(shape),)
-        and np.all((index < shape) & (index >= np.negative(shape)))
-        for index in indices
-    ):
-        example = [(0,) * len(shape) if len(shape) > 1 else 0]
+    if not indices or not all(map(is_valid, indices)):
+        example = (0,) * len(shape) if len(shape) > 1 else 0
         raise ValueError(
             f"coordinates must be a list of indices into a point of shape {shape}, such as "
-            f"{example}; got {coordinates!r}."
+            f"[{example}]; got {coordinates!r}."
         )
     return [tuple(np.mod(index.astype(int), shape).tolist()) for index in indices]
 
 
-def coordinate_label(index: Index, of_landmarks: bool, names: list[str] | None) -> str:
+def coordinate_label(index: Index, has_landmarks: bool, names: list[str] | None) -> str:
     """Name a coordinate, by its landmark and axis if it has them."""
-    first, *rest = index
-    if of_landmarks:
-        axis = "xyz"[rest[0]] if rest[0] < 3 else rest[0]
-        return f"{names[first] if names else f'landmark {first}'}, {axis}"
+    if has_landmarks:
+        landmark, axis = index
+        landmark_name = names[landmark] if names else f"landmark {landmark}"
+        axis_name = "xyz"[axis] if axis < 3 else axis
+        return f"{landmark_name}, {axis_name}"
     if names:
-        return ", ".join([names[first], *map(str, rest)])
+        row, *others = index
+        return ", ".join([names[row], *map(str, others)])
     return str(list(index))
-
-
-class _WithinHalfTurn(ScalarFormatter):
-    """Labels 190 degrees as -170."""
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return super().__call__(180 - (180 - x) % 360, pos)
-
-
-def continuous(angles: Array) -> Array:
-    """Return degrees that run on past 180 along the first axis."""
-    return np.unwrap(angles, period=360, axis=0)
-
-
-def nearest_turn(angles: Array, reference: Array) -> Array:
-    """Return the degrees that mean the same and lie nearest to the reference."""
-    return angles + 360 * np.round((reference - angles) / 360)
-
-
-def label_angle_axis(ax: Axes, name: str) -> None:
-    """Label the vertical axis in degrees, from -180 to 180 however far they run on."""
-    if np.ptp(ax.get_ylim()) > 60:
-        ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 4.5, 6, 9, 10]))
-    formatter = _WithinHalfTurn(useOffset=False)
-    formatter.set_scientific(False)
-    ax.yaxis.set_major_formatter(formatter)
-    ax.set_ylabel(f"{name} (°)")

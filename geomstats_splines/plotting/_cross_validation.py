@@ -1,20 +1,36 @@
-"""The score of each lambda that was tried."""
+"""The cross-validation score as a function of lambda."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines.plotting._fit import Model, manifold_fit
-from geomstats_splines.plotting._style import DATA, FIT, REJECTED, add_legend, axes_or_new
+from geomstats_splines.plotting._style import (
+    DATA_COLOUR,
+    FIT_COLOUR,
+    REJECTED_COLOUR,
+    add_legend,
+    axes_or_new,
+)
 
-_MOST_TICKS = 5
+_MAX_TICK_INTERVALS = 5
+
+_LIMIT_OFFSET = 0.8
+"""How far 0 and infinity stand from the other values of lambda, in tick intervals."""
+
+_MARGIN = 0.3
+"""The room at either end of the axis, in tick intervals."""
+
+_MAX_LINEAR_RATIO = 20
+"""Scores whose largest is more times their smallest go on a logarithmic axis."""
 
 
 def plot_cross_validation(model: Model, *, ax: Axes | None = None) -> Axes:
     """Draw ``cv_results_`` against lambda, and mark the lambda that was chosen.
 
     The scale is logarithmic, with 0 and infinity set apart at its ends. A lambda without
-    a finite score is a triangle on the upper edge.
+    a finite score is a triangle on the upper edge. With ``adaptive=True``, the search is
+    that of the plain fit that was then adapted.
 
     Parameters
     ----------
@@ -29,48 +45,63 @@ def plot_cross_validation(model: Model, *, ax: Axes | None = None) -> Axes:
             'This fit did not search for its smoothing. Fit with smoothing="loo", "gcv", '
             '"refit" or "blocks", and without df, knots or spline="geodesic".'
         )
-    tried, scores = (np.asarray(regressor.cv_results_[k]) for k in ("smoothing", "score"))
+    candidates = np.asarray(regressor.cv_results_["smoothing"])
+    scores = np.asarray(regressor.cv_results_["score"])
+    has_score = np.isfinite(scores)
+    scores = np.where(has_score, scores, np.nan)
     chosen = regressor.smoothing_
+
     ax = axes_or_new(ax)
-    places = _lay_out(ax, np.append(tried, chosen))
-    at, scored = places[:-1], np.isfinite(scores)
-    inner, scores = (tried > 0) & np.isfinite(tried), np.where(scored, scores, np.nan)
-    ax.plot(at[inner], scores[inner], "o-", color=DATA, markersize=3.5)
-    ax.plot(at[~inner], scores[~inner], "s", color=DATA, markersize=4.5)
-    if not scored.all():
+    positions = _set_lambda_axis(ax, np.append(candidates, chosen))
+    x, chosen_x = positions[:-1], positions[-1]
+    interior = (candidates > 0) & np.isfinite(candidates)
+    ax.plot(x[interior], scores[interior], "o-", color=DATA_COLOUR, markersize=3.5)
+    ax.plot(x[~interior], scores[~interior], "s", color=DATA_COLOUR, markersize=4.5)
+    if not has_score.all():
         ax.plot(
-            at[~scored],
-            np.ones(np.count_nonzero(~scored)),
+            x[~has_score],
+            np.ones(np.count_nonzero(~has_score)),
             "^",
-            color=REJECTED,
+            color=REJECTED_COLOUR,
             transform=ax.get_xaxis_transform(),
             clip_on=False,
             label="no finite score",
         )
+
     outcome = "then adapted" if regressor.adaptive else f"df {regressor.df_:.1f}"
     label = f"chosen: {chosen:.2g} ({outcome})".replace("inf", "∞")
-    ax.axvline(places[-1], color=FIT, linestyle="--", linewidth=1.2, label=label)
-    if scored.any() and np.nanmax(scores) > 20 * np.nanmin(scores) > 0:
+    ax.axvline(chosen_x, color=FIT_COLOUR, linestyle="--", linewidth=1.2, label=label)
+    if has_score.any() and np.nanmax(scores) > _MAX_LINEAR_RATIO * np.nanmin(scores) > 0:
         ax.set_yscale("log")
     ax.set(xlabel="smoothing λ", ylabel="cross-validation score")
     add_legend(ax)
     return ax
 
 
-def _lay_out(ax: Axes, values: Array) -> Array:
-    """Set a logarithmic axis with places for 0 and infinity, and return those of values."""
-    powers = np.log10(values[(values > 0) & np.isfinite(values)])
-    low, high = (np.floor(powers.min()), np.ceil(powers.max())) if len(powers) else (0, 0)
-    step = max(np.ceil((high - low) / _MOST_TICKS), 1)
-    ticks = {power: f"$10^{{{power:.0f}}}$" for power in np.arange(low, high + 1, step)}
-    ticks = ticks if len(powers) else {}
-    zero, infinity = low - 0.8 * step, high + 0.8 * step
-    if np.any(values == 0):
-        ticks[zero], low = "0", zero
-    if np.any(np.isinf(values)):
-        ticks[infinity], high = "∞", infinity
+def _set_lambda_axis(ax: Axes, lambdas: Array) -> Array:
+    """Set a logarithmic axis with room for 0 and infinity. Return where lambdas go."""
+    exponents = np.log10(lambdas[(lambdas > 0) & np.isfinite(lambdas)])
+    low, high, step = 0.0, 0.0, 1.0
+    labels = {}
+    if len(exponents):
+        low = np.floor(exponents.min())
+        high = np.ceil(exponents.max())
+        step = max(np.ceil((high - low) / _MAX_TICK_INTERVALS), 1)
+        for exponent in np.arange(low, high + 1, step):
+            labels[exponent] = f"$10^{{{exponent:.0f}}}$"
+
+    # The exponents at which 0 and infinity are drawn.
+    zero = low - _LIMIT_OFFSET * step
+    infinity = high + _LIMIT_OFFSET * step
+    if np.any(lambdas == 0):
+        labels[zero] = "0"
+        low = zero
+    if np.any(np.isinf(lambdas)):
+        labels[infinity] = "∞"
+        high = infinity
+
     ax.set_xscale("log")
-    ax.set_xticks([10.0**power for power in ticks], list(ticks.values()))
+    ax.set_xticks([10.0**exponent for exponent in labels], list(labels.values()))
     ax.set_xticks([], minor=True)
-    ax.set_xlim(10.0 ** (low - 0.3 * step), 10.0 ** (high + 0.3 * step))
-    return np.clip(values, 10.0**zero, 10.0**infinity)
+    ax.set_xlim(10.0 ** (low - _MARGIN * step), 10.0 ** (high + _MARGIN * step))
+    return np.clip(lambdas, 10.0**zero, 10.0**infinity)

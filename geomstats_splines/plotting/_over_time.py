@@ -10,22 +10,35 @@ from scipy.special import ndtri
 from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.times import ticks_per_second
 from geomstats_splines._spaces.shapes.configurations import centroid_sizes
-from geomstats_splines.plotting._coordinates import chosen_coordinates, coordinate_label
+from geomstats_splines.plotting._axes import (
+    are_dates,
+    are_durations,
+    include_zero,
+    on_time_axis,
+)
+from geomstats_splines.plotting._coordinates import (
+    checked_coordinates,
+    coordinate,
+    coordinate_label,
+    top_coordinates,
+)
 from geomstats_splines.plotting._fit import Model, any_fit, manifold_fit
 from geomstats_splines.plotting._style import (
-    FIT,
+    FIT_COLOUR,
     add_legend,
     add_legend_on_top,
     axes_or_new,
     checked_names,
     draw_observations,
-    marks,
-    on_time_axis,
+    marker_style,
 )
 
 
 def plot_size(model: Model, *, ax: Axes | None = None) -> Axes:
     """Draw the observed and the fitted centroid size over time.
+
+    On `SizeAndShapeSpace` the fit tends to lie below the data, because an average of
+    differing shapes is smaller than they are. `SizedShapeRegressor` does not shrink it.
 
     Parameters
     ----------
@@ -40,10 +53,11 @@ def plot_size(model: Model, *, ax: Axes | None = None) -> Axes:
             "This model has no fitted size. Fit on SizeAndShapeSpace, or wrap a regressor "
             "on KendallShapeSpace in SizedShapeRegressor."
         )
-    times, ax = fit.dense_times(), axes_or_new(ax)
+    ax = axes_or_new(ax)
     draw_observations(ax, on_time_axis(fit.times), fit.observed_sizes(), fit.rejected)
+    times = fit.dense_times()
     sizes = centroid_sizes(fit.predict(times))
-    ax.plot(*fit.cut_at_breaks(times, sizes), color=FIT, label="fitted", zorder=3)
+    ax.plot(*fit.cut_at_breaks(times, sizes), color=FIT_COLOUR, label="fitted", zorder=3)
     fit.label_time(ax)
     ax.set_ylabel("centroid size")
     add_legend(ax)
@@ -51,7 +65,7 @@ def plot_size(model: Model, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_speed(model: Model, *, ax: Axes | None = None) -> Axes:
-    """Draw the norm of the fit's velocity, whose peaks are its transitions.
+    """Draw the norm of the fit's velocity, which peaks at transitions.
 
     For a motion it is the root mean square of the landmarks' speeds.
 
@@ -63,21 +77,26 @@ def plot_speed(model: Model, *, ax: Axes | None = None) -> Axes:
         By default those of a new figure.
     """
     fit = any_fit(model)
-    times, ax = fit.dense_times(), axes_or_new(ax)
-    ticks = ticks_per_second(times)
-    speeds = fit.speed(times) * (ticks or 1)
-    ax.plot(*fit.cut_at_breaks(times, speeds), color=FIT, label="speed")
+    ax = axes_or_new(ax)
+    times = fit.dense_times()
+    speeds = fit.speed(times)
+    # Unix timestamps may count milliseconds or less, but their axis shows seconds.
+    per_second = ticks_per_second(times)
+    if per_second:
+        speeds = speeds * per_second
+    ax.plot(*fit.cut_at_breaks(times, speeds), color=FIT_COLOUR, label="speed")
     fit.label_time(ax)
-    ax.set_ylabel("speed (per second)" if ticks or times.dtype.kind in "mM" else "speed")
-    start_at_zero(ax)
+    is_per_second = per_second or are_dates(times) or are_durations(times)
+    ax.set_ylabel("speed (per second)" if is_per_second else "speed")
+    include_zero(ax)
     return ax
 
 
 def plot_residuals(model: Model, *, ax: Axes | None = None) -> Axes:
     """Draw each observation's geodesic distance from the fit over time.
 
-    Frames that ``loss="robust"`` rejects are crosses. For a motion a dot is the root mean
-    square of a frame's other points, and a cross is one point.
+    Frames that ``loss="robust"`` rejects are crosses. For a motion a cross is one rejected
+    point, and a dot is the root mean square over a frame's other points.
 
     Parameters
     ----------
@@ -87,20 +106,15 @@ def plot_residuals(model: Model, *, ax: Axes | None = None) -> Axes:
         By default those of a new figure.
     """
     fit = any_fit(model)
-    (times, residuals, rejected), ax = fit.residuals(), axes_or_new(ax)
+    times, residuals, rejected = fit.residuals()
+    ax = axes_or_new(ax)
     draw_observations(ax, on_time_axis(times), residuals, rejected)
     fit.label_time(ax)
     ax.set_ylabel("distance from the fit")
-    start_at_zero(ax)
+    include_zero(ax)
     if rejected.any():
         add_legend_on_top(ax)
     return ax
-
-
-def start_at_zero(ax: Axes) -> None:
-    """Show zero, and leave the limits free to follow what is drawn later."""
-    ax.update_datalim([(0.0, 0.0)], updatex=False)
-    ax.autoscale_view()
 
 
 def plot_bands(
@@ -113,8 +127,9 @@ def plot_bands(
 ) -> Axes:
     """Draw coordinates of the fit over time, with pointwise error bands and the data.
 
-    A band is the prediction plus and minus a multiple of its standard error. Shapes are
-    as ``predict`` returns them, with the observations aligned to them.
+    A band is the prediction plus and minus a normal quantile times its standard error. It
+    is neither a simultaneous band nor a prediction interval for new observations. Shapes
+    are as ``predict`` returns them, with the observations aligned to them.
 
     Parameters
     ----------
@@ -124,7 +139,7 @@ def plot_bands(
         Indices into one point: integers for vectors, ``(row, column)`` for matrices and
         ``(landmark, axis)`` for shapes. By default the three that vary most.
     level : float
-        The probability that a band is to cover, between 0 and 1.
+        The coverage probability of a band, between 0 and 1.
     names : sequence of str, optional
         For the legend: the names of the landmarks, rows or coordinates of a point.
     ax : Axes, optional
@@ -133,25 +148,32 @@ def plot_bands(
     fit = any_fit(model)
     if not (isinstance(level, Real) and 0 < level < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-    names, times = checked_names(names, fit.shape[0]), fit.dense_times()
+    names = checked_names(names, fit.shape[0])
+    times = fit.dense_times()
     curve, std = map(to_numpy, fit.regressor.predict(times, return_std=True))
     if np.iscomplexobj(curve):
         raise ValueError("Bands need real coordinates. On this space, use plot_unrolled.")
-    indices = chosen_coordinates(coordinates, curve, curve.std(axis=0))
-    observed = fit.observed(np.arange(len(fit.rows)), sized=False)
+    if coordinates is None:
+        indices = top_coordinates(curve, curve.std(axis=0))
+    else:
+        indices = checked_coordinates(coordinates, curve.shape[1:])
+    observed = fit.observed(sized=False)
 
-    ax, lines = axes_or_new(ax), []
-    at, curve, std = fit.cut_at_breaks(times, curve, std)
-    style = marks(len(observed) * len(indices))
+    ax = axes_or_new(ax)
+    x, curve, std = fit.cut_at_breaks(times, curve, std)
+    normal_quantile = ndtri((1 + level) / 2)
+    style = marker_style(len(observed) * len(indices))
+    legend_entries = []
     for index in indices:
-        middle, reach = curve[(..., *index)], ndtri((1 + level) / 2) * std[(..., *index)]
-        lines += ax.plot(at, middle, zorder=3)
-        colour = lines[-1].get_color()
-        ax.fill_between(at, middle - reach, middle + reach, color=colour, alpha=0.22, lw=0)
-        values = observed[(..., *index)]
+        y = coordinate(curve, index)
+        half_width = normal_quantile * coordinate(std, index)
+        (line,) = ax.plot(x, y, zorder=3)
+        colour = line.get_color()
+        ax.fill_between(x, y - half_width, y + half_width, color=colour, alpha=0.22, lw=0)
+        values = coordinate(observed, index)
         ax.scatter(on_time_axis(fit.times), values, color=colour, alpha=0.6, **style)
+        legend_entries.append((line, coordinate_label(index, fit.has_landmarks, names)))
     fit.label_time(ax)
     ax.set_ylabel(f"coordinate, with {100 * level:g}% band")
-    labels = (coordinate_label(i, fit.has_landmarks, names) for i in indices)
-    add_legend(ax, zip(lines, labels, strict=True))
+    add_legend(ax, legend_entries)
     return ax

@@ -1,147 +1,354 @@
-"""One page on a population: each category's curve with a band, and its subjects."""
+"""A mixed model: the curves of its categories and subjects, and a covariate's effect."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from geomstats_splines._base.arrays import to_numpy
+from geomstats_splines._base.checks import require
 from geomstats_splines._base.landmarks import checked_bonds
+from geomstats_splines._base.times import evenly_spaced
 from geomstats_splines._base.typing import Array
-from geomstats_splines.plotting._configurations import views_of
-from geomstats_splines.plotting._coordinates import (
-    chosen_coordinates,
-    continuous,
-    coordinate_label,
+from geomstats_splines._studies.mixed.regressor import MixedSplineRegressor
+from geomstats_splines.plotting._axes import (
     label_angle_axis,
-    nearest_turn,
+    nearest_branch,
+    on_time_axis,
+    time_labels,
+    unwrap_degrees,
+)
+from geomstats_splines.plotting._configurations import plane_views
+from geomstats_splines.plotting._coordinates import (
+    coordinate,
+    coordinate_label,
+    top_coordinates,
 )
 from geomstats_splines.plotting._fit import PopulationFit
-from geomstats_splines.plotting._sphere import degrees, draw_globe, is_globe, near_side
+from geomstats_splines.plotting._sphere import (
+    ANGLE_NAMES,
+    cos_latitude,
+    draw_globe,
+    is_globe,
+    latitude_longitude,
+    near_side,
+)
 from geomstats_splines.plotting._style import (
-    ABOVE,
-    AS_TYPED,
-    DATA,
-    FIT,
-    INK,
+    DARK_GREY,
+    DATA_COLOUR,
+    FIT_COLOUR,
+    LEGEND_ABOVE,
+    LIGHT_GREY,
+    NORMAL_QUANTILE,
+    PLAIN_TEXT,
     add_legend,
+    category_colours,
     checked_names,
-    draw_segments,
-    marks,
-    on_time_axis,
-    page_or_new,
+    draw_bonds,
+    figure_or_new,
+    marker_style,
+    require_real,
+    short_label,
 )
 
-_THIN: dict[str, Any] = {"color": DATA, "lw": 0.6, "alpha": 0.35}
+_SUBJECT_STYLE: dict[str, Any] = {"color": DATA_COLOUR, "lw": 0.6, "alpha": 0.35}
+
+_EFFECT_TIMES = 101
+_ARROW_ROWS = [10, 50, 90]
+"""Arrows are drawn at these percentages of the span. At its ends, errors are largest."""
+
+_MAX_ARROW_LENGTH = 0.25
+"""The length of the longest arrow, at most, over the width of the configuration."""
+
+_VIEW_SPACING = 2.2
+"""The distance between two views of a configuration, in its half-widths."""
 
 
 def curve_colours(count: int) -> list[Any]:
-    """Return the colour of one curve, or those that tell categories apart."""
-    return [FIT] if count == 1 else [colormaps["tab10"](i % 10) for i in range(count)]
-
-
-def visit_colours(fit: PopulationFit, shown: Array) -> Any:
-    """Return the colour of the visits that are shown or, with categories, one for each."""
-    colours = curve_colours(len(fit.labels))
-    return [colours[code] for code in fit.codes[shown]] if len(colours) > 1 else DATA
+    """Return the colour of a single curve, or those that tell categories apart."""
+    return [FIT_COLOUR] if count == 1 else category_colours(count)
 
 
 def draw_curve(
-    ax: Axes, times: Array, middle: Array, std: Array, colour: Any
+    ax: Axes, times: Array, curve: Array, std: Array, colour: Any
 ) -> tuple[Any, Any]:
-    """Draw a curve over time with its pointwise 95% band, and return both."""
-    x, reach = on_time_axis(times), 1.96 * std
-    line = ax.plot(x, middle, color=colour, zorder=4)[0]
+    """Draw a curve over time with its pointwise 95% band, and return both artists."""
+    x = on_time_axis(times)
+    half_width = NORMAL_QUANTILE * std
+    (line,) = ax.plot(x, curve, color=colour, zorder=4)
     style: dict[str, Any] = {"color": colour, "alpha": 0.3, "lw": 0, "zorder": 3}
-    return line, ax.fill_between(x, middle - reach, middle + reach, **style)
+    return line, ax.fill_between(x, curve - half_width, curve + half_width, **style)
 
 
-def north_and_east(points: Array, std: Array) -> Array:
-    """Return standard errors on the sphere in those directions, given the coordinates'."""
-    north = std[..., 2] / np.hypot(points[..., 0], points[..., 1])
+def draw_visits(ax: Axes, fit: PopulationFit, shown: Array, values: Array) -> Any:
+    """Draw one coordinate of the visits that are shown, coloured by their category."""
+    colours: Any = DATA_COLOUR
+    if len(fit.labels) > 1:
+        palette = category_colours(len(fit.labels))
+        colours = [palette[code] for code in fit.codes[shown]]
+    style = marker_style(4 * len(values))
+    return ax.scatter(on_time_axis(fit.times[shown]), values, color=colours, **style)
+
+
+def _north_east_std(points: Array, std: Array) -> Array:
+    """Convert standard errors on the sphere from x, y and z to north and east.
+
+    Only the northward error has a part along z, and the variances have the same sum in
+    both frames. The result is in degrees of arc, shape=[..., 2].
+    """
+    north = std[..., 2] / cos_latitude(points)
     east = np.sqrt(np.maximum(np.sum(std**2, axis=-1) - north**2, 0))
-    return np.stack([north, east], axis=-1)
+    return np.degrees(np.stack([north, east], axis=-1))
 
 
 def population_page(
     fit: PopulationFit, names: Any, bonds: Any, figure: Figure | None
 ) -> Figure:
-    """Draw the page of `plot_summary` for a population."""
-    names, bonds = checked_names(names, fit.shape[0]), checked_bonds(bonds, fit.shape[0])
-    times, means, std = fit.population()
-    if np.iscomplexobj(means):
-        raise ValueError("These plots need real coordinates, and the space is complex.")
-    own_times, own, shown = fit.subjects()
-    visit_times, visits = fit.times[shown], fit.visits(shown)
-    on_globe, paths = is_globe(fit.regressor.space), (means, own)
-    if on_globe:
-        std = np.degrees(north_and_east(means, std))
-        std[..., 1] /= np.hypot(means[..., 0], means[..., 1])
-        guide = continuous(degrees(means[:, 0]))
-        means, own, visits = (
-            nearest_turn(degrees(points), guide[np.searchsorted(times[:-1, 0], when)])
-            for points, when in ((means, times), (own, own_times), (visits, visit_times))
-        )
-    pooled = means.reshape(-1, *means.shape[2:])
-    indices = chosen_coordinates(None, pooled, pooled.std(axis=0))
+    """Draw the page of `plot_summary` for a mixed model."""
+    names = checked_names(names, fit.shape[0])
+    bonds = checked_bonds(bonds, fit.shape[0])
+    times, mean_points, std = fit.category_curves()
+    require_real(mean_points)
+    subject_times, subject_points, shown = fit.subject_curves()
 
-    pictured, colours = on_globe or fit.has_landmarks, curve_colours(len(fit.labels))
-    figure = page_or_new(figure, 7 + 5 * pictured, 2.2 * len(indices) + 1, _title(fit, own))
-    grid = figure.add_gridspec(len(indices), 1 + pictured)
-    dots = visit_colours(fit, shown)
+    # The values that are drawn over time: the points, or on the sphere their angles.
+    means, subjects, visits = mean_points, subject_points, fit.visits(shown)
+    on_globe = is_globe(fit.regressor.space)
+    if on_globe:
+        std = _north_east_std(mean_points, std)
+        std[..., 1] /= cos_latitude(mean_points)
+        reference = times[:, 0], mean_points[:, 0]
+        means = _angles_near(*reference, times, means)
+        subjects = _angles_near(*reference, subject_times, subjects)
+        visits = _angles_near(*reference, fit.times[shown], visits)
+    pooled = means.reshape(-1, *means.shape[2:])
+    indices = top_coordinates(pooled, pooled.std(axis=0))
+
+    has_picture = on_globe or fit.has_landmarks
+    width = 12 if has_picture else 7
+    title = _population_title(fit, n_drawn=subjects.shape[1])
+    figure = figure_or_new(figure, width, 2.2 * len(indices) + 1, title)
+    grid = figure.add_gridspec(len(indices), 2 if has_picture else 1)
+    colours = curve_colours(len(fit.labels))
     for row, index in enumerate(indices):
-        ax, key = figure.add_subplot(grid[row, -1]), {}
-        at: Any = (..., *index)
-        for code, label in enumerate(checked_names(fit.labels, len(colours)) or []):
-            curve = times[:, code], means[at][:, code], std[at][:, code]
-            line, band = draw_curve(ax, *curve, colours[code])
-            key[line] = label
-        key[band] = "95% band"
-        if own.size:
-            key[ax.plot(on_time_axis(own_times), own[at], **_THIN)[0]] = "subjects"
-        size = marks(4 * len(visits))
-        key[ax.scatter(on_time_axis(visit_times), visits[at], color=dots, **size)] = (
-            "visits"
-        )
+        ax = figure.add_subplot(grid[row, -1])
+        legend_entries = []
+        for code, label in enumerate(fit.labels):
+            curve = coordinate(means[:, code], index)
+            error = coordinate(std[:, code], index)
+            line, band = draw_curve(ax, times[:, code], curve, error, colours[code])
+            legend_entries.append((line, short_label(label)))
+        legend_entries.append((band, "95% band"))
+        if subjects.size:
+            x = on_time_axis(subject_times)
+            lines = ax.plot(x, coordinate(subjects, index), **_SUBJECT_STYLE)
+            legend_entries.append((lines[0], "subjects"))
+        dots = draw_visits(ax, fit, shown, coordinate(visits, index))
+        legend_entries.append((dots, "visits"))
+
         fit.label_time(ax)
         if on_globe:
-            label_angle_axis(ax, ("latitude", "longitude")[index[0]])
+            label_angle_axis(ax, ANGLE_NAMES[index[0]])
         else:
-            ax.set_ylabel(coordinate_label(index, fit.has_landmarks, names), **AS_TYPED)
-        if not row:
-            add_legend(ax, key.items(), ncols=4, **ABOVE)
-    if pictured:
-        _draw_paths(figure.add_subplot(grid[:, 0]), *paths, on_globe, bonds)
+            ax.set_ylabel(coordinate_label(index, fit.has_landmarks, names), **PLAIN_TEXT)
+        if row == 0:
+            add_legend(ax, legend_entries, ncols=4, **LEGEND_ABOVE)
+
+    if on_globe:
+        _draw_globe_paths(figure.add_subplot(grid[:, 0]), mean_points, subject_points)
+    elif fit.has_landmarks:
+        ax = figure.add_subplot(grid[:, 0])
+        _draw_landmark_paths(ax, mean_points, subject_points, bonds)
     return figure
 
 
-def _title(fit: PopulationFit, own: Array) -> str:
-    count = len(fit.model.subjects_)
-    if count == len(fit.rows):
-        return f"{count:,} specimens"
-    title = f"{count:,} subjects, {len(fit.rows):,} visits"
-    return title + f" ({own.shape[1]} subjects are drawn)" * (0 < own.shape[1] < count)
+def _angles_near(
+    reference_times: Array, reference: Array, times: Array, points: Array
+) -> Array:
+    """Return latitudes and longitudes, on the branch nearest to a reference curve."""
+    reference_angles = unwrap_degrees(latitude_longitude(reference))
+    rows = np.searchsorted(reference_times[:-1], times)
+    return nearest_branch(latitude_longitude(points), reference_angles[rows])
 
 
-def _draw_paths(ax: Axes, means: Array, own: Array, on_globe: bool, bonds: Array) -> None:
-    """Draw curves, shape=[n_times, n_curves, ...], on the globe or as landmarks' paths."""
-    if on_globe:
-        everything = np.concatenate([means.reshape(-1, 3), own.reshape(-1, 3)])
-        camera = draw_globe(ax, means.reshape(-1, 3), everything)
-        means, own = near_side(means @ camera.T)[:, :, None], near_side(own @ camera.T)
-    else:
-        view = next(iter(views_of(means[:, 0]).values()))
-        means, own = (
-            means @ view,
-            (own @ view).reshape(len(own), own[0].size // len(view), 2),
-        )
-        draw_segments(ax, *means[-1, 0][bonds.T], color=INK, lw=1)
-        ax.set(xticks=[], yticks=[], xlabel="the landmarks' paths, from the circles on")
-        ax.set_aspect("equal", adjustable="datalim")
-    ax.plot(own[..., 0], own[..., 1], **_THIN)
-    for mean, colour in zip(
-        means.swapaxes(0, 1), curve_colours(means.shape[1]), strict=True
-    ):
-        ax.plot(mean[..., 0], mean[..., 1], color=colour, lw=1.8)
-        ax.plot(*mean[0].T, "o", color=colour, markerfacecolor="white", ms=4)
+def _population_title(fit: PopulationFit, n_drawn: int) -> str:
+    n_subjects = len(fit.model.subjects_)
+    if n_subjects == len(fit.rows):
+        return f"{n_subjects:,} specimens"
+    title = f"{n_subjects:,} subjects, {len(fit.rows):,} visits"
+    if 0 < n_drawn < n_subjects:
+        title += f" ({n_drawn} subjects are drawn)"
+    return title
+
+
+def _draw_globe_paths(ax: Axes, means: Array, subjects: Array) -> None:
+    """Draw curves on the globe, shape=[n_times, n_curves, 3]."""
+    all_points = np.concatenate([means.reshape(-1, 3), subjects.reshape(-1, 3)])
+    camera = draw_globe(ax, means.reshape(-1, 3), all_points)
+    _draw_paths(ax, near_side(means @ camera.T)[:, :, None], near_side(subjects @ camera.T))
+
+
+def _draw_landmark_paths(ax: Axes, means: Array, subjects: Array, bonds: Array) -> None:
+    """Draw curves of configurations, shape=[n_times, n_curves, k_landmarks, m]."""
+    front_view = next(iter(plane_views(means[:, 0]).values()))
+    means = means @ front_view
+    n_times, n_subjects, k_landmarks, _ = subjects.shape
+    subjects = (subjects @ front_view).reshape(n_times, n_subjects * k_landmarks, 2)
+    draw_bonds(ax, means[-1, 0], bonds, color=DARK_GREY, lw=1)
+    ax.set(xticks=[], yticks=[], xlabel="paths of the landmarks (circles mark the start)")
+    ax.set_aspect("equal", adjustable="datalim")
+    _draw_paths(ax, means, subjects)
+
+
+def _draw_paths(ax: Axes, means: Array, subjects: Array) -> None:
+    """Draw paths in the plane.
+
+    ``means`` has shape [n_times, n_categories, n_paths, 2], and ``subjects`` has shape
+    [n_times, n_paths, 2].
+    """
+    ax.plot(subjects[..., 0], subjects[..., 1], **_SUBJECT_STYLE)
+    for category, colour in enumerate(curve_colours(means.shape[1])):
+        paths = means[:, category]
+        ax.plot(paths[..., 0], paths[..., 1], color=colour, lw=1.8)
+        ax.plot(*paths[0].T, "o", color=colour, markerfacecolor="white", ms=4)
+
+
+def plot_effect(
+    model: MixedSplineRegressor,
+    name: Any,
+    names: Sequence[str] | None = None,
+    bonds: Any = None,
+    *,
+    figure: Figure | None = None,
+) -> Figure:
+    """Draw a covariate's effect over time, with its pointwise 95% band.
+
+    The effect is that of one unit of a number, or the contrast of each category with the
+    first. It is shown in the three coordinates where it is largest. Categories are drawn
+    over the span that they share. Landmarks are also drawn at three times, with arrows for
+    their displacements. The title holds the covariate's row of ``anova_``.
+
+    Parameters
+    ----------
+    model : MixedSplineRegressor
+        Fitted with covariates, on any real space.
+    name
+        The name of the covariate.
+    names, bonds
+        As for `plot_configurations`, if the model has landmarks.
+    figure : Figure, optional
+        As for `plot_summary`.
+    """
+    is_mixed = isinstance(model, MixedSplineRegressor)
+    require(is_mixed, "model", "a fitted MixedSplineRegressor", type(model))
+    fit = PopulationFit(model)
+    names = checked_names(names, fit.shape[0])
+    bonds = checked_bonds(bonds, fit.shape[0])
+    times = evenly_spaced(fit.span_of_effect(name), _EFFECT_TIMES)
+    effects, std = model.effect(name, times, return_std=True)
+    mean = fit.predict(times)
+    require_real(mean)
+    # Both get the shape [n_contrasts, n_times, ...].
+    effects = to_numpy(effects).reshape(-1, *mean.shape)
+    std = to_numpy(std).reshape(-1, *mean.shape)
+    if is_globe(fit.regressor.space):
+        effects = _north_east_components(mean, effects)
+        std = _north_east_std(mean, std)
+        names = ["north (°)", "east (°)"]
+    indices = top_coordinates(effects[0], np.mean(effects**2, axis=(0, 1)))
+
+    heights = [1.0 + fit.shape[-1], 2.6] if fit.has_landmarks else [2.6]
+    figure = figure_or_new(figure, max(3.7 * len(indices), 7), sum(heights) + 0.8, "")
+    figure.suptitle(_effect_title(model, name), **PLAIN_TEXT)
+    grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    labels = _contrast_labels(model, name)
+    colours = curve_colours(len(labels))
+    (panels,) = figure.add_subfigure(grid[-1]).subplots(1, len(indices), squeeze=False)
+    for ax, index in zip(panels, indices, strict=True):
+        legend_entries = []
+        for contrast, label in enumerate(labels):
+            curve = coordinate(effects[contrast], index)
+            error = coordinate(std[contrast], index)
+            line, band = draw_curve(ax, times, curve, error, colours[contrast])
+            legend_entries.append((line, label))
+        ax.axhline(0, color=DARK_GREY, lw=0.8, linestyle=":")
+        ax.set_ylabel(coordinate_label(index, fit.has_landmarks, names), **PLAIN_TEXT)
+        fit.label_time(ax)
+    add_legend(panels[-1], [*legend_entries, (band, "95% band")], ncols=2, **LEGEND_ABOVE)
+
+    if fit.has_landmarks:
+        top = figure.add_subfigure(grid[0])
+        panels = top.subplots(1, len(_ARROW_ROWS), sharex=True, sharey=True)
+        when = time_labels(times[_ARROW_ROWS], times[0])
+        _draw_displacements(panels, when, mean[_ARROW_ROWS], effects[:, _ARROW_ROWS], bonds)
+    return figure
+
+
+def _north_east_components(points: Array, vectors: Array) -> Array:
+    """Resolve tangent vectors on the sphere northwards and eastwards, in degrees of arc.
+
+    ``points`` has shape [n_times, 3], and ``vectors`` [n_contrasts, n_times, 3].
+    """
+    east = np.cross([0, 0, 1], points) / cos_latitude(points)[:, None]
+    north = np.cross(points, east)
+    frames = np.stack([north, east], axis=1)
+    return np.degrees(np.einsum("ctx,tax->cta", vectors, frames))
+
+
+def _contrast_labels(model: MixedSplineRegressor, name: Any) -> list[str]:
+    if name not in model.categories_:
+        return ["per unit"]
+    baseline, *others = map(short_label, model.categories_[name])
+    return [f"{other} \N{MINUS SIGN} {baseline}" for other in others]
+
+
+def _effect_title(model: MixedSplineRegressor, name: Any) -> str:
+    title = f"Effect of {name}: p = {model.p_values_[name]:.2g}"
+    # Models that an earlier release stored have no table.
+    if not hasattr(model, "anova_"):
+        return title
+    r2, _, p_change = model.anova_.iloc[list(model.p_values_).index(name)]
+    return f"{title}, and {p_change:.2g} for a change with time; {r2:.1%} of the variance"
+
+
+def _round_down(value: float) -> float:
+    """Round down to 1, 2 or 5 times a power of ten."""
+    power = 10 ** np.floor(np.log10(value))
+    return power * max(step for step in (1, 2, 5) if step * power <= value)
+
+
+def _draw_displacements(
+    panels: Sequence[Axes], when: list[str], means: Array, effects: Array, bonds: Array
+) -> None:
+    """Draw a configuration in each panel, with its views side by side, and arrows on it.
+
+    ``means`` has shape [n_panels, k_landmarks, m], and ``effects`` has a further first axis
+    for the contrasts. All arrows are magnified by one round factor.
+    """
+    views = plane_views(means).values()
+    longest = np.linalg.norm(effects, axis=-1).max()
+    factor = _round_down(_MAX_ARROW_LENGTH * np.ptp(means) / longest) if longest else 1.0
+    half_width = max(np.abs(means @ view[:, 0]).max() for view in views)
+    spacing = _VIEW_SPACING * half_width + factor * longest
+    colours = curve_colours(len(effects))
+    in_data_units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+
+    for row, ax in enumerate(panels):
+        for column, view in enumerate(views):
+            landmarks = means[row] @ view + np.array([column * spacing, 0])
+            draw_bonds(ax, landmarks, bonds, color=LIGHT_GREY, lw=1)
+            style = marker_style(4 * len(landmarks))
+            ax.scatter(*landmarks.T, color=DARK_GREY, zorder=3, **style)
+            for effect, colour in zip(effects[:, row], colours, strict=True):
+                arrows = factor * effect @ view
+                ax.quiver(
+                    *landmarks.T, *arrows.T, color=colour, width=0.004, **in_data_units
+                )
+                ax.update_datalim(landmarks + arrows)
+        label = f"time {when[row]}"
+        if factor != 1:
+            label += f", arrows scaled by {factor:g}"
+        ax.set(xticks=[], yticks=[], aspect="equal", xlabel=label)
+        ax.autoscale_view()

@@ -1,4 +1,4 @@
-"""Data and fit in two principal components."""
+"""The scores of the data and the fit on two principal components."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from geomstats_splines._base.checks import is_count
 from geomstats_splines._studies.pca import PathPCA, tangent_pca, unrolled_pca
 from geomstats_splines.plotting._fit import ManifoldFit, Model, manifold_fit
 from geomstats_splines.plotting._style import (
-    FAINT,
+    LIGHT_GREY,
     add_legend,
     axes_or_new,
     draw_observations,
@@ -18,18 +18,23 @@ from geomstats_splines.plotting._style import (
     draw_segments,
 )
 
+_MANY_OBSERVATIONS = 300
+"""From this many on, the lines that join the data to the fit are drawn thinner."""
+
 
 def plot_pca(
     model: Model, components: tuple[int, int] = (0, 1), *, ax: Axes | None = None
 ) -> Axes:
     """Draw the scores of `tangent_pca`: data and fit in the tangent space at the mean.
 
+    This is the usual view of shape analysis. It bends paths that run far from the mean.
+
     Parameters
     ----------
     model : UnwrappingSplineRegressor or SizedShapeRegressor
         Fitted, on a space of two or more dimensions.
     components : pair of int
-        Those of the horizontal and the vertical axis, counted from 0.
+        The components on the horizontal and the vertical axis, counted from 0.
     ax : Axes, optional
         By default those of a new figure.
     """
@@ -42,14 +47,14 @@ def plot_unrolled(
 ) -> Axes:
     """Draw the scores of `unrolled_pca`: the unrolled fit and the unwrapped data.
 
-    Geodesics are straight lines here, however far the path goes.
+    Lengths along the path are kept, and geodesics are straight, however far it goes.
 
     Parameters
     ----------
     model : UnwrappingSplineRegressor or SizedShapeRegressor
         Fitted, on a space of two or more dimensions.
     components : pair of int
-        Those of the horizontal and the vertical axis, counted from 0.
+        The components on the horizontal and the vertical axis, counted from 0.
     ax : Axes, optional
         By default those of a new figure.
     """
@@ -59,8 +64,8 @@ def plot_unrolled(
 
 def _plot_scores(
     fit: ManifoldFit,
-    analyse: Callable[..., PathPCA],
-    prefix: str,
+    compute_pca: Callable[..., PathPCA],
+    axis_name: str,
     components: Any,
     ax: Axes | None,
 ) -> Axes:
@@ -70,22 +75,24 @@ def _plot_scores(
             f"components must be two integers, counted from 0; got {components!r}. Pass "
             "for example (0, 2) for the first and the third."
         )
-    pca = analyse(fit.regressor, max(pair) + 1)
+    pca = compute_pca(fit.regressor, max(pair) + 1)
     shares = pca.explained_variance_ratio
     if max(pair) >= len(shares):
         raise ValueError(
             f"There is no component {max(pair)}: counted from 0, the last of this fit is "
             f"{len(shares) - 1}. Choose lower ones or, in one dimension, use plot_bands."
         )
-    data, fitted = (s[fit.rows][:, pair] for s in (pca.data_scores, pca.fit_scores))
+    data = pca.data_scores[fit.rows][:, pair]
+    fitted = pca.fit_scores[fit.rows][:, pair]
+    _, path = fit.cut_at_breaks(pca.path_times, pca.path_scores[:, pair])
+
     ax = axes_or_new(ax)
-    draw_segments(
-        ax, data, fitted, color=FAINT, lw=0.7 if len(data) < 300 else 0.2, zorder=1
-    )
+    width = 0.7 if len(data) < _MANY_OBSERVATIONS else 0.2
+    draw_segments(ax, data, fitted, color=LIGHT_GREY, lw=width, zorder=1)
     draw_observations(ax, data[:, 0], data[:, 1], fit.rejected)
-    draw_path(ax, fit.cut_at_breaks(pca.path_times, pca.path_scores[:, pair])[1])
-    across, up = (f"{prefix} {index + 1} ({100 * shares[index]:.1f}%)" for index in pair)
-    ax.set(xlabel=across, ylabel=up)
+    draw_path(ax, path)
+    labels = [f"{axis_name} {index + 1} ({100 * shares[index]:.1f}%)" for index in pair]
+    ax.set(xlabel=labels[0], ylabel=labels[1])
     ax.set_aspect("equal", adjustable="datalim")
     add_legend(ax)
     return ax

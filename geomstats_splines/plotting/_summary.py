@@ -1,4 +1,4 @@
-"""One page on a fitted model."""
+"""`plot_summary`, which picks the page that suits a model, and the page for shapes."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,8 +7,6 @@ from typing import Any
 from geomstats.geometry.euclidean import Euclidean
 from matplotlib.figure import Figure
 
-from geomstats_splines._base.times import SECONDS, ticks_per_second
-from geomstats_splines._base.typing import Array
 from geomstats_splines._studies.mixed.regressor import MixedSplineRegressor
 from geomstats_splines._studies.states.segmenter import StateSegmenter
 from geomstats_splines.plotting._configurations import plot_configurations
@@ -33,8 +31,8 @@ from geomstats_splines.plotting._population import population_page
 from geomstats_splines.plotting._scores import plot_pca, plot_unrolled
 from geomstats_splines.plotting._signals import signals_page
 from geomstats_splines.plotting._states import plot_states
-from geomstats_splines.plotting._style import name_time_unit, page_or_new
-from geomstats_splines.plotting._tracks import kind_of_track, track_panels
+from geomstats_splines.plotting._style import figure_or_new, name_time_unit
+from geomstats_splines.plotting._tracks import kind_of_track, track_page
 
 
 def plot_summary(
@@ -45,15 +43,25 @@ def plot_summary(
     figure: Figure | None = None,
     time_unit: str | None = None,
 ) -> Figure:
-    """Draw an overview that suits the model.
+    """Draw an overview that suits the model. Curves have their pointwise 95% bands.
 
-    Shapes get configurations, coordinates, the unrolled path, the choice of smoothing,
-    speed and residuals. A motion gets tracks over time, raw against fitted, with its gaps,
-    rejected points and swaps. The sphere gets a globe, latitude and longitude; SO(3)
-    three angles and the angular velocity; SE(3) those, its path and its position; and
-    vectors a panel for each coordinate. Covariances get variances and correlations, for up
-    to five channels. A population gets its curve, and up to 60 of its subjects.
-    Curves over time have their pointwise 95% bands.
+    - **Shapes:** configurations, the unrolled path, the choice of smoothing, speed,
+      residuals, and the coordinates that vary most.
+    - **A motion:** a chart of each landmark's gaps, rejected points and swaps or, without
+      any, of its residuals. Up to four landmarks follow, in full and close up. They are
+      chosen for the longest swap, the longest gap, the furthest rejected point, the largest
+      residual and then the highest speed. Points that lie far off are drawn on the edge.
+    - **The sphere:** a globe, latitude and longitude, and speed and residuals, in degrees
+      and in metres on the Earth.
+    - **SO(3):** Euler angles, the angular velocity in the body frame, and residuals. The
+      angles are yaw, pitch and roll, about the body's z, y and x axes. If the pitch passes
+      70 degrees, the order of axes that stays furthest from gimbal lock is used instead.
+    - **SE(3):** those of SO(3), the path with the body's x, y and z axes in red, green and
+      blue, and the position with its speed and residuals.
+    - **Vectors:** a panel for each coordinate, up to 24.
+    - **Covariances:** variances and correlations of the five channels that change most.
+    - **A mixed model:** the three coordinates that change most, for each category and up
+      to 60 subjects, beside a globe or the paths of the landmarks.
 
     Parameters
     ----------
@@ -70,12 +78,12 @@ def plot_summary(
         The unit of times that are plain numbers, for the axes. With one such as "s", "ms",
         "min", "h" or "day", a track's speeds are per second.
     """
-    figure = _page(model, names, bonds, figure, time_unit)
+    figure = _draw_page(model, names, bonds, figure, time_unit)
     name_time_unit(figure, time_unit)
     return figure
 
 
-def _page(
+def _draw_page(
     model: Any, names: Any, bonds: Any, figure: Figure | None, time_unit: str | None
 ) -> Figure:
     if isinstance(model, StateSegmenter):
@@ -87,73 +95,65 @@ def _page(
         return motion_page(fit, names, bonds, figure)
     if fit.has_landmarks:
         return _shape_page(fit, names, bonds, figure)
-    if isinstance(fit.regressor.space, Euclidean):
+
+    space = fit.regressor.space
+    if isinstance(space, Euclidean):
         return signals_page([model], names, figure)
-    if holds_covariances(fit.regressor.space):
-        headline = _headline(fit, "covariances", f" of {fit.shape[0]} channels")
-        return covariance_page(fit, names, figure, headline)
-    kind = kind_of_track(fit.regressor.space)
+    if holds_covariances(space):
+        title = _title(fit, "covariances", f" of {fit.shape[0]} channels")
+        return covariance_page(fit, names, figure, title)
+    kind = kind_of_track(space)
     if kind is None:
         raise ValueError(
             "plot_summary draws landmarks, vectors, covariances, or a track on "
-            "Hypersphere(2), SO(3) "
-            "or SE(3); "
-            f"got a model on {type(fit.regressor.space).__name__}. Use plot_unrolled or "
-            "plot_bands, which serve other spaces."
+            f"Hypersphere(2), SO(3) or SE(3); got a model on {type(space).__name__}. Use "
+            "plot_unrolled or plot_bands, which serve other spaces."
         )
-    layout, panels = track_panels(fit, kind, _seconds(fit.times, time_unit))
-    height = (2.1 if len(layout) > 3 else 2.7) * len(layout) + 0.6
-    figure = page_or_new(figure, 11, height, _headline(fit, f"{kind}s", ""))
-    for title, ax in figure.subplot_mosaic(layout).items():  # type: ignore[arg-type]
-        panels[title](ax)
-        ax.set_title(title, loc="left")
-    return figure
-
-
-def _seconds(times: Array, unit: str | None) -> float:
-    """Return the length of the unit in which a model gives rates, or 0 if unknown."""
-    if times.dtype.kind in "mM":
-        return 1.0
-    if unit in SECONDS:
-        return float(SECONDS[unit])
-    ticks = ticks_per_second(times)
-    return 1 / ticks if ticks else 0.0
+    return track_page(fit, kind, figure, _title(fit, f"{kind}s"), time_unit)
 
 
 def _shape_page(fit: ManifoldFit, names: Any, bonds: Any, figure: Figure | None) -> Figure:
-    flat: dict[str, Any] = {"Unrolled path": plot_unrolled}
+    """Draw the configurations above rows of panels, each a title and what draws it."""
+    first_row: dict[str, Any] = {"Unrolled path": plot_unrolled}
     if fit.regressor.cv_results_ is not None:
-        flat["Choice of smoothing"] = plot_cross_validation
+        first_row["Choice of smoothing"] = plot_cross_validation
     else:
-        flat["Tangent space at the mean"] = plot_pca
-    timed: dict[str, Any] = {"Speed": plot_speed, "Residuals": plot_residuals}
+        first_row["Tangent space at the mean"] = plot_pca
+    second_row: dict[str, Any] = {"Speed": plot_speed, "Residuals": plot_residuals}
     if fit.has_size:
-        timed["Size"] = plot_size
-
-    count, ambient_dim = fit.shape
-    subject = "size and shape" if fit.has_size else "shape"
-    headline = _headline(fit, subject, f" of {count:,} landmarks in {ambient_dim}D")
-    below, heights = [flat, timed], [2.6 if ambient_dim == 2 else 4.4, 3.2, 2.6]
+        second_row["Size"] = plot_size
+    rows = [first_row, second_row]
+    k_landmarks, ambient_dim = fit.shape
+    heights = [2.6 if ambient_dim == 2 else 4.4, 3.2, 2.6]
     if fit.has_bands():
-        below.append({"The coordinates that vary most": partial(plot_bands, names=names)})
+        rows.append({"The coordinates that vary most": partial(plot_bands, names=names)})
         heights.append(2.6)
-    figure = page_or_new(figure, 11, sum(heights) + 0.6, headline)
+
+    quantity = "size and shape" if fit.has_size else "shape"
+    title = _title(fit, quantity, f" of {k_landmarks:,} landmarks in {ambient_dim}D")
+    figure = figure_or_new(figure, 11, sum(heights) + 0.6, title)
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    top, *rows = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
+    top, *subfigures = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
     ax = plot_configurations(fit.model, names=names, bonds=bonds, ax=top.subplots())
     ax.set_title("Configurations", loc="left")
-    for row, panels in zip(rows, below, strict=True):
-        for column, (title, plot) in enumerate(panels.items(), start=1):
-            ax = plot(unconstrained(fit.model), ax=row.add_subplot(1, len(panels), column))
-            ax.set_title(title, loc="left")
+    for subfigure, panels in zip(subfigures, rows, strict=True):
+        for column, (panel_title, plot) in enumerate(panels.items(), start=1):
+            ax = subfigure.add_subplot(1, len(panels), column)
+            plot(unconstrained(fit.model), ax=ax)
+            ax.set_title(panel_title, loc="left")
     return figure
 
 
-def _headline(fit: ManifoldFit, subject: str, content: str) -> str:
+def _title(fit: ManifoldFit, quantity: str, frame_details: str = "") -> str:
+    """Describe a fit, as in "Adaptive cubic spline of poses: 100 frames, df 9.5"."""
     regressor = fit.regressor
-    curve = "Geodesic" if regressor.spline == "geodesic" else f"{regressor.spline} spline"
-    curve = "adaptive " * regressor.adaptive + "closed " * (fit.period is not None) + curve
-    return (
-        f"{curve.capitalize()} of {subject}: {len(fit.rows):,} frames{content}, "
-        f"df {regressor.df_:.1f}{'' if fit.model.converged_ else ' (not converged)'}"
+    curve = "geodesic" if regressor.spline == "geodesic" else f"{regressor.spline} spline"
+    if fit.period is not None:
+        curve = f"closed {curve}"
+    if regressor.adaptive:
+        curve = f"adaptive {curve}"
+    title = (
+        f"{curve.capitalize()} of {quantity}: {len(fit.rows):,} frames{frame_details}, "
+        f"df {regressor.df_:.1f}"
     )
+    return title if fit.model.converged_ else f"{title} (not converged)"

@@ -1,9 +1,8 @@
 """What the plots draw of groups and of modes."""
 
-import io
-
 import numpy as np
 import pytest
+from figures import legend_texts, render
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from numpy.testing import assert_allclose
@@ -11,7 +10,6 @@ from scipy.stats import special_ortho_group
 
 from geomstats_splines import (
     KendallShapeSpace,
-    MixedSplineRegressor,
     TrajectoryPCA,
     UnwrappingSplineRegressor,
     compare_groups,
@@ -20,41 +18,43 @@ from geomstats_splines import (
 
 TIMES = np.linspace(0, 2, 12)
 LABELS = ["_a"] * 4 + ["$b^$"] * 4
+# The second group rises after time 1, and each subject has a constant offset.
 RISES = (np.arange(8) >= 4)[:, None] * np.maximum(TIMES - 1, 0)
-OWN = np.tile([-0.02, -0.01, 0.01, 0.02], 2)[:, None]
+OFFSETS = np.tile([-0.02, -0.01, 0.01, 0.02], 2)[:, None]
 
 
-def by_label(figure):
-    figure.savefig(io.BytesIO(), dpi=20)
+def panels_by_ylabel(figure):
+    render(figure)
     return {ax.get_ylabel(): ax for ax in figure.axes}
 
 
-def test_groups_on_the_sphere_are_marked_where_they_differ():
-    north, east = 0.3 * RISES + OWN, 3 + 0.2 * TIMES + 0 * OWN
+def test_groups_on_the_sphere_are_shaded_where_they_differ():
+    north = 0.3 * RISES + OFFSETS
+    east = 3 + 0.2 * TIMES  # Across the date line.
     points = np.stack(
         [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1
     )
     model = UnwrappingSplineRegressor(Hypersphere(2), smoothing=0)
     result = compare_groups(model, [(TIMES, p) for p in points], LABELS, random_state=0)
-    axes = by_label(plotting.plot_groups(result))
-    latitude, ((first, last),) = axes["latitude (°)"], result.intervals()
+    axes = panels_by_ylabel(plotting.plot_groups(result))
+    latitude = axes["latitude (°)"]
+    ((first, last),) = result.intervals()
     assert 1 < first < 1.3 < last == 2
     assert latitude.lines[1].get_ydata()[-1] == pytest.approx(np.degrees(0.3), abs=0.01)
     (span,) = latitude.patches
     corners = span.get_patch_transform().transform(span.get_path().vertices)
     assert_allclose([corners[:, 0].min(), corners[:, 0].max()], [first, last])
     assert np.ptp(axes["longitude (°)"].lines[0].get_ydata()) < 25
-    key = [text.get_text() for text in latitude.get_legend().get_texts()]
-    assert key == ["_a (4)", "$b^$ (4)", "differ at 5%"]
+    assert legend_texts(latitude) == ["_a (4)", "$b^$ (4)", "differ at 5%"]
 
 
 def test_shapes_in_any_orientation_show_the_landmark_that_differs():
     shapes = np.tile(np.random.default_rng(0).normal(size=(9, 3)), (8, 12, 1, 1))
-    shapes[:, :, 5, 0] += RISES + OWN
+    shapes[:, :, 5, 0] += RISES + OFFSETS
     shapes[1:] = shapes[1:] @ special_ortho_group.rvs(3, 7, random_state=0)[:, None]
     model = UnwrappingSplineRegressor(KendallShapeSpace(9, 3), smoothing=1e-4)
     result = compare_groups(model, [(TIMES, s) for s in shapes], LABELS, random_state=0)
-    axes = by_label(plotting.plot_groups(result, list("ABCDEFGHI"), [(0, 5)]))
+    axes = panels_by_ylabel(plotting.plot_groups(result, list("ABCDEFGHI"), [(0, 5)]))
     plain, risen = (line.get_ydata() for line in axes["F, x"].lines)
     assert abs(risen[10] - plain[10]) < 0.01 < 0.1 < risen[-1] - plain[-1]
 
@@ -71,23 +71,3 @@ def test_a_mode_is_drawn_two_standard_deviations_either_way():
         plotting.plot_modes(pca, n_modes=0)
     with pytest.raises(ValueError, match="compare_groups"):
         plotting.plot_groups(pca)
-
-
-def test_a_population_is_drawn_with_its_band_and_its_subjects():
-    rng, subjects = np.random.default_rng(0), np.repeat(np.arange(8), 12)
-    north = (OWN + 0.1 * TIMES).ravel() + rng.normal(0, 1e-3, 96)
-    east = np.tile(3 + 0.2 * TIMES, 8) + rng.normal(0, 0.01, 8)[subjects]
-    east += rng.normal(0, 1e-3, 96)
-    points = np.c_[
-        np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
-    ]
-    model = MixedSplineRegressor(UnwrappingSplineRegressor(Hypersphere(2), df=4))
-    axes = by_label(plotting.plot_summary(model.fit(np.tile(TIMES, 8), points, subjects)))
-    mean, *own = axes["latitude (°)"].lines
-    assert_allclose(np.radians(mean.get_ydata()), 0.1 * mean.get_xdata(), atol=3e-3)
-    assert_allclose(np.radians([line.get_ydata()[0] for line in own]), OWN[:, 0], atol=2e-3)
-    band = axes["latitude (°)"].collections[0].get_paths()[0].vertices
-    point, std = model.predict(0.0, return_std=True)
-    half = np.radians(np.ptp(band[band[:, 0] == 0, 1])) / 2
-    assert half == pytest.approx(1.96 * std[2] / np.hypot(*point[:2]))
-    assert max(np.ptp(line.get_ydata()) for line in axes["longitude (°)"].lines) < 30

@@ -1,10 +1,9 @@
-"""What the plots draw, against the numbers of the model."""
-
-import io
+"""The plots of a single curve show the numbers of its model."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from figures import artist_labelled, artists_labelled, band_outline, legend_texts, render
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.spd_matrices import SPDMatrices
@@ -27,8 +26,10 @@ from geomstats_splines import (
 from geomstats_splines.datasets import load_storm, make_winding_path
 
 TIMES, POINTS, _ = make_winding_path(24, 6, angle=3.0, noise=0.05, random_state=0)
+# Each frame gets a size, an orientation and a position that the plots must allow for.
 POINTS = 7 * POINTS @ Rotation.from_rotvec(np.outer(TIMES, [3, 1, 2])).as_matrix() + 5
 BONDS = [(0, 1), (1, 2), (2, 5)]
+# matplotlib would hide the first name, and read the next two as TeX.
 NAMES = ["_hip", "$x^$", r"a\$b", "two\nlines", "toe", "heel"]
 SHOWN_NAMES = ["_hip", "$x^$", r"a\$b", "two lines", "toe", "heel"]
 
@@ -37,32 +38,22 @@ def fit(space, times=TIMES, points=POINTS, **options):
     return UnwrappingSplineRegressor(space, **options).fit(times, points)
 
 
-def labelled(ax, label):
-    return [a for a in (*ax.collections, *ax.lines) if a.get_label() == label]
-
-
 def dots(ax, label="observed", row=0):
-    return np.ma.filled(labelled(ax, label)[row].get_offsets(), np.nan)
+    return np.ma.filled(artists_labelled(ax, label)[row].get_offsets(), np.nan)
 
 
 def curve(ax, label="fitted"):
-    (line,) = labelled(ax, label)
-    return line.get_data()
+    return artist_labelled(ax, label).get_data()
 
 
-def sizes(points):
+def centroid_sizes(points):
     return np.linalg.norm(points - points.mean(axis=1, keepdims=True), axis=(1, 2))
 
 
-def in_space(ax, label, n_frames):
+def rebuild_from_views(ax, label, n_frames):
     """Rebuild 3D configurations from the two views."""
     front, side = (dots(ax, label, row).reshape(n_frames, -1, 2) for row in (0, 1))
     return np.concatenate([front, side[..., :1]], axis=2)
-
-
-def legend_texts(ax):
-    ax.figure.savefig(io.BytesIO(), dpi=20)  # Mathtext fails only once it is drawn.
-    return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
 @pytest.fixture
@@ -85,7 +76,10 @@ def test_without_axes_a_plot_makes_a_pyplot_figure(model):
 def test_two_views_hold_the_fitted_shapes_and_their_residuals(model, ax):
     rows = [2, 20]
     assert plotting.plot_configurations(model, TIMES[rows], bonds=BONDS, ax=ax) is ax
-    fitted, observed = in_space(ax, "fitted", 2), in_space(ax, "observed", 2)
+    fitted, observed = (
+        rebuild_from_views(ax, "fitted", 2),
+        rebuild_from_views(ax, "observed", 2),
+    )
     for drawn, shape in zip(fitted, model.predict(TIMES[rows]), strict=True):
         assert_allclose(pdist(drawn), pdist(shape))
     chords = np.linalg.norm(observed - fitted, axis=(1, 2))
@@ -96,8 +90,10 @@ def test_two_views_hold_the_fitted_shapes_and_their_residuals(model, ax):
 def test_sized_configurations_are_in_the_units_of_the_data(ax):
     sized = SizedShapeRegressor(UnwrappingSplineRegressor(KendallShapeSpace(6, 3)))
     plotting.plot_configurations(sized.fit(TIMES, POINTS), TIMES[3], ax=ax)
-    assert_allclose(pdist(in_space(ax, "observed", 1)[0]), pdist(POINTS[3]))
-    assert_allclose(sizes(in_space(ax, "fitted", 1)), sized.predict_size(TIMES[3]))
+    assert_allclose(pdist(rebuild_from_views(ax, "observed", 1)[0]), pdist(POINTS[3]))
+    assert_allclose(
+        centroid_sizes(rebuild_from_views(ax, "fitted", 1)), sized.predict_size(TIMES[3])
+    )
 
 
 def test_plane_shapes_are_not_turned_and_new_times_have_no_observation(ax):
@@ -117,40 +113,42 @@ def test_ties_are_all_drawn_and_hidden_landmarks_are_not(ax):
     assert_array_equal(np.isnan(dots(ax)[:, 0]), np.arange(12) == 4)
 
 
-def test_names_stay_text(model):
-    key = plotting.plot_configurations(model, names=NAMES, ax=Figure().subplots())
-    assert legend_texts(key) == SHOWN_NAMES
-    bands = plotting.plot_bands(
-        model, [(0, 0), (1, -1)], names=NAMES, ax=Figure().subplots()
-    )
+def test_names_are_shown_as_plain_text(model):
+    configurations = Figure().subplots()
+    plotting.plot_configurations(model, names=NAMES, ax=configurations)
+    render(configurations.figure)
+    assert legend_texts(configurations) == SHOWN_NAMES
+
+    bands = Figure().subplots()
+    plotting.plot_bands(model, [(0, 0), (1, -1)], names=NAMES, ax=bands)
+    render(bands.figure)
     assert legend_texts(bands) == ["_hip, x", "$x^$, z"]
 
 
 @pytest.mark.parametrize(
-    ("plot", "analyse"),
+    ("plot", "compute_pca"),
     [(plotting.plot_pca, tangent_pca), (plotting.plot_unrolled, unrolled_pca)],
 )
-def test_scores(model, ax, plot, analyse):
+def test_scores_are_those_of_the_principal_components(model, ax, plot, compute_pca):
     plot(model, (2, 0), ax=ax)
-    pca = analyse(model)
+    pca = compute_pca(model)
     assert_allclose(dots(ax), pca.data_scores[:, [2, 0]])
     assert_allclose(curve(ax), pca.path_scores[:, [2, 0]].T)
     assert f"PC 3 ({100 * pca.explained_variance_ratio[2]:.1f}%)" in ax.get_xlabel()
 
 
-def test_size(ax):
+def test_observed_and_fitted_centroid_sizes_are_drawn(ax):
     sized = fit(SizeAndShapeSpace(6, 3))
     times, drawn = curve(plotting.plot_size(sized, ax=ax))
-    assert_allclose(drawn, sizes(sized.predict(times)))
-    assert_allclose(dots(ax), np.c_[TIMES, sizes(POINTS)])
+    assert_allclose(drawn, centroid_sizes(sized.predict(times)))
+    assert_allclose(dots(ax), np.c_[TIMES, centroid_sizes(POINTS)])
 
 
 def test_speed_is_the_norm_in_the_metric(ax):
     matrices = POINTS.swapaxes(1, 2) @ POINTS
     spd = fit(SPDMatrices(3), 10 * TIMES[:8], matrices[:8], smoothing=1e-3)
-    times, speed = (
-        values[::40] for values in curve(plotting.plot_speed(spd, ax=ax), "speed")
-    )
+    times, speed = curve(plotting.plot_speed(spd, ax=ax), "speed")
+    times, speed = times[::40], speed[::40]
     assert_allclose(speed, spd.space.metric.norm(spd.velocity(times), spd.predict(times)))
 
 
@@ -163,9 +161,12 @@ def test_durations_are_drawn_in_seconds(ax):
     assert_allclose(speed, 2)
 
 
-def test_residuals_mark_rejected_frames_but_not_light_ones(ax):
-    points, weights = POINTS.copy(), np.ones(24)
-    points[9], weights[3], weights[15] = points[9, ::-1], 0.1, 0.0
+def test_residuals_mark_outliers_but_not_frames_of_low_weight(ax):
+    points = POINTS.copy()
+    points[9] = points[9, ::-1]  # An outlier.
+    weights = np.ones(24)
+    weights[3] = 0.1
+    weights[15] = 0.0
     order = np.random.default_rng(0).permutation(24)
     robust = UnwrappingSplineRegressor(KendallShapeSpace(6, 3), loss="robust")
     robust.fit(TIMES[order], points[order], weights[order])
@@ -175,18 +176,19 @@ def test_residuals_mark_rejected_frames_but_not_light_ones(ax):
     assert_allclose(dots(ax), np.delete(expected, [9, 15], axis=0))
 
 
-def test_bands_reach_a_multiple_of_the_standard_error(model, ax):
+def test_a_68_percent_band_is_one_standard_error_to_either_side(model, ax):
     plotting.plot_bands(model, [(4, 1)], level=0.6826894921, ax=ax)
     times, middle = ax.lines[0].get_data()
     mean, std = (values[:, 4, 1] for values in model.predict(times, return_std=True))
     assert_allclose(middle, mean)
-    x, y = ax.collections[0].get_paths()[0].vertices.T
+    x, y = band_outline(ax)
     assert_allclose(np.abs(y - np.interp(x, times, mean)), np.interp(x, times, std))
 
 
 def test_default_bands_skip_the_mirror_entries_of_a_symmetric_matrix(ax):
     matrices = 9 * np.eye(2) + np.multiply.outer(np.sin(3 * TIMES), [[1, 3], [3, 2]])
     plotting.plot_bands(fit(SPDMatrices(2), points=matrices, smoothing=1e-3), ax=ax)
+    render(ax.figure)
     assert legend_texts(ax) == ["[0, 0]", "[0, 1]", "[1, 1]"]
 
 
@@ -208,6 +210,7 @@ def test_the_globe_is_seen_from_outside_with_north_up(ax):
     dates, positions = load_storm()
     plotting.plot_sphere_track(fit(Hypersphere(2), dates, positions, smoothing=1e-5), ax=ax)
     drawn = dots(ax)
+    # Lifted back on to the sphere, the dots must be a rotation of the data.
     lifted = np.c_[drawn, np.sqrt(1 - np.sum(drawn**2, axis=1))]
     camera = np.linalg.lstsq(positions, lifted, rcond=None)[0].T
     assert_allclose(camera @ camera.T, np.eye(3), atol=1e-9)
@@ -247,7 +250,7 @@ def test_summary_has_the_panels_that_apply(space, times, options, panels):
     model = fit(space, times, POINTS[: len(times), :, : space.shape[1]], **options)
     before = plt.get_fignums()
     figure = plotting.plot_summary(model, NAMES, BONDS)
-    figure.savefig(io.BytesIO(), dpi=20)
+    render(figure)
     titles = {ax.get_title("left") for ax in figure.axes}
     if model.df_ < len(model.weights_):
         titles.remove("The coordinates that vary most")
@@ -255,7 +258,7 @@ def test_summary_has_the_panels_that_apply(space, times, options, panels):
     assert plt.get_fignums() == before
 
 
-def test_animation_moves_and_keeps_time(model, tmp_path):
+def test_an_animation_moves_at_the_given_frame_rate(model, tmp_path):
     plotting.save_animation(model, tmp_path / "a.gif", bonds=BONDS, n_frames=4, fps=10)
     with Image.open(tmp_path / "a.gif") as gif:
         assert (gif.n_frames, gif.info["duration"], gif.info["loop"]) == (4, 100, 0)

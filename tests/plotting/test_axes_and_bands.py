@@ -1,7 +1,11 @@
-"""Axes in units that people read, bands, and marks for rejected points alone."""
+"""The units of axes, and the bands, outliers and breaks that are drawn on them."""
 
 import numpy as np
 import pytest
+from figures import (
+    artist_labelled,
+    panels_by_title,
+)
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from matplotlib.figure import Figure
@@ -12,9 +16,8 @@ from geomstats_splines import MotionRegressor, UnwrappingSplineRegressor, plotti
 SECONDS = np.arange(41)
 
 
-def panels(model, **options):
-    figure = plotting.plot_summary(model, **options)
-    return {ax.get_title("left"): ax for ax in figure.axes}
+def summary_panels(model, **options):
+    return panels_by_title(plotting.plot_summary(model, **options))
 
 
 @pytest.mark.parametrize(
@@ -25,7 +28,7 @@ def panels(model, **options):
         np.datetime64("2024-05-01T12:00:03") + SECONDS.astype("m8[s]"),
     ],
 )
-def test_a_clocks_counts_become_seconds_from_the_start(times):
+def test_timestamps_are_shown_as_seconds_from_the_start(times):
     model = UnwrappingSplineRegressor(Euclidean(1), df=4).fit(times, 3.0 * SECONDS)
     ax = plotting.plot_speed(model, ax=Figure().subplots())
     assert ax.get_xlabel() == "seconds from the start"
@@ -35,10 +38,11 @@ def test_a_clocks_counts_become_seconds_from_the_start(times):
 
 
 def test_a_track_on_the_earth_has_its_speed_in_metres_a_second():
+    # 7 metres a second, sampled each minute, over the Earth's radius.
     arcs = 7 * 60 * SECONDS / 6_371_000
     points = np.c_[np.cos(arcs), np.sin(arcs), 0 * arcs]
     model = UnwrappingSplineRegressor(Hypersphere(2), df=4).fit(SECONDS, points)
-    ax = panels(model, time_unit="min")["Speed"]
+    ax = summary_panels(model, time_unit="min")["Speed"]
     assert ax.get_xlabel() == "time (min)"
     assert ax.get_ylabel().startswith("metres per second")
     assert_allclose(ax.lines[0].get_ydata(), 7, rtol=1e-5)
@@ -47,23 +51,24 @@ def test_a_track_on_the_earth_has_its_speed_in_metres_a_second():
 def test_a_signal_has_its_band():
     values = np.random.default_rng(0).normal(size=41)
     model = UnwrappingSplineRegressor(Euclidean(1), df=3).fit(SECONDS, values)
-    (band,) = (
-        c for c in panels(model)["coordinate 0"].collections if "95%" in c.get_label()
-    )
+    band = artist_labelled(summary_panels(model)["coordinate 0"], "95% band")
     x, y = band.get_paths()[0].vertices.T
     middle, std = model.predict(x, return_std=True)
     assert_allclose(np.abs(y - middle[:, 0]), 1.96 * std[:, 0])
 
 
-def test_a_single_point_is_seen_from_above_and_drifting_noise_is_not_rejected():
-    rng, times = np.random.default_rng(0), np.linspace(0, 6, 300)
+def test_a_single_point_is_seen_from_above_and_growing_noise_is_not_rejected():
+    rng = np.random.default_rng(0)
+    times = np.linspace(0, 6, 300)
     circle = np.c_[np.cos(times), 0 * times, np.sin(times)]
     points = circle + rng.normal(size=(300, 3)) * np.geomspace(0.002, 0.03, 300)[:, None]
     points[100, 0] += 0.5
-    ax = panels(MotionRegressor(loss="robust").fit(times, points[:, None]))["From above"]
+    ax = summary_panels(MotionRegressor(loss="robust").fit(times, points[:, None]))[
+        "From above"
+    ]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "z")
     assert_allclose(np.hypot(*ax.lines[0].get_data()), 1, atol=0.04)
-    (crosses,) = (c for c in ax.collections if c.get_label() == "rejected")
+    crosses = artist_labelled(ax, "rejected")
     assert 1 <= len(crosses.get_offsets()) <= 6
 
 
