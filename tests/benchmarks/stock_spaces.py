@@ -17,7 +17,7 @@ from stock import STOCK, build, noisy_path, velocity_error
 
 from geomstats_splines import UnwrappingSplineRegressor
 
-PAGE = Path(__file__).parents[2] / "docs" / "manifolds.md"
+PAGE = Path(__file__).parents[2] / "docs" / "reference" / "manifolds.md"
 TABLE = re.compile(r"(?<=<!-- stock spaces -->\n).*(?=<!-- end -->)", re.DOTALL)
 TIMES, QUERIES = np.linspace(0, 1, 8), np.array([0.3, 0.62])
 FITS = "Fits"
