@@ -1,14 +1,29 @@
-"""The size of the noise, from differences between frames so high that motion drops out.
+"""Difference-based estimates of the variance of the noise, which need no fit.
 
-These estimates need no fit (Gasser, Sroka and Jennen-Steinmetz 1986), and are exact for any
-times and weights. Arrays have the axes [frame, channel, coordinate], or the first two.
+Let y_i = f(t_i) + e_i, where f is smooth and the e_i are independent, with the variances
+sigma^2 / w_i. The divided difference of order k, with the coefficients a_0, ..., a_k,
+annihilates polynomials of degree below k. Its standardised form
 
-The size of the noise at each frame, from squared differences of a high order.
+    d_i = sum_j a_j y_(i+j) / sqrt(sum_j a_j^2 / w_(i+j))
 
-Where a difference is outlying, either the noise is large there or the signal is not smooth.
-Outliers and bursts count as noise, since a fit that keeps them must smooth them. Jumps,
-impacts and quick swings do not. Arrays have the axes [frame, channel, coordinate], or the
-first two.
+therefore holds almost none of f, and has the variance sigma^2 for any times and weights.
+The mean of the d_i^2 estimates sigma^2, and their moving average estimates the local
+variance. Gasser, Sroka and Jennen-Steinmetz (1986) do this with k = 2. Here k = 6.
+
+An outlying d_i means that the noise is large there, or that f is not smooth. Outliers and
+*bursts*, which are stretches of frames with a raised variance, count as noise, since a fit
+that keeps them must smooth them. Three patterns count as signal, and are left out:
+
+- a *swing*, a move that is quick but smooth;
+- a *kink*, where f is smooth on either side of a point but not across it, as at an impact;
+- a *jump*, a single large step after which the series stays at its new level.
+
+Each classification is a *soft indicator*: a number from 0 (false) to 1 (true) that is
+continuous in the data (`exceeds`). A product of two is "and", and their maximum is "or".
+
+A *frame* is the data of one time, and a *step* is the change from one frame to the next.
+Arrays have the axes [frame, channel, coordinate], of the sizes [n, c, m], or the first two.
+The value of a constant that is marked "heuristic" is a judgement, and has no derivation.
 """
 
 from dataclasses import dataclass
@@ -26,337 +41,241 @@ from geomstats_splines._smoothing.robust import robust_weight
 from geomstats_splines._smoothing.series import squared_norms
 
 ORDER = 6
-"""A wave of ten frames leaves a millionth of its power in differences of this order."""
+"""The order k of the differences. A sinusoid with a period of ten frames leaves only three
+millionths of its power in them."""
+
+EFFECTIVE_SHARE = 1 / 3
+"""The effective sample size of a mean of squared differences, over their number.
+
+Differences overlap, so they are autocorrelated. For Gaussian white noise at even times,
+the share is 1 / sum_h rho(h)^2, which for sixth differences is C(12, 6)^2 / C(24, 12), or
+0.32. A variance from N of them has the relative variance 2 / (EFFECTIVE_SHARE * N).
+"""
 
 TINY = 1e-280
-"""Is added to variances that are divided by, since exact data have none."""
+"""Added to a variance that is divided by, since exact data have none. It is far enough
+from underflow for the quotient to stay finite."""
 
-_SOFTNESS = 0.2
-"""The half-width of `exceeds`, as the difference of two numbers over their sum."""
+ZERO_GUARD = 1e-300
+"""Added to a denominator that vanishes only with its numerator, so that 0 / 0 gives 0."""
 
-_CLOSE, _HURRY = 0.1, 5.0
-"""Frames closer than this share of a long gap, which also seem this many times as quick as
-the motion around them, were stamped together."""
+CHUNK_SIZE = 2**18
+"""Channels are processed in groups of about this many numbers, to limit the memory used."""
 
-_FEWEST_CLOSE, _SIGNIFICANT = 8, 3.5
-"""It takes this many such frames, and this many standard errors, to tell."""
+_RAMP_HALF_WIDTH = 0.2
+"""The value of |x - limit| / (|x| + |limit|) at which `exceeds` reaches 0 or 1.
+Heuristic."""
 
+_OUTLIER_PROBABILITY = 1e-4
+"""Gaussian noise gives an outlying square with at most this probability. Heuristic."""
 
-class Sightings(NamedTuple):
-    """Each channel's seen frames, moved to the front of its column. NaN follows them."""
-
-    nodes: Array
-    times: Array
-    points: Array
-    weights: Array
-
-    @classmethod
-    def of(cls, times: Array, points: Array, weights: Array) -> "Sightings":
-        """Close the gaps, which are where the weights are 0."""
-        seen = weights > 0
-        if seen.all():
-            nodes = np.indices(weights.shape)[0]
-            return cls(nodes, times[nodes], points, weights)
-        at = np.argsort(~seen, axis=0, kind="stable"), np.arange(seen.shape[1])
-        blank = np.where(seen[at], 0.0, np.nan)
-        points, weights = points[at] + blank[..., None], weights[at] + blank
-        return cls(at[0], times[at[0]] + blank, points, weights)
-
-    def differences(self, order: int) -> Array:
-        """Return divided differences that have the variance of the noise at weight 1."""
-        is_shared = (self.times == self.times[:, :1]).all()
-        weights = difference_weights(self.times[:, :1] if is_shared else self.times, order)
-        coefficients = np.stack(weights, axis=-1)
-        variances = sliding_window_view(1 / self.weights, order + 1, axis=0)
-        sizes = np.sqrt(np.sum(coefficients**2 * variances, axis=-1, keepdims=True))
-        windows = sliding_window_view(self.points, order + 1, axis=0)
-        return np.einsum("ncl,ncal->nca", coefficients / sizes, windows)
-
-    def at_nodes(self, values: Array, blank: float) -> Array:
-        """Put what belongs to windows of sightings at the nodes in their middles."""
-        lead = (len(self.nodes) - len(values)) // 2
-        out = np.full((len(self.nodes), *values.shape[1:]), blank)
-        out[self.nodes[lead : lead + len(values)], np.arange(values.shape[1])] = values
-        return out
+_MIN_OUTLIER_RATIO = 4.0
+"""An outlying square is also at least this many times the mean square. This matters in many
+dimensions, where the chi-squared distribution is narrow. Heuristic."""
 
 
-def difference_order(length: float) -> int:
-    """Return the order of the differences for runs of this length: `ORDER` if it can be."""
-    return int(min(max(length // 2, 2 if length >= 3 else 1), ORDER))
+def exceeds(values: Array | float, limit: Array | float) -> Array:
+    """Return the soft indicator of ``values > limit``.
 
-
-def difference_weights(times: Array, order: int) -> list[Array]:
-    """Return the coefficients of divided differences along the first axis, lag by lag."""
-    count = len(times) - order
-    lagged = np.array([times[lag : lag + count] for lag in range(order + 1)])
-    coefficients = []
-    for lag, own in enumerate(lagged):
-        gaps = own - lagged
-        gaps[lag] = 1.0
-        coefficients.append(1 / gaps.prod(axis=0))
-    return coefficients
+    It is 0 up to 2/3 of a positive limit, 1/2 at the limit, and 1 from 3/2 of it on.
+    Decisions about the noise are made with it, so that a small change of the data cannot
+    make a large change of a fit.
+    """
+    relative_difference = (values - limit) / (np.abs(values) + np.abs(limit) + ZERO_GUARD)
+    ramp = 0.5 + relative_difference / (2 * _RAMP_HALF_WIDTH)
+    return np.minimum(np.maximum(ramp, 0.0), 1.0)
 
 
 def median_of_known(values: Array) -> Array:
     """Return the lower median along the first axis, of the values that are not NaN."""
-    if values.size and values.size == len(values):  # One column, at a third of the cost.
-        ordered = np.sort(values, axis=0)
-        return ordered[max(int(np.sum(~np.isnan(values))) - 1, 0) // 2]
-    middle = np.maximum(np.sum(~np.isnan(values), axis=0, keepdims=True) - 1, 0) // 2
-    return np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0]
+    ordered = np.sort(values, axis=0)  # NaN comes last.
+    is_one_column = values.size > 0 and values.size == len(values)
+    if is_one_column:  # The same result, at a third of the cost.
+        n_known = int(np.sum(~np.isnan(values)))
+        return ordered[max(n_known - 1, 0) // 2]
+    counts = np.sum(~np.isnan(values), axis=0, keepdims=True)
+    middle = np.maximum(counts - 1, 0) // 2
+    return np.take_along_axis(ordered, middle, axis=0)[0]
 
 
 def median_variance(squares: Array, dim: int) -> Array:
-    """Return each column's variance in one coordinate, from its median squared length.
+    """Return a robust estimate of each column's variance in one coordinate.
 
-    Zeros and NaN are left out. A column that has nothing else has the variance 0.
+    It is the median of the squared lengths ``squares`` over the median of the chi-squared
+    distribution with ``dim`` degrees of freedom. Zeros and NaN are left out. A column that
+    has nothing else has the variance 0.
     """
     medians = median_of_known(np.where(squares > 0, squares, np.nan))
     return np.fmax(medians, 0.0) / chdtri(dim, 0.5)
 
 
-def exceeds(values: Array | float, limit: Array | float) -> Array:
-    """Return ``values > limit`` as a number that varies continuously from 0 to 1.
+@cache
+def outlying_square(dim: int) -> float:
+    """Return the squared length from which a standard normal vector is an outlier."""
+    return float(max(chdtri(dim, _OUTLIER_PROBABILITY), _MIN_OUTLIER_RATIO * dim))
 
-    It rises between 2/3 and 3/2 of the limit. Decisions about the noise are made with it,
-    so that a small change of the data cannot make a large change of a fit.
+
+# Standardised divided differences
+
+
+def difference_order(length: float) -> int:
+    """Return the order of the differences for runs of this many frames.
+
+    It is `ORDER`, or half the length if that is less. It is at least 2, which removes a
+    linear trend, if there are the three frames that this needs.
     """
-    balance = (values - limit) / (np.abs(values) + np.abs(limit) + 1e-300)
-    return np.minimum(np.maximum(0.5 + balance / (2 * _SOFTNESS), 0.0), 1.0)
+    lowest_order = 2 if length >= 3 else 1
+    return int(min(max(length // 2, lowest_order), ORDER))
 
 
-def are_close(gaps: Array) -> Array:
-    """Tell which gaps between frames are all but none."""
-    return np.asarray(gaps < _CLOSE * np.sort(gaps)[(len(gaps) - 1) * 9 // 10])
+def difference_weights(times: Array, order: int) -> list[Array]:
+    """Return the coefficients of the divided differences along the first axis.
+
+    Item j of the list holds a_j = 1 / prod_(l != j) (t_(i+j) - t_(i+l)) for every i.
+    """
+    n_differences = len(times) - order
+    lagged_times = np.array([times[lag : lag + n_differences] for lag in range(order + 1)])
+    coefficients = []
+    for lag, times_at_lag in enumerate(lagged_times):
+        gaps = times_at_lag - lagged_times
+        gaps[lag] = 1.0
+        coefficients.append(1 / gaps.prod(axis=0))
+    return coefficients
 
 
-def stamped_in_bursts(times: Array, values: Array, seen: Array) -> bool:
-    """Tell whether the data move on between frames that bear all but the same time."""
-    gaps = np.diff(times)
-    is_close = are_close(gaps)
-    if np.count_nonzero(is_close) < _FEWEST_CLOSE:
-        return False
-    close, wide = np.flatnonzero(is_close), np.flatnonzero(~is_close)
-    after = np.searchsorted(wide, close)
-    inner = (after > 0) & (after < len(wide))
-    close, early, late = close[inner], wide[after[inner] - 1], wide[after[inner]] + 1
-    if len(close) < _FEWEST_CLOSE:
-        return False
-    both = (seen[close] & seen[close + 1] & seen[early] & seen[late])[..., None]
-    steps = (both * (values[close + 1] - values[close])).reshape(len(close), -1)
-    courses = (both * (values[late] - values[early])).reshape(len(close), -1)
-    lengths = np.sqrt(squared_norms(courses)) + 1e-300
-    ahead = np.sum(steps * courses, axis=1) / lengths
-    expected = lengths * gaps[close] / (times[late] - times[early])
-    least = max(_HURRY * expected.sum(), _SIGNIFICANT * np.linalg.norm(ahead))
-    return bool(ahead.sum() > least)
+class Sightings(NamedTuple):
+    """The observed frames of each channel, moved to the front of its column.
+
+    NaN fills the rest of the column. Differences thus skip a channel's missing frames.
+    """
+
+    nodes: Array
+    """The original frame of each entry, shape=[n, c]."""
+    times: Array
+    """Shape=[n, c]."""
+    points: Array
+    """Shape=[n, c, m]."""
+    weights: Array
+    """Shape=[n, c]."""
+
+    @classmethod
+    def of(cls, times: Array, points: Array, weights: Array) -> "Sightings":
+        """Collect the points that have a positive weight. ``times`` has the shape [n]."""
+        is_observed = weights > 0
+        if is_observed.all():
+            nodes = np.indices(weights.shape)[0]
+            return cls(nodes, times[nodes], points, weights)
+        nodes = np.argsort(~is_observed, axis=0, kind="stable")
+        channels = np.arange(weights.shape[1])
+        nan_if_missing = np.where(is_observed[nodes, channels], 0.0, np.nan)
+        return cls(
+            nodes,
+            times[nodes] + nan_if_missing,
+            points[nodes, channels] + nan_if_missing[..., None],
+            weights[nodes, channels] + nan_if_missing,
+        )
+
+    def differences(self, order: int) -> Array:
+        """Return the standardised differences d_i, shape=[n - order, c, m].
+
+        For white noise, they have the variance of a point of weight 1.
+        """
+        has_common_times = (self.times == self.times[:, :1]).all()
+        times = self.times[:, :1] if has_common_times else self.times
+        coefficients = np.stack(difference_weights(times, order), axis=-1)
+        variances = sliding_window_view(1 / self.weights, order + 1, axis=0)
+        scales = np.sqrt(np.sum(coefficients**2 * variances, axis=-1, keepdims=True))
+        windows = sliding_window_view(self.points, order + 1, axis=0)
+        return np.einsum("ncl,ncal->nca", coefficients / scales, windows)
+
+    def at_nodes(self, values: Array, blank: float) -> Array:
+        """Put the value of each moving window at the original frame of its middle.
+
+        Frames that are the middle of no window get the value ``blank``.
+        """
+        n_frames = len(self.nodes)
+        half_window = (n_frames - len(values)) // 2
+        middles = self.nodes[half_window : half_window + len(values)]
+        by_frame = np.full((n_frames, *values.shape[1:]), blank)
+        by_frame[middles, np.arange(values.shape[1])] = values
+        return by_frame
 
 
-EFFECTIVE_SHARE = 1 / 3
-"""Overlapping sixth differences are worth about this share of as many independent ones."""
+# The variance, and the local variance
 
-_OUTLYING_LEVEL, _OUTLYING_RATIO = 1e-4, 4.0
-"""A square is outlying if Gaussian noise exceeds it with at most this probability, and if
-it is at least this many times the usual one."""
+_LOCAL_WINDOW = 9
+"""The number of frames in the moving average that gives the local variance. Heuristic."""
 
-_BAND_LIMITED = 0.15
-"""In a quick but smooth move, sixth differences have under this share of the power of third
-differences. For an outlier the share is about 0.8."""
+_LOCAL_STANDARD_ERRORS = 3
+"""A local variance counts from this many standard errors above the baseline, as in the
+conventional three-sigma rule."""
 
-_BESIDE_STEPS = {False: 0.1, True: 0.005}
-"""A difference with under this share of the power of the steps around it is motion. The
-swing of a racket needs the first. A signal that is taken to be smooth gets the second,
-which lies below the jumps of a drone's odometry."""
+_MAX_BURST_SHARE = 0.1
+"""Bursts may take up this share of the frames. The local variance that the other frames
+stay below is the *ceiling* of the ordinary noise. Heuristic."""
 
-_ONE_SIDED = 0.03
-"""At a jump or an impact, each frame continues the frames on one of its sides. So its
-smaller one-sided third difference has under this share of the power of the largest third
-difference nearby. For an outlier of up to three frames the share is at least 0.11."""
+_MAX_BURST_FRAMES = 30
+"""In a short series, bursts may take up this many frames, or half of all. Heuristic."""
 
-_FLANK = 3
-"""The steps on either side whose mean velocity predicts a step."""
+_MIN_CEILING_RATIO = 2
+"""The ceiling is at least this many times the robust variance. In a short series it would
+be near the median local variance, which sampling error often doubles. Heuristic."""
 
-_ISOLATION, _ISOLATION_REACH = 4.0, 8
-"""A step is a jump if its squared error of prediction is this many times that of any other
-within this many frames. An outlier fails the test, since it is followed by a step back."""
+_BURST_ONSET = 2.0
+"""From this ratio of its standard deviation to that of the ceiling, a stretch is
+down-weighted in the estimates of the baseline and the spectrum. Heuristic."""
 
-_BURST_EDGE, _BURST_REACH = 10.0, 30
-"""A jump is the edge of a burst, and so noise, unless its square is this many times that of
-any outlier within this many frames."""
-
-_HEAVY_TAILS = 1.5
-"""Noise has heavy tails if its winsorised mean square is this many times the median one. It
-then includes the kinks that are smaller than a usual step, as in visual odometry. Jumps of
-that size are always noise, as when the data are rounded."""
-
-_CLEARLY_NOISE = 0.2
-"""Only differences that are motion to a lesser degree than this show what noise can do."""
-
-_WINDOW = 9
-"""The frames over which the local variance is averaged."""
-
-_BURST_SHARE, _BURST_FRAMES = 0.1, 30
-"""Bursts may take up this share of the frames, or this many. The local variance that the
-other frames stay below is the usual range of the noise."""
-
-_BURST_SIZES = 2.0, 6.0
-"""Between these multiples of that range, as standard deviations, a stretch ceases to count
-towards the baseline and the spectrum."""
-
-_EXCURSION_FRAMES, _EXCURSION_MARGIN = 15, 2.0
-"""The window in which excursions of autocorrelated noise are measured, and the factor on
-their variance that makes up for their slow part, which a high-pass filter removes."""
-
-_EXCURSION_ONSET, _EXCURSION_POWER = {False: 3.0, True: 2.0}, 3
-"""A quick move of the signal is no excursion. So the variance of one is at most this power
-of the ratio by which the local variance of differences exceeds this many baselines. A
-signal that is taken to be smooth gets the second."""
+_BURST_REJECTION = 6.0
+"""From this ratio on, the stretch has the weight 0. Heuristic."""
 
 
 @dataclass(frozen=True)
 class Differences:
-    """What the differences around each frame say of the noise at weight 1."""
+    """The squared standardised differences, each at the frame in its middle."""
 
     squares: Array
-    """Of the mean coordinate, shape=[n, c]; NaN where there is none."""
-    shares: Array
-    """How far each is noise rather than motion, from 0 to 1; 0 where there is none."""
-    medians: Array
-    """The variance that each channel's median square implies, shape=[c]."""
-    products: Array | None
-    """Proportional to the covariance of the coordinates, shape=[m, m], if asked for."""
-    continuous: Array
-    """The values without their jumps, shape=[n, c, m]."""
+    """The mean of d_i^2 over the coordinates, or NaN where there is none; shape=[n, c]."""
+    is_noise: Array
+    """The soft indicator that a square is noise and not signal, or 0 where there is none;
+    shape=[n, c]."""
+    robust_variances: Array
+    """The `median_variance` of each channel, shape=[c]."""
+    scatter_matrix: Array | None
+    """A robust estimate of the covariance of the coordinates, up to a factor, if it was
+    asked for; shape=[m, m]."""
+    values_without_jumps: Array
+    """The data with their jumps subtracted, shape=[n, c, m]."""
 
     @cached_property
     def _noise_squares(self) -> Array:
-        return np.where(self.shares > 0, self.shares * self.squares, 0.0)
+        return np.where(self.is_noise > 0, self.is_noise * self.squares, 0.0)
 
-    def mean(self, weights: Array | float = 1.0) -> Array:
-        """Return each channel's mean square of the noise, with these weights on frames."""
+    def variances(self, weights: Array | float = 1.0) -> Array:
+        """Return each channel's weighted mean of the squares that are noise, shape=[c]."""
         total = np.sum(weights * self._noise_squares, axis=0)
-        return total / (np.sum(weights * self.shares, axis=0) + TINY)
+        return total / (np.sum(weights * self.is_noise, axis=0) + TINY)
 
     @cached_property
-    def local_means(self) -> Array:
-        """The mean square of the noise around each frame; 0 where there is none."""
-        total, count = (
-            uniform_filter1d(each, _WINDOW, axis=0, mode="constant")
-            for each in (self._noise_squares, 1.0 * (self.squares >= 0))
-        )
-        return np.maximum(total, 0.0) / np.maximum(count, 1 / _WINDOW)
+    def moving_variances(self) -> Array:
+        """The moving average of the squares, with 0 for those of signal; shape=[n, c]."""
+
+        def moving_average(values: Array) -> Array:
+            return uniform_filter1d(values, _LOCAL_WINDOW, axis=0, mode="constant")
+
+        means = np.maximum(moving_average(self._noise_squares), 0.0)
+        known_shares = moving_average(1.0 * (self.squares >= 0))
+        return means / np.maximum(known_shares, 1 / _LOCAL_WINDOW)
 
     @cached_property
     def outside_bursts(self) -> Array:
-        """Weights that fall from 1 to 0 where the noise is far above its range."""
-        count = len(self.squares)
-        loudest = min(max(int(_BURST_SHARE * count), _BURST_FRAMES), count // 2)
-        usual_range = np.partition(self.local_means, -loudest, axis=0)[-loudest]
-        # In a short series that quantile is near the median, which chance often doubles.
-        usual_range = np.maximum(usual_range, 2 * self.medians) + TINY
-        ratios = maximum_filter1d(self.local_means, _WINDOW, axis=0) / usual_range
-        return robust_weight(np.sqrt(ratios), *_BURST_SIZES)
-
-
-def significant_ratios(ratios: Array, dim: int) -> Array:
-    """Shrink ratios of local variances to 1, unless they are beyond sampling error."""
-    sampling_error = np.sqrt(2 / (EFFECTIVE_SHARE * _WINDOW * dim))
-    limit = 1 + 3 * sampling_error
-    return np.clip((ratios / limit) ** 2, 1.0, np.maximum(ratios, 1.0))
-
-
-def excursion_variances(
-    residuals: Array,
-    expected: Array,
-    baseline: Array,
-    local_means: Array,
-    is_smooth: bool,
-) -> Array:
-    """Return the local variances of autocorrelated noise, relative to its baseline.
-
-    Differences see only the edges of an excursion that lasts for some frames. The
-    ``residuals`` of a Wiener filter see more of it: all frequencies at which the noise
-    exceeds the motion. Without excursions, they would have the variances ``expected``.
-    """
-    dim = residuals.shape[2]
-    powers = uniform_filter1d(squared_norms(residuals) / dim, _EXCURSION_FRAMES, axis=0)
-    # In a channel that moves more than most, some motion passes the filter too.
-    expected = np.maximum(expected, _EXCURSION_MARGIN * median_of_known(powers))
-    edges = maximum_filter1d(local_means, _EXCURSION_FRAMES, axis=0) / baseline
-    most = np.clip(edges / _EXCURSION_ONSET[is_smooth], 1.0, 1e12) ** _EXCURSION_POWER
-    ratios = np.minimum(_EXCURSION_MARGIN * powers / (expected + TINY), most)
-    return significant_ratios(ratios, dim)
-
-
-@cache
-def outlying_square(dim: int) -> float:
-    """Return the squared length from which a standard normal vector is an outlier."""
-    return float(max(chdtri(dim, _OUTLYING_LEVEL), _OUTLYING_RATIO * dim))
-
-
-def _isolated_steps(seen: Sightings) -> tuple[Array, Array]:
-    """Return each step's error of prediction, and how far that makes it a jump."""
-    count, dim = len(seen.times) - 1, seen.points.shape[2]
-    first = np.maximum(np.arange(count) - _FLANK, 0)
-    last = np.minimum(np.arange(count) + _FLANK + 1, count)
-    steps, gaps = np.diff(seen.points, axis=0), np.diff(seen.times, axis=0)
-    ratios = gaps / (seen.times[last] - seen.times[first] - gaps)
-    errors = steps - ratios[..., None] * (seen.points[last] - seen.points[first] - steps)
-
-    variances = 1 / seen.weights
-    inner, outer = variances[1:] + variances[:-1], variances[first] + variances[last]
-    squares = squared_norms(errors) / ((1 + ratios) ** 2 * inner + ratios**2 * outer)
-    squares[np.isnan(squares)] = 0.0
-    limit = outlying_square(dim) * median_variance(squares, dim)
-    isolated = exceeds(squares, limit + TINY)
-    if isolated.any():
-        others = np.arange(-_ISOLATION_REACH, _ISOLATION_REACH + 1)[:, None] != 0
-        nearby = maximum_filter(squares, footprint=others, mode="constant")
-        isolated *= exceeds(squares, _ISOLATION * nearby)
-    return errors, isolated
-
-
-def _quick_motion(
-    seen: Sightings, squares: Array, medians: Array, is_smooth: bool
-) -> tuple[Array, Array | None]:
-    """Return how far each squared sixth difference is motion, and the jump at each step."""
-    dim = seen.points.shape[2]
-    limit, known = outlying_square(dim) * medians + TINY, squares >= 0
-    squares = np.where(known, squares, 0.0)
-    outlying = exceeds(squares, limit)
-    errors, isolated = _isolated_steps(seen)
-    if not (outlying.any() or isolated.any()):
-        return outlying, None
-
-    def largest_nearby(values: Array, reach: int = ORDER // 2) -> Array:
-        return maximum_filter1d(values, 2 * reach + 1, axis=0)
-
-    steps = np.nan_to_num(squared_norms(seen.differences(1)))
-    thirds = np.nan_to_num(squared_norms(seen.differences(3)))
-    # All of these are aligned with the middle frames of the sixth differences.
-    sixth = largest_nearby(squares)
-    step = largest_nearby(steps[2:-3] + steps[3:-2]) / 2
-    third = largest_nearby(np.maximum(thirds[1:-2], thirds[2:-1]))
-    one_sided = largest_nearby(np.minimum(thirds[:-3], thirds[3:]))
-    smooth_limit = np.maximum(_BAND_LIMITED * third, _BESIDE_STEPS[is_smooth] * step)
-    swing = outlying * exceeds(smooth_limit, sixth)
-    kink = outlying * exceeds(_ONE_SIDED * third, one_sided)
-
-    def motion() -> Array:
-        jump = sliding_window_view(isolated, ORDER, axis=0).max(axis=-1)
-        return np.maximum(np.maximum(swing, kink), jump)
-
-    # Some jumps belong to the noise after all.
-    is_noise = known * exceeds(_CLEARLY_NOISE, motion())
-    outliers = largest_nearby(is_noise * np.maximum(squares - limit, 0.0), _BURST_REACH)
-    winsorised = np.average(np.minimum(squares, limit), axis=0, weights=is_noise + TINY)
-    has_heavy_tails = exceeds(winsorised, _HEAVY_TAILS * dim * medians)
-    is_alone = exceeds(sixth, _BURST_EDGE * outliers)
-    is_large = exceeds(sixth, dim * median_variance(steps, dim))
-    kink *= is_alone * (1 - has_heavy_tails * (1 - is_large))
-    isolated *= np.pad(is_alone * is_large, [(2, 3), (0, 0)], mode="edge")
-    jumps = isolated[..., None] * np.nan_to_num(errors) if isolated.any() else None
-    return motion(), jumps
+        """Weights that are 1 for ordinary noise and fall to 0 in bursts, shape=[n, c]."""
+        n_frames = len(self.squares)
+        n_in_bursts = max(int(_MAX_BURST_SHARE * n_frames), _MAX_BURST_FRAMES)
+        n_in_bursts = min(n_in_bursts, n_frames // 2)
+        ceiling = np.partition(self.moving_variances, -n_in_bursts, axis=0)[-n_in_bursts]
+        ceiling = np.maximum(ceiling, _MIN_CEILING_RATIO * self.robust_variances) + TINY
+        ratios = maximum_filter1d(self.moving_variances, _LOCAL_WINDOW, axis=0) / ceiling
+        return robust_weight(np.sqrt(ratios), _BURST_ONSET, _BURST_REJECTION)
 
 
 def squared_differences(
@@ -364,39 +283,326 @@ def squared_differences(
     values: Array,
     weights: Array,
     runs: Array,
-    is_smooth: bool = False,
-    with_products: bool = False,
+    is_smooth: bool,
+    with_scatter_matrix: bool,
 ) -> Differences:
-    """Take the differences within the runs, of as high an order as their lengths allow."""
-    dim = values.shape[2]
-    length = min(np.count_nonzero(weights, axis=0).max(), np.bincount(runs)[runs].mean())
-    order = difference_order(length)
-    squares, shares = np.empty((2, *weights.shape))
-    medians, continuous = np.empty(weights.shape[1]), values
-    products = np.zeros((dim, dim)) if with_products else None
-    for part in chunks(weights.shape[1], values[:, 0].size, 2**18):
-        seen = Sightings.of(times, values[:, part], weights[:, part])
-        differences = seen.differences(order)
-        own = squared_norms(differences)
-        own[runs[seen.nodes[order:]] != runs[seen.nodes[:-order]]] = np.nan
-        repeats = (seen.points[1:] == seen.points[:-1]).all(axis=2)
-        if repeats.any():  # Frames that merely repeat say nothing about the noise.
-            own[sliding_window_view(repeats, order, axis=0).all(axis=-1)] = np.nan
+    """Take the differences within each run, and classify them as noise or signal.
 
-        medians[part], share = median_variance(own, dim), 1.0 * (own >= 0)
-        if order == ORDER:
-            motion, jumps = _quick_motion(seen, own, medians[part], is_smooth)
-            share *= 1 - motion
+    Parameters
+    ----------
+    times : array, shape=[n]
+    values : array, shape=[n, c, m]
+    weights : array, shape=[n, c]
+        A point of weight 0 is missing.
+    runs : array of int, shape=[n]
+        The run of each frame, counted from 0. No difference spans two runs.
+    is_smooth : bool
+        Whether the signal is assumed to be smooth. Fewer moves then count as swings.
+    with_scatter_matrix : bool
+        Whether to estimate the covariance of the coordinates too.
+    """
+    n_frames, n_channels, dim = values.shape
+    most_observed = np.count_nonzero(weights, axis=0).max()
+    mean_run_length = np.bincount(runs)[runs].mean()
+    order = difference_order(min(most_observed, mean_run_length))
+
+    all_squares = np.empty(weights.shape)
+    all_is_noise = np.empty(weights.shape)
+    robust_variances = np.empty(n_channels)
+    scatter_matrix = np.zeros((dim, dim)) if with_scatter_matrix else None
+    without_jumps = values  # It is copied when the first jump is found.
+    for channels in chunks(n_channels, n_frames * dim, CHUNK_SIZE):
+        observed = Sightings.of(times, values[:, channels], weights[:, channels])
+        differences = observed.differences(order)
+        squares = _informative_squares(observed, differences, runs, order)
+        variances = median_variance(squares, dim)
+
+        is_noise = 1.0 * (squares >= 0)
+        if order == ORDER:  # Shorter runs are too short for the patterns of signal.
+            is_signal, jumps = _find_rough_signal(observed, squares, variances, is_smooth)
+            is_noise *= 1 - is_signal
             if jumps is not None:
-                continuous = values.copy() if continuous is values else continuous
-                jumps = seen.at_nodes(np.concatenate([0 * jumps[:1], jumps]), 0.0)
-                continuous[:, part] -= np.cumsum(jumps, axis=0)
-        squares[:, part] = seen.at_nodes(own / dim, np.nan)
-        shares[:, part] = seen.at_nodes(share, 0.0)
-        if products is not None:
-            # Each channel counts alike, and no outlier for more than one at the limit.
-            limit = outlying_square(dim) * medians[part] + TINY
-            rows = differences * np.sqrt(share / np.fmax(own, limit))[..., None]
-            rows = rows[share > 0]
-            products += rows.T @ rows
-    return Differences(squares, shares, medians, products, continuous)
+                if without_jumps is values:
+                    without_jumps = values.copy()
+                jumps = np.concatenate([0 * jumps[:1], jumps])  # None precedes frame 0.
+                without_jumps[:, channels] -= observed.at_nodes(jumps, 0.0).cumsum(axis=0)
+
+        all_squares[:, channels] = observed.at_nodes(squares / dim, np.nan)
+        all_is_noise[:, channels] = observed.at_nodes(is_noise, 0.0)
+        robust_variances[channels] = variances
+        if scatter_matrix is not None:
+            scatter_matrix += _winsorised_scatter(differences, squares, is_noise, variances)
+    return Differences(
+        all_squares, all_is_noise, robust_variances, scatter_matrix, without_jumps
+    )
+
+
+def _informative_squares(
+    observed: Sightings, differences: Array, runs: Array, order: int
+) -> Array:
+    """Return the squared lengths of the differences, or NaN if they cannot show noise.
+
+    That is so if a difference spans two runs, or if all its frames repeat one value.
+    """
+    squares = squared_norms(differences)
+    spans_runs = runs[observed.nodes[order:]] != runs[observed.nodes[:-order]]
+    squares[spans_runs] = np.nan
+    is_repeat = (observed.points[1:] == observed.points[:-1]).all(axis=2)
+    if is_repeat.any():
+        squares[sliding_window_view(is_repeat, order, axis=0).all(axis=-1)] = np.nan
+    return squares
+
+
+def _winsorised_scatter(
+    differences: Array, squares: Array, is_noise: Array, variances: Array
+) -> Array:
+    """Return the sum of the outer products of the differences that are noise.
+
+    Each is divided by its channel's limit for outliers, or by its own square if that is
+    larger. So all channels count alike, and no outlier counts for more than the limit.
+    """
+    limit = outlying_square(differences.shape[2]) * variances + TINY
+    rows = differences * np.sqrt(is_noise / np.fmax(squares, limit))[..., None]
+    rows = rows[is_noise > 0]
+    return rows.T @ rows
+
+
+def significant_ratios(ratios: Array, dim: int) -> Array:
+    """Shrink ratios of the local variance to the baseline to 1, unless significant.
+
+    The result is 1 up to a critical value, and the ratio itself from the square of that
+    value on. It is continuous in between.
+    """
+    standard_error = np.sqrt(2 / (EFFECTIVE_SHARE * _LOCAL_WINDOW * dim))
+    critical_value = 1 + _LOCAL_STANDARD_ERRORS * standard_error
+    return np.clip((ratios / critical_value) ** 2, 1.0, np.maximum(ratios, 1.0))
+
+
+# Outlying differences that are signal: swings, kinks and jumps
+
+_SWING_SIXTH_TO_THIRD = 0.15
+"""A move is a swing if its squared sixth differences are under this share of its squared
+third differences. Heuristic: for an outlier the share is about 0.8."""
+
+_SWING_SIXTH_TO_STEP = 0.1
+"""It is also a swing if they are under this share of its squared steps. The value is what
+the swing of a racket needs."""
+
+_SMOOTH_SWING_SIXTH_TO_STEP = 0.005
+"""The same share, if the signal is assumed to be smooth. The value lies below that of the
+glitches in a drone's odometry, which are noise."""
+
+_KINK_ONE_SIDED_TO_THIRD = 0.03
+"""At a kink, each frame continues the frames on one of its sides. So the smaller of its two
+one-sided squared third differences is under this share of the largest squared third
+difference nearby. Heuristic: for up to three outliers in a row it is at least 0.11."""
+
+_PREDICTING_STEPS = 3
+"""A step is predicted by the mean velocity of this many steps on either side. Heuristic."""
+
+_JUMP_TO_NEIGHBOURS = 4.0
+"""The squared prediction error of a jump is this many times that of any step nearby. An
+outlier fails this test, since a step back follows it. Heuristic."""
+
+_JUMP_NEIGHBOUR_RADIUS = 8
+"""The number of steps on either side that are nearby in that test. Heuristic."""
+
+_JUMP_TO_OUTLIERS = 10.0
+"""A jump or a kink is the edge of a burst, and so noise, unless its square is this many
+times the most by which any square of noise nearby is outlying. Heuristic."""
+
+_JUMP_OUTLIER_RADIUS = 30
+"""The number of frames on either side that are nearby in that test. Heuristic."""
+
+_HEAVY_TAIL_RATIO = 1.5
+"""Noise has heavy tails if its winsorised variance is this many times the robust one.
+For Gaussian noise the ratio is 1. Heuristic."""
+
+_MAX_SIGNAL_IN_NOISE = 0.2
+"""The tails and the outliers of the noise are judged from the differences whose soft
+indicator of signal is below this. Heuristic."""
+
+
+def _find_rough_signal(
+    observed: Sightings, squares: Array, variances: Array, is_smooth: bool
+) -> tuple[Array, Array | None]:
+    """Find the sixth differences that are outlying because the signal is not smooth.
+
+    ``squares`` are their squared lengths, and ``variances`` the robust ones of the
+    channels.
+
+    Returns
+    -------
+    is_signal : array, shape=[n - ORDER, c]
+        The soft indicator of a swing, a kink or a jump.
+    jumps : array, shape=[n - 1, c, m], or None
+        The jump in each step, if there is any.
+    """
+    dim = observed.points.shape[2]
+    outlier_limit = outlying_square(dim) * variances + TINY
+    is_known = squares >= 0
+    squares = np.where(is_known, squares, 0.0)
+    is_outlying = exceeds(squares, outlier_limit)
+    step_errors, is_jump = _find_isolated_steps(observed)
+    if not (is_outlying.any() or is_jump.any()):
+        return np.zeros_like(squares), None
+
+    # Look for the three patterns.
+    squared_steps = np.nan_to_num(squared_norms(observed.differences(1)))
+    sixth = _moving_maximum(squares)
+    is_swing, is_kink = _find_swings_and_kinks(observed, sixth, squared_steps, is_smooth)
+    is_swing *= is_outlying
+    is_kink *= is_outlying
+
+    # Describe the noise in the rest of the series.
+    is_signal = _is_any_pattern(is_swing, is_kink, is_jump)
+    is_noise = is_known * exceeds(_MAX_SIGNAL_IN_NOISE, is_signal)
+    exceedances = is_noise * np.maximum(squares - outlier_limit, 0.0)
+    largest_exceedance = _moving_maximum(exceedances, _JUMP_OUTLIER_RADIUS)
+    winsorised = np.minimum(squares, outlier_limit)
+    winsorised_mean = np.average(winsorised, axis=0, weights=is_noise + TINY)
+    has_heavy_tails = exceeds(winsorised_mean, _HEAVY_TAIL_RATIO * dim * variances)
+
+    # Kinks and jumps among outliers are noise after all. So are jumps that are smaller
+    # than a typical step, as in rounded data. Kinks of that size are noise if it has heavy
+    # tails, as in visual odometry.
+    is_alone = exceeds(sixth, _JUMP_TO_OUTLIERS * largest_exceedance)
+    is_large = exceeds(sixth, dim * median_variance(squared_steps, dim))
+    is_kink *= is_alone * (1 - has_heavy_tails * (1 - is_large))
+    # There are ORDER - 1 more steps than sixth differences.
+    padding = [(ORDER // 2 - 1, ORDER // 2), (0, 0)]
+    is_jump *= np.pad(is_alone * is_large, padding, mode="edge")
+
+    jumps = is_jump[..., None] * np.nan_to_num(step_errors) if is_jump.any() else None
+    return _is_any_pattern(is_swing, is_kink, is_jump), jumps
+
+
+def _moving_maximum(values: Array, radius: int = ORDER // 2) -> Array:
+    """Return the largest value within ``radius`` frames of each."""
+    return maximum_filter1d(values, 2 * radius + 1, axis=0)
+
+
+def _is_any_pattern(is_swing: Array, is_kink: Array, is_jump: Array) -> Array:
+    """Return the soft indicator that a difference is a swing or a kink, or spans a jump."""
+    spans_jump = sliding_window_view(is_jump, ORDER, axis=0).max(axis=-1)
+    return np.maximum(np.maximum(is_swing, is_kink), spans_jump)
+
+
+def _find_swings_and_kinks(
+    observed: Sightings, sixth: Array, squared_steps: Array, is_smooth: bool
+) -> tuple[Array, Array]:
+    """Return the soft indicators that differences have the form of a swing, and of a kink.
+
+    ``sixth`` is the moving maximum of the squared sixth differences. It is compared with
+    the like maxima of lower orders.
+    """
+    squared_thirds = np.nan_to_num(squared_norms(observed.differences(3)))
+    # Sixth difference i has the middle frame i + 3. The slices pick the two steps that meet
+    # there, the two third differences that straddle it, and those that end or start there.
+    step = _moving_maximum(squared_steps[2:-3] + squared_steps[3:-2]) / 2
+    third = _moving_maximum(np.maximum(squared_thirds[1:-2], squared_thirds[2:-1]))
+    one_sided = _moving_maximum(np.minimum(squared_thirds[:-3], squared_thirds[3:]))
+
+    sixth_to_step = _SMOOTH_SWING_SIXTH_TO_STEP if is_smooth else _SWING_SIXTH_TO_STEP
+    swing_limit = np.maximum(_SWING_SIXTH_TO_THIRD * third, sixth_to_step * step)
+    is_swing = exceeds(swing_limit, sixth)
+    is_kink = exceeds(_KINK_ONE_SIDED_TO_THIRD * third, one_sided)
+    return is_swing, is_kink
+
+
+def _find_isolated_steps(observed: Sightings) -> tuple[Array, Array]:
+    """Predict each step from those around it, and find the isolated, outlying errors.
+
+    Returns the prediction errors, shape=[n - 1, c, m], and the soft indicator of a jump,
+    shape=[n - 1, c].
+    """
+    times, points = observed.times, observed.points
+    n_steps = len(times) - 1
+    dim = points.shape[2]
+    steps = np.diff(points, axis=0)
+    gaps = np.diff(times, axis=0)
+
+    # The frames from `first` to `last` hold a step and those that predict it.
+    first = np.maximum(np.arange(n_steps) - _PREDICTING_STEPS, 0)
+    last = np.minimum(np.arange(n_steps) + _PREDICTING_STEPS + 1, n_steps)
+    time_ratios = gaps / (times[last] - times[first] - gaps)
+    errors = steps - time_ratios[..., None] * (points[last] - points[first] - steps)
+
+    # An error is a linear combination of four frames, which gives its variance.
+    variances = 1 / observed.weights
+    inner_variances = variances[1:] + variances[:-1]
+    outer_variances = variances[first] + variances[last]
+    error_variances = (1 + time_ratios) ** 2 * inner_variances
+    error_variances += time_ratios**2 * outer_variances
+    squares = squared_norms(errors) / error_variances
+    squares[np.isnan(squares)] = 0.0
+
+    outlier_limit = outlying_square(dim) * median_variance(squares, dim)
+    is_jump = exceeds(squares, outlier_limit + TINY)
+    if is_jump.any():
+        lags = np.arange(-_JUMP_NEIGHBOUR_RADIUS, _JUMP_NEIGHBOUR_RADIUS + 1)
+        neighbours = lags[:, None] != 0
+        largest_nearby = maximum_filter(squares, footprint=neighbours, mode="constant")
+        is_jump *= exceeds(squares, _JUMP_TO_NEIGHBOURS * largest_nearby)
+    return errors, is_jump
+
+
+# Time stamps that are not those of the measurements
+
+_LONG_GAP_PERCENTILE = 90
+"""This percentile of the gaps between frames is a long gap. Heuristic."""
+
+_NEAR_TIE_SHARE = 0.1
+"""Two frames are nearly tied if their gap is under this share of a long gap. Heuristic."""
+
+_MIN_NEAR_TIES = 8
+"""Fewer near ties than this are not tested. Heuristic."""
+
+_NEAR_TIE_SPEED_RATIO = 5.0
+"""Near ties have wrong stamps if the data seem to move this many times as fast within them
+as around them. Heuristic."""
+
+_NEAR_TIE_CRITICAL_VALUE = 3.5
+"""That movement must also be this many standard errors above 0. Heuristic."""
+
+
+def are_close(gaps: Array) -> Array:
+    """Tell which gaps between frames are so short that the frames are nearly tied."""
+    long_gap = np.sort(gaps)[(len(gaps) - 1) * _LONG_GAP_PERCENTILE // 100]
+    return np.asarray(gaps < _NEAR_TIE_SHARE * long_gap)
+
+
+def stamped_in_bursts(times: Array, values: Array, seen: Array) -> bool:
+    """Tell whether frames seem to have been stamped on arrival, several at once.
+
+    The data then advance along their path between frames that are nearly tied, by far more
+    than the stamps allow. ``seen`` marks the observed points, shape=[n, c].
+    """
+    gaps = np.diff(times)
+    is_near_tie = are_close(gaps)
+    if np.count_nonzero(is_near_tie) < _MIN_NEAR_TIES:
+        return False
+
+    # Find the frames just before and just after the batch of each near tie.
+    ties = np.flatnonzero(is_near_tie)
+    wide_gaps = np.flatnonzero(~is_near_tie)
+    next_wide = np.searchsorted(wide_gaps, ties)
+    is_interior = (next_wide > 0) & (next_wide < len(wide_gaps))
+    ties = ties[is_interior]
+    if len(ties) < _MIN_NEAR_TIES:
+        return False
+    before = wide_gaps[next_wide[is_interior] - 1]
+    after = wide_gaps[next_wide[is_interior]] + 1
+
+    # Project the step of each near tie on the chord between those two frames.
+    is_observed = (seen[ties] & seen[ties + 1] & seen[before] & seen[after])[..., None]
+    steps = (is_observed * (values[ties + 1] - values[ties])).reshape(len(ties), -1)
+    chords = (is_observed * (values[after] - values[before])).reshape(len(ties), -1)
+    chord_lengths = np.sqrt(squared_norms(chords)) + ZERO_GUARD
+    advances = np.sum(steps * chords, axis=1) / chord_lengths
+    expected_advances = chord_lengths * gaps[ties] / (times[after] - times[before])
+
+    total_advance = advances.sum()
+    is_too_fast = total_advance > _NEAR_TIE_SPEED_RATIO * expected_advances.sum()
+    is_significant = total_advance > _NEAR_TIE_CRITICAL_VALUE * np.linalg.norm(advances)
+    return bool(is_too_fast and is_significant)

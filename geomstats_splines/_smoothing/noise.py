@@ -1,25 +1,59 @@
-"""One model of the noise, measured without a fit.
+"""The model of the noise, and its estimate from the data alone, without a fit.
 
-The noise of frame t in channel c, at weight w, has the covariance
+The data are y = f(t) + e, in c channels (such as landmarks) of m coordinates. The noise e
+of frame i in channel j, which has the weight w[i, j], has the m by m covariance
 
-    baseline[c] * local_variances[t, c] / w * covariance_factor.T @ covariance_factor,
+    baseline[j] * local_variances[i, j] / w[i, j] * F.T @ F,
 
-and one spectrum in time. Differences of a high order give its size (`local_variance`), and
-the cosine transform gives its spectrum (`cosines`, `spectrum`). Each decision is a matter
-of degree, so the estimate varies continuously with the data. A burst of outliers raises the
-local variances around it, and a jump of the signal is left out; neither has much effect
-elsewhere.
+where F is the `covariance_factor`, or the identity. In time, all channels have one
+autocorrelation, which is held as a spectral density.
 
-Which eigenvalues of a sample's covariance are more than chance.
+`measure_noise` estimates this model in seven steps, which `_estimate_noise` takes in turn:
 
-How the noise differs among channels and among coordinates.
+1. **Variance.** Sixth differences remove a smooth f. Their mean square estimates the
+   variance that the noise would have if it were white, and their scatter matrix gives F.
+   Differences across jumps and quick moves of the signal are left out (`differences`).
+2. **Local variance.** The baseline is the same mean without the *bursts*, the stretches of
+   raised variance. The local variance is a moving average of the squares over the
+   baseline, or 1 where that ratio is not significant.
+3. **Periodogram.** Jumps are subtracted and bursts interpolated, and the first differences
+   are cosine transformed (`spectrum`).
+4. **Tremor.** A *tremor*, a fast oscillation of the signal, passes the sixth differences.
+   It raises their mean square but not the median of the periodogram at high frequencies.
+   Where the mean is far above the median, the median is taken.
+5. **Autocorrelation.** AR(1) noise plus a power law for the signal is fitted to the log
+   periodogram, and so is low-pass filtered noise. The better supported spectrum is shrunk
+   towards white noise as far as the evidence for it is weak (`spectrum`).
+6. **Slow bursts.** Differences see only the edges of a burst of autocorrelated noise. So
+   for such noise, the local variance and F are estimated again from the residuals of a
+   Wiener filter.
+7. **Pooling and scale.** The channels' variances are shrunk towards their median. They are
+   divided by the share of the variance that sixth differences show under the spectrum.
 
-Both are shrunk towards equality as far as sampling error explains the differences.
+A given autocorrelation replaces steps 5 and 6. With under `FEWEST_FRAMES`, steps 2 to 6 are
+skipped. Decisions are *soft indicators*, numbers from 0 to 1 (`differences.exceeds`), so
+the estimate is continuous in the data.
+
+``smoothing="auto"`` gives the variance sigma^2 and the spectrum to Mallows' criterion
+(`_fit.design` builds it, and `selection` minimises it over lambda). In each coordinate,
+
+    C(lambda) = weighted residual sum of squares + 2 sigma^2 sum_i h_i p_i,
+
+where h_i is the leverage of frame i, and p_i the mean spectral density over the
+frequencies that the spline lets through there (`Spectrum.passed`). For white noise p_i = 1,
+and C is the usual C_p (Mallows 1973). Too small a variance costs more than too large a one,
+so sigma^2 is an upper confidence limit (`NoiseModel.caution`) of the mean of
+`NoiseModel.variances`, with a further margin if the noise is autocorrelated. Adaptive fits
+and motions also divide their weights by the local variances, and use F.
+
+The value of a constant that is marked "heuristic" is a judgement, and has no derivation.
+The manual reports the accuracy of the whole on tuning data and on held-out data.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import (
@@ -28,7 +62,6 @@ from geomstats_splines._smoothing.differences import (
     TINY,
     Differences,
     exceeds,
-    excursion_variances,
     median_of_known,
     significant_ratios,
     squared_differences,
@@ -36,388 +69,88 @@ from geomstats_splines._smoothing.differences import (
 )
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.spectrum import (
-    Autocorrelation,
     Cosines,
     Signal,
     Spectrum,
-    by_direction,
-    fit_autocorrelation,
+    SpectrumFit,
+    directions_last,
+    fit_spectrum,
     transformable,
 )
 
-
-def excess(values: Array, total: float, dim: float, count: float) -> Array:
-    """Return how far eigenvalues exceed those of a sphere, in ``count`` rows of ``dim``.
-
-    ``total`` is the sum of all the eigenvalues. A sphere's reach Marchenko and Pastur's
-    edge, and its size is what the excess leaves.
-    """
-    edge, found = (1 + np.sqrt(dim / count)) ** 2 / dim, np.zeros(len(values))
-    for _ in range(30):
-        found = np.maximum(values - edge * max(total - found.sum(), 0), 0)
-    return found
-
-
-_PER_DIMENSION = 8
-"""The samples for each coordinate that show how the noise differs among them."""
-
-_EIGENVALUE_SPREAD = 8.0
-"""Sampling alone spreads the log eigenvalues of an m by m covariance of N samples over
-about 4 sqrt(m / N). Those within this many times that root of the largest are pooled."""
-
-_LOG_VARIANCE = 8.0
-"""The sampling variance of the logarithm of a mean of N squared differences, times N."""
-
-_QUIETEST_CHANNEL = 1e-2
-"""No channel is taken to have less than this share of the median variance."""
-
-
-def pooled(variances: Array, counts: Array) -> Array:
-    """Shrink the channels' variances towards their median, by empirical Bayes."""
-    known = (counts > 0) & (variances > 0)
-    if len(variances) == 1 or not known.any():
-        return np.where(known, variances, 0.0)
-    usual = np.median(variances[known])
-    logs = np.log(np.where(known, variances / usual, 1.0))
-    sampling = _LOG_VARIANCE / np.maximum(counts, 1)
-    between = np.maximum(np.mean((logs**2 - sampling)[known]), 0.0)
-    # A channel over three standard errors out keeps its own, however alike the others are.
-    between = np.maximum(between, logs**2 - 3**2 * sampling)
-    shrunk = np.exp(logs * between / (sampling + between))
-    return usual * np.maximum(shrunk, _QUIETEST_CHANNEL)
-
-
-def shows_covariance(count: float, dim: int) -> bool:
-    """Tell whether so many differences can show how so many coordinates differ."""
-    return dim > 1 and EFFECTIVE_SHARE * count >= _PER_DIMENSION * dim
-
-
-def covariance_factor(differences: Differences) -> Array | None:
-    """Return a factor of the covariance, as far as the differences show anisotropy."""
-    products, total = differences.products, differences.shares.sum()
-    if products is None or not shows_covariance(total, len(products)):
-        return None
-    variances, axes = np.linalg.eigh(products)
-    relative = np.maximum(variances / (variances[-1] + TINY), 1e-12)
-    spread = _EIGENVALUE_SPREAD * np.sqrt(len(axes) / (EFFECTIVE_SHARE * total))
-    pooling = exceeds(np.exp(spread), 1 / relative)
-    pooling[-1] = 1.0
-    if pooling.min() == 1:
-        return None
-    sizes = relative * (np.average(relative, weights=pooling) / relative) ** pooling
-    return (axes * np.sqrt(sizes / sizes.mean())).T
-
-
-def widened(factor: Array, residuals: Array, share: float) -> Array:
-    """Return the covariance factor, moved up to half way to that of these residuals.
-
-    A direction that is quiet from frame to frame need not be so at lower frequencies.
-    """
-    rows = residuals.reshape(-1, len(factor))
-    covariance = rows.T @ rows / (np.mean(rows**2) * len(rows) + TINY)
-    covariance = (1 - share / 2) * factor.T @ factor + share / 2 * covariance
-    variances, axes = np.linalg.eigh(covariance)
-    return (axes * np.sqrt(variances)).T
-
-
 FEWEST_FRAMES = 40
-"""Fewer show no spectrum, and no local variances."""
+"""With fewer frames, no spectrum and no local variances are estimated. Heuristic."""
 
-_FEWEST_TRANSFORMED = 4
-"""Fewer frames have no fine frequencies to speak of."""
+_MIN_FRAMES_TO_TRANSFORM = 4
+"""With fewer frames, the periodogram has too few high frequencies to use. Heuristic."""
 
-_TREMOR = 2.5
-"""Where differences have this many times the median power at fine frequencies, a narrow
-band of frequencies lifts them. That is motion."""
+_NOTABLE_CORRELATION = 0.3
+"""The lag-1 autocorrelation from which an outlier's neighbours share a notable part of its
+error. Heuristic."""
 
-_INTERPOLATION_BIAS = 1.5
-"""Interpolating a share of the points gives white noise a correlation of about that share.
-A correlation counts from this multiple of it."""
+_SPARSE_ROUGHNESS = 0.04
+"""Above this `NoiseModel.roughness`, the frames are far apart for the signal. Those of a
+moving body reach it below about 12 frames a second."""
 
-_RED = 1.2, 1.4
-"""A fit that only warns of autocorrelation saves the cost of the spectrum below this range
-of `Cosines.redness`. A correlation of 0.3, from which it warns, gives 1.8."""
-
-_LASTING = 0.3
-"""The correlation from which an outlier's neighbours share a notable part of its error."""
-
-_FAR_APART = 0.04
-"""Frames are far apart above this `NoiseModel.roughness`, as those of a moving body are
-below about 12 frames a second."""
+_UPPER_LIMIT_STANDARD_ERRORS = 2
+"""The standard errors in the variance's upper limit, as in a conventional 95% interval."""
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """The noise of frames of weight 1, in c channels of m coordinates."""
+    """The noise of points of weight 1. Variances are means over the m coordinates."""
 
     n_frames: int
+    """The number of frames that have data."""
     dim: int
-    """The number m."""
+    """The number m of coordinates in a channel."""
     variances: Array
-    """Of the mean coordinate of each channel, averaged over all frames; shape=[c]."""
+    """Each channel's variance over all frames, bursts included; shape=[c]."""
     baseline: Array
-    """The same outside bursts. It goes with the `local_variances`."""
+    """Each channel's variance outside bursts, shape=[c]."""
     inflation: Array
-    """How many times the variance at the median frame the `variances` are."""
+    """The variance from the mean squared difference over that from the median, and at
+    least 1; shape=[c]. Outliers and heavy tails raise it."""
     local_variances: Array
-    """How many times the baseline the variance is at each frame, shape=[n, c]."""
+    """The variance at each frame, as a multiple of the baseline; shape=[n, c]."""
     spectrum: Spectrum
+    """The spectral density of the noise, scaled to the variance 1."""
     covariance_factor: Array | None = None
-    """Where the coordinates differ, the rows whose outer products add up to their relative
-    covariance, shape=[m, m]."""
+    """F, where F.T @ F is the covariance of the coordinates over their mean variance;
+    shape=[m, m]. It is None if the noise is isotropic."""
     isotropy: float = 1.0
-    """How evenly the finest changes fill the directions. It is near 1 for noise, and small
-    where these changes are motion."""
+    """The power at high frequencies in the median principal direction, over the mean of
+    all directions. It is near 1 for independent noise, and small if channels or coordinates
+    change together, as they do where these frequencies hold signal."""
     roughness: float = 0.0
-    """The power of the finest changes over that of the steps."""
+    """The mean power of the data at high frequencies, over that of their steps."""
     in_bursts: bool = False
-    """Whether the frames seem to be stamped as they arrived, several at once."""
+    """Whether the frames seem to have been stamped on arrival, several at once."""
     possible_correlation: float = 0.0
-    """That of changes which look like noise, but were left to the signal for their size."""
+    """The lag-1 autocorrelation of a component that has the spectrum of noise, but was left
+    to the signal because it makes up too much of the data. It is 0 if there is none."""
 
     @property
     def independence(self) -> float:
-        """The `isotropy` if the frames are far apart, and otherwise 1."""
-        return self.isotropy if self.roughness > _FAR_APART else 1.0
+        """The `isotropy` if the frames are far apart for the signal, and otherwise 1."""
+        return self.isotropy if self.roughness > _SPARSE_ROUGHNESS else 1.0
 
     @property
     def persistence(self) -> float:
-        """From 0 to 1: how far the autocorrelation is strong enough to matter."""
-        return float(exceeds(self.spectrum.correlation, _LASTING))
+        """The soft indicator that the autocorrelation is strong enough to matter."""
+        return float(exceeds(self.spectrum.correlation, _NOTABLE_CORRELATION))
 
     @property
     def total(self) -> float:
-        """The mean squared length of a frame's noise."""
+        """The expected squared length of a frame's noise, over all channels."""
         return float(self.variances.sum() * self.dim)
 
     @property
     def caution(self) -> float:
-        """Two standard errors more variance, since too little costs more than too much."""
-        count = EFFECTIVE_SHARE * self.n_frames * self.dim * len(self.variances)
-        return float(1 + 2 * np.sqrt(2 / count))
-
-
-def _end_to_end(
-    times: Array, values: Array, weights: Array, starts: Array
-) -> tuple[Array, Array]:
-    """Shift the runs that begin at these frames, so that each continues the one before."""
-    gaps = np.diff(times)
-    within = np.delete(gaps, starts - 1)
-    gaps[starts - 1] = np.median(within) if len(within) else 1.0
-    values = values.copy()
-    for channel, seen in enumerate(weights.T > 0):
-        frames = np.flatnonzero(seen)
-        steps = np.diff(values[frames, channel], axis=0)
-        steps[np.diff(np.searchsorted(starts, frames, side="right")) > 0] = 0.0
-        values[frames[1:], channel] = values[frames[:1], channel] + steps.cumsum(axis=0)
-    return np.append(0.0, gaps.cumsum()), values
-
-
-def _spread(values: Array, weights: Array) -> Array:
-    """Return each channel's variance over time, in the units of its noise at weight 1."""
-    means = np.einsum("nc,nca->ca", weights / weights.sum(axis=0), values)
-    return np.mean(weights * squared_norms(values - means), axis=0) / values.shape[2]
-
-
-@dataclass(frozen=True)
-class _Frames:
-    """The frames that have data, with the runs laid end to end."""
-
-    times: Array
-    values: Array
-    weights: Array
-    runs: Array
-    """Counted from 0."""
-    signal: Signal
-    is_motion: Array | None
-
-    def differences(self) -> Differences:
-        shows_axes = shows_covariance(self.weights.size, self.values.shape[2])
-        data = self.times, self.values, self.weights, self.runs
-        found = squared_differences(*data, self.signal == "smooth", shows_axes)
-        if self.is_motion is None:
-            return found
-        return replace(found, shares=found.shares * (1 - self.is_motion))
-
-    def cosines(
-        self, differences: Differences, channels: Array, trust: Array | float = 1.0
-    ) -> Cosines:
-        values = differences.continuous
-        if len(channels) < values.shape[1]:
-            values = values[:, channels]
-        return Cosines(self.times, values, self.weights[:, channels], trust)
-
-
-def _autocorrelation(
-    frames: _Frames, cosines: Cosines, noise: NoiseModel, channels: Array
-) -> Autocorrelation | None:
-    """Fit the spectrum, and doubt it as far as interpolation may explain it."""
-    belief = 1.0
-    if frames.signal == "unknown":
-        belief = float(np.interp(cosines.redness(), _RED, [0, 1]))
-        if not belief:
-            return None
-    baseline = noise.baseline[channels] + TINY
-    whitened = cosines.all / np.sqrt(baseline)[:, None]
-    if noise.covariance_factor is not None:
-        whitened = whitened @ np.linalg.inv(noise.covariance_factor)
-    spread = _spread(frames.values[:, channels], frames.weights[:, channels]) / baseline
-    found = fit_autocorrelation(
-        by_direction(whitened),
-        float(median_of_known(spread)),
-        frames.runs[-1],
-        frames.signal,
-    )
-    if found is None:
-        return None
-    bias = _INTERPOLATION_BIAS * cosines.missing
-    belief *= float(exceeds(found.spectrum.correlation, bias))
-    return found._replace(belief=found.belief * belief, doubt=found.doubt * belief)
-
-
-def _white_noise(
-    frames: _Frames, differences: Differences, correlation: float | None
-) -> NoiseModel:
-    """Return the noise as it would be if it were white and steady. It is not yet pooled."""
-    variances = differences.mean()
-    medians = np.minimum(differences.medians, variances)
-    if correlation == 0:  # What a few frames share is real then.
-        variances = np.minimum(variances, 2 * medians)
-    return NoiseModel(
-        n_frames=int(np.count_nonzero(frames.weights.any(axis=1))),
-        dim=frames.values.shape[2],
-        variances=variances,
-        baseline=variances,
-        inflation=np.maximum(variances / (medians + TINY), 1.0),
-        local_variances=np.ones(frames.weights.shape),
-        spectrum=Spectrum.of(correlation or 0.0),
-        covariance_factor=covariance_factor(differences),
-        in_bursts=stamped_in_bursts(frames.times, frames.values, frames.weights > 0),
-    )
-
-
-def _moving_share(frames: _Frames, differences: Differences, channels: Array) -> Array:
-    """Return the share of the frames that do not merely repeat."""
-    known = np.count_nonzero(differences.squares[:, channels] >= 0, axis=0)
-    return (known + ORDER) / np.count_nonzero(frames.weights[:, channels], axis=0)
-
-
-def _with_bursts(noise: NoiseModel, differences: Differences) -> NoiseModel:
-    """Split the variances into a baseline and local factors."""
-    baseline = np.minimum(differences.mean(differences.outside_bursts), noise.variances)
-    local = significant_ratios(differences.local_means / (baseline + TINY), noise.dim)
-    return replace(noise, baseline=baseline, local_variances=local)
-
-
-def _without_tremor(
-    noise: NoiseModel, channels: Array, lift: Array, calm_lift: Array
-) -> NoiseModel:
-    """Take from the noise what a narrow band of frequencies adds to the differences.
-
-    The lifts are the mean squared differences over the median power at fine frequencies,
-    with the bursts and without them.
-    """
-    tremor, calm_tremor = exceeds(lift, _TREMOR), exceeds(calm_lift, _TREMOR)
-    variances, baseline = noise.variances.copy(), noise.baseline.copy()
-    variances[channels] /= lift**tremor
-    # The two estimates of a steady tremor differ, but that makes no burst.
-    calm_variances = baseline[channels] / calm_lift**calm_tremor
-    bursts = np.maximum(variances[channels] - baseline[channels], 0.0)
-    baseline[channels] = np.minimum(calm_variances, variances[channels])
-    variances[channels] = baseline[channels] + bursts
-    local = noise.local_variances.copy()
-    local[:, channels] **= 1 - tremor
-    return replace(noise, variances=variances, baseline=baseline, local_variances=local)
-
-
-def _with_spectrum(noise: NoiseModel, found: Autocorrelation) -> NoiseModel:
-    # Differences hardly see the low frequencies, so the fit may know of more noise.
-    size = max(found.variance * found.spectrum.in_differences(ORDER), 1.0) ** found.belief
-    return replace(
-        noise,
-        variances=size * noise.variances,
-        baseline=size * noise.baseline,
-        spectrum=found.spectrum.shrunk(found.belief),
-        possible_correlation=found.spectrum.correlation * (found.doubt > found.belief),
-    )
-
-
-def _with_excursions(
-    noise: NoiseModel,
-    found: Autocorrelation,
-    channels: Array,
-    cosines: Cosines,
-    local_means: Array,
-    signal: Signal,
-) -> NoiseModel:
-    """Measure local variances and the covariance again, at all frequencies of the noise."""
-    if found.noise_shares is None:
-        return noise
-    baseline, share = noise.baseline[channels] + TINY, found.belief * noise.persistence
-    residuals = cosines.high_passed(found.noise_shares)
-    passed = found.spectrum.mean(found.noise_shares**2) / found.spectrum.in_differences(
-        ORDER
-    )
-    ratios = excursion_variances(
-        residuals, baseline * passed, baseline, local_means[:, channels], signal == "smooth"
-    )
-    local, factor = noise.local_variances.copy(), noise.covariance_factor
-    local[:, channels] = np.maximum(local[:, channels], ratios**share)
-    if factor is not None:
-        scales = np.sqrt(baseline * local[:, channels])[..., None]
-        factor = widened(factor, residuals / scales, share)
-    return replace(noise, local_variances=local, covariance_factor=factor)
-
-
-def _measured(given: _Frames, trust: Array | None, correlation: float | None) -> NoiseModel:
-    """Return the noise of the trusted points."""
-    frames = given if trust is None else replace(given, weights=given.weights * trust)
-    differences = frames.differences()
-    noise = _white_noise(frames, differences, correlation)
-    channels = transformable(frames.weights, noise.variances)
-    if not len(channels) or noise.n_frames < _FEWEST_TRANSFORMED:
-        return _finished(noise, differences)
-    cosines = calm_cosines = frames.cosines(differences, channels)
-    if noise.n_frames < FEWEST_FRAMES:
-        noise = replace(noise, isotropy=cosines.isotropy(), roughness=cosines.roughness())
-        return _finished(noise, differences)
-
-    if correlation != 0:
-        noise = _with_bursts(noise, differences)
-    # Points that were rejected still show where a burst is.
-    with_rejected = differences if trust is None else given.differences()
-    calm = np.minimum(differences.outside_bursts, with_rejected.outside_bursts)
-    if calm.min() < 1:
-        calm_cosines = frames.cosines(differences, channels, calm[:, channels])
-    moving = _moving_share(frames, differences, channels)
-    lift = moving * noise.variances[channels] / (cosines.floor() + TINY)
-    calm_lift = (
-        moving * differences.mean(calm)[channels] / (calm_cosines.tapered_floor() + TINY)
-    )
-    noise = _without_tremor(noise, channels, lift, calm_lift)
-    noise = replace(
-        noise, isotropy=calm_cosines.isotropy(), roughness=calm_cosines.roughness()
-    )
-
-    if correlation is None and (
-        found := _autocorrelation(frames, calm_cosines, noise, channels)
-    ):
-        noise = _with_spectrum(noise, found)
-        if noise.persistence:
-            cosines = cosines if trust is None else given.cosines(with_rejected, channels)
-            noise = _with_excursions(
-                noise, found, channels, cosines, with_rejected.local_means, frames.signal
-            )
-    return _finished(noise, differences)
-
-
-def _finished(noise: NoiseModel, differences: Differences) -> NoiseModel:
-    """Pool the channels, and add the variance that differences of this spectrum miss."""
-    counts = differences.shares.sum(axis=0) * noise.dim
-    baseline = pooled(noise.baseline, counts) / noise.spectrum.in_differences(ORDER)
-    bursts = (noise.variances + TINY) / (noise.baseline + TINY)
-    variances = np.where(noise.baseline > 0, baseline * bursts, baseline + noise.variances)
-    return replace(noise, variances=variances, baseline=baseline)
+        """The factor that takes the mean variance to its upper confidence limit."""
+        n_effective = EFFECTIVE_SHARE * self.n_frames * self.dim * len(self.variances)
+        relative_standard_error = np.sqrt(2 / n_effective)
+        return float(1 + _UPPER_LIMIT_STANDARD_ERRORS * relative_standard_error)
 
 
 def measure_noise(
@@ -427,10 +160,10 @@ def measure_noise(
     correlation: float | None = None,
     signal: Signal = "smooth",
     runs: Array | None = None,
-    trust: Array | None = None,
+    robust_weights: Array | None = None,
     is_motion: Array | None = None,
 ) -> NoiseModel:
-    """Measure the noise of flat data.
+    """Estimate the noise of data in a Euclidean space.
 
     Parameters
     ----------
@@ -438,29 +171,523 @@ def measure_noise(
         Increasing within each run, with a span of about 1.
     values : array, shape=[n, c, m]
     weights : array, shape=[n, c]
+        Inversely proportional to the variances. A point of weight 0 is missing.
     correlation : float, optional
-        From one frame to the next, if it is known.
+        The lag-1 autocorrelation, if it is known. The noise is then taken to be AR(1).
     signal : {"smooth", "unknown", "wandering"}
+        What is assumed of the signal; see `Signal`.
     runs : array of int, shape=[n], optional
         The run of each frame. Frames are sorted by run, and then by time. Runs are separate
         series with one kind of noise: no difference is taken across two of them.
-    trust : array, shape=[n, c], optional
-        The factors of a robust loss on the weights. The noise is that of the points that
-        are left. If it is autocorrelated, the neighbours of an outlier share its error, and
-        get a local variance to match.
+    robust_weights : array, shape=[n, c], optional
+        The factors, from 0 to 1, that a robust loss puts on the weights. The noise is that
+        of the points as down-weighted. If it is autocorrelated, the neighbours of an
+        outlier share its error, and get a local variance to match.
     is_motion : array, shape=[n, c], optional
-        From 0 to 1: how far the difference around each point is known to be motion.
+        The soft indicator that the difference around a point is known to be signal.
     """
-    local, used = np.ones(weights.shape), np.flatnonzero(weights.any(axis=1))
+    local_variances = np.ones(weights.shape)
+    used = np.flatnonzero(weights.any(axis=1))
     if len(used) < len(times):
         times, values, weights = times[used], values[used], weights[used]
-    labels = np.zeros(len(used), dtype=int)
-    if runs is not None and (seams := np.diff(runs[used]) != 0).any():
-        times, values = _end_to_end(times, values, weights, np.flatnonzero(seams) + 1)
-        labels[1:] = np.cumsum(seams)
-    trust = None if trust is None or trust[used].min() == 1 else trust[used]
-    is_motion = None if is_motion is None else is_motion[used]
-    frames = _Frames(times, values, weights, labels, signal, is_motion)
-    noise = _measured(frames, trust, correlation)
-    local[used] = noise.local_variances
-    return replace(noise, local_variances=local)
+    if is_motion is not None:
+        is_motion = is_motion[used]
+    if robust_weights is not None:
+        robust_weights = robust_weights[used]
+        if robust_weights.min() == 1:
+            robust_weights = None
+
+    run_numbers = np.zeros(len(used), dtype=int)
+    if runs is not None:
+        ends_run = np.diff(runs[used]) != 0
+        if ends_run.any():
+            run_starts = np.flatnonzero(ends_run) + 1
+            times, values = _join_runs(times, values, weights, run_starts)
+            run_numbers[1:] = np.cumsum(ends_run)
+
+    frames = _Frames(times, values, weights, run_numbers, signal, is_motion)
+    noise = _estimate_noise(frames, robust_weights, correlation)
+    local_variances[used] = noise.local_variances
+    return replace(noise, local_variances=local_variances)
+
+
+@dataclass(frozen=True)
+class _Frames:
+    """The arguments of `measure_noise`, without empty frames and with the runs joined."""
+
+    times: Array
+    values: Array
+    weights: Array
+    runs: Array
+    """The run of each frame, counted from 0."""
+    signal: Signal
+    is_motion: Array | None
+
+    def differences(self) -> Differences:
+        """Return the squared differences, classified as noise or signal."""
+        dim = self.values.shape[2]
+        differences = squared_differences(
+            self.times,
+            self.values,
+            self.weights,
+            self.runs,
+            is_smooth=self.signal == "smooth",
+            with_scatter_matrix=_can_estimate_covariance(self.weights.size, dim),
+        )
+        if self.is_motion is None:
+            return differences
+        return replace(differences, is_noise=differences.is_noise * (1 - self.is_motion))
+
+    def transform(
+        self, differences: Differences, channels: Array, kept: Array | float = 1.0
+    ) -> Cosines:
+        """Return the cosine transform of these channels, without their jumps.
+
+        Where ``kept`` falls from 1 to 0, a point is replaced by interpolation.
+        """
+        values = differences.values_without_jumps
+        if len(channels) < values.shape[1]:
+            values = values[:, channels]
+        return Cosines(self.times, values, self.weights[:, channels], kept)
+
+
+def _estimate_noise(
+    all_frames: _Frames, robust_weights: Array | None, correlation: float | None
+) -> NoiseModel:
+    """Take the seven steps that the module's docstring lists."""
+    frames = all_frames
+    if robust_weights is not None:
+        frames = replace(all_frames, weights=all_frames.weights * robust_weights)
+
+    # 1. Variance.
+    differences = frames.differences()
+    noise = _estimate_white_noise(frames, differences, correlation)
+    channels = transformable(frames.weights, noise.variances)
+    if not len(channels) or noise.n_frames < _MIN_FRAMES_TO_TRANSFORM:
+        return _pool_and_rescale(noise, differences)
+    if noise.n_frames < FEWEST_FRAMES:
+        noise = _add_diagnostics(noise, frames.transform(differences, channels))
+        return _pool_and_rescale(noise, differences)
+
+    # 2. Local variance. It stays 1 if the noise is declared white.
+    if correlation != 0:
+        noise = _add_local_variances(noise, differences)
+
+    # 3. Periodogram, with the bursts and without. Rejected points still show where one is.
+    all_differences = differences if robust_weights is None else all_frames.differences()
+    outside_bursts = np.minimum(differences.outside_bursts, all_differences.outside_bursts)
+    with_bursts = frames.transform(differences, channels)
+    without_bursts = with_bursts
+    if outside_bursts.min() < 1:
+        kept = outside_bursts[:, channels]
+        without_bursts = frames.transform(differences, channels, kept)
+    noise = _add_diagnostics(noise, without_bursts)
+
+    # 4. Tremor. Repeated frames are in the periodogram, but not in the mean squares.
+    changing_share = _share_not_repeated(frames, differences, channels)
+    mean_power = changing_share * noise.variances[channels]
+    baseline_power = changing_share * differences.variances(outside_bursts)[channels]
+    noise = _remove_tremor(
+        noise,
+        channels,
+        ratios=mean_power / (with_bursts.noise_floor() + TINY),
+        baseline_ratios=baseline_power / (without_bursts.tapered_noise_floor() + TINY),
+    )
+
+    # 5. Autocorrelation.
+    fit = None
+    if correlation is None:
+        fit = _fit_autocorrelation(frames, without_bursts, noise, channels)
+    if fit is not None:
+        noise = _add_autocorrelation(noise, fit)
+
+    # 6. Slow bursts. These too are looked for with the rejected points.
+    if fit is not None and noise.persistence > 0:
+        if robust_weights is not None:
+            with_bursts = all_frames.transform(all_differences, channels)
+        noise = _add_slow_bursts(
+            noise, fit, channels, with_bursts, all_differences, frames.signal
+        )
+
+    # 7. Pooling and scale.
+    return _pool_and_rescale(noise, differences)
+
+
+def _join_runs(
+    times: Array, values: Array, weights: Array, run_starts: Array
+) -> tuple[Array, Array]:
+    """Shift the times and the values of each run, so that it continues the one before.
+
+    At each join, the gap becomes the median gap and the step becomes 0.
+    """
+    gaps = np.diff(times)
+    gaps_within_runs = np.delete(gaps, run_starts - 1)
+    gaps[run_starts - 1] = np.median(gaps_within_runs) if len(gaps_within_runs) else 1.0
+    values = values.copy()
+    for channel, is_observed in enumerate(weights.T > 0):
+        frames = np.flatnonzero(is_observed)
+        runs = np.searchsorted(run_starts, frames, side="right")
+        steps = np.diff(values[frames, channel], axis=0)
+        steps[np.diff(runs) > 0] = 0.0
+        values[frames[1:], channel] = values[frames[:1], channel] + steps.cumsum(axis=0)
+    return np.append(0.0, gaps.cumsum()), values
+
+
+# Step 1: the variance, and the covariance of the coordinates
+
+_MAX_WHITE_INFLATION = 2
+"""If the noise is declared white, its variance is at most this many times the robust one.
+What several frames have in common is then signal. Heuristic."""
+
+_MIN_SAMPLES_PER_COORDINATE = 8
+"""The effective sample size, for each coordinate, that a covariance needs. Heuristic."""
+
+_EIGENVALUE_POOLING_RANGE = 8.0
+"""Log eigenvalues within this many times sqrt(m / N) of the largest are taken to be equal.
+By the law of Marchenko and Pastur (1967), N isotropic samples spread them over about
+4 sqrt(m / N). Doubling that is a judgement."""
+
+_MIN_RELATIVE_EIGENVALUE = 1e-12
+"""The least ratio of an eigenvalue to the largest. It keeps the covariance invertible."""
+
+
+def _estimate_white_noise(
+    frames: _Frames, differences: Differences, correlation: float | None
+) -> NoiseModel:
+    """Return the model with the variances of white noise that is constant in time."""
+    variances = differences.variances()
+    robust_variances = np.minimum(differences.robust_variances, variances)
+    if correlation == 0:
+        variances = np.minimum(variances, _MAX_WHITE_INFLATION * robust_variances)
+    return NoiseModel(
+        n_frames=int(np.count_nonzero(frames.weights.any(axis=1))),
+        dim=frames.values.shape[2],
+        variances=variances,
+        baseline=variances,
+        inflation=np.maximum(variances / (robust_variances + TINY), 1.0),
+        local_variances=np.ones(frames.weights.shape),
+        spectrum=Spectrum.of(correlation or 0.0),
+        covariance_factor=_estimate_covariance_factor(differences),
+        in_bursts=stamped_in_bursts(frames.times, frames.values, frames.weights > 0),
+    )
+
+
+def _can_estimate_covariance(n_differences: float, dim: int) -> bool:
+    """Tell whether there are enough differences for a covariance of ``dim`` coordinates."""
+    return dim > 1 and EFFECTIVE_SHARE * n_differences >= _MIN_SAMPLES_PER_COORDINATE * dim
+
+
+def _estimate_covariance_factor(differences: Differences) -> Array | None:
+    """Return the covariance factor F, or None if there is no evidence of anisotropy.
+
+    The eigenvalues that are within sampling error of the largest get their common mean.
+    """
+    scatter_matrix = differences.scatter_matrix
+    if scatter_matrix is None:
+        return None
+    dim = len(scatter_matrix)
+    n_differences = differences.is_noise.sum()
+    if not _can_estimate_covariance(n_differences, dim):
+        return None
+
+    variances, axes = np.linalg.eigh(scatter_matrix)
+    relative = np.maximum(variances / (variances[-1] + TINY), _MIN_RELATIVE_EIGENVALUE)
+    log_range = _EIGENVALUE_POOLING_RANGE * np.sqrt(dim / (EFFECTIVE_SHARE * n_differences))
+    is_near_largest = exceeds(np.exp(log_range), 1 / relative)
+    is_near_largest[-1] = 1.0
+    if is_near_largest.min() == 1:
+        return None
+    common_mean = np.average(relative, weights=is_near_largest)
+    variances = relative * (common_mean / relative) ** is_near_largest
+    return (axes * np.sqrt(variances / variances.mean())).T
+
+
+# Steps 2 to 4: the local variance, the periodogram and tremors
+
+_TREMOR_RATIO = 2.5
+"""There is a tremor if the mean squared difference is this many times the median power at
+high frequencies. For white noise the ratio is 1. Heuristic."""
+
+
+def _add_local_variances(noise: NoiseModel, differences: Differences) -> NoiseModel:
+    """Split the variances into a baseline and local multiples of it."""
+    variances_outside_bursts = differences.variances(differences.outside_bursts)
+    baseline = np.minimum(variances_outside_bursts, noise.variances)
+    ratios = differences.moving_variances / (baseline + TINY)
+    local_variances = significant_ratios(ratios, noise.dim)
+    return replace(noise, baseline=baseline, local_variances=local_variances)
+
+
+def _add_diagnostics(noise: NoiseModel, transform: Cosines) -> NoiseModel:
+    """Record the two statistics that tell whether the high frequencies hold signal."""
+    return replace(noise, isotropy=transform.isotropy(), roughness=transform.roughness())
+
+
+def _share_not_repeated(
+    frames: _Frames, differences: Differences, channels: Array
+) -> Array:
+    """Return each channel's share of observed frames that do not merely repeat a value."""
+    n_differences = np.count_nonzero(differences.squares[:, channels] >= 0, axis=0)
+    n_observed = np.count_nonzero(frames.weights[:, channels], axis=0)
+    return (n_differences + ORDER) / n_observed
+
+
+def _remove_tremor(
+    noise: NoiseModel, channels: Array, ratios: Array, baseline_ratios: Array
+) -> NoiseModel:
+    """Take from the variances what a narrow band of frequencies adds to the differences.
+
+    ``ratios`` are the channels' mean squared differences over their median power at high
+    frequencies. ``baseline_ratios`` are the same without the bursts.
+    """
+    has_tremor = exceeds(ratios, _TREMOR_RATIO)
+    baseline_has_tremor = exceeds(baseline_ratios, _TREMOR_RATIO)
+    corrected = noise.variances[channels] / ratios**has_tremor
+    corrected_baseline = noise.baseline[channels] / baseline_ratios**baseline_has_tremor
+    # The two corrections differ even for a steady tremor. So only what is above the
+    # uncorrected baseline is put down to bursts.
+    burst_variances = np.maximum(corrected - noise.baseline[channels], 0.0)
+
+    baseline = noise.baseline.copy()
+    baseline[channels] = np.minimum(corrected_baseline, corrected)
+    variances = noise.variances.copy()
+    variances[channels] = baseline[channels] + burst_variances
+    local_variances = noise.local_variances.copy()
+    local_variances[:, channels] **= 1 - has_tremor
+    return replace(
+        noise, variances=variances, baseline=baseline, local_variances=local_variances
+    )
+
+
+# Step 5: the autocorrelation
+
+_OCTAVE_RATIO_RAMP = 1.2, 1.4
+"""Over this range of `Cosines.octave_ratio`, the weight of the spectrum rises from 0 to 1
+if the signal is "unknown". Such a fit only warns of autocorrelation, from a correlation of
+0.3, which gives the ratio 1.8. So it can safely save the cost of the spectrum below."""
+
+_INTERPOLATION_MARGIN = 1.5
+"""Interpolating a share of the points gives white noise an autocorrelation of about that
+share. An autocorrelation counts from this multiple of it. Heuristic."""
+
+
+def _fit_autocorrelation(
+    frames: _Frames, transform: Cosines, noise: NoiseModel, channels: Array
+) -> SpectrumFit | None:
+    """Fit one spectrum to all channels, or return None if the noise seems white."""
+    weight = 1.0
+    if frames.signal == "unknown":
+        weight = float(np.interp(transform.octave_ratio(), _OCTAVE_RATIO_RAMP, [0, 1]))
+        if weight == 0:
+            return None
+
+    # Standardise the channels, and decorrelate the coordinates.
+    baseline = noise.baseline[channels] + TINY
+    coefficients = transform.coefficients / np.sqrt(baseline)[:, None]
+    if noise.covariance_factor is not None:
+        coefficients = coefficients @ np.linalg.inv(noise.covariance_factor)
+    data_variances = _variances_over_time(
+        frames.values[:, channels], frames.weights[:, channels]
+    )
+    fit = fit_spectrum(
+        directions_last(coefficients),
+        data_variance=float(median_of_known(data_variances / baseline)),
+        n_joins=frames.runs[-1],
+        signal=frames.signal,
+    )
+    if fit is None:
+        return None
+
+    # Discount an autocorrelation that the interpolation of missing points may have made.
+    spurious_correlation = _INTERPOLATION_MARGIN * transform.missing_share
+    weight *= float(exceeds(fit.spectrum.correlation, spurious_correlation))
+    return fit._replace(
+        weight=fit.weight * weight, withheld_weight=fit.withheld_weight * weight
+    )
+
+
+def _variances_over_time(values: Array, weights: Array) -> Array:
+    """Return each channel's variance about its mean, for a point of weight 1."""
+    means = np.einsum("nc,nca->ca", weights / weights.sum(axis=0), values)
+    return np.mean(weights * squared_norms(values - means), axis=0) / values.shape[2]
+
+
+def _add_autocorrelation(noise: NoiseModel, fit: SpectrumFit) -> NoiseModel:
+    """Take the fitted spectrum, shrunk towards white noise according to its weight."""
+    # The fit was to standardised data, so this is 1 if it agrees with the differences.
+    # They hardly see low frequencies, so a larger variance is accepted. A smaller is not.
+    variance_ratio = fit.variance * fit.spectrum.share_in_differences(ORDER)
+    scale = max(variance_ratio, 1.0) ** fit.weight
+    is_left_to_signal = fit.withheld_weight > fit.weight
+    return replace(
+        noise,
+        variances=scale * noise.variances,
+        baseline=scale * noise.baseline,
+        spectrum=fit.spectrum.shrunk(fit.weight),
+        possible_correlation=fit.spectrum.correlation * is_left_to_signal,
+    )
+
+
+# Step 6: bursts of autocorrelated noise
+
+_SLOW_BURST_WINDOW = 15
+"""The number of frames in the moving average of the squared residuals. Heuristic."""
+
+_SLOW_BURST_FACTOR = 2.0
+"""The factor on that average which makes up for the slowest part of a burst, which the
+filter takes for signal. Heuristic."""
+
+_EDGE_RATIO = 3.0
+"""A burst, unlike a quick move of the signal, raises the differences at its edges. It can
+count only where their moving variance is over this many baselines. Heuristic."""
+
+_SMOOTH_EDGE_RATIO = 2.0
+"""The same ratio, if the signal is assumed to be smooth. Heuristic."""
+
+_EDGE_EXPONENT = 3
+"""The local variance is at most this power of the factor by which the moving variance is
+over that ratio. Heuristic."""
+
+_MAX_EDGE_FACTOR = 1e12
+"""That factor is capped here, so that its power cannot overflow."""
+
+
+def _add_slow_bursts(
+    noise: NoiseModel,
+    fit: SpectrumFit,
+    channels: Array,
+    transform: Cosines,
+    differences: Differences,
+    signal: Signal,
+) -> NoiseModel:
+    """Estimate the local variances and F again, at all frequencies that noise dominates.
+
+    The Wiener filter for the noise has as its gain the noise's share of the power. Its
+    output, the residuals, shows more of a slow burst than differences do.
+    """
+    if fit.noise_shares is None:
+        return noise
+    baseline = noise.baseline[channels] + TINY
+    residuals = transform.filtered(fit.noise_shares)
+    # The baseline is still on the scale of the differences, which step 7 corrects.
+    filtered_share = fit.spectrum.filtered_variance(fit.noise_shares**2)
+    residual_to_baseline = filtered_share / fit.spectrum.share_in_differences(ORDER)
+    ratios = _residual_variance_ratios(
+        residuals,
+        expected=baseline * residual_to_baseline,
+        upper_bounds=_local_variance_bounds(differences, channels, baseline, signal),
+    )
+
+    weight = fit.weight * noise.persistence
+    local_variances = noise.local_variances.copy()
+    local_variances[:, channels] = np.maximum(local_variances[:, channels], ratios**weight)
+    factor = noise.covariance_factor
+    if factor is not None:
+        scales = np.sqrt(baseline * local_variances[:, channels])[..., None]
+        factor = _mix_in_residual_covariance(factor, residuals / scales, weight)
+    return replace(noise, local_variances=local_variances, covariance_factor=factor)
+
+
+def _local_variance_bounds(
+    differences: Differences, channels: Array, baseline: Array, signal: Signal
+) -> Array:
+    """Return the largest local variances that the differences nearby make plausible."""
+    moving_variances = differences.moving_variances[:, channels]
+    edges = maximum_filter1d(moving_variances, _SLOW_BURST_WINDOW, axis=0) / baseline
+    edge_ratio = _SMOOTH_EDGE_RATIO if signal == "smooth" else _EDGE_RATIO
+    return np.clip(edges / edge_ratio, 1.0, _MAX_EDGE_FACTOR) ** _EDGE_EXPONENT
+
+
+def _residual_variance_ratios(
+    residuals: Array, expected: Array, upper_bounds: Array
+) -> Array:
+    """Return the moving variance of the residuals over that ``expected`` without bursts."""
+    dim = residuals.shape[2]
+    moving = uniform_filter1d(squared_norms(residuals) / dim, _SLOW_BURST_WINDOW, axis=0)
+    # In a channel that moves more than most, some signal gets through the filter too.
+    expected = np.maximum(expected, _SLOW_BURST_FACTOR * median_of_known(moving))
+    ratios = np.minimum(_SLOW_BURST_FACTOR * moving / (expected + TINY), upper_bounds)
+    return significant_ratios(ratios, dim)
+
+
+def _mix_in_residual_covariance(factor: Array, residuals: Array, weight: float) -> Array:
+    """Move the covariance towards that of the residuals, half way if the weight is 1.
+
+    A direction with little noise at high frequencies may have more at lower ones.
+    """
+    rows = residuals.reshape(-1, len(factor))
+    residual_covariance = rows.T @ rows / (np.mean(rows**2) * len(rows) + TINY)
+    covariance = (1 - weight / 2) * factor.T @ factor + weight / 2 * residual_covariance
+    variances, axes = np.linalg.eigh(covariance)
+    return (axes * np.sqrt(variances)).T
+
+
+# Step 7: pooling and scale
+
+_LOG_SAMPLING_VARIANCE = 8.0
+"""N times the sampling variance of the logarithm of a mean of N squared differences. For
+Gaussian noise it is about 2 / EFFECTIVE_SHARE = 6. Raising that to 8 is a judgement."""
+
+_DISTINCT_STANDARD_ERRORS = 3
+"""A channel this many standard errors from the median is shrunk less, however alike the
+others are. It is the conventional three-sigma rule."""
+
+_MIN_RELATIVE_VARIANCE = 1e-2
+"""No channel is taken to have less than this share of the median variance. Heuristic."""
+
+
+def _pool_and_rescale(noise: NoiseModel, differences: Differences) -> NoiseModel:
+    """Pool the channels, and add the variance that differences miss under the spectrum."""
+    counts = differences.is_noise.sum(axis=0) * noise.dim
+    baseline = pooled(noise.baseline, counts) / noise.spectrum.share_in_differences(ORDER)
+    # Bursts raise the new baseline by the same factor as the old one, unless that was 0.
+    burst_factors = (noise.variances + TINY) / (noise.baseline + TINY)
+    variances = np.where(
+        noise.baseline > 0, baseline * burst_factors, baseline + noise.variances
+    )
+    return replace(noise, variances=variances, baseline=baseline)
+
+
+def pooled(variances: Array, counts: Array) -> Array:
+    """Shrink the channels' variances towards their median, by empirical Bayes.
+
+    The log variances have a normal prior about the log median, whose variance is estimated
+    by the method of moments. ``counts`` are the numbers of squared differences behind the
+    variances. A channel that has none gets the median.
+    """
+    is_known = (counts > 0) & (variances > 0)
+    if len(variances) == 1 or not is_known.any():
+        return np.where(is_known, variances, 0.0)
+    median = np.median(variances[is_known])
+    log_ratios = np.log(np.where(is_known, variances / median, 1.0))
+    sampling_variances = _LOG_SAMPLING_VARIANCE / np.maximum(counts, 1)
+
+    prior_variance = np.mean((log_ratios**2 - sampling_variances)[is_known])
+    prior_variance = np.maximum(prior_variance, 0.0)
+    unexplained = log_ratios**2 - _DISTINCT_STANDARD_ERRORS**2 * sampling_variances
+    prior_variances = np.maximum(prior_variance, unexplained)
+
+    posterior_means = log_ratios * prior_variances / (sampling_variances + prior_variances)
+    return median * np.maximum(np.exp(posterior_means), _MIN_RELATIVE_VARIANCE)
+
+
+# A test of anisotropy, for the covariances of residuals
+
+_EDGE_ITERATIONS = 30
+"""The number of fixed-point iterations for the isotropic variance. Heuristic."""
+
+
+def excess(values: Array, total: float, dim: float, count: float) -> Array:
+    """Return how far sample eigenvalues lie above those that isotropic noise would give.
+
+    For ``count`` isotropic samples of ``dim`` coordinates with the variance s^2, the
+    eigenvalues reach s^2 (1 + sqrt(dim / count))^2 (Marchenko and Pastur 1967). Here
+    ``dim`` s^2 is ``total``, the sum of all eigenvalues, less the parts above that edge. So
+    the two are found together, by iteration.
+    """
+    edge_per_total = (1 + np.sqrt(dim / count)) ** 2 / dim
+    above_edge = np.zeros(len(values))
+    for _ in range(_EDGE_ITERATIONS):
+        isotropic_total = max(total - above_edge.sum(), 0)
+        above_edge = np.maximum(values - edge_per_total * isotropic_total, 0)
+    return above_edge

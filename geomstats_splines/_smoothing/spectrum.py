@@ -1,21 +1,29 @@
-"""The spectrum of the noise, and how it is told from that of the motion.
+"""The spectrum of the noise, estimated by a regression on the log periodogram.
 
-The spectrum of the steps between frames is taken in half octaves, each along the median of
-its principal directions, in which as a rule little moves. AR(1) noise leaves that spectrum
-level or falling towards low frequencies, and motion makes it rise. The model
+The *steps* of a series are its first differences. Taking them prewhitens the signal, so
+that little of it leaks to high frequencies. Towards low frequencies, the spectrum of the
+steps of AR(1) noise is level or falls, while that of a smooth signal rises. The model is
 
-    4 sin(omega / 2)^2 S_rho(omega) + a omega^-slope,
+    P(omega) = sigma^2 (4 sin(omega / 2)^2 S_rho(omega) + a omega^-slope),
 
-of noise with the correlation rho and a power law for the motion, is fitted to its logarithm
-on a grid. The estimate is the posterior mean, shrunk towards white noise as far as the
-evidence against that is weak. Frequencies are in radians a frame.
+where S_rho is the spectral density of AR(1) noise with the variance 1 and the lag-1
+autocorrelation rho, and the power law is the signal. The estimate has four parts:
 
-The cosine transform of the steps between frames, from which spectra are estimated.
+1. `Cosines` takes the cosine transform of the steps. A periodogram needs even times and is
+   not robust, so first the times are evened out, and gaps and bursts are interpolated.
+2. `_band_periodogram` averages the squared coefficients in half-octave bands. It takes
+   the median over the principal directions, since as a rule the signal is in only a few.
+3. `_fit_ar1` fits log P to the bands on a grid of rho, a and the slope, with Student's t
+   errors. The estimate of rho is its posterior mean.
+4. `_fit_low_pass` fits a rival model: white noise that an instrument has low-pass filtered.
 
-Taking steps prewhitens the motion, so that little of it leaks to high frequencies. A
-periodogram needs even times and is not robust, so first the times are evened out, and
-missing points and bursts are interpolated. Arrays have the axes [frame or frequency,
-channel, coordinate].
+Each fit has a *weight* from 0 to 1, a product of soft indicators (`differences.exceeds`)
+that the data support it. `fit_spectrum` returns the fit of the largest weight, which says
+how far to move from white noise towards it (`Spectrum.shrunk`).
+
+Frequencies are in radians per frame. Arrays have the axes [frame or frequency, channel,
+coordinate], of the sizes [n, c, m]. The value of a constant that is marked "heuristic" is a
+judgement, and has no derivation.
 """
 
 from dataclasses import dataclass
@@ -30,6 +38,7 @@ from scipy.ndimage import gaussian_filter1d
 from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import (
+    CHUNK_SIZE,
     TINY,
     exceeds,
     median_of_known,
@@ -40,111 +49,57 @@ from geomstats_splines._smoothing.robust import robust_weight
 from geomstats_splines._smoothing.series import Series, squared_norms
 
 Signal = Literal["smooth", "unknown", "wandering"]
-"""What is assumed of the signal. If it is "smooth", as "auto" has it, all that is rough is
-noise. If it is "unknown", as for the default's warning, a random walk is not. If it is
-"wandering", as motions and tracks are, even a rough signal is likely."""
+"""What is assumed of the signal, which decides what may count as noise.
+
+- "smooth": all that is rough is noise, even a random walk. ``smoothing="auto"`` assumes it.
+- "unknown": the signal is probably smooth, but a random walk or a component that makes up
+  much of the data is not called noise. The default fit's warnings assume it.
+- "wandering": the signal may well be as rough as a random walk, so only noise with a
+  clearly short correlation time counts. Motions and splines in tension assume it.
+"""
 
 FREQUENCIES = np.geomspace(1e-6, np.pi, 400)
-"""Those at which a `Spectrum` is held."""
+"""The grid on which a `Spectrum` is held. It is logarithmic, with steps of 4%, since a
+spline's cutoff may lie anywhere from the Nyquist frequency to one cycle per series."""
 
-_QUADRATURE = np.gradient(FREQUENCIES) * np.r_[1, np.ones(398), 0.5]
-_QUADRATURE /= _QUADRATURE.sum()
+_QUADRATURE_WEIGHTS = np.gradient(FREQUENCIES)
+"""The weights of the trapezoidal rule for a mean over that grid. The first one also covers
+some of the interval down to 0."""
+_QUADRATURE_WEIGHTS[-1] /= 2
+_QUADRATURE_WEIGHTS /= _QUADRATURE_WEIGHTS.sum()
 
-_EDGES = 2 ** (-np.arange(17) / 2)
-"""Of the bands, as shares of the Nyquist frequency."""
+_SPLINE_CUTOFFS = np.geomspace(1e-5, 30, 60)
+"""The cutoff frequencies at which `Spectrum.passed` tabulates its result. They take the
+leverage from nearly 0 to nearly 1."""
 
-_LOWEST_COSINE, _FEWEST_BANDS = 4, 3
-"""The cosines below this one are left to the signal, and this many bands always count."""
-
-_MEDIAN_VARIANCE = 3.0
-"""The logarithm of a mean of N squares has the variance 2 / N. That of a median over
-directions has about this over N."""
-
-_TRIM_WINDOW, _TRIM_QUANTILE, _TRIM_SIZES = 0.04, 0.6, (1.4, 8.0)
-"""A band's power is followed in a Gaussian window of this share of the series. A stretch
-loses its weight as its amplitude rises between these multiples of this quantile. The window
-is the same in all bands, so that noise of varying size keeps the shape of its spectrum."""
-
-_FEWEST_TRIMMED = 8
-"""A band of fewer cosines cannot tell one stretch from another."""
-
-_RISE, _RISE_BANDS = 5.0, 4
-"""Motion has taken over where the spectrum of steps stays this far above its minimum for
-this many bands, or rises by the square of it. It rose by less in the noise of compasses,
-whose sensors filter it, and by more in the turns of hand-held cameras."""
-
-_LONGEST, _N_SHORT, _N_LONG = 0.87, 15, 4
-"""Noise with a higher correlation cannot be told from slow motion, and is given this. So
-many correlations up to it are tried, and so many beyond it."""
-
-_FISHER_Z = np.r_[
-    np.linspace(0, np.arctanh(_LONGEST), _N_SHORT),
-    np.arctanh(_LONGEST) + np.arange(1, _N_LONG + 1) / 5,
-]
-
-_N_KNEES = 18
-"""The frequencies that are tried for the motion to emerge from the noise."""
-
-_NOISE_SLACK, _SIGNAL_SLACK, _TAIL_DF = 0.2, 0.5, 7
-"""Beyond sampling error, the logarithm of a real spectrum strays from the model by
-Student's t, with these scales for noise and for motion, and these degrees of freedom."""
-
-_PRIOR_PRECISIONS = {False: 1.0, True: 3.0}
-"""Of a normal prior on Fisher's z of the correlation, by whether the signal wanders."""
-
-_EVIDENCE = 4.0
-"""The fall in deviance, two standard deviations, that each rival to the plainest model
-needs: autocorrelated noise, and a signal that is rougher than a quintic spline's."""
-
-_DOMINANT, _DOMINANT_BANDS = 0.7, 2.5
-"""Beside a signal that wanders, noise must make this share of this many bands."""
-
-_LARGEST = {"unknown": 0.1, "wandering": 0.5}
-"""Autocorrelated changes that make over this share of the data's variance are signal."""
-
-_ROLL_OFF, _LARGEST_FILTERED = 10.0, 0.05**2
-"""Filtered noise falls by this factor in each half octave, and has at most this share of
-the data's variance."""
-
-_LEVEL_BANDS, _LEVEL_SLACK, _LEVEL_ERRORS = 4, 0.35, 1.5
-"""Below its filter's cutoff, this many bands have logarithms within this distance of their
-mean, plus this many standard errors."""
+_NYQUIST_STEP_GAIN = 4
+"""Taking steps multiplies the power at the Nyquist frequency by 4 sin(pi / 2)^2."""
 
 
-def _autoregressive(correlation: Array | float, frequencies: Array) -> Array:
-    return (1 - correlation**2) / (
-        1 + correlation**2 - 2 * correlation * np.cos(frequencies)
-    )
+def _ar1_density(correlation: Array | float, frequencies: Array) -> Array:
+    """Return S_rho, the spectral density of AR(1) noise, scaled to the mean 1."""
+    denominator = 1 + correlation**2 - 2 * correlation * np.cos(frequencies)
+    return (1 - correlation**2) / denominator
+
+
+def _step_gain(frequencies: Array) -> Array:
+    """Return the factor by which taking steps multiplies the power at these frequencies."""
+    return (2 * np.sin(frequencies / 2)) ** 2
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Noise of variance 1, by its power at the `FREQUENCIES`."""
+    """A spectral density. Its mean over the frequencies is the variance, as a rule 1."""
 
     powers: Array
+    """The density at the `FREQUENCIES`."""
 
     @classmethod
     def of(cls, correlation: float) -> "Spectrum":
-        """Return that of AR(1) noise."""
-        if not correlation:
+        """Return the spectrum of AR(1) noise with this lag-1 autocorrelation."""
+        if correlation == 0:
             return cls(np.ones_like(FREQUENCIES))
-        return cls(_autoregressive(correlation, FREQUENCIES))
-
-    def shrunk(self, share: float) -> "Spectrum":
-        """Return the spectrum that lies this share of the way from white noise to this."""
-        if not share or self.is_white:
-            return Spectrum.of(0.0)
-        powers = self.powers**share
-        return Spectrum(powers / (_QUADRATURE @ powers))
-
-    def interleaved(self, count: float) -> "Spectrum":
-        """Return that of so many independent series of this noise, taken in turn.
-
-        Only the power at low frequencies is kept, since that is what a fit lets through.
-        """
-        if self.is_white or count <= 1:
-            return self
-        return Spectrum(np.interp(count * FREQUENCIES, FREQUENCIES, self.powers, right=1.0))
+        return cls(_ar1_density(correlation, FREQUENCIES))
 
     @cached_property
     def is_white(self) -> bool:
@@ -153,382 +108,715 @@ class Spectrum:
 
     @cached_property
     def correlation(self) -> float:
-        """From one frame to the next."""
-        return 0.0 if self.is_white else self.mean(np.cos(FREQUENCIES))
+        """The lag-1 autocorrelation, which is the mean of the density times cos(omega)."""
+        return 0.0 if self.is_white else self.filtered_variance(np.cos(FREQUENCIES))
 
-    def mean(self, response: Array | float = 1.0) -> float:
-        """Return the variance that passes a filter with this squared gain."""
-        return float(_QUADRATURE @ (self.powers * response))
+    @property
+    def variance(self) -> float:
+        """The mean of the density."""
+        return float(_QUADRATURE_WEIGHTS @ self.powers)
 
-    def in_differences(self, order: int) -> float:
-        """Return the variance that differences show, if they take the noise for white."""
+    def filtered_variance(self, squared_gains: Array) -> float:
+        """Return the variance after a filter with these squared gains on the grid."""
+        return float(_QUADRATURE_WEIGHTS @ (self.powers * squared_gains))
+
+    def normalised(self) -> "Spectrum":
+        """Return the spectrum scaled to the variance 1."""
+        return self.shrunk(1.0)
+
+    def shrunk(self, share: float) -> "Spectrum":
+        """Return the spectrum this share of the way from white noise to this one.
+
+        The log densities are interpolated, and the result is scaled to the variance 1.
+        """
+        if share == 0 or self.is_white:
+            return Spectrum.of(0.0)
+        powers = self.powers**share
+        return Spectrum(powers / (_QUADRATURE_WEIGHTS @ powers))
+
+    def interleaved(self, count: float) -> "Spectrum":
+        """Return the spectrum of ``count`` independent series of this noise, taken in turn.
+
+        Only its peak at low frequencies is kept, since that is what a fit lets through.
+        """
+        if self.is_white or count <= 1:
+            return self
+        return Spectrum(np.interp(count * FREQUENCIES, FREQUENCIES, self.powers, right=1.0))
+
+    def share_in_differences(self, order: int) -> float:
+        """Return the mean squared standardised difference of this order, over the variance.
+
+        It is 1 for white noise, and less for positively autocorrelated noise.
+        """
         if self.is_white:
             return 1.0
-        response = np.sin(FREQUENCIES / 2) ** (2 * order)
-        return self.mean(response) / (_QUADRATURE @ response)
+        squared_gains = np.sin(FREQUENCIES / 2) ** (2 * order)
+        return self.filtered_variance(squared_gains) / (_QUADRATURE_WEIGHTS @ squared_gains)
 
     def passed(self, leverage: Array | float, order: int) -> Array:
-        """Return the mean power that a spline lets through where it has this leverage.
+        """Return the mean density over the frequencies that a spline lets through.
 
-        Far from the ends, its gain is ``1 / (1 + (frequency / cutoff)^(2 order))``, and the
-        leverage is the mean of that gain (Silverman 1984).
+        It is the covariance of a fitted value with its observation, over that for white
+        noise. Far from the ends, a spline with a penalty of this order is a filter with the
+        gain ``1 / (1 + (frequency / cutoff)^(2 order))`` (Silverman 1984). Its leverage is
+        the mean of that gain, and so gives the cutoff.
         """
         if self.is_white:
             return np.ones_like(leverage)
-        cutoffs = np.geomspace(1e-5, 30, 60)[:, None]
-        gains = _QUADRATURE / (1 + (FREQUENCIES / cutoffs) ** (2 * order))
-        return np.interp(
-            leverage, gains.sum(axis=1), gains @ self.powers / gains.sum(axis=1)
-        )
+        relative_frequencies = FREQUENCIES / _SPLINE_CUTOFFS[:, None]
+        weighted_gains = _QUADRATURE_WEIGHTS / (1 + relative_frequencies ** (2 * order))
+        leverages = weighted_gains.sum(axis=1)
+        mean_densities = weighted_gains @ self.powers / leverages
+        return np.interp(leverage, leverages, mean_densities)
 
 
-def eigenvalues(rows: Array) -> tuple[Array, float]:
-    """Return the mean squares along the principal directions, and the matrix's aspect.
+# Part 1: the cosine transform
 
-    For white noise they spread by the law of Marchenko and Pastur, which the aspect sets.
-    Directions that hold only rounding errors are left out.
-    """
-    rows = rows.T if len(rows) < rows.shape[1] else rows
-    values = np.linalg.eigvalsh(rows.T @ rows) / len(rows)
-    values = values[values >= 1e-13 * values[-1]]
-    return values, len(values) / len(rows)
+_MIN_OBSERVED_SHARE = 0.6
+"""A channel is transformed if it is observed in over this share of frames. Heuristic."""
 
+_MIN_RELATIVE_WEIGHT = 0.25
+"""A point with under this share of its channel's median weight is interpolated.
+Heuristic."""
 
-def median_power(rows: Array) -> float:
-    """Return the variance of white noise that lies under a signal of low rank."""
-    values, aspect = eigenvalues(rows)
-    median = (values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
-    # The median of the law of Marchenko and Pastur is about 1 - aspect / 3.
-    return float(median / (1 - aspect / 3) if len(values) > 2 else median)
+_BRIDGING_EXPONENT = 8
+"""The spline that bridges a burst weighs each point by this power of the share of it that
+is kept. It nearly interpolates, and would follow a long burst whose weights were merely
+small. Heuristic."""
 
+_MIN_BRIDGING_WEIGHT = 1e-30
+"""Added to those weights, so that the spline exists even if no point is kept."""
 
-def _trimmed(band: Array) -> Array:
-    """Return a band of cosines as a series in time, with its loudest stretches damped."""
-    if len(band) < _FEWEST_TRIMMED:
-        return band
-    rows = idct(band, axis=0, norm="ortho")
-    powers = np.einsum("nab,nab->n", rows, rows)
-    rank = int(_TRIM_QUANTILE * len(rows))
-    if powers.max() <= _TRIM_SIZES[0] ** 2 * powers.min():
-        return rows
-    powers = gaussian_filter1d(powers, max(_TRIM_WINDOW * len(rows), 0.5))
-    sizes = np.sqrt(powers / (np.partition(powers, rank)[rank] + TINY))
-    weights = robust_weight(sizes, *_TRIM_SIZES)
-    return rows * np.sqrt(weights / weights.mean())[:, None, None]
+_EVEN_GAP_TOLERANCE = 1e-3
+"""Gaps that differ by less than this share of their median count as even. Heuristic."""
 
+_EVENING_BANDWIDTH = 2.0
+"""The bandwidth, in frames, of the spline that evens out the times. Heuristic."""
 
-class _Bands(NamedTuple):
-    """The spectrum of the steps in half octaves, from the highest frequency down."""
+_CUBIC = 2
+"""The order of the penalty of a cubic spline, whose lambda is bandwidth^4 / gap."""
 
-    frequencies: Array
-    logs: Array
-    """Of the power along the median principal direction."""
-    variances: Array
-    """The sampling variance of each logarithm."""
-    weights: Array
-    """They fall from 1 to 0 below the frequency at which motion has taken over."""
+_HIGH_FREQUENCY_SHARE = 0.4
+"""The *high frequencies* are those above this share of the Nyquist frequency. Heuristic."""
 
-    @classmethod
-    def of(cls, cosines: Array) -> "_Bands":
-        count, replicas, width = cosines.shape
-        edges = np.unique((count * _EDGES).astype(int))[::-1]
-        edges = edges[edges >= _LOWEST_COSINE]
-        bands = (_trimmed(cosines[low:high]) for high, low in pairwise(edges))
-        logs = np.log([median_power(band.reshape(-1, width)) + TINY for band in bands])
-        frequencies = np.pi * (edges[1:] + edges[:-1] - 1) / 2 / count
-        variances = _MEDIAN_VARIANCE / (-np.diff(edges) * replicas * width)
-
-        errors = np.sqrt(variances)
-        rises = logs - errors - np.minimum.accumulate(logs + errors)
-        lasting = [rises[band : band + _RISE_BANDS].min() for band in range(len(rises))]
-        risen = exceeds(np.exp(np.maximum(lasting, rises / 2)), _RISE)
-        weights = 1 - np.maximum.accumulate(np.append(0.0, risen[:-1]))
-        weights[:_FEWEST_BANDS] = 1.0
-        return cls(frequencies, logs, variances, weights)
-
-
-class _Models(NamedTuple):
-    """Fits to the bands, with the axes [correlation, motion, band] or the first two."""
-
-    deviances: Array
-    """Minus twice the logarithm of the posterior."""
-    levels: Array
-    """The logarithm of the noise's variance."""
-    residuals: Array
-    noise_shares: Array
-
-    @classmethod
-    def fitted(cls, bands: _Bands, count: int, n_seams: int, wanders: bool) -> "_Models":
-        at, correlations = bands.frequencies, np.tanh(_FISHER_Z)[:, None]
-        # At the ends and between runs, the noise of a frame does not cancel between two
-        # steps. That adds a constant to their spectrum.
-        leak = (4 + 2 * n_seams * (1 - correlations)) / count
-        noises = 4 * np.sin(at / 2) ** 2 * _autoregressive(correlations, at) + leak
-        knees = np.geomspace(np.pi / count, 2 * np.pi, _N_KNEES)[:, None]
-        slopes = np.array([0, 2, 4] if wanders else [2, 4])
-        motions = (knees**2 * (knees / at) ** slopes[:, None, None]).reshape(-1, len(at))
-        totals = noises[:, None] + motions * noises[:, None, :1] / 4
-        noise_shares, residuals = noises[:, None] / totals, bands.logs - np.log(totals)
-
-        slacks = _SIGNAL_SLACK + noise_shares * (_NOISE_SLACK - _SIGNAL_SLACK)
-        precisions = 1 / (bands.variances + slacks**2)
-        levels = (residuals * precisions) @ bands.weights / (precisions @ bands.weights)
-        residuals -= levels[..., None]
-        misfits = (_TAIL_DF + 1) * np.log(1 + residuals**2 * precisions / _TAIL_DF)
-        deviances = (misfits - np.log(precisions)) @ bands.weights
-        deviances += _PRIOR_PRECISIONS[wanders] * _FISHER_Z[:, None] ** 2
-        if not wanders:
-            deviances += _EVIDENCE * np.repeat(slopes < slopes.max(), _N_KNEES)
-        return cls(deviances, levels, residuals, noise_shares)
-
-
-class Autocorrelation(NamedTuple):
-    """The best model of the noise that is not white."""
-
-    spectrum: Spectrum
-    variance: float
-    """In the units of the cosines."""
-    belief: float
-    """From 0, if the noise is white after all, to 1."""
-    noise_shares: Array | None
-    """The noise's share of the data's power at the `FREQUENCIES`, if motion was fitted."""
-    doubt: float = 0.0
-    """The belief that was withheld only because this would be most of the data."""
-
-
-def _autoregression(
-    bands: _Bands, count: int, spread: float, n_seams: int, signal: Signal
-) -> Autocorrelation | None:
-    """Return AR(1) noise, corrected where the bands surely depart from it."""
-    bands = _Bands(*(each[bands.weights > 0] for each in bands))
-    models = _Models.fitted(bands, count, n_seams, signal == "wandering")
-    least = models.deviances.min(axis=1)
-    belief = exceeds(least[0] - least.min(), _EVIDENCE)
-    if signal != "smooth":  # The data may prefer a random walk to any short memory.
-        belief *= 1 - exceeds(least[:_N_SHORT].min() - least.min(), _EVIDENCE)
-    if not belief:
-        return None
-
-    posterior = np.exp((least[:_N_SHORT].min() - models.deviances[:_N_SHORT]) / 2)
-    posterior /= posterior.sum()
-    correlation = posterior.sum(axis=1) @ np.tanh(_FISHER_Z[:_N_SHORT])
-    level, residuals, noise_shares = (
-        np.tensordot(posterior, each[:_N_SHORT], 2)
-        for each in (models.levels, models.residuals, models.noise_shares)
-    )
-    if signal == "wandering":
-        belief *= exceeds(exceeds(noise_shares, _DOMINANT) @ bands.weights, _DOMINANT_BANDS)
-    noise_shares *= bands.weights
-
-    # Above the corner frequency of the model, follow the data where they surely differ.
-    reliability = noise_shares * _NOISE_SLACK**2 / (bands.variances + _NOISE_SLACK**2)
-    departures = residuals * reliability * exceeds(bands.frequencies, 1 - correlation)
-    places, known = np.log(FREQUENCIES), np.log(bands.frequencies[::-1])
-    departures = np.interp(places, known, departures[::-1])
-    unscaled = Spectrum(_autoregressive(correlation, FREQUENCIES) * np.exp(departures))
-    # Half an octave below the last band, all is motion.
-    shares = np.append(0.0, np.minimum.accumulate(noise_shares)[::-1])
-    shares = np.interp(places, np.append(known[0] + np.log(_EDGES[1]), known), shares)
-    variance = float(np.exp(level) * unscaled.mean())
-    doubt = 0.0
-    if signal != "smooth":
-        doubt = float(belief * exceeds(variance, _LARGEST[signal] * spread))
-    spectrum = unscaled.shrunk(1.0)
-    return Autocorrelation(spectrum, variance, float(belief) - doubt, shares, doubt)
-
-
-def _low_pass(bands: _Bands, count: int, spread: float) -> list[Autocorrelation]:
-    """Return white noise that has passed a low-pass filter, for each possible cutoff.
-
-    Its power rises steeply from the highest frequency, and is then level.
-    """
-    logs = bands.logs - np.log(4 * np.sin(bands.frequencies / 2) ** 2 + 4 / count)
-    if logs.max() - logs[0] < _FEWEST_BANDS * np.log(_ROLL_OFF / 2):
-        return []
-    found = []
-    for first in range(1, len(logs) - _LEVEL_BANDS + 1):
-        own, variances = (each[first:][:_LEVEL_BANDS] for each in (logs, bands.variances))
-        level = np.average(own, weights=1 / variances)
-        tolerances = _LEVEL_SLACK + _LEVEL_ERRORS * np.sqrt(variances)
-        belief = exceeds(tolerances, np.abs(own - level)).min()
-        belief *= exceeds(np.exp((level - logs[0]) / max(first, _FEWEST_BANDS)), _ROLL_OFF)
-        known = np.minimum(np.append(logs[:first], level), level)[::-1]
-        logs_on_grid = np.interp(
-            np.log(FREQUENCIES), np.log(bands.frequencies[first::-1]), known
-        )
-        unscaled = Spectrum(np.exp(logs_on_grid))
-        belief *= exceeds(_LARGEST_FILTERED * spread, unscaled.mean())
-        found.append(Autocorrelation(unscaled.shrunk(1.0), unscaled.mean(), belief, None))
-    return found
-
-
-def fit_autocorrelation(
-    cosines: Array, spread: float, n_seams: int, signal: Signal
-) -> Autocorrelation | None:
-    """Return the autocorrelation of the noise, or None if there is no evidence of any.
-
-    Parameters
-    ----------
-    cosines : array, shape=[n, replicas, directions]
-        The cosine transform of the steps.
-    spread : float
-        The variance of the data over time, in the same units.
-    n_seams : int
-        The number of steps that only join one run to the next.
-    signal : Signal
-    """
-    bands, count = _Bands.of(cosines), len(cosines)
-    rivals = (
-        _autoregression(bands, count, spread, n_seams, signal),
-        *_low_pass(bands, count, spread),
-    )
-    believed = (each for each in rivals if each is not None and each.belief + each.doubt)
-    return max(believed, key=lambda each: each.belief, default=None)
-
-
-_MOSTLY_SEEN = 0.6
-"""A channel that is seen in a smaller share of the frames is not transformed."""
-
-_POOR = 0.25
-"""A point with under this share of its channel's median weight is interpolated."""
-
-_STEEPNESS = 8
-"""The spline that bridges a burst weighs its points by this power of their trust. It is all
-but an interpolant, and would follow a long burst whose weights were merely small."""
-
-_EVEN = 1e-3
-"""Gaps that differ by less than this share of the usual one need no correction."""
-
-_BANDWIDTH = 2.0
-"""In frames, of the spline that carries the motion over uneven gaps."""
-
-_FINE = 0.4
-"""Frequencies above this share of the Nyquist frequency are called fine."""
+_HANN_NORM = np.sqrt(6)
+"""The length of (-1, 2, -1). To taper a series with a Hann window is to filter every other
+one of its cosine coefficients with these numbers."""
 
 _TAPER_MARGIN = 3.0
-"""Chance, and noise that is louder at the ends, seldom lower a tapered power by more."""
+"""Without a tremor, tapering seldom lowers the noise floor by more than this factor, either
+by sampling error or because the noise is larger at the ends. Heuristic."""
 
-_FEWEST_CHANNELS, _FEWEST_COORDINATES = 4, 12
-"""Fewer cannot show that they change together."""
+_MIN_CHANNELS_FOR_ISOTROPY = 4
+"""Fewer channels cannot show that they change together. Heuristic."""
 
-_ANISOTROPIC = 1 / 3
-"""Below this isotropy it is measured without scaling, which depends on the axes."""
+_MIN_COORDINATES_FOR_ISOTROPY = 12
+"""The same for the coordinates of a single channel. Heuristic."""
+
+_MIN_RELATIVE_SCALE = 1e-6
+"""This share of the largest scale is added to each, so that standardising does not magnify
+a column of rounding errors."""
+
+_STRONG_ANISOTROPY = 1 / 3
+"""Below this isotropy, that of a single channel is measured again without standardising
+the coordinates, so that it does not depend on the choice of axes. Heuristic."""
 
 
 def transformable(weights: Array, variances: Array) -> Array:
-    """Return the channels that are mostly seen, and have any noise."""
-    return np.flatnonzero((np.mean(weights > 0, axis=0) > _MOSTLY_SEEN) & (variances > 0))
+    """Return the indices of the channels that are mostly observed, and have any noise."""
+    is_mostly_observed = np.mean(weights > 0, axis=0) > _MIN_OBSERVED_SHARE
+    return np.flatnonzero(is_mostly_observed & (variances > 0))
 
 
-def by_direction(values: Array) -> Array:
-    """Put last the axis that has directions: the channels or, for one, its coordinates."""
+def directions_last(values: Array) -> Array:
+    """Rearrange values of the shape [n, c, m] to [n, replicates, directions].
+
+    Principal directions are sought among the channels, whose coordinates then serve as
+    replicates. For a single channel, they are sought among its coordinates.
+    """
     return values if values.shape[1] == 1 else values.swapaxes(1, 2)
 
 
-def _interpolated(times: Array, values: Array, trust: Array, step: float) -> Array:
-    """Draw the values towards a spline through the others, as far as they lack trust."""
-    damaged = np.flatnonzero((trust < 1).any(axis=0))
-    values = values.copy() if len(damaged) else values
-    for part in chunks(len(damaged), len(times), 2**18):
-        own = damaged[part]
-        series = Series.of(times, values[:, own], trust[:, own] ** _STEEPNESS + 1e-30)
-        fit = PenalisedSmoother(times, series.weights, step**3, 2).smooth(series)[0]
-        values[:, own] = fit + trust[:, own, None] * (series.offsets - fit)
-    return values
-
-
-def _even_steps(times: Array, values: Array, trust: Array) -> Array:
-    """Return the steps as if the frames were even."""
-    gaps = np.diff(times)
-    step = float(median_of_known(gaps))
-    values = _interpolated(times, values, trust, step)
-    steps = np.diff(values, axis=0)
-    if np.ptp(gaps) > _EVEN * step:
-        # A light spline carries the motion, and its residuals carry the noise.
-        ones = np.ones((len(times), 1))
-        series = Series.of(times, values.reshape(len(times), 1, -1), ones)
-        smoother = PenalisedSmoother(times, ones, _BANDWIDTH**4 * step**3, 2)
-        fit, slopes = smoother.smooth(series).reshape(2, *values.shape)
-        steps += step / 2 * (slopes[1:] + slopes[:-1]) - np.diff(fit, axis=0)
-    return steps
-
-
 class Cosines:
-    """The orthonormal cosine transform of the steps, for frames of weight 1.
+    """The orthonormal cosine transform of the steps, scaled to points of weight 1.
 
     Parameters
     ----------
     times : array, shape=[n]
     values : array, shape=[n, c, m]
     weights : array, shape=[n, c]
-    trust : array, shape=[n, c], optional
+    kept : array, shape=[n, c], optional
         Where it falls from 1 to 0, a point is replaced by interpolation.
 
     Attributes
     ----------
-    all : array, shape=[n - 1, c, m]
-        By increasing frequency.
-    fine : array, shape=[n_fine, c, m]
-        Those of the highest frequencies, for the frames themselves rather than their steps.
-    missing : float
+    coefficients : array, shape=[n - 1, c, m]
+        Coefficient k has the frequency pi k / (n - 1).
+    fine : array, shape=[n_high, c, m]
+        The coefficients at the high frequencies, divided by the gain of taking steps. They
+        have the spectrum of the data themselves.
+    missing_share : float
         The share of the points that were interpolated for their low weights.
     """
 
     def __init__(
-        self, times: Array, values: Array, weights: Array, trust: Array | float = 1.0
+        self, times: Array, values: Array, weights: Array, kept: Array | float = 1.0
     ) -> None:
-        is_good = weights >= _POOR * median_of_known(np.where(weights > 0, weights, np.nan))
-        self.missing = float(1 - is_good.mean())
-        steps = _even_steps(times, values, 1.0 * trust * is_good)
-        steps /= np.sqrt(np.mean(is_good / np.where(is_good, weights, 1.0), axis=0))[
-            :, None
-        ]
-        self.all = dct(steps, axis=0, norm="ortho", overwrite_x=True)
-        highest = np.arange(int(_FINE * len(steps)), len(steps))
-        gains = 2 * np.sin(np.pi / 2 * highest / len(steps))
-        self.fine = self.all[highest[0] :] / gains[:, None, None]
+        median_weights = median_of_known(np.where(weights > 0, weights, np.nan))
+        is_usable = weights >= _MIN_RELATIVE_WEIGHT * median_weights
+        self.missing_share = float(1 - is_usable.mean())
 
-    def floor(self) -> Array:
-        """Return each channel's median power at fine frequencies, which no tremor lifts."""
+        steps = _steps_at_even_times(times, values, 1.0 * kept * is_usable)
+        mean_variances = np.mean(is_usable / np.where(is_usable, weights, 1.0), axis=0)
+        steps /= np.sqrt(mean_variances)[:, None]
+        self.coefficients = dct(steps, axis=0, norm="ortho", overwrite_x=True)
+
+        first_high = int(_HIGH_FREQUENCY_SHARE * len(steps))
+        self.fine = self.coefficients[first_high:] / self._gains(first_high)[:, None, None]
+
+    def _gains(self, first: int) -> Array:
+        """Return the gain in amplitude of taking steps, from this coefficient on."""
+        count = len(self.coefficients)
+        return 2 * np.sin(np.pi / 2 * np.arange(first, count) / count)
+
+    def noise_floor(self) -> Array:
+        """Return each channel's variance, from its median power at high frequencies.
+
+        A tremor, which has a narrow band of frequencies, hardly changes the median.
+        """
         return median_variance(squared_norms(self.fine), self.fine.shape[2])
 
-    def tapered_floor(self) -> Array:
-        """Return the `floor`, or less if a Hann window shows that a tremor leaks."""
-        fine = self.fine
-        tapered = (2 * fine[2:-2] - fine[:-4] - fine[4:]) / np.sqrt(6)
-        floor = median_variance(squared_norms(tapered), fine.shape[2])
-        return np.minimum(self.floor(), _TAPER_MARGIN * floor)
+    def tapered_noise_floor(self) -> Array:
+        """Return the `noise_floor`, or less if a Hann window shows that a tremor leaks."""
+        high = self.fine
+        tapered = (2 * high[2:-2] - high[:-4] - high[4:]) / _HANN_NORM
+        tapered_floor = median_variance(squared_norms(tapered), high.shape[2])
+        return np.minimum(self.noise_floor(), _TAPER_MARGIN * tapered_floor)
 
     def roughness(self) -> float:
-        """Return the mean power at fine frequencies over that of the steps."""
-        return float(np.mean(self.fine**2) / (np.mean(self.all**2) + TINY))
+        """Return the mean power of the data at high frequencies, over that of the steps."""
+        return float(np.mean(self.fine**2) / (np.mean(self.coefficients**2) + TINY))
 
-    def redness(self) -> float:
-        """Return the mean power in the second highest octave over that in the highest."""
-        count = len(self.all)
-        gains = 2 * np.sin(np.pi / 2 * np.arange(count // 4, count) / count)
-        powers = np.einsum("nca,nca->n", *[self.all[count // 4 :]] * 2) / gains**2
-        middle = count // 2 - count // 4
-        return float(powers[:middle].mean() / (powers[middle:].mean() + TINY))
+    def octave_ratio(self) -> float:
+        """Return the data's mean power in the second highest octave over the highest."""
+        upper_start = len(self.coefficients) // 2
+        lower_start = upper_start // 2
+        both = self.coefficients[lower_start:]
+        powers = np.einsum("nca,nca->n", both, both) / self._gains(lower_start) ** 2
+        lower, upper = np.split(powers, [upper_start - lower_start])
+        return float(lower.mean() / (upper.mean() + TINY))
 
     def isotropy(self) -> float:
-        """Return the median direction's share of the mean power at fine frequencies."""
-        is_single = self.fine.shape[1] == 1
-        rows = by_direction(self.fine)
-        rows = rows.reshape(-1, rows.shape[2])
-        if rows.shape[1] < (_FEWEST_COORDINATES if is_single else _FEWEST_CHANNELS):
-            return 1.0
-        # Columns that are merely noisier than the others do not count.
-        sizes = np.sqrt(np.mean(rows**2, axis=0))
-        share = median_power(rows / (sizes + 1e-6 * sizes.max() + TINY))
-        if is_single and share < _ANISOTROPIC:
-            return median_power(rows) / float(np.mean(sizes**2) + TINY)
-        return share
+        """Return the median principal direction's power over the mean, at high frequencies.
 
-    def high_passed(self, gains: Array) -> Array:
-        """Return the frames through a filter with these gains at the `FREQUENCIES`."""
-        count = len(self.all)
+        It is 1 if there are too few directions to tell.
+        """
+        is_one_channel = self.fine.shape[1] == 1
+        rows = directions_last(self.fine)
+        n_directions = rows.shape[2]
+        rows = rows.reshape(-1, n_directions)
+        fewest = (
+            _MIN_COORDINATES_FOR_ISOTROPY if is_one_channel else _MIN_CHANNELS_FOR_ISOTROPY
+        )
+        if n_directions < fewest:
+            return 1.0
+        # Standardise, so that columns which are merely noisier than others do not count.
+        scales = np.sqrt(np.mean(rows**2, axis=0))
+        floored_scales = scales + _MIN_RELATIVE_SCALE * scales.max() + TINY
+        isotropy = _median_eigenvalue(rows / floored_scales)
+        if is_one_channel and isotropy < _STRONG_ANISOTROPY:
+            return _median_eigenvalue(rows) / float(np.mean(scales**2) + TINY)
+        return isotropy
+
+    def filtered(self, gains: Array) -> Array:
+        """Return the centred data after a filter with these gains at the `FREQUENCIES`."""
+        count = len(self.coefficients)
         gains = np.interp(np.pi * np.arange(count) / count, FREQUENCIES, gains)
-        steps = idct(self.all * gains[:, None, None], axis=0, norm="ortho")
+        steps = idct(self.coefficients * gains[:, None, None], axis=0, norm="ortho")
         values = np.cumsum(np.concatenate([0 * steps[:1], steps]), axis=0)
         return values - values.mean(axis=0)
+
+
+def _steps_at_even_times(times: Array, values: Array, kept: Array) -> Array:
+    """Return the steps that the data would have if every gap were the median gap.
+
+    A spline with a short bandwidth stands for the signal, and its residuals for the noise.
+    The spline's steps are replaced by its velocity times the median gap.
+    """
+    gaps = np.diff(times)
+    median_gap = float(median_of_known(gaps))
+    values = _interpolate(times, values, kept, median_gap)
+    steps = np.diff(values, axis=0)
+    if np.ptp(gaps) > _EVEN_GAP_TOLERANCE * median_gap:
+        weights = np.ones((len(times), 1))
+        series = Series.of(times, values.reshape(len(times), 1, -1), weights)
+        smoothing = _EVENING_BANDWIDTH**4 * median_gap**3
+        smoother = PenalisedSmoother(times, weights, smoothing, _CUBIC)
+        fit, velocities = smoother.smooth(series).reshape(2, *values.shape)
+        even_steps = median_gap / 2 * (velocities[1:] + velocities[:-1])
+        steps += even_steps - np.diff(fit, axis=0)
+    return steps
+
+
+def _interpolate(times: Array, values: Array, kept: Array, median_gap: float) -> Array:
+    """Keep the share ``kept`` of each point's residual from a spline through the rest."""
+    incomplete = np.flatnonzero((kept < 1).any(axis=0))
+    if not len(incomplete):
+        return values
+    values = values.copy()
+    smoothing = median_gap**3  # A bandwidth of one frame.
+    for part in chunks(len(incomplete), len(times), CHUNK_SIZE):
+        channels = incomplete[part]
+        weights = kept[:, channels] ** _BRIDGING_EXPONENT + _MIN_BRIDGING_WEIGHT
+        series = Series.of(times, values[:, channels], weights)
+        fit = PenalisedSmoother(times, weights, smoothing, _CUBIC).smooth(series)[0]
+        values[:, channels] = fit + kept[:, channels, None] * (series.offsets - fit)
+    return values
+
+
+# Part 2: the periodogram in bands
+
+_BAND_EDGES = 2 ** (-np.arange(17) / 2)
+"""The edges of 16 bands of half an octave, as shares of the Nyquist frequency."""
+
+_LOWEST_COEFFICIENT = 4
+"""The coefficients below this one, of under two cycles in all, are left to the signal."""
+
+_LOG_POWER_VARIANCE = 3.0
+"""N times the sampling variance of the log power of a band of N numbers. For a mean of
+squares it would be 2. The median over directions is less efficient, and has about 3."""
+
+_MIN_FITTED_BANDS = 3
+"""This many of the highest bands always have the full weight. Heuristic."""
+
+_SIGNAL_RISE = 5.0
+"""The signal dominates from where the power of the steps stays this many times above its
+minimum so far, or once reaches the square of that. In the tuning data it rose by less for
+the noise of compasses, whose sensors filter it, and by more for the turns of hand-held
+cameras."""
+
+_SIGNAL_RISE_BANDS = 4
+"""The number of bands, two octaves, for which it must stay there. Heuristic."""
+
+_TRIM_WINDOW_SHARE = 0.04
+"""The standard deviation of the Gaussian window for a band's local power, as a share of
+the series. It is the same in all bands, so that trimming noise of varying size keeps the
+shape of its spectrum. Heuristic."""
+
+_TRIM_QUANTILE = 0.6
+"""This quantile of a band's local power is its reference level. Heuristic."""
+
+_TRIM_ONSET = 1.4
+"""A stretch is down-weighted from this multiple of the reference amplitude. Heuristic."""
+
+_TRIM_REJECTION = 8.0
+"""From this multiple on, it has the weight 0. Heuristic."""
+
+_MIN_TRIMMED_COEFFICIENTS = 8
+"""A band of fewer coefficients resolves time too poorly to be trimmed. Heuristic."""
+
+_EIGENVALUE_ROUNDING = 1e-13
+"""Eigenvalues under this share of the largest are rounding errors."""
+
+_MEDIAN_EIGENVALUE_DIVISOR = 3
+"""The median of the law of Marchenko and Pastur is about 1 - aspect ratio / 3."""
+
+
+class _Bands(NamedTuple):
+    """The periodogram of the steps in half octaves, from the highest frequency down."""
+
+    frequencies: Array
+    """The middle of each band."""
+    log_powers: Array
+    """The logarithm of the power in the median principal direction."""
+    sampling_variances: Array
+    """The sampling variance of each log power."""
+    weights: Array
+    """The weights in the fit. They fall from 1 to 0 where the signal comes to dominate."""
+
+
+def _band_periodogram(coefficients: Array) -> _Bands:
+    """Return the bands of coefficients that have the shape [n, replicates, directions]."""
+    count, n_replicates, n_directions = coefficients.shape
+    edges = np.unique((count * _BAND_EDGES).astype(int))[::-1]
+    edges = edges[edges >= _LOWEST_COEFFICIENT]
+    powers = []
+    for high, low in pairwise(edges):
+        rows = _trim_band(coefficients[low:high]).reshape(-1, n_directions)
+        powers.append(_median_eigenvalue(rows) + TINY)
+    log_powers = np.log(powers)
+
+    frequencies = np.pi * (edges[1:] + edges[:-1] - 1) / 2 / count
+    sample_sizes = -np.diff(edges) * n_replicates * n_directions
+    sampling_variances = _LOG_POWER_VARIANCE / sample_sizes
+    weights = _band_weights(log_powers, np.sqrt(sampling_variances))
+    return _Bands(frequencies, log_powers, sampling_variances, weights)
+
+
+def _band_weights(log_powers: Array, standard_errors: Array) -> Array:
+    """Return weights that fall to 0 after the first band that the signal dominates."""
+    minima_so_far = np.minimum.accumulate(log_powers + standard_errors)
+    rises = log_powers - standard_errors - minima_so_far
+    sustained_rises = [
+        rises[band : band + _SIGNAL_RISE_BANDS].min() for band in range(len(rises))
+    ]
+    is_signal = exceeds(np.exp(np.maximum(sustained_rises, rises / 2)), _SIGNAL_RISE)
+    follows_signal = np.maximum.accumulate(np.append(0.0, is_signal[:-1]))
+    weights = 1 - follows_signal
+    weights[:_MIN_FITTED_BANDS] = 1.0
+    return weights
+
+
+def _trim_band(band: Array) -> Array:
+    """Turn a band's coefficients into a series, and down-weight its strongest stretches.
+
+    The transform is orthonormal, so without such stretches the power stays the same.
+    """
+    if len(band) < _MIN_TRIMMED_COEFFICIENTS:
+        return band
+    series = idct(band, axis=0, norm="ortho")
+    powers = np.einsum("nab,nab->n", series, series)
+    if powers.max() <= _TRIM_ONSET**2 * powers.min():
+        return series  # Every weight would be 1.
+    window = max(_TRIM_WINDOW_SHARE * len(series), 1 / 2)
+    local_powers = gaussian_filter1d(powers, window)
+    rank = int(_TRIM_QUANTILE * len(series))
+    reference_power = np.partition(local_powers, rank)[rank]
+    amplitudes = np.sqrt(local_powers / (reference_power + TINY))
+    weights = robust_weight(amplitudes, _TRIM_ONSET, _TRIM_REJECTION)
+    return series * np.sqrt(weights / weights.mean())[:, None, None]
+
+
+def eigenvalues(rows: Array) -> tuple[Array, float]:
+    """Return the mean squares along the principal directions, and the aspect ratio.
+
+    The mean squares increase, and those that are only rounding errors are left out. The
+    aspect ratio is their number over the longer side of the matrix. For white noise, it
+    sets their distribution (Marchenko and Pastur 1967).
+    """
+    if len(rows) < rows.shape[1]:
+        rows = rows.T
+    values = np.linalg.eigvalsh(rows.T @ rows) / len(rows)
+    values = values[values >= _EIGENVALUE_ROUNDING * values[-1]]
+    return values, len(values) / len(rows)
+
+
+def _median_eigenvalue(rows: Array) -> float:
+    """Return the median of the `eigenvalues`, corrected for its bias.
+
+    It estimates the variance of white noise beneath a signal of low rank.
+    """
+    values, aspect_ratio = eigenvalues(rows)
+    median = (values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
+    if len(values) <= 2:  # The median is then the mean, which has no bias.
+        return float(median)
+    return float(median / (1 - aspect_ratio / _MEDIAN_EIGENVALUE_DIVISOR))
+
+
+# The choice between the models of parts 3 and 4
+
+
+class SpectrumFit(NamedTuple):
+    """A model of autocorrelated noise, and how far the data support it."""
+
+    spectrum: Spectrum
+    """Scaled to the variance 1."""
+    variance: float
+    """The variance of the noise, in the units of the coefficients that were fitted."""
+    weight: float
+    """From 0, if the noise is to be taken as white, to 1, if this spectrum holds."""
+    noise_shares: Array | None = None
+    """The noise's share of the data's power at the `FREQUENCIES`, for an AR(1) fit."""
+    withheld_weight: float = 0.0
+    """What was taken off the weight only because this noise would be much of the data."""
+
+
+def fit_spectrum(
+    coefficients: Array, data_variance: float, n_joins: int, signal: Signal
+) -> SpectrumFit | None:
+    """Return the best supported model of autocorrelated noise, or None if none has support.
+
+    Parameters
+    ----------
+    coefficients : array, shape=[n, replicates, directions]
+        The cosine transform of the steps.
+    data_variance : float
+        The variance of the data over time, in the same units.
+    n_joins : int
+        The number of steps that only join one run to the next, and were set to 0.
+    signal : Signal
+    """
+    n_steps = len(coefficients)
+    bands = _band_periodogram(coefficients)
+    fits = _fit_low_pass(bands, n_steps, data_variance)
+    ar1_fit = _fit_ar1(bands, n_steps, data_variance, n_joins, signal)
+    if ar1_fit is not None:
+        fits.insert(0, ar1_fit)  # It comes first, so as to win a tie.
+    supported = [fit for fit in fits if fit.weight + fit.withheld_weight > 0]
+    return max(supported, key=lambda fit: fit.weight, default=None)
+
+
+# Part 3: AR(1) noise plus a power law
+
+_MAX_CORRELATION = 0.87
+"""The largest rho that is estimated. Noise with a higher one cannot be told from a slow
+signal. Heuristic."""
+
+_N_CORRELATIONS = 15
+"""The size of the grid of rho from 0 to that maximum, which is even in Fisher's z. Like the
+other sizes of grids, it is a judgement of accuracy against cost."""
+
+_N_NEAR_UNIT_ROOT = 4
+"""The grid goes on for this many values, up to 0.97. They serve only to test whether the
+data prefer something like a random walk."""
+
+_NEAR_UNIT_ROOT_DENSITY = 5
+"""The number of those values in a unit of Fisher's z."""
+
+_MAX_FISHER_Z = np.arctanh(_MAX_CORRELATION)
+
+_FISHER_Z = np.append(
+    np.linspace(0, _MAX_FISHER_Z, _N_CORRELATIONS),
+    _MAX_FISHER_Z + np.arange(1, _N_NEAR_UNIT_ROOT + 1) / _NEAR_UNIT_ROOT_DENSITY,
+)
+"""The whole grid, as z = arctanh(rho)."""
+
+_N_CROSSOVERS = 18
+"""The size of the grid for the signal's amplitude a. That is expressed as a *crossover
+frequency*, below which the signal would exceed the noise if the noise were white."""
+
+_SMOOTH_SLOPES = 2, 4
+"""The slopes of the signal's power law. They are those of the steps of Brownian motion that
+is integrated once and twice, which are the priors of cubic and quintic splines."""
+
+_WANDERING_SLOPES = 0, 2, 4
+"""A "wandering" signal may also be Brownian motion itself."""
+
+_END_LEAKAGE = 4
+"""The noise of the first and the last frame does not cancel between two steps. Each adds
+2 / n of its variance to the power of the n steps at low frequencies."""
+
+_NOISE_MODEL_ERROR = 0.2
+"""The scale by which the log spectrum of real noise departs from the model, apart from
+sampling error. Heuristic."""
+
+_SIGNAL_MODEL_ERROR = 0.5
+"""The same for a real signal, which follows a power law less closely. Heuristic."""
+
+_ERROR_DF = 7
+"""The degrees of freedom of the Student's t errors of the log powers. Heuristic."""
+
+_PRIOR_PRECISION = 1.0
+"""The precision of the half-normal prior on Fisher's z. Heuristic."""
+
+_WANDERING_PRIOR_PRECISION = 3.0
+"""The same for a "wandering" signal, which is more easily taken for noise. Heuristic."""
+
+_CRITICAL_DEVIANCE = 4.0
+"""The fall in deviance that a less simple model needs. It is two standard deviations, about
+the conventional 5% level of a likelihood ratio test of one parameter."""
+
+_DOMINANT_SHARE = 0.7
+"""The noise dominates a band if it has this share of the power. Heuristic."""
+
+_MIN_DOMINATED_BANDS = 2.5
+"""Beside a "wandering" signal, the noise must dominate this many bands. Heuristic."""
+
+_MAX_VARIANCE_SHARE = {"unknown": 0.1, "wandering": 0.5}
+"""For each assumption on the signal, the share of the data's variance above which an
+autocorrelated component is taken to be signal. Heuristic."""
+
+
+class _GridFits(NamedTuple):
+    """The fit at each point of the grid, with the axes [rho, signal model, band]."""
+
+    deviances: Array
+    """Minus twice the log posterior, up to a constant. It has the first two axes."""
+    log_variances: Array
+    """The estimate of log sigma^2. It has the first two axes."""
+    residuals: Array
+    """The log powers less the fitted ones."""
+    noise_shares: Array
+    """The noise's share of the fitted power."""
+
+
+def _fit_ar1(
+    bands: _Bands, n_steps: int, data_variance: float, n_joins: int, signal: Signal
+) -> SpectrumFit | None:
+    """Fit AR(1) noise plus a power law, or return None if the data do not support it."""
+    is_used = bands.weights > 0
+    bands = _Bands(*(field[is_used] for field in bands))
+    grid = _fit_grid(bands, n_steps, n_joins, signal)
+
+    # Test against white noise and, unless the signal is smooth, against a random walk.
+    profile = grid.deviances.min(axis=1)
+    white_deviance = profile[0]
+    ar1_deviance = profile[:_N_CORRELATIONS].min()
+    weight = exceeds(white_deviance - profile.min(), _CRITICAL_DEVIANCE)
+    if signal != "smooth":
+        prefers_random_walk = exceeds(ar1_deviance - profile.min(), _CRITICAL_DEVIANCE)
+        weight *= 1 - prefers_random_walk
+    if weight == 0:
+        return None
+
+    # Take posterior means, over the correlations up to the maximum.
+    posterior = np.exp((ar1_deviance - grid.deviances[:_N_CORRELATIONS]) / 2)
+    posterior /= posterior.sum()
+
+    def posterior_mean(values: Array) -> Array:
+        return np.tensordot(posterior, values[:_N_CORRELATIONS], axes=2)
+
+    correlation = posterior.sum(axis=1) @ np.tanh(_FISHER_Z[:_N_CORRELATIONS])
+    noise_shares = posterior_mean(grid.noise_shares)
+    if signal == "wandering":
+        n_dominated_bands = exceeds(noise_shares, _DOMINANT_SHARE) @ bands.weights
+        weight *= exceeds(n_dominated_bands, _MIN_DOMINATED_BANDS)
+    noise_shares *= bands.weights
+    residuals = posterior_mean(grid.residuals)
+    spectrum = _corrected_ar1_spectrum(correlation, bands, residuals, noise_shares)
+    variance = float(np.exp(posterior_mean(grid.log_variances)) * spectrum.variance)
+
+    withheld_weight = 0.0
+    if signal != "smooth":
+        is_too_large = exceeds(variance, _MAX_VARIANCE_SHARE[signal] * data_variance)
+        withheld_weight = float(weight * is_too_large)
+    return SpectrumFit(
+        spectrum=spectrum.normalised(),
+        variance=variance,
+        weight=float(weight) - withheld_weight,
+        noise_shares=_interpolate_noise_shares(bands, noise_shares),
+        withheld_weight=withheld_weight,
+    )
+
+
+def _fit_grid(bands: _Bands, n_steps: int, n_joins: int, signal: Signal) -> _GridFits:
+    """Fit log P to the bands for every rho, slope and crossover frequency."""
+    is_wandering = signal == "wandering"
+    slopes = np.array(_WANDERING_SLOPES if is_wandering else _SMOOTH_SLOPES)
+    powers, noise_shares = _model_powers(bands.frequencies, slopes, n_steps, n_joins)
+    residuals = bands.log_powers - np.log(powers)
+
+    # Estimate log sigma^2 by weighted least squares.
+    error_change = _NOISE_MODEL_ERROR - _SIGNAL_MODEL_ERROR
+    model_errors = _SIGNAL_MODEL_ERROR + noise_shares * error_change
+    precisions = 1 / (bands.sampling_variances + model_errors**2)
+    log_variances = (residuals * precisions) @ bands.weights / (precisions @ bands.weights)
+    residuals -= log_variances[..., None]
+
+    # Add the priors to the deviance of Student's t.
+    t_terms = (_ERROR_DF + 1) * np.log(1 + residuals**2 * precisions / _ERROR_DF)
+    deviances = (t_terms - np.log(precisions)) @ bands.weights
+    prior_precision = _WANDERING_PRIOR_PRECISION if is_wandering else _PRIOR_PRECISION
+    deviances += prior_precision * _FISHER_Z[:, None] ** 2
+    if not is_wandering:  # Any signal but the smoothest needs evidence.
+        deviances += _CRITICAL_DEVIANCE * np.repeat(slopes < slopes.max(), _N_CROSSOVERS)
+    return _GridFits(deviances, log_variances, residuals, noise_shares)
+
+
+def _model_powers(
+    frequencies: Array, slopes: Array, n_steps: int, n_joins: int
+) -> tuple[Array, Array]:
+    """Return P / sigma^2 and the noise's share of it, shape=[rho, signal model, band]."""
+    correlations = np.tanh(_FISHER_Z)[:, None]
+    # A join takes out a step, of the variance 2 (1 - rho), and leaks as the ends do.
+    leakage = (_END_LEAKAGE + 2 * n_joins * (1 - correlations)) / n_steps
+    noise = _step_gain(frequencies) * _ar1_density(correlations, frequencies) + leakage
+    noise = noise[:, None]
+
+    # The crossovers run from the lowest frequency to twice the Nyquist frequency.
+    crossovers = np.geomspace(np.pi / n_steps, 2 * np.pi, _N_CROSSOVERS)[:, None]
+    power_laws = crossovers**2 * (crossovers / frequencies) ** slopes[:, None, None]
+    power_laws = power_laws.reshape(-1, len(frequencies))
+    # They refer to white noise that has the density of this noise in the highest band.
+    white_density = noise[..., :1] / _NYQUIST_STEP_GAIN
+    powers = noise + power_laws * white_density
+    return powers, noise / powers
+
+
+def _corrected_ar1_spectrum(
+    correlation: float, bands: _Bands, residuals: Array, noise_shares: Array
+) -> Spectrum:
+    """Return the AR(1) spectrum, moved towards the periodogram where that is reliable.
+
+    A band's residual counts as far as it is model error and not sampling error, and as far
+    as the band is noise. It counts only above the corner frequency, about 1 - rho.
+    """
+    total_variances = bands.sampling_variances + _NOISE_MODEL_ERROR**2
+    shrinkage = noise_shares * _NOISE_MODEL_ERROR**2 / total_variances
+    is_above_corner = exceeds(bands.frequencies, 1 - correlation)
+    corrections = residuals * shrinkage * is_above_corner
+    corrections = _on_frequency_grid(np.log(bands.frequencies[::-1]), corrections[::-1])
+    return Spectrum(_ar1_density(correlation, FREQUENCIES) * np.exp(corrections))
+
+
+def _interpolate_noise_shares(bands: _Bands, noise_shares: Array) -> Array:
+    """Return the shares at the `FREQUENCIES`, made to fall towards low frequencies.
+
+    They reach 0 half an octave below the last band.
+    """
+    log_frequencies = np.log(bands.frequencies[::-1])
+    shares = np.minimum.accumulate(noise_shares)[::-1]
+    below_last_band = log_frequencies[0] + np.log(_BAND_EDGES[1])
+    return _on_frequency_grid(
+        np.append(below_last_band, log_frequencies), np.append(0.0, shares)
+    )
+
+
+def _on_frequency_grid(log_frequencies: Array, values: Array) -> Array:
+    """Interpolate values at increasing log frequencies to the `FREQUENCIES`."""
+    return np.interp(np.log(FREQUENCIES), log_frequencies, values)
+
+
+# Part 4: low-pass filtered white noise
+
+_ROLL_OFF = 10.0
+"""Above the cutoff, the power falls by at least this factor in each band, on average. That
+is 20 dB an octave. Heuristic."""
+
+_MIN_ROLL_OFF_BANDS = 3
+"""In all, it falls by at least as much as it would in this many bands. Heuristic."""
+
+_PASSBAND_BANDS = 4
+"""Below the cutoff, the power is level for this many bands, or two octaves. Heuristic."""
+
+_PASSBAND_TOLERANCE = 0.35
+"""Level log powers are within this distance of their mean, apart from sampling error.
+Heuristic."""
+
+_PASSBAND_STANDARD_ERRORS = 1.5
+"""The standard errors that are allowed for that sampling error. Heuristic."""
+
+_MAX_FILTERED_VARIANCE_SHARE = 0.05**2
+"""Filtered noise has at most 5% of the data's standard deviation. Anything larger with such
+a spectrum is taken to be a band-limited signal. Heuristic."""
+
+
+def _fit_low_pass(bands: _Bands, n_steps: int, data_variance: float) -> list[SpectrumFit]:
+    """Fit low-pass filtered white noise, once for each band that could be the cutoff.
+
+    From the highest frequency down, its power rises steeply and is then level.
+    """
+    white_powers = _step_gain(bands.frequencies) + _END_LEAKAGE / n_steps
+    log_densities = bands.log_powers - np.log(white_powers)
+    largest_rise = log_densities.max() - log_densities[0]
+    if largest_rise < _MIN_ROLL_OFF_BANDS * np.log(_ROLL_OFF / 2):
+        return []  # At half the required roll-off, every weight would be 0.
+
+    fits = []
+    for cutoff in range(1, len(log_densities) - _PASSBAND_BANDS + 1):
+        passband = slice(cutoff, cutoff + _PASSBAND_BANDS)
+        variances = bands.sampling_variances[passband]
+        level = np.average(log_densities[passband], weights=1 / variances)
+        tolerances = _PASSBAND_TOLERANCE + _PASSBAND_STANDARD_ERRORS * np.sqrt(variances)
+        is_level = exceeds(tolerances, np.abs(log_densities[passband] - level)).min()
+        rise_per_band = (level - log_densities[0]) / max(cutoff, _MIN_ROLL_OFF_BANDS)
+        is_steep = exceeds(np.exp(rise_per_band), _ROLL_OFF)
+
+        # The spectrum follows the periodogram above the cutoff, and is level below it.
+        fitted = np.minimum(np.append(log_densities[:cutoff], level), level)
+        log_frequencies = np.log(bands.frequencies[cutoff::-1])
+        spectrum = Spectrum(np.exp(_on_frequency_grid(log_frequencies, fitted[::-1])))
+        is_small = exceeds(_MAX_FILTERED_VARIANCE_SHARE * data_variance, spectrum.variance)
+        weight = float(is_level * is_steep * is_small)
+        fits.append(SpectrumFit(spectrum.normalised(), spectrum.variance, weight))
+    return fits
