@@ -1,144 +1,77 @@
-"""Find the times at which a flat series jumps.
+"""Change-point detection: the times at which a flat series jumps.
 
-For each gap, a Kalman filter from either side estimates the value and the slope of a cubic
-smoothing spline there. The generalised least-squares estimate of a step is the mismatch of
-the two, and its square over its variance is the likelihood ratio statistic (de Jong and
-Penzer 1998). One pass gives it for all gaps.
+The model for a jump in the gap after time t_k is
 
-Breaks are selected stepwise. Each round chooses lambda, drops the breaks that are not
-significant after Bonferroni's correction, and tries those gaps whose statistic peaks. The
-statistic is scaled by its own median, which allows for the size and the autocorrelation of
-the noise.
+    y_i = f(t_i) + delta 1[i > k] + e_i,
+
+where f is a cubic smoothing spline in its state-space form. A Kalman filter from either
+side estimates the value and the slope of the curve in the middle of the gap. The
+generalised least-squares estimate of delta is the mismatch of the two, and its square over
+its variance is the likelihood ratio statistic (de Jong and Penzer 1998). One pass of each
+filter gives it for all gaps.
+
+`find_breaks` selects *breaks*, the gaps in which the fit may jump, stepwise. Each round
+
+1. chooses lambda for the current breaks, and computes the statistics;
+2. scales them by their own median, which allows for the size and the autocorrelation of
+   the noise, and refers them to a chi-squared distribution;
+3. drops the breaks that are not significant after Bonferroni's correction;
+4. adds as candidates the gaps at which the statistic has a high local maximum.
+
+`blurred_jumps` is a cheaper check, for a warning about a fit that was not given breaks.
+
+The value of a constant that is marked "heuristic" is a judgement, and has no derivation.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter, maximum_filter1d, median_filter
 from scipy.special import chdtri
 
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.differences import ZERO_GUARD
 from geomstats_splines._smoothing.penalty import Penalty
 from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import Series, squared_norms
 
 SHORTEST_PIECE = 4
-"""In distinct times. Fewer that leave the curve together are a burst of outliers."""
+"""The fewest distinct times between two breaks, or between a break and an end. Fewer that
+leave the curve together are taken for outliers. Heuristic."""
 
-_FALSE_ALARMS = 0.02
-"""The nominal chance that a smooth series gets a break. In simulations the true one was
-about the same."""
-
-_TRIALS = 0.5
-"""The gaps of a smooth series that are expected to be tried in a round. A jump hides
-itself by lowering lambda, so a trial needs less evidence than a break."""
-
-_NEIGHBOURHOOD = 21
-"""The gaps that a break must stand out from, so that a quick but smooth change is none."""
-
-_WORSE = 3.0
-"""A break must not multiply the leave-one-out errors beside it by this much. It does where
-precise data merely bend quickly. At the least detectable jump it divides them by 3."""
-
-_CORNER = 3.0
-"""In half gaps. A corner may lie in the gap itself, or in the next on either side."""
-
-_LONG_GAP, _HURRY = 3.0, 2.0
-"""In what a gap has beyond the first number of usual ones, the curve may move unseen, at
-the second number times its speed at the ends."""
-
-_TINY = 1e-300
-
-_MOST_ROUNDS = 10
-"""Each round finds all jumps that no larger one nearby hides."""
-
-_PLAIN = 5.0
-"""A plain jump is this many usual steps long. In one dimension that is 4.8 standard
-deviations of white noise, and in many it is 7 times the noise's length."""
-
-_MOST_LEVELS = 10
-"""A series that stands still but for more steps than this is held or rounded."""
+_CUBIC = 2
+"""The order of the penalty of a cubic spline."""
 
 _ROUNDING = 1e-9
-"""Steps below this share of the series' extent are rounding errors."""
+"""Steps under this share of the series' extent, or of its longest step, are rounding."""
 
 
-def _step_scores(flat: Series, penalty: Penalty, smoothing: float) -> tuple[Array, Array]:
-    """Return the estimate of a step in each gap over its standard error, for unit noise.
+# The stepwise selection
 
-    The shape is [n_gaps, n_channels, n_coordinates]. The first estimate takes the slope to
-    be continuous. The second is what is left if the curve may have a corner nearby, or
-    hurry across a long gap. Neither depends on whether the gap itself is a break.
-    """
-    smoother = penalty.smoother(flat.times, flat.node_weights, smoothing)
-    weights, offsets = smoother.weights, flat.node_offsets
-    if penalty.closed:
-        offsets = np.concatenate([offsets[:-1], flat.across(offsets[0], True)[None]])
-    half = np.diff(flat.times)[:, None] / 2
-    # The process noise of the whole gap, about its middle. Slopes are per half gap.
-    wander = half**3 / smoothing
-    value_variance, covariance, slope_variance = 2 * wander / 3, 0.0, 2 * wander
-    value_step, slope_step, fastest = flat.path.steps, np.zeros(1), np.zeros(1)
-    sides = zip(smoother.forecasts(flat), (np.s_[:-1], np.s_[1:]), (-1, 1), strict=True)
-    for ((value, slope), (variances, (regression,))), nodes, sign in sides:
-        # Update with the node's own data, and extrapolate to the middle of the gap.
-        updated = 1 / (1 / variances[0] + weights)
-        correction = (updated * weights)[..., None] * (offsets - value)
-        slope = (slope + regression[..., None] * correction)[nodes] * half[..., None]
-        value_step = value_step + sign * ((value + correction)[nodes] + slope)
-        slope_step = slope_step - slope
-        fastest = np.maximum(fastest, _lengths(slope))
-        updated, tilt = updated[nodes], regression[nodes] * half
-        own = variances[1, nodes] * half**2
-        value_variance = value_variance + updated * (1 + tilt) ** 2 + own
-        covariance = covariance - sign * (updated * (1 + tilt) * tilt + own)
-        slope_variance = slope_variance + updated * tilt**2 + own
-    regression = covariance / slope_variance
-    variance = value_variance - regression * covariance
-    step = value_step - regression[..., None] * slope_step
-    scores = step / np.sqrt(np.where(variance > 0, variance, np.inf))[..., None]
+_FAMILYWISE_ERROR_RATE = 0.02
+"""The nominal probability that a smooth series gets any break. The level is a judgement.
+In simulations the true probability was about the same."""
 
-    # At a corner the two sides' tangents meet, this many half gaps from the middle.
-    meeting = -np.sum(value_step * slope_step, axis=(1, 2)) / (
-        _lengths(slope_step) ** 2 + _TINY
-    )
-    left = value_step + np.clip(meeting, -_CORNER, _CORNER)[:, None, None] * slope_step
-    unobserved = np.maximum(1 - _LONG_GAP * np.median(half) / half[:, 0], 0.0)
-    travel = _HURRY * 2 * fastest * unobserved
-    left *= np.maximum(1 - travel / (_lengths(left) + _TINY), 0.0)[:, None, None]
-    return scores, left / np.sqrt(value_variance)[..., None]
+_EXPECTED_FALSE_CANDIDATES = 0.5
+"""The expected number of candidates in a round, for a smooth series. A jump masks itself by
+lowering lambda, so a candidate needs less evidence than a break. Heuristic."""
 
+_LOCAL_MEDIAN_WINDOW = 21
+"""A break must also stand out from the median statistic of this many gaps around it, so
+that a quick but smooth change is not taken for one. Heuristic."""
 
-def _lengths(vectors: Array) -> Array:
-    return np.sqrt(squared_norms(vectors).sum(axis=1))
+_MAX_ERROR_RATIO = 3.0
+"""A break is dropped if it multiplies the squared leave-one-out errors beside it by this
+much, as it does where precise data merely bend quickly. Heuristic: at the smallest jump
+that can be detected, it divides them by 3."""
 
+_MAX_NULL_RATIO = 5
+"""Statistics over this many times their median are left out of the estimate of their
+degrees of freedom, since they may be jumps. Heuristic."""
 
-def _errors_beside(flat: Series, penalty: Penalty, smoothing: float) -> Array:
-    """Return for each gap the squared leave-one-out errors of the two nodes at its ends."""
-    smoother = penalty.smoother(flat.times, flat.node_weights, smoothing)
-    errors = flat.node_offsets - smoother.predict_from_others(flat)
-    squares = np.sum(flat.node_weights * squared_norms(errors), axis=1)
-    return squares[:-1] + squares[1:]
-
-
-def _effective_dimension(scores: Array, statistics: Array) -> float:
-    """Return Satterthwaite's degrees of freedom for the statistics of the usual gaps."""
-    usual = scores.reshape(len(scores), -1)[statistics <= 5 * np.median(statistics)]
-    products = usual.T @ usual if len(usual) > usual.shape[1] else usual @ usual.T
-    return max(np.trace(products) ** 2 / (np.sum(products**2) + 1e-300), 1.0)
-
-
-def _distances_to_ends(cuts: Array, closed: bool) -> Array:
-    """Return for each gap the fewest nodes between it and another break or an end."""
-    count, gaps = len(cuts), np.arange(len(cuts))
-    ends = np.flatnonzero(cuts)
-    if closed:
-        ends = np.r_[-2 * count, ends - count, ends, ends + count, 3 * count]
-    else:
-        ends = np.r_[-1, ends, count]
-    before = ends[np.searchsorted(ends, gaps) - 1]
-    after = ends[np.searchsorted(ends, gaps, side="right")]
-    return np.minimum(gaps - before, after - gaps)
+_MAX_ROUNDS = 10
+"""A heuristic limit. Each round finds all jumps that no larger one nearby masks."""
 
 
 def find_breaks(
@@ -146,83 +79,295 @@ def find_breaks(
 ) -> Array:
     """Return the times of the jumps, each midway between two observations.
 
-    Outliers must have the weight 0. ``criterion_of`` gives the score of lambda.
+    Parameters
+    ----------
+    flat : Series
+        The data. Outliers must have the weight 0.
+    closed : bool
+        Whether the curve is periodic.
+    criterion_of : callable
+        It returns the criterion that chooses lambda for a penalty.
     """
     flat = flat.without_empty_nodes(closed)
-    middles = (flat.times[1:] + flat.times[:-1]) / 2
-    count, edges = len(middles), "wrap" if closed else "mirror"
-    cuts, tried = np.zeros((2, count), dtype=bool)
-    if count < 2 * SHORTEST_PIECE:
-        return middles[cuts]
-    extent = squared_norms(flat.path.unrolled() + flat.node_offsets).max()
-    rounding = _ROUNDING**2 * extent * flat.node_weights.max() + 1e-300
+    midpoints = (flat.times[1:] + flat.times[:-1]) / 2
+    n_gaps = len(midpoints)
+    if n_gaps < 2 * SHORTEST_PIECE:
+        return midpoints[:0]
+    boundary_mode = "wrap" if closed else "mirror"
+    squared_extent = squared_norms(flat.path.unrolled() + flat.node_offsets).max()
+    rounding = _ROUNDING**2 * squared_extent * flat.node_weights.max() + ZERO_GUARD
 
+    is_break = np.zeros(n_gaps, dtype=bool)
+    was_tried = np.zeros(n_gaps, dtype=bool)
     smoothing = None
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
-        penalty = Penalty(2, closed, breaks=tuple(middles[cuts]))
+    for rounds_left in reversed(range(_MAX_ROUNDS)):
+        # 1. Choose lambda, and compute the statistics.
+        penalty = Penalty(_CUBIC, closed, breaks=tuple(midpoints[is_break]))
         smoothing = criterion_of(penalty).best(flat, near=smoothing)[0]
-        scores, left = _step_scores(flat, penalty, smoothing)
-        is_free = _distances_to_ends(cuts, closed) >= SHORTEST_PIECE
+        scores, conservative_scores = _jump_scores(flat, penalty, smoothing)
         statistics = squared_norms(scores).sum(axis=1)
-        usual = is_free & ~cuts
-        if not usual.any():
-            break
-        dimension = _effective_dimension(scores[usual], statistics[usual])
-        median = np.median(statistics[usual]) + rounding
-        local = np.maximum(median_filter(statistics, _NEIGHBOURHOOD, mode=edges), median)
-        unit = chdtri(dimension, 0.5)
+        conservative = np.minimum(statistics, _lengths(conservative_scores) ** 2)
 
-        remains = np.minimum(statistics, _lengths(left) ** 2)
-        is_kept = statistics * unit / local > chdtri(dimension, _FALSE_ALARMS / count)
-        is_kept &= remains * unit / local > chdtri(dimension, _TRIALS / count)
-        if np.any(cuts & is_kept):
-            without = _errors_beside(flat, Penalty(2, closed), smoothing)
-            is_kept &= _errors_beside(flat, penalty, smoothing) < _WORSE * without
-        is_dropped = cuts & ~is_kept
-        statistics *= is_free & ~tried
-        is_peak = statistics == maximum_filter1d(
-            statistics, 2 * SHORTEST_PIECE - 1, mode=edges
-        )
-        is_new = is_peak & (statistics * unit / median > chdtri(dimension, _TRIALS / count))
-        is_new &= rounds_left > 0
-        if not (is_new.any() or is_dropped.any()):
+        # 2. Match a scaled chi-squared distribution to the gaps that are not breaks.
+        has_room = _distances_to_ends(is_break, closed) >= SHORTEST_PIECE
+        is_null = has_room & ~is_break
+        if not is_null.any():
             break
-        cuts, tried = (cuts & is_kept) | is_new, tried | is_new
-    return middles[cuts]
+        df = _satterthwaite_df(scores[is_null], statistics[is_null])
+        null_median = chdtri(df, 0.5)
+        break_limit = chdtri(df, _FAMILYWISE_ERROR_RATE / n_gaps)
+        candidate_limit = chdtri(df, _EXPECTED_FALSE_CANDIDATES / n_gaps)
+        median = np.median(statistics[is_null]) + rounding
+        local_medians = median_filter(statistics, _LOCAL_MEDIAN_WINDOW, mode=boundary_mode)
+        local_medians = np.maximum(local_medians, median)
+
+        # 3. Keep the breaks that are significant, and do not spoil the predictions.
+        is_kept = is_break & (statistics * null_median / local_medians > break_limit)
+        is_kept &= conservative * null_median / local_medians > candidate_limit
+        if is_kept.any():
+            errors = _errors_beside_gaps(flat, penalty, smoothing)
+            unbroken_errors = _errors_beside_gaps(flat, Penalty(_CUBIC, closed), smoothing)
+            is_kept &= errors < _MAX_ERROR_RATIO * unbroken_errors
+
+        # 4. Add candidates, if a round is left to test them. No gap is tried twice.
+        eligible = statistics * (has_room & ~was_tried)
+        maxima = maximum_filter1d(eligible, 2 * SHORTEST_PIECE - 1, mode=boundary_mode)
+        is_high = eligible * null_median / median > candidate_limit
+        is_candidate = (eligible == maxima) & is_high & (rounds_left > 0)
+        if not is_candidate.any() and np.array_equal(is_kept, is_break):
+            break
+        is_break = is_kept | is_candidate
+        was_tried |= is_candidate
+    return midpoints[is_break]
+
+
+def _satterthwaite_df(scores: Array, statistics: Array) -> float:
+    """Return Satterthwaite's (1946) degrees of freedom for the squared lengths of scores.
+
+    They are tr(S)^2 / tr(S^2), where S is the scores' matrix of sums of products.
+    """
+    is_null = statistics <= _MAX_NULL_RATIO * np.median(statistics)
+    rows = scores.reshape(len(scores), -1)[is_null]
+    # Both products have the same traces, so the smaller is taken.
+    products = rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T
+    return max(np.trace(products) ** 2 / (np.sum(products**2) + ZERO_GUARD), 1.0)
+
+
+def _errors_beside_gaps(flat: Series, penalty: Penalty, smoothing: float) -> Array:
+    """Return for each gap the sum of the squared leave-one-out errors at its two ends."""
+    smoother = penalty.smoother(flat.times, flat.node_weights, smoothing)
+    errors = flat.node_offsets - smoother.predict_from_others(flat)
+    squares = np.sum(flat.node_weights * squared_norms(errors), axis=1)
+    return squares[:-1] + squares[1:]
+
+
+def _distances_to_ends(is_break: Array, closed: bool) -> Array:
+    """Return for each gap the fewest nodes between it and another break or an end."""
+    n_gaps = len(is_break)
+    breaks = np.flatnonzero(is_break)
+    if closed:
+        # Repeat the breaks in the cycles before and after. The outer two are out of reach.
+        repeated = np.r_[breaks - n_gaps, breaks, breaks + n_gaps]
+        ends = np.r_[-2 * n_gaps, repeated, 3 * n_gaps]
+    else:
+        ends = np.r_[-1, breaks, n_gaps]
+    gaps = np.arange(n_gaps)
+    previous_ends = ends[np.searchsorted(ends, gaps) - 1]
+    next_ends = ends[np.searchsorted(ends, gaps, side="right")]
+    return np.minimum(gaps - previous_ends, next_ends - gaps)
+
+
+# The statistic of a jump
+
+_CORNER_RADIUS = 3.0
+"""The half gaps from the middle of a gap within which a corner may explain a mismatch. That
+covers the gap itself, and the next on either side."""
+
+_LONG_GAP_RATIO = 3.0
+"""The curve may move unobserved in what a gap has beyond this many median gaps.
+Heuristic."""
+
+_UNOBSERVED_SPEED_RATIO = 2.0
+"""It may then move at this many times its higher speed at the gap's two ends. Heuristic."""
+
+
+class _Mismatch(NamedTuple):
+    """The estimate from the later data less that from the earlier, in each gap's middle.
+
+    Slopes are per half gap. Vectors have the shape [n_gaps, n_channels, n_coordinates].
+    Variances are for noise of variance 1, and have the shape [n_gaps, n_channels].
+    """
+
+    value: Array
+    slope: Array
+    value_variance: Array
+    slope_variance: Array
+    covariance: Array
+    """The covariance of the value with the slope."""
+    speed: Array
+    """The length of the steeper of the two slopes, shape=[n_gaps]."""
+
+
+def _jump_scores(flat: Series, penalty: Penalty, smoothing: float) -> tuple[Array, Array]:
+    """Return two estimates of the jump in each gap, over their standard errors.
+
+    The first takes the slope to be continuous. The second is conservative: it is what is
+    left if the curve may have a corner nearby, or speed up across a long gap. Neither
+    depends on whether the gap itself is a break. Both are for noise of variance 1, and have
+    the shape [n_gaps, n_channels, n_coordinates].
+    """
+    mismatch = _filter_mismatch(flat, penalty, smoothing)
+
+    # If the slope is continuous, its mismatch is pure error, and is regressed out.
+    regression = mismatch.covariance / mismatch.slope_variance
+    jumps = mismatch.value - regression[..., None] * mismatch.slope
+    variances = mismatch.value_variance - regression * mismatch.covariance
+    scores = jumps / np.sqrt(np.where(variances > 0, variances, np.inf))[..., None]
+
+    # At a corner the two tangents meet. Take their distance where they come closest.
+    products = np.sum(mismatch.value * mismatch.slope, axis=(1, 2))
+    closest_at = -products / (_lengths(mismatch.slope) ** 2 + ZERO_GUARD)
+    closest_at = np.clip(closest_at, -_CORNER_RADIUS, _CORNER_RADIUS)
+    remainders = mismatch.value + closest_at[:, None, None] * mismatch.slope
+
+    # Shorten it by the distance that the curve may have covered unobserved.
+    gaps = np.diff(flat.times)
+    unobserved_shares = np.maximum(1 - _LONG_GAP_RATIO * np.median(gaps) / gaps, 0.0)
+    distances = _UNOBSERVED_SPEED_RATIO * 2 * mismatch.speed * unobserved_shares
+    shares_left = np.maximum(1 - distances / (_lengths(remainders) + ZERO_GUARD), 0.0)
+    remainders *= shares_left[:, None, None]
+    return scores, remainders / np.sqrt(mismatch.value_variance)[..., None]
+
+
+def _filter_mismatch(flat: Series, penalty: Penalty, smoothing: float) -> _Mismatch:
+    """Compare the forward and the backward Kalman filter in the middle of each gap."""
+    smoother = penalty.smoother(flat.times, flat.node_weights, smoothing)
+    weights = smoother.weights
+    offsets = flat.node_offsets
+    if penalty.closed:  # The last node is the first one again.
+        offsets = np.concatenate([offsets[:-1], flat.across(offsets[0], True)[None]])
+    half_gaps = np.diff(flat.times)[:, None] / 2
+
+    # Start from the process noise. Over each half gap h, integrated Brownian motion adds
+    # h^3 / lambda to the variance of the slope, and a third of that to that of the value.
+    process_variance = half_gaps**3 / smoothing
+    value_variance = 2 * process_variance / 3
+    slope_variance = 2 * process_variance
+    covariance = np.zeros(1)
+    value_mismatch = flat.path.steps  # The filters' values are offsets from the path.
+    slope_mismatch = np.zeros(1)
+    speed = np.zeros(1)
+
+    # The forward filter comes to a gap at its first node, and the backward at its second.
+    sides = (slice(None, -1), -1), (slice(1, None), 1)
+    for (nodes, sign), forecast in zip(sides, smoother.forecasts(flat), strict=True):
+        (value, slope), (variances, regressions) = forecast
+        slope_on_value = regressions[0]
+
+        # Update the forecast with the node's own data.
+        updated_variance = 1 / (1 / variances[0] + weights)
+        correction = (updated_variance * weights)[..., None] * (offsets - value)
+        value = (value + correction)[nodes]
+        slope = (slope + slope_on_value[..., None] * correction)[nodes]
+
+        # Extrapolate to the middle. The backward filter's slope is by reversed time.
+        slope = slope * half_gaps[..., None]
+        value_mismatch = value_mismatch + sign * (value + slope)
+        slope_mismatch = slope_mismatch - slope
+        speed = np.maximum(speed, _lengths(slope))
+
+        # The slope's error is a multiple of the value's, plus an independent part.
+        variance = updated_variance[nodes]
+        multiple = slope_on_value[nodes] * half_gaps
+        independent = variances[1, nodes] * half_gaps**2
+        value_variance = value_variance + variance * (1 + multiple) ** 2 + independent
+        slope_variance = slope_variance + variance * multiple**2 + independent
+        side_covariance = variance * (1 + multiple) * multiple + independent
+        covariance = covariance - sign * side_covariance
+    return _Mismatch(
+        value_mismatch, slope_mismatch, value_variance, slope_variance, covariance, speed
+    )
+
+
+def _lengths(vectors: Array) -> Array:
+    """Return the length of each row, over all its channels and coordinates."""
+    return np.sqrt(squared_norms(vectors).sum(axis=1))
+
+
+# Obvious jumps that a fit has smoothed over
+
+_OBVIOUS_JUMP_RATIO = 5.0
+"""An obvious jump is this many median steps long. For white noise in one dimension, that is
+4.8 standard deviations, and in many it is 7 times the length of the noise. Heuristic."""
+
+_MIN_RATIO_TO_NEIGHBOURS = 2
+"""It is also this many times as long as any step nearby. An outlier or a quick turn has a
+second long step. Heuristic."""
+
+_MAX_LEVEL_CHANGES = 10
+"""A series that mostly stands still, but moves in more steps than this, is taken to repeat
+or round its values, and not to jump. Heuristic."""
 
 
 def blurred_jumps(flat: Series, penalty: Penalty, squares: Array, least: float) -> Array:
-    """Return the observations after which a plain jump comes that a fit has blurred.
+    """Find the obvious jumps that a fit has smoothed over.
 
-    A plain jump is a step far longer than those around it. ``squares`` are the fit's
-    squared residuals, and those around the jump must add up to ``least`` squared usual
-    steps. The longest jump comes first.
+    Parameters
+    ----------
+    flat : Series
+        The data, in one channel.
+    penalty : Penalty
+        That of the fit. Its breaks are not reported.
+    squares : array, shape=[n]
+        The squared residuals of the fit.
+    least : float
+        The least sum of those around a jump, in squared median steps.
+
+    Returns
+    -------
+    rows : array of int
+        The observation before each jump, with the longest jump first.
     """
     rows = np.flatnonzero(flat.weights[:, 0])
-    rows = rows[np.diff(flat.nodes[rows], append=-1) != 0]  # The last of each time.
+    is_last_of_time = np.diff(flat.nodes[rows], append=-1) != 0
+    rows = rows[is_last_of_time]
     if len(rows) < 2 * SHORTEST_PIECE:
         return rows[:0]
     nodes = flat.nodes[rows]
+    times = flat.times[nodes]
     values = (flat.path.unrolled() + flat.node_offsets)[nodes, 0]
-    lengths, gaps = (
-        np.linalg.norm(np.diff(values, axis=0), axis=1),
-        np.diff(flat.times[nodes]),
-    )
-    is_long = lengths > _ROUNDING * lengths.max()
-    if _MOST_LEVELS < np.count_nonzero(is_long) < len(lengths) / 2:
-        return rows[:0]  # The frames are held or rounded, so every step is a jump.
-    # It must be long as it is and for its gap, since a longer gap allows a longer step.
-    for sizes in lengths, lengths / np.maximum(gaps / np.median(gaps), 1.0):
-        local = median_filter(sizes, 2 * SHORTEST_PIECE + 1, mode="mirror")
-        is_long &= sizes > _PLAIN * np.maximum(local, np.median(sizes))
-    totals, ranks = np.append(0.0, np.cumsum(squares)), np.arange(len(gaps))
-    first = rows[np.maximum(ranks + 1 - SHORTEST_PIECE, 0)]
-    last = rows[np.minimum(ranks + SHORTEST_PIECE, len(gaps))]
-    is_long &= totals[last + 1] - totals[first] > least * np.median(lengths) ** 2
-    is_long &= ~penalty.cuts(flat.times[nodes])
-    is_long &= _distances_to_ends(np.zeros_like(is_long), False) >= SHORTEST_PIECE
-    # An outlier or a quick turn has a second long step nearby.
+    lengths = np.linalg.norm(np.diff(values, axis=0), axis=1)
+    is_jump = _are_obvious_jumps(lengths, np.diff(times))
+    is_jump &= ~penalty.cuts(times)
+
+    # Sum the squared residuals of the SHORTEST_PIECE times on either side of each step.
+    steps = np.arange(len(lengths))
+    first_rows = rows[np.maximum(steps + 1 - SHORTEST_PIECE, 0)]
+    last_rows = rows[np.minimum(steps + SHORTEST_PIECE, len(steps))]
+    cumulative_squares = np.append(0.0, np.cumsum(squares))
+    squares_nearby = cumulative_squares[last_rows + 1] - cumulative_squares[first_rows]
+    is_jump &= squares_nearby > least * np.median(lengths) ** 2
+
+    jumps = np.flatnonzero(is_jump)
+    longest_first = np.argsort(-lengths[jumps])
+    return rows[jumps[longest_first]]
+
+
+def _are_obvious_jumps(lengths: Array, gaps: Array) -> Array:
+    """Tell which steps, of these lengths and durations, are far longer than the others."""
+    is_jump = lengths > _ROUNDING * lengths.max()
+    if _MAX_LEVEL_CHANGES < np.count_nonzero(is_jump) < len(lengths) / 2:
+        return np.zeros_like(is_jump)
+
+    # A longer gap allows a longer step, so a jump must be long for its gap too.
+    lengths_per_gap = lengths / np.maximum(gaps / np.median(gaps), 1.0)
+    for sizes in lengths, lengths_per_gap:
+        local_medians = median_filter(sizes, 2 * SHORTEST_PIECE + 1, mode="mirror")
+        is_jump &= sizes > _OBVIOUS_JUMP_RATIO * np.maximum(local_medians, np.median(sizes))
+
     neighbours = np.arange(1 - SHORTEST_PIECE, SHORTEST_PIECE) != 0
-    is_long &= lengths > 2 * maximum_filter(lengths, footprint=neighbours)
-    jumps = np.flatnonzero(is_long)
-    return rows[jumps[np.argsort(-lengths[jumps])]]
+    longest_nearby = maximum_filter(lengths, footprint=neighbours)
+    is_jump &= lengths > _MIN_RATIO_TO_NEIGHBOURS * longest_nearby
+
+    no_breaks = np.zeros_like(is_jump)
+    return is_jump & (_distances_to_ends(no_breaks, closed=False) >= SHORTEST_PIECE)

@@ -1,8 +1,20 @@
-"""How far the observations of one time share their error.
+"""The intraclass correlation of replicates, which are the observations of one time.
 
-The model is a one-way random effect: y = f(t) + b(t) + e, where b is the specimen's own
-deviation and e the error of each measurement. The scatter within times shows the variance
-of e. Differences between the times' means show that of e plus the weight times that of b.
+The model is a one-way random effect,
+
+    y_ij = f(t_i) + b_i + e_ij,
+
+where b_i is common to the replicates of time i, such as a specimen's own deviation from the
+curve, and e_ij is the error of one measurement. As in an analysis of variance, the mean
+square within times estimates var(e). The mean square between times estimates
+var(e) + W var(b), where W is the total weight of a time. It is taken from differences of
+the times' means, which remove f.
+
+Their ratio F is the design effect of a time of average weight (Kish 1965): the factor by
+which the variance of its mean exceeds that for independent replicates. A lower confidence
+limit of F is used, so replicates count as independent unless the data show otherwise.
+
+The value of a constant that is marked "heuristic" is a judgement, and has no derivation.
 """
 
 from typing import NamedTuple
@@ -11,91 +23,108 @@ import numpy as np
 from scipy.special import fdtri
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.differences import ORDER, Sightings
+from geomstats_splines._smoothing.differences import (
+    EFFECTIVE_SHARE,
+    ORDER,
+    ZERO_GUARD,
+    Sightings,
+)
 from geomstats_splines._smoothing.series import Series, squared_norms
 
 FEWEST_TIMES = ORDER + 2
-"""With fewer, the deviations of specimens cannot be told from the bends of the curve."""
+"""The times that give two differences of `ORDER`. With fewer, the deviations of specimens
+cannot be told from the bends of the curve."""
 
-_CONFIDENCE = 0.975
-"""The ratio of the two variances counts with its lower confidence limit at this level."""
+_CONFIDENCE_LEVEL = 0.975
+"""The level of the lower limit of F, which is that of a conventional 95% interval."""
 
-_OVERLAP = 3.0
-"""Differences of `ORDER` overlap, so that about one in three is independent."""
-
-_LARGEST_RATIO = 1e12
+_MAX_DESIGN_EFFECT = 1e12
 """It stands in for infinity, which exact copies give."""
 
-_LEAST_ADVANCE, _MOST_ADVANCE, _ALIGNED = 0.25, 1.25, 0.75
-"""From the first to the last of m frames with one rounded stamp, the data advance by
-1 - 1 / m of the step to the next stamp, so by a half to 1. The correlation of those two
-moves must exceed the third number, which replicates of eight times seldom reach."""
+_MIN_ADVANCE = 0.25
+"""From the first to the last of k frames with one rounded stamp, the data advance by
+1 - 1 / k of the step to the next stamp, so by 1/2 to 1. This is 1/2 less a margin."""
+
+_MAX_ADVANCE = 1.25
+"""This is 1 plus the same margin, which is heuristic."""
+
+_MIN_ADVANCE_CORRELATION = 0.75
+"""The least correlation of the moves within ties with the steps between them. True
+replicates seldom reach it, even at only `FEWEST_TIMES` times. Heuristic."""
 
 
 class Replication(NamedTuple):
-    """What the replicates of a series are worth."""
+    """How far replicates have a common error, and the weights that allow for it."""
 
     share: float
-    """Of the variance of a time's mean, the part that its observations have in common."""
+    """The share of the variance of a time's mean that is due to b, which is 1 - 1 / F."""
     factors: Array
-    """Of their weights, which keep their sum: the inverse of Kish's design effect."""
-
-
-def _between_times(flat: Series) -> float:
-    """Return the variance that the times' means show, at weight 1, in all coordinates.
-
-    A smooth curve adds less to differences the higher their order, so the least counts.
-    """
-    has_data = flat.node_weights.any(axis=1)
-    means = (flat.path.unrolled() + flat.node_offsets)[has_data]
-    seen = Sightings.of(flat.times[has_data], means, flat.node_weights[has_data])
-    return min(
-        float(np.nanmean(squared_norms(seen.differences(order))))
-        for order in range(2, ORDER + 1, 2)
-    )
+    """The factor on each observation's weight, shape=[n]. It is inversely proportional to
+    the design effect of its time, and keeps the sum of the weights."""
 
 
 def measure_replication(flat: Series) -> Replication:
-    """Compare the variance between the times of a flat series with that within them."""
+    """Compare the mean square between the times of a flat series with that within them."""
+    independent = Replication(0.0, np.ones(len(flat.nodes)))
     n_times = np.count_nonzero(flat.node_weights.any(axis=1))
     n_repeats = np.count_nonzero(flat.weights) - np.count_nonzero(flat.node_weights)
-    if not n_repeats or n_times < FEWEST_TIMES:
-        return Replication(0.0, np.ones(len(flat.nodes)))
+    if n_repeats == 0 or n_times < FEWEST_TIMES:
+        return independent
     deviations = flat.offsets - flat.node_offsets[flat.nodes]
     within = np.sum(flat.weights * squared_norms(deviations)) / n_repeats
-    between = _between_times(flat)
-    # Coordinates may be correlated, so they count as one in the degrees of freedom.
-    n_channels = flat.weights.shape[1]
-    freedom = max((n_times - ORDER) / _OVERLAP, 1.0), n_repeats / n_channels
-    lower_limit = between / fdtri(*freedom, _CONFIDENCE)
-    if not lower_limit > within:
-        return Replication(0.0, np.ones(len(flat.nodes)))
-    ratio = lower_limit / max(within, lower_limit / _LARGEST_RATIO)
+    between = _mean_square_between_times(flat)
 
-    weights, totals = flat.weights.max(axis=1), flat.node_weights.max(axis=1)
-    design_effects = 1 + (ratio - 1) * totals[flat.nodes] / totals[totals > 0].mean()
-    factors = weights.sum() / np.sum(weights / design_effects) / design_effects
-    return Replication(float(1 - 1 / ratio), factors)
+    # Channels and coordinates may be correlated, so all count as one in the F distribution.
+    differences_per_df = 1 / EFFECTIVE_SHARE
+    df_between = max((n_times - ORDER) / differences_per_df, 1.0)
+    df_within = n_repeats / flat.weights.shape[1]
+    lower_between = between / fdtri(df_between, df_within, _CONFIDENCE_LEVEL)
+    if not lower_between > within:
+        return independent
+    f_ratio = lower_between / max(within, lower_between / _MAX_DESIGN_EFFECT)
+
+    weights = flat.weights.max(axis=1)
+    time_weights = flat.node_weights.max(axis=1)
+    mean_time_weight = time_weights[time_weights > 0].mean()
+    design_effects = 1 + (f_ratio - 1) * time_weights[flat.nodes] / mean_time_weight
+    normalisation = weights.sum() / np.sum(weights / design_effects)
+    return Replication(float(1 - 1 / f_ratio), normalisation / design_effects)
+
+
+def _mean_square_between_times(flat: Series) -> float:
+    """Return the mean squared length of the standardised differences of the times' means.
+
+    The curve can only add to it, so the least result of the even orders is taken.
+    """
+    has_data = flat.node_weights.any(axis=1)
+    means = (flat.path.unrolled() + flat.node_offsets)[has_data]
+    observed = Sightings.of(flat.times[has_data], means, flat.node_weights[has_data])
+    return min(
+        float(np.nanmean(squared_norms(observed.differences(order))))
+        for order in range(2, ORDER + 1, 2)
+    )
 
 
 def move_within_ties(flat: Series) -> bool:
     """Tell whether the observations of one time advance along the curve, in their order.
 
-    Replicates do not. Frames whose time stamps were rounded do.
+    Replicates do not. Frames whose time stamps were rounded do. The move from the first to
+    the last observation of each time is regressed on the local step between times.
     """
     nodes, firsts, counts = np.unique(flat.nodes, return_index=True, return_counts=True)
-    tied = np.flatnonzero(counts[1:-1] > 1) + 1
+    tied = np.flatnonzero(counts[1:-1] > 1) + 1  # The two ends have no central difference.
     if len(tied) < FEWEST_TIMES:
         return False
     means = (flat.path.unrolled() + flat.node_offsets)[nodes, 0]
-    courses = (means[tied + 1] - means[tied - 1]) / 2
-    within = (
-        flat.offsets[firsts[tied] + counts[tied] - 1, 0] - flat.offsets[firsts[tied], 0]
-    )
-    products = np.sum(within * courses, axis=1)
-    lengths = np.sqrt(squared_norms(within).sum() * squared_norms(courses).sum())
+    steps = (means[tied + 1] - means[tied - 1]) / 2
+    lasts = firsts + counts - 1
+    moves = flat.offsets[lasts[tied], 0] - flat.offsets[firsts[tied], 0]
+
+    cross_product = np.sum(moves * steps, axis=1).sum()
+    move_squares = squared_norms(moves).sum()
+    step_squares = squared_norms(steps).sum()
+    perfect_cross_product = np.sqrt(move_squares * step_squares)
+    is_correlated = cross_product > _MIN_ADVANCE_CORRELATION * perfect_cross_product
     # Subjects that are listed by size advance too, but not by the step to the next time.
-    slope = products.sum() / (squared_norms(courses).sum() + 1e-300)
-    return bool(
-        products.sum() > _ALIGNED * lengths and _LEAST_ADVANCE < slope < _MOST_ADVANCE
-    )
+    slope = cross_product / (step_squares + ZERO_GUARD)
+    return bool(is_correlated and _MIN_ADVANCE < slope < _MAX_ADVANCE)
