@@ -48,8 +48,8 @@ for _, storm in storms.groupby(["year", "name"]):
     first, last = storm["time"].min(), storm["time"].max()
     if first.month in SEASONS and last - first >= pd.Timedelta(days=4):
         north, east = np.radians(storm[["lat", "long"]].to_numpy().T)
-        across = np.cos(north)
-        points = np.c_[across * np.cos(east), across * np.sin(east), np.sin(north)]
+        radius = np.cos(north)
+        points = np.c_[radius * np.cos(east), radius * np.sin(east), np.sin(north)]
         tracks.append((storm["time"].to_numpy(), points))
         seasons.append(SEASONS[first.month])
 print(pd.Series(seasons).value_counts())
@@ -65,35 +65,37 @@ print(pd.Series(seasons).value_counts())
 model = UnwrappingSplineRegressor(Hypersphere(2), df=8)
 comparison = compare_groups(model, tracks, seasons, normalize_time=True, random_state=0)
 print(f"p = {comparison.p_value}")
-print("they differ over these shares of their lives:", comparison.intervals().round(2))
+print("they differ over these fractions of their lives:", comparison.intervals().round(2))
 plotting.plot_groups(comparison, figure=plt.figure())
 
 # %% [markdown]
-# The two kinds of storm are born in much the same waters. From about a third of the way
-# through their lives they part: early storms run further west and north. The p-values are
-# adjusted for all times, so were the seasons alike, the chance of any mark would be 5%.
+# The two kinds of storm form in much the same waters. From about a third of the way through
+# their lives they diverge: early storms run further west and north. The p-values control
+# the family-wise error rate: were the seasons alike, any shading would have probability 5%.
 #
 # To compare by age instead, count each storm's times from its first record. The span that
 # all of them share is then the first four days, and a warning says how much that leaves
 # out. `populations.py` keeps the rest.
 
 # %%
-by_age = [((times - times.min()) / np.timedelta64(1, "D"), p) for times, p in tracks]
-print("days:", compare_groups(model, by_age, seasons, random_state=0).intervals().round(1))
+day = np.timedelta64(1, "D")
+by_age = [((dates - dates.min()) / day, points) for dates, points in tracks]
+comparison = compare_groups(model, by_age, seasons, random_state=0)
+print("days:", comparison.intervals().round(1))
 
 # %% [markdown]
 # ## How do tracks vary?
 #
-# `TrajectoryPCA` knows nothing of the seasons. It finds the mean track and the few ways in
-# which tracks depart from it most.
+# `TrajectoryPCA` is functional principal component analysis, and does not use the seasons.
+# It finds the mean track and the main modes of variation about it.
 
 # %%
 pca = TrajectoryPCA(model, n_components=4, normalize_time=True).fit(tracks)
-print("shares of the variance:", pca.explained_variance_ratio_.round(2))
+print("explained variance ratios:", pca.explained_variance_ratio_.round(2))
 plotting.plot_modes(pca, figure=plt.figure())
 
 # %% [markdown]
-# ## Can a track tell its season?
+# ## Can the season be predicted from a track?
 #
 # The scores are ordinary features. In a pipeline, the mean and the modes are learnt from
 # each training set alone.
@@ -101,8 +103,8 @@ plotting.plot_modes(pca, figure=plt.figure())
 # %%
 classifier = make_pipeline(pca, StandardScaler(), LogisticRegression())
 accuracy = cross_val_score(classifier, tracks, seasons, cv=3).mean()
-commonest = pd.Series(seasons).value_counts(normalize=True).max()
-print(f"right for {accuracy:.0%} of storms; the commoner season has {commonest:.0%}")
+baseline = pd.Series(seasons).value_counts(normalize=True).max()
+print(f"accuracy {accuracy:.0%}; always guessing the commoner season gives {baseline:.0%}")
 
 # %%
 plt.show()

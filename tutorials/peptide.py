@@ -44,8 +44,8 @@ space = KendallShapeSpace(29, 3)
 # ## Which states does it prefer?
 #
 # `StateSegmenter` takes the frames as they are: the shape space removes position, size and
-# rotation. So hot and flexible a molecule has many conformations, and by default it would
-# tell over a dozen apart. We ask for the paper's four, and it joins the nearest.
+# rotation. So hot and flexible a molecule has many conformations, and by default BIC would
+# choose over a dozen states. We ask for the paper's four, and the nearest are merged.
 
 # %%
 states = StateSegmenter(space, n_states=4, random_state=0).fit(all_times, all_frames)
@@ -55,8 +55,8 @@ plt.show()
 # %% [markdown]
 # ## When does it move between them?
 #
-# `transitions_` lists every change of state, and `visits_` every stay. We pick the longest
-# stay, and keep 30 frames around its start, 1 ps apart. The paper has 30 frames too.
+# `transitions_` lists every change of state, and `visits_` every visit. We pick the longest
+# visit, and keep 30 frames around its start, 1 ps apart. The paper has 30 frames too.
 
 # %%
 print(states.transitions_.groupby(["from", "to"]).size().unstack(fill_value=0))
@@ -88,8 +88,8 @@ print(distortion.nlargest(4, "ratio").round(2).to_string(index=False))
 #
 # The paper compares a single geodesic, linear splines, which are geodesic between their
 # knots, and the cubic spline. `compare_models` makes its table, with one more row for knots
-# that are found from the data. Lower is better. With so few frames for so many parameters,
-# the criteria are only a guide.
+# that are estimated from the data. Lower is better. With so few frames for so many
+# parameters, the criteria are only a guide.
 
 # %%
 print(compare_models(space, times, frames).round(1).to_string(index=False))

@@ -49,10 +49,10 @@ print(f"{n_frames} frames of {n_atoms} atoms, from {series.names[0]} to {series.
 # A protein's size means something, so we fit in the size-and-shape space. Its distances
 # are in angstroms: divided by the square root of the number of atoms, they are RMSDs.
 #
-# Neighbouring frames of a simulation share their thermal noise. Leave-one-out takes that
-# for signal, follows it, and warns that it has. The warning suggests `smoothing="auto"`,
-# which measures the shared noise, while `"blocks"` leaves out runs of frames. Both keep
-# the slow motion with far fewer degrees of freedom.
+# The thermal noise of a simulation is autocorrelated. Leave-one-out cross-validation then
+# undersmooths, and the fit warns. The warning suggests `smoothing="auto"`, which estimates
+# the autocorrelation, while `"blocks"` cross-validates on blocks of frames. Both keep the
+# slow motion with far fewer degrees of freedom.
 
 # %%
 space = SizeAndShapeSpace(n_atoms, 3)

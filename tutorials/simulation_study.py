@@ -71,7 +71,8 @@ plt.show()
 # the squared loss and with `loss="robust"`.
 
 # %%
-fits, rows = {}, []
+fits = {}
+rows = []
 for seed in range(40):
     times, observed, truth = make_geodesic_segments(0.05, "t3", random_state=seed)
     row = {"worst frame": distances(observed, truth).max()}
@@ -88,10 +89,10 @@ summary = errors.groupby(has_outlier).agg(
 print(summary.round(3))
 
 # %% [markdown]
-# Most draws hold no large outlier, and there the two losses have about the same error. In
-# the two that hold one, the robust fit is closer to the truth. Here is the draw with the
-# largest. The outlier pulls the squared fit towards itself; the robust fit distrusts that
-# frame, as `weights_` shows.
+# Most data sets hold no large outlier, and there the two losses have about the same error.
+# In the two that hold one, the robust fit is closer to the truth. Here is the one with the
+# largest. The outlier pulls the squared fit towards itself; the robust fit down-weights
+# that frame, as `weights_` shows.
 
 # %%
 seed = errors["worst frame"].idxmax()

@@ -9,11 +9,11 @@
 # %% [markdown]
 # # A study of skulls in 3D, question by question
 #
-# Which covariates matter? Do the groups grow differently? Where, and how fast? How sure is
-# the whole curve? And is a difference one of path, or only of timing? The skulls here are
-# simulated, so every answer can be checked. They have nine landmarks. The snout lengthens
-# in a spurt, and the vault flattens. Males have a wider face at all ages, and the island
-# form grows a longer snout. The museum that holds a skull makes no difference.
+# Which covariates matter? Do the groups grow differently? Where, and how fast? How precise
+# is the whole curve? And is a difference one of path, or only of timing? The skulls here
+# are simulated, so every answer can be checked. They have nine landmarks. The snout
+# lengthens in a spurt, and the vault flattens. Males have a wider face at all ages, and the
+# island form grows a longer snout. The museum that holds a skull makes no difference.
 
 # %%
 import matplotlib.pyplot as plt
@@ -58,7 +58,8 @@ bonds = [
     (6, 8),
     (8, 3),
 ]
-space, rng = KendallShapeSpace(9, 3), np.random.default_rng(1)
+space = KendallShapeSpace(9, 3)
+rng = np.random.default_rng(1)
 
 
 def true_skulls(age, male=0.5, island=0.5):
@@ -72,8 +73,8 @@ def true_skulls(age, male=0.5, island=0.5):
 
 def digitised(skulls):
     """Each scan has an error, and an orientation of its own."""
-    turns = Rotation.random(len(skulls), random_state=rng).as_matrix()
-    return (skulls + rng.normal(0, 0.03, skulls.shape)) @ turns
+    rotations = Rotation.random(len(skulls), random_state=rng).as_matrix()
+    return (skulls + rng.normal(0, 0.03, skulls.shape)) @ rotations
 
 
 # %% [markdown]
@@ -82,7 +83,9 @@ def digitised(skulls):
 # Eighty skulls are seen once each. With covariates and no `groups`, each row is a specimen.
 
 # %%
-age, male, island = rng.uniform(0, 10, 80), np.arange(80) % 2, np.arange(80) // 40
+age = rng.uniform(0, 10, 80)
+male = np.arange(80) % 2
+island = np.arange(80) // 40
 skulls = true_skulls(age, male, island) + rng.normal(0, 0.15, (80, 9, 3))
 table = pd.DataFrame(
     {
@@ -96,13 +99,13 @@ model = MixedSplineRegressor(spline).fit(age, digitised(skulls), covariates=tabl
 print(model.anova_.round(4))
 
 # %% [markdown]
-# `r2` is each covariate's share of the variance of shape, given the others. Sex and form
-# have a small `p_value`, and the museum has not.
+# `r2` is the fraction of the variance of shape that a covariate explains, given the others.
+# Sex and form have a small `p_value`, and the museum has not.
 #
 # ## 2. Do the groups grow differently?
 #
-# That is `p_change`. The sexes differ by the same amount at every age, so only the form has
-# a small one.
+# `p_change` tests the interaction of a covariate with time. The sexes differ by the same
+# amount at every age, so only the form has a small one.
 #
 # ## 3. Where, and when?
 #
@@ -115,8 +118,8 @@ plotting.plot_effect(model, "form", names, bonds, figure=plt.figure())
 # %% [markdown]
 # ## 4. What if each skull was digitised twice?
 #
-# Name the specimens. Their two scans then count as one, since they share nearly all of
-# their deviation from the curve, and the standard errors stay as they were.
+# Name the specimens. Their two scans then count as one, since their intraclass correlation
+# is near 1, and the standard errors stay as they were.
 
 # %%
 specimen = np.arange(80).repeat(2)
@@ -125,28 +128,31 @@ twice = MixedSplineRegressor(spline).fit(
 )
 for label, fit in {"once": model, "twice": twice}.items():
     std = fit.effect("sex", 5, return_std=True)[1]
-    print(f"digitised {label}: the error of sex's effect is {np.linalg.norm(std):.4f}")
+    print(
+        f"digitised {label}: standard error of the effect of sex {np.linalg.norm(std):.4f}"
+    )
 
 # %% [markdown]
-# ## 5. How fast does the shape change, and how sure is the whole curve?
+# ## 5. How fast does the shape change, and how precise is the whole curve?
 #
-# We leave out the museum. The rate peaks in the spurt, at about 5. `predict`'s band holds
-# each coordinate at each age by itself, whereas `tube` holds the whole curve at once.
+# We leave out the museum. The rate peaks in the spurt, at about 5. `predict`'s band is
+# pointwise, for each coordinate at each age, whereas `tube` is simultaneous over all ages.
 
 # %%
 model.fit(age, digitised(skulls), covariates=table[["sex", "form"]])
 plotting.plot_summary(model, names, bonds, figure=plt.figure())
 
-ages, kind = np.arange(1.0, 10), {"sex": "female", "form": "island"}
-velocity, std = model.velocity(ages, covariates=kind, return_std=True)
+ages = np.arange(1.0, 10)
+island_female = {"sex": "female", "form": "island"}
+velocity, std = model.velocity(ages, covariates=island_female, return_std=True)
 truth = space.projection(true_skulls(ages, male=0, island=1))
 answers = {
     "shape change a year": np.linalg.norm(velocity, axis=(1, 2)),
-    "its error": np.linalg.norm(std, axis=(1, 2)),
+    "its standard error": np.linalg.norm(std, axis=(1, 2)),
     "distance from the truth": space.metric.dist(
-        model.predict(ages, covariates=kind), truth
+        model.predict(ages, covariates=island_female), truth
     ),
-    "radius of the tube": model.tube(ages, covariates=kind),
+    "radius of the tube": model.tube(ages, covariates=island_female),
 }
 print(pd.DataFrame(answers, pd.Index(ages, name="age")).round(3).to_string())
 
@@ -158,7 +164,9 @@ print(pd.DataFrame(answers, pd.Index(ages, name="age")).round(3).to_string())
 # After alignment their paths do not, and their timing does.
 
 # %%
-visits, labels, animals = np.linspace(0, 10, 25), ["control"] * 8 + ["treated"] * 8, []
+visits = np.linspace(0, 10, 25)
+labels = ["control"] * 8 + ["treated"] * 8
+animals = []
 for label in labels:
     lag = rng.normal(1.2 * (label == "treated"), 0.4)
     stages = visits - lag * np.sin(np.pi * visits / 10)
@@ -170,20 +178,20 @@ print(f"at equal ages: p = {plain.p_value:.3f}")
 print(f"aligned: p = {warped.p_value:.3f}, and {warped.timing_p_value:.3f} for timing")
 
 # %% [markdown]
-# `TimeWarping` gives the warps themselves, and puts the animals on their common clock for
+# `TimeWarping` gives the warping functions, and registers the animals to a common time for
 # any further analysis.
 
 # %%
 pipeline = make_pipeline(TimeWarping(spline), TrajectoryPCA(spline, n_components=2))
 warping, pca = pipeline.fit(animals)
 unaligned = TrajectoryPCA(spline, n_components=2).fit(animals)
-left = pca.explained_variance_[0] / unaligned.explained_variance_[0]
-print(f"alignment leaves {left:.0%} of the first mode's variance")
+remaining = pca.explained_variance_[0] / unaligned.explained_variance_[0]
+print(f"alignment leaves {remaining:.0%} of the first mode's variance")
 
 _, ax = plt.subplots()
 for warp, label in zip(warping.warps_, labels, strict=True):
     ax.plot(warping.times_, warp - warping.times_, color=f"C{int(label == 'treated')}")
-ax.set(xlabel="age", ylabel="years ahead of the common clock")
+ax.set(xlabel="age", ylabel="years ahead of the common time")
 ax.legend([ax.lines[0], ax.lines[-1]], ["control", "treated"])
 
 # %%

@@ -79,8 +79,11 @@ plt.show()
 # %%
 space = Hyperboloid(2)
 times = np.linspace(0, 1, 60)
-radius, angle = 0.3 + 1.2 * times, 5 * times
-truth = np.c_[np.cosh(radius), (np.sinh(radius) * [np.cos(angle), np.sin(angle)]).T]
+radius = 0.3 + 1.2 * times
+angle = 5 * times
+truth = np.c_[
+    np.cosh(radius), np.sinh(radius) * np.cos(angle), np.sinh(radius) * np.sin(angle)
+]
 origin = np.array([1.0, 0.0, 0.0])
 noise = rng.normal(scale=0.1, size=(60, 3)) * [0, 1, 1]
 noise = space.metric.parallel_transport(noise, origin, end_point=truth)
@@ -97,9 +100,11 @@ plt.show()
 # predictions are rotation matrices, which smoothing each entry would not give.
 
 # %%
-turning = Rotation.from_euler("ZX", np.c_[2 * np.pi * times, np.sin(6 * times)])
-truth = turning.as_matrix()
-points = (turning * Rotation.from_rotvec(rng.normal(scale=0.1, size=(60, 3)))).as_matrix()
+true_rotations = Rotation.from_euler("ZX", np.c_[2 * np.pi * times, np.sin(6 * times)])
+truth = true_rotations.as_matrix()
+points = (
+    true_rotations * Rotation.from_rotvec(rng.normal(scale=0.1, size=(60, 3)))
+).as_matrix()
 
 model = smooth(SpecialOrthogonal(3), times, points)
 report_errors(model, times, points, truth)
@@ -114,21 +119,27 @@ plt.show()
 # which gives the rotation and the translation each their own smoothing.
 
 # %%
-clock = np.arange(5000) / 100
-heading = 0.4 * clock + 0.5 * np.sin(0.7 * clock)
-facing = Rotation.from_euler("ZYX", np.c_[heading, 0.3 * np.sin([clock, 2 * clock]).T])
-place = np.c_[-900 * np.cos(heading), -600 * np.sin(heading), 100 * np.sin(0.3 * clock)]
+seconds = np.arange(5000) / 100
+heading = 0.4 * seconds + 0.5 * np.sin(0.7 * seconds)
+orientation = Rotation.from_euler(
+    "ZYX", np.c_[heading, 0.3 * np.sin([seconds, 2 * seconds]).T]
+)
+position = np.c_[
+    -900 * np.cos(heading), -600 * np.sin(heading), 100 * np.sin(0.3 * seconds)
+]
 poses = np.tile(np.eye(4), (5000, 1, 1))
 poses[:, :3, :3] = (
-    facing * Rotation.from_rotvec(rng.normal(0, 0.02, (5000, 3)))
+    orientation * Rotation.from_rotvec(rng.normal(0, 0.02, (5000, 3)))
 ).as_matrix()
-poses[:, :3, 3] = place + rng.normal(0, 15, (5000, 3))
+poses[:, :3, 3] = position + rng.normal(0, 15, (5000, 3))
 
-model = smooth(SpecialEuclidean(3), clock, poses, adaptive=True)
-fitted = model.predict(clock)
-for name, each in ("data", poses), ("fit", fitted):
-    degrees = np.degrees((Rotation.from_matrix(each[:, :3, :3]).inv() * facing).magnitude())
-    offsets = np.linalg.norm(each[:, :3, 3] - place, axis=1)
+model = smooth(SpecialEuclidean(3), seconds, poses, adaptive=True)
+fitted = model.predict(seconds)
+for name, estimate in ("data", poses), ("fit", fitted):
+    degrees = np.degrees(
+        (Rotation.from_matrix(estimate[:, :3, :3]).inv() * orientation).magnitude()
+    )
+    offsets = np.linalg.norm(estimate[:, :3, 3] - position, axis=1)
     print(
         f"mean error of the {name}: {degrees.mean():.2f} degrees, {offsets.mean():.1f} mm"
     )
@@ -136,13 +147,13 @@ plt.show()
 
 # %% [markdown]
 # A velocity is the rate of change of the matrix. With R the rotation, the angular velocity
-# in the camera's own axes is read off the skew matrix `R.T @ R'`, in radians a second.
+# in the camera's own axes is read off the skew-symmetric `R.T @ R'`, in radians a second.
 
 # %%
-spin = fitted[:, :3, :3].swapaxes(1, 2) @ model.velocity(clock)[:, :3, :3]
+spin = fitted[:, :3, :3].swapaxes(1, 2) @ model.velocity(seconds)[:, :3, :3]
 angular_velocity = spin[:, [2, 0, 1], [1, 2, 0]]
 _, axes = plt.subplots(figsize=(10, 3), layout="constrained")
-axes.plot(clock, angular_velocity, label=["x", "y", "z"])
+axes.plot(seconds, angular_velocity, label=["x", "y", "z"])
 axes.set(xlabel="time, s", ylabel="angular velocity, rad/s")
 axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
 plt.show()
@@ -155,19 +166,23 @@ plt.show()
 # as rotations the sign is gone. Each joint gets its own smoothing.
 
 # %%
-clock = np.arange(1000) / 100
-rates, reaches = rng.uniform(1, 9, (31, 1)), rng.uniform(0, 0.9, (31, 3))
-swings = reaches * np.sin(rates * clock[:, None, None] + rng.uniform(0, 6, (31, 3)))
-wobbles = rng.normal(0, 0.03, swings.shape)
-swings[:, -5:] = wobbles[:, -5:] = 0
-swinging = Rotation.from_rotvec(swings.reshape(-1, 3))
-quaternions = (swinging * Rotation.from_rotvec(wobbles.reshape(-1, 3))).as_quat()
+seconds = np.arange(1000) / 100
+frequencies = rng.uniform(1, 9, (31, 1))
+amplitudes = rng.uniform(0, 0.9, (31, 3))
+phases = rng.uniform(0, 6, (31, 3))
+rotation_vectors = amplitudes * np.sin(frequencies * seconds[:, None, None] + phases)
+noise = rng.normal(0, 0.03, rotation_vectors.shape)
+rotation_vectors[:, -5:] = noise[:, -5:] = 0
+true_rotations = Rotation.from_rotvec(rotation_vectors.reshape(-1, 3))
+quaternions = (true_rotations * Rotation.from_rotvec(noise.reshape(-1, 3))).as_quat()
 quaternions *= rng.choice([-1, 1], (len(quaternions), 1))
 
 joints = Rotation.from_quat(quaternions).as_matrix().reshape(1000, 31, 3, 3)
-model = smooth(NFoldManifold(SpecialOrthogonal(3), 31), clock, joints, adaptive=True)
-for name, each in ("data", joints), ("fit", model.predict(clock)):
-    errors = (Rotation.from_matrix(each.reshape(-1, 3, 3)).inv() * swinging).magnitude()
+model = smooth(NFoldManifold(SpecialOrthogonal(3), 31), seconds, joints, adaptive=True)
+for name, estimate in ("data", joints), ("fit", model.predict(seconds)):
+    errors = (
+        Rotation.from_matrix(estimate.reshape(-1, 3, 3)).inv() * true_rotations
+    ).magnitude()
     print(f"mean error of the {name}: {np.degrees(errors.mean()):.2f} degrees a joint")
 plt.show()
 
@@ -180,14 +195,15 @@ plt.show()
 #
 # A gesture is a state, so this is the code that finds a peptide's states in `peptide.py`.
 # It knows how many gestures there are, but not which or when. Not every stretch is as clear
-# as this one; the manual's page on states has the average.
+# as this one; the manual's benchmarks have the average.
 
 # %%
 emg = load_emg()
 emg = emg[emg["exp"] == emg["exp"].iloc[0]].iloc[:60_000]
 windows = emg[[f"c{i}" for i in range(8)]].to_numpy(float).reshape(-1, 60, 8)
 covariances = np.array([np.cov(window.T) for window in windows])
-seconds, gestures = 0.245 * np.arange(len(windows)), emg["label"].to_numpy(str)[30::60]
+seconds = 0.245 * np.arange(len(windows))
+gestures = emg["label"].to_numpy(str)[30::60]  # At the middle of each window.
 
 states = StateSegmenter(SPDMatrices(8), n_states=5, random_state=0).fit(
     seconds, covariances
@@ -200,15 +216,16 @@ plt.show()
 # ## SPD matrices: 22 channels of EEG
 #
 # Simulated: 22 sources whose powers wax and wane, mixed into 22 electrodes, in 500 windows
-# of 250 samples. The space has 253 dimensions. Its metric ignores the mixing and the units,
-# so volts need no rescaling.
+# of 250 samples. The space has 253 dimensions. Its metric is affine-invariant, so
+# volts need no rescaling.
 
 # %%
 seconds = np.arange(500.0)
 powers = np.exp(np.sin(seconds[:, None] / rng.uniform(15, 60, 22) + rng.uniform(0, 6, 22)))
 roots = 1e-5 * rng.normal(size=(22, 22)) * np.sqrt(powers[:, None])
 volts = roots @ rng.normal(size=(500, 22, 250))
-truth, covariances = roots @ roots.swapaxes(1, 2), volts @ volts.swapaxes(1, 2) / 250
+truth = roots @ roots.swapaxes(1, 2)
+covariances = volts @ volts.swapaxes(1, 2) / 250
 
 model = smooth(SPDMatrices(22), seconds, covariances)
 report_errors(model, seconds, covariances, truth)
@@ -221,12 +238,15 @@ plt.show()
 # own position, heading and scale, and the shape space ignores all three.
 
 # %%
-along = np.linspace(0, 1, 9)
-headings = 1.2 * along * np.sin(5 * along - 2 * np.pi * times[:, None])
+arc_length = np.linspace(0, 1, 9)
+headings = 1.2 * arc_length * np.sin(5 * arc_length - 2 * np.pi * times[:, None])
+# Points in the plane are complex numbers here, so that a product rotates and scales them.
 spines = np.cumsum(np.exp(1j * headings), axis=1)
-filmed = spines + rng.normal(scale=0.12, size=(60, 9, 2)) @ [1, 1j]
-poses, shifts = rng.normal(size=(2, 60, 1, 2)) @ [1, 1j]
-truth, points = (np.stack([z.real, z.imag], -1) for z in (spines, poses * filmed + shifts))
+noisy = spines + rng.normal(scale=0.12, size=(60, 9, 2)) @ [1, 1j]
+similarities, shifts = rng.normal(size=(2, 60, 1, 2)) @ [1, 1j]
+filmed = similarities * noisy + shifts
+truth = np.stack([spines.real, spines.imag], axis=-1)
+points = np.stack([filmed.real, filmed.imag], axis=-1)
 
 space = KendallShapeSpace(9, 2)
 model = smooth(space, times, points)

@@ -43,11 +43,12 @@ class Proportions:
         return (np.cos(angle) * root + np.sinc(angle / np.pi) * step) ** 2
 
     def log(self, point, base_point):
-        root, goal = np.sqrt(base_point), np.sqrt(point)
-        cosine = np.sum(root * goal, axis=-1, keepdims=True)
-        across = goal - cosine * root
-        angle = np.arctan2(length(across), cosine)
-        return 2 * root * across / np.sinc(angle / np.pi)
+        root = np.sqrt(base_point)
+        end = np.sqrt(point)
+        cosine = np.sum(root * end, axis=-1, keepdims=True)
+        orthogonal = end - cosine * root
+        angle = np.arctan2(length(orthogonal), cosine)
+        return 2 * root * orthogonal / np.sinc(angle / np.pi)
 
 
 # %% [markdown]
@@ -84,17 +85,18 @@ plt.show()
 # %% [markdown]
 # ## Parallel transport
 #
-# Unrolling carries vectors along geodesics. Our class cannot, so the regressor built a
-# pole ladder from `exp` and `log`. If you have a formula, add it, and it is used instead.
+# Unrolling needs parallel transport. Our class has none, so the regressor built a pole
+# ladder from `exp` and `log`. If you have a formula, add it, and it is used instead.
 
 
 # %%
 class TransportedProportions(Proportions):
     def parallel_transport(self, tangent_vec, base_point, direction):
-        root, goal = np.sqrt(base_point), np.sqrt(self.exp(direction, base_point))
+        root = np.sqrt(base_point)
+        end = np.sqrt(self.exp(direction, base_point))
         vector = tangent_vec / (2 * root)
-        share = np.sum(vector * goal, axis=-1) / (1 + np.sum(root * goal, axis=-1))
-        return 2 * goal * (vector - share[..., None] * (root + goal))
+        coefficient = np.sum(vector * end, axis=-1) / (1 + np.sum(root * end, axis=-1))
+        return 2 * end * (vector - coefficient[..., None] * (root + end))
 
 
 # %% [markdown]
@@ -106,8 +108,8 @@ sphere = UnwrappingSplineRegressor(Hypersphere(2), smoothing=model.smoothing_)
 expected = sphere.fit(weeks, np.sqrt(observed)).predict(weeks) ** 2
 for space in Proportions(), TransportedProportions():
     own = UnwrappingSplineRegressor(space, smoothing=model.smoothing_).fit(weeks, observed)
-    gap = np.abs(own.predict(weeks) - expected).max()
-    print(f"{type(space).__name__} differs from the sphere by {gap:.0e}")
+    difference = np.abs(own.predict(weeks) - expected).max()
+    print(f"{type(space).__name__} differs from the sphere by {difference:.0e}")
 
 # %% [markdown]
 # ## Mistakes
@@ -117,12 +119,12 @@ for space in Proportions(), TransportedProportions():
 
 
 # %%
-class Mistaken(Proportions):
+class WrongLog(Proportions):
     def log(self, point, base_point):
         return super().log(point, base_point) / 2
 
 
 try:
-    UnwrappingSplineRegressor(Mistaken()).fit(weeks, observed)
+    UnwrappingSplineRegressor(WrongLog()).fit(weeks, observed)
 except ValueError as error:
     print(error)

@@ -1,7 +1,7 @@
 """Errors beside other methods, and the time of morphomatics.
 
-A method is a function of times, points and query times. Peers with a setting get the one
-that suits each data set best, judged by the same error that is reported.
+A method takes times, points and query times, and returns a fit for each value of its tuning
+parameter. The smallest error is reported, so competitors get their oracle tuning.
 """
 
 import time
@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 from common import (
     SMOOTHINGS,
-    apart,
     flat_spline,
     heading,
+    in_new_process,
     procrustes,
     seconds,
     shape_error,
@@ -38,6 +38,7 @@ def ours(times, points, queries):
 
 
 def flat_fits(times, values, queries):
+    """Yield a Euclidean spline of the coordinates for each lambda."""
     for smoothing in SMOOTHINGS:
         fit = flat_spline(times, values.reshape(len(times), -1), smoothing)
         yield CubicSpline(times, fit, bc_type="natural")(queries).reshape(
@@ -50,10 +51,9 @@ def flat_shortcut(times, points, queries):
 
 
 def one_tangent_space(times, points, queries):
-    metric, (aligned, mean) = (
-        KendallShapeSpace(*points.shape[1:]).metric,
-        procrustes(points),
-    )
+    """Smooth the logarithms at the Procrustes mean, and map them back."""
+    metric = KendallShapeSpace(*points.shape[1:]).metric
+    aligned, mean = procrustes(points)
     return [
         metric.exp(fit, mean)
         for fit in flat_fits(times, metric.log(aligned, mean), queries)
@@ -61,6 +61,7 @@ def one_tangent_space(times, points, queries):
 
 
 def bezier(times, points, segments, step_size=1.0, max_iter=1000):
+    """Fit morphomatics' cubic Bézier spline with this many segments."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -81,7 +82,8 @@ def morphomatics(times, points, queries):
     import jax
 
     fits = []
-    for segments in (1, 2, 3, 4, 6)[: 3 if len(times) < 20 else 5]:
+    segment_counts = (1, 2, 3) if len(times) < 20 else (1, 2, 3, 4, 6)
+    for segments in segment_counts:
         at = segments * (queries - times[0]) / np.ptp(times)
         fits.append(np.array(jax.vmap(bezier(times, points, segments).eval)(at)))
     return fits
@@ -114,13 +116,17 @@ PATHS = {
 }
 
 
-def row(name, *methods):
+def mean_errors(name, *methods):
+    """Return each method's mean error, over seeds or over folds of the peptide."""
     if name in PATHS:
         data = [(t, points, t, truth) for t, points, truth in map(PATHS[name], SEEDS)]
     else:
         times, points = load_peptide()
         folds = [np.isin(np.arange(30), np.arange(first, 29, 4)) for first in range(1, 5)]
-        data = [(times[~out], points[~out], times[out], points[out]) for out in folds]
+        data = [
+            (times[~held_out], points[~held_out], times[held_out], points[held_out])
+            for held_out in folds
+        ]
     return [np.mean([best_error(method, *each) for each in data]) for method in methods]
 
 
@@ -128,7 +134,7 @@ def compare(*methods):
     heading("data", *(method.__name__.replace("_", " ") for method in methods))
     for name in (*PATHS, "peptide, held out"):
         # One process cannot hold all the functions that JAX compiles for morphomatics.
-        show(name, *apart(row, name, *methods))
+        show(name, *in_new_process(mean_errors, name, *methods))
 
 
 def accuracy():
@@ -146,7 +152,7 @@ def geodesic_accuracy():
     compare(geodesic_regression)
 
 
-def descend(model, segments, step_size):
+def gradient_descent_history(model, segments, step_size):
     """Return the seconds and the curve after each hundred compiled steps."""
     import jax
     from morphomatics.geom.bezier_spline import BezierSpline, full_set, indep_set
@@ -192,7 +198,7 @@ def bezier_speed():
     )
     start = bezier(times, points, 3, max_iter=0)
     for step_size in (0.25, 0.5, 1.0, 2.0):
-        spent, curves = descend(start, 3, step_size)
+        spent, curves = gradient_descent_history(start, 3, step_size)
         errors = np.array([shape_error(curve, points) for curve in curves])
         near = np.argmax(errors < 1.01 * errors.min())
         show(step_size, spent[near], spent[9], spent[-1], shape_error(*curves[-2:]))

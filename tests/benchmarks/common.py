@@ -2,6 +2,7 @@
 
 import multiprocessing
 import time
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -10,10 +11,11 @@ from scipy.linalg import solveh_banded
 from geomstats_splines import KendallShapeSpace
 
 SMOOTHINGS = 10.0 ** np.arange(-9, 1.1, 0.25)
+"""The values of lambda among which a competing method is tuned."""
 
 
 def seconds(job, repeats=5):
-    """Return the shortest of several runs."""
+    """Return the shortest wall-clock time of several runs."""
     spent = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -22,7 +24,31 @@ def seconds(job, repeats=5):
     return min(spent)
 
 
-def apart(job, *arguments):
+def timed(job, repeats=1):
+    """Return a job's result, and the shortest CPU time of several runs."""
+    spent = []
+    for _ in range(repeats):
+        start = time.process_time()
+        result = job()
+        spent.append(time.process_time() - start)
+    return result, min(spent)
+
+
+def cpu_seconds(job, repeats=1):
+    """Return the shortest CPU time of several runs."""
+    return timed(job, repeats)[1]
+
+
+def peak_megabytes(job):
+    """Return the most memory that a job allocates at once, as tracemalloc counts it."""
+    tracemalloc.start()
+    job()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def in_new_process(job, *arguments):
     """Run a job in a fresh process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(job, *arguments).result()
@@ -35,35 +61,39 @@ def shape_error(fit, truth):
 
 
 def show(*cells):
-    print(
-        "|",
-        " | ".join(c if isinstance(c, str) else f"{c:.3g}" for c in cells),
-        "|",
-        flush=True,
-    )
+    """Print a row of a Markdown table, with three significant digits for numbers."""
+    texts = [cell if isinstance(cell, str) else f"{cell:.3g}" for cell in cells]
+    print("|", " | ".join(texts), "|", flush=True)
 
 
 def heading(*names):
+    """Start a Markdown table."""
     print()
     show(*names)
     show(*["---"] * len(names))
 
 
 def flat_spline(times, values, smoothing):
-    """Smooth each column by Reinsch's banded system, with time scaled to [0, 1]."""
-    gaps = np.diff(times) / np.ptp(times)
-    rate = 1 / gaps
+    """Smooth each column by a cubic spline, with time scaled to [0, 1].
+
+    This is Reinsch's algorithm. With Q the matrix of second divided differences and R the
+    tridiagonal Gram matrix, (R + lambda Q'Q) gamma = Q'y gives the second derivatives, and
+    the fit is y - lambda Q gamma.
+    """
+    steps = np.diff(times) / np.ptp(times)
+    # The three diagonals of Q are rate[:-1], middle and rate[1:].
+    rate = 1 / steps
     middle = -rate[:-1] - rate[1:]
     bands = np.zeros((3, len(middle)))
-    bands[0] = (gaps[:-1] + gaps[1:]) / 3 + smoothing * (
+    bands[0] = (steps[:-1] + steps[1:]) / 3 + smoothing * (
         rate[:-1] ** 2 + middle**2 + rate[1:] ** 2
     )
-    bands[1, :-1] = gaps[1:-1] / 6 + smoothing * rate[1:-1] * (middle[:-1] + middle[1:])
+    bands[1, :-1] = steps[1:-1] / 6 + smoothing * rate[1:-1] * (middle[:-1] + middle[1:])
     bands[2, :-2] = smoothing * rate[1:-2] * rate[2:-1]
-    bends = np.diff(np.diff(values, axis=0) * rate[:, None], axis=0)
-    curvature = np.pad(solveh_banded(bands, bends, lower=True), ((1, 1), (0, 0)))
-    jerk = np.pad(np.diff(curvature, axis=0) * rate[:, None], ((1, 1), (0, 0)))
-    return values - smoothing * np.diff(jerk, axis=0)
+    second_differences = np.diff(np.diff(values, axis=0) * rate[:, None], axis=0)
+    gamma = np.pad(solveh_banded(bands, second_differences, lower=True), ((1, 1), (0, 0)))
+    third_derivatives = np.pad(np.diff(gamma, axis=0) * rate[:, None], ((1, 1), (0, 0)))
+    return values - smoothing * np.diff(third_derivatives, axis=0)
 
 
 def procrustes(points):

@@ -1,12 +1,12 @@
 """Covariances, flat charts, many short trials and outlines."""
 
 import numpy as np
-from common import heading, show
+from common import cpu_seconds, heading, show, timed
 from geomstats.datasets.utils import load_cells, load_emg
 from geomstats.geometry import full_rank_correlation_matrices as correlations
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.spd_matrices import SPDMatrices
-from manifolds import logm, spectral, symmetric_expm, timed
+from manifolds import logm, matrix_function, symmetric_expm
 from scipy.interpolate import make_smoothing_spline
 from scipy.ndimage import gaussian_filter1d
 
@@ -23,7 +23,7 @@ from geomstats_splines import (
 SEEDS = range(100, 104)
 
 
-def drifting(channels, count, rng):
+def drifting_covariance(channels, count, rng):
     """Return times, and the roots of a covariance that runs along a random smooth path."""
     times = np.linspace(0, 1, count)
     waves = np.cos(np.outer(times, [4, 8]) + rng.uniform(0, 2 * np.pi, 2))
@@ -31,47 +31,53 @@ def drifting(channels, count, rng):
     return times, symmetric_expm((logs + logs.swapaxes(1, 2)) / np.sqrt(16 * channels))
 
 
-def windows_of(roots, n_samples, rng):
+def sample_covariances(roots, n_samples, rng):
     samples = roots @ rng.normal(size=(*roots.shape[:-1], n_samples))
     return samples @ samples.swapaxes(-1, -2) / n_samples
 
 
-def relative(estimates, truth):
-    whiteners = spectral(lambda values: values**-0.5, truth)
+def relative_eigenvalues(estimates, truth):
+    """Return the eigenvalues of the estimates after whitening by the truth."""
+    whiteners = matrix_function(lambda values: values**-0.5, truth)
     return np.linalg.eigvalsh(whiteners @ estimates @ whiteners).clip(1e-12)
 
 
-def sliding(windows, counted=1.0):
+def moving_averages(windows, counted=1.0):
     """Yield Gaussian moving averages of twelve widths, of the windows that are counted."""
-    shares = np.broadcast_to(counted, len(windows))[:, None, None] * 1.0
+    weights = np.broadcast_to(counted, len(windows))[:, None, None] * 1.0
     for width in np.geomspace(1, len(windows) / 2, 12):
         sums, totals = (
             gaussian_filter1d(each, width, axis=0, mode="constant")
-            for each in (shares * windows, shares)
+            for each in (weights * windows, weights)
         )
         yield sums / totals
 
 
 def _accuracy(channels, n_samples, count, seed):
+    """Return one row of `covariance_accuracy` for one seed."""
     rng = np.random.default_rng(seed)
-    times, roots = drifting(channels, count, rng)
-    windows, truth = windows_of(roots, n_samples, rng), roots @ roots
-    asked = slice(None, None, max(count // 40, 1))
+    times, roots = drifting_covariance(channels, count, rng)
+    windows, truth = sample_covariances(roots, n_samples, rng), roots @ roots
+    evaluated = slice(None, None, max(count // 40, 1))
 
     def error(estimates):
-        return np.sqrt(np.mean(np.log(relative(estimates, truth[asked])) ** 2))
+        return np.sqrt(
+            np.mean(np.log(relative_eigenvalues(estimates, truth[evaluated])) ** 2)
+        )
 
     model, seconds = timed(lambda: CovarianceRegressor().fit(times, windows))
-    fitted, std = model.predict(times[asked], return_std=True)
+    fitted, std = model.predict(times[evaluated], return_std=True)
     plain = np.nan
     if n_samples >= channels:
         frechet = UnwrappingSplineRegressor(SPDMatrices(channels)).fit(times, windows)
-        plain = relative(frechet.predict(times[asked]), truth[asked]).mean()
+        plain = relative_eigenvalues(
+            frechet.predict(times[evaluated]), truth[evaluated]
+        ).mean()
     return (
         plain,
-        relative(fitted, truth[asked]).mean(),
-        np.mean(np.abs(fitted - truth[asked]) < 1.96 * std),
-        error(fitted) / min(error(each[asked]) for each in sliding(windows)),
+        relative_eigenvalues(fitted, truth[evaluated]).mean(),
+        np.mean(np.abs(fitted - truth[evaluated]) < 1.96 * std),
+        error(fitted) / min(error(each[evaluated]) for each in moving_averages(windows)),
         seconds,
     )
 
@@ -85,7 +91,7 @@ def covariance_accuracy():
 
 
 def emg_likelihood():
-    """Log-likelihood of the odd windows, less that under the best sliding window."""
+    """Log-likelihood of held-out windows, minus that under the best sliding window."""
     heading("Session", "Gain for each sample")
     for name, session in load_emg().groupby("exp"):
         signal = session.iloc[100_000:124_000, 1:9].to_numpy(float)
@@ -94,8 +100,8 @@ def emg_likelihood():
         model = CovarianceRegressor().fit(times[::2], windows[::2])
         losses = [
             np.linalg.slogdet(2 * np.pi * each[1::2])[1]
-            + relative(windows[1::2], each[1::2]).sum(axis=1)
-            for each in sliding(windows, times % 2 == 0)
+            + relative_eigenvalues(windows[1::2], each[1::2]).sum(axis=1)
+            for each in moving_averages(windows, times % 2 == 0)
         ]
         best = -np.mean(losses, axis=1).min() / 2
         show(name, model.score(times[1::2], windows[1::2]) - best)
@@ -111,14 +117,14 @@ def _chart_seconds(space, times, points):
     def ours():
         return UnwrappingSplineRegressor(space).fit(times, points).predict(times)
 
-    return timed(by_hand, 3)[1], timed(ours, 3)[1]
+    return cpu_seconds(by_hand, 3), cpu_seconds(ours, 3)
 
 
 def chart_cost():
     """100 correlation matrices of 20 channels, against a flat fit through the chart."""
     heading("Metric", "By hand, s", "Ours, s")
     rng = np.random.default_rng(0)
-    times, roots = drifting(20, 100, rng)
+    times, roots = drifting_covariance(20, 100, rng)
     points = np.array([np.corrcoef(root @ rng.normal(size=(20, 200))) for root in roots])
     for name in "EuclideanCholesky", "LogEuclideanCholesky", "OffLog", "LogScaled":
         space = correlations.FullRankCorrelationMatrices(20, equip=False)
@@ -129,10 +135,10 @@ def chart_cost():
 def trials_cost():
     """100 trials of 30 covariances of 8 channels, against a log-Euclidean spline."""
     rng = np.random.default_rng(0)
-    times, roots = drifting(8, 30, rng)
-    windows = windows_of(np.broadcast_to(roots, (100, *roots.shape)), 40, rng)
-    trials, model = [(times, each) for each in windows], UnwrappingSplineRegressor(None)
-    model.set_params(space=SPDMatrices(8))
+    times, roots = drifting_covariance(8, 30, rng)
+    windows = sample_covariances(np.broadcast_to(roots, (100, *roots.shape)), 40, rng)
+    trials = [(times, each) for each in windows]
+    model = UnwrappingSplineRegressor(SPDMatrices(8))
 
     def by_scipy():
         spline = make_smoothing_spline(times, logm(windows).swapaxes(0, 1), lam=1e-3)
@@ -145,7 +151,7 @@ def trials_cost():
         "TrajectoryPCA": lambda: TrajectoryPCA(model, 3).fit(trials),
         "compare_groups": lambda: compare_groups(model, trials, np.arange(100) % 2),
     }.items():
-        show(name, 10 * timed(job)[1])
+        show(name, 1000 * cpu_seconds(job) / len(trials))
 
 
 def _distance(points, outline):

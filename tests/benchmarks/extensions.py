@@ -1,4 +1,4 @@
-"""Outliers, missing landmarks, error bands and correlated noise, against known truths."""
+"""Outliers, missing landmarks, error bands and autocorrelated noise, in simulations."""
 
 import numpy as np
 from common import SMOOTHINGS, heading, shape_error, show
@@ -24,6 +24,7 @@ def error(times, points, truth, **options):
 
 
 def ratios(errors, reference):
+    """Format the ratio of the mean errors and, in brackets, the worst single ratio."""
     return f"{np.mean(errors) / np.mean(reference):.2f} ({np.max(errors / reference):.2f})"
 
 
@@ -34,21 +35,22 @@ def outliers():
         rows = []
         for seed in range(20):
             times, points, truth = make(seed)
-            rng, spoilt = np.random.default_rng(seed + 100), points.copy()
+            rng, contaminated = np.random.default_rng(seed + 100), points.copy()
             chosen = rng.choice(len(times), round(len(times) / 10), replace=False)
-            spoilt[chosen] = rng.normal(size=spoilt[chosen].shape)
+            contaminated[chosen] = rng.normal(size=contaminated[chosen].shape)
             fits = [
                 (points, "squared"),
                 (points, "robust"),
-                (spoilt, "robust"),
-                (spoilt, "squared"),
+                (contaminated, "robust"),
+                (contaminated, "squared"),
             ]
             rows.append([error(times, data, truth, loss=loss) for data, loss in fits])
         clean, *others = np.array(rows).T
         show(name, *(ratios(errors, clean) for errors in others))
-    heavy = [make_geodesic_segments(0.05, "t3", seed) for seed in range(20)]
+    heavy_tailed = [make_geodesic_segments(0.05, "t3", seed) for seed in range(20)]
     robust, squared = (
-        np.array([error(*d, loss=loss) for d in heavy]) for loss in ("robust", "squared")
+        np.array([error(*d, loss=loss) for d in heavy_tailed])
+        for loss in ("robust", "squared")
     )
     print(f"\nt3 noise, robust over squared: {ratios(robust, squared)}")
 
@@ -60,10 +62,12 @@ def missing():
         rows = []
         for seed in range(20):
             times, points, truth = make(seed)
-            holed = points.copy()
-            holed[np.random.default_rng(seed + 100).random(points.shape[:2]) < 0.1] = np.nan
+            incomplete = points.copy()
+            incomplete[np.random.default_rng(seed + 100).random(points.shape[:2]) < 0.1] = (
+                np.nan
+            )
             rows.append(
-                [error(times, data, truth, missing="omit") for data in (holed, points)]
+                [error(times, data, truth, missing="omit") for data in (incomplete, points)]
             )
         show(name, ratios(*np.array(rows).T))
 
@@ -80,13 +84,13 @@ def occlusion(file=None):
     for length in (5, 15, 30):
         rows = []
         for seed in range(10):
-            rng, holed = np.random.default_rng(seed), points.copy()
+            rng, incomplete = np.random.default_rng(seed), points.copy()
             for landmark in rng.choice(points.shape[1], 6, replace=False):
                 start = rng.integers(2, len(times) - length - 2)
-                holed[start : start + length, landmark] = np.nan
-            hit, versions = np.isnan(holed).any(axis=(1, 2)), [holed]
+                incomplete[start : start + length, landmark] = np.nan
+            has_gap, versions = np.isnan(incomplete).any(axis=(1, 2)), [incomplete]
             for fill in (np.interp, lambda at, x, y: CubicSpline(x, y)(at)):
-                columns = holed.reshape(len(times), -1).T
+                columns = incomplete.reshape(len(times), -1).T
                 filled = [
                     fill(times, times[~np.isnan(c)], c[~np.isnan(c)]) for c in columns
                 ]
@@ -94,12 +98,13 @@ def occlusion(file=None):
             model = UnwrappingSplineRegressor(
                 KendallShapeSpace(*points.shape[1:]), missing="omit"
             )
-            fits = [model.fit(times, data).predict(times[hit]) for data in versions]
-            rows.append([shape_error(fit, points[hit]) for fit in fits])
+            fits = [model.fit(times, data).predict(times[has_gap]) for data in versions]
+            rows.append([shape_error(fit, points[has_gap]) for fit in fits])
         show(str(length), *np.mean(rows, axis=0))
 
 
 def correlated_noise(rng, shape, correlation):
+    """Return stationary AR(1) noise of variance 1, after a burn-in of 50 frames."""
     white = rng.normal(size=(shape[0] + 50, *shape[1:])) * np.sqrt(1 - correlation**2)
     return lfilter([1], [1, -correlation], white, axis=0)[50:]
 
@@ -108,10 +113,8 @@ def simulate(name, seed, count=100, correlation=0.0):
     """Return a space, times, noisy points and true points."""
     rng, times = np.random.default_rng(seed), np.linspace(0, 1, count)
     if name == "sphere":
-        space, truth = (
-            Hypersphere(2),
-            np.c_[np.cos(5 * times), np.sin(5 * times), np.sin(7 * times)],
-        )
+        space = Hypersphere(2)
+        truth = np.c_[np.cos(5 * times), np.sin(5 * times), np.sin(7 * times)]
         truth = space.projection(truth)
         noise = space.to_tangent(
             0.08 * correlated_noise(rng, truth.shape, correlation), truth
@@ -134,7 +137,7 @@ def simulate(name, seed, count=100, correlation=0.0):
 
 
 def coverage():
-    """Share of coordinates and times at which the 95% band holds the truth; 40 seeds."""
+    """Share of coordinates and times at which the 95% band covers the truth; 40 seeds."""
     heading("space", "30 frames", "100 frames", '300 frames, AR(1) 0.7, "auto"')
     for name in ("sphere", "SPD", "3D shapes", "3D shapes, uneven noise"):
         cells = []
@@ -143,15 +146,17 @@ def coverage():
             (100, 0, "loo"),
             (300, 0.7, "auto"),
         ):
-            held = []
+            covered = []
             for seed in range(40):
                 space, times, points, truth = simulate(name, seed, count, correlation)
                 model = UnwrappingSplineRegressor(space, smoothing=smoothing).fit(
                     times, points
                 )
                 fit, errors = model.predict(times, return_std=True)
-                held.append(np.mean(np.abs(space.metric.log(truth, fit)) <= 1.96 * errors))
-            cells.append(f"{np.mean(held):.1%}")
+                covered.append(
+                    np.mean(np.abs(space.metric.log(truth, fit)) <= 1.96 * errors)
+                )
+            cells.append(f"{np.mean(covered):.1%}")
         show(name, *cells)
 
 
@@ -159,27 +164,26 @@ def tubes():
     """Whole curves within the 95% tube, and its width; 100 frames, 60 seeds."""
     heading("space", "curves within", "median radius over the error")
     for name in ("sphere", "SPD", "3D shapes"):
-        held, widths = [], []
+        covered, widths = [], []
         for seed in range(60):
             space, times, points, truth = simulate(name, seed)
             model = UnwrappingSplineRegressor(space).fit(times, points)
-            radii, misses = (
-                model.tube(times),
-                space.metric.dist(model.predict(times), truth),
-            )
-            held.append(np.all(misses <= radii))
-            widths.append(np.median(radii) / np.sqrt(np.mean(misses**2)))
-        show(name, f"{np.mean(held):.0%}", np.mean(widths))
+            radii = model.tube(times)
+            errors = space.metric.dist(model.predict(times), truth)
+            covered.append(np.all(errors <= radii))
+            widths.append(np.median(radii) / np.sqrt(np.mean(errors**2)))
+        show(name, f"{np.mean(covered):.0%}", np.mean(widths))
 
 
 def correlation():
     """Error over that of each data set's best lambda: mean (worst) of 10 seeds."""
-    shared = [f'"{name}", AR(1) 0.7' for name in ("auto", "blocks", "loo")]
-    heading("space", "frames", *shared, '"auto", white')
+    autocorrelated = [f'"{name}", AR(1) 0.7' for name in ("auto", "blocks", "loo")]
+    heading("space", "frames", *autocorrelated, '"auto", white')
     for name, count in (
         ("sphere", 200),
         ("SPD", 200),
-        *(("3D shapes", n) for n in (60, 200)),
+        ("3D shapes", 60),
+        ("3D shapes", 200),
     ):
         cells = []
         for rho, criteria in ((0.7, ("auto", "blocks", "loo")), (0.0, ("auto",))):

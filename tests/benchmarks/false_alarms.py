@@ -1,4 +1,4 @@
-"""How often the readers' warnings fire on sound tables."""
+"""The false positive rate of the readers' warnings, on valid tables."""
 
 import tempfile
 import warnings
@@ -11,18 +11,22 @@ import pandas as pd
 from geomstats_splines.io import read_landmarks
 
 N_TABLES = 1000
-SIGNS = "missing_code=", "by=", "restarts"
+WARNING_KEYWORDS = "missing_code=", "by=", "restarts"
+"""Words that identify the warnings of a missing-value code, of groups and of restarts."""
 
 
-def sound_table(rng):
+def valid_table(rng):
     """One series, placed and rounded in ways that put true positions at 0, -1 or 99."""
-    n, k, dim = rng.choice([8, 30, 200]), rng.integers(3, 9), rng.integers(2, 4)
+    n = rng.choice([8, 30, 200])
+    k = rng.integers(3, 9)
+    dim = rng.integers(2, 4)
     times = np.arange(n) if rng.random() < 0.7 else np.sort(rng.integers(0, n // 2, n))
     size = rng.choice([1, 10, 100, 1000])
     phases = rng.uniform(2, 20) * times[:, None, None] / n + rng.uniform(0, 7, (k, dim))
     points = size * (rng.normal(size=(k, dim)) + 0.3 * np.sin(phases))
     points += size * rng.choice([0.001, 0.01, 0.1]) * rng.normal(size=points.shape)
-    points -= [0, points[:, :1], points[:1, :1], points[:1], points.min()][rng.integers(5)]
+    origins = [0, points[:, :1], points[:1, :1], points[:1], points.min()]
+    points -= origins[rng.integers(len(origins))]
     points = points.round(rng.choice([0, 2, 6]) if size > 1 else 3)
     labels = [f"p{j}_{axis}" for j in range(k) for axis in "xyz"[:dim]]
     table = pd.DataFrame(points.reshape(n, -1), columns=labels).assign(
@@ -39,10 +43,12 @@ if __name__ == "__main__":
     rng, alarms = np.random.default_rng(0), Counter()
     with tempfile.TemporaryDirectory() as folder:
         for _ in range(N_TABLES):
-            sound_table(rng).to_csv(path := Path(folder, "table.csv"), index=False)
+            path = Path(folder, "table.csv")
+            valid_table(rng).to_csv(path, index=False)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 read_landmarks(path)
-            alarms.update({o for o in SIGNS for w in caught if o in str(w.message)})
-    for option in SIGNS:
-        print(f"{option} {alarms[option]} of {N_TABLES}")
+            messages = " ".join(str(warning.message) for warning in caught)
+            alarms.update(word for word in WARNING_KEYWORDS if word in messages)
+    for word in WARNING_KEYWORDS:
+        print(f"{word} {alarms[word]} of {N_TABLES}")

@@ -1,9 +1,9 @@
 """The test between groups: its level, its power, its conclusions and its cost."""
 
-import time
+from functools import partial
 
 import numpy as np
-from common import heading, procrustes, show
+from common import cpu_seconds, heading, procrustes, show
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from scipy.spatial.transform import Rotation
@@ -29,28 +29,35 @@ class Population:
     def __init__(self, kind, angle):
         self.kind = kind
         if kind == "sphere":
-            self.space, east = Hypersphere(2), angle * GRID
+            self.space = Hypersphere(2)
+            east = angle * GRID
             self.path = np.c_[np.cos(east), np.sin(east), 0.3 + 0 * east] / np.sqrt(1.09)
-            self.away, self.bump = np.array([0.0, 0.0, 1.0]), 0.12
+            self.bump_direction = np.array([0.0, 0.0, 1.0])
+            self.bump_height = 0.12
         else:
             self.space = KendallShapeSpace(8, 3)
             self.path = make_winding_path(len(GRID), 8, angle, 0.0, 0)[2]
-            self.away = self.space.projection(np.random.default_rng(0).normal(size=(8, 3)))
-            self.bump = 0.07
+            self.bump_direction = self.space.projection(
+                np.random.default_rng(0).normal(size=(8, 3))
+            )
+            self.bump_height = 0.07
 
     def draw(self, rng, bump_time=None, spread=1.0, n_frames=None):
+        """Return one trajectory. ``spread`` scales its deviation from the mean path."""
         count = n_frames or rng.integers(25, 41)
         rows = np.r_[
             0, np.sort(rng.choice(np.arange(1, 400), count - 2, replace=False)), 400
         ]
         times, shape = GRID[rows], self.path.shape[1:]
         waves = np.cos(np.pi * np.outer(times, np.arange(4))) / np.arange(1, 5)
-        own = 0.1 * spread * np.tensordot(waves, rng.normal(size=(4, *shape)), 1)
-        noise = 0.05 * rng.normal(size=own.shape)
-        points = self.path[rows] + (own + noise) / np.sqrt(self.away.size)
+        subject_effect = 0.1 * spread * np.tensordot(waves, rng.normal(size=(4, *shape)), 1)
+        noise = 0.05 * rng.normal(size=subject_effect.shape)
+        points = self.path[rows] + (subject_effect + noise) / np.sqrt(
+            self.bump_direction.size
+        )
         if bump_time is not None:
-            heights = self.bump * np.exp(-(((times - bump_time) / 0.1) ** 2))
-            points += np.multiply.outer(heights, self.away)
+            heights = self.bump_height * np.exp(-(((times - bump_time) / 0.1) ** 2))
+            points += np.multiply.outer(heights, self.bump_direction)
         if self.kind == "shapes":
             points = points @ Rotation.random(count, random_state=rng).as_matrix()
         return times, self.space.projection(points)
@@ -73,6 +80,7 @@ class Pool:
         _, self.geometry, self.curves = bundle(models, normalize_time=False)
 
     def rejects(self, groups, rng):
+        """Tell whether the permutation test rejects at 5%, for these groups of indices."""
         curves = self.curves[np.concatenate(groups)]
         fields = deviations(self.geometry, curves, mean_curve(self.geometry, curves))
         codes = np.repeat(np.arange(len(groups)), list(map(len, groups)))
@@ -80,7 +88,7 @@ class Pool:
 
 
 def level():
-    """Share of true nulls rejected at 5%, in studies drawn from a pool of 400 fits."""
+    """Type I error rate at 5%, in studies drawn from a pool of 400 fits."""
     heading("space", "groups", "studies", "rejected")
     for kind in ("sphere", "shapes"):
         rng, population = np.random.default_rng(0), Population(kind, 5.0)
@@ -90,6 +98,7 @@ def level():
             draws = (rng.permutation(200)[: sum(sizes)] for _ in range(1000))
             found = [pool.rejects(np.split(d, np.cumsum(sizes)[:-1]), rng) for d in draws]
             show(kind, ", ".join(map(str, sizes)), "1,000", f"{np.mean(found):.1%}")
+        # The pool's rows from 200 have twice the spread, and those from 300 three times.
         for plain, wide, spread in ((10, 10, 2), (15, 5, 2), (15, 5, 3)):
             draws = (
                 [rng.permutation(200)[:plain], 100 * spread + rng.permutation(100)[:wide]]
@@ -105,25 +114,25 @@ def level():
 
 
 def paired():
-    """Share of studies of 10 pairs that reject at 5%: 200 without a bump, 50 with one."""
+    """Rejection rate at 5% for 10 pairs: 200 studies without a bump, 50 with one."""
     heading("bump", "without subjects", "with subjects")
     population, rng = Population("sphere", 5.0), np.random.default_rng(0)
     model = UnwrappingSplineRegressor(population.space, smoothing=1e-4)
     for bump, count in (0, 200), (0.05, 50):
         found = []
         for _ in range(count):
-            walks = []
-            for own in rng.normal(0, 0.1, (10, 3)):
+            trajectories = []
+            for subject_effect in rng.normal(0, 0.1, (10, 3)):
                 for height in (0, bump):
                     times, points = population.draw(rng, spread=0.2)
-                    points += own + np.outer(
+                    points += subject_effect + np.outer(
                         np.exp(-(((times - 0.5) / 0.1) ** 2)), [0, 0, height]
                     )
-                    walks.append((times, population.space.projection(points)))
+                    trajectories.append((times, population.space.projection(points)))
             tests = (
                 compare_groups(
                     model,
-                    walks,
+                    trajectories,
                     [0, 1] * 10,
                     subjects=s,
                     n_permutations=199,
@@ -136,7 +145,7 @@ def paired():
 
 
 def power():
-    """Share of 300 studies of 10 against 10 that find a bump early, midway or late."""
+    """Power in 300 studies of 10 against 10, for a bump early, midway or late."""
     heading("space", "length of the path", "on the manifold", "in one tangent space")
     for kind in ("sphere", "shapes"):
         for angle in (0.5, 8.0):
@@ -184,19 +193,24 @@ def spm1d_conclusions():
             iterations=-1 if theirs.nPermUnique <= 2000 else 2000,
             **({"two_tailed": True} if test is tests.ttest2 else {}),
         )
-        marked = np.abs(theirs.z) > np.max(theirs.zstar)
+        significant = np.abs(theirs.z) > np.max(theirs.zstar)
         nodes = np.arange(curves.shape[1])
         model = UnwrappingSplineRegressor(Euclidean(curves[0, 0].size), smoothing=0)
         ours = compare_groups(
             model, [(nodes, c) for c in curves], labels, n_permutations=9999, random_state=0
         )
         found = np.interp(nodes, ours.times, ours.p_values) <= 0.05
-        cells = _runs(marked), _runs(found), ours.p_value, f"{np.mean(marked == found):.0%}"
+        cells = (
+            _format_runs(significant),
+            _format_runs(found),
+            ours.p_value,
+            f"{np.mean(significant == found):.0%}",
+        )
         show(type(dataset).__name__, " x ".join(map(str, curves.shape)), *cells)
 
 
-def _runs(marked):
-    edges = np.flatnonzero(np.diff(np.r_[False, marked, False])).reshape(-1, 2)
+def _format_runs(significant):
+    edges = np.flatnonzero(np.diff(np.r_[False, significant, False])).reshape(-1, 2)
     return ", ".join(f"{first} to {stop - 1}" for first, stop in edges) or "none"
 
 
@@ -206,10 +220,10 @@ def study_time():
     for kind in ("sphere", "shapes"):
         rng, population = np.random.default_rng(2), Population(kind, 5.0)
         trajectories = [population.draw(rng, n_frames=100) for _ in range(200)]
-        model, stamps = UnwrappingSplineRegressor(population.space), [time.process_time()]
-        fit_many(model, trajectories)
-        stamps.append(time.process_time())
-        compare_groups(model, trajectories, np.arange(200) % 2)
-        stamps.append(time.process_time())
-        TrajectoryPCA(model).fit(trajectories)
-        show(kind, *np.diff([*stamps, time.process_time()]))
+        model = UnwrappingSplineRegressor(population.space)
+        jobs = [
+            partial(fit_many, model, trajectories),
+            partial(compare_groups, model, trajectories, np.arange(200) % 2),
+            partial(TrajectoryPCA(model).fit, trajectories),
+        ]
+        show(kind, *map(cpu_seconds, jobs))

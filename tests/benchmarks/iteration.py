@@ -25,11 +25,13 @@ def convergence():
     """Winding paths of 60 frames, at each power of ten from 1e-7 to 1e-1; 50 seeds."""
     heading("landmarks", "converged", "median iterations", "99th percentile")
     for landmarks in (4, 8):
-        done, counts = np.array([(m.converged_, m.n_iter_) for m in fits(landmarks, 50)]).T
+        converged, iterations = np.array(
+            [(m.converged_, m.n_iter_) for m in fits(landmarks, 50)]
+        ).T
         show(
             str(landmarks),
-            f"{done.sum()} of {len(done)}",
-            *np.quantile(counts, [0.5, 0.99]),
+            f"{converged.sum()} of {len(converged)}",
+            *np.quantile(iterations, [0.5, 0.99]),
         )
 
 
@@ -42,12 +44,12 @@ def grid():
         pairs = zip(
             list(fits(landmarks, 10)), fits(landmarks, 10, n_intermediate=15), strict=True
         )
-        gaps = np.array(
+        distances = np.array(
             [metric.dist(*(m.predict(queries) for m in pair)).max() for pair in pairs]
         )
         show(
             str(landmarks),
-            f"{np.sum(gaps < 1e-3)} of {len(gaps)}",
-            np.median(gaps),
-            gaps.max(),
+            f"{np.sum(distances < 1e-3)} of {len(distances)}",
+            np.median(distances),
+            distances.max(),
         )

@@ -5,26 +5,24 @@ which counts every array but the caller's data.
 """
 
 import sys
-import tracemalloc
 
-from common import heading, show
+from common import heading, peak_megabytes, show
 
 from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
 from geomstats_splines.datasets import make_winding_path
 
-FRAMES, LANDMARKS, MOST = 50_000, 29, 10
+FRAMES = 50_000
+LANDMARKS = 29
+MAX_RATIO = 10
 
 SMOOTHINGS = {"chosen": "loo", "light": 1e-9, "heavy": 1e-3}
-"""A heavy smoothing converges slowly, so the iteration remembers its past moves."""
+"""A heavy smoothing converges slowly, so Anderson acceleration stores past iterates."""
 
 
 def peak_ratio(smoothing):
     times, points, _ = make_winding_path(FRAMES, LANDMARKS, 30, 0.1, 0)
     model = UnwrappingSplineRegressor(KendallShapeSpace(LANDMARKS, 3), smoothing=smoothing)
-    tracemalloc.start()
-    model.fit(times, points).predict(times)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = 1e6 * peak_megabytes(lambda: model.fit(times, points).predict(times))
     assert model.converged_
     return model.n_iter_, peak / points.nbytes
 
@@ -36,4 +34,4 @@ if __name__ == "__main__":
         iterations, ratio = peak_ratio(smoothing)
         show(name, iterations, ratio)
         ratios.append(ratio)
-    sys.exit(max(ratios) > MOST)
+    sys.exit(max(ratios) > MAX_RATIO)

@@ -4,7 +4,7 @@ import resource
 from functools import partial
 
 import numpy as np
-from common import apart, flat_shortcut, heading, seconds, show
+from common import flat_shortcut, heading, in_new_process, seconds, show
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import butter, sosfiltfilt
@@ -31,7 +31,8 @@ def with_gaps(points, count, length, rng):
 
 def with_spikes(points, size, rng):
     """Displace about 3% of the points, in bursts of one to five frames."""
-    points, (n, k, m) = points.copy(), points.shape
+    points = points.copy()
+    n, k, m = points.shape
     for start in rng.integers(0, n, n * k // 100):
         points[start : start + rng.integers(1, 6), rng.integers(k)] += rng.normal(
             0, size, m
@@ -40,6 +41,7 @@ def with_spikes(points, size, rng):
 
 
 def with_swaps(points, length, rng):
+    """Exchange the labels of three pairs of landmarks, for this many frames each."""
     points = points.copy()
     for pair in rng.choice(points.shape[1], (3, 2), replace=False):
         start = rng.integers(0, len(points) - length)
@@ -56,27 +58,37 @@ def interpolated(times, points):
 
 
 def walker_ratios(times, truth, noise, rng):
+    """Yield the error ratios of `motion_accuracy`, in the order of its columns."""
     points = truth + noise * rng.normal(size=truth.shape)
     error = fitted(times, points) - truth
     filters = (butter(2, cutoff, output="sos") for cutoff in np.geomspace(0.01, 0.95, 50))
-    peers = [sosfiltfilt(each, points, axis=0, padlen=60) - truth for each in filters]
-    yield rms(error) / min(map(rms, peers))
-    yield rms(np.diff(error, axis=0)) / min(rms(np.diff(each, axis=0)) for each in peers)
-    holed = with_gaps(points, 10, 30, rng)
-    fills = fitted(times, holed, missing="omit"), interpolated(times, holed)
-    ours, theirs = (rms((each - truth)[np.isnan(holed)]) for each in fills)
+    filter_errors = [
+        sosfiltfilt(each, points, axis=0, padlen=60) - truth for each in filters
+    ]
+    yield rms(error) / min(map(rms, filter_errors))
+    yield rms(np.diff(error, axis=0)) / min(
+        rms(np.diff(each, axis=0)) for each in filter_errors
+    )
+    incomplete = with_gaps(points, 10, 30, rng)
+    fills = fitted(times, incomplete, missing="omit"), interpolated(times, incomplete)
+    ours, theirs = (rms((each - truth)[np.isnan(incomplete)]) for each in fills)
     yield ours / theirs
     for damaged in with_spikes(points, 0.3, rng), with_swaps(points, 20, rng):
         yield rms(fitted(times, damaged, loss="robust") - truth) / rms(error)
+    # Heteroscedastic noise, against a fit that is given the true precisions.
     drift = gaussian_filter1d(rng.normal(size=truth.shape[:2]), 10, axis=0)
-    sizes = noise * np.exp(0.8 * drift / drift.std())
-    points = truth + sizes[..., None] * rng.normal(size=truth.shape)
-    yield rms(fitted(times, points) - truth) / rms(fitted(times, points, sizes**-2) - truth)
+    local_std = noise * np.exp(0.8 * drift / drift.std())
+    points = truth + local_std[..., None] * rng.normal(size=truth.shape)
+    yield rms(fitted(times, points) - truth) / rms(
+        fitted(times, points, local_std**-2) - truth
+    )
 
 
 def motion_accuracy():
     """Errors on the walker over those of a tuned filter, interpolation, or clean data."""
-    heading("Noise, mm", "Position", "Velocity", "Gaps", "Spikes", "Swaps", "Unsteady")
+    heading(
+        "Noise, mm", "Position", "Velocity", "Gaps", "Spikes", "Swaps", "Heteroscedastic"
+    )
     for noise in 0.002, 0.01, 0.03:
         ratios = []
         for seed in range(5):
@@ -91,23 +103,24 @@ def motion_coverage():
     """Percentage of the walker's true coordinates within 1.96 standard errors."""
     heading("Noise, mm", "Complete", "Seen, beside gaps", "In gaps")
     for noise in 0.002, 0.01, 0.03:
-        shares = []
+        fractions = []
         for seed in range(5):
             times, points, truth = make_walker(noise=noise, random_state=seed)
-            holed = with_gaps(points, 10, 30, np.random.default_rng(seed))
+            incomplete = with_gaps(points, 10, 30, np.random.default_rng(seed))
             covered = []
-            for each in points, holed:
+            for each in points, incomplete:
                 model = MotionRegressor(missing="omit").fit(times, each)
                 fit, errors = model.predict(times, return_std=True)
                 covered.append(np.abs(fit - truth) < 1.96 * errors)
-            hidden = np.isnan(holed)
-            shares.append(
+            hidden = np.isnan(incomplete)
+            fractions.append(
                 [x.mean() for x in (covered[0], covered[1][~hidden], covered[1][hidden])]
             )
-        show(1000 * noise, *100 * np.mean(shares, axis=0))
+        show(1000 * noise, *100 * np.mean(fractions, axis=0))
 
 
 def cost_ratios(n_frames, k_landmarks, angle):
+    """Yield the shortcut's seconds, and then each fit's time as a multiple of them."""
     times, points, _ = make_winding_path(n_frames, k_landmarks, angle, 0.1, 0)
     rng, repeats = np.random.default_rng(0), 5 if points.size < 100_000 else 2
     spiked = with_spikes(points, 0.1, rng)
@@ -139,11 +152,13 @@ def motion_cost():
 
 def long_recording(n_frames, damaged):
     """Return the seconds and the process's peak in GB, for 40 markers at 100 Hz."""
-    rng, (times, _, joints) = np.random.default_rng(0), make_walker(n_frames, 100, 0, 0)
+    rng = np.random.default_rng(0)
+    times, _, joints = make_walker(n_frames, 100, 0, 0)
     # The other markers lie along the bones.
-    ends, shares = np.resize([1, 3, 4, 5, 7, 8, 9, 11, 12, 14, 15], 23), rng.random((23, 1))
+    ends = np.resize([1, 3, 4, 5, 7, 8, 9, 11, 12, 14, 15], 23)
+    fractions = rng.random((23, 1))
     points = np.hstack(
-        [joints, shares * joints[:, ends] + (1 - shares) * joints[:, ends + 1]]
+        [joints, fractions * joints[:, ends] + (1 - fractions) * joints[:, ends + 1]]
     )
     points += 0.003 * rng.normal(size=points.shape)
     options = {}
@@ -163,5 +178,7 @@ def motion_scaling():
         "Frames", "Clean, s", "Over the shortcut", "Clean, GB", "Damaged, s", "Damaged, GB"
     )
     for n_frames in 6000, 60_000:
-        clean, damaged = (apart(long_recording, n_frames, each) for each in (False, True))
+        clean, damaged = (
+            in_new_process(long_recording, n_frames, each) for each in (False, True)
+        )
         show(str(n_frames), *clean, *damaged)

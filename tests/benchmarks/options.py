@@ -1,4 +1,4 @@
-"""What adaptive smoothing and closed curves gain and cost, and how often warnings err."""
+"""The gain and the cost of options such as adaptive smoothing, and false warnings."""
 
 import warnings
 from functools import partial
@@ -38,13 +38,13 @@ def switches(seed):
 
 def burst(seed):
     t = np.linspace(0, 1, 300)
-    shake = 0.3 * np.exp(-(((t - 0.6) / 0.06) ** 2)) * np.sin(120 * t)
+    oscillation = 0.3 * np.exp(-(((t - 0.6) / 0.06) ** 2)) * np.sin(120 * t)
     return on_sphere(
-        np.c_[np.cos(2 * t), np.sin(2 * t), shake], 0.03, np.random.default_rng(seed)
+        np.c_[np.cos(2 * t), np.sin(2 * t), oscillation], 0.03, np.random.default_rng(seed)
     )
 
 
-def even_wander(seed):
+def isotropic_wander(seed):
     rng = np.random.default_rng(seed)
     wander = gaussian_filter1d(rng.normal(size=(150, 12, 3)), 6, axis=0)
     return as_shapes(rng.normal(size=(12, 3)) + wander, 0.1, rng)
@@ -63,7 +63,7 @@ CASES = {
     "A direction that shakes once, 300 frames": burst,
     "Winding, 60 x 29": with_space(partial(make_winding_path, 60, 29)),
     "Supplement, sigma 0.05": with_space(make_geodesic_segments),
-    "An even wander in all directions, 150 x 12": even_wander,
+    "An even wander in all directions, 150 x 12": isotropic_wander,
     "A steady path on the sphere, 100 frames": lambda seed: simulate(
         "sphere", seed, 100, 0
     ),
@@ -74,23 +74,25 @@ def adaptive():
     """Error over the plain spline's, mean (worst), and coverage of 95% bands; 20 seeds."""
     heading("data", "error", "coverage")
     for name, make in CASES.items():
-        ratios, held = [], []
+        ratios, covered = [], []
         for seed in range(20):
             space, times, points, truth = make(seed)
             models = [
-                UnwrappingSplineRegressor(space, adaptive=f).fit(times, points)
-                for f in (True, False)
+                UnwrappingSplineRegressor(space, adaptive=flag).fit(times, points)
+                for flag in (True, False)
             ]
             ours, plain = (
                 np.linalg.norm(space.metric.dist(m.predict(times), truth)) for m in models
             )
             ratios.append(ours / plain)
-            some = slice(seed % 3, None, max(len(times) // 30, 1))
-            fit, errors = models[0].predict(times[some], return_std=True)
-            held.append(
-                np.mean(np.abs(space.metric.log(truth[some], fit)) <= 1.96 * errors)
+            evaluated = slice(seed % 3, None, max(len(times) // 30, 1))
+            fit, errors = models[0].predict(times[evaluated], return_std=True)
+            covered.append(
+                np.mean(np.abs(space.metric.log(truth[evaluated], fit)) <= 1.96 * errors)
             )
-        show(name, f"{np.mean(ratios):.2f} ({np.max(ratios):.2f})", f"{np.mean(held):.1%}")
+        show(
+            name, f"{np.mean(ratios):.2f} ({np.max(ratios):.2f})", f"{np.mean(covered):.1%}"
+        )
 
 
 def cycle(frames, landmarks):
@@ -125,9 +127,10 @@ def option_costs():
         times, repeats = np.arange(len(points)) / len(points), 1 if points.size > 5e5 else 5
         default, *others = (
             seconds(
-                partial(UnwrappingSplineRegressor(space, **own).fit, times, points), repeats
+                partial(UnwrappingSplineRegressor(space, **extra).fit, times, points),
+                repeats,
             )
-            for own in ({}, *options)
+            for extra in ({}, *options)
         )
         name = "{:,} x {:,}".format(*size) if size[1] else f"Sphere, {size[0]:,}"
         show(name, default, *(f"{each / default:.1f}" for each in others))
@@ -135,32 +138,32 @@ def option_costs():
 
 def tension_cost():
     """Time of a spline in tension over that of the default fit, on 1,500 uneven fixes."""
-    heading("steps for which the velocity lasts", "default, s", "tension")
-    for memory in (0.0, 0.7, 0.95):
+    heading("correlation time of the velocity, in steps", "default, s", "tension")
+    for persistence in (0.0, 0.7, 0.95):
         rng = np.random.default_rng(0)
         gaps = rng.lognormal(0, 0.7, (1500, 1))
-        velocities = lfilter([1], [1, -memory], rng.normal(size=(1500, 3)), axis=0)
+        velocities = lfilter([1], [1, -persistence], rng.normal(size=(1500, 3)), axis=0)
         track = np.cumsum(gaps * velocities, axis=0) + rng.normal(0, 0.3, (1500, 3))
         times, points = np.cumsum(gaps), SPHERE.projection(1e-5 * track + [0, 0, 1])
-        default, tense = (
-            seconds(partial(UnwrappingSplineRegressor(SPHERE, **own).fit, times, points))
-            for own in ({}, {"spline": "tension"})
+        default, tension = (
+            seconds(partial(UnwrappingSplineRegressor(SPHERE, **extra).fit, times, points))
+            for extra in ({}, {"spline": "tension"})
         )
-        show(1 / (1 - memory), default, f"{tense / default:.1f}")
+        show(1 / (1 - persistence), default, f"{tension / default:.1f}")
 
 
 def fit_alarms():
-    """Clean fits that warn of anything, over many sizes, noises and both losses."""
+    """False warnings on clean data, over many sizes, noises and both losses."""
     heading("space", "fits", "that warn")
     for name in ("shapes", "sphere", "flat"):
         warned = 0
-        for seed in range(count := 200):
+        count = 200
+        for seed in range(count):
             rng = np.random.default_rng(seed)
-            frames, noise = (
-                rng.choice([20, 60, 150, 400]),
-                rng.choice([0, 0.002, 0.02, 0.1]),
-            )
-            angle, k = rng.uniform(0.5, 8), rng.choice([4, 8, 20])
+            frames = rng.choice([20, 60, 150, 400])
+            noise = rng.choice([0, 0.002, 0.02, 0.1])
+            angle = rng.uniform(0.5, 8)
+            k = rng.choice([4, 8, 20])
             times, points, _ = make_winding_path(frames, k, angle, noise, seed)
             space = KendallShapeSpace(k, 3)
             if name == "sphere":

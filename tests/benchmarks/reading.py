@@ -2,13 +2,12 @@
 
 import csv
 import tempfile
-import time
-import tracemalloc
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import cpu_seconds, heading, peak_megabytes, show
 
 from geomstats_splines.io import read_landmarks
 
@@ -16,6 +15,7 @@ N_FRAMES, K_LANDMARKS = 50_000, 30
 
 
 def tables():
+    """Yield a name, a table, and the options with which it is written."""
     times = np.arange(N_FRAMES) / 100
     points = np.random.default_rng(0).normal(500, 200, (N_FRAMES, K_LANDMARKS, 3))
     names = [f"m{k}" for k in range(K_LANDMARKS)]
@@ -39,29 +39,17 @@ def tables():
     yield "long, quoted names", long, {"quoting": csv.QUOTE_NONNUMERIC}
 
 
-def seconds(read):
-    start = time.process_time()
-    read()
-    return time.process_time() - start
-
-
-def peak(read):
-    tracemalloc.start()
-    read()
-    size = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return size / 1e6
-
-
 if __name__ == "__main__":
-    print("| Table | Seconds | pandas | Ratio | Peak MB | pandas |\n" + "| --- " * 6 + "|")
+    heading("Table", "Seconds", "pandas", "Ratio", "Peak MB", "pandas")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
         for name, table, options in tables():
             table.to_csv(path, index=False, **options)
             options.pop("quoting", None)
             readers = partial(read_landmarks, path), partial(pd.read_csv, path, **options)
-            ours, theirs = np.min([[*map(seconds, readers)] for _ in range(5)], axis=0)
+            # The readers take turns, so that a busy moment slows both.
+            rounds = [list(map(cpu_seconds, readers)) for _ in range(5)]
+            ours, theirs = np.min(rounds, axis=0)
             cells = [f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"]
-            cells += [f"{peak(read):.0f}" for read in readers]
-            print(f"| {' | '.join([name, *cells])} |")
+            cells += [f"{peak_megabytes(read):.0f}" for read in readers]
+            show(name, *cells)

@@ -20,12 +20,19 @@ BENCHMARKS = {
         "covariance_peers",
     ],
     "covariances": [
-        *("covariance_accuracy", "emg_likelihood", "chart_cost", "trials_cost"),
+        "covariance_accuracy",
+        "emg_likelihood",
+        "chart_cost",
+        "trials_cost",
         "outline_accuracy",
     ],
     "groups": ["level", "power", "paired", "spm1d_conclusions", "study_time"],
     "population": [
-        f"population_{n}" for n in ("gain", "coverage", "tests", "cost", "covariates")
+        "population_gain",
+        "population_coverage",
+        "population_tests",
+        "population_cost",
+        "population_covariates",
     ],
     "warping": ["warping_peers", "warping_tests", "warping_cost"],
     "states": ["state_scaling", "bond_cost", "bond_accuracy", "break_peers", "state_peers"],
@@ -51,7 +58,10 @@ def main():
     os.environ["GEOMSTATS_BACKEND"] = "autograd" if name == "geodesic_accuracy" else "numpy"
     benchmark = getattr(import_module(MODULES[name]), name)
     print(f"\n## {name}: {benchmark.__doc__}", flush=True)
-    benchmark(*[arguments.motion] if name == "occlusion" else [])
+    if name == "occlusion":
+        benchmark(arguments.motion)
+    else:
+        benchmark()
 
 
 if __name__ == "__main__":

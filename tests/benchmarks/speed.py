@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from common import apart, flat_shortcut, heading, seconds, show
+from common import flat_shortcut, heading, in_new_process, seconds, show
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.pre_shape import PreShapeSpace
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
@@ -47,13 +47,13 @@ def transport():
     """One transport of a vector between shapes of 29 landmarks in 3D."""
     space = KendallShapeSpace(29, 3)
     stock = PreShapeSpace(29, 3).equip_with_group_action("rotations").equip_with_quotient()
-    base, goal, other = space.projection(np.random.default_rng(0).normal(size=(3, 29, 3)))
-    course, vector = space.metric.log(goal, base), space.to_tangent(other, base)
+    base, end, other = space.projection(np.random.default_rng(0).normal(size=(3, 29, 3)))
+    direction, vector = space.metric.log(end, base), space.to_tangent(other, base)
     heading("distance", "ours, ms", "geomstats, ms", "ratio")
     for distance in (0.1, 0.8, 1.5):
-        along = vector, base, distance * course / np.linalg.norm(course)
-        ours = seconds(partial(space.metric.parallel_transport, *along), 200)
-        theirs = seconds(partial(stock.metric.parallel_transport, *along))
+        arguments = vector, base, distance * direction / np.linalg.norm(direction)
+        ours = seconds(partial(space.metric.parallel_transport, *arguments), 200)
+        theirs = seconds(partial(stock.metric.parallel_transport, *arguments))
         show(distance, 1e3 * ours, 1e3 * theirs, theirs / ours)
 
 
@@ -78,6 +78,7 @@ def measure(file, size, smoothing):
     def peak():
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
+    # A small fit first, so that memory that is allocated only once does not count.
     workload(30, 29)[2]()
     before = peak()
     space, times = KendallShapeSpace(size[1], 3), np.linspace(0, 1, size[0])
@@ -86,6 +87,7 @@ def measure(file, size, smoothing):
 
 
 def save(file, size):
+    """Save the points of a path of this size, and return the given smoothing for it."""
     angle, smoothing = settings(size[0])
     np.save(file, make_winding_path(*size, angle, 0.1, 0)[1])
     return smoothing
@@ -112,17 +114,23 @@ def scaling():
         for size in sizes:
             with TemporaryDirectory() as folder:
                 file = Path(folder, "points.npy")
-                given = apart(save, file, size)
+                given = in_new_process(save, file, size)
                 rows.append(
-                    [*apart(measure, file, size, given), *apart(measure, file, size, "loo")]
+                    [
+                        *in_new_process(measure, file, size, given),
+                        *in_new_process(measure, file, size, "loo"),
+                    ]
                 )
             cells = [
                 f"{value:.3g}" if value < 100 else f"{value:,.0f}" for value in rows[-1]
             ]
-            for i in range(4 if len(rows) > 1 else 0):
-                cells[i] += f" ({rows[-1][i] / rows[-2][i]:.1f}x)"
+            if len(rows) > 1:
+                for i, growth in enumerate(np.divide(rows[-1], rows[-2])):
+                    cells[i] += f" ({growth:.1f}x)"
             show("{:,} x {:,}".format(*size), *cells)
-        counts, spent = np.array(sizes)[:, int("landmarks," in label)], np.array(rows)
+        varied = 0 if label.startswith("frames") else 1
+        counts = np.array(sizes)[:, varied]
+        spent = np.array(rows)
         ax.loglog(counts, spent[:, 2], "o-", label="chosen smoothing")
         ax.loglog(counts, spent[:, 0], "s-", label="given smoothing")
         ax.loglog(

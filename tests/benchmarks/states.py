@@ -1,4 +1,4 @@
-"""Breaks, free knots, states and bonds: their cost, and their peers."""
+"""Breaks, free knots, states and bonds: their cost, and their competitors."""
 
 import sys
 import time
@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import heading, procrustes, show
+from common import cpu_seconds, heading, procrustes, show
 from geomstats.datasets.utils import load_emg
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.spd_matrices import SPDMatrices
@@ -31,15 +31,6 @@ SHAPES = KendallShapeSpace(8, 3)
 N_FRAMES, N_SERIES = 300, 20
 
 
-def cpu_seconds(job, repeats=1):
-    spent = []
-    for _ in range(repeats):
-        start = time.process_time()
-        job()
-        spent.append(time.process_time() - start)
-    return min(spent)
-
-
 def twisting_chain(n_frames, n_atoms, rng):
     """Return a helical chain whose torsions swing slowly, with noise of 0.02 angstroms."""
     phases = np.outer(np.linspace(0, 1, n_frames), rng.uniform(3, 20, n_atoms - 3))
@@ -47,9 +38,11 @@ def twisting_chain(n_frames, n_atoms, rng):
 
 
 def scaling_jobs(count):
-    rng, sphere, times = np.random.default_rng(0), Hypersphere(2), np.linspace(0, 1, count)
+    rng = np.random.default_rng(0)
+    sphere = Hypersphere(2)
+    times = np.linspace(0, 1, count)
 
-    def seen(path):
+    def observe(path):
         return sphere.projection(
             np.c_[path, np.ones(count)] + 0.03 * rng.normal(size=(count, 3))
         )
@@ -58,17 +51,19 @@ def scaling_jobs(count):
         return lambda: UnwrappingSplineRegressor(sphere, **options).fit(times, points)
 
     waves = 0.4 * np.c_[np.sin(7 * times), np.cos(11 * times)]
-    jumpy = seen(waves + 0.4 * (np.searchsorted([0.2, 0.55, 0.7], times) % 2)[:, None])
+    with_jumps = observe(
+        waves + 0.4 * (np.searchsorted([0.2, 0.55, 0.7], times) % 2)[:, None]
+    )
     corners = rng.normal(0, 0.5, (2, 5))
-    polygon = seen(
+    polygon = observe(
         np.transpose([np.interp(times, [0, 0.1, 0.4, 0.8, 1], c) for c in corners])
     )
-    visits = seen(0.1 * np.array([[1, 0], [0, 1], [-1, 0]])[np.arange(count) // 50 % 3])
+    visits = observe(0.1 * np.array([[1, 0], [0, 1], [-1, 0]])[np.arange(count) // 50 % 3])
     molecule = twisting_chain(count, 10, rng)
     bonded = BondedShapeRegressor(UnwrappingSplineRegressor(SizeAndShapeSpace(10, 3)))
     return {
-        "plain fit": spline(jumpy),
-        'breaks="auto"': spline(jumpy, breaks="auto"),
+        "plain fit": spline(with_jumps),
+        'breaks="auto"': spline(with_jumps, breaks="auto"),
         'knots="auto"': spline(polygon, spline="linear", knots="auto"),
         "StateSegmenter": lambda: StateSegmenter(sphere, random_state=0).fit(times, visits),
         "BondedShapeRegressor": lambda: bonded.fit(times, molecule).predict(times),
@@ -127,11 +122,12 @@ def bond_accuracy():
 
 
 def directions(count, rng):
+    """Return random configurations of norm 1."""
     vectors = rng.normal(size=(count, 8, 3))
     return vectors / np.linalg.norm(vectors, axis=(1, 2), keepdims=True)
 
 
-def about_a_figure(path, rng):
+def around_random_shape(path, rng):
     return SHAPES.projection(rng.normal(size=(8, 3))) + path
 
 
@@ -142,17 +138,19 @@ def observed_shapes(path, noise, correlation, rng):
     return tumbling(path + errors, 0.0)
 
 
-def random_cuts(count, rng):
+def random_change_points(count, rng):
+    """Return sorted change points, at least 20 frames from each other and from the ends."""
     spare = np.sort(rng.integers(0, N_FRAMES - 20 * (count + 1), count))
     return spare + 20 * np.arange(1, count + 1)
 
 
 def aligned(points):
+    """Return Procrustes-aligned coordinates, with a row for each frame."""
     return procrustes(points)[0].reshape(len(points), -1)
 
 
 def break_peers():
-    """Shares of series whose three jumps, or two corners, are all placed right.
+    """Fraction of series whose three jumps, or two corners, are all located correctly.
 
     Jumps must be exact, and corners within 3 frames. ruptures is told how many there are.
     """
@@ -161,39 +159,46 @@ def break_peers():
     warnings.simplefilter("ignore")
     times = np.arange(N_FRAMES, dtype=float)
     heading("series", "ours", "ruptures", "our seconds", "its seconds")
-    for name, swing in (
+    for name, amplitude in (
         ("jumps between rests", 0),
         ("jumps on a smooth path", 0.3),
         ("corners", 0),
     ):
-        right, spent = np.zeros(2), np.zeros(2)
+        correct, spent = np.zeros(2), np.zeros(2)
         for seed in range(N_SERIES):
             rng = np.random.default_rng(seed)
             if name == "corners":
-                cuts, reach = random_cuts(2, rng), 3
-                figure = SHAPES.projection(rng.normal(size=(8, 3)))
-                corners = SHAPES.projection(figure + 0.3 * directions(4, rng))
-                path = PiecewiseGeodesic(SHAPES, [0, *cuts, N_FRAMES], corners)(times)
+                change_points, tolerance = random_change_points(2, rng), 3
+                base_shape = SHAPES.projection(rng.normal(size=(8, 3)))
+                corners = SHAPES.projection(base_shape + 0.3 * directions(4, rng))
+                path = PiecewiseGeodesic(SHAPES, [0, *change_points, N_FRAMES], corners)(
+                    times
+                )
                 options = {"spline": "linear", "knots": "auto"}
                 peer = ruptures.Dynp("clinear", jump=2)
             else:
-                cuts, reach = random_cuts(3, rng), 0
-                waves = swing * np.sin(np.outer(times / N_FRAMES, rng.uniform(5, 20, 3)))
-                shares = np.c_[waves, 0.15 * (times[:, None] >= cuts)]
-                path = about_a_figure(np.tensordot(shares, directions(6, rng), 1), rng)
+                change_points, tolerance = random_change_points(3, rng), 0
+                waves = amplitude * np.sin(
+                    np.outer(times / N_FRAMES, rng.uniform(5, 20, 3))
+                )
+                coefficients = np.c_[waves, 0.15 * (times[:, None] >= change_points)]
+                path = around_random_shape(
+                    np.tensordot(coefficients, directions(6, rng), 1), rng
+                )
                 options, peer = {"breaks": "auto"}, ruptures.KernelCPD("linear")
             points = observed_shapes(path, 0.03, 0.0, rng)
             start = time.process_time()
             model = UnwrappingSplineRegressor(SHAPES, **options).fit(times, points)
             ours = model.knots_[1:-1] if name == "corners" else np.ceil(model.breaks_)
             middle = time.process_time()
-            theirs = peer.fit_predict(aligned(points), n_bkps=len(cuts))[:-1]
+            theirs = peer.fit_predict(aligned(points), n_bkps=len(change_points))[:-1]
             spent += middle - start, time.process_time() - middle
-            right += [
-                len(found) == len(cuts) and np.abs(found - cuts).max() <= reach
+            correct += [
+                len(found) == len(change_points)
+                and np.abs(found - change_points).max() <= tolerance
                 for found in (ours, theirs)
             ]
-        show(name, *right / N_SERIES, *spent / N_SERIES)
+        show(name, *correct / N_SERIES, *spent / N_SERIES)
 
 
 def emg_windows(rng):
@@ -218,14 +223,16 @@ def state_peers():
             times, count = np.arange(len(points)), len(set(labels))
             found = StateSegmenter(space, random_state=0).fit(times, points).labels_
             start = time.process_time()
-            told = StateSegmenter(space, n_states=count, random_state=0).fit(times, points)
+            given_count = StateSegmenter(space, n_states=count, random_state=0).fit(
+                times, points
+            )
             middle = time.process_time()
             theirs = KMeans(count, n_init=10, random_state=0).fit_predict(flatten(points))
             spent += middle - start, time.process_time() - middle
             scores.append(
                 [
                     adjusted_rand_score(labels, each)
-                    for each in (found, told.labels_, theirs)
+                    for each in (found, given_count.labels_, theirs)
                 ]
             )
         show(name, *np.mean(scores, axis=0), *spent / len(scores))
@@ -235,10 +242,10 @@ def state_peers():
             rng = np.random.default_rng(seed)
             visits = np.concatenate([rng.permutation(3) for _ in range(3)])
             labels = visits[
-                np.searchsorted(random_cuts(8, rng), np.arange(N_FRAMES), "right")
+                np.searchsorted(random_change_points(8, rng), np.arange(N_FRAMES), "right")
             ]
             labels = rng.permutation(labels) if is_shuffled else labels
-            path = about_a_figure(0.15 * directions(3, rng)[labels], rng)
+            path = around_random_shape(0.15 * directions(3, rng)[labels], rng)
             yield observed_shapes(path, noise, correlation, rng), labels
 
     def logarithms(matrices):

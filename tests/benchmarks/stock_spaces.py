@@ -6,10 +6,11 @@ With --check it writes nothing, and fails if the manual's table is out of date.
 import argparse
 import re
 import sys
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from common import timed
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
@@ -19,7 +20,8 @@ from geomstats_splines import UnwrappingSplineRegressor
 
 PAGE = Path(__file__).parents[2] / "docs" / "reference" / "manifolds.md"
 TABLE = re.compile(r"(?<=<!-- stock spaces -->\n).*(?=<!-- end -->)", re.DOTALL)
-TIMES, QUERIES = np.linspace(0, 1, 8), np.array([0.3, 0.62])
+TIMES = np.linspace(0, 1, 8)
+QUERIES = np.array([0.3, 0.62])
 FITS = "Fits"
 
 
@@ -40,10 +42,9 @@ def outcome(space):
 def table():
     groups = {}
     for name, metric in STOCK:
-        space, start = build(name, metric), time.process_time()
-        result = outcome(space)
+        result, seconds = timed(partial(outcome, build(name, metric)))
         print(
-            f"{time.process_time() - start:5.1f} s  {name} {metric or ''}: {result}",
+            f"{seconds:5.1f} s  {name} {metric or ''}: {result}",
             flush=True,
         )
         groups.setdefault(result, {}).setdefault(name, []).append(metric)
@@ -68,7 +69,9 @@ def table():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--check", action="store_true")
-    arguments, found, text = parser.parse_args(), table(), PAGE.read_text("utf-8")
+    arguments = parser.parse_args()
+    found = table()
+    text = PAGE.read_text("utf-8")
     if not arguments.check:
         PAGE.write_text(TABLE.sub(lambda _: found, text), "utf-8")
     elif TABLE.search(text)[0] != found:

@@ -1,11 +1,10 @@
 """Time warping: its accuracy beside fdasrsf's, its two tests, and its cost."""
 
-import time
-import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
-from common import heading, show
+from common import cpu_seconds, heading, peak_megabytes, show
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 
@@ -21,17 +20,17 @@ GRID = np.linspace(0, 1, 101)
 
 
 def random_warp(rng, times, spread=0.15, delay=0.0):
-    """The logarithm of the pace is a sum of three random waves, and of any trend."""
+    """Return warped times. The log of the slope is three random cosines and a trend."""
     waves = np.cos(np.outer(GRID, rng.uniform(2, 8, 3)) + rng.uniform(0, 7, 3))
     speed = np.exp(waves @ rng.normal(0, spread, 3) + delay * GRID)
     stages = np.r_[0, np.cumsum(speed[1:] + speed[:-1])]
     return np.interp(times, GRID, stages / stages[-1])
 
 
-def misalignment(stages, clocks):
-    """The deviation between trajectories of the time at which they reach each stage."""
+def misalignment(stages, warped_times):
+    """Return the mean standard deviation of the times at which curves reach a stage."""
     middle = np.linspace(0.15, 0.85, 50)
-    reached = [np.interp(middle, *each) for each in zip(stages, clocks, strict=True)]
+    reached = [np.interp(middle, *each) for each in zip(stages, warped_times, strict=True)]
     return np.std(reached, axis=0).mean()
 
 
@@ -51,7 +50,7 @@ def _flat_study(rng, kind, noise):
 
 
 def warping_peers():
-    """Share of the misalignment that is left, in 4 studies of 20 curves in 1D."""
+    """Fraction of the misalignment that remains, in 4 studies of 20 curves in 1D."""
     import fdasrsf
 
     heading("curves", "noise", "fdasrsf", "fdasrsf on our splines", "TimeWarping")
@@ -61,45 +60,47 @@ def warping_peers():
         ("two peaks", 0.05),
         ("waves, shifted ends", 0.05),
     ]:
-        shares = []
+        fractions = []
         for seed in range(4):
             stages, curves = _flat_study(np.random.default_rng(seed), kind, noise)
             trajectories = [(GRID, curve) for curve in curves]
             smooth = [fit.predict(GRID)[:, 0] for fit in fit_many(model, trajectories)]
-            clocks = []
+            warped_times = []
             for given in (curves, smooth):
                 peer = fdasrsf.fdawarp(np.transpose(given), GRID)
                 peer.srsf_align(parallel=False, verbose=False, MaxItr=5)
-                clocks.append([np.interp(GRID, warp, GRID) for warp in peer.gam.T])
-            clocks.append([t for t, _ in TimeWarping(model).fit_transform(trajectories)])
+                warped_times.append([np.interp(GRID, warp, GRID) for warp in peer.gam.T])
+            warped_times.append(
+                [t for t, _ in TimeWarping(model).fit_transform(trajectories)]
+            )
             before = misalignment(stages, [GRID] * len(stages))
-            shares.append([misalignment(stages, each) / before for each in clocks])
-        show(kind, f"{noise:g}", *(f"{share:.0%}" for share in np.mean(shares, axis=0)))
+            fractions.append([misalignment(stages, each) / before for each in warped_times])
+        show(kind, f"{noise:g}", *(f"{share:.0%}" for share in np.mean(fractions, axis=0)))
 
 
-def _walks(space, rng, count, frames, detour=0.0, delay=0.0):
+def _trajectories(space, rng, count, frames, detour=0.0, delay=0.0):
     """Trajectories along one path. The second half may make a detour, or be late."""
-    start, first, second, aside = rng.normal(size=(4, *space.shape))
-    start, first, second, aside = (
-        v / np.linalg.norm(v) for v in (start, first, second, aside)
+    start, first, second, sideways = rng.normal(size=(4, *space.shape))
+    start, first, second, sideways = (
+        v / np.linalg.norm(v) for v in (start, first, second, sideways)
     )
     if space.shape == (3,):
-        start, first, second, aside = np.eye(3)[[0, 1, 2, 2]]
-    walks = []
+        start, first, second, sideways = np.eye(3)[[0, 1, 2, 2]]
+    trajectories = []
     for label in np.arange(count) * 2 // count:
         times = np.r_[0, np.sort(rng.random(frames - 2)), 1]
         stage = random_warp(rng, times, delay=label * delay)
         bump = label * detour * np.exp(-(((stage - 0.5) / 0.08) ** 2))
         mixture = np.c_[0.6 * np.sin(7 * stage), 0.4 * np.cos(11 * stage), bump]
-        points = start + np.tensordot(mixture, [first, second, aside], 1)
+        points = start + np.tensordot(mixture, [first, second, sideways], 1)
         points += rng.normal(0, 0.03 / start.size**0.5, start.shape)
         points += rng.normal(0, 0.02 / start.size**0.5, points.shape)
-        walks.append((times, space.projection(points)))
-    return walks
+        trajectories.append((times, space.projection(points)))
+    return trajectories
 
 
 def warping_tests():
-    """Share of studies of 8 against 8 on the sphere that reject at 5%."""
+    """Rejection rates at 5%, in studies of 8 against 8 on the sphere."""
     heading("groups differ by", "studies", "without warp", "path", "timing")
     model, labels = UnwrappingSplineRegressor(Hypersphere(2), df=16), np.arange(16) // 8
     for name, count, change in [
@@ -109,16 +110,23 @@ def warping_tests():
     ]:
         found = []
         for seed in range(count):
-            walks = _walks(model.space, np.random.default_rng(seed), 16, 50, **change)
+            trajectories = _trajectories(
+                model.space, np.random.default_rng(seed), 16, 50, **change
+            )
             plain, warped = (
                 compare_groups(
-                    model, walks, labels, warp=warp, n_permutations=199, random_state=0
+                    model,
+                    trajectories,
+                    labels,
+                    warp=warp,
+                    n_permutations=199,
+                    random_state=0,
                 )
                 for warp in (False, True)
             )
             found.append([plain.p_value, warped.p_value, warped.timing_p_value])
-        shares = np.mean(np.array(found) <= 0.05, axis=0)
-        show(name, str(count), *(f"{share:.0%}" for share in shares))
+        fractions = np.mean(np.array(found) <= 0.05, axis=0)
+        show(name, str(count), *(f"{share:.0%}" for share in fractions))
 
 
 def warping_cost():
@@ -127,18 +135,12 @@ def warping_cost():
     for space in (Hypersphere(2), KendallShapeSpace(8, 3)):
         model = UnwrappingSplineRegressor(space)
         for count in (50, 200):
-            walks, spent = _walks(space, np.random.default_rng(0), count, 100), []
-            for job in (lambda w, m=model: fit_many(m, w), TimeWarping(model).fit):
-                start = time.process_time()
-                job(walks)
-                spent.append(time.process_time() - start)
-            tracemalloc.start()
-            TimeWarping(model).fit(walks)
-            peak = tracemalloc.get_traced_memory()[1] / 1e6
-            tracemalloc.stop()
-            show(
-                type(space).__name__, str(count), *spent, spent[1] / spent[0], f"{peak:.0f}"
-            )
+            trajectories = _trajectories(space, np.random.default_rng(0), count, 100)
+            warp = partial(TimeWarping(model).fit, trajectories)
+            plain = cpu_seconds(partial(fit_many, model, trajectories))
+            spent = cpu_seconds(warp)
+            peak = f"{peak_megabytes(warp):.0f}"
+            show(type(space).__name__, str(count), plain, spent, spent / plain, peak)
 
 
 warnings.simplefilter("ignore", UserWarning)
