@@ -1,81 +1,70 @@
-"""Some subjects' visits, and what they tell of each subject's deviation and pace.
+"""A set of subjects: their unwrapped visits, their fits in each chart, and their paces.
 
-At time t a subject is at the population's stage ``middle + rate (t - middle) + shift``.
-The shift and the logarithm of the rate have a normal prior.
+A subject's *pace* is a shift and a rate of time. At time t the subject is where the
+population is at the *stage*::
+
+    stage = middle + rate * (t - middle) + shift,    (shift, log rate) ~ N(0, prior)
+
+With a period there is only a shift. The paces are nonlinear random effects. They are
+estimated by their posterior modes, about which the model is linearised for their errors, as
+in Lindstrom and Bates (1990).
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.inputs import Record
-from geomstats_splines._studies.mixed.flat import Deviations, FlatModel, Visits
-from geomstats_splines._studies.mixed.kernel import Basis
-from geomstats_splines._studies.mixed.missing import Missing
+from geomstats_splines._studies.mixed.blup import LinearMixedModel, MixedFit, Visits
+from geomstats_splines._studies.mixed.missing import MissingDirections
 from geomstats_splines._studies.mixed.pilot import PilotChart, log_sizes
+from geomstats_splines._studies.mixed.population import Population
 from geomstats_splines._studies.mixed.study import Study
-from geomstats_splines._studies.mixed.variances import Directions, VarianceFunction
 
-MOST_ROUNDS = 30
-_SETTLED = 0.005
-"""The change of the fitted visits in a round, over the noise, at which the rounds end."""
-LONGEST_STEP = np.array([0.1, 0.2])
-"""Of a shift and of a log rate. It is also their deviation in the first prior."""
+MAX_ITER = 30
+"""Of the iterations that fit a population, or a new subject."""
 
+_TOLERANCE = 0.005
+"""The root mean square change in the fitted values, over the noise's standard deviation,
+at which the iterations stop. It is far below any standard error."""
 
-@dataclass(frozen=True)
-class Population:
-    """A flat model for each chart: one, or those of shape and of size."""
-
-    models: Sequence[FlatModel]
-    prior: Array | None
-    """The covariance of shift and log rate, if subjects have a pace."""
-    middle: float
-    imputes: bool = True
-    """False in format 1, which took hidden landmarks from the fit as if they were seen."""
-
-    def stored(self, charts: Sequence[PilotChart]) -> dict[str, Any]:
-        """Return plain arrays. Frames may differ between machines, so they hold vectors."""
-        pairs = zip(self.models, charts, strict=True)
-        return asdict(replace(self, models=[_converted(m, c.lasting) for m, c in pairs]))
-
-    @classmethod
-    def restored(cls, stored: dict[str, Any], charts: Sequence[PilotChart]) -> "Population":
-        """Undo `stored`."""
-        models = []
-        for each, chart in zip(stored["models"], charts, strict=True):
-            constant = asdict(VarianceFunction.constant(each["smoothing"].shape[1] - 1))
-            parts = {
-                "basis": Basis(**each["basis"]),
-                "directions": Directions(**each["directions"]),
-            }
-            for name in ("deviation_factor", "noise_factor"):
-                parts[name] = VarianceFunction(**each.get(name, constant))
-            model = FlatModel(**{"replicate_correlation": 0.0} | each | parts)
-            models.append(_converted(model, chart.coordinates))
-        return cls(models, stored["prior"], stored["middle"], stored.get("imputes", False))
-
-
-def _converted(model: FlatModel, convert: Callable[[Array], Array]) -> FlatModel:
-    directions = replace(model.directions, axes=convert(model.directions.axes))
-    return replace(model, directions=directions, coefficients=convert(model.coefficients))
+MAX_PACE_STEP = np.array([0.1, 0.2])
+"""The longest step of a shift, as a share of the span, and of a log rate. These are also
+their standard deviations in the initial prior. The values are a judgement."""
 
 
 class Cohort:
-    """The visits of some subjects. One more subject, numbered -1, has none.
+    """The visits of some subjects, about a pilot.
+
+    Parameters
+    ----------
+    charts : list of PilotChart
+    record : Record
+        The points of the visits.
+    study : Study
+        Their times, subjects, covariates and weights.
+    middle : float
+        The scaled time about which a rate stretches time.
+    is_new : bool
+        Whether these subjects had no part in fitting the population.
 
     Attributes
     ----------
-    pace, pace_errors : arrays, shape=[n_subjects + 1, 2] and [n_subjects + 1, 2, 2]
-        The shifts and log rates, and the roots of their covariances.
-    parts : list of Deviations
-        One for each chart.
-    unsure : list
-        For each chart, what the pace's errors do to the visits' scores.
+    data : Observations
+        The visits that count, in order of time.
+    visits : Visits
+        The same rows, at the subjects' own times and not at their stages.
+    fits : list of MixedFit
+        One for each chart, from `solve`.
+    pace : array, shape=[n_subjects + 1, 2]
+        The shifts and the log rates.
+    pace_error_roots : array, shape=[n_subjects + 1, 2, 2]
+        The Cholesky factors of their posterior covariances, from `pace_step`.
+    pace_score_errors : list of lists of arrays, shape=[n, n_scores]
+        For each chart, the change in the scores that each column of those factors causes.
     """
 
     def __init__(
@@ -86,112 +75,150 @@ class Cohort:
         middle: float,
         is_new: bool = False,
     ) -> None:
-        self.charts, self.study, self.middle, view = charts, study, middle, charts[0].view
-        record, rows = replace(record, times=study.times), np.flatnonzero(record.weights)
-        self.data = record.observations(rows, view.clock, view.geometry)
-        rows, self.has_hidden = self.data.rows, not self.data.seen.all()
-        self._given = record.points[rows] if len(charts) > 1 else None
+        self.charts = charts
+        self.study = study
+        self.middle = middle
+
+        view = charts[0].view
+        record = replace(record, times=study.times)
+        counted = np.flatnonzero(record.weights)
+        self.data = record.observations(counted, view.clock, view.geometry)
+        self.has_hidden_landmarks = not self.data.seen.all()
+        rows = self.data.rows
+        self._configurations = record.points[rows] if len(charts) > 1 else None
         weights = study.weights[rows] / study.weights[rows].mean()
         self.visits = Visits(
             self.data.times, study.subjects[rows], study.columns[rows], weights, is_new
         )
-        self.pace = np.zeros((study.subjects.max() + 2, 2))
-        self.parts: list[Deviations] = []
-        self._fits: list[Array] = []
 
-    def stages(self, times: Array, subjects: Array) -> tuple[Array, Array]:
-        """Return the population's times, and their derivatives in the pace."""
+        n_subjects = study.subjects.max() + 1
+        self.pace = np.zeros((n_subjects + 1, 2))
+        self.pace_score_errors: list[list[Array]] = []
+        self.fits: list[MixedFit] = []
+        self._fitted_values: list[Array] = []
+
+    def _from_middle(self, times: Array) -> Array:
+        """Return what a rate multiplies, which is nothing if there is a period."""
+        if self.charts[0].view.clock.periodic:
+            return np.zeros(len(times))
+        return times - self.middle
+
+    def stages(self, times: Array, subjects: Array) -> Array:
+        """Return the population's times that correspond to these times of subjects."""
         shift, log_rate = self.pace[subjects].T
-        lever = (times - self.middle) * (not self.charts[0].view.clock.periodic)
-        stages = times + np.expm1(log_rate) * lever + shift
-        return stages, np.c_[np.ones(len(times)), np.exp(log_rate) * lever]
+        return times + np.expm1(log_rate) * self._from_middle(times) + shift
 
-    def unwrapped(self) -> tuple[Visits, list[Array]]:
+    def stage_gradients(self, times: Array, subjects: Array) -> Array:
+        """Return the derivatives of `stages` in the shift and the log rate, as columns."""
+        _, log_rate = self.pace[subjects].T
+        return np.c_[np.ones(len(times)), np.exp(log_rate) * self._from_middle(times)]
+
+    def unwrap(self) -> tuple[Visits, list[Array]]:
         """Return the visits at their stages, and their coordinates in each chart.
 
-        Hidden landmarks are where the subject's last fit had them.
+        Hidden landmarks are taken from the last fitted values, or at first from the pilot.
         """
-        stages, first = (
-            self.stages(self.visits.times, self.visits.subjects)[0],
-            self.charts[0],
-        )
-        fit = first.at(stages, self._fits[0] if self.has_hidden and self._fits else None)
-        flats = [first.unwrap(self.data.whole(fit), stages)]
-        if self._given is not None:
-            sizes = log_sizes(self._given, first.geometry.export(fit))
-            flats.append(self.charts[1].unwrap(sizes, stages))
-        return replace(self.visits, times=stages), flats
+        chart = self.charts[0]
+        stages = self.stages(self.visits.times, self.visits.subjects)
+        if self.has_hidden_landmarks and self._fitted_values:
+            fitted_points = chart.wrap(stages, self._fitted_values[0])
+        else:
+            fitted_points = chart.pilot_points(stages)
+        coordinates = [chart.unwrap(self.data.whole(fitted_points), stages)]
+        if self._configurations is not None:
+            sizes = log_sizes(self._configurations, chart.geometry.export(fitted_points))
+            coordinates.append(self.charts[1].unwrap(sizes, stages))
+        return replace(self.visits, times=stages), coordinates
 
     @cached_property
-    def _missing(self) -> Missing | None:
-        """The directions of the first chart in which visits were not seen."""
-        chart, visits = self.charts[0], self.visits
-        if self.has_hidden:
-            stages = self.stages(visits.times, visits.subjects)[0]
-            return Missing.of_landmarks(chart, stages, self.data.seen)
-        if self.study.missing is not None and self.study.missing[self.data.rows].any():
-            return Missing.of_entries(chart, self.study.missing[self.data.rows])
+    def _missing(self) -> MissingDirections | None:
+        """The directions of the first chart in which visits were not observed."""
+        chart, mask = self.charts[0], self.study.missing
+        if self.has_hidden_landmarks:
+            stages = self.stages(self.visits.times, self.visits.subjects)
+            return MissingDirections.of_landmarks(chart, stages, self.data.seen)
+        if mask is not None and mask[self.data.rows].any():
+            return MissingDirections.of_entries(chart, mask[self.data.rows])
         return None
 
-    def deviate(
+    def solve(
         self,
-        models: Sequence[FlatModel],
+        models: Sequence[LinearMixedModel],
         visits: Visits,
-        flats: Sequence[Array],
+        coordinates: Sequence[Array],
         refit: bool,
         imputes: bool = True,
     ) -> None:
-        """Find the subjects' deviations in each chart."""
-        missing = [self._missing if imputes else None, None]
-        self.parts = [
-            Deviations(model, visits, flat, refit, unseen)
-            for model, flat, unseen in zip(models, flats, missing, strict=False)
-        ]
+        """Set `fits` to the solution of the mixed model equations in each chart."""
+        missing = self._missing if imputes else None
+        self.fits = [MixedFit(models[0], visits, coordinates[0], refit, missing)]
+        if len(models) > 1:
+            self.fits.append(MixedFit(models[1], visits, coordinates[1], refit))
 
-    def is_settled(self) -> bool:
-        """Predict the visits, and tell whether that has changed little."""
-        before, at = self._fits, self.parts[0].visits
-        self._fits = [
-            part.predict(part.query(part.model.basis(at.times), at.subjects, at.covariates))
-            for part in self.parts
-        ]
-        return bool(before) and all(
-            np.sum(part.scores(new - old) ** 2) < new.size * _SETTLED**2
-            for part, new, old in zip(self.parts, self._fits, before, strict=True)
+    def update_fitted_values(self) -> bool:
+        """Keep the fitted values of the latest fits, and tell whether they converged."""
+        previous = self._fitted_values
+        self._fitted_values = [fit.fitted_values() for fit in self.fits]
+        if not previous:
+            return False
+        return all(
+            np.sum(fit.to_scores(new - old) ** 2) < new.size * _TOLERANCE**2
+            for fit, new, old in zip(self.fits, self._fitted_values, previous, strict=True)
         )
 
     def pace_step(self, prior: Array | None) -> Array:
-        """Return a Gauss-Newton step towards the likeliest pace, and keep its errors."""
-        self.unsure: list[list[Array]] = [[] for _ in self.parts]
-        if prior is None:
-            return 0 * self.pace
-        visits, subjects = self.parts[0].visits, self.visits.subjects
-        levers = self.stages(self.visits.times, subjects)[1]
-        speeds = [
-            part.scores(chart.drift + part.model.velocity(visits.times, visits.covariates))
-            for chart, part in zip(self.charts, self.parts, strict=True)
-        ]
-        products = np.zeros((len(self.pace), 2, 3))
-        for part, speed in zip(self.parts, speeds, strict=True):
-            columns = speed * levers[:, :1], speed * levers[:, 1:], part.residuals
-            white = np.stack([part.whitened(each) for each in columns], axis=1)
-            np.add.at(products, subjects, white[:, :2] @ white.swapaxes(1, 2))
-        precision = np.linalg.inv(prior)
-        errors = np.linalg.inv(products[..., :2] + precision)
-        self.pace_errors = np.linalg.cholesky(errors)
-        moves = np.einsum("na,nab->bn", levers, self.pace_errors[subjects])
-        self.unsure = [[speed * move[:, None] for move in moves] for speed in speeds]
-        step = np.einsum("sab,sb->sa", errors, products[..., 2] - self.pace @ precision)
-        return step / np.abs(step / LONGEST_STEP).max(axis=1, keepdims=True).clip(1)
+        """Return a Gauss-Newton step towards the paces' posterior modes.
 
-    def condition(self, population: Population, pace: Array | None = None) -> "Cohort":
-        """Find the subjects' deviations from a population and, unless given, their pace."""
-        moves = pace is None and population.prior is not None
-        self.pace = self.pace if pace is None else pace
-        for done in range(1, MOST_ROUNDS + 1):
-            self.deviate(population.models, *self.unwrapped(), False, population.imputes)
-            step = self.pace_step(population.prior)
-            if not (moves or self.has_hidden) or self.is_settled() or done == MOST_ROUNDS:
-                break
-            self.pace = self.pace + moves * step
-        return self
+        This also sets `pace_error_roots` and `pace_score_errors`. Without a prior, subjects
+        have no pace, so the step is 0 and there are no errors.
+        """
+        if prior is None:
+            self.pace_score_errors = [[] for _ in self.fits]
+            return np.zeros_like(self.pace)
+        subjects = self.visits.subjects
+        gradients = self.stage_gradients(self.visits.times, subjects)
+        velocities = list(map(_velocity_scores, self.charts, self.fits))
+
+        # For each subject, J' V^-1 [J, residuals], where J is the Jacobian in the pace.
+        products = np.zeros((len(self.pace), 2, 3))
+        for fit, velocity in zip(self.fits, velocities, strict=True):
+            by_shift = velocity * gradients[:, :1]
+            by_log_rate = velocity * gradients[:, 1:]
+            columns = by_shift, by_log_rate, fit.residuals
+            white = np.stack([fit.covariance_power(each, -0.5) for each in columns], axis=1)
+            np.add.at(products, subjects, white[:, :2] @ white.swapaxes(1, 2))
+        information, likelihood_gradient = products[..., :2], products[..., 2]
+
+        prior_precision = np.linalg.inv(prior)
+        covariances = np.linalg.inv(information + prior_precision)
+        self.pace_error_roots = np.linalg.cholesky(covariances)
+        stage_errors = np.einsum("na,nab->bn", gradients, self.pace_error_roots[subjects])
+        self.pace_score_errors = [
+            list(velocity * stage_errors[..., None]) for velocity in velocities
+        ]
+
+        posterior_gradient = likelihood_gradient - self.pace @ prior_precision
+        step = np.einsum("sab,sb->sa", covariances, posterior_gradient)
+        overshoot = np.abs(step / MAX_PACE_STEP).max(axis=1, keepdims=True)
+        return step / overshoot.clip(1)
+
+    def predict_subjects(self, population: Population, pace: Array | None = None) -> None:
+        """Find the BLUPs under a fitted population, and the paces unless they are given."""
+        estimates_pace = pace is None and population.pace_prior is not None
+        if pace is not None:
+            self.pace = pace
+        is_linear = not (estimates_pace or self.has_hidden_landmarks)
+        for iteration in range(1, MAX_ITER + 1):
+            visits, coordinates = self.unwrap()
+            self.solve(population.models, visits, coordinates, False, population.imputes)
+            step = self.pace_step(population.pace_prior)
+            if is_linear or self.update_fitted_values() or iteration == MAX_ITER:
+                return
+            if estimates_pace:
+                self.pace = self.pace + step
+
+
+def _velocity_scores(chart: PilotChart, fit: MixedFit) -> Array:
+    """Return the population's velocity at the stage of each visit, as scores."""
+    velocity = fit.model.fixed_part(fit.visits.times, fit.visits.covariates, derivative=1)
+    return fit.to_scores(chart.drift + velocity)

@@ -1,7 +1,4 @@
-"""The user's visits, subjects and covariates, checked and coded.
-
-A table of covariates, as centred columns of numbers.
-"""
+"""The design of a study: who was seen when, and whether that is enough for the model."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,243 +6,59 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import orth
 from scipy.special import chdtr
 
 from geomstats_splines._base.arrays import to_numpy
-from geomstats_splines._base.checks import ObservationError, warn
-from geomstats_splines._base.messages import named, observation
+from geomstats_splines._base.checks import warn
+from geomstats_splines._base.messages import named
 from geomstats_splines._base.times import time_array
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.inputs import Record, group_codes, point_array
-from geomstats_splines._studies.mixed.flat import Deviations
-from geomstats_splines._studies.mixed.missing import from_neighbours, missing_entries
+from geomstats_splines._studies.mixed.blup import MixedFit
+from geomstats_splines._studies.mixed.covariates import (
+    Coding,
+    covariate_table,
+    normalise_label,
+)
+from geomstats_splines._studies.mixed.missing import carry_forward, missing_entries
 
-MOST_COLUMNS = 100
-"""Numbers and categories in all. The cost of a fit ends up growing as their cube."""
-_MISSING = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null"}
-"""What R, Stata, SAS and spreadsheets write for a missing value, in lower case."""
-_MOST_INFLATION = 1e4
-"""A variance inflation factor at which a covariate counts as redundant."""
+MIN_REPEATED_SUBJECTS = 3
+"""Subjects with several visits that are needed to tell random effects from noise. They give
+a variance the two degrees of freedom below."""
 
+_MIN_BETWEEN_DF = 2
+"""The fewest degrees of freedom for the variance between subjects."""
 
-def plain_text(label: Any) -> str:
-    """Return a label without its case, its spaces and any final stop."""
-    return "".join(str(label).casefold().split()).removesuffix(".")
+_SMALL_P_VALUE = 0.01
+"""A test that reaches this p-value needs no warning that it lacks power."""
 
+_MIN_BOOTSTRAP_SUBJECTS = 6
+"""Fewer subjects all get the same sign in over 5% of the draws: 2 / 2**5 is 6%."""
 
-def _without_missing_words(column: pd.Series) -> pd.Series:
-    """Return text with None for "NA" and the like. Declared categories stay as they are."""
-    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
-        return column
-    is_missing = [isinstance(v, str) and v.strip().casefold() in _MISSING for v in column]
-    return column.mask(is_missing)
+_REPLICATE_VARIANCE_SHARE = 0.25
+"""Tied rows look like replicates if their variance is below this share of the residual
+variance, which is half the standard deviation. It is a judgement."""
 
-
-def _categories_of(name: Any, column: pd.Series) -> list[Any]:
-    """Return a column's categories, and refuse those that differ only in their spelling."""
-    categories = pd.factorize(column, sort=True)[1].tolist()
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return categories
-    spellings: dict[str, Any] = {}
-    for label in categories:
-        other = spellings.setdefault(plain_text(label), label)
-        if other is not label:
-            raise ValueError(
-                f"The covariate {name!r} has the labels {other!r} and {label!r}, which "
-                "differ only in case, spaces or a final stop. Spell them alike. If they do "
-                "differ, rename one, or make the column a pandas Categorical."
-            )
-    return categories
-
-
-def table_of(covariates: Any, count: int) -> pd.DataFrame:
-    """Return a row for each of ``count`` visits; a single row serves for all."""
-    if isinstance(covariates, dict) and not any(map(np.ndim, covariates.values())):
-        covariates = [covariates]
-    try:
-        table = pd.DataFrame(covariates).infer_objects()
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"covariates must be a DataFrame or a dict of columns. {error}"
-        ) from None
-    for name in table.columns[table.columns.duplicated()]:
-        raise ValueError(f"The covariate {name!r} is given twice. Leave one out.")
-    if not len(table.columns):
-        return pd.DataFrame(index=range(count))
-    if len(table) not in (1, count):
-        remedy = "Repeat a subject's values at each of its visits."
-        if isinstance(covariates, dict) and len(table) > count:
-            remedy = (
-                "Cross-validation splits a DataFrame, but not a dict: pass a DataFrame."
-            )
-        raise ValueError(
-            f"covariates must have a row for each of the {count} visits; got {len(table)}. "
-            + remedy
-        )
-    return table.iloc[np.arange(count) % len(table)].reset_index(drop=True)
-
-
-@dataclass(frozen=True)
-class Coding:
-    """A column for each number, and for each category but a covariate's first."""
-
-    categories: dict[Any, list[Any] | None]
-    """For each covariate, by name; None for a number."""
-    centre: Any = 0.0
-    scale: Any = 1.0
-
-    @classmethod
-    def of(cls, table: pd.DataFrame, subjects: Array, labels: Array | None) -> "Coding":
-        """Return the coding of a study's table, whose rows belong to these subjects."""
-        categories: dict[Any, list[Any] | None] = {}
-        table = pd.DataFrame(
-            {k: _without_missing_words(v) for k, v in table.items()}, table.index
-        )
-        for name, column in table.items():
-            if column.dtype.kind in "mMc":
-                raise ValueError(
-                    f"The covariate {name!r} holds {column.dtype}. Convert it to real "
-                    "numbers or to categories."
-                )
-            is_number = column.dtype.kind in "iuf"
-            categories[name] = None if is_number else _categories_of(name, column)
-        if (count := sum(_widths(categories))) > MOST_COLUMNS:
-            widest = list(categories)[np.argmax(_widths(categories))]
-            raise ValueError(
-                f"The covariates have {count:,} effects, above the limit of {MOST_COLUMNS}:"
-                f" one for each number and each further category, and {widest!r} has "
-                f"{max(_widths(categories)):,}. Merge categories, or leave covariates out."
-            )
-        owners = None if labels is None else labels[subjects]
-        columns = cls(categories).columns(table, owners)
-        for name, column in table.items():
-            if column.nunique() < 2:
-                raise ValueError(
-                    f"The covariate {name!r} is constant, so it has no effect to find. "
-                    "Leave it out."
-                )
-            shared = (
-                pd.Series(subjects).groupby(pd.factorize(column)[0]).nunique().max() > 1
-            )
-            is_label = owners is not None and column.tolist() == owners.tolist()
-            if is_label or (categories[name] and not shared):
-                raise ValueError(
-                    f"The covariate {name!r} is the same as the subject: no two subjects "
-                    "share a value. Leave it out; to name subjects, use "
-                    + named("groups")
-                    + "."
-                )
-        centre = np.average(columns, axis=0, weights=1 / np.bincount(subjects)[subjects])
-        return cls(categories, centre, np.ptp(columns, axis=0))
-
-    def owned_by(self, name: Any) -> Array:
-        """Return the mask of a covariate's columns."""
-        if name not in self.categories:
-            raise ValueError(
-                f"There is no covariate {name!r}; fit was given {list(self.categories)}."
-            )
-        return np.repeat(
-            [each == name for each in self.categories], _widths(self.categories)
-        )
-
-    def category_numbers(self, name: Any, columns: Array) -> Array:
-        """Undo `columns` for a categorical covariate: return each row's category."""
-        is_in = columns[:, self.owned_by(name)] > 0
-        return is_in @ np.arange(1, is_in.shape[1] + 1)
-
-    def columns(self, table: pd.DataFrame, labels: Any = None) -> Array:
-        """Return the numbers, shape=[n, n_columns]. ``labels`` names each row's subject."""
-        columns = [np.empty((len(table), 0))]
-        for name, categories in self.categories.items():
-            if name not in table:
-                raise ValueError(
-                    f"The covariate {name!r} is not in the table. Add its column."
-                )
-            column = table[name]
-            if categories is None:
-                values = pd.to_numeric(column, errors="coerce").to_numpy(
-                    float, na_value=np.nan
-                )
-                bad, expected = ~np.isfinite(values), "a finite number"
-                columns.append(values[:, None])
-            else:
-                codes = pd.Index(categories, dtype=object).get_indexer(
-                    column.astype(object)
-                )
-                bad, expected = (
-                    codes < 0,
-                    f"one of the categories seen in fit, {categories}",
-                )
-                columns.append(codes[:, None] == np.arange(1, len(categories)))
-            for row in np.flatnonzero(bad)[:1]:
-                value = column.tolist()[row]
-                whose = "" if labels is None else f" of subject {labels.tolist()[row]!r}"
-                value = "missing" if pd.isna(value) else repr(value)
-                raise ObservationError(
-                    f"The covariate {name!r} is {value} in "
-                    + observation(table.index[row])
-                    + f"{whose}. Give {expected}, or leave that row out.",
-                    [table.index[row]],
-                )
-        return (np.hstack(columns) - self.centre) / self.scale
-
-    def check_distinct(self, columns: Array, functions: Array) -> None:
-        """Refuse a covariate that those before it and these functions of time determine."""
-        known = orth(functions[:, : len(functions) // 2], 1e-10)
-        for name in self.categories:
-            for column in columns.T[self.owned_by(name)]:
-                left = column - known @ (known.T @ column)
-                if np.linalg.norm(left) < 1e-6 * np.linalg.norm(column):
-                    raise ValueError(
-                        f"The covariate {name!r} follows from the time and the covariates "
-                        "before it, so its effect cannot be told from theirs. Leave it out."
-                    )
-                known = np.c_[known, left / np.linalg.norm(left)]
-
-    def warn_of_products(self, columns: Array, functions: Array) -> None:
-        """Warn of a number that is another covariate times these functions of time."""
-        factors = np.c_[np.ones(len(columns)), columns]
-        design = (factors[:, :, None] * functions[:, None]).reshape(len(columns), -1)
-        if design.shape[1] >= len(design):
-            return
-        design /= np.linalg.norm(design, axis=0).clip(1e-300)
-        normal = design.T @ design + 1e-10 * np.eye(design.shape[1])
-        inflation = np.diag(np.linalg.inv(normal))[:: functions.shape[1]][1:]
-        for name, categories in self.categories.items():
-            own = self.owned_by(name)
-            is_number = categories is None and len(np.unique(columns[:, own])) > 2
-            if is_number and inflation[own].max() > _MOST_INFLATION:
-                warn(
-                    f"The covariate {name!r} is about another covariate times a function "
-                    "of time. Each effect is a curve over time already, so the tests of "
-                    "both will find nothing. Leave the product out: p_change in anova_ "
-                    "tests whether an effect changes with time."
-                )
-                return
-
-
-def _widths(categories: dict[Any, list[Any] | None]) -> list[int]:
-    """Return how many columns each covariate has."""
-    return [len(each) - 1 if each else 1 for each in categories.values()]
-
-
-FEWEST_REPEATED = 3
-"""Subjects with several visits, to tell their deviations from noise."""
-_SMALL_P = 0.01
-_FEWEST_TO_FLIP = 6
-"""Fewer subjects keep or change all of their signs together in over 5% of the flips."""
-_ALIKE = 0.25
-"""The share of the noise's variance below which tied rows look like replicates."""
-_FALSE_ALARMS = 1e-3
-"""The chance that distinct specimens pass for replicates."""
+_REPLICATE_TEST_LEVEL = 1e-3
+"""The probability that distinct specimens are mistaken for replicates."""
 
 
 @dataclass(frozen=True)
 class Study:
-    """The user's rows: their times, subjects, coded covariates and robust weights.
+    """The user's rows, in the user's order. Pickles hold these fields.
 
-    Rows that do not count have the subject -1.
+    Attributes
+    ----------
+    times : array, shape=[n]
+        As the user gave them.
+    subjects : array, shape=[n]
+        Numbered from 0. Rows that do not count have -1.
+    columns : array, shape=[n, n_columns]
+        The coded covariates.
+    weights : array, shape=[n]
+        The user's, times any robust weights of the pilot.
+    missing : array, shape=[n, ...], or None
+        In a flat space or a product, the entries of the points that were not observed.
     """
 
     times: Array
@@ -253,72 +66,78 @@ class Study:
     columns: Array
     weights: Array
     missing: Array | None = None
-    """In a flat space or a product, the entries of the points that were not seen."""
 
-    def _varies(self, values: Array) -> Array:
-        """Tell in which rows a subject's values differ from those of its first row."""
+    def _differs_from_first_visit(self, values: Array) -> Array:
+        """Tell where each row's values differ from those in its subject's first row."""
         rows = np.flatnonzero(self.subjects >= 0)
-        firsts = rows[np.unique(self.subjects[rows], return_index=True)[1]]
-        differs = values != values[firsts[self.subjects]]
+        first_rows = rows[np.unique(self.subjects[rows], return_index=True)[1]]
+        differs = values != values[first_rows[self.subjects]]
         differs[self.subjects < 0] = False
         return differs
 
     @property
     def n_repeated(self) -> int:
-        """How many subjects have several rows."""
+        """The number of subjects that have several rows."""
         return int(np.sum(np.bincount(self.subjects[self.subjects >= 0]) > 1))
 
     @property
     def is_longitudinal(self) -> bool:
-        """Whether enough subjects are seen at several times to learn how they deviate."""
-        return len(np.unique(self.subjects[self._varies(self.times)])) >= FEWEST_REPEATED
+        """Whether enough subjects are seen at several times to have random effects."""
+        followed = np.unique(self.subjects[self._differs_from_first_visit(self.times)])
+        return len(followed) >= MIN_REPEATED_SUBJECTS
 
     @cached_property
-    def typical(self) -> Array:
-        """Each subject's mean covariates."""
+    def subject_covariates(self) -> Array:
+        """Each subject's mean covariates, shape=[n_subjects, n_columns]."""
         counted = self.subjects >= 0
         by_subject = pd.DataFrame(self.columns[counted]).groupby(self.subjects[counted])
         return by_subject.mean().to_numpy()
 
     @property
-    def between(self) -> Array:
-        """For each subject a 1, and the covariates that vary within no subject."""
-        is_constant = ~self._varies(self.columns).any(axis=0)
-        return np.c_[np.ones(len(self.typical)), self.typical[:, is_constant]]
+    def between_design(self) -> Array:
+        """For each subject an intercept, and the covariates that vary within no subject."""
+        is_constant = ~self._differs_from_first_visit(self.columns).any(axis=0)
+        covariates = self.subject_covariates[:, is_constant]
+        return np.c_[np.ones(len(covariates)), covariates]
 
     @property
-    def freedom(self) -> int:
+    def between_df(self) -> int:
         """The degrees of freedom of the variance between subjects."""
-        subjects, columns = self.between.shape
-        return subjects - columns
+        n_subjects, n_columns = self.between_design.shape
+        return n_subjects - n_columns
 
 
 def checked_record(
     model: Any, X: Any, y: Any, weights: Any, pilot: Any = None
 ) -> tuple[Record, Array | None]:
-    """Return visits with guesses for the coordinates that they lack, and the mask of those.
+    """Return the visits with guesses for any entries that they lack, and the mask of those.
 
-    The guesses come from a fitted ``pilot``, or else from the other visits.
+    The guesses come from a fitted ``pilot``, or else from the neighbouring visits.
     """
-    times, missing = time_array(X), None
+    times = time_array(X)
     points = point_array(model.space, y, len(times))
     mask = missing_entries(model.space, points) if model.missing == "omit" else None
     if mask is not None:
         points[mask] = np.nan
-        mask[mask.reshape(len(mask), -1).all(axis=1)] = False
-    if mask is not None and mask.any():
-        guesses = from_neighbours(times, points) if pilot is None else pilot.predict(times)
-        points, missing = np.where(mask, to_numpy(guesses), points), mask
-    return Record.checked(model.space, times, points, weights, model.missing), missing
+        # A visit that lacks everything is skipped, and not imputed.
+        is_empty = mask.reshape(len(mask), -1).all(axis=1)
+        mask[is_empty] = False
+    if mask is None or not mask.any():
+        return Record.checked(model.space, times, points, weights, model.missing), None
+    guesses = carry_forward(times, points) if pilot is None else pilot.predict(times)
+    points = np.where(mask, to_numpy(guesses), points)
+    return Record.checked(model.space, times, points, weights, model.missing), mask
 
 
 def checked_study(
     record: Record, missing: Array | None, groups: Any, covariates: Any
 ) -> tuple[Study, Array, Coding]:
-    """Return the study, its subjects' labels, and the coding of its covariates."""
-    counted, count = record.weights > 0, len(record.times)
-    table = table_of(covariates, count)[counted]
-    if groups is None and not len(table.columns):
+    """Return the study, the labels of its subjects, and the coding of its covariates."""
+    n_rows = len(record.times)
+    counted = record.weights > 0
+    table = covariate_table(covariates, n_rows)[counted]
+    has_covariates = len(table.columns) > 0
+    if groups is None and not has_covariates:
         raise ValueError(
             named("groups")
             + " must be each visit's subject (in cross-validation, "
@@ -326,20 +145,25 @@ def checked_study(
             + named("covariates")
             + "; got neither. For one curve through all rows, fit the plain model."
         )
-    subjects, labels = group_codes(np.arange(count) if groups is None else groups, counted)
-    coding = Coding.of(table, subjects[counted], None if groups is None else labels)
-    columns = np.zeros((count, len(coding.centre)))
-    columns[counted] = coding.columns(table)
+    subjects, labels = group_codes(np.arange(n_rows) if groups is None else groups, counted)
+    coding = Coding.from_table(table, subjects[counted], None if groups is None else labels)
+    columns = np.zeros((n_rows, len(coding.centre)))
+    columns[counted] = coding.encode(table)
     study = Study(record.times, subjects, columns, record.weights, missing)
-    if study.n_repeated < FEWEST_REPEATED and not len(table.columns):
+
+    if study.n_repeated < MIN_REPEATED_SUBJECTS and not has_covariates:
         raise ValueError(
             f"Only {study.n_repeated} of the {len(labels)} subjects have more than one "
             "visit: too few subjects to tell them from noise, which takes "
-            f"{FEWEST_REPEATED}. Check " + named("groups") + ", or fit the plain model."
+            f"{MIN_REPEATED_SUBJECTS}. Check "
+            + named("groups")
+            + ", or fit the plain model."
         )
-    # With one visit each, every effect's level and slope come out of the subjects.
-    needed = 2 + study.between.shape[1] * (not study.is_longitudinal)
-    if study.freedom < needed:
+    needed_df = _MIN_BETWEEN_DF
+    if not study.is_longitudinal:
+        # With one visit each, the slope of every effect is estimated between subjects too.
+        needed_df += study.between_design.shape[1]
+    if study.between_df < needed_df:
         raise ValueError(
             f"{len(labels)} are too few subjects to tell them from the covariates "
             f"{list(table)}. Leave some out, or merge categories."
@@ -347,64 +171,74 @@ def checked_study(
     return study, labels, coding
 
 
-def subject_numbers(groups: Any, fitted: Array, count: int) -> Array:
+def subject_numbers(groups: Any, fitted_labels: Array, n_rows: int) -> Array:
     """Return the number of each row's subject among the fitted ones, or else -1."""
     if groups is None:
-        return np.full(count, -1)
-    listed = [groups] * count if np.ndim(groups) == 0 else groups
-    codes, labels = group_codes(listed, np.ones(count, dtype=bool))
-    numbers = pd.Index(fitted).get_indexer(labels)
+        return np.full(n_rows, -1)
+    if np.ndim(groups) == 0:
+        groups = [groups] * n_rows
+    codes, labels = group_codes(groups, np.ones(n_rows, dtype=bool))
+    numbers = pd.Index(fitted_labels).get_indexer(labels)
     if (numbers < 0).any():
-        spellings = {_spelling(label): label for label in fitted.tolist()}
-        for label in labels[numbers < 0].tolist():
-            if _spelling(label) in spellings:
-                warn(
-                    f"The subject {label!r} was not fitted, though "
-                    f"{spellings[_spelling(label)]!r} was, so it gets the population's "
-                    "curve. If they are the same, give its label as it was in fit."
-                )
-                break
+        _warn_of_respelt_subjects(labels[numbers < 0], fitted_labels)
     return numbers[codes]
 
 
-def _spelling(label: Any) -> str:
-    """Return what 7, "7", "007" and "7.0" have in common."""
-    return plain_text(label).removesuffix(".0").lstrip("0")
+def _warn_of_respelt_subjects(new_labels: Array, fitted_labels: Array) -> None:
+    """Warn if a new label looks like a fitted one, as "007" and "7.0" look like 7."""
+
+    def key(label: Any) -> str:
+        return normalise_label(label).removesuffix(".0").lstrip("0")
+
+    fitted = {key(label): label for label in fitted_labels.tolist()}
+    for label in new_labels.tolist():
+        if key(label) in fitted:
+            warn(
+                f"The subject {label!r} was not fitted, though {fitted[key(label)]!r} was, "
+                "so it gets the population's curve. If they are the same, give its label "
+                "as it was in fit."
+            )
+            return
 
 
 def warn_of_rare_categories(
     coding: Coding, study: Study, p_values: dict[Any, float]
 ) -> None:
-    """Warn of a test that cannot reach a small p-value for one of its categories."""
+    """Warn if a category has too few subjects for the bootstrap to give a small p-value."""
     counted = study.subjects >= 0
     for name, categories in coding.categories.items():
-        if not categories or p_values[name] <= _SMALL_P:
+        if not categories or p_values[name] <= _SMALL_P_VALUE:
             continue
         codes = coding.category_numbers(name, study.columns[counted])
         counts = pd.Series(study.subjects[counted]).groupby(codes).nunique().to_numpy()
-        few, others = int(counts.min()), int(counts.sum() - counts.min())
-        # The number of subjects that a difference of two means rests on, in effect.
-        effective = (1 / few + 1 / others) ** 2 / (1 / few**3 + 1 / others**3)
-        if effective < _FEWEST_TO_FLIP:
+        n_rare = int(counts.min())
+        n_others = int(counts.sum()) - n_rare
+        # Satterthwaite's effective number of subjects in a difference of two means.
+        effective = (1 / n_rare + 1 / n_others) ** 2 / (1 / n_rare**3 + 1 / n_others**3)
+        if effective < _MIN_BOOTSTRAP_SUBJECTS:
             warn(
-                f"Only {few} of the subjects have {categories[counts.argmin()]!r} for "
+                f"Only {n_rare} of the subjects have {categories[counts.argmin()]!r} for "
                 f"{name!r}: too few for the test to reach a small p-value, however much "
                 "they differ. Judge their effect by its band, or merge categories."
             )
 
 
-def warn_of_replicates(part: Deviations) -> None:
-    """Warn if specimens of one time and covariates are far more alike than the others."""
-    keys = np.c_[part.visits.times, part.visits.covariates]
+def warn_of_pseudoreplication(fit: MixedFit) -> None:
+    """Warn if specimens with the same time and covariates are far more alike than others.
+
+    This is a one-sided chi-squared test of the variance within such cells.
+    """
+    keys = np.c_[fit.visits.times, fit.visits.covariates]
     cells = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    residuals = pd.DataFrame(part.residuals)
-    within = (residuals - residuals.groupby(cells).transform("mean")).to_numpy()
-    tied = len(cells) - cells.max() - 1
-    if not tied or not residuals.any(axis=None):
+    within_df = len(cells) - (cells.max() + 1)
+    if not within_df or not fit.residuals.any():
         return
-    share = np.sum(within**2) / tied / np.mean(np.sum(part.residuals**2, axis=1))
-    freedom = tied * part.model.directions.sizes.sum()
-    if share < _ALIKE and chdtr(freedom, share * freedom) < _FALSE_ALARMS:
+    residuals = pd.DataFrame(fit.residuals)
+    within = (residuals - residuals.groupby(cells).transform("mean")).to_numpy()
+    residual_variance = np.mean(np.sum(fit.residuals**2, axis=1))
+    share = np.sum(within**2) / within_df / residual_variance
+    df = within_df * fit.model.components.class_sizes.sum()
+    if share < _REPLICATE_VARIANCE_SHARE and chdtr(df, share * df) < _REPLICATE_TEST_LEVEL:
         warn(
             "Rows with the same time and covariates are far more alike than the others, as "
             "repeated measurements of one specimen are. Counted as specimens of their own, "
