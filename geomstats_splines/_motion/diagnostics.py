@@ -1,4 +1,7 @@
-"""Checks of a recording before it is fitted, and of the fit afterwards."""
+"""Checks of a recording before it is fitted, and warnings about the fit afterwards.
+
+The constants are judgements unless they name a source; see the package's docstring.
+"""
 
 from typing import Any
 
@@ -13,45 +16,59 @@ from geomstats_splines._base.messages import (
     option,
 )
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.robust import Verdict
+from geomstats_splines._motion.robust import Solution
 from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing import harm
 from geomstats_splines._smoothing.differences import are_close, stamped_in_bursts
 
-_FAR_OUT = 10_000
-"""A point this many times as far out as nine tenths of the others is a fill value."""
-
-INFLATED = 100.0
+NOTABLE_INFLATION = 100.0
 """The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""
 
 NOTABLE_CORRELATION = 0.3
-"""With this autocorrelation, bands for white noise cover about 85% for their 95%."""
+"""With this autocorrelation, 95% bands for white noise cover about 85%."""
 
-_SLIGHT, _ROUNDING = 0.01, 1e-9
-"""Residuals of this share of the usual step, or of the size of the data, do no harm."""
+_FILL_VALUE_RATIO = 10_000
+"""A point this many times as far from the median as most others is a fill value."""
+
+_BULK_QUANTILE = 0.9
+"""The quantile of the distances from the median that stands for most points."""
+
+_MEDIAN_SAMPLE = 5000
+"""That median is taken from at most this many points, to save time."""
+
+_MAX_LISTED = 20
+"""The most landmarks that one warning names."""
+
+_NEGLIGIBLE_STEP_SHARE = 0.01
+"""Residuals under this share of the median step are no sign of oversmoothing."""
+
+_NEGLIGIBLE_RESIDUAL = 1e-9
+"""Nor are residuals under this share of the size of the data."""
 
 
-def joined_bursts(times: Array, points: Array, weights: Array) -> Array:
-    """Return the times or, with a warning, one for all frames that are stamped together."""
-    distinct, firsts, which = np.unique(times, return_index=True, return_inverse=True)
+def merge_bursts(times: Array, points: Array, weights: Array) -> Array:
+    """Give frames that were stamped in a burst their mean time, with a warning."""
+    distinct, firsts, inverse = np.unique(times, return_index=True, return_inverse=True)
     if not stamped_in_bursts(distinct, points[firsts], weights[firsts] > 0):
         return times
     harm.warn_of_bursts()
-    bursts = np.cumsum(np.append(0, ~are_close(np.diff(distinct))))[which]
-    return (np.bincount(bursts, times) / np.bincount(bursts))[bursts]
+    starts_burst = ~are_close(np.diff(distinct))
+    bursts = np.cumsum(np.append(0, starts_burst))[inverse]
+    mean_times = np.bincount(bursts, times) / np.bincount(bursts)
+    return mean_times[bursts]
 
 
-def far_out(points: Array, seen: Array, quietly: bool) -> Array:
-    """Tell which points lie so far out that they would leave the others no digits."""
-    wild = np.zeros_like(seen)
+def find_fill_values(points: Array, seen: Array, quietly: bool) -> Array:
+    """Tell which points lie so far out that the others would lose their precision."""
+    is_fill_value = np.zeros_like(seen)
     if seen.any():
         known = points[seen]
-        sizes = np.abs(known - np.median(known[:: len(known) // 5000 + 1], axis=0)).max(
-            axis=1
-        )
-        wild[seen] = sizes > _FAR_OUT * (np.quantile(sizes, 0.9) or np.inf)
-    if wild.any() and not quietly:
-        row, landmark = np.argwhere(wild)[0]
+        centre = np.median(known[:: len(known) // _MEDIAN_SAMPLE + 1], axis=0)
+        distances = np.abs(known - centre).max(axis=1)
+        bulk = np.quantile(distances, _BULK_QUANTILE) or np.inf
+        is_fill_value[seen] = distances > _FILL_VALUE_RATIO * bulk
+    if is_fill_value.any() and not quietly:
+        row, landmark = np.argwhere(is_fill_value)[0]
         warn(
             compose(
                 "Landmark {landmark} of {row} lies over {limit:,} times as far out as the "
@@ -59,16 +76,20 @@ def far_out(points: Array, seen: Array, quietly: bool) -> Array:
                 "out. Set them to NaN and use {omit}, or use {robust}.",
                 landmark=landmark_number(landmark),
                 row=observation(row),
-                limit=_FAR_OUT,
-                count=wild.sum(),
+                limit=_FILL_VALUE_RATIO,
+                count=is_fill_value.sum(),
                 omit=option("missing", "omit"),
                 robust=option("loss", "robust"),
             )
         )
-    return wild
+    return is_fill_value
 
 
 def check_sightings(tracks: Tracks, present: Array) -> None:
+    """Refuse data without motion, and warn of landmarks that are seen less than twice.
+
+    ``present`` tells which of the user's landmarks the tracks hold.
+    """
     counts = np.zeros(len(present), dtype=int)
     counts[present] = tracks.seen.sum(axis=0)
     if counts.max() < 2:
@@ -76,32 +97,39 @@ def check_sightings(tracks: Tracks, present: Array) -> None:
             "No landmark is seen at two distinct times, so there is no motion to fit. "
             "Check the missing points and the weights."
         )
-    for count, what in (
-        (0, "never seen, and left as NaN"),
-        (1, "seen at one time only, and merely carried along by the others"),
-    ):
-        if len(found := np.flatnonzero(counts == count)):
-            listed = "Landmark " + landmark_number(found[0])
-            for index in found[1:20]:
-                listed += ", landmark " + landmark_number(index)
-            if len(found) > 20:
-                listed += " and more"
-            verb, them = ("is", "it") if len(found) == 1 else ("are", "them")
-            warn(listed + f" {verb} {what}. Leave {them} out to avoid this warning.")
+    _warn_of_landmarks(np.flatnonzero(counts == 0), "never seen, and left as NaN")
+    _warn_of_landmarks(
+        np.flatnonzero(counts == 1), "seen at one time only, and imputed from the others"
+    )
 
 
-def warn_of_outliers(inflation: Array, labels: list[int]) -> None:
-    """Say that brief excursions are nearly all of some landmarks' noise."""
-    first, *others = np.flatnonzero(inflation > INFLATED)
+def _warn_of_landmarks(landmarks: Array, problem: str) -> None:
+    """Warn that these landmarks, if there are any, have a problem."""
+    if not len(landmarks):
+        return
+    listed = "Landmark " + landmark_number(landmarks[0])
+    for landmark in landmarks[1:_MAX_LISTED]:
+        listed += ", landmark " + landmark_number(landmark)
+    if len(landmarks) > _MAX_LISTED:
+        listed += " and more"
+    if len(landmarks) == 1:
+        warn(listed + f" is {problem}. Leave it out to avoid this warning.")
+    else:
+        warn(listed + f" are {problem}. Leave them out to avoid this warning.")
+
+
+def warn_of_outliers(inflation: Array, landmarks: list[int]) -> None:
+    """Warn that outliers make up nearly all of some landmarks' noise variance."""
+    first, *others = np.flatnonzero(inflation > NOTABLE_INFLATION)
     template = (
-        "Landmark {landmark}{others} darts far off its course and back within a few "
-        "frames. The fit takes these outliers for noise, and smooths them away. If they "
-        "are errors, {robust} removes them. If they are real, use {white}."
+        "Landmark {landmark}{others} has large, brief outliers. The fit treats them as "
+        "noise, and smooths them away. If they are errors, {robust} removes them. If they "
+        "are real, use {white}."
     )
     warn(
         compose(
             template,
-            landmark=landmark_number(labels[first]),
+            landmark=landmark_number(landmarks[first]),
             others=f" (and {len(others)} more)" if others else "",
             robust=option("loss", "robust"),
             white=option("correlation", 0),
@@ -110,23 +138,25 @@ def warn_of_outliers(inflation: Array, labels: list[int]) -> None:
 
 
 def warn_of_drift(correlation: float) -> None:
-    """Say that nearly all of the motion may be autocorrelated noise."""
+    """Warn that nearly all of the motion may be autocorrelated noise."""
     template = (
-        "The landmarks hardly move but for changes that look like autocorrelated noise. "
-        "The fit takes these for motion. If they are noise, its velocities are too large "
-        "and its bands too narrow: use {correlation}."
+        "The landmarks hardly move, apart from changes that look like autocorrelated "
+        "noise. The fit treats these as motion. If they are noise, its velocities are too "
+        "large and its bands too narrow: use {correlation}."
     )
     warn(compose(template, correlation=option("correlation", round(correlation, 2))))
 
 
-def check_error(tracks: Tracks, verdict: Verdict) -> None:
-    """Warn if the fit is surely worse than the points that it has kept."""
-    fit, weights = verdict.fit, tracks.weights * verdict.trust
-    residuals = tracks.points - fit.states[0]
-    for exchange in verdict.exchanges:  # The labels there are no longer those of the fit.
+def check_oversmoothing(tracks: Tracks, solution: Solution) -> None:
+    """Warn if the fit is surely further from the truth than the points that it kept."""
+    fit = solution.fit
+    weights = tracks.weights * solution.robust_factors
+    for exchange in solution.exchanges:  # There, the data's labels differ from the fit's.
         weights[exchange.start : exchange.stop, exchange.pair] = 0.0
-    step = np.median(np.abs(fit.states[1, :-1, 0] * np.diff(tracks.times)[:, None]))
-    negligible = max(_ROUNDING, _SLIGHT * float(step))
+    residuals = tracks.points - fit.states[0]
+    steps = fit.states[1, :-1, 0] * np.diff(tracks.times)[:, None]  # Of the first landmark.
+    median_step = float(np.median(np.abs(steps)))
+    negligible = max(_NEGLIGIBLE_RESIDUAL, _NEGLIGIBLE_STEP_SHARE * median_step)
     error = harm.relative_error(residuals, weights, fit.df, fit.noise.total, negligible)
     if error > harm.HARMFUL:
         template = "Give a {cutoff}, or a {factor} below 1."
@@ -134,13 +164,15 @@ def check_error(tracks: Tracks, verdict: Verdict) -> None:
         harm.warn_of_oversmoothing(error, remedy)
 
 
-def warn_of_guesses(swaps: list[Any]) -> None:
-    if swaps:
-        first, second, start, stop = swaps[0]
-        more = f" The same holds for {len(swaps) - 1} more." if len(swaps) > 1 else ""
-        pair = landmark_number(first) + " and " + landmark_number(second)
-        warn(
-            "Landmarks " + pair + " swap labels, and were exchanged back "
-            f"from {start} to {stop}. One end of that is a guess, since they are hidden or "
-            f"close there.{more} Check the stretch, and relabel it if it is wrong."
-        )
+def warn_of_uncertain_swaps(swaps: list[Any]) -> None:
+    """Warn of swaps, if there are any, whose beginning or end the data do not show."""
+    if not swaps:
+        return
+    first, second, start, stop = swaps[0]
+    pair = landmark_number(first) + " and " + landmark_number(second)
+    more = f" The same holds for {len(swaps) - 1} more." if len(swaps) > 1 else ""
+    warn(
+        "Landmarks " + pair + " swap labels, and were exchanged back "
+        f"from {start} to {stop}. One end of that is uncertain, since they are hidden or "
+        f"close there.{more} Check the stretch, and relabel it if it is wrong."
+    )

@@ -1,265 +1,327 @@
-"""The adaptive smoother, applied to landmarks whose noise has the variance 1.
+"""The two linear smoothers of landmarks: an adaptive one, and a fixed low-pass filter.
 
-Landmarks move together, so a few combinations of them, the modes, hold the quick motion,
-and the others little but noise. Values have the axes [node, landmark, coordinate].
+Both take values of shape=[n, k, m] whose noise has been scaled to the variance 1.
 
-A first fit: a cubic spline through each landmark by itself.
+`ModeSmoother` is the default. Landmarks move together, so a few linear combinations of
+them, the principal *modes*, hold the quick motion, and the others little but noise:
 
-A fixed low-pass filter for every landmark, in place of the adaptive smoother.
+    values(t) = sum over modes r of loadings[:, r] * scores[r](t) + noise.
 
-It is the cubic spline that halves the amplitude at the cutoff. Its gain is then that of a
-second-order Butterworth filter run forwards and backwards (see `_smoothing.bandwidth`).
+Each mode's scores get a quintic smoothing spline with a lambda of its own, which also
+varies in time. `_smoothing.adaptive` finds the modes and the lambdas.
+
+`LowPassSmoother` serves a given cutoff. It fits each landmark by the cubic spline that
+halves the amplitude at that frequency. Its gain is then that of a second-order Butterworth
+filter that is run forwards and backwards.
+
+Standard errors are the splines' Bayesian posterior ones (Wahba 1983). The constants are
+judgements; see the package's docstring.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing.adaptive import Adaptive, leading
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.penalty import smoothing_for_cutoff
-from geomstats_splines._smoothing.selection import Criterion, Penalty
+from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import Series
 from geomstats_splines._smoothing.spectrum import Spectrum
 
-_MOST_LANDMARKS, _MOST_MODES = 64, 40
-"""Of more landmarks, all but this many combinations share one smoothing."""
+CUBIC = 2
+"""The order of the derivative that a cubic spline penalises."""
 
-_CONJUGATE_STEPS = 300
-_TOLERANCE = 3e-4
-"""The mean square of the error that is left, in variances of the noise."""
+QUINTIC = 3
+"""The order of the derivative that a quintic spline penalises."""
+
+_MAX_FULL_LANDMARKS = 64
+"""Up to this many landmarks, every mode has its own lambda."""
+
+_N_LEADING_MODES = 40
+"""Of more landmarks, only this many modes have, and the remainder shares one lambda. More
+modes took time and gained no accuracy."""
+
+_MAX_CONJUGATE_GRADIENT_STEPS = 300
+"""After so many steps, the fit is reported as not converged."""
+
+_ABSOLUTE_TOLERANCE = 3e-4
+"""The iteration stops at this mean squared error, in variances of the noise."""
+
+_RELATIVE_TOLERANCE = 1e-6
+"""It also stops at this share of its first squared error, since exact data have next to no
+noise to measure the error by."""
 
 
 def as_series(times: Array, values: Array, weights: Array) -> Series:
-    """Return the landmarks as one channel, with a weight for each frame, shape=[n, 1]."""
+    """Return all landmarks as one channel, given a weight for each frame, shape=[n, 1]."""
     return Series.of(times, values.reshape(len(times), 1, -1), weights)
 
 
 @dataclass(frozen=True)
-class Spread:
-    """The covariance between landmarks of one coordinate's error, at each node."""
+class ErrorCovariance:
+    """The covariance between landmarks of one coordinate of the fit's error.
 
-    shapes: Array
-    excess: Array
-    """Each mode's variance beyond that of the rest, shape=[n, r]."""
-    rest: Array
-    """Shape=[n, 1], or [n, k] if there are no modes."""
-    bandwidths: Array
-    """Of the modes and then of the rest, over that of the best spline for all."""
+    At node t it is ``diag(diagonal[t]) + loadings @ diag(mode_variances[t]) @ loadings.T``.
+
+    Attributes
+    ----------
+    loadings : array, shape=[k, n_modes]
+    mode_variances : array, shape=[n, n_modes]
+        Each mode's variance in excess of the diagonal.
+    diagonal : array, shape=[n, 1], or [n, k] if there are no modes
+    relative_df : array, shape=[n_modes + 1]
+        The degrees of freedom of the modes and then of the remainder, over those of the
+        best common spline.
+    """
+
+    loadings: Array
+    mode_variances: Array
+    diagonal: Array
+    relative_df: Array
 
     def variances(self, order: int = 0) -> Array:
-        """Return the diagonals, shape=[n, k].
+        """Return each landmark's variance, shape=[n, k].
 
-        For a derivative, they must still be multiplied by the `derivative_gains`.
+        For a derivative, multiply the result by the `derivative_variance_ratios`.
         """
-        factors = self.bandwidths ** (2 * order)
-        rest = self.rest * factors[-1]
-        if not self.excess.size:
-            return rest
-        excess = (self.excess + self.rest) * factors[:-1] - rest
-        return rest + excess @ self.shapes.T**2
+        factors = self.relative_df ** (2 * order)
+        diagonal = self.diagonal * factors[-1]
+        if not self.mode_variances.size:
+            return diagonal
+        excess = (self.mode_variances + self.diagonal) * factors[:-1] - diagonal
+        return diagonal + excess @ self.loadings.T**2
 
 
-class Bandwidth(NamedTuple):
-    """The plain spline that comes nearest to a smoother."""
+class EquivalentSpline(NamedTuple):
+    """The spline with a single lambda that stands for a smoother, and gives its cutoff.
+
+    Attributes
+    ----------
+    smoothing : float
+        Lambda.
+    order : int
+        Of the penalised derivative.
+    weights : array, shape=[n]
+    """
 
     smoothing: float
     order: int
     weights: Array
-    """Of the nodes, shape=[n]."""
 
 
-def derivative_gains(times: Array, weights: Array, smoothing: Any, order: int) -> Array:
-    """Return the variances of a spline's two derivatives over that of its value, [2, n, 1].
+def derivative_variance_ratios(
+    times: Array, weights: Array, smoothing: Any, order: int
+) -> Array:
+    """Return the variances of a spline's two derivatives over that of its value.
 
-    They are posterior variances, which are finite for the acceleration only if the spline
-    is quintic. Through two frames, the acceleration is uncertain in proportion.
+    The result has shape=[2, n, 1]. The posterior variance of the acceleration is finite
+    only for a quintic spline. A lower order arises only with two frames, and then the
+    ratio of the velocity is applied twice.
     """
     smoother = PenalisedSmoother(times, weights, smoothing, order)
     velocity = smoother.derivative_variance(1) / smoother.variance
-    if order < 3:
+    if order < QUINTIC:
         return np.array([velocity, velocity**2])
     return np.array([velocity, smoother.derivative_variance(2) / smoother.variance])
 
 
-class Modes:
-    """A linear smoother that is learnt from a series, with each lambda times ``factor``.
+class ModeSmoother:
+    """The adaptive smoother. Once it is tuned on a series, it is linear.
 
-    ``first`` is a rough lambda for the largest motions.
+    `Adaptive` lays a grid of lambdas. Each mode's fit is a weighted mean of the splines on
+    that grid. The *common spline* is the one of them that suits all modes best.
+
+    Parameters
+    ----------
+    criterion : Criterion
+        The estimate of the risk, by which lambdas are chosen.
+    series : Series
+        Complete frames, as `as_series` gives them.
+    dim : int
+        The number m of coordinates.
+    smoothing_factor : float
+        The user's factor on every lambda.
+    pilot_smoothing : float
+        A rough lambda for the largest motions.
     """
 
     def __init__(
-        self, criterion: Criterion, series: Series, dim: int, factor: float, first: float
+        self,
+        criterion: Criterion,
+        series: Series,
+        dim: int,
+        smoothing_factor: float,
+        pilot_smoothing: float,
     ) -> None:
-        self._criterion, self._series, self._factor = criterion, series, factor
+        self._criterion = criterion
+        self._series = series
+        self._smoothing_factor = smoothing_factor
         values = series.offsets.reshape(len(series.times), -1, dim)
-        self._basis, k_landmarks = (
-            np.eye(min(values.shape[1], _MOST_LANDMARKS)),
-            values.shape[1],
+        k_landmarks = values.shape[1]
+        if k_landmarks <= _MAX_FULL_LANDMARKS:
+            self._basis = np.eye(k_landmarks)
+        else:
+            # Seek the modes among the leading principal components of a pilot fit.
+            smoother = criterion.smoother(series, pilot_smoothing)
+            pilot = smoother.smooth(series)[0].reshape(values.shape)
+            rows = (pilot - pilot.mean(axis=0)).swapaxes(1, 2).reshape(-1, k_landmarks)
+            self._basis = leading(rows, _N_LEADING_MODES)
+            scores = self._basis.T @ values
+            series = self._as_series(np.hstack([scores, values - self._basis @ scores]))
+        n_scores = self._basis.shape[1] * dim
+        self._adaptive = Adaptive(
+            criterion, series, n_scores, k_landmarks * dim, dim, pilot_smoothing
         )
-        if k_landmarks > _MOST_LANDMARKS:
-            smoother = criterion.smoother(series, first)
-            fit = smoother.smooth(series)[0].reshape(values.shape)
-            rows = (fit - fit.mean(axis=0)).swapaxes(1, 2).reshape(-1, k_landmarks)
-            self._basis = leading(rows, _MOST_MODES)
-            amounts = self._basis.T @ values
-            series = self._of(np.hstack([amounts, values - self._basis @ amounts]))
-        width = self._basis.shape[1] * dim
-        self._found = Adaptive(criterion, series, width, k_landmarks * dim, dim, first)
-        self._shapes = self._basis @ self._found.directions.axes
-
-    def _of(self, values: Array) -> Series:
-        return as_series(self._series.times, values, self._series.weights)
-
-    def spline(
-        self, rung: int | None = None, factor: float = 1.0
-    ) -> Callable[[Array], Array]:
-        """Return a plain fit with its derivatives; by default, the best for all modes."""
-        rung = self._found.directions.best if rung is None else rung
-        smoothing = self._found.smoothings[:, [rung]] * (self._factor * factor)
-        smoother = self._criterion.smoother(self._series, smoothing)
-        return lambda values: smoother.smooth(self._of(values)).reshape(-1, *values.shape)
+        self._grid = self._adaptive.ladder
+        self._modes = self._adaptive.directions
+        self._loadings = self._basis @ self._modes.axes
 
     @property
     def df(self) -> float:
-        """The degrees of freedom of that best one."""
-        return float(self._found.ladder.df[self._found.directions.best])
+        """The degrees of freedom of the common spline."""
+        return float(self._grid.df[self._modes.best])
 
     @property
-    def bandwidth(self) -> Bandwidth:
-        """That best one, with its mean lambda."""
-        smoothing = (
-            10 ** self._found.ladder.logs[self._found.directions.best] * self._factor
-        )
-        return Bandwidth(
-            float(smoothing), self._criterion.order, self._series.weights[:, 0]
-        )
+    def equivalent_spline(self) -> EquivalentSpline:
+        """The common spline, with the geometric mean of its lambda over time."""
+        smoothing = 10 ** self._grid.logs[self._modes.best] * self._smoothing_factor
+        weights = self._series.weights[:, 0]
+        return EquivalentSpline(float(smoothing), self._criterion.order, weights)
 
-    def gains(self) -> Array:
-        """Return the `derivative_gains` of that best one."""
-        smoothing = self._found.smoothings[:, [self._found.directions.best]]
-        layout = self._series.times, self._series.weights
-        return derivative_gains(*layout, smoothing, self._criterion.order)
-
-    def fit(self, values: Array) -> tuple[Array, Spread]:
-        """Return the smoothed values with their derivatives, and their uncertainty."""
-        directions, ladder = self._found.directions, self._found.ladder
-        amounts = self._basis.T @ values
-        states = self._found.smooth(self._of(amounts), self._factor)
-        states = self._basis @ states.reshape(-1, *amounts.shape)
-        freedom, outside = directions.freedom()
-        variances = ladder.variances.T @ directions.shares
-        own_df = ladder.df @ directions.shares
-        variances *= freedom / own_df
-        rest_df = ladder.df[directions.rest] if directions.n_outside else own_df.min()
-        rest = variances.min(axis=1, keepdims=True)
-        if directions.n_outside:
-            states += self.spline(directions.rest)(values - self._basis @ amounts)
-            rest = ladder.variances[directions.rest, :, None]
-            rest = rest * outside / ladder.df[directions.rest]
-        return states, Spread(
-            self._shapes, variances - rest, rest, np.append(own_df, rest_df) / self.df
+    def derivative_variance_ratios(self) -> Array:
+        """Return the `derivative_variance_ratios` of the common spline."""
+        smoothing = self._adaptive.smoothings[:, [self._modes.best]]
+        return derivative_variance_ratios(
+            self._series.times, self._series.weights, smoothing, self._criterion.order
         )
 
-    def _quick_fit(self) -> Callable[[Array], Array]:
-        """Return a fit of positions alone, with one spline for each mode."""
-        directions = self._found.directions
-        rungs = np.rint(np.arange(len(directions.shares)) @ directions.shares).astype(int)
-        parts = [(self._shapes[:, rungs == i], self.spline(i)) for i in np.unique(rungs)]
-        rest = self.spline(directions.rest) if directions.n_outside else None
+    def spline(
+        self, index: int | None = None, factor: float = 1.0
+    ) -> Callable[[Array], Array]:
+        """Return the function that fits one spline of the grid, with its derivatives.
+
+        By default it is the common spline. Its lambda is multiplied by ``factor``.
+        """
+        if index is None:
+            index = self._modes.best
+        factor = self._smoothing_factor * factor
+        smoothing = self._adaptive.smoothings[:, [index]] * factor
+        smoother = self._criterion.smoother(self._series, smoothing)
 
         def fit(values: Array) -> Array:
-            total = sum(shapes @ spline(shapes.T @ values)[0] for shapes, spline in parts)
-            if rest is not None:
-                total = total + rest(values - self._basis @ (self._basis.T @ values))[0]
-            return np.asarray(total)
+            return smoother.smooth(self._as_series(values)).reshape(-1, *values.shape)
 
         return fit
+
+    def fit(self, values: Array) -> tuple[Array, ErrorCovariance]:
+        """Return the fit with its derivatives, shape=[3, n, k, m], and its covariance."""
+        scores = self._basis.T @ values
+        states = self._adaptive.smooth(self._as_series(scores), self._smoothing_factor)
+        states = self._basis @ states.reshape(-1, *scores.shape)
+        if self._modes.n_outside:
+            states += self.spline(self._modes.rest)(values - self._basis @ scores)
+        return states, self._error_covariance()
 
     def working_values(
         self, values: Array, weights: Array, start: Array
     ) -> tuple[Array, bool]:
-        """Return values whose plain fit is the fit with a weight for each point.
+        """Return pseudo-data whose `fit` is the fit with a weight for each point.
 
-        The second result tells whether they converged.
+        The smoother S has only one weight for each frame, W0, since modes mix the
+        landmarks. The fit f with the weights W solves ``W (values - f) = P f``, where P is
+        the penalty's matrix. For ``f = S z``, that right side equals ``W0 (z - f)``, so P
+        is never needed. The equation is solved for z by conjugate gradients (Hestenes and
+        Stiefel 1952), with S as the preconditioner.
 
-        This is the method of conjugate gradients, with the plain fit as its preconditioner.
-        The penalty's gradient at a plain fit is just that fit's weighted residual.
+        Parameters
+        ----------
+        values : array, shape=[n, k, m]
+        weights : array, shape=[n, k]
+        start : array, shape=[n, k, m]
+            The first guess at z.
+
+        Returns
+        -------
+        working : array, shape=[n, k, m]
+        converged : bool
         """
-        plain = self._series.weights[..., None]
-        weights, divisor = weights[..., None], np.where(plain > 0, plain, 1.0)
-        plain_fit = self._quick_fit()
-        working, fit = start.copy(), plain_fit(start)
-        gradient = weights * (values - fit) - plain * (working - fit)
-        heading, moved, before = np.zeros_like(fit), np.zeros_like(fit), np.inf
-        enough = _TOLERANCE * values.size
-        for step in range(_CONJUGATE_STEPS):
-            fit = plain_fit(gradient / divisor)
-            size = np.vdot(gradient, fit)
-            if not step:  # Exact data have next to no noise to measure the error by.
-                enough = max(enough, 1e-6 * size)
-            if size < enough:
+        weights = weights[..., None]
+        frame_weights = self._series.weights[..., None]
+        divisor = np.where(frame_weights > 0, frame_weights, 1.0)
+        smooth = self._approximate_smoother()
+        working = start.copy()
+        fit = smooth(start)
+        residual = weights * (values - fit) - frame_weights * (working - fit)
+        direction = np.zeros_like(fit)
+        smoothed_direction = np.zeros_like(fit)
+        previous_size = np.inf
+        tolerance = _ABSOLUTE_TOLERANCE * values.size
+        for iteration in range(_MAX_CONJUGATE_GRADIENT_STEPS):
+            fit = smooth(residual / divisor)
+            size = np.vdot(residual, fit)
+            if iteration == 0:
+                tolerance = max(tolerance, _RELATIVE_TOLERANCE * size)
+            if size < tolerance:
                 return working, True
-            heading = gradient / divisor + size / before * heading
-            moved = fit + size / before * moved
-            change = weights * moved + plain * (heading - moved)
-            rate, before = size / np.vdot(moved, change), size
-            working += rate * heading
-            gradient -= rate * change
+            direction = residual / divisor + size / previous_size * direction
+            smoothed_direction = fit + size / previous_size * smoothed_direction
+            change = weights * smoothed_direction
+            change = change + frame_weights * (direction - smoothed_direction)
+            step = size / np.vdot(smoothed_direction, change)
+            working += step * direction
+            residual -= step * change
+            previous_size = size
         return working, False
 
+    def _as_series(self, values: Array) -> Series:
+        return as_series(self._series.times, values, self._series.weights)
 
-def pilot_fit(tracks: Tracks, criterion: Criterion) -> tuple[Array, Array]:
-    """Return the fit at every node, and its variance; the weights must be precisions."""
-    times, usual = tracks.times, tracks.usual_weights
-    kept, points = tracks.weights >= usual / 2, np.empty_like(tracks.points)
-    # With lines in place of hidden and poor points, one search serves all landmarks.
-    for landmark, axis in np.ndindex(points.shape[1:]):
-        at = kept[:, landmark]
-        points[:, landmark, axis] = np.interp(
-            times, times[at], tracks.points[at, landmark, axis]
-        )
-    counts = np.where(kept.any(axis=1, keepdims=True), 1.0, 0.0)
-    criterion = replace(
-        criterion, penalty=Penalty(2), excess=kept.mean(axis=1, keepdims=True)
-    )
-    lines = as_series(times, points * np.sqrt(usual)[:, None], counts)
-    smoothing = criterion.best(lines)[0]
-    variances, enough = np.where(tracks.seen, 1 / usual, 1e3), tracks.seen.sum(axis=0) > 1
-    for part in chunks(int(enough.sum()), min(len(times), 2**16), 2**19):
-        own = np.flatnonzero(enough)[part]
-        series = Series.of(
-            times, tracks.points[:, own], tracks.weights[:, own] / usual[own]
-        )
-        smoother = criterion.smoother(series, smoothing)
-        points[:, own], variances[:, own] = (
-            smoother.smooth(series)[0],
-            smoother.variance / usual[own],
-        )
-    return points, variances
+    def _error_covariance(self) -> ErrorCovariance:
+        """Return the posterior covariance, inflated for the estimation of the modes."""
+        grid, modes = self._grid, self._modes
+        total_df, total_remainder_df = modes.freedom()
+        spline_df = grid.df @ modes.shares
+        variances = grid.variances.T @ modes.shares
+        variances *= total_df / spline_df
+        if modes.n_outside:
+            remainder_df = grid.df[modes.rest]
+            diagonal = grid.variances[modes.rest, :, None]
+            diagonal = diagonal * total_remainder_df / remainder_df
+        else:
+            remainder_df = spline_df.min()
+            diagonal = variances.min(axis=1, keepdims=True)
+        relative_df = np.append(spline_df, remainder_df) / self.df
+        return ErrorCovariance(self._loadings, variances - diagonal, diagonal, relative_df)
 
+    def _approximate_smoother(self) -> Callable[[Array], Array]:
+        """Return a quicker smoother of positions alone, with one spline for each mode."""
+        modes = self._modes
+        mean_indices = np.arange(len(modes.shares)) @ modes.shares
+        indices = np.rint(mean_indices).astype(int)
+        groups = [
+            (self._loadings[:, indices == index], self.spline(index))
+            for index in np.unique(indices)
+        ]
+        remainder_spline = self.spline(modes.rest) if modes.n_outside else None
 
-_CUBIC, _QUINTIC = 2, 3
+        def smooth(values: Array) -> Array:
+            total = np.zeros(1)
+            for loadings, spline in groups:
+                total = total + loadings @ spline(loadings.T @ values)[0]
+            if remainder_spline is not None:
+                remainder = values - self._basis @ (self._basis.T @ values)
+                total = total + remainder_spline(remainder)[0]
+            return total
 
-
-def _accelerations(times: Array, values: Array, velocities: Array) -> Array:
-    """Return the second derivative of a natural cubic spline at its nodes."""
-    gaps = np.diff(times)[:, None, None]
-    # It is linear in each gap, and is read off the longer one, which loses fewer digits.
-    slopes = np.diff(values, axis=0) / gaps
-    after = (6 * slopes - 4 * velocities[:-1] - 2 * velocities[1:]) / gaps
-    before = (4 * velocities[1:] + 2 * velocities[:-1] - 6 * slopes) / gaps
-    inner = np.where(gaps[1:] > gaps[:-1], after[1:], before[:-1])
-    return np.pad(inner, [(1, 1), (0, 0), (0, 0)])
+        return smooth
 
 
-class LowPass:
-    """A linear smoother of landmarks, with the interface of `Modes`.
+class LowPassSmoother:
+    """A cubic spline with a given cutoff, with the interface of `ModeSmoother`.
 
     Parameters
     ----------
@@ -275,35 +337,56 @@ class LowPass:
     def __init__(
         self, times: Array, weights: Array, cutoff: float, spectrum: Spectrum
     ) -> None:
-        self._times, self._cutoff, self._spectrum = times, cutoff, spectrum
-        self._means = weights.sum(axis=0) / np.count_nonzero(weights, axis=0)
-        self._weights = weights / self._means
-        self._used: Array = np.asarray(weights.any(axis=1), dtype=float)
-        self.bandwidth = Bandwidth(self._smoothing(_CUBIC), _CUBIC, self._used)
-        self._smoother = PenalisedSmoother(
-            times, self._weights, self.bandwidth.smoothing, _CUBIC
-        )
+        self._times = times
+        self._cutoff = cutoff
+        self._spectrum = spectrum
+        self._mean_weights = weights.sum(axis=0) / np.count_nonzero(weights, axis=0)
+        self._weights = weights / self._mean_weights
+        self._has_data: Array = np.asarray(weights.any(axis=1), dtype=float)
+        smoothing = self._smoothing(CUBIC)
+        self._smoother = PenalisedSmoother(times, self._weights, smoothing, CUBIC)
+        self.equivalent_spline = EquivalentSpline(smoothing, CUBIC, self._has_data)
         self.df = float(self._smoother.df.mean())
-
-    def _smoothing(self, order: int) -> float:
-        times = self._times[self._used > 0]
-        return smoothing_for_cutoff(times, np.ones(1), self._cutoff, order)
 
     def smooth(self, values: Array) -> Array:
         """Return positions, velocities and accelerations, shape=[3, n, k, m]."""
         fit = self._smoother.smooth(Series.of(self._times, values, self._weights))
-        return np.concatenate([fit, _accelerations(self._times, *fit)[None]])
+        accelerations = _cubic_accelerations(self._times, *fit)
+        return np.concatenate([fit, accelerations[None]])
 
-    def fit(self, values: Array) -> tuple[Array, Spread]:
-        """Return the smoothed values with their derivatives, and their uncertainty."""
-        passed = self._spectrum.passed(self.df / self._used.sum(), _CUBIC)
-        variances = self._smoother.variance * passed / self._means
-        no_modes = np.empty((values.shape[1], 0)), np.empty((len(values), 0))
-        return self.smooth(values), Spread(*no_modes, variances, np.ones(1))
-
-    def gains(self) -> Array:
-        """Return the `derivative_gains` of a quintic spline with the same cutoff."""
-        order = min(int(self._used.sum()), _QUINTIC)
-        return derivative_gains(
-            self._times, self._used[:, None], self._smoothing(order), order
+    def fit(self, values: Array) -> tuple[Array, ErrorCovariance]:
+        """Return the fit with its derivatives, and its covariance, which is diagonal."""
+        mean_leverage = self.df / self._has_data.sum()
+        noise_power = self._spectrum.passed(mean_leverage, CUBIC)
+        n_nodes, k_landmarks, _ = values.shape
+        covariance = ErrorCovariance(
+            loadings=np.empty((k_landmarks, 0)),
+            mode_variances=np.empty((n_nodes, 0)),
+            diagonal=self._smoother.variance * noise_power / self._mean_weights,
+            relative_df=np.ones(1),
         )
+        return self.smooth(values), covariance
+
+    def derivative_variance_ratios(self) -> Array:
+        """Return the `derivative_variance_ratios` of a quintic with the same cutoff."""
+        order = min(int(self._has_data.sum()), QUINTIC)
+        return derivative_variance_ratios(
+            self._times, self._has_data[:, None], self._smoothing(order), order
+        )
+
+    def _smoothing(self, order: int) -> float:
+        """Return the lambda that gives a spline of this order the cutoff."""
+        times = self._times[self._has_data > 0]
+        return smoothing_for_cutoff(times, np.ones(1), self._cutoff, order)
+
+
+def _cubic_accelerations(times: Array, values: Array, velocities: Array) -> Array:
+    """Return the second derivative of a natural cubic spline at its nodes."""
+    durations = np.diff(times)[:, None, None]
+    slopes = np.diff(values, axis=0) / durations
+    # The second derivative of a cubic Hermite polynomial, at either end of its interval.
+    at_start = (6 * slopes - 4 * velocities[:-1] - 2 * velocities[1:]) / durations
+    at_stop = (4 * velocities[1:] + 2 * velocities[:-1] - 6 * slopes) / durations
+    # Both intervals at a node give the same value, but the longer loses fewer digits.
+    inner = np.where(durations[1:] > durations[:-1], at_start[1:], at_stop[:-1])
+    return np.pad(inner, [(1, 1), (0, 0), (0, 0)])

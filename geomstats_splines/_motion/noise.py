@@ -1,4 +1,21 @@
-"""The noise of landmarks: the general estimate, and what only landmarks show beyond it."""
+"""The noise of landmarks.
+
+The model is that of `_smoothing.noise`, with a channel for each landmark. A point of
+landmark j at node t and weight w has the covariance
+
+    baseline[j] * local_variances[t, j] / w * covariance_factor.T @ covariance_factor.
+
+That general estimate comes from differences in time, so quick motion can leak into it.
+Landmarks allow three corrections, since their noise is independent while their motion is
+not:
+
+1. Large differences that point the same way in several landmarks are a limb's motion.
+2. If the high frequencies fill only a few directions, they are motion. The noise is then
+   bounded by the smallest eigenvalue of their covariance (Marchenko and Pastur 1967).
+3. Replicated frames measure white noise directly.
+
+The constants are judgements unless they name a source; see the package's docstring.
+"""
 
 from dataclasses import replace
 
@@ -7,7 +24,7 @@ from scipy.ndimage import maximum_filter1d
 
 from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.tracks import Tracks
+from geomstats_splines._motion.tracks import Tracks, norms
 from geomstats_splines._smoothing.differences import (
     ORDER,
     TINY,
@@ -20,76 +37,162 @@ from geomstats_splines._smoothing.noise import NoiseModel, measure_noise, pooled
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.spectrum import Cosines, eigenvalues, transformable
 
-EXACT = 1e-26
-"""The variance of rounding errors, in coordinates of order one."""
+ROUNDING_VARIANCE = 1e-26
+"""The variance of rounding errors in coordinates of size 1, and so the least noise."""
 
-_NEGLIGIBLE = 1.02
-"""Local variances whose mean is less are not worth the cost of uneven weights."""
+_NOTABLE_LOCAL_VARIANCE = 1.02
+"""Local variances whose mean is below this are not worth the cost of uneven weights."""
 
-_TOGETHER = 0.35, 0.7
-"""Below this range of `NoiseModel.isotropy` the finest changes of landmarks are motion, and
-above it noise. The keypoints of videos gave 0.77 or more."""
+_ISOTROPY_RANGE = 0.35, 0.7
+"""Below this range of `NoiseModel.isotropy` the high frequencies are motion, and above it
+they are noise. The keypoints of real videos gave 0.77 or more."""
 
-_LIMB, _ALIGNED = 3, (0.85, 0.95)
-"""This many landmarks are a limb if their outlying differences point one way: their
-mean direction has a length in this range, which three at random seldom reach."""
+_LIMB_SIZE = 3
+"""The fewest landmarks whose outlying differences can count as a limb's motion."""
 
-_REPLICATE_WORTH = 4
-"""A degree of freedom of replicates is worth this many overlapping differences."""
+_ALIGNMENT_RANGE = 0.85, 0.95
+"""Outlying differences point the same way if their mean resultant length is above this
+range, and not if it is below. Three random directions seldom reach it."""
+
+_LIMB_WINDOW = 3
+"""A limb's motion that is found at one node also counts at the node on either side."""
+
+_DIFFERENCES_PER_REPLICATE = 4
+"""One degree of freedom of replicates is worth about this many overlapping differences."""
+
+_VALUES_PER_CHUNK = 2**18
+"""The coordinates that are differenced at a time, which bounds temporary arrays."""
 
 
-def median_variances(tracks: Tracks) -> Array:
-    """Return each landmark's variance at its median frame, if the noise were white."""
-    count, k_landmarks, dim = tracks.points.shape
+def estimate_precisions(
+    tracks: Tracks,
+    robust_factors: Array | None,
+    correlation: float | None,
+    use_local_variances: bool,
+) -> tuple[Tracks, NoiseModel]:
+    """Estimate the noise, and turn the weights into precisions.
+
+    Parameters
+    ----------
+    tracks : Tracks
+    robust_factors : array, shape=[n, k], optional
+        The factors of the robust loss on the weights.
+    correlation : float, optional
+        The lag-one autocorrelation of the noise, if the user gave it.
+    use_local_variances : bool
+        Whether the precisions follow the changes of the noise's variance over time.
+
+    Returns
+    -------
+    tracks : Tracks
+        Its weights are the inverse variances of a coordinate, times the robust factors.
+    noise : NoiseModel
+    """
+    weighted = tracks
+    if robust_factors is not None:
+        weighted = replace(tracks, weights=tracks.weights * robust_factors)
+    noise = measure_noise(
+        tracks.times,
+        tracks.points,
+        tracks.weights,
+        correlation,
+        "wandering",
+        None,
+        robust_factors,
+        _limb_motion(weighted),
+    )
+
+    motion_share = float(np.interp(noise.isotropy, _ISOTROPY_RANGE, [1, 0]))
+    if motion_share and len(noise.variances) > 1:
+        bound = np.minimum(noise.baseline, _variance_bound(weighted, noise))
+        noise = _shrink_towards(noise, bound, motion_share)
+        if correlation is None:
+            noise = replace(noise, spectrum=noise.spectrum.shrunk(1 - motion_share))
+
+    # Replicates share the autocorrelated part of the noise, so their scatter omits it.
+    white_share = 1 - noise.persistence
+    if tracks.replicate_scatter is not None and white_share:
+        squares, df = tracks.replicate_scatter
+        variances = pooled(squares / np.maximum(df, 1), _DIFFERENCES_PER_REPLICATE * df)
+        noise = replace(_shrink_towards(noise, variances, white_share), isotropy=1.0)
+
+    noise = replace(noise, variances=np.maximum(noise.variances, ROUNDING_VARIANCE))
+    variances = noise.variances
+    if use_local_variances:
+        variances = np.maximum(noise.baseline, ROUNDING_VARIANCE)
+        if noise.local_variances.mean() > _NOTABLE_LOCAL_VARIANCE:
+            variances = variances * noise.local_variances
+    return replace(weighted, weights=weighted.weights / variances), noise
+
+
+def robust_variances(tracks: Tracks) -> Array:
+    """Return each landmark's noise variance, from its median squared difference.
+
+    This quick estimate resists outliers, and assumes white noise. It has shape=[k].
+    """
+    n_nodes, k_landmarks, dim = tracks.points.shape
     order = difference_order(tracks.seen.sum(axis=0).max())
-    medians, counts = np.empty((2, k_landmarks))
-    for part in chunks(k_landmarks, count * dim, 2**18):
+    variances = np.empty(k_landmarks)
+    counts = np.empty(k_landmarks)
+    for part in chunks(k_landmarks, n_nodes * dim, _VALUES_PER_CHUNK):
         squares = squared_norms(tracks.sightings(part).differences(order))
-        medians[part], counts[part] = median_variance(squares, dim), np.sum(squares > 0, 0)
-    # A median is worth half as many samples as a mean.
-    return pooled(medians, counts * dim / 2)
+        variances[part] = median_variance(squares, dim)
+        counts[part] = np.sum(squares > 0, axis=0)
+    # A median is about half as efficient as a mean.
+    return pooled(variances, counts * dim / 2)
 
 
-def _limbs(tracks: Tracks) -> Array | None:
-    """Return how far each point's difference is outlying together with those of a limb."""
-    count, k_landmarks, dim = tracks.points.shape
-    if k_landmarks < _LIMB or count <= 2 * ORDER:
+def _limb_motion(tracks: Tracks) -> Array | None:
+    """Return how far the difference at each point is a limb's motion, from 0 to 1.
+
+    It is so if it is outlying, together with those of other landmarks in the same
+    direction. The result has shape=[n, k], or is None if the data are too few to tell.
+    """
+    n_nodes, k_landmarks, dim = tracks.points.shape
+    if k_landmarks < _LIMB_SIZE or n_nodes <= 2 * ORDER:
         return None
-    outlying, pulls = np.empty((count, k_landmarks)), np.zeros((count, dim))
-    for part in chunks(k_landmarks, count * dim, 2**18):
-        seen = tracks.sightings(part)
-        differences = np.nan_to_num(seen.differences(ORDER))
+    outlying = np.empty((n_nodes, k_landmarks))
+    resultants = np.zeros((n_nodes, dim))
+    for part in chunks(k_landmarks, n_nodes * dim, _VALUES_PER_CHUNK):
+        sightings = tracks.sightings(part)
+        differences = np.nan_to_num(sightings.differences(ORDER))
         squares = squared_norms(differences)
         limit = outlying_square(dim) * median_variance(squares, dim)
         degrees = exceeds(squares, limit + TINY)
         directions = differences * (degrees / np.sqrt(squares + TINY))[..., None]
-        outlying[:, part] = seen.at_nodes(degrees, 0.0)
-        pulls += seen.at_nodes(directions, 0.0).sum(axis=1)
-    counts = outlying.sum(axis=1)
-    alignment = np.sqrt(squared_norms(pulls)) / (counts + TINY)
-    is_limb = np.interp(counts, [_LIMB - 1, _LIMB], [0, 1]) * np.interp(
-        alignment, _ALIGNED, [0, 1]
-    )
-    return outlying * maximum_filter1d(is_limb, 3)[:, None]
+        outlying[:, part] = sightings.at_nodes(degrees, 0.0)
+        resultants += sightings.at_nodes(directions, 0.0).sum(axis=1)
+    n_outlying = outlying.sum(axis=1)
+    mean_resultant_length = norms(resultants) / (n_outlying + TINY)
+    are_enough = np.interp(n_outlying, [_LIMB_SIZE - 1, _LIMB_SIZE], [0, 1])
+    are_aligned = np.interp(mean_resultant_length, _ALIGNMENT_RANGE, [0, 1])
+    return outlying * maximum_filter1d(are_enough * are_aligned, _LIMB_WINDOW)[:, None]
 
 
-def _quietest(tracks: Tracks, noise: NoiseModel) -> float:
-    """Return the most noise that can lie along the quietest direction."""
+def _variance_bound(tracks: Tracks, noise: NoiseModel) -> float:
+    """Return an upper bound on the noise variance, from the direction of least power.
+
+    For white noise, the smallest eigenvalue of a sample covariance is about
+    ``variance * (1 - sqrt(aspect))**2``, by the law of Marchenko and Pastur. Motion can
+    only raise it.
+    """
     frames = tracks.seen.any(axis=1)
-    points, weights = tracks.points[frames], tracks.weights[frames]
-    own = transformable(weights, np.ptp(points, axis=0).sum(axis=1))
-    if not len(own):
+    points = tracks.points[frames]
+    weights = tracks.weights[frames]
+    usable = transformable(weights, np.ptp(points, axis=0).sum(axis=1))
+    if not len(usable):
         return float(noise.variances.max())
-    fine = Cosines(tracks.times[frames], points[:, own], weights[:, own]).fine
-    rows = fine.reshape(len(fine), -1)
-    # The bound of Marchenko and Pastur is sharp only if the matrix is far from square.
-    kept = len(rows) if len(rows) > 2 * rows.shape[1] else max(rows.shape[1] // 2, 2)
-    powers, aspect = eigenvalues(rows[-kept:])
+    cosines = Cosines(tracks.times[frames], points[:, usable], weights[:, usable])
+    high_frequencies = cosines.fine.reshape(len(cosines.fine), -1)
+    # The bound is sharp only if the matrix is far from square.
+    n_rows, n_columns = high_frequencies.shape
+    n_kept = n_rows if n_rows > 2 * n_columns else max(n_columns // 2, 2)
+    powers, aspect = eigenvalues(high_frequencies[-n_kept:])
     return float(powers[0] / (1 - np.sqrt(aspect)) ** 2)
 
 
-def _blended(noise: NoiseModel, variances: Array, share: float) -> NoiseModel:
-    """Move the noise this share of the way to steady noise with these variances."""
+def _shrink_towards(noise: NoiseModel, variances: Array, share: float) -> NoiseModel:
+    """Interpolate on a log scale from the noise to stationary noise of these variances."""
     return replace(
         noise,
         variances=noise.variances ** (1 - share) * variances**share,
@@ -98,36 +201,3 @@ def _blended(noise: NoiseModel, variances: Array, share: float) -> NoiseModel:
         local_variances=noise.local_variances ** (1 - share),
         covariance_factor=noise.covariance_factor if share < 1 else None,
     )
-
-
-def with_precisions(
-    tracks: Tracks, trust: Array | None, correlation: float | None, is_local: bool
-) -> tuple[Tracks, NoiseModel]:
-    """Turn the weights, times the trust, into precisions, and return the noise too.
-
-    With ``is_local``, the precisions follow the local variance of the noise.
-    """
-    trusted = tracks if trust is None else replace(tracks, weights=tracks.weights * trust)
-    data = tracks.times, tracks.points, tracks.weights
-    noise = measure_noise(*data, correlation, "wandering", None, trust, _limbs(trusted))
-
-    # Landmarks have noises of their own, but move together.
-    is_motion = float(np.interp(noise.isotropy, _TOGETHER, [1, 0]))
-    if is_motion and len(noise.variances) > 1:
-        bound = np.minimum(noise.baseline, _quietest(trusted, noise))
-        noise = _blended(noise, bound, is_motion)
-        if correlation is None:
-            noise = replace(noise, spectrum=noise.spectrum.shrunk(1 - is_motion))
-
-    # Replicates cannot show the noise that they share with each other and their neighbours.
-    is_white = 1 - noise.persistence
-    if tracks.scatter is not None and is_white:
-        squares, freedom = tracks.scatter
-        variances = pooled(squares / np.maximum(freedom, 1), _REPLICATE_WORTH * freedom)
-        noise = replace(_blended(noise, variances, is_white), isotropy=1.0)
-
-    noise = replace(noise, variances=np.maximum(noise.variances, EXACT))
-    variances = np.maximum(noise.baseline if is_local else noise.variances, EXACT)
-    if is_local and noise.local_variances.mean() > _NEGLIGIBLE:
-        variances = variances * noise.local_variances
-    return replace(trusted, weights=trusted.weights / variances), noise

@@ -1,6 +1,5 @@
 """The scikit-learn estimator of whole motions."""
 
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,28 +21,22 @@ from geomstats_splines._base.estimator import (
     undefined_score,
 )
 from geomstats_splines._base.landmarks import warn_of_suspects
-from geomstats_splines._base.messages import (
-    compose,
-    named,
-)
+from geomstats_splines._base.messages import compose, named
 from geomstats_splines._base.times import Clock, in_long_gap, is_single
 from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._fit.inputs import Record
+from geomstats_splines._motion import diagnostics
 from geomstats_splines._motion.curve import LandmarkCurve
-from geomstats_splines._motion.diagnostics import (
-    INFLATED,
-    NOTABLE_CORRELATION,
-    check_error,
-    check_sightings,
-    far_out,
-    joined_bursts,
-    warn_of_drift,
-    warn_of_guesses,
-    warn_of_outliers,
+from geomstats_splines._motion.robust import Solution, replicate_factors, solve
+from geomstats_splines._motion.smooth import MotionFit, Settings, smooth_tracks
+from geomstats_splines._motion.swaps import Exchange
+from geomstats_splines._motion.tracks import (
+    TINY_DIVISOR,
+    Axes,
+    Tracks,
+    average_by_node,
+    place_nodes,
 )
-from geomstats_splines._motion.robust import Verdict, replicate_factors, solve
-from geomstats_splines._motion.smooth import Settings, Smoothed, smooth
-from geomstats_splines._motion.tracks import Axes, Tracks, merged, place_nodes
 from geomstats_splines._smoothing import harm
 from geomstats_splines._smoothing.penalty import (
     check_cutoff,
@@ -56,6 +49,15 @@ _FORMAT = 3
 
 _PARTS = {"_record": Record, "_clock": Clock, "_curve": LandmarkCurve}
 """These are pickled as plain dictionaries, so that their classes are free to move."""
+
+_MAX_CORRELATION = 0.99
+"""The largest ``correlation``. At 1 the noise would be a random walk."""
+
+_NEGLIGIBLE_WEIGHT = 1e-30
+"""A point with at most this share of the largest weight counts as missing."""
+
+_ROUNDING_VARIANCE = 1e-28
+"""Data whose variance is below this share of their largest square are constant."""
 
 
 class Swap(NamedTuple):
@@ -70,9 +72,10 @@ class Swap(NamedTuple):
 class MotionRegressor(TimeRegressor):
     """Smooth moving landmarks, in the coordinates and units in which they were recorded.
 
-    It measures each landmark's noise, follows the body's pose, and splits what is left into
-    modes. Each mode gets a quintic spline with a smoothing of its own, which eases where
-    the motion is quick. Distances that hardly vary are held.
+    The estimator measures each landmark's noise, follows the body's pose, and splits the
+    remaining motion into principal modes. Each mode gets a quintic smoothing spline with a
+    lambda of its own, which is lower where the motion is quick. The fit is then conditioned
+    on the distances that are nearly constant.
 
     Parameters
     ----------
@@ -80,31 +83,35 @@ class MotionRegressor(TimeRegressor):
         Multiplies every lambda that is chosen. A factor of 64 halves the cut-off frequency.
     cutoff : float, optional
         Fixes the smoothing instead: every landmark gets the cubic spline that halves the
-        amplitude at this frequency, as ``filtfilt(butter(2, ...))`` does. In cycles per
-        unit of time, or in hertz for dates.
+        amplitude at this frequency, as ``filtfilt(butter(2, ...))`` does. It is in cycles
+        per unit of time, or in hertz for dates. The spline is natural, so its acceleration
+        is 0 at both ends.
     correlation : "auto" or float
-        Of the noise from one frame to the next, from 0 to 0.99. With 0, all that is
+        The lag-one autocorrelation of the noise, from 0 to 0.99. With 0, all that is
         autocorrelated, such as a tremor, is signal.
     rigid : "auto" or False
-        False holds no distance constant.
+        False holds no distance constant. Gaps and the robust loss still use neighbours.
     loss : {"squared", "robust"}
-        "robust" rejects single points and whole frames that jump, and exchanges swapped
-        labels back.
+        "robust" rejects single points and whole frames that jump, and points that a tracker
+        only repeats. It also exchanges swapped labels back.
     missing : {"raise", "omit"}
-        "omit" fills a point that holds NaN from the landmarks that move with it.
+        "omit" imputes a point that holds NaN from the landmarks that move with it. A
+        landmark that is never seen stays NaN, and one that is seen once follows a
+        neighbour. Both get a warning.
     max_gap : float or duration, optional
-        Inside a longer gap between its sightings, a landmark's predictions are NaN.
+        A landmark's predictions are NaN inside any longer gap between its kept points.
     verbose : bool
-        Whether long work shows its progress.
+        Whether a long fit shows its progress.
 
     Attributes
     ----------
     weights_ : array, shape=[n, k]
-        The given weights times the robust factors; 0 for missing points.
+        The given weights times the robust factors. It is 0 for missing points.
     noise_ : array, shape=[k]
-        Each landmark's standard deviation in one coordinate, at weight 1.
+        Each landmark's standard deviation in one coordinate at weight 1, outliers included.
+        If the frames are far apart, it is only an upper bound.
     correlation_ : float
-        Of the noise from one frame to the next.
+        The lag-one autocorrelation of the noise.
     cutoff_ : float
         The ``cutoff`` or, if there is none, that of the one spline that serves all
         landmarks best. It is infinite if no frequency is halved.
@@ -112,7 +119,36 @@ class MotionRegressor(TimeRegressor):
         ``(first, second, start, stop)``: two landmarks whose labels were exchanged back,
         and the first and last time of the exchange.
     converged_ : bool
-        Whether the iteration for uneven weights and gaps settled.
+        Whether the iteration for uneven weights and gaps converged.
+
+    Notes
+    -----
+    The result does not depend on the axes, the origin, the units, the order of rows and
+    landmarks, or the direction of time. The one exception is resampled video, where the
+    first of several identical frames counts as the true one.
+
+    The noise may differ by landmark and by axis, but all landmarks share the same axes.
+    With under 40 frames it is treated as white, unless you give its ``correlation``.
+
+    A point 10,000 times as far out as the others, such as a fill value, is left out:
+    silently under the robust loss, and otherwise with a warning.
+
+    The robust loss has these limits:
+
+    * An outlier must jump away and back. A smooth run of over 20 points is treated as
+      motion, unless it continues another landmark's track. Without rigid neighbours, ten
+      points are enough for that.
+    * A lone landmark that really leaves and returns within a frame or two is rejected.
+    * With under 8 frames, points are checked only against their replicates.
+    * Labels are exchanged in pairs, and the labelling of most frames counts as right. Three
+      labels that are permuted in a cycle are rejected and imputed.
+    * If two landmarks' paths cross and they have no rigid neighbours, such as paws on
+      video, a swap can be missed or undone over the wrong stretch. In a very short
+      recording, two close markers on a quick limb can be exchanged wrongly. The warning
+      does not catch every such case, so check ``swaps_``.
+
+    Models that an earlier release pickled may lack the standard errors of derivatives.
+    Their ``cutoff_`` is then NaN.
 
     Examples
     --------
@@ -146,24 +182,26 @@ class MotionRegressor(TimeRegressor):
 
     def _check_options(self) -> None:
         factor = self.smoothing_factor
-        positive = is_amount(factor) and 0 < factor < np.inf
-        require(positive, "smoothing_factor", "a positive, finite number", factor)
+        is_positive = is_amount(factor) and 0 < factor < np.inf
+        require(is_positive, "smoothing_factor", "a positive, finite number", factor)
         check_cutoff(self.cutoff)
         if self.cutoff is not None and factor != 1:
             template = "Both {cutoff} and {factor} set the smoothness. Give only one."
             raise ValueError(
                 compose(template, cutoff=named("cutoff"), factor=named("smoothing_factor"))
             )
-        given, expected = self.correlation, '"auto" or a number from 0 to 0.99'
-        known = (
-            given == "auto"
-            if isinstance(given, str)
-            else is_amount(given) and given <= 0.99
-        )
-        require(known, "correlation", expected, given)
-        automatic = isinstance(self.rigid, str) and self.rigid == "auto"
-        off = isinstance(self.rigid, bool | np.bool_) and not self.rigid
-        require(automatic or off, "rigid", '"auto" or False', self.rigid)
+
+        correlation = self.correlation
+        if isinstance(correlation, str):
+            is_valid = correlation == "auto"
+        else:
+            is_valid = is_amount(correlation) and correlation <= _MAX_CORRELATION
+        expected = f'"auto" or a number from 0 to {_MAX_CORRELATION}'
+        require(is_valid, "correlation", expected, correlation)
+
+        is_auto = isinstance(self.rigid, str) and self.rigid == "auto"
+        is_false = isinstance(self.rigid, bool | np.bool_) and not self.rigid
+        require(is_auto or is_false, "rigid", '"auto" or False', self.rigid)
         require_choice("loss", self.loss, ("squared", "robust"))
         require_choice("missing", self.missing, ("raise", "omit"))
 
@@ -179,7 +217,7 @@ class MotionRegressor(TimeRegressor):
         y : array-like, shape=[n, k, 2 or 3]
         weights : array-like, shape=[n] or [n, k], optional
             Relative precisions: a point of weight 1/4 has twice the noise, and one of
-            weight 0 is filled in.
+            weight 0 is imputed. No point counts for more than 100 typical ones.
         sample_weight : array-like, optional
             Another name for ``weights``.
         """
@@ -188,113 +226,139 @@ class MotionRegressor(TimeRegressor):
             X, y, either_weights(weights, sample_weight), self.missing
         )
         warn_of_suspects(record.times, record.points, record.weights > 0)
-        heaviest = record.weights.max(initial=0.0) or 1.0
-        relative = record.weights / heaviest
-        seen = relative > 1e-30
-        wild = far_out(record.points, seen, quietly=self.loss == "robust")
-        seen &= ~wild
-        Clock.spanning(record.times[seen.any(axis=1)])
+        largest_weight = record.weights.max(initial=0.0) or 1.0
+        weights = record.weights / largest_weight
+        seen = weights > _NEGLIGIBLE_WEIGHT
+        is_robust = self.loss == "robust"
+        is_fill_value = diagnostics.find_fill_values(record.points, seen, quietly=is_robust)
+        seen &= ~is_fill_value
+        Clock.spanning(record.times[seen.any(axis=1)])  # Raises if they span no time.
         clock = Clock.spanning(record.times)
         if self.max_gap is not None:
-            clock.duration(self.max_gap, "max_gap")
-        present = np.count_nonzero(seen, axis=0) > 0
+            clock.duration(self.max_gap, "max_gap")  # Raises if it is no valid duration.
+
+        # Bring the landmarks that are ever seen into standard form.
+        present = seen.any(axis=0)
         axes = Axes.of(record.points[seen])
         points = np.where(seen[..., None], axes.coordinates(record.points), 0.0)[:, present]
-        relative, factors = (relative * seen)[:, present], np.ones(1)
-        node_times, nodes = place_nodes(
-            joined_bursts(clock.scale(record.times), points, relative)
-        )
-        if self.loss == "robust":
-            factors = replicate_factors(nodes, points, relative)
-        tracks = merged(node_times, nodes, points, relative * factors)
-        del points, relative
-        check_sightings(tracks, present)
+        weights = (weights * seen)[:, present]
+        times = diagnostics.merge_bursts(clock.scale(record.times), points, weights)
+        node_times, nodes = place_nodes(times)
+        factors = replicate_factors(nodes, points, weights) if is_robust else np.ones(1)
+        tracks = average_by_node(node_times, nodes, points, weights * factors)
+        del points, weights
+        diagnostics.check_sightings(tracks, present)
 
-        fit, trust, exchanges = self._solve(tracks, clock)
-        self._bandwidth: tuple[Any, ...] | None = tuple(fit.bandwidth)
-        self._record, self._clock = record, clock
-        self._curve = _curve(node_times, fit, axes, present)
-        used = record.weights * ~wild
-        used[:, present] *= factors * trust[nodes]
+        solution = self._solve(tracks, clock)
+
+        # Store the result in the user's rows, landmarks and units.
+        fit = solution.fit
+        self._record = record
+        self._clock = clock
+        self._curve = _user_curve(node_times, fit, axes, present)
+        self._bandwidth: tuple[Any, ...] | None = tuple(fit.equivalent_spline)
+        final_weights = record.weights * ~is_fill_value
+        final_weights[:, present] *= factors * solution.robust_factors[nodes]
+        self.weights_ = to_backend(final_weights)
         noise = np.full(len(present), np.nan)
-        noise[present] = np.sqrt(fit.noise.variances) * axes.unit * np.sqrt(heaviest)
-        self.weights_, self.noise_ = to_backend(used), to_backend(noise)
-        row_at = np.zeros(len(node_times), dtype=int)
-        row_at[nodes] = np.arange(len(nodes))
-        labels = np.flatnonzero(present).tolist()
-        self.swaps_ = [
-            Swap(labels[first], labels[second], *record.times[row_at[[start, stop - 1]]])
-            for (first, second), start, stop, *_ in exchanges
-        ]
-        warn_of_guesses(list(compress(self.swaps_, (each.is_guess for each in exchanges))))
-        self.converged_, self.correlation_ = fit.converged, fit.noise.spectrum.correlation
-        if harm.is_sparse(fit.noise, "motion"):
+        noise[present] = np.sqrt(fit.noise.variances) * axes.unit * np.sqrt(largest_weight)
+        self.noise_ = to_backend(noise)
+        landmarks = np.flatnonzero(present).tolist()
+        self.swaps_ = _user_swaps(solution.exchanges, landmarks, record.times, nodes)
+        self.converged_ = fit.converged
+        self.correlation_ = fit.noise.spectrum.correlation
+        self._warn_of_problems(tracks, solution, landmarks)
+        return self
+
+    def _solve(self, tracks: Tracks, clock: Clock) -> Solution:
+        """Fit the tracks with the user's options, and show the progress if asked."""
+        cutoff = self.cutoff
+        if cutoff is not None:
+            times_with_data = tracks.times[tracks.seen.any(axis=1)]
+            cutoff = scaled_cutoff(cutoff, clock.span, times_with_data)
+        settings = Settings(
+            smoothing_factor=float(self.smoothing_factor),
+            cutoff=cutoff,
+            rigid=bool(self.rigid),
+            correlation=None if self.correlation == "auto" else float(self.correlation),
+        )
+        with tqdm(desc="Fitting", unit=" passes", delay=1, disable=not self.verbose) as bar:
+
+            def smooth(tracks: Tracks, robust_factors: Array | None) -> MotionFit:
+                bar.update()
+                return smooth_tracks(tracks, robust_factors, settings)
+
+            return solve(tracks, smooth, self.loss == "robust")
+
+    def _warn_of_problems(
+        self, tracks: Tracks, solution: Solution, landmarks: list[int]
+    ) -> None:
+        """Warn of uncertain swaps, of a problem with the noise, and of non-convergence."""
+        pairs = zip(self.swaps_, solution.exchanges, strict=True)
+        uncertain = [swap for swap, exchange in pairs if exchange.is_uncertain]
+        diagnostics.warn_of_uncertain_swaps(uncertain)
+
+        noise = solution.fit.noise
+        has_outliers = noise.inflation.max() > diagnostics.NOTABLE_INFLATION
+        if harm.is_sparse(noise, "motion"):
             harm.warn_of_sparse_frames()
-        elif self.loss == "squared" and fit.noise.inflation.max() > INFLATED:
-            warn_of_outliers(fit.noise.inflation, labels)
-        elif fit.noise.possible_correlation > NOTABLE_CORRELATION:
-            warn_of_drift(fit.noise.possible_correlation)
+        elif self.loss == "squared" and has_outliers:
+            diagnostics.warn_of_outliers(noise.inflation, landmarks)
+        elif noise.possible_correlation > diagnostics.NOTABLE_CORRELATION:
+            diagnostics.warn_of_drift(noise.possible_correlation)
         elif self.cutoff is None and self.smoothing_factor <= 1:
-            check_error(tracks, Verdict(fit, trust, exchanges))
-        if not fit.converged:
+            diagnostics.check_oversmoothing(tracks, solution)
+
+        if not solution.fit.converged:
             warn(
-                "The fit did not settle among these weights and gaps. Fit the recording in "
-                "parts, or leave out the landmarks that are seldom seen.",
+                "The fit did not converge with these weights and gaps. Fit the recording "
+                "in parts, or leave out the landmarks that are seldom seen.",
                 ConvergenceWarning,
             )
-        return self
+
+    def _check_fitted(self) -> None:
+        if "_curve" not in vars(self):
+            raise NotFittedError("This regressor is not fitted yet. Call fit first.")
 
     @property
     def cutoff_(self) -> float:
         """The frequency whose amplitude the fit halves; NaN if stored by an old release."""
-        if "_curve" not in vars(self):
-            raise NotFittedError("This regressor is not fitted yet. Call fit first.")
+        self._check_fitted()
         if self._bandwidth is None:
             return np.nan
         smoothing, order, weights = self._bandwidth
-        layout = self._curve.times[weights > 0], weights[weights > 0]
-        return cutoff_for_smoothing(*layout, smoothing, order) / self._clock.span
+        has_data = weights > 0
+        times = self._curve.times[has_data]
+        cutoff = cutoff_for_smoothing(times, weights[has_data], smoothing, order)
+        return cutoff / self._clock.span
 
-    def _solve(self, tracks: Tracks, clock: Clock) -> Verdict:
-        cutoff = self.cutoff
-        if cutoff is not None:
-            cutoff = scaled_cutoff(
-                cutoff, clock.span, tracks.times[tracks.seen.any(axis=1)]
-            )
-        known = None if isinstance(self.correlation, str) else float(self.correlation)
-        settings = Settings(float(self.smoothing_factor), cutoff, bool(self.rigid), known)
-        with tqdm(desc="Fitting", unit=" passes", delay=1, disable=not self.verbose) as bar:
-
-            def one_pass(given: Tracks, trust: Array | None) -> Smoothed:
-                bar.update()
-                return smooth(given, trust, settings)
-
-            return solve(tracks, one_pass, self.loss == "robust")
-
-    def _scaled(self, X: Any) -> Array:
-        if "_curve" not in vars(self):
-            raise NotFittedError("This regressor is not fitted yet. Call fit first.")
+    def _scaled_times(self, X: Any) -> Array:
+        """Check the times at which the fit is wanted, and return them on its own scale."""
+        self._check_fitted()
         times = self._clock.scale(X)
         size = self._record.points[0].size
         check_size(len(times), size, "frames", "Ask for fewer at a time.")
         return times
 
-    def _returned(self, values: Array, X: Any) -> Tensor:
+    def _to_output(self, values: Array, X: Any) -> Tensor:
+        """Blank the gaps beyond ``max_gap``, and convert the values for the user."""
         if self.max_gap is not None:
-            frames, times = self._clock.scale(self._record.times), self._clock.scale(X)
+            frame_times = self._clock.scale(self._record.times)
+            times = self._clock.scale(X)
             for landmark, seen in enumerate(to_numpy(self.weights_).T > 0):
-                blank = in_long_gap(self._clock, self.max_gap, frames, seen, times)
+                blank = in_long_gap(self._clock, self.max_gap, frame_times, seen, times)
                 values[blank, landmark] = np.nan
         return to_backend(values[0] if is_single(X) else values)
 
     def _derivative(self, X: Any, order: int, return_std: bool) -> Any:
-        times = self._scaled(X)
+        """Return the derivative of this order in the user's units, and maybe its errors."""
+        times = self._scaled_times(X)
         values = self._curve(times, order)
         values /= self._clock.span**order
         if not return_std:
-            return self._returned(values, X)
+            return self._to_output(values, X)
         errors = self._curve.std(times, order) / self._clock.span**order
-        return self._returned(values, X), self._returned(errors, X)
+        return self._to_output(values, X), self._to_output(errors, X)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the landmarks at any times; past the data they keep their velocities.
@@ -318,8 +382,8 @@ class MotionRegressor(TimeRegressor):
     def score(
         self, X: Any, y: Any, weights: Any = None, *, sample_weight: Any = None
     ) -> float:
-        """Return R²: the share that is explained of the landmarks' variance over time."""
-        times = self._scaled(X)
+        """Return R², the share of the landmarks' variance over time that is explained."""
+        times = self._scaled_times(X)
         record = Record.of_landmarks(
             X, y, either_weights(weights, sample_weight), self.missing
         )
@@ -332,7 +396,9 @@ class MotionRegressor(TimeRegressor):
         return _r_squared(record, fitted)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {k: vars(v) if k in _PARTS else v for k, v in vars(self).items()}
+        state = dict(vars(self))
+        for name in _PARTS.keys() & state.keys():
+            state[name] = vars(state[name])
         if "swaps_" in state:
             state["swaps_"] = [tuple(swap) for swap in self.swaps_]
         return {**state, "_format": _FORMAT}
@@ -340,51 +406,74 @@ class MotionRegressor(TimeRegressor):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {"correlation": "auto", "max_gap": None, "cutoff": None, **state}
         pop_format(state, _FORMAT)
-        if "_record" in state and "present" not in (record := state["_record"]):
+        record = state.get("_record")
+        if record is not None and "present" not in record:
             present = ~np.isnan(record["points"]).any(axis=2)
             state["_record"] = {**record, "present": present}
         if "swaps_" in state:
             state.setdefault("correlation_", np.nan)  # Format 1 did not measure it.
             state.setdefault("_bandwidth", None)  # Nor did format 2 keep this.
             state["swaps_"] = [Swap(*swap) for swap in state["swaps_"]]
-        self.__dict__.update(
-            {k: _PARTS[k](**v) if k in _PARTS else v for k, v in state.items()}
-        )
+        for name in _PARTS.keys() & state.keys():
+            state[name] = _PARTS[name](**state[name])
+        self.__dict__.update(state)
 
 
-def _curve(times: Array, fit: Smoothed, axes: Axes, present: Array) -> LandmarkCurve:
-    """Return the fit in the user's coordinates, with all of the user's landmarks."""
-    states = np.full((3, len(times), len(present), len(axes.origin)), np.nan)
-    for state, own in zip(states, fit.states, strict=True):
-        state[:, present] = own @ (axes.unit * axes.directions)
+def _user_curve(times: Array, fit: MotionFit, axes: Axes, present: Array) -> LandmarkCurve:
+    """Return the fit in the user's coordinates, with NaN for landmarks never seen."""
+    shape = (len(fit.states), len(times), len(present))
+    states = np.full((*shape, len(axes.origin)), np.nan)
+    for order, standard in enumerate(fit.states):
+        states[order][:, present] = standard @ (axes.unit * axes.directions)
     states[0] += axes.origin
-    errors, drift = np.full(states.shape[:3], np.nan), np.full(len(present), np.nan)
+    errors = np.full(shape, np.nan)
     errors[..., present] = np.sqrt(fit.variances) * axes.unit
-    drift[present] = np.sqrt(np.mean(fit.states[1] ** 2, axis=(0, 2))) * axes.unit
-    covariance_factor = (
-        np.eye(len(axes.directions))
-        if fit.noise.covariance_factor is None
-        else fit.noise.covariance_factor
-    )
-    # Data in a plane say nothing of the noise across it.
-    across = 1 - np.sum(axes.directions**2, axis=0)
-    sizes = np.sqrt(
-        np.sum((covariance_factor @ axes.directions) ** 2, axis=0) + np.maximum(across, 0)
-    )
-    return LandmarkCurve(times, states, errors[0], drift, sizes, errors[1:])
+    rms_velocity = np.full(len(present), np.nan)
+    rms_velocity[present] = np.sqrt(np.mean(fit.states[1] ** 2, axis=(0, 2))) * axes.unit
+
+    # The relative variance of the noise along each of the user's axes. Data in a plane say
+    # nothing of the noise across it, which is taken to be of the average size.
+    covariance_factor = fit.noise.covariance_factor
+    if covariance_factor is None:
+        covariance_factor = np.eye(len(axes.directions))
+    in_span = np.sum((covariance_factor @ axes.directions) ** 2, axis=0)
+    across = np.maximum(1 - np.sum(axes.directions**2, axis=0), 0)
+    sizes = np.sqrt(in_span + across)
+    return LandmarkCurve(times, states, errors[0], rms_velocity, sizes, errors[1:])
+
+
+def _user_swaps(
+    exchanges: list[Exchange], landmarks: list[int], times: Array, nodes: Array
+) -> list[Swap]:
+    """Return the exchanges with the user's landmark numbers and times.
+
+    ``times`` and ``nodes`` have an entry for each of the user's frames.
+    """
+    frame_of_node = np.zeros(nodes.max() + 1, dtype=int)
+    frame_of_node[nodes] = np.arange(len(nodes))
+    swaps = []
+    for exchange in exchanges:
+        first, second = exchange.pair
+        start, stop = times[frame_of_node[[exchange.start, exchange.stop - 1]]]
+        swaps.append(Swap(landmarks[first], landmarks[second], start, stop))
+    return swaps
 
 
 def _r_squared(record: Record, fitted: Array) -> float:
+    """Return the weighted R² about each landmark's mean position."""
     weights = np.where(np.isnan(fitted[..., 0]), 0.0, record.weights)[..., None]
-    rows = np.count_nonzero(weights.any(axis=(1, 2)))
-    if not rows:
+    n_frames = np.count_nonzero(weights.any(axis=(1, 2)))
+    if not n_frames:
         raise ValueError("There is nothing to score: give a point a positive weight.")
-    if rows == 1:
+    if n_frames == 1:
         return undefined_score()
-    points, fitted = (np.where(weights > 0, each, 0.0) for each in (record.points, fitted))
-    unit, weights = np.abs(points).max() or 1.0, weights / weights.max()
-    means = np.sum(weights * points, axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
-    residual, total = (
-        np.sum(weights * ((points - x) / unit) ** 2) for x in (fitted, means)
-    )
-    return float(1 - residual / total) if total > 1e-28 * weights.sum() else 0.0
+    points = np.where(weights > 0, record.points, 0.0)
+    fitted = np.where(weights > 0, fitted, 0.0)
+    unit = np.abs(points).max() or 1.0  # Dividing by it prevents overflow.
+    weights = weights / weights.max()
+    means = np.sum(weights * points, axis=0) / np.maximum(weights.sum(axis=0), TINY_DIVISOR)
+    residual = np.sum(weights * ((points - fitted) / unit) ** 2)
+    total = np.sum(weights * ((points - means) / unit) ** 2)
+    if total > _ROUNDING_VARIANCE * weights.sum():
+        return float(1 - residual / total)
+    return 0.0

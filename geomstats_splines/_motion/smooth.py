@@ -1,4 +1,19 @@
-"""Smooth tracks whose weights are settled: gaps, pose, modes and bones, in that order."""
+"""One fit of a motion, at given weights.
+
+`smooth_tracks` takes five steps, each with a module of its own:
+
+1. `noise` estimates each landmark's noise, which turns the weights into precisions.
+2. `gaps` imputes the points of long gaps from the landmarks that move with them.
+3. `pose` finds a frame that turns with the body, if the body turns fast.
+4. `modes` smooths the whitened points in that frame. Lambdas minimise Mallows' Cp
+   (Mallows 1973), since the noise is known by then.
+5. `rigid` conditions the fit on the distances that are nearly constant.
+
+The variance of the result is that of the smoother, plus those of the imputation and of the
+pose. It takes no credit for step 5, so on a skeleton it is a little too large.
+
+The constants are judgements; see the package's docstring.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,252 +21,300 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._motion.gaps import Filler
-from geomstats_splines._motion.modes import Bandwidth, LowPass, Modes, as_series, pilot_fit
-from geomstats_splines._motion.noise import with_precisions
-from geomstats_splines._motion.pose import Pose, find_pose
+from geomstats_splines._motion.gaps import impute
+from geomstats_splines._motion.modes import (
+    QUINTIC,
+    EquivalentSpline,
+    ErrorCovariance,
+    LowPassSmoother,
+    ModeSmoother,
+    as_series,
+)
+from geomstats_splines._motion.neighbours import Neighbours
+from geomstats_splines._motion.noise import estimate_precisions
+from geomstats_splines._motion.pose import Pose, estimate_pose
 from geomstats_splines._motion.rigid import Bones
-from geomstats_splines._motion.tracks import Neighbours, Tracks, runs, typical
+from geomstats_splines._motion.tracks import TINY_DIVISOR, Tracks, runs, typical_weight
 from geomstats_splines._smoothing.adaptive import first_smoothing
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.selection import Criterion, Penalty
 
-_WEAK = 0.005
-"""A point with less than this share of its landmark's usual weight is as good as hidden."""
+_N_STATES = 3
+"""Position, velocity and acceleration."""
 
-_LONG = 4
-"""Gaps of fewer nodes are left to the modes."""
+_MAX_RELATIVE_WEIGHT = 100.0
+"""No point counts for more than this many typical ones of its frame. Otherwise the
+iteration for uneven weights would converge very slowly."""
 
-_HEAVIEST = 100.0
-"""No point counts for more than this many typical ones, or the iteration would crawl."""
+_MAX_BLOCK_SHARE = 0.1
+"""The largest share of the frames in one block, over which `rigid` averages distances."""
 
-_DOUBTFUL = 2.0
-"""A gap is filled from neighbours if the pilot has this many times a point's variance."""
-
-_MOST_GAPS, _POINTS_PER_GAP = 300, 200
-"""So many gaps are filled that way, or one for so many points, to bound the time taken."""
-
-_MOST_BLOCK = 0.1
-"""The share of the frames that a block may have, in which distances are averaged."""
-
-_FINER = 3.0**-6
-"""The bones' pulls get a spline of a third of the usual bandwidth, for their
-derivatives."""
+_CORRECTION_SMOOTHING = 3.0**-6
+"""The corrections of `rigid` need derivatives, so they get a spline too. This factor on
+lambda gives a quintic a third of its bandwidth, which leaves them nearly as they are."""
 
 
 class Settings(NamedTuple):
-    """The user's choices, for scaled times."""
+    """The options of `MotionRegressor` that one fit needs, for scaled times."""
 
-    factor: float
-    """On every lambda that is chosen."""
+    smoothing_factor: float
     cutoff: float | None
     rigid: bool
     correlation: float | None
 
 
-class Smoothed(NamedTuple):
-    """A fit at the nodes."""
+class MotionFit(NamedTuple):
+    """A fit at the nodes, in standard coordinates.
+
+    Attributes
+    ----------
+    states : array, shape=[3, n, k, m]
+        Positions, velocities and accelerations.
+    variances : array, shape=[3, n, k]
+        Of one coordinate of each of them.
+    noise : NoiseModel
+    equivalent_spline : EquivalentSpline
+    df : float
+        The degrees of freedom of that spline.
+    converged : bool
+        Whether the iteration for uneven weights converged.
+    """
 
     states: Array
-    """Positions, velocities and accelerations, shape=[3, n, k, m]."""
     variances: Array
-    """Of one coordinate of each of them, shape=[3, n, k]."""
     noise: NoiseModel
-    bandwidth: Bandwidth
+    equivalent_spline: EquivalentSpline
     df: float
-    """Of the plain spline that serves best."""
     converged: bool
 
 
-def _long_gaps(tracks: Tracks, variances: Array) -> list[tuple[int, int, int]]:
-    """Return the gaps in which the pilot is clearly worse than a point, shortest first."""
-    weak = tracks.weights < _WEAK * tracks.usual_weights
-    landmarks, starts, stops = runs(weak)
-    middles = np.where(
-        starts == 0, 0, np.where(stops == len(weak), -1, (starts + stops) // 2)
-    )
-    doubts = variances[middles, landmarks] * tracks.usual_weights[landmarks]
-    few = np.sum(~weak, axis=0)[landmarks] < _LONG
-    doubts = np.where(few, np.inf, doubts * (stops - starts >= _LONG))
-    most = max(_MOST_GAPS, weak.size // _POINTS_PER_GAP, few.sum())
-    worst = np.argsort(-doubts, kind="stable")[:most]
-    worst = worst[doubts[worst] > _DOUBTFUL]
-    worst = worst[np.lexsort((doubts[worst], starts[worst], (stops - starts)[worst]))]
-    return list(zip(landmarks[worst], starts[worst], stops[worst], strict=True))
+class _CompletedData(NamedTuple):
+    """The data after imputation, as the smoothers take them.
 
-
-def _completed(
-    tracks: Tracks, neighbours: Neighbours, criterion: Criterion
-) -> tuple[Array, Array, Array]:
-    """Return a first guess at every point, its variance, and which lie in long gaps."""
-    points, variances = pilot_fit(tracks, criterion)
-    gaps, filled = _long_gaps(tracks, variances), np.zeros_like(tracks.seen)
-    for landmark, start, stop in gaps:
-        filled[start:stop, landmark] = True
-    variances[filled] = np.inf
-    filler = Filler(tracks.times, points, variances, ~filled, neighbours)
-    filler.fill(gaps)
-    points, variances = filler.points[:, :-1], filler.variances[:, :-1]
-    trust = np.where(filled, tracks.weights * variances, 0.0)
-    points += (trust / (1 + trust))[..., None] * (tracks.points - points)
-    return points, variances / (1 + trust), filled
-
-
-class _Input(NamedTuple):
-    """What the modes are given: points whose weights are relative to the usual ones."""
+    Attributes
+    ----------
+    points : array, shape=[n, k, m]
+        The observations or, in long gaps, the imputed points.
+    weights : array, shape=[n, k]
+        Relative to each landmark's typical weight.
+    frame_weights : array, shape=[n, 1]
+        The typical weight in each frame. The adaptive smoother is tuned at these.
+    shrunk_points : array, shape=[n, k, m]
+        The data on which it is tuned. A point of less than its frame's weight is shrunk
+        towards a pilot fit.
+    noise_shares : array, shape=[n, 1]
+        The noise variance that each frame holds, over that which its weight implies.
+        Imputed points hold none.
+    imputation_variances : array, shape=[n, k]
+        The variance of a coordinate that the frames' weights overlook.
+    empty_nodes : array of int
+        The nodes in long gaps at which no landmark at all is seen.
+    in_long_gap : array of bool, shape=[n, k]
+    """
 
     points: Array
     weights: Array
-    plain: Array
-    """A weight for each frame, shape=[n, 1]."""
-    start: Array
-    """The points, but those of less than the plain weight drawn towards a first guess."""
-    noisy: Array
-    """The noise that each frame really holds, over that of its plain weight."""
-    extra: Array
-    """The variance that the plain weights overlook."""
-    empty: Array
-    """The nodes of long gaps in which nothing at all is seen."""
-    filled: Array
-    """Which points lie in long gaps."""
-
-    @classmethod
-    def of(cls, tracks: Tracks, neighbours: Neighbours, criterion: Criterion) -> "_Input":
-        """Fill the gaps, if there are any; the weights must be precisions."""
-        points, weights = tracks.points, tracks.weights / tracks.usual_weights
-        plain = weights.mean(axis=1, keepdims=True)
-        if tracks.seen.all() and np.allclose(weights, plain):
-            extra, nodes = np.zeros_like(weights), np.empty(0, dtype=int)
-            return cls(
-                points,
-                weights,
-                plain,
-                points,
-                np.ones_like(plain),
-                extra,
-                nodes,
-                ~tracks.seen,
-            )
-        guess, variances, filled = _completed(tracks, neighbours, criterion)
-        # A mere bridge must not bend the curve where the data end.
-        empty = filled.any(axis=1, keepdims=True) & ~tracks.seen.any(axis=1, keepdims=True)
-        points = np.where(filled[..., None], guess, points)
-        weights = np.where(empty, 0.0, np.where(filled, 1.0, weights))
-        plain = typical(weights.T)[:, None]
-        weights = np.minimum(weights, _HEAVIEST * plain)
-        shares = np.minimum(weights / np.maximum(plain, 1e-300), 1.0)
-        start = guess + shares[..., None] * (points - guess)
-        extra = np.where(filled | empty, 1.0, (1 - shares) * (plain > 0) / 2)
-        noisy = np.mean(
-            ~filled * plain / np.maximum(weights, plain + 1e-300), axis=1, keepdims=True
-        )
-        return cls(
-            points,
-            weights,
-            plain,
-            start,
-            noisy,
-            extra * variances,
-            np.flatnonzero(empty),
-            filled,
-        )
+    frame_weights: Array
+    shrunk_points: Array
+    noise_shares: Array
+    imputation_variances: Array
+    empty_nodes: Array
+    in_long_gap: Array
 
 
-def _bridge(times: Array, states: Array, nodes: Array, points: Array) -> None:
-    """Put the points at these nodes, with derivatives that cannot make the curve swing."""
-    states[0, nodes] = points
-    before, after = np.maximum(nodes - 1, 0), np.minimum(nodes + 1, len(times) - 1)
-    spans = (times[after] - times[before])[:, None, None]
-    for order in 1, 2:
-        states[order, nodes] = (
-            states[order - 1, after] - states[order - 1, before]
-        ) / spans
-
-
-def _gap_gains(times: Array, filled: Array, gains: Array) -> Array:
-    """Return the `derivative_gains` of the error of each filling, shape=[2, n, k].
-
-    In a long gap that error is about one wave of the gap's length.
-    """
-    frequencies = np.full(filled.shape, np.inf)
-    _, starts, stops = runs(filled)
-    lengths = times[np.minimum(stops, len(times) - 1)] - times[np.maximum(starts - 1, 0)]
-    frequencies.T[filled.T] = np.repeat(2 * np.pi / lengths, stops - starts)
-    return np.minimum(gains, [frequencies**2, frequencies**4])
-
-
-def _first_look(
-    times: Array, given: _Input, criterion: Criterion, scales: Array, factor: float
-) -> tuple[float, Pose | None]:
-    """Return a rough lambda for the largest motions, and the body's frame if that helps."""
-    whitened = as_series(times, given.start / scales[:, None], given.plain)
-    first = first_smoothing(criterion, whitened)
-    frames = as_series(times, given.start, given.plain)
-    return first, find_pose(criterion, frames, scales, factor, first)
-
-
-def smooth(tracks: Tracks, trust: Array | None, settings: Settings) -> Smoothed:
-    """Smooth the tracks, with the factors ``trust`` on their weights."""
-    # A fixed cutoff must not vary with the local variance of the noise.
+def smooth_tracks(
+    tracks: Tracks, robust_factors: Array | None, settings: Settings
+) -> MotionFit:
+    """Fit the tracks, with the factors of the robust loss on their weights, if any."""
+    # A given cutoff must not vary with the local variance of the noise.
     is_adaptive = settings.cutoff is None
-    tracks, noise = with_precisions(tracks, trust, settings.correlation, is_adaptive)
-    times, dim = tracks.times, tracks.points.shape[2]
-    scales, neighbours = tracks.usual_weights**-0.5, Neighbours.of(tracks)
-    criterion = Criterion(
-        "mallows", Penalty(min(noise.n_frames, 3)), (), noise.spectrum, noise.caution
+    tracks, noise = estimate_precisions(
+        tracks, robust_factors, settings.correlation, use_local_variances=is_adaptive
     )
-    given = _Input.of(tracks, neighbours, criterion)
-    criterion, pose = replace(criterion, excess=given.noisy), None
+    times = tracks.times
+    dim = tracks.points.shape[2]
+    noise_sds = tracks.typical_weights**-0.5
+    neighbours = Neighbours.of(tracks)
+    penalty = Penalty(min(noise.n_frames, QUINTIC))
+    criterion = Criterion("mallows", penalty, (), noise.spectrum, noise.caution)
+
+    data = _complete(tracks, neighbours, criterion)
+    criterion = replace(criterion, excess=data.noise_shares)
+
+    pose = None
     if is_adaptive:
-        first, pose = _first_look(times, given, criterion, scales, settings.factor)
-    axes = (
-        np.eye(dim) if noise.covariance_factor is None or pose else noise.covariance_factor
-    )
+        pilot_smoothing, pose = _pilot_smoothing_and_pose(
+            times, data, criterion, noise_sds, settings.smoothing_factor
+        )
+    # The axes of the noise are fixed in the laboratory, and not in the body's frame.
+    axis_factor = np.eye(dim)
+    if noise.covariance_factor is not None and pose is None:
+        axis_factor = noise.covariance_factor
 
-    def whitened(points: Array) -> Array:
-        points = points if pose is None else pose.to_body(points)
-        return points @ np.linalg.inv(axes) / scales[:, None]
+    def whiten(points: Array) -> Array:
+        if pose is not None:
+            points = pose.to_body(points)
+        return points @ np.linalg.inv(axis_factor) / noise_sds[:, None]
 
-    smoother: Modes | LowPass
+    smoother: ModeSmoother | LowPassSmoother
+    converged = True
     if settings.cutoff is None:
-        values, converged = whitened(given.start), True
-        series = as_series(times, values, given.plain)
-        smoother = Modes(criterion, series, dim, settings.factor, first)
-        if not np.allclose(given.weights, given.plain):
+        values = whiten(data.shrunk_points)
+        series = as_series(times, values, data.frame_weights)
+        smoother = ModeSmoother(
+            criterion, series, dim, settings.smoothing_factor, pilot_smoothing
+        )
+        if not np.allclose(data.weights, data.frame_weights):
             values, converged = smoother.working_values(
-                whitened(given.points), given.weights, values
+                whiten(data.points), data.weights, start=values
             )
     else:
-        values, converged = whitened(given.points), True
-        smoother = LowPass(times, given.weights, settings.cutoff, noise.spectrum)
-    states, spread = smoother.fit(values)
-    states = states @ axes
-    states *= scales[:, None]
+        values = whiten(data.points)
+        smoother = LowPassSmoother(times, data.weights, settings.cutoff, noise.spectrum)
+    states, covariance = smoother.fit(values)
+    states = states @ axis_factor
+    states *= noise_sds[:, None]
     del values
 
     if settings.rigid:
-        block = int(np.clip(len(times) / smoother.df, 1, _MOST_BLOCK * len(times) + 1))
-        bones = Bones.found(tracks, neighbours, noise, block)
+        frames_per_df = len(times) / smoother.df
+        block_size = int(np.clip(frames_per_df, 1, _MAX_BLOCK_SHARE * len(times) + 1))
+        bones = Bones.find(tracks, neighbours, noise, block_size)
         if len(bones.lengths):
-            moves = bones.pull(states[0], spread, scales, axes.T @ axes, given.extra)
-            if isinstance(smoother, Modes):
-                states += smoother.spline(factor=_FINER)(moves)
+            axis_covariance = axis_factor.T @ axis_factor
+            corrections = bones.corrections(
+                states[0], covariance, noise_sds, axis_covariance, data.imputation_variances
+            )
+            if isinstance(smoother, ModeSmoother):
+                states += smoother.spline(factor=_CORRECTION_SMOOTHING)(corrections)
             else:
-                states += smoother.smooth(moves)
-    if len(states) < 3:  # Two frames have no acceleration.
-        states = np.concatenate([states, 0 * states[:1]])
+                states += smoother.smooth(corrections)
 
-    gains = smoother.gains()
-    variances = np.array([spread.variances(order) for order in range(3)]) * scales**2
-    variances[1:] *= gains
-    variances[:, given.empty] = 0.0
-    variances[0] += given.extra
-    if given.extra.any():
-        variances[1:] += given.extra * _gap_gains(times, given.filled, gains)
+    if len(states) < _N_STATES:  # Two frames show no acceleration.
+        states = np.concatenate([states, 0 * states[:1]])
     if pose is not None:
-        bridged = variances[:, given.empty]
         states = pose.to_world(states)
-        variances = pose.world_variances(variances, gains, smoother.df)
-        variances[:, given.empty] = bridged
-    _bridge(times, states, given.empty, given.start[given.empty])
-    return Smoothed(states, variances, noise, smoother.bandwidth, smoother.df, converged)
+    _bridge_empty_nodes(times, states, data)
+    variances = _variances(times, data, smoother, covariance, noise_sds, pose)
+    return MotionFit(
+        states, variances, noise, smoother.equivalent_spline, smoother.df, converged
+    )
+
+
+def _complete(
+    tracks: Tracks, neighbours: Neighbours, criterion: Criterion
+) -> _CompletedData:
+    """Impute the missing points, if there are any. The weights must be precisions."""
+    weights = tracks.weights / tracks.typical_weights
+    frame_weights = weights.mean(axis=1, keepdims=True)
+    if tracks.seen.all() and np.allclose(weights, frame_weights):
+        return _CompletedData(
+            points=tracks.points,
+            weights=weights,
+            frame_weights=frame_weights,
+            shrunk_points=tracks.points,
+            noise_shares=np.ones_like(frame_weights),
+            imputation_variances=np.zeros_like(weights),
+            empty_nodes=np.empty(0, dtype=int),
+            in_long_gap=~tracks.seen,
+        )
+    imputed, variances, in_long_gap = impute(tracks, neighbours, criterion)
+    points = np.where(in_long_gap[..., None], imputed, tracks.points)
+
+    # Where nothing is seen, the imputation is mere interpolation. It gets no weight, so
+    # that it cannot bend the curve where the data end.
+    is_empty = (in_long_gap.any(axis=1) & ~tracks.seen.any(axis=1))[:, None]
+    weights = np.where(in_long_gap, 1.0, weights)
+    weights = np.where(is_empty, 0.0, weights)
+    frame_weights = typical_weight(weights.T)[:, None]
+    weights = np.minimum(weights, _MAX_RELATIVE_WEIGHT * frame_weights)
+
+    data_shares = np.minimum(weights / np.maximum(frame_weights, TINY_DIVISOR), 1.0)
+    shrunk_points = imputed + data_shares[..., None] * (points - imputed)
+    # Outside long gaps, up to half of the pilot fit's variance is added.
+    variance_shares = (1 - data_shares) * (frame_weights > 0) / 2
+    variance_shares = np.where(in_long_gap | is_empty, 1.0, variance_shares)
+    larger_weights = np.maximum(weights, frame_weights + TINY_DIVISOR)
+    noise_shares = ~in_long_gap * frame_weights / larger_weights
+    return _CompletedData(
+        points=points,
+        weights=weights,
+        frame_weights=frame_weights,
+        shrunk_points=shrunk_points,
+        noise_shares=np.mean(noise_shares, axis=1, keepdims=True),
+        imputation_variances=variance_shares * variances,
+        empty_nodes=np.flatnonzero(is_empty),
+        in_long_gap=in_long_gap,
+    )
+
+
+def _pilot_smoothing_and_pose(
+    times: Array,
+    data: _CompletedData,
+    criterion: Criterion,
+    noise_sds: Array,
+    smoothing_factor: float,
+) -> tuple[float, Pose | None]:
+    """Return a rough lambda for the largest motions, and the body's frame if that helps."""
+    whitened = as_series(times, data.shrunk_points / noise_sds[:, None], data.frame_weights)
+    smoothing = first_smoothing(criterion, whitened)
+    frames = as_series(times, data.shrunk_points, data.frame_weights)
+    pose = estimate_pose(criterion, frames, noise_sds, smoothing_factor, smoothing)
+    return smoothing, pose
+
+
+def _bridge_empty_nodes(times: Array, states: Array, data: _CompletedData) -> None:
+    """Set the states at the empty nodes to the imputed points, in place.
+
+    Their derivatives are central differences, with which the curve cannot overshoot far.
+    """
+    nodes = data.empty_nodes
+    states[0, nodes] = data.shrunk_points[nodes]
+    before = np.maximum(nodes - 1, 0)
+    after = np.minimum(nodes + 1, len(times) - 1)
+    durations = (times[after] - times[before])[:, None, None]
+    for order in range(1, _N_STATES):
+        changes = states[order - 1, after] - states[order - 1, before]
+        states[order, nodes] = changes / durations
+
+
+def _variances(
+    times: Array,
+    data: _CompletedData,
+    smoother: ModeSmoother | LowPassSmoother,
+    covariance: ErrorCovariance,
+    noise_sds: Array,
+    pose: Pose | None,
+) -> Array:
+    """Return the variances of positions, velocities and accelerations, shape=[3, n, k]."""
+    ratios = smoother.derivative_variance_ratios()
+    variances = np.array([covariance.variances(order) for order in range(_N_STATES)])
+    variances = variances * noise_sds**2
+    variances[1:] *= ratios
+
+    # At empty nodes the result is the imputation itself, and has only its error.
+    variances[:, data.empty_nodes] = 0.0
+    variances[0] += data.imputation_variances
+    if data.imputation_variances.any():
+        gap_ratios = _gap_variance_ratios(times, data.in_long_gap, ratios)
+        variances[1:] += data.imputation_variances * gap_ratios
+    if pose is not None:
+        at_empty_nodes = variances[:, data.empty_nodes]
+        variances = pose.world_variances(variances, ratios, smoother.df)
+        variances[:, data.empty_nodes] = at_empty_nodes
+    return variances
+
+
+def _gap_variance_ratios(times: Array, in_long_gap: Array, ratios: Array) -> Array:
+    """Return the `derivative_variance_ratios` of the imputation's error, shape=[2, n, k].
+
+    In a long gap that error is taken to be a sine wave whose period is the gap's duration.
+    The smoother's own ``ratios`` are an upper limit.
+    """
+    _, starts, stops = runs(in_long_gap)
+    before = np.maximum(starts - 1, 0)
+    after = np.minimum(stops, len(times) - 1)
+    durations = times[after] - times[before]
+    frequencies = np.full(in_long_gap.shape, np.inf)
+    frequencies.T[in_long_gap.T] = np.repeat(2 * np.pi / durations, stops - starts)
+    return np.minimum(ratios, [frequencies**2, frequencies**4])

@@ -140,7 +140,7 @@ def test_a_swap_whose_end_is_a_guess_gets_a_warning():
     points += 0.001 * np.random.default_rng(2).normal(size=points.shape)
     points[200:300] = points[200:300, ::-1]
     points[270:330] = np.nan
-    with pytest.warns(UserWarning, match="Landmarks 0 and 1 .* is a guess"):
+    with pytest.warns(UserWarning, match="Landmarks 0 and 1 .* is uncertain"):
         assert fit(points, np.arange(600)).swaps_ == [(0, 1, 200, 269)]
 
 
