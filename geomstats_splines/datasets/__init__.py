@@ -1,4 +1,8 @@
-"""Embedded data and seeded simulations."""
+"""Example data: recordings that ship with the package, and seeded simulations.
+
+The ``load_`` functions, in `_embedded`, read the files in ``data/``. The ``make_``
+functions, in `_simulated`, also return the truth, against which a fit can be judged.
+"""
 
 from geomstats_splines.datasets._embedded import (
     load_peptide,

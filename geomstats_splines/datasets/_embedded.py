@@ -9,10 +9,13 @@ from geomstats_splines._base.arrays import to_backend
 from geomstats_splines._base.typing import Array, Tensor
 
 _FOLDER = files("geomstats_splines.datasets") / "data"
+
 _TRANSITION = slice(747, 807, 2)
+"""Thirty frames of the peptide, 1 ps apart, in which it changes its conformation."""
 
 
-def _peptide(*names: str) -> list[Array]:
+def _read_peptide(*names: str) -> list[Array]:
+    """Return these arrays of the peptide's archive."""
     with (_FOLDER / "peptide.npz").open("rb") as file, np.load(file) as archive:
         return [archive[name] for name in names]
 
@@ -36,15 +39,16 @@ def load_peptide(full: bool = False) -> tuple[Array, Tensor]:
     configurations : array, shape=[n, 29, 3]
         Positions of the heavy atoms, in angstroms.
     """
-    times, points = (
-        a[slice(None) if full else _TRANSITION] for a in _peptide("times", "points")
-    )
+    times, points = _read_peptide("times", "points")
+    if not full:
+        times = times[_TRANSITION]
+        points = points[_TRANSITION]
     return times - times[0], to_backend(points.astype(float))
 
 
 def load_peptide_topology() -> tuple[list[str], Array]:
     """Return the peptide's atom names, and its bonds as pairs of indices, shape=[28, 2]."""
-    names, bonds = _peptide("names", "bonds")
+    names, bonds = _read_peptide("names", "bonds")
     return names.tolist(), bonds
 
 
@@ -56,8 +60,9 @@ def load_storm() -> tuple[Array, Tensor]:
     """
     with (_FOLDER / "ivan_2004.csv").open("rb") as file:
         table = pd.read_csv(file, comment="#", parse_dates=["time"])
-    north, east = np.radians(table[["latitude", "longitude"]].to_numpy().T)
-    points = np.c_[
-        np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
-    ]
+    latitude = np.radians(table["latitude"].to_numpy())
+    longitude = np.radians(table["longitude"].to_numpy())
+    x = np.cos(latitude) * np.cos(longitude)
+    y = np.cos(latitude) * np.sin(longitude)
+    points = np.column_stack([x, y, np.sin(latitude)])
     return table["time"].to_numpy().copy(), to_backend(points)

@@ -1,7 +1,4 @@
-"""Paths in 3D shape space whose truth is known.
-
-A walking stick figure whose true motion is known.
-"""
+"""Simulations whose truth is known: two paths in shape space, and a walking figure."""
 
 from typing import Any
 
@@ -13,8 +10,20 @@ from geomstats_splines._base.checks import check_size, is_amount, is_count, requ
 from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._spaces.shapes.geometry import ShapeGeometry
 
+# The design of the simulation in the supplement of Kim, Dryden, Le and Severn (2021).
 _SEGMENT_LENGTHS = 0.47, 0.75, 0.54
 _STEPS_PER_SEGMENT = 5
+_SEGMENT_LANDMARKS = 8
+_STUDENT_DF = 3
+
+_LISSAJOUS_RATIO = 1.3
+"""The ratio of a winding path's two frequencies. It is arbitrary, but keeps the path from
+closing after one turn."""
+
+_LISSAJOUS_OFFSET = 0.6
+"""The size of the constant configuration about which it winds, relative to the waves."""
+
+_WALKER_LANDMARKS = 17
 
 
 def make_geodesic_segments(
@@ -42,7 +51,7 @@ def make_geodesic_segments(
     require(noise in ("gaussian", "t3"), "noise", '"gaussian" or "t3"', noise)
     require(0 <= sigma < np.inf, "sigma", "a number from 0", sigma)
     rng = np.random.default_rng(random_state)
-    corners = rng.normal(size=(len(_SEGMENT_LENGTHS) + 1, 8, 3))
+    corners = rng.normal(size=(len(_SEGMENT_LENGTHS) + 1, _SEGMENT_LANDMARKS, 3))
     geometry = ShapeGeometry(corners, True, None, "rk4")
     first, *goals = geometry.import_points(corners)[:, None]
     path = [first]
@@ -53,14 +62,12 @@ def make_geodesic_segments(
         path += [geometry.exp((i + 1) * step, start) for i in range(_STEPS_PER_SEGMENT)]
     truth = geometry.export(np.concatenate(path))
     if noise == "t3":
-        errors = rng.standard_t(3, size=truth.shape) / np.sqrt(3)
+        variance = _STUDENT_DF / (_STUDENT_DF - 2)
+        errors = rng.standard_t(_STUDENT_DF, size=truth.shape) / np.sqrt(variance)
     else:
         errors = rng.normal(size=truth.shape)
-    return (
-        np.arange(len(truth), dtype=float),
-        to_backend(truth + sigma * errors),
-        to_backend(truth),
-    )
+    times = np.arange(len(truth), dtype=float)
+    return times, to_backend(truth + sigma * errors), to_backend(truth)
 
 
 def make_winding_path(
@@ -94,17 +101,18 @@ def make_winding_path(
     check_size(n_frames, 3 * k_landmarks, "frames", "Ask for fewer.")
     rng = np.random.default_rng(random_state)
     times = np.linspace(0.0, 1.0, n_frames)
-    waves = np.c_[
-        np.cos(angle * times), np.sin(1.3 * angle * times), np.full(n_frames, 0.6)
-    ]
+    waves = np.column_stack(
+        [
+            np.cos(angle * times),
+            np.sin(_LISSAJOUS_RATIO * angle * times),
+            np.full(n_frames, _LISSAJOUS_OFFSET),
+        ]
+    )
     truth = np.tensordot(waves, rng.normal(size=(3, k_landmarks, 3)), axes=1)
     truth -= truth.mean(axis=1, keepdims=True)
     truth /= np.linalg.norm(truth, axis=(1, 2), keepdims=True)
     errors = rng.normal(scale=noise / np.sqrt(truth[0].size), size=truth.shape)
     return times, to_backend(truth + errors), to_backend(truth)
-
-
-_LANDMARKS = 17
 
 
 def make_walker(
@@ -138,10 +146,10 @@ def make_walker(
     observed, truth : arrays, shape=[n_frames, 17, 3]
     """
     require(is_count(n_frames, 2), "n_frames", "an integer from 2", n_frames)
-    positive = is_amount(frame_rate) and 0 < frame_rate < np.inf
-    require(positive, "frame_rate", "a positive number", frame_rate)
+    is_positive = is_amount(frame_rate) and 0 < frame_rate < np.inf
+    require(is_positive, "frame_rate", "a positive number", frame_rate)
     require(is_amount(noise) and noise < np.inf, "noise", "a number from 0", noise)
-    check_size(n_frames, 3 * _LANDMARKS, "frames", "Ask for fewer.")
+    check_size(n_frames, 3 * _WALKER_LANDMARKS, "frames", "Ask for fewer.")
     rng = np.random.default_rng(random_state)
     times = np.arange(n_frames) / frame_rate
     truth = _walk(times, rng)
@@ -149,42 +157,98 @@ def make_walker(
     return times, to_backend(observed), to_backend(truth)
 
 
+# The walker's anatomy, in metres. Each vector goes from a joint to the next, for the left
+# side of a figure that stands upright: x points forwards, y to the left, and z up.
+_PELVIS_TO_NECK = 0, 0, 0.55
+_NECK_TO_HEAD = 0.02, 0, 0.2
+_PELVIS_TO_HIP = 0, 0.1, -0.04
+_HIP_TO_KNEE = 0, 0, -0.42
+_KNEE_TO_ANKLE = 0, 0, -0.41
+_ANKLE_TO_TOE = 0.16, 0, -0.05
+_NECK_TO_SHOULDER = 0, 0.19, -0.05
+_SHOULDER_TO_ELBOW = 0, 0.03, -0.29
+_ELBOW_TO_WRIST = 0, 0, -0.26
+
+_STRIDE_FREQUENCIES = 0.85, 1.0
+"""The range of strides a second."""
+
+_DRIFT_FREQUENCIES = 0.3, 2.0
+"""The range, in radians a second, of the slow waves that make each stride differ."""
+
+_N_DRIFT_WAVES = 3
+"""The sine waves in each of them."""
+
+_MAX_START_PHASE = 7
+"""The stride and the path start at random phases up to this, a little over one turn."""
+
+
+def _pitch(angles: Array) -> Rotation:
+    """Return rotations about the left-right axis, as in the flexion of a joint."""
+    return Rotation.from_rotvec(np.outer(angles, [0.0, 1.0, 0.0]))
+
+
+def _yaw(angles: Array) -> Rotation:
+    """Return rotations about the vertical axis."""
+    return Rotation.from_rotvec(np.outer(angles, [0.0, 0.0, 1.0]))
+
+
+def _pulse(phase: Array, sharpness: float) -> Array:
+    """Return a periodic bump of height 1 at phase 0, shaped like a von Mises density."""
+    return np.exp(sharpness * (np.cos(phase) - 1))
+
+
 def _walk(times: Array, rng: np.random.Generator) -> Array:
-    def wander(size: float) -> Array:
-        """Return a slow, irregular wave."""
-        rates, phases = rng.uniform(0.3, 2.0, 3), rng.uniform(0, 2 * np.pi, 3)
-        return size * np.sin(np.outer(times, rates) + phases).mean(axis=1)
+    """Return the true joints of the walker, shape=[len(times), 17, 3].
 
-    def turn(axis: int, angles: Array) -> Rotation:
-        return Rotation.from_rotvec(np.outer(angles, np.eye(3)[axis]))
+    The numbers in the formulas are the means, amplitudes and phases of a plausible gait, in
+    metres and radians. They are invented, not measured.
+    """
 
-    def pulse(phase: Array, sharpness: float) -> Array:
-        return np.exp(sharpness * (np.cos(phase) - 1))
+    def drift(amplitude: float) -> Array:
+        """Return a slow, irregular wave. Each call draws a new one."""
+        frequencies = rng.uniform(*_DRIFT_FREQUENCIES, _N_DRIFT_WAVES)
+        phases = rng.uniform(0, 2 * np.pi, _N_DRIFT_WAVES)
+        return amplitude * np.sin(np.outer(times, frequencies) + phases).mean(axis=1)
 
-    stride = 2 * np.pi * rng.uniform(0.85, 1.0) * times + rng.uniform(0, 7) + wander(0.5)
-    # The path is a circle whose radius breathes.
-    bearing, radius = 0.3 * times + rng.uniform(0, 7), 4 + wander(0.4)
-    height = 0.92 - 0.02 * np.cos(2 * stride - np.pi)
-    pelvis = np.c_[radius * np.cos(bearing), radius * np.sin(bearing), height]
-    heading = bearing + np.pi / 2 + wander(0.15)
-    hips = turn(2, heading - 0.12 * np.sin(stride))
-    chest = turn(2, heading + 0.1 * np.sin(stride)) * turn(1, 0.06 + wander(0.06))
-    neck = pelvis + chest.apply([0, 0, 0.55])
-    head = neck + (chest * turn(1, wander(0.3))).apply([0.02, 0, 0.2])
+    stride_frequency = rng.uniform(*_STRIDE_FREQUENCIES)
+    first_phase = rng.uniform(0, _MAX_START_PHASE)
+    stride_phase = 2 * np.pi * stride_frequency * times + first_phase + drift(0.5)
 
-    legs, arms = [], []
-    for side, phase in (1, stride), (-1, stride + np.pi):
-        thigh = hips * turn(1, -0.15 - (0.4 + wander(0.06)) * np.sin(phase))
-        shank = thigh * turn(1, 0.1 + pulse(phase - 0.1, 3) + 0.25 * pulse(phase - 2.4, 6))
-        foot = shank * turn(1, 0.45 * pulse(phase + 0.9, 10) - 0.1)
-        hip = pelvis + hips.apply([0, 0.1 * side, -0.04])
-        knee = hip + thigh.apply([0, 0, -0.42])
-        ankle = knee + shank.apply([0, 0, -0.41])
-        legs += [hip, knee, ankle, ankle + foot.apply([0.16, 0, -0.05])]
+    # The pelvis follows a circle of slowly varying radius, and rises twice in a stride.
+    bearing = 0.3 * times + rng.uniform(0, _MAX_START_PHASE)
+    radius = 4 + drift(0.4)
+    height = 0.92 - 0.02 * np.cos(2 * stride_phase - np.pi)
+    pelvis = np.column_stack([radius * np.cos(bearing), radius * np.sin(bearing), height])
 
-        upper = chest * turn(1, (0.35 + wander(0.15)) * np.sin(phase))
-        lower = upper * turn(1, -0.5 + 0.25 * np.sin(phase - 0.4) + wander(0.2))
-        shoulder = neck + chest.apply([0, 0.19 * side, -0.05])
-        elbow = shoulder + upper.apply([0, 0.03 * side, -0.29])
-        arms += [shoulder, elbow, elbow + lower.apply([0, 0, -0.26])]
+    # The hips and the chest twist against each other.
+    heading = bearing + np.pi / 2 + drift(0.15)
+    hips = _yaw(heading - 0.12 * np.sin(stride_phase))
+    chest = _yaw(heading + 0.1 * np.sin(stride_phase)) * _pitch(0.06 + drift(0.06))
+    neck = pelvis + chest.apply(_PELVIS_TO_NECK)
+    head = neck + (chest * _pitch(drift(0.3))).apply(_NECK_TO_HEAD)
+
+    legs = []
+    arms = []
+    for side, phase in (1, stride_phase), (-1, stride_phase + np.pi):
+        mirror = np.array([1, side, 1])
+        hip_angle = -0.15 - (0.4 + drift(0.06)) * np.sin(phase)
+        knee_angle = 0.1 + _pulse(phase - 0.1, 3) + 0.25 * _pulse(phase - 2.4, 6)
+        ankle_angle = 0.45 * _pulse(phase + 0.9, 10) - 0.1
+        thigh = hips * _pitch(hip_angle)
+        shank = thigh * _pitch(knee_angle)
+        foot = shank * _pitch(ankle_angle)
+        hip = pelvis + hips.apply(mirror * _PELVIS_TO_HIP)
+        knee = hip + thigh.apply(_HIP_TO_KNEE)
+        ankle = knee + shank.apply(_KNEE_TO_ANKLE)
+        toe = ankle + foot.apply(_ANKLE_TO_TOE)
+        legs += [hip, knee, ankle, toe]
+
+        shoulder_angle = (0.35 + drift(0.15)) * np.sin(phase)
+        elbow_angle = -0.5 + 0.25 * np.sin(phase - 0.4) + drift(0.2)
+        upper_arm = chest * _pitch(shoulder_angle)
+        forearm = upper_arm * _pitch(elbow_angle)
+        shoulder = neck + chest.apply(mirror * _NECK_TO_SHOULDER)
+        elbow = shoulder + upper_arm.apply(mirror * _SHOULDER_TO_ELBOW)
+        wrist = elbow + forearm.apply(_ELBOW_TO_WRIST)
+        arms += [shoulder, elbow, wrist]
     return np.stack([pelvis, neck, head, *legs, *arms], axis=1)

@@ -21,6 +21,9 @@ SEED = 1
 N_FRAMES = 1000
 STEP_PS = 0.002
 STEPS_PER_FRAME = 250
+EQUILIBRATION_FRAMES = 20
+TEMPERATURE = 400 * unit.kelvin
+FRICTION_PER_PS = 1.0
 
 
 def build_molecule() -> app.Modeller:
@@ -38,13 +41,13 @@ def main() -> None:
     model = build_molecule()
     model.addHydrogens(force_field)
     system = force_field.createSystem(model.topology, constraints=app.HBonds)
-    integrator = openmm.LangevinMiddleIntegrator(400 * unit.kelvin, 1.0, STEP_PS)
+    integrator = openmm.LangevinMiddleIntegrator(TEMPERATURE, FRICTION_PER_PS, STEP_PS)
     integrator.setRandomNumberSeed(SEED)
     simulation = app.Simulation(model.topology, system, integrator)
     simulation.context.setPositions(model.positions)
     simulation.minimizeEnergy()
-    simulation.context.setVelocitiesToTemperature(400 * unit.kelvin, SEED)
-    simulation.step(20 * STEPS_PER_FRAME)
+    simulation.context.setVelocitiesToTemperature(TEMPERATURE, SEED)
+    simulation.step(EQUILIBRATION_FRAMES * STEPS_PER_FRAME)
 
     heavy = [atom for atom in model.topology.atoms() if atom.element.symbol != "H"]
     frames = []
