@@ -1,4 +1,4 @@
-"""Euclidean space, in which the fit is the flat spline."""
+"""Euclidean space, on which the fit is the ordinary smoothing spline."""
 
 import numpy as np
 
@@ -6,58 +6,39 @@ from geomstats_splines._base.checks import warn
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import FlatPath
 from geomstats_splines._spaces.geometry import Geometry, Rolling, moderate_scale
-from geomstats_splines._spaces.symmetric import Frames, SymmetricGeometry, typical
+from geomstats_splines._spaces.symmetric import Frames, SymmetricGeometry, median_above
 
-_FEWEST_TO_JUDGE = 10
+_MIN_UNIT_PER_DISTANCE = 1e-3
+"""The unit is at least this share of the data's distance from the origin.
 
-
-def _warn_of_wraps(points: Array, rows: Array, turn: float) -> None:
-    """Warn of a coordinate within one turn, whose jumps are usual steps plus a turn."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    start = np.where(low < -1e-3 * turn, -turn / 2, 0.0)
-    inside = (low > start - 1e-3 * turn) & (high < start + 1.001 * turn)
-    for column in np.flatnonzero(inside & (high - low > 0.8 * turn)):
-        steps = np.abs(np.diff(points[:, column]))
-        wraps, usual = steps > 0.8 * turn, np.quantile(np.minimum(steps, turn - steps), 0.9)
-        if wraps.any() and usual < turn / 10 and np.all(turn - steps[wraps] < 3 * usual):
-            first, second = rows[wraps.argmax() :][:2]
-            warn(
-                f"Coordinate {column} jumps by about {turn:.3g} between observations "
-                f"{first} and {second}, as an angle does when it wraps round, and the "
-                "curve will swing through all values in between. Pass "
-                f"numpy.unwrap(angles, period={turn:.16g}, axis=0), in order of time."
-            )
-            return
-
-
-class _FlatRolling(FlatPath, Rolling):
-    def __init__(self, nodes: Array) -> None:
-        super().__init__(np.diff(nodes, axis=0)[:, None])
-        self.nodes = nodes
+That keeps the tolerances well above rounding error. The value is a judgement.
+"""
 
 
 class FlatGeometry(Geometry):
-    """Euclidean space."""
+    """Euclidean space, with its scale and its unit taken from the given points."""
 
     has_positive_curvature = False
 
     def __init__(self, points: Array) -> None:
         self.shape = points.shape[1:]
         self.dim = int(np.prod(self.shape))
-        self._measure(points.reshape(len(points), self.dim))
+        self._set_units(points.reshape(len(points), self.dim))
 
-    def _measure(self, coordinates: Array) -> None:
-        """Take the scale and the unit from the data."""
+    def _set_units(self, coordinates: Array) -> None:
+        """Set the scale from the size of the data, and the unit from their spread.
+
+        Both are medians, so that no outlier sets the tolerances, unless the median is 0.
+        """
         self.values_per_node = coordinates.shape[1]
-        # Medians, so that one wild value does not set the tolerances.
         sizes = np.abs(coordinates).max(axis=1, initial=0.0)
         self.scale = moderate_scale(np.median(sizes) or sizes.max())
-        flat = coordinates / self.scale
-        centre = np.median(flat, axis=0)
-        gaps = np.abs(flat - centre).max(axis=1)
-        self.unit = (
-            float(max(np.median(gaps) or gaps.max(), 1e-3 * np.abs(centre).max())) or 1.0
-        )
+        scaled = coordinates / self.scale
+        centre = np.median(scaled, axis=0)
+        deviations = np.abs(scaled - centre).max(axis=1)
+        spread = np.median(deviations) or deviations.max()
+        floor = _MIN_UNIT_PER_DISTANCE * np.abs(centre).max()
+        self.unit = float(max(spread, floor)) or 1.0
 
     def import_points(self, points: Array, rows: Array | None = None) -> Array:
         """Flatten the points."""
@@ -72,17 +53,17 @@ class FlatGeometry(Geometry):
         return self.import_points(vectors)
 
     def check_neighbours(self, points: Array, rows: Array) -> None:
-        """Warn of a coordinate that wraps round as an angle does."""
-        if len(points) >= _FEWEST_TO_JUDGE and self.scale == 1:
-            _warn_of_wraps(points, rows, 2 * np.pi)
-            _warn_of_wraps(points, rows, 360.0)
+        """Warn of a coordinate that seems to be a wrapped angle, in radians or degrees."""
+        if len(points) >= _MIN_POINTS_FOR_WRAPS and self.scale == 1:
+            _warn_of_wrapped_angles(points, rows, period=2 * np.pi)
+            _warn_of_wrapped_angles(points, rows, period=360.0)
 
     def exp(self, vectors: Array, base: Array) -> Array:
-        """Add."""
+        """Add the vectors to the base points."""
         return base + vectors
 
     def log(self, points: Array, base: Array) -> Array:
-        """Subtract."""
+        """Subtract the base points."""
         return points - base
 
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
@@ -90,32 +71,42 @@ class FlatGeometry(Geometry):
         return vectors
 
     def roll(self, nodes: Array, anchor: Array) -> Rolling:
-        """Return the polygon itself."""
+        """Return the polygon itself, which is its own unrolling."""
         return _FlatRolling(nodes)
 
 
+class _FlatRolling(FlatPath, Rolling):
+    """A polygon in Euclidean space."""
+
+    def __init__(self, nodes: Array) -> None:
+        super().__init__(np.diff(nodes, axis=0)[:, None])
+        self.nodes = nodes
+
+
 class Translations(FlatGeometry, SymmetricGeometry):
-    """Euclidean space as a factor."""
+    """The adapter of Euclidean space, and its operations as a factor of a product."""
 
     radius = np.inf
 
     def __init__(self, dim: int) -> None:
-        self.shape, self.dim, self.values_per_node = (dim,), dim, dim
+        self.shape = (dim,)
+        self.dim = dim
+        self.values_per_node = dim
 
-    def suited_to(self, points: Array, rows: Array) -> FlatGeometry:
-        """Outside a product, take the unit and the scale from the data."""
+    def geometry_for(self, points: Array, rows: Array) -> FlatGeometry:
+        """Return the geometry for use outside a product."""
         return FlatGeometry(points)
 
-    def magnitude(self, points: Array) -> float:
-        """Return the typical largest coordinate."""
-        return typical(np.abs(points).max(axis=1), 0.0)
+    def rounding_scale(self, points: Array) -> float:
+        """Return the median of the points' largest coordinates."""
+        return median_above(np.abs(points).max(axis=1), 0.0)
 
     def norm(self, vectors: Array, base: Array) -> Array:
-        """Return lengths whose squares may overflow."""
+        """Return the lengths without squaring, which could overflow."""
         return np.hypot.reduce(np.abs(vectors), axis=1)
 
     def frames(self, nodes: Array, copies: int) -> tuple[Array, Frames]:
-        """Return the differences, which need no frames."""
+        """Return the differences of the nodes, and no frames."""
         return nodes[copies:] - nodes[:-copies], ()
 
     def coordinates(self, vectors: Array, frames: Frames) -> Array:
@@ -125,3 +116,49 @@ class Translations(FlatGeometry, SymmetricGeometry):
     def vectors(self, coordinates: Array, frames: Frames) -> Array:
         """Return the coordinates as they are."""
         return coordinates
+
+
+# The thresholds of the warning about wrapped angles are judgements.
+
+_MIN_POINTS_FOR_WRAPS = 10
+"""A shorter series does not show what its usual step is."""
+
+_RANGE_SLACK = 1e-3
+"""The share of a period by which a rounded angle may exceed its range."""
+
+_MIN_WRAP = 0.8
+"""A jump of more than this share of a period may be a wrap."""
+
+_USUAL_STEP_QUANTILE = 0.9
+"""The quantile of the unwrapped steps that counts as the usual step."""
+
+_MIN_STEPS_PER_PERIOD = 10
+"""With fewer usual steps in a period, jumps occur without wrapping too."""
+
+_MAX_UNWRAPPED_STEP = 3
+"""Once unwrapped, every jump must be shorter than this many usual steps."""
+
+
+def _warn_of_wrapped_angles(points: Array, rows: Array, period: float) -> None:
+    """Warn of a coordinate that stays within one period, and jumps by about a period."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    # An angle runs either from 0 to a period, or from minus half a period to plus half.
+    slack = _RANGE_SLACK * period
+    start = np.where(low < -slack, -period / 2, 0.0)
+    is_in_range = (low > start - slack) & (high < start + period + slack)
+    for column in np.flatnonzero(is_in_range & (high - low > _MIN_WRAP * period)):
+        steps = np.abs(np.diff(points[:, column]))
+        unwrapped = np.minimum(steps, period - steps)
+        usual = np.quantile(unwrapped, _USUAL_STEP_QUANTILE)
+        is_wrap = steps > _MIN_WRAP * period
+        is_dense = usual < period / _MIN_STEPS_PER_PERIOD
+        is_smooth = np.all(unwrapped[is_wrap] < _MAX_UNWRAPPED_STEP * usual)
+        if is_wrap.any() and is_dense and is_smooth:
+            first, second = rows[is_wrap.argmax() :][:2]
+            warn(
+                f"Coordinate {column} jumps by about {period:.3g} between observations "
+                f"{first} and {second}, as an angle does when it wraps round, and the "
+                "curve will swing through all values in between. Pass "
+                f"numpy.unwrap(angles, period={period:.16g}, axis=0), in order of time."
+            )
+            return

@@ -1,8 +1,11 @@
-"""The rollings of a product's factors, as one.
+"""Product manifolds, with the metric ``|v|^2 = sum_i scale_i^2 |v_i|^2``.
 
-The factors of a product, in batches of like ones.
+Geodesics and parallel transport act on each factor separately, whatever the scales. So
+`ProductGeometry` hands each operation to its factors. Factors of the same kind, such as the
+joints of a skeleton, form one `Batch` and share one vectorised call. The rolling of a
+product puts the coordinates of its factors' rollings side by side.
 
-The operations of a product, from those of its factors. Like factors go in one batch.
+``adapters/products.py`` takes geomstats' products apart into such factors.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,297 +21,274 @@ from geomstats_splines._smoothing.series import FlatPath
 from geomstats_splines._spaces.flat import FlatGeometry, Translations
 from geomstats_splines._spaces.generic import GenericGeometry
 from geomstats_splines._spaces.geometry import Geometry, Rolling, moderate_scale
-from geomstats_splines._spaces.matrices import entries
+from geomstats_splines._spaces.matrices import as_rows
 from geomstats_splines._spaces.membership import refuse_distant
 from geomstats_splines._spaces.rolling import CarriedRolling, Carrier
 from geomstats_splines._spaces.symmetric import (
     SymmetricGeometry,
     SymmetricRolling,
+    length_unit,
+    median_above,
     neighbour_pairs,
-    typical,
-    unit_for,
 )
 
+_SQUARABLE_SIZES = 1e-145, 1e145
+"""Sums of squares of lengths in this range neither underflow nor overflow."""
 
-@dataclass(frozen=True)
-class Part:
-    """A factor's rolling, its columns in a point, and the scales of its coordinates."""
+# The constants below are judgements of orders of magnitude.
 
-    rolling: Rolling
-    columns: Array | slice
-    scales: Array | float
+_PAIRS_FOR_STEPS = 1024
+"""The pairs of neighbours from which each factor's typical step is estimated."""
 
+_RESTING_STEP = 1e-8
+"""In `ProductGeometry.balanced`, the step of a factor that rests, over its rounding scale.
 
-class _SideBySide(Rolling):
-    def __init__(self, parts: list[Part], nodes: Array) -> None:
-        ends = accumulate([0, *(part.rolling.width for part in parts)])
-        self._parts = list(zip(parts, (slice(*e) for e in pairwise(ends)), strict=True))
-        # On a quotient, a factor's rolling chooses other representatives.
-        self.nodes = nodes.copy()
-        for part in parts:
-            self.nodes[:, part.columns] = part.rolling.nodes
+Scaling up a smaller step would magnify the factor's rounding errors.
+"""
 
-    def _joined_steps(self, part: slice, reverse: bool) -> Array:
-        steps = [p.scales * p.rolling.ahead(part, reverse) for p, _ in self._parts]
-        return np.concatenate(steps, axis=-1)
+_ROUNDING_STEP = 1e-12
+"""A step below this share of the rounding scale is no motion at all."""
 
-    def coordinates(self, vectors: Array, nodes: Array | slice) -> Array:
-        found = np.empty((len(vectors), self._parts[-1][1].stop))
-        for part, place in self._parts:
-            own = part.rolling.coordinates(vectors[:, part.columns], nodes)
-            found[:, place] = part.scales * own
-        return found
+_MIN_FLAT_SIZE = 1e-4
+"""In radii of curvature. The curved factors' tolerance would hide a smaller flat factor."""
 
-    def vectors(self, coordinates: Array, nodes: Array | slice) -> Array:
-        found = np.zeros((len(coordinates), self.nodes.shape[1]))
-        for part, place in self._parts:
-            own = coordinates[:, place] / part.scales
-            found[:, part.columns] = part.rolling.vectors(own, nodes)
-        return found
-
-
-class _FlatSideBySide(_SideBySide, FlatPath):
-    def __init__(self, parts: list[Part], nodes: Array) -> None:
-        _SideBySide.__init__(self, parts, nodes)
-        FlatPath.__init__(self, self._joined_steps(slice(None), False))
-
-
-class _CarriedSideBySide(_SideBySide, CarriedRolling):
-    def ahead(self, part: slice, reverse: bool) -> Array:
-        return self._joined_steps(part, reverse)
-
-    def tangent(self, vectors: Array, nodes: Array | slice = slice(None)) -> Array:
-        found = np.zeros(vectors.shape)
-        for part, _ in self._parts:
-            found[:, part.columns] = part.rolling.tangent(vectors[:, part.columns], nodes)
-        return found
-
-    def carriers(self, reverse: bool) -> Iterator[Carrier]:
-        moving = [
-            (place, part.rolling.carriers(reverse))
-            for part, place in self._parts
-            if isinstance(part.rolling, CarriedRolling)
-        ]
-        places, carriers = zip(*moving, strict=True)
-        return (partial(_carry_each, places, each) for each in zip(*carriers, strict=True))
-
-
-def _carry_each(
-    places: Sequence[slice], carriers: Sequence[Carrier], vectors: Array
-) -> None:
-    for place, carry in zip(places, carriers, strict=True):
-        own = vectors[:, place].copy()
-        carry(own)
-        vectors[:, place] = own
-
-
-def side_by_side(parts: list[Part], nodes: Array) -> Rolling:
-    """Return the rolling whose coordinates are those of the parts, in their order."""
-    is_flat = all(isinstance(part.rolling, FlatPath) for part in parts)
-    return _FlatSideBySide(parts, nodes) if is_flat else _CarriedSideBySide(parts, nodes)
+_MAX_FLAT_SIZE = 1e8
+"""In radii of curvature. A larger flat factor's rounding would exceed that tolerance."""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Like factors: where their entries lie in a point, and what their lengths count."""
+    """Factors of one kind, called *copies*, which share their operations."""
 
     geometry: Geometry
     columns: Array
-    """Shape=[copies, size]."""
+    """Where each copy's entries lie in a flattened point, shape=[copies, size]."""
     scales: Array
-    """Shape=[copies]."""
+    """The factor on each copy's lengths, shape=[copies]."""
+
+    @property
+    def copies(self) -> int:
+        """The number of factors."""
+        return len(self.columns)
 
     @cached_property
-    def where(self) -> Array | slice:
-        """The columns in a row; a slice if they are adjacent."""
+    def index(self) -> Array | slice:
+        """All the columns in a row. Adjacent ones are a slice, which does not copy."""
         flat = self.columns.ravel()
         return slice(flat[0], flat[-1] + 1) if np.all(np.diff(flat) == 1) else flat
 
     @property
     def radius(self) -> float:
-        """The factor's radius of curvature, in its own lengths."""
+        """The radius of curvature of one copy, before scaling."""
         return float(getattr(self.geometry, "radius", self.geometry.unit))
 
     @property
+    def width(self) -> int:
+        """The number of coordinates of one copy in a rolling."""
+        return int(getattr(self.geometry, "width", self.geometry.dim))
+
+    @property
     def is_flat(self) -> bool:
-        """Whether the factor is Euclidean."""
+        """Whether the factors are Euclidean."""
         return isinstance(self.geometry, Translations)
 
-    def of(self, array: Array) -> Array:
-        """Return the factors' points or vectors, shape=[n * copies, size]."""
-        return array[:, self.where].reshape(-1, self.columns.shape[1])
+    def take(self, array: Array) -> Array:
+        """Return these factors' parts of points or vectors, shape=[n * copies, size]."""
+        return array[:, self.index].reshape(-1, self.columns.shape[1])
 
     def by_copy(self, values: Array) -> Array:
-        """Arrange one value for each row of `of` as [n, copies]."""
-        return values.reshape(-1, len(self.columns))
+        """Reshape one value for each row of `take` to [n, copies]."""
+        return values.reshape(-1, self.copies)
 
     def import_points(self, points: Array, rows: Array | None) -> Array:
-        """Import the factors of flattened points; a refusal names the first faulty one."""
+        """Import these factors of flattened points. A refusal names the faulty factor."""
         geometry = self.geometry
         try:
-            return geometry.import_points(self.of(points).reshape(-1, *geometry.shape))
+            return geometry.import_points(self.take(points).reshape(-1, *geometry.shape))
         except ObservationError as error:
-            columns = self.columns[error.indices[0] % len(self.columns)]
+            columns = self.columns[error.indices[0] % self.copies]
+        # That error counts the rows of the batch. Fail again, on the faulty copy alone.
         try:
-            return geometry.import_points(
-                points[:, columns].reshape(-1, *geometry.shape), rows
-            )
+            faulty = points[:, columns].reshape(-1, *geometry.shape)
+            return geometry.import_points(faulty, rows)
         except ObservationError as error:
             place = f"entries {columns[0]} to {columns[-1]} of the flattened point"
             raise ObservationError(f"{error} See {place}.", error.indices) from None
 
-    def magnitudes(self, points: Array) -> Array:
-        """Return each copy's `SymmetricGeometry.magnitude`."""
-        if not isinstance(self.geometry, SymmetricGeometry):
-            return np.full(len(self.columns), self.geometry.unit)
-        return np.array([self.geometry.magnitude(points[:, c]) for c in self.columns])
+    def rounding_scales(self, points: Array) -> Array:
+        """Return each copy's `SymmetricGeometry.rounding_scale`, or else its unit."""
+        geometry = self.geometry
+        if not isinstance(geometry, SymmetricGeometry):
+            return np.full(self.copies, geometry.unit)
+        return np.array([geometry.rounding_scale(points[:, own]) for own in self.columns])
 
-    def steps(self, points: Array, floors: Array) -> Array:
-        """Return each copy's typical step above its floor, or 0 if it rests."""
-        earlier, later = map(self.of, neighbour_pairs(points, 1024))
-        lengths = self.by_copy(self.geometry.dist(later, earlier))
-        return np.array([typical(*own) for own in zip(lengths.T, floors, strict=True)])
+    def typical_steps(self, points: Array, floors: Array) -> Array:
+        """Return each copy's median step among those above its floor, or 0 if it rests."""
+        earlier, later = neighbour_pairs(points, _PAIRS_FOR_STEPS)
+        lengths = self.by_copy(self.geometry.dist(self.take(later), self.take(earlier)))
+        pairs = zip(lengths.T, floors, strict=True)
+        return np.array([median_above(own, floor) for own, floor in pairs])
 
-    def parts(self, nodes: Array) -> Iterator[Part]:
-        """Roll all copies at once or, where the factor cannot, each by itself."""
-        geometry, copies = self.geometry, len(self.columns)
+    def rollings(self, nodes: Array) -> Iterator["_FactorRolling"]:
+        """Roll all copies at once if they have frames, and else each by itself."""
+        geometry = self.geometry
         if isinstance(geometry, SymmetricGeometry) and geometry.has_frames:
-            rolling = SymmetricRolling(geometry, nodes[:, self.where], copies)
-            yield Part(rolling, self.where, np.repeat(self.scales, geometry.dim))
+            rolling = SymmetricRolling(geometry, nodes[:, self.index], self.copies)
+            yield _FactorRolling(rolling, self.index, np.repeat(self.scales, geometry.dim))
             return
         for columns, scale in zip(self.columns, self.scales, strict=True):
-            own = np.take(nodes, columns, axis=1)
-            yield Part(geometry.roll(own, own[0]), columns, scale)
-
-    @property
-    def width(self) -> int:
-        """How many coordinates each copy has in a rolling."""
-        return int(getattr(self.geometry, "width", self.geometry.dim))
+            own_nodes = np.take(nodes, columns, axis=1)
+            yield _FactorRolling(geometry.roll(own_nodes, own_nodes[0]), columns, scale)
 
 
 class ProductGeometry(Geometry):
-    """Factors whose points lie side by side, in the user's own layout.
+    """A product of factors. Its internal form is the user's point, flattened.
 
-    ``template`` is a flattened point. Its entries that belong to no factor are constant.
-    ``points`` are the data, in order of time.
+    Parameters
+    ----------
+    shape : tuple of int
+        The shape of the user's points.
+    batches : list of Batch
+        The factors.
+    template : array, shape=[size]
+        A flattened point, which gives the constant entries that belong to no factor, such
+        as the last row of a pose matrix.
+    points : array, shape=[n, ...]
+        The data in order of time, which set the scale and the unit.
     """
 
     def __init__(
         self, shape: tuple[int, ...], batches: list[Batch], template: Array, points: Array
     ) -> None:
-        self.shape, self.batches, self._template = shape, batches, template
-        self.dim = sum(len(b.columns) * b.geometry.dim for b in batches)
+        self.shape = shape
+        self.batches = batches
+        self._template = template
+        self.dim = sum(batch.copies * batch.geometry.dim for batch in batches)
         self.values_per_node = sum(
-            len(b.columns) * b.geometry.values_per_node for b in batches
+            batch.copies * batch.geometry.values_per_node for batch in batches
         )
-        size = self._flat_size(entries(points))
-        # Only where squares would leave the floats, since stored curves are not rescaled.
-        if size > 1e145 or (0 < size < 1e-145 and np.isinf(self._radius)):
+        # The scale is 1 wherever possible, since stored curves are not rescaled.
+        size = self._flat_size(as_rows(points))
+        smallest, largest = _SQUARABLE_SIZES
+        if size > largest or (0 < size < smallest and np.isinf(self._radius)):
             self.scale = moderate_scale(size)
             self.batches = [replace(b, scales=b.scales / self.scale) for b in batches]
-        self.unit = self._unit(entries(points))
+        self.unit = self._unit(as_rows(points))
+
+    # The scales of the factors.
 
     @property
     def factors(self) -> tuple[slice, ...]:
-        """The coordinates of each factor, batch by batch."""
-        widths = [batch.width for batch in self.batches for _ in batch.columns]
-        return tuple(slice(*ends) for ends in pairwise(accumulate([0, *widths])))
+        """The coordinates of a rolling that belong to each factor, batch by batch."""
+        widths = [batch.width for batch in self.batches for _ in range(batch.copies)]
+        return tuple(_consecutive_slices(widths))
 
     @property
     def _radius(self) -> float:
+        """The least radius of curvature. It is infinite if all factors are flat."""
         return min(batch.radius * batch.scales.min() for batch in self.batches)
 
     def _flat_size(self, points: Array) -> float:
-        """Return the magnitude of the largest flat factor, or 0."""
-        sample, flat = neighbour_pairs(points)[0], (b for b in self.batches if b.is_flat)
-        return max((np.max(b.scales * b.magnitudes(sample)) for b in flat), default=0.0)
+        """Return the typical coordinate of the largest flat factor, or 0 without one."""
+        sample, _ = neighbour_pairs(points)
+        flat = [batch for batch in self.batches if batch.is_flat]
+        return _largest_rounding_scale(flat, sample)
 
     def _unit(self, points: Array) -> float:
         """Return the unit of the most curved factor or, if all are flat, the data's."""
         radius = self._radius
         if np.isinf(radius):
             scaled = [b.scales[:, None] * points[:, b.columns] for b in self.batches]
-            flat = FlatGeometry(np.hstack([entries(each) for each in scaled]))
+            flat = FlatGeometry(np.hstack([as_rows(part) for part in scaled]))
             return flat.unit * flat.scale
         try:
-            earlier, later = (self.import_points(p) for p in neighbour_pairs(points))
+            earlier, later = map(self.import_points, neighbour_pairs(points))
             with np.errstate(all="ignore"):
-                step = typical(self.dist(later, earlier), 0.0)
-        except ValueError:  # The fit names the observations that are at fault.
+                step = median_above(self.dist(later, earlier), 0.0)
+        except ValueError:  # The fit will refuse the point later, with its right row.
             return radius
-        magnitude = max(np.max(b.scales * b.magnitudes(earlier)) for b in self.batches)
-        return unit_for(radius, step, magnitude)
+        return length_unit(radius, step, _largest_rounding_scale(self.batches, earlier))
 
     def balanced(self, points: Array) -> "ProductGeometry":
-        """Rescale the factors so that their typical steps between the points are alike.
+        """Scale the factors so that their typical steps between the points are equal.
 
-        The curved factor that moves most keeps its scale. A factor that rests counts as
-        moving by 1e-8 of its magnitude, so that its rounding errors stay small.
+        That common step is the largest of any curved factor, in its radii of curvature.
         """
-        floors = [
-            1e-8 * batch.magnitudes(neighbour_pairs(points)[0]) for batch in self.batches
-        ]
-        each = zip(self.batches, floors, strict=True)
-        steps = [np.maximum(batch.steps(points, floor), floor) for batch, floor in each]
+        sample, _ = neighbour_pairs(points)
+        steps = []
+        for batch in self.batches:
+            floors = _RESTING_STEP * batch.rounding_scales(sample)
+            steps.append(np.maximum(batch.typical_steps(points, floors), floors))
         pairs = list(zip(self.batches, steps, strict=True))
-        target = max((s.max() / b.radius for b, s in pairs), default=0.0) or 1.0
-        batches = [replace(b, scales=target / np.where(s > 0, s, target)) for b, s in pairs]
+        angles = [own.max() / batch.radius for batch, own in pairs]
+        common = max(angles, default=0.0) or 1.0
+        batches = [
+            replace(batch, scales=common / np.where(own > 0, own, common))
+            for batch, own in pairs
+        ]
         return ProductGeometry(self.shape, batches, self._template, points)
 
     def rescaled(self, points: Array) -> "ProductGeometry":
-        """Scale all flat factors alike, if their coordinates are extreme.
+        """Scale all flat factors by one number, if their coordinates are extreme.
 
-        Beyond 1e8 radii their rounding would exceed the curved factors' tolerance. If only
-        they move, the floors that the curved factors set would hide small data.
+        If a curved factor moves, that number changes the fit. Flat factors are then only
+        scaled down, and no further than rounding requires.
         """
-        sample = neighbour_pairs(points)[0]
         curved = [batch for batch in self.batches if not batch.is_flat]
         size = self._flat_size(points) / (self._radius if curved else 1.0)
-        if size == 0 or 1e-4 <= size <= 1e8:
+        if size == 0 or _MIN_FLAT_SIZE <= size <= _MAX_FLAT_SIZE:
             return self
-        turns = any(b.steps(points, 1e-12 * b.magnitudes(sample)).any() for b in curved)
-        factor = min(1.0, 1e8 / size) if turns else 1 / size
-        batches = [
-            replace(b, scales=self.scale * b.scales * (factor if b.is_flat else 1.0))
-            for b in self.batches
-        ]
+        sample, _ = neighbour_pairs(points)
+
+        def moves(batch: Batch) -> bool:
+            floors = _ROUNDING_STEP * batch.rounding_scales(sample)
+            return bool(batch.typical_steps(points, floors).any())
+
+        factor = min(1.0, _MAX_FLAT_SIZE / size) if any(map(moves, curved)) else 1 / size
+        batches = []
+        for batch in self.batches:
+            own_factor = factor if batch.is_flat else 1.0
+            batches.append(replace(batch, scales=self.scale * batch.scales * own_factor))
         return ProductGeometry(self.shape, batches, self._template, points)
 
-    def _joined(
-        self, operation: Callable[[Batch], Array], count: int, rest: Array | float
+    # The operations.
+
+    def _assemble(
+        self, operation: Callable[[Batch], Array], count: int, fill: Array | float
     ) -> Array:
-        """Put each batch's result in its place, and ``rest`` in the other entries."""
+        """Put each batch's result in its columns, and ``fill`` in the other entries."""
         size = len(self._template)
-        if self.batches[0].columns.size == size and isinstance(
-            self.batches[0].where, slice
-        ):
-            return operation(self.batches[0]).reshape(count, size)
-        joined = np.full((count, size), rest)
+        first = self.batches[0]
+        if first.columns.size == size and isinstance(first.index, slice):
+            return operation(first).reshape(count, size)  # One batch is the whole point.
+        result = np.full((count, size), fill)
         for batch in self.batches:
-            joined[:, batch.where] = operation(batch).reshape(count, batch.columns.size)
-        return joined
+            result[:, batch.index] = operation(batch).reshape(count, batch.columns.size)
+        return result
 
-    def _each(self, name: str, *arrays: Array, rest: Array | float = 0.0) -> Array:
+    def _factorwise(self, name: str, *arrays: Array, fill: Array | float = 0.0) -> Array:
+        """Call the named method of each factor on its parts of the arrays."""
+
         def operation(batch: Batch) -> Array:
-            return getattr(batch.geometry, name)(*map(batch.of, arrays))
+            return getattr(batch.geometry, name)(*map(batch.take, arrays))
 
-        return self._joined(operation, len(arrays[0]), rest)
+        return self._assemble(operation, len(arrays[0]), fill)
 
     def import_points(self, points: Array, rows: Array | None = None) -> Array:
-        """Let each factor mend or refuse its part."""
-        flat = entries(points)
-        constant = self._joined(lambda batch: batch.of(flat), len(flat), self._template)
-        refuse_distant(flat, constant, rows, "its last row is not 0, ..., 0, 1")
-
-        return self._joined(
-            lambda batch: batch.import_points(flat, rows), len(flat), self._template
+        """Check the constant entries, and let each factor import its part."""
+        flat = as_rows(points)
+        count, template = len(flat), self._template
+        with_constants = self._assemble(lambda batch: batch.take(flat), count, template)
+        refuse_distant(flat, with_constants, rows, "its last row is not 0, ..., 0, 1")
+        return self._assemble(
+            lambda batch: batch.import_points(flat, rows), count, template
         )
 
     def export(self, points: Array) -> Array:
         """Return points in the user's form, and warn of any outside a factor."""
         for batch in self.batches:
             if isinstance(batch.geometry, GenericGeometry):
-                batch.geometry.warn_of_outsiders(batch.of(points))
+                batch.geometry.warn_if_outside(batch.take(points))
         return super().export(points)
 
     def export_vectors(self, vectors: Array, base: Array) -> Array:
@@ -317,52 +297,53 @@ class ProductGeometry(Geometry):
 
     def export_rates(self, vectors: Array, base: Array) -> Array:
         """Let each factor convert its part."""
-        return super().export(self._each("export_rates", vectors, base))
+        return super().export(self._factorwise("export_rates", vectors, base))
 
     def exp(self, vectors: Array, base: Array) -> Array:
-        """Move in each factor."""
-        return self._each("exp", vectors, base, rest=self._template)
+        """Return each factor's exponential."""
+        return self._factorwise("exp", vectors, base, fill=self._template)
 
     def log(self, points: Array, base: Array) -> Array:
         """Return each factor's logarithm."""
-        return self._each("log", points, base)
+        return self._factorwise("log", points, base)
 
     def log_of_data(self, points: Array, base: Array) -> Array:
         """Return each factor's `log_of_data`."""
-        return self._each("log_of_data", points, base)
+        return self._factorwise("log_of_data", points, base)
 
     def transport(self, vectors: Array, base: Array, direction: Array) -> Array:
-        """Transport in each factor."""
-        return self._each("transport", vectors, base, direction)
+        """Parallel transport in each factor."""
+        return self._factorwise("transport", vectors, base, direction)
 
     def inner(self, first: Array, second: Array, base: Array) -> Array:
-        """Add up the factors' scaled inner products."""
+        """Add up the inner products of the scaled factors."""
         total = np.zeros(len(base))
         for batch in self.batches:
             scales = np.tile(batch.scales, len(base))[:, None]
-            one, other = scales * batch.of(first), scales * batch.of(second)
-            total += batch.by_copy(batch.geometry.inner(one, other, batch.of(base))).sum(1)
+            products = batch.geometry.inner(
+                scales * batch.take(first), scales * batch.take(second), batch.take(base)
+            )
+            total += batch.by_copy(products).sum(axis=1)
         return total
 
     def norm(self, vectors: Array, base: Array) -> Array:
-        """Combine the factors' lengths, whose squares may overflow."""
-        lengths = [
-            batch.scales
-            * batch.by_copy(batch.geometry.norm(batch.of(vectors), batch.of(base)))
-            for batch in self.batches
-        ]
+        """Combine the factors' lengths without squaring them, which could overflow."""
+        lengths = []
+        for batch in self.batches:
+            own = batch.geometry.norm(batch.take(vectors), batch.take(base))
+            lengths.append(batch.scales * batch.by_copy(own))
         return np.hypot.reduce(np.hstack(lengths), axis=1)
 
     def at_cut_locus(self, points: Array, base: Array) -> Array:
         """Tell where any factor is at its cut locus."""
         found = np.zeros(len(base), dtype=bool)
         for batch in self.batches:
-            own = batch.geometry.at_cut_locus(batch.of(points), batch.of(base))
+            own = batch.geometry.at_cut_locus(batch.take(points), batch.take(base))
             found |= batch.by_copy(own).any(axis=1)
         return found
 
     def check_neighbours(self, points: Array, rows: Array) -> None:
-        """Check each factor's representatives too."""
+        """Check each factor's representatives, and then the cut locus."""
         for batch in self.batches:
             if isinstance(batch.geometry, SymmetricGeometry):
                 batch.geometry.check_representatives(points[:, batch.columns], rows)
@@ -370,6 +351,102 @@ class ProductGeometry(Geometry):
 
     def roll(self, nodes: Array, anchor: Array) -> Rolling:
         """Roll each factor along its own part of the nodes."""
-        return side_by_side(
-            [p for batch in self.batches for p in batch.parts(nodes)], nodes
-        )
+        parts = [part for batch in self.batches for part in batch.rollings(nodes)]
+        if all(isinstance(part.rolling, FlatPath) for part in parts):
+            return _FlatProductRolling(parts, nodes)
+        return _CarriedProductRolling(parts, nodes)
+
+
+def _largest_rounding_scale(batches: list[Batch], points: Array) -> float:
+    """Return the largest rounding scale of the scaled factors, or 0 if there are none."""
+    scaled = [np.max(batch.scales * batch.rounding_scales(points)) for batch in batches]
+    return max(scaled, default=0.0)
+
+
+def _consecutive_slices(widths: list[int]) -> list[slice]:
+    """Return slices of these widths, each starting where the one before stops."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate([0, *widths]))]
+
+
+@dataclass(frozen=True)
+class _FactorRolling:
+    """The rolling of one factor, or of a whole batch."""
+
+    rolling: Rolling
+    columns: Array | slice
+    """Where its entries lie in a point of the product."""
+    scales: Array | float
+    """The factors on its coordinates."""
+
+
+class _ProductRolling(Rolling):
+    """A rolling whose coordinates are the scaled coordinates of its parts, in order."""
+
+    def __init__(self, parts: list[_FactorRolling], nodes: Array) -> None:
+        widths = [part.rolling.width for part in parts]
+        self._parts = parts
+        self._places = _consecutive_slices(widths)
+        """Where each part's coordinates lie among all."""
+        # On a quotient, a factor's rolling chooses other representatives of the nodes.
+        self.nodes = nodes.copy()
+        for part in parts:
+            self.nodes[:, part.columns] = part.rolling.nodes
+
+    def _joined_steps(self, segments: slice, reverse: bool) -> Array:
+        steps = [own.scales * own.rolling.ahead(segments, reverse) for own in self._parts]
+        return np.concatenate(steps, axis=-1)
+
+    def coordinates(self, vectors: Array, nodes: Array | slice) -> Array:
+        coordinates = np.empty((len(vectors), self._places[-1].stop))
+        for part, place in zip(self._parts, self._places, strict=True):
+            own = part.rolling.coordinates(vectors[:, part.columns], nodes)
+            coordinates[:, place] = part.scales * own
+        return coordinates
+
+    def vectors(self, coordinates: Array, nodes: Array | slice) -> Array:
+        vectors = np.zeros((len(coordinates), self.nodes.shape[1]))
+        for part, place in zip(self._parts, self._places, strict=True):
+            own = coordinates[:, place] / part.scales
+            vectors[:, part.columns] = part.rolling.vectors(own, nodes)
+        return vectors
+
+
+class _FlatProductRolling(_ProductRolling, FlatPath):
+    """The case in which every factor has parallel frames."""
+
+    def __init__(self, parts: list[_FactorRolling], nodes: Array) -> None:
+        _ProductRolling.__init__(self, parts, nodes)
+        FlatPath.__init__(self, self._joined_steps(slice(None), reverse=False))
+
+
+class _CarriedProductRolling(_ProductRolling, CarriedRolling):
+    """The case in which some factor has none. Transport changes only such factors."""
+
+    def ahead(self, part: slice, reverse: bool) -> Array:
+        return self._joined_steps(part, reverse)
+
+    def tangent(self, vectors: Array, nodes: Array | slice = slice(None)) -> Array:
+        projected = np.zeros(vectors.shape)
+        for part in self._parts:
+            own = vectors[:, part.columns]
+            projected[:, part.columns] = part.rolling.tangent(own, nodes)
+        return projected
+
+    def carriers(self, reverse: bool) -> Iterator[Carrier]:
+        places, streams = [], []
+        for part, place in zip(self._parts, self._places, strict=True):
+            if isinstance(part.rolling, CarriedRolling):
+                places.append(place)
+                streams.append(part.rolling.carriers(reverse))
+        for carriers in zip(*streams, strict=True):
+            yield partial(_carry_factors, places, carriers)
+
+
+def _carry_factors(
+    places: Sequence[slice], carriers: Sequence[Carrier], vectors: Array
+) -> None:
+    """Transport each factor's coordinates across one segment, in place."""
+    for place, carry in zip(places, carriers, strict=True):
+        own = vectors[:, place].copy()  # A carrier needs contiguous rows.
+        carry(own)
+        vectors[:, place] = own

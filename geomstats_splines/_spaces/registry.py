@@ -1,29 +1,59 @@
-"""The choice of an adapter for a space. It names none: each registers itself."""
+"""The choice between a chart, a fast path and the generic path for a space.
+
+This module names no fast path. Each file in ``adapters/`` registers its own.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 from pkgutil import iter_modules
 from typing import Any
 
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines._spaces.charts import charted
-from geomstats_splines._spaces.geometry import Adapter, Geometry, acts_as
+from geomstats_splines._spaces.charts import chart_geometry
+from geomstats_splines._spaces.geometry import ALL_OPERATIONS, Adapter, Geometry, acts_as
 from geomstats_splines._spaces.probe import GenericAdapter
 
 Builder = Callable[[Space, Any], Adapter | None]
-"""Takes a space and its metric to their adapter, or to None if it cannot serve them."""
+"""Takes a space and its metric, and returns their adapter, or None to decline them."""
 
-_REGISTERED: list[tuple[type | None, type | None, Builder]] = []
+
+@dataclass(frozen=True)
+class _Registration:
+    """A builder, with the arguments that `fast_path` was given for it."""
+
+    build: Builder
+    space_class: type | None
+    metric_class: type | None
+    operations: tuple[str, ...]
+
+    def matches(self, space: Space, metric: Any) -> bool:
+        """Tell whether the space and the metric act as the registered classes."""
+        pairs = (metric, self.metric_class), (space, self.space_class)
+        return all(cls is None or acts_as(own, cls, self.operations) for own, cls in pairs)
+
+
+_REGISTERED: list[_Registration] = []
 
 
 def fast_path(
-    space: type | None = None, metric: type | None = None
+    space: type | None = None,
+    metric: type | None = None,
+    operations: tuple[str, ...] = ALL_OPERATIONS,
 ) -> Callable[[Builder], Builder]:
-    """Register a builder for the spaces and metrics that act as these classes, if given."""
+    """Return a decorator that registers a `Builder` for a class of space and of metric.
+
+    Parameters
+    ----------
+    space, metric : type, optional
+        The builder is called only for instances of these classes. None matches any.
+    operations : tuple of str
+        An instance that overrides one of these methods does not match.
+    """
 
     def register(build: Builder) -> Builder:
-        _REGISTERED.append((space, metric, build))
+        _REGISTERED.append(_Registration(build, space, metric, operations))
         return build
 
     return register
@@ -31,31 +61,38 @@ def fast_path(
 
 @cache
 def _load_adapters() -> None:
+    """Import every file in ``adapters/``, which runs its registrations."""
     adapters = import_module(f"{__package__}.adapters")
     for module in iter_modules(adapters.__path__):
         import_module(f"{adapters.__name__}.{module.name}")
 
 
 def adapter_of(space: Space, metric: Any = None) -> Adapter:
-    """Return the adapter of a space, under its own metric or the one that is given."""
+    """Return the first registered adapter that serves the space, or else the generic one.
+
+    The metric is by default the space's own.
+    """
     _load_adapters()
-    metric = getattr(space, "metric", None) if metric is None else metric
-    for space_class, metric_class, build in _REGISTERED:
-        if (
-            (metric_class is None or acts_as(metric, metric_class))
-            and (space_class is None or acts_as(space, space_class))
-            and (adapter := build(space, metric))
-        ):
-            return adapter
+    if metric is None:
+        metric = getattr(space, "metric", None)
+    for registration in _REGISTERED:
+        if registration.matches(space, metric):
+            adapter = registration.build(space, metric)
+            if adapter is not None:
+                return adapter
     return GenericAdapter(space)
 
 
 def geometry_of(space: Space, points: Array, rows: Array, charts: bool = True) -> Geometry:
     """Return the operations of a space, for the user's points in order of time.
 
-    Without ``charts``, a metric that is flat in a chart keeps the user's coordinates.
+    With ``charts=False``, a metric that is flat in a chart keeps the user's coordinates,
+    as it does in the fits that early releases stored.
     """
     adapter = adapter_of(space)
-    has_fast_path = not isinstance(adapter, GenericAdapter)
-    geometry = charted(space, points, rows, has_fast_path) if charts else None
-    return geometry or adapter.suited_to(points, rows)
+    if charts:
+        has_fast_path = not isinstance(adapter, GenericAdapter)
+        geometry = chart_geometry(space, points, rows, has_fast_path)
+        if geometry is not None:
+            return geometry
+    return adapter.geometry_for(points, rows)

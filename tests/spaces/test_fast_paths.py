@@ -42,7 +42,7 @@ def test_a_fit_is_that_of_the_generic_path(name, monkeypatch):
 
     fast, found = results()
     monkeypatch.setattr(registry, "_REGISTERED", [])
-    monkeypatch.setattr(registry, "charted", lambda *_: None)
+    monkeypatch.setattr(registry, "chart_geometry", lambda *_: None)
     generic, expected = results()
     assert isinstance(generic, GenericGeometry)
     assert not isinstance(fast, GenericGeometry)

@@ -76,7 +76,7 @@ def test_a_large_ball_is_the_hyperboloid_in_other_coordinates():
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_costly_frames_are_announced_before_the_first_iteration(monkeypatch):
-    monkeypatch.setattr(generic, "_PATIENCE", 0.0)
+    monkeypatch.setattr(generic, "_WARN_SECONDS", 0.0)
     times = np.linspace(0, 1, 120)
     with pytest.raises(UserWarning, match=r"19 vectors at each of 120 points.*to_tangent"):
         fit(BareSphere(), sphere(None, 20).curve(times, noise=0.1), times)

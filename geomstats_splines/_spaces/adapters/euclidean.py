@@ -1,4 +1,4 @@
-"""Euclidean space."""
+"""Euclidean space. Its operations are in ``_spaces/flat.py``."""
 
 from typing import Any
 

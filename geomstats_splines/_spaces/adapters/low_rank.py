@@ -1,7 +1,10 @@
-"""Positive matrices of rank k, ``Y Y.T``, with the Bures-Wasserstein metric.
+"""Positive semidefinite matrices of rank k, ``Y Y.T``, with the Bures-Wasserstein metric.
 
-geomstats' ``log`` turns one factor Y onto the other, but never reflects it. Whether it
-should depends on the signs of eigenvectors, so half of its geodesics are not shortest.
+This is no fast path: it corrects one operation, and then takes the generic path.
+
+The logarithm aligns one factor Y with the other by an orthogonal matrix (Massart and Absil
+2020). geomstats allows only rotations there. Whether a reflection is needed depends on the
+signs of eigenvectors, so half of its geodesics are not the shortest.
 """
 
 from copy import copy
@@ -18,8 +21,11 @@ from geomstats_splines._spaces.registry import fast_path
 
 
 class _PSDBuresWassersteinMetric(PSDBuresWassersteinMetric):
+    """The same metric, whose logarithm solves the orthogonal Procrustes problem."""
+
     def log(self, point: Tensor, base_point: Tensor) -> Tensor:
-        end, start = (to_numpy(self._fiber_bundle.lift(p)) for p in (point, base_point))
+        end = to_numpy(self._fiber_bundle.lift(point))
+        start = to_numpy(self._fiber_bundle.lift(base_point))
         left, _, right = np.linalg.svd(transposed(end) @ start)
         step = end @ left @ right - start
         return to_backend(2 * symmetric_part(step @ transposed(start)))

@@ -1,4 +1,8 @@
-"""SE(n). Its default metric is that of SO(n) times Euclidean space."""
+"""SE(n), the rigid motions.
+
+As homogeneous matrices with geomstats' default metric, SE(n) is the Riemannian product of
+SO(n) and Euclidean space. As vectors, SE(3) takes the generic path, with one correction.
+"""
 
 import math
 from copy import copy
@@ -23,25 +27,31 @@ from geomstats_splines._spaces.probe import GenericAdapter
 from geomstats_splines._spaces.registry import fast_path
 
 POSES = type(SpecialEuclidean(2, equip=False))
-"""geomstats' constructor is a factory, whose classes are private."""
+"""The class of SE(n) as matrices. geomstats' constructor is a factory that hides it."""
 
-_VECTORS = SpecialEuclidean(3, "vector")
+_POSE_VECTORS = SpecialEuclidean(3, "vector")
 
 
 @fast_path(POSES, SpecialEuclideanMatricesCanonicalLeftMetric)
 def _poses(space: Space, metric: Any) -> Product | None:
     n = space.n
-    places, template = np.arange((n + 1) ** 2).reshape(n + 1, n + 1), np.zeros((n + 1) ** 2)
+    if n < 2:
+        return None
+    size = (n + 1) ** 2
+    columns = np.arange(size).reshape(n + 1, n + 1)
+    # This metric measures a rotation by the Frobenius norm: sqrt(2) times its angle.
+    rotation = Factor(RotationMatrices(n), columns[:n, :n].ravel(), scale=math.sqrt(2))
+    translation = Factor(Translations(n), columns[:n, n])
+    template = np.zeros(size)
     template[-1] = 1.0
-    factors = [
-        Factor(RotationMatrices(n), places[:n, :n].ravel(), math.sqrt(2)),
-        Factor(Translations(n), places[:n, n]),
-    ]
-    return Product(space, factors, template) if n > 1 else None
+    return Product(space, [rotation, translation], template)
 
 
 class _PreciseRotationVectors(ROTATION_VECTORS):
-    """Near half turns, geomstats' conversion errs by 1e-4, and no fit would converge."""
+    """SO(3) as vectors, with scipy's conversion from matrices.
+
+    Near half turns, geomstats' own has errors of 1e-4, with which no fit would converge.
+    """
 
     def rotation_vector_from_matrix(self, rot_mat: Tensor) -> Tensor:
         matrices = to_numpy(rot_mat)
@@ -49,9 +59,9 @@ class _PreciseRotationVectors(ROTATION_VECTORS):
         return to_backend(vectors.reshape(matrices.shape[:-1]))
 
 
-@fast_path(type(_VECTORS), type(_VECTORS.metric))
+@fast_path(type(_POSE_VECTORS), type(_POSE_VECTORS.metric))
 def _pose_vectors(space: Space, metric: Any) -> GenericAdapter:
-    mended = copy(space)
-    mended.rotations = _PreciseRotationVectors(space.epsilon, equip=False)
-    mended.equip_with_metric(type(metric), left=metric.left)
-    return GenericAdapter(mended)
+    corrected = copy(space)
+    corrected.rotations = _PreciseRotationVectors(space.epsilon, equip=False)
+    corrected.equip_with_metric(type(metric), left=metric.left)
+    return GenericAdapter(corrected)

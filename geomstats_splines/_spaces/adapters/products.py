@@ -1,6 +1,8 @@
 """geomstats' products, its copies of one space, and its metrics times a constant.
 
-A space taken apart, through nested products, into factors that are no products.
+Each is taken apart, through any nesting, into a flat list of factors. A factor keeps its
+fast path if that is a `SymmetricGeometry`, and takes the generic path otherwise. The
+operations are in ``_spaces/products.py``.
 """
 
 import math
@@ -16,8 +18,8 @@ from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._spaces.geometry import Adapter, Geometry
-from geomstats_splines._spaces.matrices import entries
-from geomstats_splines._spaces.probe import GenericAdapter, probed
+from geomstats_splines._spaces.matrices import as_rows
+from geomstats_splines._spaces.probe import GenericAdapter, probed_geometry
 from geomstats_splines._spaces.products import Batch, ProductGeometry
 from geomstats_splines._spaces.registry import adapter_of, fast_path
 from geomstats_splines._spaces.symmetric import SymmetricGeometry
@@ -25,81 +27,105 @@ from geomstats_splines._spaces.symmetric import SymmetricGeometry
 
 @dataclass(frozen=True)
 class Factor:
-    """A space that is no product, as a part of one."""
+    """One factor of a product, which is not a product itself."""
 
     space: Space
-    """A `SymmetricGeometry` or, without that fast path, the space itself."""
+    """A `SymmetricGeometry` or, without such a fast path, the geomstats space."""
     columns: Array
-    """Of its entries in the flattened point."""
+    """Where its entries lie in the product's flattened point."""
     scale: float = 1.0
-    """What its lengths count."""
+    """The factor on its lengths."""
 
 
 @dataclass(frozen=True)
 class Product(Adapter):
-    """The factors of a space, and a flattened point that holds its constant entries."""
+    """A space as a list of factors."""
 
     space: Space
     factors: list[Factor]
     template: Array
+    """A flattened point, which gives the constant entries that belong to no factor."""
 
     @classmethod
     def of(cls, space: Space, parts: Sequence[tuple[Space, Adapter, float]]) -> "Product":
-        """Lay spaces side by side, each with its adapter and the factor on its metric."""
-        factors, templates, start = [], [], 0
-        for part, adapter, square in parts:
-            size = math.prod(part.shape)
-            if not isinstance(adapter, Product):
-                own = adapter if isinstance(adapter, SymmetricGeometry) else part
-                own = adapter.space if isinstance(adapter, GenericAdapter) else own
-                adapter = cls(part, [Factor(own, np.arange(size))], np.zeros(size))
-            factors += [
-                replace(f, columns=start + f.columns, scale=f.scale * math.sqrt(square))
-                for f in adapter.factors
-            ]
-            templates.append(adapter.template)
-            start += size
+        """Lay spaces side by side, each with its adapter and the weight on its metric."""
+        factors, templates = [], []
+        start = 0
+        for part, adapter, weight in parts:
+            product = _as_product(part, adapter)
+            for factor in product.factors:
+                scale = factor.scale * math.sqrt(weight)
+                factors.append(replace(factor, columns=start + factor.columns, scale=scale))
+            templates.append(product.template)
+            start += math.prod(part.shape)
         return cls(space, factors, np.concatenate(templates))
 
-    def suited_to(self, points: Array, rows: Array) -> Geometry:
-        """Gather like factors. Those without a fast path are probed together."""
+    def geometry_for(self, points: Array, rows: Array) -> Geometry:
+        """Group the factors of each kind into one batch."""
         if np.iscomplexobj(points):
-            return GenericAdapter(self.space).suited_to(points, rows)
+            return GenericAdapter(self.space).geometry_for(points, rows)
         groups: dict[Any, list[Factor]] = {}
         for factor in self.factors:
-            own = factor.space
-            is_fast = isinstance(own, SymmetricGeometry)
-            kind = (type(own), own.shape, own.dim) if is_fast else id(own)
-            groups.setdefault(kind, []).append(factor)
-        batches = []
-        for like in groups.values():
-            own, columns = like[0].space, np.array([factor.columns for factor in like])
-            if not isinstance(own, SymmetricGeometry):
-                pooled = entries(points)[:, columns].reshape(-1, *own.shape)
-                own = probed(own, pooled, np.repeat(rows, len(like)))
-            batches.append(Batch(own, columns, np.array([f.scale for f in like])))
+            groups.setdefault(_kind(factor.space), []).append(factor)
+        batches = [_batch(group, points, rows) for group in groups.values()]
         return ProductGeometry(points.shape[1:], batches, self.template, points)
+
+
+def _as_product(space: Space, adapter: Adapter) -> Product:
+    """Return the adapter if it is a product, and else a product of one factor."""
+    if isinstance(adapter, Product):
+        return adapter
+    if isinstance(adapter, SymmetricGeometry):
+        only_factor = adapter
+    elif isinstance(adapter, GenericAdapter):
+        only_factor = adapter.space  # It may be a corrected copy of the space.
+    else:
+        only_factor = space
+    size = math.prod(space.shape)
+    return Product(space, [Factor(only_factor, np.arange(size))], np.zeros(size))
+
+
+def _kind(space: Space) -> Any:
+    """Return a key that is equal for factors that can share their operations."""
+    if isinstance(space, SymmetricGeometry):
+        return type(space), space.shape, space.dim
+    return id(space)
+
+
+def _batch(factors: list[Factor], points: Array, rows: Array) -> Batch:
+    """Return factors of one kind as a batch. A generic space is probed on all its data."""
+    space = factors[0].space
+    columns = np.array([factor.columns for factor in factors])
+    scales = np.array([factor.scale for factor in factors])
+    if isinstance(space, SymmetricGeometry):
+        return Batch(space, columns, scales)
+    pooled = as_rows(points)[:, columns].reshape(-1, *space.shape)
+    geometry = probed_geometry(space, pooled, np.repeat(rows, len(factors)))
+    return Batch(geometry, columns, scales)
 
 
 @fast_path(ProductManifold, ProductRiemannianMetric)
 def _product(space: Space, metric: Any) -> Product | None:
-    pairs = zip(space.factors, metric.factors, strict=True)
-    if not all(getattr(factor, "metric", None) is own for factor, own in pairs):
-        return None
+    for factor, factor_metric in zip(space.factors, metric.factors, strict=True):
+        if getattr(factor, "metric", None) is not factor_metric:
+            return None  # The factor has been given another metric since.
     return Product.of(space, [(part, adapter_of(part), 1.0) for part in space.factors])
 
 
 @fast_path(NFoldManifold, NFoldMetric)
 def _copies(space: Space, metric: Any) -> Product:
-    squares = np.ones(space.n_copies) if metric.scales is None else to_numpy(metric.scales)
-    adapter = adapter_of(space.base_manifold)
-    return Product.of(space, [(space.base_manifold, adapter, each) for each in squares])
+    weights = np.ones(space.n_copies) if metric.scales is None else to_numpy(metric.scales)
+    base = space.base_manifold
+    adapter = adapter_of(base)
+    return Product.of(space, [(base, adapter, weight) for weight in weights])
 
 
-@fast_path()
+# This class sets its operations on each instance, so they cannot be compared with its own.
+@fast_path(metric=ScalarProductMetric, operations=())
 def _scaled(space: Space, metric: Any) -> Product | None:
-    if type(metric) is ScalarProductMetric:
-        adapter = adapter_of(space, metric.underlying_metric)
-        if isinstance(adapter, Product | SymmetricGeometry):
-            return Product.of(space, [(space, adapter, metric.scale)])
-    return None
+    if type(metric) is not ScalarProductMetric:
+        return None
+    adapter = adapter_of(space, metric.underlying_metric)
+    if not isinstance(adapter, Product | SymmetricGeometry):
+        return None
+    return Product.of(space, [(space, adapter, metric.scale)])

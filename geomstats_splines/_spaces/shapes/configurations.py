@@ -1,4 +1,9 @@
-"""Configurations, each stored as m rows of k numbers."""
+"""Linear algebra on stacks of landmark configurations.
+
+The functions here take configurations in the user's form, shape=[n, k, m], in which a
+missing landmark holds NaN. The methods of `Configurations` take the internal form, which is
+the transpose, flattened: m rows of k numbers, since long rows are faster to work on.
+"""
 
 import numpy as np
 
@@ -6,38 +11,54 @@ from geomstats_splines._base.arrays import to_backend, to_numpy
 from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._geometry import procrustes
 from geomstats_splines._spaces.geometry import Geometry
+from geomstats_splines._spaces.matrices import NEAR_ZERO
 
-_COLLINEAR = 1e-6
-"""The least ratio of a configuration's last but one singular value to its first."""
+_RANK_TOLERANCE = 1e-6
+"""A singular value below this share of a configuration's largest counts as 0.
+
+It is a judgement, which allows for data that were stored in single precision.
+"""
 
 
 def best_rotations(cross: Array) -> Array:
-    """Return the rotations R that maximise ``trace(R.T @ cross)``."""
+    """Return the Procrustes rotations R, which maximise ``trace(R.T @ cross)``.
+
+    For ``cross = X.T @ Y``, the rotated configuration ``X @ R`` is the nearest to Y.
+    """
     return to_numpy(procrustes.best_rotation(to_backend(cross)))
 
 
-def arc_over_sine(cos: Array) -> Array:
-    """Return the ratio of an angle to its sine, from its cosine."""
-    angle = np.maximum(np.arccos(np.minimum(cos, 1.0)), 1e-20)
-    return angle / np.sin(angle)
+def angle_over_sine(cosines: Array) -> Array:
+    """Return the ratios of angles to their sines, given their cosines."""
+    angles = np.maximum(np.arccos(np.minimum(cosines, 1.0)), NEAR_ZERO)
+    return angles / np.sin(angles)
+
+
+def largest_entries(points: Array) -> Array:
+    """Return the largest absolute coordinate of each configuration, shape=[n, 1, 1]."""
+    return np.abs(points).max(axis=(1, 2), keepdims=True)
+
+
+def normalise_entries(points: Array) -> Array:
+    """Scale each configuration to a largest entry of 1, so that squares cannot overflow."""
+    largest = largest_entries(points)
+    return points / np.where(largest > 0, largest, 1.0)
 
 
 def centroid_sizes(points: Array) -> Array:
-    """Return the norms of the centred configurations, shape=[n, k, m]."""
-    scaled, extents = within_one(points - points.mean(axis=1, keepdims=True))
-    return np.linalg.norm(scaled, axis=(1, 2)) * extents[:, 0, 0]
-
-
-def within_one(points: Array) -> tuple[Array, Array]:
-    """Split matrices into ones that are safe to multiply, and their largest entries."""
-    extents = np.abs(points).max(axis=(1, 2), keepdims=True)
-    return points / np.where(extents > 0, extents, 1.0), extents
+    """Return the Frobenius norms of the centred configurations, shape=[n]."""
+    centred = points - points.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(normalise_entries(centred), axis=(1, 2))
+    return norms * largest_entries(centred)[:, 0, 0]
 
 
 def is_singular(gram: Array) -> Array:
-    """Tell from their m x m Gram matrices which configurations have rank below m - 1."""
+    """Tell from their m x m Gram matrices which configurations have a rank below m - 1.
+
+    The shape space has no tangent space at those. In 3D, they are the collinear ones.
+    """
     squares = np.linalg.eigvalsh(gram)
-    return squares[:, 1] <= _COLLINEAR**2 * squares[:, -1]
+    return squares[:, 1] <= _RANK_TOLERANCE**2 * squares[:, -1]
 
 
 def visible_landmarks(points: Array) -> Array:
@@ -52,54 +73,71 @@ def visible_centroids(points: Array, visible: Array) -> Array:
 
 
 def hide(points: Array, visible: Array) -> Array:
-    """Centre configurations on their visible landmarks, and put the others at zero."""
+    """Centre configurations on their visible landmarks, and put the others at the origin.
+
+    There they add nothing to any product, so Procrustes analysis ignores them.
+    """
     return np.where(visible[..., None], points - visible_centroids(points, visible), 0.0)
 
 
 class Configurations(Geometry):
-    """Linear algebra on configurations of k landmarks along m axes, of size 1 or not."""
+    """The part of the shape spaces' geometry on which the other modules here build."""
 
     k: int
+    """The number of landmarks."""
     m: int
+    """The dimension of the space in which they lie."""
     unit_size: bool
+    """True for Kendall's shape space, and False for the size-and-shape space."""
 
     def matrices(self, points: Array) -> Array:
         """View points or vectors as matrices, shape=[n, m, k]."""
         return points.reshape(len(points), self.m, self.k)
 
-    def _landmarks(self, points: Array) -> Tensor:
-        return to_backend(self.matrices(points).swapaxes(1, 2))
+    def by_landmark(self, points: Array) -> Array:
+        """View points or vectors with a row for each landmark, shape=[n, k, m]."""
+        return self.matrices(points).swapaxes(1, 2)
 
-    def _flat(self, landmarks: Tensor) -> Array:
+    def _to_backend(self, points: Array) -> Tensor:
+        """Return points or vectors as the functions of `_geometry` take them."""
+        return to_backend(self.by_landmark(points))
+
+    def _from_backend(self, landmarks: Tensor) -> Array:
+        """Undo `_to_backend`."""
         return to_numpy(landmarks).swapaxes(1, 2).reshape(len(landmarks), self.m * self.k)
 
+    def export(self, points: Array) -> Array:
+        """Return configurations in the user's form."""
+        return np.multiply(self.by_landmark(points), self.scale, order="C")
+
     def cross(self, first: Array, second: Array) -> Array:
-        """Return the m x m products of pairs of configurations."""
+        """Return ``X.T @ Y`` for pairs of k x m configurations, shape=[n, m, m]."""
         # BLAS takes the products of long rows far faster singly than as thin matrices.
         rows = first.reshape(len(first), self.m, 1, 1, self.k)
-        return (rows @ second.reshape(len(second), 1, self.m, self.k, 1))[..., 0, 0]
+        columns = second.reshape(len(second), 1, self.m, self.k, 1)
+        return (rows @ columns)[..., 0, 0]
 
     def rotate(self, points: Array, rotations: Array) -> Array:
-        """Multiply each landmark, as a row, by the rotation of its configuration."""
+        """Return ``X @ R`` for k x m configurations and m x m matrices."""
         return (rotations.swapaxes(1, 2) @ self.matrices(points)).reshape(points.shape)
-
-    def export(self, points: Array) -> Array:
-        """Return configurations of shape [n, k, m]."""
-        return np.multiply(self.matrices(points).swapaxes(1, 2), self.scale, order="C")
 
     def horizontal(self, vectors: Array, base: Array) -> Array:
         """Project vectors on the horizontal spaces."""
-        projected = procrustes.horizontal(
-            self._landmarks(vectors), self._landmarks(base), self.unit_size
-        )
-        return self._flat(projected)
+        vectors, base = self._to_backend(vectors), self._to_backend(base)
+        return self._from_backend(procrustes.horizontal(vectors, base, self.unit_size))
 
     def normals(self, base: Array) -> Array:
-        """Return orthonormal bases of what is not horizontal, shape=[n, r, m * k]."""
+        """Return orthonormal bases of the complements of the horizontal spaces.
+
+        They span the translations, the rotations and, for shapes, the change of size. The
+        shape is [n, n_normals, m * k].
+        """
         matrices = self.matrices(base)[:, None]
-        shifts = np.eye(self.m)[:, :, None] * np.ones_like(matrices)
-        parts = [shifts, to_numpy(procrustes.skew_basis(self.m)) @ matrices]
+        translations = np.eye(self.m)[:, :, None] * np.ones_like(matrices)
+        rotations = to_numpy(procrustes.skew_basis(self.m)) @ matrices
+        parts = [translations, rotations]
         if self.unit_size:
             parts.append(matrices)
         spanning = np.concatenate(parts, axis=1).reshape(len(base), -1, base.shape[1])
-        return np.linalg.qr(spanning.swapaxes(1, 2))[0].swapaxes(1, 2)
+        orthonormal, _ = np.linalg.qr(spanning.swapaxes(1, 2))
+        return orthonormal.swapaxes(1, 2)

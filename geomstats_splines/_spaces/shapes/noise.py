@@ -1,6 +1,13 @@
-"""Noise of its own size for each landmark, and larger in any directions that stand out.
+"""The noise of landmarks: its covariance for error bands, and outliers of one landmark.
 
-Notice outliers of single landmarks, which weights of whole frames cannot remove.
+The noise in the tangent space at a shape has the covariance
+
+    P S^(1/2) C S^(1/2) P,    C = level I + sum_j (eigenvalue_j - level) a_j a_j.T.
+
+S is diagonal, with one variance for each landmark. P projects on the horizontal space,
+since alignment removes the rest. C is the identity, unless the standardised residuals have
+principal components a_j beyond what sampling explains. It is then a spiked covariance
+(Johnstone 2001), as for skulls, which vary far more along a few directions.
 """
 
 import numpy as np
@@ -15,125 +22,208 @@ from geomstats_splines._smoothing.periodic import Twist
 from geomstats_splines._spaces.geometry import VALUES_AT_ONCE, TangentNoise
 from geomstats_splines._spaces.shapes.configurations import Configurations, best_rotations
 
-_MOST_DIRECTIONS = 32
+# The constants in this module are judgements.
+
+_N_SAMPLED_NODES = 12
+"""The nodes, evenly spread along the curve, over which the projection P is averaged."""
+
+_VARIANCE_ITERATIONS = 30
+"""The fixed-point iterations that solve for the landmarks' variances."""
+
+_MAX_COMPONENTS = 32
+"""The most principal components that are kept, which bounds the cost of a band."""
+
+_POWER_ITERATIONS = 2
+"""The power iterations of the randomised SVD that finds them."""
+
+_NORMALS_PER_POINT = 8
+"""About how many vectors the normals of a point hold, for the size of a chunk."""
 
 
 class LandmarkNoise(TangentNoise):
-    """Estimated from residuals whose outer products add up to its covariance."""
+    """The model above, estimated from residuals.
+
+    Parameters
+    ----------
+    shapes : Configurations
+        The geometry.
+    nodes : array, shape=[n_nodes, m * k]
+        The nodes of the fitted curve.
+    residuals : array, shape=[n, m * k]
+        Vectors whose outer products add up to the covariance of the noise.
+    """
 
     def __init__(self, shapes: Configurations, nodes: Array, residuals: Array) -> None:
         self._shapes = shapes
-        self._ends, self._twist = nodes[[0, -1]], Twist(np.eye(shapes.m))
-        # Alignment spreads each landmark's noise over the others: undo that.
-        few = nodes[np.unique(np.linspace(0, len(nodes) - 1, 12).astype(int))]
-        normals = shapes.normals(few)
+        self._end_nodes = nodes[[0, -1]]
+        self._twist = Twist(np.eye(shapes.m))
+        self._forget_components()
+        indices = np.linspace(0, len(nodes) - 1, _N_SAMPLED_NODES).astype(int)
+        sample = nodes[np.unique(indices)]
         squares = np.einsum("na,na->a", residuals, residuals)
-        observed = squares.reshape(shapes.m, shapes.k).sum(axis=0)
-        self._variances = observed / shapes.m
-        for _ in range(30):
-            expected = self._projected(normals, 1.0).mean(axis=0)
-            expected = expected.reshape(shapes.m, shapes.k).sum(axis=0)
-            self._variances = (
-                self._variances * observed / np.where(expected > 0, expected, 1)
-            )
-        self._axes, self._gains, self._level = np.zeros((0, len(squares))), np.zeros(0), 1.0
+        self._estimate_variances(squares, sample)
         if np.all(self._variances > 0):
-            self._find_directions(residuals, nodes=few, total=squares.sum())
+            self._estimate_components(residuals, sample, total_variance=squares.sum())
 
-    def _find_directions(self, residuals: Array, nodes: Array, total: float) -> None:
-        """Keep the leading components of the residuals, if any is more than chance."""
-        dim, scales = self._shapes.dim, np.tile(np.sqrt(self._variances), self._shapes.m)
-        white = residuals / scales
-        sizes = np.einsum("na,na->n", white, white)
-        count = sizes.sum() ** 2 / np.sum(sizes**2)
-        rank = min(_MOST_DIRECTIONS, dim, int(count / 2) + 1)
-        _, values, axes = randomized_svd(white, rank, n_iter=2, random_state=0)
-        # Counting half of the rows leaves a margin for chance.
-        if excess(values**2, sizes.sum(), dim, count / 2).any():
-            level = (
-                max(sizes.sum() - np.sum(values**2), 0) / max(dim - rank, 1) * (rank < dim)
-            )
-            self._axes, self._gains, self._level = axes, values**2, level
-            # What a winding path turns out of the horizontal is lost: make up for it.
-            ratio = (
-                total / self._diagonal(nodes, np.ones((len(nodes), 1))).sum(axis=1).mean()
-            )
-            self._gains, self._level = ratio * self._gains, ratio * level
+    def _forget_components(self) -> None:
+        """Set C to the identity."""
+        self._components = np.zeros((0, self._shapes.m * self._shapes.k))
+        self._eigenvalues = np.zeros(0)
+        self._level = 1.0
 
-    def _diagonal(self, points: Array, factors: Array) -> Array:
-        """Return each coordinate's variance."""
+    def _sum_by_landmark(self, values: Array) -> Array:
+        """Add up one value for each coordinate, to give one for each landmark."""
+        return values.reshape(self._shapes.m, self._shapes.k).sum(axis=0)
+
+    def _estimate_variances(self, squares: Array, sample: Array) -> None:
+        """Set S by the method of moments, so that ``P S P`` has the observed diagonal.
+
+        Alignment spreads each landmark's noise over the others, and this undoes that.
+        """
+        normals = self._shapes.normals(sample)
+        observed = self._sum_by_landmark(squares)
+        self._variances = observed / self._shapes.m
+        for _ in range(_VARIANCE_ITERATIONS):
+            diagonal = self._projected_variances(normals, 1.0).mean(axis=0)
+            expected = self._sum_by_landmark(diagonal)
+            divisors = np.where(expected > 0, expected, 1)
+            self._variances = self._variances * observed / divisors
+
+    def _estimate_components(
+        self, residuals: Array, sample: Array, total_variance: float
+    ) -> None:
+        """Set C, if any principal component exceeds the Marchenko-Pastur edge."""
+        dim = self._shapes.dim
+        standardised = residuals / np.tile(np.sqrt(self._variances), self._shapes.m)
+        squares = np.einsum("na,na->n", standardised, standardised)
+        trace = squares.sum()
+        # This is half of the effective sample size, which makes the test conservative.
+        count = trace**2 / np.sum(squares**2) / 2
+        rank = min(_MAX_COMPONENTS, dim, int(count) + 1)
+        _, singular_values, components = randomized_svd(
+            standardised, rank, n_iter=_POWER_ITERATIONS, random_state=0
+        )
+        eigenvalues = singular_values**2
+        if not excess(eigenvalues, trace, dim, count).any():
+            return
+        self._components = components
+        self._eigenvalues = eigenvalues
+        # The remaining variance is spread evenly over the remaining dimensions.
+        remainder = max(trace - np.sum(eigenvalues), 0)
+        self._level = remainder / (dim - rank) if rank < dim else 0.0
+
+        # As the path turns, P removes part of each component. Restore the total variance.
+        variances = self._coordinate_variances(sample, np.ones((len(sample), 1)))
+        ratio = total_variance / variances.sum(axis=1).mean()
+        self._eigenvalues = ratio * self._eigenvalues
+        self._level = ratio * self._level
+
+    def _coordinate_variances(self, points: Array, factors: Array) -> Array:
+        """Return the diagonal of the covariance at each point, with S times the factors."""
         normals = self._shapes.normals(points)
-        scales = np.tile(np.sqrt(self._variances * factors), self._shapes.m)
-        fields = scales[:, None] * self._axes
-        fields -= fields @ normals.swapaxes(1, 2) @ normals
-        extra = (self._gains - self._level) @ fields**2
-        return np.maximum(self._level * self._projected(normals, factors) + extra, 0.0)
+        deviations = np.tile(np.sqrt(self._variances * factors), self._shapes.m)
+        components = deviations[:, None] * self._components
+        components -= components @ normals.swapaxes(1, 2) @ normals
+        of_components = (self._eigenvalues - self._level) @ components**2
+        of_level = self._level * self._projected_variances(normals, factors)
+        return np.maximum(of_level + of_components, 0.0)
 
-    def _projected(self, normals: Array, factors: Array | float) -> Array:
-        """Return the diagonal of P S P, where P = I - N.T N and S is diagonal."""
-        scales = np.tile(np.atleast_2d(self._variances * factors), self._shapes.m)
-        overlap = (normals * scales[:, None]) @ normals.swapaxes(1, 2)
-        leverage = np.einsum("nra,nra->na", normals, normals)
-        spread = np.einsum("nra,nra->na", overlap @ normals, normals)
-        return np.maximum(scales * (1 - 2 * leverage) + spread, 0.0)
+    def _projected_variances(self, normals: Array, factors: Array | float) -> Array:
+        """Return the diagonal of ``P S P``, where ``P = I - N.T N`` for the normals N."""
+        variances = np.tile(np.atleast_2d(self._variances * factors), self._shapes.m)
+        normal_covariance = (normals * variances[:, None]) @ normals.swapaxes(1, 2)
+        leverages = np.einsum("nra,nra->na", normals, normals)
+        quadratic_term = np.einsum("nra,nra->na", normal_covariance @ normals, normals)
+        return np.maximum(variances * (1 - 2 * leverages) + quadratic_term, 0.0)
 
     def deviations(self, times: Array, points: Array, factors: Array) -> Array:
-        """Return the deviations of the horizontal part of the noise."""
-        shapes, variances = self._shapes, np.empty(points.shape)
-        each = (8 + 2 * len(self._axes)) * points.shape[1]
-        for part in chunks(len(points), each, VALUES_AT_ONCE):
-            variances[part] = self._diagonal(points[part], factors[part])
-        return shapes.export(np.sqrt(variances, out=variances))
+        """Return the standard deviations of the landmarks' coordinates."""
+        variances = np.empty(points.shape)
+        vectors_per_point = _NORMALS_PER_POINT + 2 * len(self._components)
+        values_per_point = vectors_per_point * points.shape[1]
+        for part in chunks(len(points), values_per_point, VALUES_AT_ONCE):
+            variances[part] = self._coordinate_variances(points[part], factors[part])
+        return self._shapes.export(np.sqrt(variances, out=variances))
 
     def add(self, times: Array, points: Array, draws: Array, out: Array) -> None:
-        """Scale the draws for each landmark, and make them horizontal."""
-        shapes = self._shapes
-        scales = np.tile(np.sqrt(self._variances), shapes.m)
-        for part in chunks(len(points), (len(draws) + 8) * points.shape[1], VALUES_AT_ONCE):
-            some, normals = draws[:, part], shapes.normals(points[part])
-            landmarks = some.reshape(*some.shape[:2], shapes.m, -1).swapaxes(2, 3)
-            turned = self._twist(landmarks, -times[part, None]).swapaxes(2, 3)
-            some = turned.reshape(some.shape)
-            extra = some @ self._axes.T * (self._gains**0.5 - self._level**0.5) @ self._axes
-            some = (self._level**0.5 * some + extra) * scales
-            vertical = np.einsum("sna,nra->snr", some, normals)
-            out[:, part] += some - np.einsum("snr,nra->sna", vertical, normals)
+        """Multiply white noise by ``P S^(1/2) C^(1/2)``, and add it to ``out``."""
+        deviations = np.tile(np.sqrt(self._variances), self._shapes.m)
+        level_root = self._level**0.5
+        excess_roots = self._eigenvalues**0.5 - level_root
+        values_per_point = (len(draws) + _NORMALS_PER_POINT) * points.shape[1]
+        for part in chunks(len(points), values_per_point, VALUES_AT_ONCE):
+            noise = self._follow_holonomy(draws[:, part], times[part])
+            of_components = noise @ self._components.T * excess_roots @ self._components
+            noise = (level_root * noise + of_components) * deviations
+            normals = self._shapes.normals(points[part])
+            along_normals = np.einsum("sna,nra->snr", noise, normals)
+            out[:, part] += noise - np.einsum("snr,nra->sna", along_normals, normals)
+
+    def _follow_holonomy(self, draws: Array, times: Array) -> Array:
+        """Rotate draws by the share of a closed curve's holonomy that each time has."""
+        by_landmark = draws.reshape(*draws.shape[:2], self._shapes.m, -1).swapaxes(2, 3)
+        rotated = self._twist(by_landmark, -times[:, None])
+        return rotated.swapaxes(2, 3).reshape(draws.shape)
 
     def close(self) -> None:
-        """Turn the draws as the path's orientation turns in a period.
+        """Prepare for a closed curve, whose configurations come back rotated.
 
-        Directions would not close with them, so only the landmarks' sizes are kept.
+        The draws follow that rotation. The principal components would not, so only the
+        landmarks' variances are kept.
         """
-        self._axes, self._gains, self._level = self._axes[:0], self._gains[:0], 1.0
-        first, last = self._ends[:, None]
+        self._forget_components()
+        first, last = self._end_nodes[:, None]
         self._twist = Twist(best_rotations(self._shapes.cross(last, first))[0])
 
 
-_SPIKE = 5.0
-"""How many times its usual residual a landmark must be off."""
+_OUTLIER_RATIO = 5.0
+"""A landmark is an outlier if its residual is this many times its median over time.
 
-_LEAST = 0.01
-"""The smallest spike that matters, relative to the configuration's radius."""
+It must also be half as many times the median of the landmarks in its frame.
+"""
+
+_MIN_OUTLIER = 0.01
+"""The smallest outlier that matters, relative to the radius of the configuration."""
+
+_NO_RESIDUAL = 1e-24
+"""A smaller squared residual is rounding error, as that of a missing landmark is."""
+
+_MIN_FRAMES, _MIN_FRAME_SHARE = 3, 0.1
+"""The warning needs outliers in this number, and in this share, of the frames."""
+
+_MIN_MISFIT_SHARE = 1 / 3
+"""They must also make up this share of the weighted sum of squared residuals."""
 
 
-def warn_of_spikes(squares: Array, trust: Array) -> None:
-    """Warn if many trusted frames hold a spike, and those make much of the misfit.
+def warn_of_landmark_outliers(squares: Array, robust_weights: Array) -> None:
+    """Warn if many frames have kept their weight although one landmark is an outlier.
 
-    ``squares``, shape=[n, k], holds the landmarks' squared residuals over that radius.
+    Parameters
+    ----------
+    squares : array, shape=[n, k]
+        The squared residuals of the landmarks, over the configuration's squared radius.
+    robust_weights : array, shape=[n]
+        The weights of the frames, from 0 to 1.
     """
-    seen = np.ma.masked_less(squares, 1e-24)  # A hidden landmark has no residual.
-    usual, others = (np.ma.median(seen, axis, keepdims=True).filled(0) for axis in (0, 1))
-    spikes = squares > np.maximum(_SPIKE**2 * usual, (_SPIKE / 2) ** 2 * others)
-    spikes &= (squares > _LEAST**2) & (trust > 0.5)[:, None]
-    count = np.count_nonzero(spikes.any(axis=1))
-    is_common = count >= max(3, 0.1 * len(trust))
-    if is_common and squares[spikes].sum() > trust @ squares.sum(axis=1) / 3:
+    observed = np.ma.masked_less(squares, _NO_RESIDUAL)
+    of_landmark = np.ma.median(observed, axis=0, keepdims=True).filled(0)
+    of_frame = np.ma.median(observed, axis=1, keepdims=True).filled(0)
+    is_outlier = squares > _OUTLIER_RATIO**2 * of_landmark
+    is_outlier &= squares > (_OUTLIER_RATIO / 2) ** 2 * of_frame
+    is_outlier &= squares > _MIN_OUTLIER**2
+    is_outlier &= robust_weights[:, None] > 0.5
+
+    n_frames = len(robust_weights)
+    n_affected = np.count_nonzero(is_outlier.any(axis=1))
+    is_common = n_affected >= max(_MIN_FRAMES, _MIN_FRAME_SHARE * n_frames)
+    misfit = robust_weights @ squares.sum(axis=1)
+    if is_common and squares[is_outlier].sum() > _MIN_MISFIT_SHARE * misfit:
         warn(
-            f"Single landmarks spike in {count} of the {len(trust)} frames. That is too "
+            f"Single landmarks spike in {n_affected} of the {n_frames} frames. That is too "
             "many for "
             + option("loss", "robust")
-            + " on shapes, which distrusts whole frames, so the fit "
+            + " on shapes, which down-weights whole frames, so the fit "
             "has followed them. With "
             + named("MotionRegressor")
-            + " it distrusts single points."
+            + " it down-weights single points."
         )

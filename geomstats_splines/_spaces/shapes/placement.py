@@ -1,7 +1,12 @@
-"""Put fitted shapes back where the user's configurations are."""
+"""Superimposition of fitted shapes on the user's configurations.
+
+A fit of shapes discards each frame's *pose*: its translation, rotation and perhaps scale.
+At an observation, Procrustes analysis on the visible landmarks restores it. At other times
+the poses of the neighbouring observations are interpolated. They are never smoothed.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,45 +19,31 @@ from geomstats_splines._spaces.shapes.configurations import (
     best_rotations,
     centroid_sizes,
     hide,
+    normalise_entries,
     visible_centroids,
     visible_landmarks,
-    within_one,
 )
 
-
-def _poses(shapes: Array, points: Array, unit_size: bool) -> tuple[Array, Array, Array]:
-    """Return the rotations, scales and shifts that take shapes onto the points."""
-    visible = visible_landmarks(points)
-    target, source = hide(points, visible), hide(shapes, visible)
-    turns = best_rotations(within_one(source)[0].swapaxes(1, 2) @ within_one(target)[0])
-    scales = np.ones((len(points), 1, 1))
-    if unit_size:
-        scales = (centroid_sizes(target) / centroid_sizes(source))[:, None, None]
-    moved = scales * visible_centroids(shapes, visible) @ turns
-    return turns, scales, visible_centroids(points, visible) - moved
+_BISECTIONS = 12
+"""After this many halvings, an arc between rotations is straight to about 1e-10."""
 
 
-def _blend(before: Array, after: Array, share: Array) -> Array:
-    """Interpolate rotations along their geodesics, by halving towards each share."""
-    for _ in range(12):
-        middle, is_late = best_rotations(before + after), share > 0.5
-        before, after = np.where(is_late, middle, before), np.where(is_late, after, middle)
-        share = 2 * share - is_late
-    return best_rotations((1 - share) * before + share * after)
+class _Poses(NamedTuple):
+    """Similarity transformations, one for each configuration."""
+
+    rotations: Array
+    """Shape=[n, m, m]."""
+    scales: Array
+    """Shape=[n, 1, 1]."""
+    translations: Array
+    """Shape=[n, 1, m]."""
+
+    def apply(self, shapes: Array) -> Array:
+        """Transform configurations, shape=[n, k, m]."""
+        return self.scales * shapes @ self.rotations + self.translations
 
 
-def _on_one_path(
-    curve: Callable[[Array], Array], shapes: Configurations, times: Array, closed: bool
-) -> Array:
-    """Return the shapes on one horizontal path, which may turn from period to period."""
-    if not closed:
-        return shapes.export(curve(times))
-    first, last = curve(np.array([0.0, 1.0]))[:, None]
-    twist, periods = Twist(best_rotations(shapes.cross(first, last))[0]), np.floor(times)
-    return twist(shapes.export(curve(times - periods)), periods[:, None])
-
-
-def placed(
+def superimpose(
     geometry: Configurations,
     curve: Callable[[Array], Array],
     clock: Clock,
@@ -61,39 +52,95 @@ def placed(
     weights: Array,
     at: Any,
 ) -> Array:
-    """Do as `Geometry.placed`.
+    """Return `Geometry.placed` for the shape spaces.
 
-    A row without weight was skipped or is distrusted, so its own placement is not used.
+    An observation of weight 0 was skipped or rejected, so its own pose is not used.
     """
     rows = np.flatnonzero(weights)
-    for_rows, row_times = at is None, clock.elapsed(times[rows])
-    times = clock.elapsed(times if for_rows else at)
-    shapes = _on_one_path(curve, geometry, times, clock.periodic)
-    observed = (
-        shapes[rows]
-        if for_rows
-        else _on_one_path(curve, geometry, row_times, clock.periodic)
-    )
-    turns, scales, shifts = _poses(observed, points[rows], geometry.unit_size)
+    row_times = clock.elapsed(times[rows])
+    wanted_times = clock.elapsed(times if at is None else at)
+    shapes = _horizontal_path(curve, geometry, wanted_times, clock.periodic)
+    if at is None:
+        fitted = shapes[rows]
+    else:
+        fitted = _horizontal_path(curve, geometry, row_times, clock.periodic)
+    poses = _procrustes_poses(fitted, points[rows], geometry.unit_size)
 
-    own = (weights > 0) if for_rows else np.zeros(len(times), dtype=bool)
     out = np.empty_like(shapes)
-    if for_rows:
-        out[rows] = scales * observed @ turns + shifts
-    if not own.all():
-        known, nodes = np.unique(row_times, return_inverse=True)
-        weights = weights[rows, None, None]
-        total = total_by_node(weights, nodes, len(known))
-        turns, scales, shifts = (
-            total_by_node(weights * pose, nodes, len(known)) / total
-            for pose in (turns, scales, shifts)
+    lacks_pose = np.ones(len(shapes), dtype=bool)
+    if at is None:
+        out[rows] = poses.apply(fitted)
+        lacks_pose[rows] = False
+    if lacks_pose.any():
+        others = _interpolate_poses(
+            poses, row_times, weights[rows], wanted_times[lacks_pose]
         )
-        position = np.interp(times[~own], known, np.arange(len(known)))
-        left = np.minimum(position.astype(int), len(known) - 2)
-        share = (position - left)[:, None, None]
-        turn = _blend(best_rotations(turns[left]), best_rotations(turns[left + 1]), share)
-        scale, shift = (
-            (1 - share) * p[left] + share * p[left + 1] for p in (scales, shifts)
-        )
-        out[~own] = scale * shapes[~own] @ turn + shift
+        out[lacks_pose] = others.apply(shapes[lacks_pose])
     return out
+
+
+def _horizontal_path(
+    curve: Callable[[Array], Array], geometry: Configurations, times: Array, closed: bool
+) -> Array:
+    """Return configurations on the curve whose orientation is continuous in time.
+
+    A closed curve, whose period is 1 here, comes back rotated by its holonomy. So each
+    further period is rotated once more.
+    """
+    if not closed:
+        return geometry.export(curve(times))
+    first, last = curve(np.array([0.0, 1.0]))[:, None]
+    holonomy = Twist(best_rotations(geometry.cross(first, last))[0])
+    periods = np.floor(times)
+    return holonomy(geometry.export(curve(times - periods)), periods[:, None])
+
+
+def _procrustes_poses(shapes: Array, points: Array, unit_size: bool) -> _Poses:
+    """Return the poses that take shapes onto the visible landmarks of the points."""
+    visible = visible_landmarks(points)
+    source, target = hide(shapes, visible), hide(points, visible)
+    cross = normalise_entries(source).swapaxes(1, 2) @ normalise_entries(target)
+    rotations = best_rotations(cross)
+    scales = np.ones((len(points), 1, 1))
+    if unit_size:
+        scales = (centroid_sizes(target) / centroid_sizes(source))[:, None, None]
+    moved_centroids = scales * visible_centroids(shapes, visible) @ rotations
+    return _Poses(rotations, scales, visible_centroids(points, visible) - moved_centroids)
+
+
+def _interpolate_poses(poses: _Poses, times: Array, weights: Array, at: Array) -> _Poses:
+    """Interpolate poses linearly in time, and hold them constant beyond the ends.
+
+    Poses that share a time are replaced by their weighted mean.
+    """
+    knots, knot_of_row = np.unique(times, return_inverse=True)
+    weights = weights[:, None, None]
+    totals = total_by_node(weights, knot_of_row, len(knots))
+    rotations, scales, translations = (
+        total_by_node(weights * part, knot_of_row, len(knots)) / totals for part in poses
+    )
+    positions = np.interp(at, knots, np.arange(len(knots)))
+    left = np.minimum(positions.astype(int), len(knots) - 2)
+    right = left + 1
+    share = (positions - left)[:, None, None]
+    # A mean of rotations must first be projected on the rotations.
+    before, after = best_rotations(rotations[left]), best_rotations(rotations[right])
+    return _Poses(
+        _slerp(before, after, share),
+        (1 - share) * scales[left] + share * scales[right],
+        (1 - share) * translations[left] + share * translations[right],
+    )
+
+
+def _slerp(before: Array, after: Array, share: Array) -> Array:
+    """Interpolate rotations along their geodesics, in any dimension, by bisection.
+
+    The midpoint of two rotations is the rotation nearest to their sum.
+    """
+    for _ in range(_BISECTIONS):
+        middle = best_rotations(before + after)
+        in_second_half = share > 0.5
+        before = np.where(in_second_half, middle, before)
+        after = np.where(in_second_half, after, middle)
+        share = 2 * share - in_second_half
+    return best_rotations((1 - share) * before + share * after)
