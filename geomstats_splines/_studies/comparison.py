@@ -1,4 +1,11 @@
-"""The paper's table of models (its section 4.4)."""
+"""Model selection by AIC and BIC, as in section 4.4 of Kim, Dryden, Le and Severn (2021).
+
+The unwrapped residuals are taken as Gaussian, with independent coordinates. For n points
+and p parameters::
+
+    AIC = n * sum of the coordinates' log variances + 2 p
+    BIC = n * sum of the coordinates' log variances + log(n) p
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,12 +18,19 @@ from geomstats_splines._base.typing import Space
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._smoothing.knots import UndeterminedSplineError
 
-_SEGMENT_MODELS: dict[str, dict[str, Any]] = {
-    "geodesic": {"spline": "geodesic"},
-    **{f"linear, {n} knots": {"spline": "linear", "knots": n} for n in range(3, 8)},
-    "linear, free knots": {"spline": "linear", "knots": "auto"},
+_KNOT_COUNTS = range(3, 8)
+"""Of the linear splines that are compared by default, with both ends."""
+
+_SMOOTHNESS_OPTIONS = {
+    "smoothing",
+    "smoothing_candidates",
+    "df",
+    "cutoff",
+    "knots",
+    "adaptive",
 }
-_SMOOTHNESS = {"smoothing", "smoothing_candidates", "df", "cutoff", "knots", "adaptive"}
+
+_COLUMNS = ["model", "sum_log_variances", "p", "AIC", "BIC"]
 
 
 def compare_models(
@@ -60,18 +74,38 @@ def compare_models(
         The columns "model", "sum_log_variances", "p", "AIC" and "BIC". A model with more
         knots than the times determine gets a warning and NaN.
     """
-    rows, weights = [], either_weights(weights, sample_weight)
-    if models is None and options.get("period") is not None:
-        models = {name: {"spline": name} for name in ("linear", "cubic", "quintic")}
-    elif models is None:
-        models = {**_SEGMENT_MODELS, options.get("spline", "cubic"): {}}
-    for name, own in models.items():
-        is_fixed = own.get("spline") == "geodesic" or not _SMOOTHNESS.isdisjoint(own)
-        shared = {k: v for k, v in options.items() if not (is_fixed and k in _SMOOTHNESS)}
-        model = UnwrappingSplineRegressor(space, **{**shared, **own})
+    weights = either_weights(weights, sample_weight)
+    if models is None:
+        models = _default_models(options)
+    rows = []
+    for name, own_options in models.items():
+        model = UnwrappingSplineRegressor(space, **_merge_options(options, own_options))
         try:
-            rows.append({"model": name, **model.fit(X, y, weights)._information(pooled)})
+            criteria = model.fit(X, y, weights)._information(pooled)
         except UndeterminedSplineError as error:
             warn(f"The model {name!r} is left blank. {error}")
-            rows.append({"model": name})
-    return pd.DataFrame(rows, columns=["model", "sum_log_variances", "p", "AIC", "BIC"])
+            criteria = {}
+        rows.append({"model": name, **criteria})
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _default_models(options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return the names and the options of the models that are compared by default."""
+    if options.get("period") is not None:
+        return {name: {"spline": name} for name in ("linear", "cubic", "quintic")}
+    models: dict[str, dict[str, Any]] = {"geodesic": {"spline": "geodesic"}}
+    for n_knots in _KNOT_COUNTS:
+        models[f"linear, {n_knots} knots"] = {"spline": "linear", "knots": n_knots}
+    models["linear, free knots"] = {"spline": "linear", "knots": "auto"}
+    models[options.get("spline", "cubic")] = {}
+    return models
+
+
+def _merge_options(shared: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a model's options. One that sets its own smoothness ignores the shared one."""
+    is_geodesic = own.get("spline") == "geodesic"
+    if is_geodesic or not _SMOOTHNESS_OPTIONS.isdisjoint(own):
+        shared = {
+            name: value for name, value in shared.items() if name not in _SMOOTHNESS_OPTIONS
+        }
+    return {**shared, **own}

@@ -1,11 +1,4 @@
-"""Many trajectories in one call.
-
-Warnings, carried from parallel jobs to the caller.
-
-A warning in another process never reaches the user. `warnings.catch_warnings` would hold
-it, but changes the whole process, and Dask runs several jobs in one. So the first job to
-start installs one hook, which sorts warnings by thread, and the last to end removes it.
-"""
+"""Fits of many trajectories in parallel, whose errors and warnings reach the caller."""
 
 import re
 import threading
@@ -21,98 +14,15 @@ from sklearn.exceptions import ConvergenceWarning
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.parallel import run_jobs
 
-Caught: TypeAlias = list[tuple[type[Warning], str]]
-
-_MOST_LISTED = 8
-
-_lock = threading.Lock()
-_hook = ExitStack()
-_by_thread: dict[int, Caught] = {}
-
-
-def _install() -> None:
-    _hook.enter_context(warnings.catch_warnings())
-    show = warnings.showwarning
-
-    def sort(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
-        if (caught := _by_thread.get(threading.get_ident())) is None:
-            show(message, category, *rest, **named)
-        else:
-            caught.append((category, str(message)))
-
-    warnings.simplefilter("always")
-    warnings.showwarning = sort
-
-
-@contextmanager
-def collected() -> Iterator[Caught]:
-    """Yield a list that takes this thread's warnings in place of the user."""
-    thread = threading.get_ident()
-    with _lock:
-        if not _by_thread:
-            _install()
-        caught = _by_thread[thread] = []
-    try:
-        yield caught
-    finally:
-        with _lock:
-            del _by_thread[thread]
-            if not _by_thread:
-                _hook.close()
-
-
-def naming(indices: Sequence[int]) -> str:
-    """Name the first of some trajectories, and list a few of the others."""
-    first, *others = indices
-    listed = ", ".join(map(str, others[:_MOST_LISTED]))
-    if len(others) > _MOST_LISTED:
-        listed += f" and {len(others) - _MOST_LISTED} more"
-    return f"Trajectory {first}" + (f" (likewise {listed})" if others else "")
-
-
-def relay(all_caught: Iterable[Caught]) -> None:
-    """Raise each trajectory's warnings, once for all that differ only in their numbers."""
-    kinds: dict[tuple[type[Warning], str], dict[int, str]] = {}
-    for index, caught in enumerate(all_caught):
-        for category, text in caught:
-            kind = category, re.sub(r"\d[\d.,]*(e[-+]?\d+)?", "", text)
-            kinds.setdefault(kind, {}).setdefault(index, text)
-    for (category, _), texts in kinds.items():
-        message = f"{naming(list(texts))}: {next(iter(texts.values()))}"
-        warn(message, category)
-
-
 Estimator = TypeVar("Estimator", bound=BaseEstimator)
 
+CaughtWarnings: TypeAlias = list[tuple[type[Warning], str]]
+"""The category and the text of each warning of one fit."""
 
-def _fit_one(
-    model: Estimator, index: int, arguments: Sequence[Any]
-) -> tuple[Estimator, Caught]:
-    try:
-        with collected() as caught:
-            fitted = clone(model).fit(*arguments)
-    except ValueError as error:
-        error.args = (f"Trajectory {index}: {error}",)
-        raise
-    # Fits that did not converge are reported together.
-    repeats = () if fitted.converged_ else (ConvergenceWarning,)
-    return fitted, [each for each in caught if each[0] not in repeats]
+_MAX_LISTED = 8
+"""Further trajectories that a message names, before it only counts them."""
 
-
-def listed(trajectories: Iterable[Any]) -> list[Sequence[Any]]:
-    """Return the trajectories as a list, each a tuple of the arguments of ``fit``."""
-    is_array = getattr(trajectories, "ndim", 0) >= 3
-    trajectories = list(trajectories)
-    # In a list, a table might hold its own column of times, but a stack of matrices cannot.
-    if is_array or all(getattr(each, "ndim", 0) >= 3 for each in trajectories):
-        return [(np.arange(len(trial)), trial) for trial in trajectories]
-    for index, each in enumerate(trajectories):
-        if not isinstance(each, tuple | list) or len(each) < 2:
-            raise ValueError(
-                f"Trajectory {index} is not a tuple (times, points). To pair two lists, "
-                "pass zip(all_times, all_points)."
-            )
-    return trajectories
+_NUMBER = re.compile(r"\d[\d.,]*(e[-+]?\d+)?")
 
 
 def fit_many(
@@ -142,14 +52,113 @@ def fit_many(
     models : list
         In the order of the trajectories.
     """
-    jobs = [(model, index, each) for index, each in enumerate(listed(trajectories))]
+    trajectories = trajectory_list(trajectories)
+    jobs = [(model, index, arguments) for index, arguments in enumerate(trajectories)]
     results = run_jobs(_fit_one, jobs, n_jobs, "Fitting", verbose)
     models = [fitted for fitted, _ in results]
-    relay((caught for _, caught in results))
-    if failed := [i for i, each in enumerate(models) if not each.converged_]:
+    _reissue_warnings([caught for _, caught in results])
+    unconverged = [index for index, fitted in enumerate(models) if not fitted.converged_]
+    if unconverged:
         warn(
-            f"The fits of trajectories {failed} did not converge. Raise max_iter, or fit "
-            "a more flexible curve.",
+            f"The fits of trajectories {unconverged} did not converge. Raise max_iter, or "
+            "fit a more flexible curve.",
             ConvergenceWarning,
         )
     return models
+
+
+def trajectory_list(trajectories: Iterable[Any]) -> list[Sequence[Any]]:
+    """Return the trajectories as a list, each a tuple of the arguments of ``fit``."""
+    is_array_of_trials = getattr(trajectories, "ndim", 0) > 2
+    trajectories = list(trajectories)
+    # A table in a list might hold its own column of times, but a stack of matrices cannot.
+    are_stacks = all(getattr(each, "ndim", 0) > 2 for each in trajectories)
+    if is_array_of_trials or are_stacks:
+        return [(np.arange(len(trial)), trial) for trial in trajectories]
+    for index, each in enumerate(trajectories):
+        if not isinstance(each, tuple | list) or len(each) < 2:
+            raise ValueError(
+                f"Trajectory {index} is not a tuple (times, points). To pair two lists, "
+                "pass zip(all_times, all_points)."
+            )
+    return trajectories
+
+
+def name_trajectories(indices: Sequence[int]) -> str:
+    """Return the subject of a message, such as "Trajectory 1 (likewise 3, 4)"."""
+    first, *others = indices
+    if not others:
+        return f"Trajectory {first}"
+    listed = ", ".join(map(str, others[:_MAX_LISTED]))
+    if len(others) > _MAX_LISTED:
+        listed += f" and {len(others) - _MAX_LISTED} more"
+    return f"Trajectory {first} (likewise {listed})"
+
+
+def _fit_one(
+    model: Estimator, index: int, arguments: Sequence[Any]
+) -> tuple[Estimator, CaughtWarnings]:
+    """Return a fitted clone and its warnings. This may run in another process."""
+    try:
+        with _catch_thread_warnings() as caught:
+            fitted = clone(model).fit(*arguments)
+    except ValueError as error:
+        error.args = (f"Trajectory {index}: {error}",)
+        raise
+    if not fitted.converged_:
+        # All the fits that did not converge are reported in one warning.
+        caught = [(kind, text) for kind, text in caught if kind is not ConvergenceWarning]
+    return fitted, caught
+
+
+def _reissue_warnings(by_trajectory: Sequence[CaughtWarnings]) -> None:
+    """Issue the fits' warnings, once for all those that differ only in their numbers."""
+    by_kind: dict[tuple[type[Warning], str], dict[int, str]] = {}
+    for index, caught in enumerate(by_trajectory):
+        for category, text in caught:
+            texts = by_kind.setdefault((category, _NUMBER.sub("", text)), {})
+            texts.setdefault(index, text)
+    for (category, _), texts in by_kind.items():
+        indices = list(texts)
+        warn(f"{name_trajectories(indices)}: {texts[indices[0]]}", category)
+
+
+# A warning in another process never reaches the user. `warnings.catch_warnings` would catch
+# it, but acts on the whole process, in which Dask runs several jobs as threads. So the
+# first job to start installs a hook that sorts warnings by thread, and the last removes it.
+_lock = threading.Lock()
+_hook = ExitStack()
+_caught_by_thread: dict[int, CaughtWarnings] = {}
+
+
+def _install_hook() -> None:
+    _hook.enter_context(warnings.catch_warnings())
+    show = warnings.showwarning
+
+    def catch(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        caught = _caught_by_thread.get(threading.get_ident())
+        if caught is None:
+            show(message, category, *args, **kwargs)
+        else:
+            caught.append((category, str(message)))
+
+    warnings.simplefilter("always")
+    warnings.showwarning = catch
+
+
+@contextmanager
+def _catch_thread_warnings() -> Iterator[CaughtWarnings]:
+    """Yield a list that receives this thread's warnings, which are then not shown."""
+    thread = threading.get_ident()
+    caught: CaughtWarnings = []
+    with _lock:
+        if not _caught_by_thread:
+            _install_hook()
+        _caught_by_thread[thread] = caught
+    try:
+        yield caught
+    finally:
+        with _lock:
+            del _caught_by_thread[thread]
+            if not _caught_by_thread:
+                _hook.close()

@@ -1,4 +1,13 @@
-"""Flat views of data and fit, and how much a single tangent space distorts them."""
+"""Principal components of one series and its fitted curve.
+
+The points are first made flat, in one of two ways (Kim, Dryden, Le and Severn, 2021):
+
+* `tangent_pca` takes their logarithms at the Fréchet mean. `tangent_distortion` tells how
+  much that distorts distances.
+* `unrolled_pca` unrolls the fitted curve, and unwraps the data about it.
+
+Ordinary PCA is then applied to the observations and their fitted values together.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +26,14 @@ from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._spaces.geometry import Geometry, Observations, Rolling
 from geomstats_splines._studies.timeline import one_period, period_of
 
-_PATH_POINTS = 300
+_N_PATH_TIMES = 300
+"""The times at which the fitted curve is given, which are enough to draw it."""
+
+_N_EARLY_TIMES = _N_PATH_TIMES // 10
+"""The start of the curve that fixes the sign of each component."""
+
+_ROUNDING = 1e-9
+"""A distance that is only rounding error, in the geometry's unit."""
 
 
 @dataclass(frozen=True)
@@ -49,100 +65,59 @@ class PathPCA:
     base_point: Tensor
 
 
-def _analyse(
-    view: FitView, rolling: Rolling, flat: list[Array], path_times: Array, count: int
-) -> PathPCA:
-    """Analyse the coordinates of the data, the fit and the path at the first node."""
-    require(is_count(count, 1), "n_components", "an integer from 1", count)
-    geometry, rows = view.geometry, view.data.rows
-    together = np.concatenate(flat[:2])
-    centre = together.mean(axis=0)
-    _, values, axes = np.linalg.svd(together - centre, full_matrices=False)
-    axes = axes[: min(count, geometry.dim)]
-    # Signs that do not depend on the coordinates: each score starts below its mean.
-    early = flat[2][: len(flat[2]) // 10].mean(axis=0) - centre
-    axes = axes * np.where(axes @ early > 0, -1, 1)[:, None]
-    scores = np.full((2, len(view.record.times), len(axes)), np.nan)
-    scores[:, rows] = (np.array(flat[:2]) - centre) @ axes.T * geometry.scale
-    start = np.zeros(len(axes), dtype=int)
-    components = geometry.export_vectors(rolling.vectors(axes, start), rolling.nodes[start])
-    return PathPCA(
-        view.record.times.copy(),
-        scores[0],
-        scores[1],
-        path_times,
-        (flat[2] - centre) @ axes.T * geometry.scale,
-        values[: len(axes)] ** 2 / (np.sum(values**2) or 1.0),
-        to_backend(components / geometry.scale),
-        to_backend(geometry.export(rolling.nodes[:1])[0]),
-    )
-
-
-def _view_of(model: Any) -> FitView:
-    if not isinstance(model, UnwrappingSplineRegressor):
-        raise ValueError(
-            f"model must be an UnwrappingSplineRegressor; got {type(model).__name__}. "
-            "Of a SizedShapeRegressor pass its shape_model_. A MotionRegressor's "
-            "predictions are flat, so scikit-learn's PCA serves them."
-        )
-    return model._view
-
-
-def _path_times(view: FitView) -> tuple[Array, Array]:
-    observed = view.record.times[view.data.rows]
-    if (period := period_of(view.clock)) is not None:
-        shares = np.linspace(0.0, 1.0, _PATH_POINTS)
-        return one_period(observed.min(), period, _PATH_POINTS), shares
-    times = evenly_spaced(observed, _PATH_POINTS)
-    return times, np.clip(view.scaled(times), 0.0, 1.0)
-
-
-def _chart_at_mean(data: Observations) -> Rolling:
-    mean, _ = frechet_mean(data, data.points)
-    return data.geometry.roll(np.repeat(mean, 2, axis=0), data.points[0])
-
-
-def _in_chart(geometry: Geometry, chart: Rolling, points: Array) -> Array:
-    start = np.zeros(len(points), dtype=int)
-    return chart.coordinates(geometry.log(points, chart.nodes[start]), start)
-
-
 def tangent_pca(model: UnwrappingSplineRegressor, n_components: int = 3) -> PathPCA:
     """Analyse data and fit in the tangent space at the data's Fréchet mean.
 
-    This is the paper's section 4.3. There are at most as many components as the space
-    and the data have dimensions.
+    This is section 4.3 of Kim, Dryden, Le and Severn (2021). There are at most as many
+    components as the space and the data have dimensions.
     """
     view = _view_of(model)
     geometry, data = view.geometry, view.data
     fit = view.at(data.times)
+    # Hidden landmarks are taken from the fit.
     data = Observations(geometry, data.rows, data.times, data.weights, data.whole(fit))
-    chart, (times, scaled) = _chart_at_mean(data), _path_times(view)
-    flat = [_in_chart(geometry, chart, p) for p in (data.points, fit, view.at(scaled))]
-    return _analyse(view, chart, flat, times, n_components)
+    frame = _frame_at_mean(data)
+    path_times, scaled_path_times = _path_times(view)
+    return _principal_components(
+        view,
+        frame,
+        observed=_log_coordinates(geometry, frame, data.points),
+        fitted=_log_coordinates(geometry, frame, fit),
+        path=_log_coordinates(geometry, frame, view.at(scaled_path_times)),
+        path_times=path_times,
+        n_components=n_components,
+    )
 
 
 def unrolled_pca(model: UnwrappingSplineRegressor, n_components: int = 3) -> PathPCA:
     """Analyse the unrolled fit and the data unwrapped about it.
 
-    This is the view of the paper's supplement. It keeps lengths along the path, and shows
-    geodesics as straight lines.
+    This is the view in the supplement of Kim, Dryden, Le and Severn (2021). It keeps
+    lengths along the path, and shows geodesics as straight lines.
     """
     view = _view_of(model)
-    data, (times, scaled) = view.data, _path_times(view)
-    merged, rolling = view.rolled(scaled)
-    position, at = rolling.unrolled()[:, 0], np.searchsorted(merged, data.times)
-    offsets = rolling.coordinates(data.logs(rolling.nodes[at]), at)[:, None]
-    unwrapped = position[at] + rolling.to_start(offsets, at)[:, 0]
-    flat = [unwrapped, position[at], position[np.searchsorted(merged, scaled)]]
-    return _analyse(view, rolling, flat, times, n_components)
+    path_times, scaled_path_times = _path_times(view)
+    node_times, rolling = view.rolled(scaled_path_times)
+    unrolled = rolling.unrolled()[:, 0]
+    nodes = np.searchsorted(node_times, view.data.times)
+    residuals = rolling.coordinates(view.data.logs(rolling.nodes[nodes]), nodes)
+    residuals_at_start = rolling.to_start(residuals[:, None], nodes)[:, 0]
+    return _principal_components(
+        view,
+        rolling,
+        observed=unrolled[nodes] + residuals_at_start,
+        fitted=unrolled[nodes],
+        path=unrolled[np.searchsorted(node_times, scaled_path_times)],
+        path_times=path_times,
+        n_components=n_components,
+    )
 
 
 def tangent_distortion(space: Space, X: Any, y: Any) -> pd.DataFrame:
     """Tell how far the tangent space at the mean distorts distances between neighbours.
 
     If every ratio is close to 1, a flat spline in that tangent space does about as well
-    as one on the manifold. The paper's peptide reaches 1.75.
+    as one on the manifold. The peptide of Kim, Dryden, Le and Severn (2021) reaches 1.75.
 
     Parameters
     ----------
@@ -158,16 +133,94 @@ def tangent_distortion(space: Space, X: Any, y: Any) -> pd.DataFrame:
     _, data = Record.checked(space, X, y, None, "raise").observe(space)
     geometry = data.geometry
     geometry.check_neighbours(data.points, data.rows)
-    flat = _in_chart(geometry, _chart_at_mean(data), data.points)
-    tangent = np.linalg.norm(np.diff(flat, axis=0), axis=1)
+    coordinates = _log_coordinates(geometry, _frame_at_mean(data), data.points)
+    tangent = np.linalg.norm(np.diff(coordinates, axis=0), axis=1)
     geodesic = geometry.dist(data.points[1:], data.points[:-1])
-    apart = geodesic > 1e-9 * geometry.unit
+    are_apart = geodesic > _ROUNDING * geometry.unit
+    ratios = np.divide(tangent, geodesic, out=np.ones_like(tangent), where=are_apart)
     return pd.DataFrame(
         {
             "first": data.rows[:-1],
             "second": data.rows[1:],
             "geodesic_distance": geodesic * geometry.scale,
             "tangent_distance": tangent * geometry.scale,
-            "ratio": np.divide(tangent, geodesic, out=np.ones_like(tangent), where=apart),
+            "ratio": ratios,
         }
+    )
+
+
+def _view_of(model: Any) -> FitView:
+    if not isinstance(model, UnwrappingSplineRegressor):
+        raise ValueError(
+            f"model must be an UnwrappingSplineRegressor; got {type(model).__name__}. "
+            "Of a SizedShapeRegressor pass its shape_model_. A MotionRegressor's "
+            "predictions are flat, so scikit-learn's PCA serves them."
+        )
+    return model._view
+
+
+def _path_times(view: FitView) -> tuple[Array, Array]:
+    """Return even times over the span or one period: as the user has them, and scaled."""
+    observed = view.record.times[view.data.rows]
+    period = period_of(view.clock)
+    if period is not None:
+        times = one_period(observed.min(), period, _N_PATH_TIMES)
+        return times, np.linspace(0.0, 1.0, _N_PATH_TIMES)
+    times = evenly_spaced(observed, _N_PATH_TIMES)
+    return times, np.clip(view.scaled(times), 0.0, 1.0)
+
+
+def _frame_at_mean(data: Observations) -> Rolling:
+    """Return an orthonormal frame at the Fréchet mean, as a path that stays there."""
+    mean, _ = frechet_mean(data, data.points)
+    return data.geometry.roll(np.repeat(mean, 2, axis=0), data.points[0])
+
+
+def _log_coordinates(geometry: Geometry, frame: Rolling, points: Array) -> Array:
+    """Return the coordinates of the points' logarithms at the frame's first node."""
+    at_start = np.zeros(len(points), dtype=int)
+    return frame.coordinates(geometry.log(points, frame.nodes[at_start]), at_start)
+
+
+def _principal_components(
+    view: FitView,
+    frame: Rolling,
+    observed: Array,
+    fitted: Array,
+    path: Array,
+    path_times: Array,
+    n_components: int,
+) -> PathPCA:
+    """Return the PCA of coordinates in the tangent space at the frame's first node."""
+    require(is_count(n_components, 1), "n_components", "an integer from 1", n_components)
+    geometry = view.geometry
+    together = np.concatenate([observed, fitted])
+    centre = together.mean(axis=0)
+    _, singular_values, axes = np.linalg.svd(together - centre, full_matrices=False)
+    axes = axes[: min(n_components, geometry.dim)]
+    variances = singular_values**2
+
+    # Signs that do not depend on the coordinates: each score starts below its mean.
+    early = path[:_N_EARLY_TIMES].mean(axis=0) - centre
+    axes = axes * np.where(axes @ early > 0, -1, 1)[:, None]
+
+    def scores(coordinates: Array) -> Array:
+        return (coordinates - centre) @ axes.T * geometry.scale
+
+    def scores_by_row(coordinates: Array) -> Array:
+        by_row = np.full((len(view.record.times), len(axes)), np.nan)
+        by_row[view.data.rows] = scores(coordinates)
+        return by_row
+
+    at_start = np.zeros(len(axes), dtype=int)
+    vectors = geometry.export_vectors(frame.vectors(axes, at_start), frame.nodes[at_start])
+    return PathPCA(
+        times=view.record.times.copy(),
+        data_scores=scores_by_row(observed),
+        fit_scores=scores_by_row(fitted),
+        path_times=path_times,
+        path_scores=scores(path),
+        explained_variance_ratio=variances[: len(axes)] / (variances.sum() or 1.0),
+        components=to_backend(vectors / geometry.scale),
+        base_point=to_backend(geometry.export(frame.nodes[:1])[0]),
     )

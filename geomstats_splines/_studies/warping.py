@@ -1,4 +1,4 @@
-"""Trajectories on a common clock."""
+"""Curve registration as a scikit-learn transformer. `registration` has the model."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
@@ -19,14 +19,15 @@ from geomstats_splines._studies.bundle import (
     check_options,
     observed_times,
 )
-from geomstats_splines._studies.many import fit_many, listed
+from geomstats_splines._studies.many import fit_many, trajectory_list
 from geomstats_splines._studies.registration import Registration, warps
-from geomstats_splines._studies.timeline import Timeline, refuse_other_kinds
+from geomstats_splines._studies.timeline import Timeline, check_same_kind
 
 _FORMAT = 1
 """The version of the pickled state."""
-_FINE_TIMES = 2001
-"""A warp is linear between so many times, which leaves an error of about 1e-7."""
+
+_WARP_GRID_TIMES = 2001
+"""A warp is interpolated linearly between so many times, with an error of about 1e-7."""
 
 
 class TimeWarping(TransformerMixin, BaseEstimator):
@@ -54,6 +55,18 @@ class TimeWarping(TransformerMixin, BaseEstimator):
         The common clock's times at evenly spaced times of each trajectory's own span or,
         with a period, at ``times_``. One that keeps the average pace has ``times_``.
 
+    Notes
+    -----
+    The logarithm of a warp's slope is a sum of ten cosines. Its ends move if the data show
+    that they do. Each trajectory is matched to the mean by penalised least squares, with an
+    offset and a gain, so that position and amplitude are not taken for timing.
+
+    * A trajectory's duration is scaled away, so ``compare_groups`` does not test it.
+    * Where paths differ, their timing is ambiguous, and its test may reject too.
+    * On a straight path, a delay cannot be told from an offset along it.
+    * In one dimension, warps also align noise, and turn some differences in height into
+      differences in timing.
+
     Examples
     --------
     >>> from geomstats.geometry.euclidean import Euclidean
@@ -79,47 +92,42 @@ class TimeWarping(TransformerMixin, BaseEstimator):
     ) -> list[tuple[Any, ...]]:
         """Find the common clock, and return the trajectories with their times on it."""
         check_options(self.model, False)
-        trajectories = listed(X)
+        trajectories = trajectory_list(X)
         if len(trajectories) < 2:
             raise ValueError(
                 f"Aligning needs at least two trajectories; got {len(trajectories)}."
             )
         models = fit_many(self.model, trajectories, n_jobs=self.n_jobs)
-        options = self.model.get_params().items()
-        closed = any(
-            name.endswith("period") and value is not None for name, value in options
-        )
+        closed = _has_period(self.model)
         setting, geometry, curves = bundle(models, normalize_time=not closed)
-        registration = Registration.of(geometry, curves, closed)
+        registration = Registration.fit(geometry, curves, closed)
+        parameters = registration.estimate_parameters(geometry, curves)
+
         self.times_ = setting.timeline.times.copy()
         if not closed:
             observed = [observed_times(model) for model in models]
             self.times_ = evenly_spaced(_mean_span(observed), len(self.times_))
-        self.__dict__.pop("mean_", None)
+        self.warps_ = self._to_common_times(warps(parameters, len(self.times_), closed))
         self._setting = setting
-        self._registration = replace(
-            registration, template=geometry.export(registration.template)
-        )
-        parameters = registration.parameters(geometry, curves)
-        self.warps_ = self._on_clock(
-            warps(parameters, len(self.times_), registration.closed)
-        )
-        return self._retimed(trajectories, models, parameters)
+        # The template is kept in the user's form, which does not depend on a geometry.
+        template = geometry.export(registration.template)
+        self._registration = replace(registration, template=template)
+        self.__dict__.pop("mean_", None)
+        return self._with_warped_times(trajectories, models, parameters)
 
     def transform(self, X: Iterable[Sequence[Any]]) -> list[tuple[Any, ...]]:
         """Return trajectories with their times on the common clock that was fitted."""
         check_is_fitted(self, "warps_")
-        trajectories = listed(X)
+        trajectories = trajectory_list(X)
         if not trajectories:
             return []
         models = fit_many(self.model, trajectories, n_jobs=self.n_jobs)
         geometry = self._setting.geometry()
         template = geometry.import_points(self._registration.template)
         registration = replace(self._registration, template=template)
-        parameters = registration.parameters(
-            geometry, self._setting.sample(geometry, models)
-        )
-        return self._retimed(trajectories, models, parameters)
+        curves = self._setting.evaluate(geometry, models)
+        parameters = registration.estimate_parameters(geometry, curves)
+        return self._with_warped_times(trajectories, models, parameters)
 
     @cached_property
     def mean_(self) -> SharedCurve:
@@ -130,54 +138,63 @@ class TimeWarping(TransformerMixin, BaseEstimator):
         timeline = Timeline(times, False, self._setting.timeline.period)
         return SharedCurve(replace(self._setting, timeline=timeline), points)
 
-    def _on_clock(self, stages: Array) -> Array:
+    def _to_common_times(self, stages: Array) -> Array:
+        """Return times on the common clock, given them as shares of its span."""
         first, last = self.times_[[0, -1]]
         return first + (last - first) * stages
 
-    def _retimed(
+    def _with_warped_times(
         self,
         trajectories: Sequence[Sequence[Any]],
         models: Sequence[Any],
         parameters: Array,
     ) -> list[tuple[Any, ...]]:
-        closed, grid, found = self._registration.closed, np.linspace(0, 1, _FINE_TIMES), []
-        for (times, *rest), model, own in zip(
-            trajectories, models, parameters, strict=True
-        ):
-            (warp,) = warps(own[None], _FINE_TIMES, closed)
-            shares = Clock.spanning(self.times_ if closed else observed_times(model)).scale(
-                times
-            )
+        """Return the trajectories, with their times on the common clock."""
+        closed = self._registration.closed
+        grid = np.linspace(0, 1, _WARP_GRID_TIMES)
+        warped = []
+        for index, (times, *other_arguments) in enumerate(trajectories):
+            (warp,) = warps(parameters[[index]], _WARP_GRID_TIMES, closed)
+            span = self.times_ if closed else observed_times(models[index])
+            scaled = Clock.spanning(span).scale(times)
             # Further cycles, and skipped rows outside the span, go on at the mean pace.
-            inside = shares % 1.0 if closed else shares.clip(0, 1)
-            stages = np.interp(inside, grid, warp) + (shares - inside) * np.ptp(warp)
-            found.append((self._on_clock(stages), *rest))
-        return found
+            inside = scaled % 1.0 if closed else scaled.clip(0, 1)
+            stages = np.interp(inside, grid, warp) + (scaled - inside) * np.ptp(warp)
+            warped.append((self._to_common_times(stages), *other_arguments))
+        return warped
 
     def __getstate__(self) -> dict[str, Any]:
         """Store plain arrays, which name no private class."""
-        state = {name: value for name, value in vars(self).items() if name != "mean_"}
+        state = dict(vars(self))
+        state.pop("mean_", None)
         if "_setting" in state:
-            state["_setting"] = vars(self._setting) | {
-                "timeline": asdict(self._setting.timeline)
-            }
+            timeline = asdict(self._setting.timeline)
+            state["_setting"] = {**vars(self._setting), "timeline": timeline}
             state["_registration"] = asdict(self._registration)
         return {**state, "_format": _FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         pop_format(state, _FORMAT)
-        if stored := state.get("_setting"):
-            state["_setting"] = Setting(
-                **stored | {"timeline": Timeline(**stored["timeline"])}
-            )
+        if "_setting" in state:
+            timeline = Timeline(**state["_setting"]["timeline"])
+            state["_setting"] = Setting(**{**state["_setting"], "timeline": timeline})
             state["_registration"] = Registration(**state["_registration"])
         self.__dict__.update(state)
 
 
+def _has_period(model: Any) -> bool:
+    """Tell whether a model, or one that it wraps, is periodic."""
+    return any(
+        name.endswith("period") and value is not None
+        for name, value in model.get_params().items()
+    )
+
+
 def _mean_span(observed: Sequence[Array]) -> Array:
     """Return the mean of the first times, and that of the last."""
-    refuse_other_kinds(observed, observed[0], "those of trajectory 0")
+    check_same_kind(observed, observed[0], "those of trajectory 0")
     ends = np.array([evenly_spaced(times, 2) for times in observed])
+    # Dates cannot be added up, but their differences from the earliest can.
     earliest = ends.min()
     return earliest + np.sum((ends - earliest) / len(ends), axis=0)
