@@ -4,16 +4,16 @@ The state follows a Markov chain in continuous time in which all switches are eq
 likely. Over a gap ``h``, with K states, it moves to each other state with probability
 ``(1 - exp(-rate * h)) / K`` (Jukes and Cantor, 1969).
 
-Along each principal axis of the noise, the residual ``e`` from the state's centre is
-autoregressive::
+Along each principal axis of the noise, the residual ``e`` from the state's mean is a
+first-order autoregression::
 
     e[t] = rho * e[t - 1] + sqrt(1 - rho**2) * innovation[t]
     rho = amplitude * exp(-decay * h)
 
 An amplitude below 1 allows for white noise on top. The innovations are multivariate
 Student t, so that an outlier does not force a switch. A switch is either sudden, and the
-noise starts afresh, or gradual: the series has come nearest to another centre, and the
-recursion goes on about that one.
+noise restarts from its marginal distribution, or gradual: the series has come nearest to
+another mean, and the autoregression continues about that one.
 
 Costs are negative log-likelihoods.
 """
@@ -33,102 +33,115 @@ _CLASSES_PER_OCTAVE = 8
 """Gaps are rounded to this many lengths for each factor of 2, which errs by at most 4%."""
 
 _DECAYS = np.r_[0.0, 2.0 ** np.arange(-9, 3)]
-"""The rates of decay that are tried, per median gap."""
+"""The rates of decay that are tried: none, and correlation times of 512 to 1/4 gaps."""
 
-_MOST_CORRELATION = 0.9999
+_MAX_CORRELATION = 0.9999
 """Keeps the variance of the innovations positive on a series without noise."""
 
-_TAILS = 2.0 ** np.arange(2, 12, 1.5)
+_STUDENT_DFS = 2.0 ** np.arange(2, 12, 1.5)
 """The degrees of freedom of Student's t that are tried, from 4 to almost Gaussian."""
 
 _SCALE_STEPS = 4
 """Steps of EM for the scale of Student's t, from a start at the median."""
 
-_LEAST_SCALE = 1e-4
-"""Of Student's t, squared and relative to the covariance, for series without noise."""
+_MIN_SCALE = 1e-4
+"""The least squared scale of Student's t over the covariance, for series without noise."""
 
-LEAST_VARIANCE = 1e-12
-"""Of noise, for coordinates that are scaled to a total variance of 1."""
+MIN_VARIANCE = 1e-12
+"""The least variance of noise, in coordinates that have a total variance of 1."""
+
+_PRIOR_SWITCHES = 0.5
+"""Added to the count of switches, as by Jeffreys' prior. It keeps the rate positive."""
+
+_MIN_LOG_RATE, _MAX_LOG_RATE = -50.0, 5.0
+"""From a chain that never switches, to one that is independent from frame to frame."""
+
+_BLOCKS_PER_LENGTH = 4
+"""Viterbi's forward pass has about this many blocks for each frame of a block's length."""
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """The time from each frame's predecessor, in median gaps, sorted into classes.
+    """The time since each frame's predecessor, in median gaps, rounded into classes.
 
     It is 0 for a tie, and infinite at the start of a run.
     """
 
     lengths: Array
-    """Of each class."""
+    """The length of each class."""
     classes: Array
-    """Of each frame."""
+    """The class of each frame."""
 
     @classmethod
-    def of(cls, gaps: Array) -> "Gaps":
-        """Round the gaps into classes."""
+    def rounded(cls, gaps: Array) -> "Gaps":
+        """Round the gaps on a logarithmic scale."""
         with np.errstate(divide="ignore"):
             steps = np.round(_CLASSES_PER_OCTAVE * np.log2(gaps))
         steps, classes = np.unique(steps, return_inverse=True)
         return cls(2 ** (steps / _CLASSES_PER_OCTAVE), classes)
 
     @property
-    def links(self) -> Array:
-        """Tell which classes join two distinct times of one run."""
+    def is_step(self) -> Array:
+        """Whether each class is a step between two distinct times of one run."""
         return (self.lengths > 0) & np.isfinite(self.lengths)
 
     @property
-    def starts(self) -> Array:
-        """Tell which frames start a run."""
+    def starts_run(self) -> Array:
+        """Whether each frame starts a run."""
         return np.isinf(self.lengths)[self.classes]
 
-    def decayed(self, decays: Array) -> Array:
-        """Return ``exp(-decay * gap)``, shape=[n_classes, n_decays]; 0 but for links."""
-        lengths = np.where(self.links, self.lengths, 0.0)
-        return self.links[:, None] * np.exp(-np.outer(lengths, decays))
+    def decay_factors(self, decays: Array) -> Array:
+        """Return ``exp(-decay * gap)``, shape=[n_classes, n_decays]; 0 unless a step."""
+        lengths = np.where(self.is_step, self.lengths, 0.0)
+        return self.is_step[:, None] * np.exp(-np.outer(lengths, decays))
 
-    def totals(self, values: Array) -> Array:
-        """Add up the frames' values by class."""
+    def sum_by_class(self, values: Array) -> Array:
+        """Add up the frames' values in each class."""
         return total_by_node(values, self.classes, len(self.lengths))
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The distribution of the residuals, which all states share."""
+    """The distribution of the residuals. Pickles hold these fields, in this order."""
 
     whitener: Array
     """Takes residuals to their principal axes, each with a scale of 1."""
     amplitudes: Array
+    """Of the autocorrelation along each axis."""
     decays: Array
-    tail: float
+    """Its rate of decay along each axis, per median gap."""
+    df: float
     """The degrees of freedom of Student's t."""
 
     @classmethod
-    def fitted(cls, residuals: Array, weights: Array, stays: Array, gaps: Gaps) -> "Noise":
-        """Estimate the noise; ``stays`` marks the frames in their predecessor's state."""
-        count, width = residuals.shape
+    def fit(cls, residuals: Array, weights: Array, stays: Array, gaps: Gaps) -> "Noise":
+        """Estimate the noise. ``stays`` marks the frames in their predecessor's state."""
+        n_frames, n_axes = residuals.shape
         covariance = (weights * residuals.T) @ residuals / weights.sum()
         variances, axes = np.linalg.eigh(covariance)
         # An isotropic prior, worth one frame for each axis, keeps this well conditioned.
-        variances = (count * variances + variances.sum()) / (count + width)
-        whitener = axes / np.sqrt(np.maximum(variances, LEAST_VARIANCE))
+        variances = (n_frames * variances + variances.sum()) / (n_frames + n_axes)
+        whitener = axes / np.sqrt(np.maximum(variances, MIN_VARIANCE))
         white = residuals @ whitener
 
         pair_weights = stays * weights * np.roll(weights, 1)
-        gaussian = cls(whitener, *_autocorrelation(white, pair_weights, gaps), np.inf)
-        fresh, continued = gaussian._squares(white, gaps)
-        tail, scale = _student_t(np.where(stays, continued, fresh), width)
-        return replace(gaussian, whitener=whitener / np.sqrt(scale), tail=tail)
+        amplitudes, decays = _fit_autocorrelation(white, pair_weights, gaps)
+        gaussian = cls(whitener, amplitudes, decays, df=np.inf)
+        marginal, conditional = gaussian._squared_norms(white, gaps)
+        df, scale = _fit_student_t(np.where(stays, conditional, marginal), n_axes)
+        return replace(gaussian, whitener=whitener / np.sqrt(scale), df=df)
 
     @property
     def correlation(self) -> float:
-        """Over a median gap, as an average over the axes that is weighted by variance."""
+        """The autocorrelation at a median gap, averaged over the axes by their variance."""
         variances = 1 / squared_norms(self.whitener.T)
         return float(np.average(self.amplitudes * np.exp(-self.decays), weights=variances))
 
     def _correlations(self, gaps: Gaps) -> Array:
-        return self.amplitudes * gaps.decayed(self.decays)
+        """Return rho, shape=[n_classes, n_axes]."""
+        return self.amplitudes * gaps.decay_factors(self.decays)
 
-    def _squares(self, white: Array, gaps: Gaps) -> tuple[Array, Array]:
+    def _squared_norms(self, white: Array, gaps: Gaps) -> tuple[Array, Array]:
         """Return the squared norms of whitened residuals, and of their innovations."""
         correlations = self._correlations(gaps)
         innovations = white.copy()
@@ -137,152 +150,166 @@ class Noise:
         return squared_norms(white), squared_norms(innovations)
 
     def costs(self, residuals: Array, gaps: Gaps) -> tuple[Array, Array]:
-        """Return each frame's cost if the noise starts afresh there, and if it goes on."""
-        width = residuals.shape[1]
-        fresh, continued = self._squares(residuals @ self.whitener, gaps)
-        volume = -np.linalg.slogdet(self.whitener)[1]
-        narrowing = np.log1p(-(self._correlations(gaps) ** 2)).sum(axis=1) / 2
-        return (
-            _t_costs(fresh, self.tail, width) + volume,
-            _t_costs(continued, self.tail, width) + volume + narrowing[gaps.classes],
-        )
+        """Return each frame's marginal cost, and its cost given the frame before."""
+        n_axes = residuals.shape[1]
+        marginal, conditional = self._squared_norms(residuals @ self.whitener, gaps)
+        log_scale = -np.linalg.slogdet(self.whitener)[1]
+        log_narrowing = np.log1p(-(self._correlations(gaps) ** 2)).sum(axis=1) / 2
+        marginal_costs = _student_costs(marginal, self.df, n_axes) + log_scale
+        conditional_costs = _student_costs(conditional, self.df, n_axes) + log_scale
+        return marginal_costs, conditional_costs + log_narrowing[gaps.classes]
 
 
-def _autocorrelation(white: Array, weights: Array, gaps: Gaps) -> tuple[Array, Array]:
-    """Return each axis's amplitude and decay, from weighted pairs of neighbours.
+def _fit_autocorrelation(white: Array, weights: Array, gaps: Gaps) -> tuple[Array, Array]:
+    """Return each axis's amplitude and decay, from weighted pairs of neighbouring frames.
 
-    For each decay the amplitude is Burg's estimate. The likeliest of these pairs is kept.
+    For each decay the amplitude is Burg's estimate. The most likely combination is kept.
     """
-    before = np.roll(white, 1, axis=0)
-    counts = gaps.totals(weights[:, None])
-    products = gaps.totals(weights[:, None] * white * before)
-    squares = gaps.totals(weights[:, None] * (white**2 + before**2)) / 2
-    # With even times there is no telling a decay from a lower amplitude.
-    decays = _DECAYS if np.count_nonzero(gaps.links) > 1 else _DECAYS[:1]
-    shapes = gaps.decayed(decays).T
+    previous = np.roll(white, 1, axis=0)
+    counts = gaps.sum_by_class(weights[:, None])
+    products = gaps.sum_by_class(weights[:, None] * white * previous)
+    squares = gaps.sum_by_class(weights[:, None] * (white**2 + previous**2)) / 2
+    # With evenly spaced times, a decay cannot be told from a lower amplitude.
+    decays = _DECAYS if np.count_nonzero(gaps.is_step) > 1 else _DECAYS[:1]
+    factors = gaps.decay_factors(decays).T
     # One more pair, an uncorrelated one, keeps rounding errors from counting as noise.
-    amplitudes = shapes @ products / (shapes**2 @ squares + 1)
-    amplitudes = np.clip(amplitudes, 0.0, _MOST_CORRELATION)
+    amplitudes = factors @ products / (factors**2 @ squares + 1)
+    amplitudes = np.clip(amplitudes, 0.0, _MAX_CORRELATION)
 
-    rho = amplitudes[:, None] * shapes[..., None]  # [decay, class, axis]
-    innovations = ((1 + rho**2) * squares - 2 * rho * products) / (1 - rho**2)
-    best = np.sum(innovations + counts * np.log1p(-(rho**2)), axis=1).argmin(axis=0)
+    rho = amplitudes[:, None] * factors[..., None]  # [decay, class, axis]
+    squared_innovations = ((1 + rho**2) * squares - 2 * rho * products) / (1 - rho**2)
+    deviances = np.sum(squared_innovations + counts * np.log1p(-(rho**2)), axis=1)
+    best = deviances.argmin(axis=0)
     return amplitudes[best, np.arange(len(best))], decays[best]
 
 
-def _t_costs(squares: Array, tail: float | Array, width: int) -> Array:
+def _student_costs(squares: Array, df: float | Array, dim: int) -> Array:
     """Return minus the log density of the standard multivariate t, at squared norms."""
-    constant = gammaln(tail / 2) - gammaln((tail + width) / 2)
-    constant += width / 2 * np.log(np.pi * tail)
-    return constant + (tail + width) / 2 * np.log1p(squares / tail)
+    constant = gammaln(df / 2) - gammaln((df + dim) / 2)
+    constant += dim / 2 * np.log(np.pi * df)
+    return constant + (df + dim) / 2 * np.log1p(squares / df)
 
 
-def _student_t(squares: Array, width: int) -> tuple[float, float]:
-    """Return the likeliest degrees of freedom and squared scale, for squared norms."""
-    tails = _TAILS[:, None]
-    scales = np.full_like(tails, max(np.median(squares) / width, _LEAST_SCALE))
+def _fit_student_t(squares: Array, dim: int) -> tuple[float, float]:
+    """Return the most likely degrees of freedom and squared scale, for squared norms."""
+    dfs = _STUDENT_DFS[:, None]
+    scales = np.full_like(dfs, max(np.median(squares) / dim, _MIN_SCALE))
     for _ in range(_SCALE_STEPS):
         # Dividing by the total weight speeds EM up (Kent, Tyler and Vardi, 1994).
-        weights = 1 / (tails + squares / scales)
-        scales = (weights @ squares / weights.sum(axis=1) / width)[:, None]
-        scales = np.maximum(scales, _LEAST_SCALE)
-    costs = _t_costs(squares / scales, tails, width) + width / 2 * np.log(scales)
+        weights = 1 / (dfs + squares / scales)
+        scales = (weights @ squares / weights.sum(axis=1) / dim)[:, None]
+        scales = np.maximum(scales, _MIN_SCALE)
+    costs = _student_costs(squares / scales, dfs, dim) + dim / 2 * np.log(scales)
     best = costs.sum(axis=1).argmin()
-    return float(_TAILS[best]), float(scales[best, 0])
+    return float(_STUDENT_DFS[best]), float(scales[best, 0])
 
 
-def _switch_chances(rate: float, lengths: Array, n_states: int) -> Array:
+def _switch_probabilities(rate: float, lengths: Array, n_states: int) -> Array:
     """Return the probability of moving to one given other state, over each gap."""
     return -np.expm1(-rate * lengths) / n_states
 
 
 def switching_rate(stays: Array, gaps: Gaps, n_states: int) -> float:
     """Return the rate at which the chain expects as many switches as there are."""
-    counts = np.bincount(gaps.classes, minlength=len(gaps.lengths))[gaps.links]
-    switches = np.count_nonzero(~stays & gaps.links[gaps.classes])
+    counts = np.bincount(gaps.classes, minlength=len(gaps.lengths))[gaps.is_step]
+    lengths = gaps.lengths[gaps.is_step]
+    n_switches = np.count_nonzero(~stays & gaps.is_step[gaps.classes])
 
-    def excess(log_rate: float) -> float:
-        chances = _switch_chances(np.exp(log_rate), gaps.lengths[gaps.links], n_states)
-        # Half a switch, as from Jeffreys' prior, keeps the rate positive.
-        return float((n_states - 1) * counts @ chances - (switches + 0.5))
+    def expected_less_observed(log_rate: float) -> float:
+        probabilities = _switch_probabilities(np.exp(log_rate), lengths, n_states)
+        expected = (n_states - 1) * counts @ probabilities
+        return float(expected - (n_switches + _PRIOR_SWITCHES))
 
-    slowest, fastest = -50.0, 5.0
-    return float(
-        np.exp(brentq(excess, slowest, fastest) if excess(fastest) > 0 else fastest)
-    )
+    if expected_less_observed(_MAX_LOG_RATE) <= 0:
+        return float(np.exp(_MAX_LOG_RATE))
+    return float(np.exp(brentq(expected_less_observed, _MIN_LOG_RATE, _MAX_LOG_RATE)))
 
 
 def decode(
     residuals: Iterable[Array], noise: Noise, rate: float, gaps: Gaps
 ) -> tuple[Array, float]:
-    """Return the likeliest states and their cost, given the residuals from each state."""
-    fresh, continued = np.stack([noise.costs(each, gaps) for each in residuals], axis=-1)
-    n_states = fresh.shape[1]
-    chances = _switch_chances(rate, gaps.lengths, n_states)[gaps.classes, None]
-    stay = continued - np.log1p(-(n_states - 1) * chances)
-    is_nearest = fresh == fresh.min(axis=1, keepdims=True)
-    arrival = np.where(is_nearest, np.minimum(fresh, continued), fresh)
+    """Return the most likely states and their cost, given the residuals from each state."""
+    by_state = [noise.costs(each, gaps) for each in residuals]
+    marginal, conditional = np.stack(by_state, axis=-1)
+    n_states = len(by_state)
+    switch = _switch_probabilities(rate, gaps.lengths, n_states)[gaps.classes, None]
+    stay = conditional - np.log1p(-(n_states - 1) * switch)
+    # Only the switch to the nearest state may be gradual.
+    is_nearest = marginal == marginal.min(axis=1, keepdims=True)
+    arrival = np.where(is_nearest, np.minimum(marginal, conditional), marginal)
     with np.errstate(divide="ignore"):  # Tied frames cannot switch.
-        enter = arrival - np.log(chances)
+        enter = arrival - np.log(switch)
     return viterbi(stay, enter)
 
 
 def viterbi(stay: Array, enter: Array) -> tuple[Array, float]:
-    """Return the cheapest sequence of states, and its cost.
+    """Return the sequence of states of least cost, and that cost (Viterbi, 1967).
 
     At frame t it costs ``stay[t, j]`` to remain in state j, and ``enter[t, j]`` to come to
     it from any other.
     """
-    count, n_states = stay.shape
+    n_frames, n_states = stay.shape
     if n_states == 1:
-        return np.zeros(count, dtype=int), float(stay.sum())
-    totals = _cheapest_totals(stay, enter)
-    before = np.concatenate([np.zeros((1, n_states)), totals[:-1]])
-    entered = _best_of_others(before.T).T + enter < before + stay
-    entries = np.maximum.accumulate(entered * np.arange(count)[:, None], axis=0)
+        return np.zeros(n_frames, dtype=int), float(stay.sum())
+    totals = _forward_pass(stay, enter)
+    previous = np.concatenate([np.zeros((1, n_states)), totals[:-1]])
+    is_entered = _least_of_others(previous.T).T + enter < previous + stay
+    last_entries = np.maximum.accumulate(is_entered * np.arange(n_frames)[:, None], axis=0)
 
-    labels, end, state = np.empty(count, dtype=int), count, totals[-1].argmin()
+    # Trace the best path back, one whole visit at a time.
+    labels = np.empty(n_frames, dtype=int)
+    end = n_frames
+    state = totals[-1].argmin()
     while end:
-        start = entries[end - 1, state]
+        start = last_entries[end - 1, state]
         labels[start:end] = state
-        before[start, state] = np.inf
-        end, state = start, before[start].argmin()
+        previous[start, state] = np.inf
+        state = previous[start].argmin()
+        end = start
     return labels, float(totals[-1].min())
 
 
-def _best_of_others(totals: Array) -> Array:
+def _least_of_others(totals: Array) -> Array:
     """Return for each state, along the first axis, the least total of the other states."""
-    best = totals.min(axis=0)
-    is_best = totals == best
-    second = np.where(is_best, np.inf, totals).min(axis=0)
-    return np.where(is_best & (is_best.sum(axis=0) == 1), second, best)
+    least = totals.min(axis=0)
+    is_least = totals == least
+    second = np.where(is_least, np.inf, totals).min(axis=0)
+    return np.where(is_least & (is_least.sum(axis=0) == 1), second, least)
 
 
-def _cheapest_totals(stay: Array, enter: Array) -> Array:
-    """Return the least cost of being in each state at each frame: Viterbi's forward pass.
+def _forward_pass(stay: Array, enter: Array) -> Array:
+    """Return the least cost of being in each state at each frame.
 
     The frames are cut into blocks that advance side by side, so Python loops only about
-    ``sqrt(n)`` times. A first pass finds the cost of crossing each block between any two
-    states, which gives the totals at the blocks' starts. A second pass fills them in.
+    ``sqrt(n)`` times.
     """
-    count, n_states = stay.shape
-    length = isqrt(count // 4) + 1
-    padding = [(0, -count % length), (0, 0)]
-    stay, enter = (  # [frame in block, state, block]
-        np.pad(each, padding).reshape(-1, length, n_states).transpose(1, 2, 0).copy()
-        for each in (stay, enter)
-    )
+    n_frames, n_states = stay.shape
+    length = isqrt(n_frames // _BLOCKS_PER_LENGTH) + 1
 
-    def advanced(totals: Array, stay: Array, enter: Array) -> Array:
-        return np.minimum(totals + stay, _best_of_others(totals) + enter)
+    def in_blocks(costs: Array) -> Array:
+        """Return costs with the axes [frame in block, state, block]."""
+        padded = np.pad(costs, [(0, -n_frames % length), (0, 0)])
+        return padded.reshape(-1, length, n_states).transpose(1, 2, 0).copy()
 
-    crossing = np.where(np.eye(n_states), 0.0, np.inf)[..., None]  # [to, from, block]
+    def advance(totals: Array, stay: Array, enter: Array) -> Array:
+        return np.minimum(totals + stay, _least_of_others(totals) + enter)
+
+    stay, enter = in_blocks(stay), in_blocks(enter)
+    n_blocks = stay.shape[2]
+
+    # The cost of crossing each block between any two states, with axes [to, from, block].
+    crossing = np.where(np.eye(n_states), 0.0, np.inf)[..., None]
     for frame in range(length):
-        crossing = advanced(crossing, stay[frame, :, None], enter[frame, :, None])
-    current = np.zeros(stay.shape[1:])
-    for block in range(stay.shape[2] - 1):
+        crossing = advance(crossing, stay[frame, :, None], enter[frame, :, None])
+
+    # The totals at the start of each block.
+    current = np.zeros((n_states, n_blocks))
+    for block in range(n_blocks - 1):
         current[:, block + 1] = (crossing[..., block] + current[:, block]).min(axis=1)
+
+    # The totals within the blocks.
     totals = np.empty_like(stay)
     for frame in range(length):
-        totals[frame] = current = advanced(current, stay[frame], enter[frame])
-    return totals.transpose(2, 0, 1).reshape(-1, n_states)[:count]
+        current = advance(current, stay[frame], enter[frame])
+        totals[frame] = current
+    return totals.transpose(2, 0, 1).reshape(-1, n_states)[:n_frames]

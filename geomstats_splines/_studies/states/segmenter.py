@@ -1,9 +1,6 @@
-"""The estimator of recurring states.
+"""The hidden Markov model of recurring states, as a scikit-learn estimator."""
 
-The user's rows as runs of frames, and the frames' labels as a table of visits.
-"""
-
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -14,138 +11,37 @@ from sklearn.utils.validation import check_is_fitted
 from geomstats_splines._base.arrays import to_backend
 from geomstats_splines._base.checks import is_count, require, require_choice, warn
 from geomstats_splines._base.estimator import pop_format
-from geomstats_splines._base.messages import named, option
+from geomstats_splines._base.messages import option
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array, Space
-from geomstats_splines._fit.inputs import Record, group_codes
+from geomstats_splines._fit.inputs import Record
 from geomstats_splines._spaces.geometry import Geometry
 from geomstats_splines._spaces.registry import geometry_of
+from geomstats_splines._studies.states.charts import Chart, state_means, unroll_states
+from geomstats_splines._studies.states.lumping import lump
 from geomstats_splines._studies.states.markov import Gaps, Noise, decode
-from geomstats_splines._studies.states.search import (
-    MOST_FOUND,
-    Chart,
-    mean_of,
-    search,
-    unroll,
-)
-from geomstats_splines._studies.states.segmentation import Segmentation, lump
-
-_MOST_REPEATS = 0.25
-"""The share of repeated frames from which the instrument is taken to hold its values."""
-
-_MOST_EXACT_LEVELS = 20
-"""A series with no more distinct points than this may be states without noise."""
-
-
-@dataclass(frozen=True)
-class Runs:
-    """The usable frames, run after run and each run in order of time."""
-
-    record: Record
-    rows: Array
-    points: Array
-    gaps: Array
-    """The scaled time since the frame before; infinite at the start of a run."""
-    groups: Array | None
-    """The user's label of each frame's run."""
-
-    @classmethod
-    def of(cls, record: Record, groups: Any, clock: Clock, geometry: Geometry) -> "Runs":
-        """Sort the frames, and complete those that lack some landmarks."""
-        codes, names = np.where(record.present, 0, -1), None
-        if groups is not None:
-            codes, names = group_codes(groups, record.present)
-        rows = np.flatnonzero(record.present)
-        rows = rows[np.argsort(codes[rows], kind="stable")]
-        runs = [
-            record.observations(run, clock, geometry)
-            for run in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1)
-        ]
-        rows = np.concatenate([run.rows for run in runs])
-        points = np.concatenate([run.guessed(closed=False) for run in runs])
-        gaps = np.concatenate([np.diff(run.times, prepend=-np.inf) for run in runs])
-        return cls(
-            record, rows, points, gaps, None if names is None else names[codes[rows]]
-        )
-
-    def median_gap(self) -> float:
-        """Return the median gap between distinct times, and warn if many are tied."""
-        links = self.gaps[np.isfinite(self.gaps) & (self.gaps > 0)]
-        if not len(links):
-            raise ValueError(
-                "No run has two distinct times. groups must give all the frames of a run "
-                "the same label."
-            )
-        if np.count_nonzero(self.gaps == 0) > len(links) / 2:
-            warn(
-                "Many rows share their time with another, and so must share its state. If "
-                "they come from separate runs, pass the runs' labels as "
-                + named("groups")
-                + "."
-            )
-        return float(np.median(links))
-
-    def warn_of_repeats(self) -> None:
-        """Warn if noisy measurements are each held for several frames."""
-        repeats = np.all(self.points[1:] == self.points[:-1], axis=1)
-        is_held = repeats.sum() > _MOST_REPEATS * len(repeats)
-        if is_held and len(np.unique(self.points, axis=0)) > _MOST_EXACT_LEVELS:
-            warn(
-                f"{repeats.mean():.0%} of the frames repeat the one before exactly, which "
-                "can pass for resting in a state. Leave the repeats out."
-            )
-
-    def by_row(self, labels: Array) -> Array:
-        """Return the frames' labels in the user's order, with -1 for skipped rows."""
-        result = np.full(len(self.record.times), -1)
-        result[self.rows] = labels
-        return result
-
-    def visits(self, labels: Array, clock: Clock) -> pd.DataFrame:
-        """Return a row for each stretch of a run that has one label."""
-        times, opens = self.record.times[self.rows], np.isinf(self.gaps)
-        firsts = np.flatnonzero(opens | (labels != np.roll(labels, 1)))
-        lasts = np.r_[firsts[1:], len(labels)] - 1
-        opens_run, closes_run = opens[firsts], np.roll(opens, -1)[lasts]
-        starts = _midway(times[firsts - 1 + opens_run], times[firsts])
-        ends = _midway(times[lasts], times[lasts + 1 - closes_run])
-        table = {
-            "state": labels[firsts],
-            "start": starts,
-            "end": ends,
-            "dwell": (clock.scale(ends) - clock.scale(starts)) * clock.span,
-            "censored": opens_run | closes_run,
-            "opens_run": opens_run,
-        }
-        if self.groups is not None:
-            table["group"] = self.groups[firsts]
-        return pd.DataFrame(table)
-
-
-def _midway(earlier: Array, later: Array) -> Array:
-    """Return the times halfway between others, of the same kind."""
-    if earlier.dtype.kind in "mM":
-        # Whole days or seconds could not hold the halves.
-        finer = np.promote_types(earlier.dtype, f"{earlier.dtype.kind}8[us]")
-        earlier, later = earlier.astype(finer), later.astype(finer)
-    return earlier + (later - earlier) / 2
-
+from geomstats_splines._studies.states.runs import Runs
+from geomstats_splines._studies.states.search import MAX_AUTO_STATES, lowest_bic, search
+from geomstats_splines._studies.states.segmentation import Segmentation
 
 _FORMAT = 1
 """The version of the pickled state."""
 
-_MOST_STATES = 50
+_TABLES = {"visits_", "transitions_"}
+"""Pickles hold these as plain columns, since pandas' own may not open in later versions."""
+
+_MAX_STATES = 50
 """The search takes time in proportion to the square of the number of states."""
 
-_LEAST_COMPLETE = 0.1
-"""The share of the frames that must be complete. Fewer would miss whole visits."""
+_MIN_COMPLETE_SHARE = 0.1
+"""With fewer complete frames, whole visits would be lost. The share is a judgement."""
 
 _MEAN_TOLERANCE = 1e-6
-"""In the space's units."""
+"""Of the means in ``states_``, in the geometry's unit."""
 
-_OUTLIER_STEP = 4.0
-"""A frame loses weight if both its neighbours are over this many median steps away. Under
-Gaussian noise in one dimension that happens to one frame in a thousand."""
+_OUTLIER_STEPS = 4.0
+"""A frame is down-weighted if both its neighbours are over this many median steps away.
+Under Gaussian noise in one dimension, that happens to one frame in a thousand."""
 
 
 class StateSegmenter(BaseEstimator):
@@ -190,6 +86,12 @@ class StateSegmenter(BaseEstimator):
     correlation_ : float
         Of the noise, between frames that are a median gap apart.
 
+    Notes
+    -----
+    The frames are described along at most 40 principal axes. When states are joined, a
+    baseline may drift from visit to visit. Its two constants were set on tuning stretches
+    of geomstats' EMG recordings, other than those on which accuracy is reported.
+
     Examples
     --------
     >>> from geomstats.geometry.euclidean import Euclidean
@@ -227,59 +129,61 @@ class StateSegmenter(BaseEstimator):
         groups : array-like, shape=[n], optional
             Labels of separate runs. They share their states, and each has its own times.
         """
-        record = self._record(X, y)
-        is_whole = _whole_frames(record)
-        rows = np.flatnonzero(is_whole)
-        n_states = self._checked_count(len(rows))
+        record = self._checked_record(X, y)
+        is_complete = _complete_frames(record)
+        rows = np.flatnonzero(is_complete)
+        n_states = self._checked_n_states(len(rows))
         record.warn_of_codes(self.space)
         clock = Clock.spanning(record.times[rows])
         geometry = geometry_of(self.space, record.points[rows], rows)
-        runs = Runs.of(replace(record, present=is_whole), groups, clock, geometry)
-        charts = self._learn(geometry, runs, n_states)
+        complete = replace(record, present=is_complete)
+        runs = Runs.from_record(complete, groups, clock, geometry)
+        charts = self._fit_states(geometry, runs, n_states)
 
-        if np.any(record.present & ~is_whole):
-            runs = Runs.of(record, groups, clock, geometry)
-        labels = self._decoded(charts, runs)
-        self.labels_, self._clock = runs.by_row(labels), astuple(clock)
-        self._tabulate(runs.visits(labels, clock))
+        if np.any(record.present & ~is_complete):
+            runs = Runs.from_record(record, groups, clock, geometry)
+        labels = self._decode(charts, runs)
+        self.labels_ = runs.labels_by_row(labels)
+        self._clock = astuple(clock)
+        self._set_tables(runs.visits(labels, clock))
         return self
 
-    def _learn(self, geometry: Geometry, runs: Runs, n_states: int | None) -> list[Chart]:
+    def _fit_states(
+        self, geometry: Geometry, runs: Runs, n_states: int | None
+    ) -> list[Chart]:
         """Estimate the states and the hidden Markov model, and return the model's charts.
 
         The model may have finer states than the user asks for. ``lumps`` groups them.
         """
         runs.warn_of_repeats()
-        step, points = runs.median_gap(), runs.points
-        gaps, weights = Gaps.of(runs.gaps / step), _outlier_weights(geometry, points)
-        origin, rng = (
-            Chart.principal(geometry, points, weights),
-            _generator(self.random_state),
-        )
-        found = search(origin, points, weights, gaps, n_states or 1, rng)
-        chosen = _chosen(found, n_states)
+        points = runs.points
+        median_gap = runs.median_gap()
+        gaps = Gaps.rounded(runs.gaps / median_gap)
+        weights = _outlier_weights(geometry, points)
+        origin = Chart.principal(geometry, points, weights)
+        rng = _generator(self.random_state)
+        candidates = search(origin, points, weights, gaps, n_states or 1, rng)
+        selected = _select(candidates, n_states)
 
-        # The last rounds of training see every frame from each state's own tangent space.
-        charts, _ = unroll(origin, points, weights, chosen.labels)
-        views = [chart.coordinates(points) for chart in charts]
-        fine = replace(chosen, views=views).trained()
-        lumps = lump(chosen, n_states or chosen.n_states)
-        by_first_visit = np.argsort(pd.unique(lumps[fine.labels]))
-        lumps = by_first_visit[lumps]
-        states = chosen.relabelled(lumps[fine.labels])
-        _warn_of_doubts(states, found, n_states is None)
+        # The last iterations of training see the frames from each state's tangent space.
+        charts, _ = unroll_states(origin, points, weights, selected.labels)
+        coordinates = [chart.coordinates(points) for chart in charts]
+        fine = replace(selected, coordinates=coordinates).trained()
 
-        members = (states.labels == state for state in range(states.n_states))
-        means = [
-            mean_of(geometry, points[own], weights[own], _MEAN_TOLERANCE) for own in members
-        ]
-        self.states_ = to_backend(geometry.export(np.concatenate(means)))
+        lumps = lump(selected, n_states or selected.n_states)
+        rank_of_first_visit = np.argsort(pd.unique(lumps[fine.labels]))
+        lumps = rank_of_first_visit[lumps]
+        reported = selected.relabelled(lumps[fine.labels])
+        _warn_of_poor_states(reported, candidates, is_auto=n_states is None)
+
+        means = state_means(geometry, points, weights, reported.labels, _MEAN_TOLERANCE)
+        self.states_ = to_backend(geometry.export(means))
         self.correlation_ = fine.noise.correlation
-        centres, axes = zip(*map(_exported, charts), strict=True)
-        self._model = {
-            "step": step,
-            "centres": np.concatenate(centres),
-            "axes": np.array(axes),
+        # Plain arrays in the user's form. Pickles hold these keys.
+        self._model: dict[str, Any] = {
+            "step": median_gap,
+            "centres": np.concatenate([geometry.export(chart.centre) for chart in charts]),
+            "axes": np.array([_exported_axes(chart) for chart in charts]),
             "spread": origin.spread * geometry.scale,
             "means": fine.means,
             "noise": astuple(fine.noise),
@@ -291,88 +195,97 @@ class StateSegmenter(BaseEstimator):
     def label(self, X: Any, y: Any, groups: Any = None) -> Array:
         """Return the state of each row of a new series; the arguments are as in `fit`."""
         check_is_fitted(self)
-        record, states = self._record(X, y), self._model["centres"]
+        record = self._checked_record(X, y)
         if not record.present.any():
             return np.full(len(record.times), -1)
         # A geometry takes its units from a series, here one that rests at each centre.
-        twice = np.repeat(np.arange(len(states)), 2)
-        geometry = geometry_of(self.space, states[twice], twice)
-        runs = Runs.of(record, groups, Clock(*self._clock), geometry)
-        spread, charts = self._model["spread"] / geometry.scale, []
-        for state, axes in zip(states, self._model["axes"], strict=True):
-            centre = geometry.import_points(state[None])
-            base = np.repeat(centre, len(axes), axis=0)
-            axes = geometry.import_vectors(axes * geometry.scale, base)
-            charts.append(Chart(geometry, centre, axes, spread))
-        return runs.by_row(self._decoded(charts, runs))
+        centres = self._model["centres"]
+        twice = np.repeat(np.arange(len(centres)), 2)
+        geometry = geometry_of(self.space, centres[twice], twice)
+        runs = Runs.from_record(record, groups, Clock(*self._clock), geometry)
+        return runs.labels_by_row(self._decode(self._imported_charts(geometry), runs))
 
-    def _record(self, X: Any, y: Any) -> Record:
+    def _imported_charts(self, geometry: Geometry) -> list[Chart]:
+        """Return the fitted model's charts in a geometry's form."""
+        spread = self._model["spread"] / geometry.scale
+        charts = []
+        for point, vectors in zip(self._model["centres"], self._model["axes"], strict=True):
+            centre = geometry.import_points(point[None])
+            base = np.repeat(centre, len(vectors), axis=0)
+            axes = geometry.import_vectors(vectors * geometry.scale, base)
+            charts.append(Chart(geometry, centre, axes, spread))
+        return charts
+
+    def _checked_record(self, X: Any, y: Any) -> Record:
         require_choice("missing", self.missing, ("raise", "omit"))
         return Record.checked(self.space, X, y, None, self.missing)
 
-    def _checked_count(self, n_frames: int) -> int | None:
+    def _checked_n_states(self, n_frames: int) -> int | None:
         """Return the number of states, or None if it is to be found."""
-        count: Any = self.n_states
-        if isinstance(count, str) and count == "auto":
+        n_states: Any = self.n_states
+        if isinstance(n_states, str) and n_states == "auto":
             return None
-        expected = f'"auto" or an integer from 1 to {_MOST_STATES}'
-        require(is_count(count, 1), "n_states", expected, count)
-        if count > n_frames:
+        expected = f'"auto" or an integer from 1 to {_MAX_STATES}'
+        require(is_count(n_states, 1), "n_states", expected, n_states)
+        if n_states > n_frames:
             raise ValueError(
-                option("n_states", count)
+                option("n_states", n_states)
                 + f" asks for more states than there are frames ({n_frames}). "
                 "Ask for fewer."
             )
-        require(count <= _MOST_STATES, "n_states", expected, count)
-        return int(count)
+        require(n_states <= _MAX_STATES, "n_states", expected, n_states)
+        return int(n_states)
 
-    def _decoded(self, charts: list[Chart], runs: Runs) -> Array:
+    def _decode(self, charts: list[Chart], runs: Runs) -> Array:
+        """Return the most likely state of each frame, under the fitted model."""
         model = self._model
-        gaps = Gaps.of(runs.gaps / model["step"])
-        views = (chart.coordinates(runs.points) for chart in charts)
-        residuals = (view - mean for view, mean in zip(views, model["means"], strict=True))
-        labels, _ = decode(residuals, Noise(*model["noise"]), model["rate"], gaps)
-        return model["lumps"][labels]
+        gaps = Gaps.rounded(runs.gaps / model["step"])
+        residuals = (
+            chart.coordinates(runs.points) - mean
+            for chart, mean in zip(charts, model["means"], strict=True)
+        )
+        fine_labels, _ = decode(residuals, Noise(*model["noise"]), model["rate"], gaps)
+        return model["lumps"][fine_labels]
 
-    def _tabulate(self, visits: pd.DataFrame) -> None:
-        """Keep the visits, and what follows from them."""
-        follows = ~visits.pop("opens_run").to_numpy()
+    def _set_tables(self, visits: pd.DataFrame) -> None:
+        """Keep the visits, with the transitions, dwell times and occupancy they imply."""
+        opens_run = visits.pop("opens_run").to_numpy()
         states = visits["state"].to_numpy()
-        table = {"time": visits["start"], "from": np.roll(states, 1), "to": states}
+        entries = {"time": visits["start"], "from": np.roll(states, 1), "to": states}
         if "group" in visits:
-            table["group"] = visits["group"]
+            entries["group"] = visits["group"]
         self.visits_ = visits
-        self.transitions_ = pd.DataFrame(table)[follows].reset_index(drop=True)
-        totals = np.bincount(states, visits["dwell"], len(self.states_))
-        counts = np.bincount(states, minlength=len(self.states_))
-        self.dwell_times_ = totals / np.maximum(counts, 1)
-        self.occupancy_ = totals / totals.sum()
+        self.transitions_ = pd.DataFrame(entries)[~opens_run].reset_index(drop=True)
+        total_times = np.bincount(states, visits["dwell"], len(self.states_))
+        n_visits = np.bincount(states, minlength=len(self.states_))
+        self.dwell_times_ = total_times / np.maximum(n_visits, 1)
+        self.occupancy_ = total_times / total_times.sum()
 
     def __getstate__(self) -> dict[str, Any]:
-        # pandas' own pickles need not open in another version of it.
         state = {**vars(self), "_format": _FORMAT}
-        for name in state.keys() & {"visits_", "transitions_"}:
+        for name in state.keys() & _TABLES:
             state[name] = {key: column.to_numpy() for key, column in state[name].items()}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         pop_format(state, _FORMAT)
-        for name in state.keys() & {"visits_", "transitions_"}:
+        for name in state.keys() & _TABLES:
             state[name] = pd.DataFrame(state[name])
         self.__dict__.update(state)
 
 
-def _whole_frames(record: Record) -> Array:
-    """Tell which rows are complete. A guessed landmark could pass for a state."""
-    is_whole = ~np.isnan(record.points).any(axis=tuple(range(1, record.points.ndim)))
-    count, usable = np.count_nonzero(is_whole), np.count_nonzero(record.present)
-    if count < _LEAST_COMPLETE * usable:
+def _complete_frames(record: Record) -> Array:
+    """Tell which rows lack no landmark. An imputed one could be mistaken for a state."""
+    is_complete = ~np.isnan(record.points).any(axis=tuple(range(1, record.points.ndim)))
+    n_complete = np.count_nonzero(is_complete)
+    n_usable = np.count_nonzero(record.present)
+    if n_complete < _MIN_COMPLETE_SHARE * n_usable:
         raise ValueError(
-            f"Only {count} of {usable} frames show all the landmarks, which is too few to "
-            "find the states from. Leave out the landmarks that are often missing."
+            f"Only {n_complete} of {n_usable} frames show all the landmarks, which is too "
+            "few to find the states from. Leave out the landmarks that are often missing."
         )
-    return np.asarray(is_whole)
+    return np.asarray(is_complete)
 
 
 def _generator(random_state: Any) -> np.random.Generator:
@@ -381,54 +294,58 @@ def _generator(random_state: Any) -> np.random.Generator:
     return np.random.default_rng(random_state)
 
 
-def _exported(chart: Chart) -> tuple[Array, Array]:
-    """Return a chart's centre and its axes in the user's form."""
-    geometry, base = chart.geometry, np.repeat(chart.centre, len(chart.axes), axis=0)
-    axes = geometry.export_vectors(chart.axes, base) / geometry.scale
-    return geometry.export(chart.centre), axes
+def _exported_axes(chart: Chart) -> Array:
+    """Return a chart's axes in the user's form."""
+    base = np.repeat(chart.centre, len(chart.axes), axis=0)
+    return chart.geometry.export_vectors(chart.axes, base) / chart.geometry.scale
 
 
 def _outlier_weights(geometry: Geometry, points: Array) -> Array:
-    """Return weights that bound each isolated outlier's share in a covariance."""
+    """Return weights that bound each isolated outlier's influence on a covariance.
+
+    They are ``min(1, limit / d)**2``, where d is the distance to the nearer neighbour.
+    """
     steps = geometry.norm(geometry.log_of_data(points[1:], points[:-1]), points[:-1])
-    limit = _OUTLIER_STEP * np.median(steps)
+    limit = _OUTLIER_STEPS * np.median(steps)
     if not limit > 0:
         return np.ones(len(points))
-    isolation = np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])
-    return (limit / np.maximum(isolation, limit)) ** 2
+    to_nearer_neighbour = np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])
+    return (limit / np.maximum(to_nearer_neighbour, limit)) ** 2
 
 
-def _chosen(found: dict[int, Segmentation], n_states: int | None) -> Segmentation:
+def _select(candidates: dict[int, Segmentation], n_states: int | None) -> Segmentation:
     """Return the best segmentation with distinct states, or with at least ``n_states``."""
     if n_states is None:
-        allowed = [each for each in found.values() if each.is_distinct]
-    else:
-        allowed = [each for each in found.values() if each.n_states >= n_states]
-    return min(allowed, key=lambda each: each.bic)
+        return lowest_bic(each for each in candidates.values() if each.has_distinct_states)
+    return lowest_bic(each for each in candidates.values() if each.n_states >= n_states)
 
 
-def _warn_of_doubts(
-    states: Segmentation, found: dict[int, Segmentation], is_count_found: bool
+def _warn_of_poor_states(
+    reported: Segmentation, candidates: dict[int, Segmentation], is_auto: bool
 ) -> None:
     """Warn if the series drifts, or holds fewer or more states than are reported."""
-    likeliest = min(found.values(), key=lambda each: each.bic)
-    # Passing over the states that are not distinct can hide a drift, so look at all.
-    is_claimed = is_count_found or states.n_states > 1
-    if (is_claimed and states.drifts) or (is_count_found and likeliest.drifts):
+    best = lowest_bic(candidates.values())
+    if is_auto:
+        # Passing over states that are not distinct can hide a drift, so look at both.
+        is_drifting = reported.is_drifting or best.is_drifting
+    else:
+        is_drifting = reported.n_states > 1 and reported.is_drifting
+
+    if is_drifting:
         warn(
             "The states are not distinct: the series drifts, and does not rest in them. A "
             "smooth curve describes it better."
         )
-    elif states.n_states > likeliest.n_states:
+    elif reported.n_states > best.n_states:
         warn(
-            f"Some of these {states.n_states} states are not distinct: by BIC, "
-            f"{likeliest.n_states} would explain the series better. Use "
+            f"Some of these {reported.n_states} states are not distinct: by BIC, "
+            f"{best.n_states} would explain the series better. Use "
             + option("n_states", "auto")
             + "."
         )
-    elif states.n_states == MOST_FOUND and is_count_found:
+    elif is_auto and reported.n_states == MAX_AUTO_STATES:
         warn(
-            f"The search ends at {MOST_FOUND} states, and there may be more. Give "
+            f"The search ends at {MAX_AUTO_STATES} states, and there may be more. Give "
             + option("n_states")
             + "."
         )
