@@ -13,7 +13,7 @@ from geomstats_splines import fit_many
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
 @pytest.mark.slow
 def test_each_kind_of_warning_arrives_once_with_its_trajectories(backend):
-    class Wary(BaseEstimator):
+    class WarningEstimator(BaseEstimator):
         converged_ = True
 
         def fit(self, X, y):
@@ -26,7 +26,9 @@ def test_each_kind_of_warning_arrives_once_with_its_trajectories(backend):
         warnings.simplefilter("always")
         before = warnings.showwarning, list(warnings.filters)
         with joblib.parallel_config(backend=backend):
-            fit_many(Wary(), [(0, 0), (0, 7), (0, 0), (0, 12), (0, 7)], n_jobs=2)
+            fit_many(
+                WarningEstimator(), [(0, 0), (0, 7), (0, 0), (0, 12), (0, 7)], n_jobs=2
+            )
         assert (warnings.showwarning, warnings.filters) == before
     (warning,) = (each for each in caught if each.category is UserWarning)
     assert str(warning.message) == "Trajectory 1 (likewise 3, 4): 7 frames are odd."

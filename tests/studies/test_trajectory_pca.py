@@ -98,7 +98,7 @@ def test_a_new_trajectory_must_cover_the_span():
         pca.inverse_transform([1.0, 2.0, 3.0], times)
 
 
-def test_a_wrong_request_is_refused():
+def test_an_invalid_request_is_refused():
     for count, trajectories, message in [
         (None, walks(1), "at least two trajectories"),
         (3, walks(3), "an integer from 1 to 2"),

@@ -1,7 +1,6 @@
 """Time warping, against the warps that made the data."""
 
 import pickle
-from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +8,7 @@ from geomstats.geometry.euclidean import Euclidean
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 from space_cases import CASES, distances, space_of
+from study_cases import slow_case
 
 from geomstats_splines import (
     MotionRegressor,
@@ -22,7 +22,6 @@ from geomstats_splines import (
 TIMES = np.linspace(0, 1, 30)
 BENDS = np.array([-0.08, -0.03, 0.03, 0.08])
 STAGES = TIMES + np.outer(BENDS, np.sin(np.pi * TIMES))
-SLOW = partial(pytest.param, marks=pytest.mark.slow)
 PLANE = UnwrappingSplineRegressor(Euclidean(2), smoothing=1e-7)
 
 
@@ -41,7 +40,7 @@ def path(name, stages):
 
 
 @pytest.mark.parametrize(
-    "name", ["kendall 3d", *map(SLOW, ["sphere", "spd affine", "se3"])]
+    "name", ["kendall 3d", *map(slow_case, ["sphere", "spd affine", "se3"])]
 )
 def test_warps_are_undone_on_a_manifold(name):
     warping = TimeWarping(UnwrappingSplineRegressor(space_of(name), smoothing=1e-7))
@@ -52,7 +51,7 @@ def test_warps_are_undone_on_a_manifold(name):
     assert distances(name, warping.mean_.predict(clocks[0]), warped[0][1]).max() < 0.01
 
 
-@pytest.mark.parametrize("kind", ["sized", SLOW("motion")])
+@pytest.mark.parametrize("kind", ["sized", slow_case("motion")])
 def test_landmarks_are_aligned(kind):
     shapes = UnwrappingSplineRegressor(space_of("kendall 2d"), smoothing=1e-7)
     model = SizedShapeRegressor(shapes) if kind == "sized" else MotionRegressor()
@@ -61,7 +60,7 @@ def test_landmarks_are_aligned(kind):
     assert_allclose(clocks, STAGES[::3], atol=0.01)
 
 
-def test_neither_place_nor_amplitude_nor_shifted_ends_mislead():
+def test_offsets_gains_and_shifted_ends_do_not_bias_the_warps():
     stages = STAGES + np.c_[[0.03, -0.04, 0.02, -0.01]]
     walks = [(TIMES, i + (1 + i / 10) * loop(each)) for i, each in enumerate(stages)]
     clocks = [times for times, _ in TimeWarping(PLANE).fit_transform(walks)]
@@ -96,7 +95,7 @@ def test_dates_weights_new_trajectories_and_pickles():
         warping.fit(walks[:1])
 
 
-def test_closed_curves_are_brought_to_one_phase():
+def test_periodic_curves_are_brought_to_one_phase():
     times = np.arange(60) / 3
     phases = np.array([0.0, 0.2, 0.45, 0.8])[:, None]
     stages = times / 10 + phases + np.outer(BENDS / 2, np.sin(2 * np.pi * times / 10))

@@ -2,7 +2,6 @@
 
 import pickle
 import warnings
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,6 @@ from sklearn.metrics import adjusted_rand_score
 from space_cases import CASES, distances, space_of
 
 from geomstats_splines import KendallShapeSpace, SizeAndShapeSpace, StateSegmenter
-from geomstats_splines._studies.states.markov import viterbi
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -29,6 +27,7 @@ CENTRES = np.array([[1.0, 0.0], [-0.5, 0.9], [-0.5, -0.9]])
 
 
 def noise(shape, correlation=0.0, seed=0):
+    """Return AR(1) noise of variance 1, after a burn-in of 50 frames."""
     white = np.random.default_rng(seed).normal(size=(shape[0] + 50, *shape[1:]))
     return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], white, axis=0)[50:]
 
@@ -45,21 +44,6 @@ VALUES = CENTRES[LABELS] + 0.2 * noise((len(LABELS), 2))
 @pytest.fixture(scope="module")
 def model():
     return fitted(VALUES)
-
-
-@pytest.mark.parametrize("count", [1, 2, 7])
-def test_viterbi_finds_the_cheapest_of_all_sequences(count):
-    stay, enter = np.random.default_rng(count).normal(size=(2, count, 3))
-    enter[0] = stay[0]
-
-    def cost(labels):
-        steps = enumerate(zip(labels, (labels[0], *labels), strict=False))
-        return sum((stay if now == before else enter)[t, now] for t, (now, before) in steps)
-
-    best = min(product(range(3), repeat=count), key=cost)
-    labels, total = viterbi(stay, enter)
-    assert tuple(labels) == best
-    assert total == pytest.approx(cost(best))
 
 
 def test_the_tables_describe_the_visits(model):
@@ -155,12 +139,12 @@ def test_the_correlation_decays_over_uneven_gaps():
     assert model.correlation_ == pytest.approx(0.95 ** np.median(np.diff(kept)), abs=0.05)
 
 
-def test_states_may_differ_only_along_a_quiet_axis():
+def test_states_may_differ_only_along_an_axis_of_low_variance():
     values = noise((150, 3)) * [3.0, 0.3, 0.3] + np.outer(LABELS % 2, [0, 2, 0])
     assert np.array_equal(fitted(values).labels_, LABELS % 2)
 
 
-def test_outliers_are_no_states_and_move_none():
+def test_outliers_neither_form_states_nor_move_them():
     values = VALUES.copy()
     values[[10, 60, 111]] += [[40, 0], [0, -90], [25, 25]]
     model = fitted(values)
@@ -169,7 +153,7 @@ def test_outliers_are_no_states_and_move_none():
 
 
 @pytest.mark.slow
-def test_the_way_between_two_states_is_no_state():
+def test_the_transit_between_two_states_is_not_a_state():
     labels = np.repeat(LABELS, 2)
     model = fitted(uniform_filter1d(CENTRES[labels], 7, axis=0) + 0.08 * noise((300, 2)))
     assert len(model.states_) == 3

@@ -19,16 +19,16 @@ from geomstats_splines import (
     UnwrappingSplineRegressor,
 )
 
-FILES = sorted((Path(__file__).parents[1] / "stored" / "population").glob("*.pickle"))
-AT = [0.2, 0.7]
+FILES = sorted((Path(__file__).parents[2] / "stored" / "population").glob("*.pickle"))
+NEW_TIMES = [0.2, 0.7]
 
 
 def answers(model, curve):
     return [
-        *model.predict(AT, return_std=True),
-        *model.predict(AT, [1, "new"], {"sex": "m"}, return_std=True),
-        *model.effect("sex", AT, return_std=True),
-        *curve.predict(AT, return_std=True),
+        *model.predict(NEW_TIMES, return_std=True),
+        *model.predict(NEW_TIMES, [1, "new"], {"sex": "m"}, return_std=True),
+        *model.effect("sex", NEW_TIMES, return_std=True),
+        *curve.predict(NEW_TIMES, return_std=True),
         model.p_values_["sex"],
         model.pace_.to_numpy() if model.pace else 0,
     ]
