@@ -1,4 +1,8 @@
-"""New times for a series: between its own, or at a regular step."""
+"""New times for a series: between its own, or at a regular step.
+
+The new times are made to be written to a file. So dates and whole numbers stay exact, and
+floats lose the rounding error of their arithmetic.
+"""
 
 import math
 from typing import Any
@@ -9,10 +13,13 @@ from geomstats_splines._base.checks import check_size
 from geomstats_splines._base.typing import Array
 
 _MAX_EXACT_INTEGER = 2**53
-_ROUNDING = 1e-4
-"""The share of a step by which an end may miss the grid, as in a file of 32-bit floats."""
-_SECONDS_IN_NANOSECONDS = 2**63 // 10**9 - 1
-"""The most that 64 bits can count: from 1970 back to 1677, and on to 2262."""
+"""Up to here, a 64-bit float holds every integer."""
+_MAX_SECONDS_AS_NANOSECONDS = 2**63 // 10**9 - 1
+"""The seconds that 64 bits can count in nanoseconds: from 1970 to 1677, or to 2262."""
+_END_TOLERANCE = 1e-4
+"""The fraction of a step by which an end may be off the grid, as with 32-bit floats."""
+_NEGLIGIBLE = 1e-9
+"""The fraction of a step by which a time may be moved to give it fewer digits."""
 
 
 def times_between(times: Array, count: int) -> tuple[Array, Array]:
@@ -22,67 +29,77 @@ def times_between(times: Array, count: int) -> tuple[Array, Array]:
     -------
     times, between : array
         The given times and the new ones, in a type that holds both. Integers stay
-        integers if the gaps divide, or if floats would lose digits.
+        integers if the gaps divide evenly, or if floats would lose digits.
     """
     if times.dtype.kind in "mM":
-        fine = _finest(times)
-        return fine, _whole_steps(np.unique(fine).view(np.int64), count).view(fine.dtype)
+        times = _in_finest_unit(times)
+        ticks = np.unique(times).view(np.int64)
+        return times, _integers_between(ticks, count).view(times.dtype)
+
     distinct = np.unique(times)
+    n_steps = count + 1
     if times.dtype.kind in "iu":
-        divide = not (np.diff(distinct) % (count + 1)).any()
-        if divide or np.abs(distinct).max() > _MAX_EXACT_INTEGER // (count + 1):
-            return times, _whole_steps(distinct, count)
+        gaps_divide = not (np.diff(distinct) % n_steps).any()
+        if gaps_divide or np.abs(distinct).max() > _MAX_EXACT_INTEGER // n_steps:
+            return times, _integers_between(distinct, count)
     distinct = distinct.astype(float)
-    steps = np.diff(distinct)[:, None] / (count + 1)
-    between = distinct[:-1, None] + steps * np.arange(1, count + 1)
-    between = _shortened(between, steps)
+    steps = np.diff(distinct)[:, None] / n_steps
+    between = distinct[:-1, None] + steps * np.arange(1, n_steps)
+    between = _without_rounding_error(between, steps)
     return times.astype(float), np.setdiff1d(between, distinct)
 
 
 def times_by_step(start: Any, ends: Array, step: Any, size: int) -> Array:
-    """Return the times ``start + k * step`` from one end to the other.
+    """Return the times ``start + k * step``, for whole k, from one end to the other.
 
-    Each is to get a frame of ``size`` numbers.
+    Each time is to get a frame of ``size`` numbers, and too many in all are refused.
     """
     if ends.dtype.kind in "mM":
-        fine = _finest(np.array([start, *ends]))
-        start, ends = fine[0], fine[1:]
+        start_and_ends = _in_finest_unit(np.array([start, *ends]))
+        start = start_and_ends[0]
+        ends = start_and_ends[1:]
     elif ends.dtype.kind in "iu" and float(step).is_integer():
         step = int(step)
     else:
-        start, ends = float(start), ends.astype(float)
+        start = float(start)
+        ends = ends.astype(float)
     if isinstance(step, np.timedelta64):
         step = step.astype((ends[0] - start).dtype)
-        step = max(step, np.ones((), step.dtype))
+        one_tick = np.ones((), step.dtype)
+        step = max(step, one_tick)
+
     first, last = (ends - start) / step
-    check_size(
-        int(min(last - first, _MAX_EXACT_INTEGER)) + 1,
-        size,
-        "frames",
-        "Take a longer step.",
+    n_times = int(min(last - first, _MAX_EXACT_INTEGER)) + 1
+    check_size(n_times, size, "frames", "Take a longer step.")
+    multiples = np.arange(
+        math.ceil(first - _END_TOLERANCE), math.floor(last + _END_TOLERANCE) + 1
     )
-    counts = np.arange(math.ceil(first - _ROUNDING), math.floor(last + _ROUNDING) + 1)
-    times = start + counts * step
+    times = start + multiples * step
     if times.dtype.kind == "f":
-        times = _shortened(times, step)
+        times = _without_rounding_error(times, step)
     return np.minimum(np.maximum(times, ends[0]), ends[1])
 
 
-def _shortened(times: Array, steps: Any) -> Array:
-    """Return 0.15 for 0.15000000000000002, where the difference is nothing to the step."""
-    short = np.char.mod("%.15g", times).astype(float)
-    return np.where(np.abs(short - times) < 1e-9 * steps, short, times)
+def _without_rounding_error(times: Array, steps: Any) -> Array:
+    """Round to 15 digits, as 0.15000000000000002 to 0.15, if the change is negligible."""
+    rounded = np.char.mod("%.15g", times).astype(float)
+    return np.where(np.abs(rounded - times) < _NEGLIGIBLE * steps, rounded, times)
 
 
-def _finest(times: Array) -> Array:
-    """Return dates or durations in the finest unit that holds them and their span."""
-    seconds = times.astype(f"{times.dtype.kind}8[s]").view(np.int64)
-    fits = max(np.abs(seconds).max(), np.ptp(seconds)) < _SECONDS_IN_NANOSECONDS
-    return times.astype(f"{times.dtype.kind}8[{'ns' if fits else 'us'}]")
+def _in_finest_unit(times: Array) -> Array:
+    """Return dates or durations in nanoseconds, or in microseconds if those overflow."""
+    kind = times.dtype.kind
+    seconds = times.astype(f"{kind}8[s]").view(np.int64)
+    largest = max(np.abs(seconds).max(), np.ptp(seconds))
+    unit = "ns" if largest < _MAX_SECONDS_AS_NANOSECONDS else "us"
+    return times.astype(f"{kind}8[{unit}]")
 
 
-def _whole_steps(distinct: Array, count: int) -> Array:
-    steps, rest = np.divmod(np.diff(distinct)[:, None], count + 1)
-    index = np.arange(1, count + 1).astype(steps.dtype)
-    between = distinct[:-1, None] + steps * index + rest * index // (count + 1)
+def _integers_between(distinct: Array, count: int) -> Array:
+    """Return up to ``count`` integers in each gap, spaced as evenly as integers can be."""
+    # This is gap * index // n_steps, split so that the product cannot overflow.
+    n_steps = count + 1
+    steps, remainders = np.divmod(np.diff(distinct)[:, None], n_steps)
+    index = np.arange(1, n_steps).astype(steps.dtype)
+    between = distinct[:-1, None] + steps * index + remainders * index // n_steps
     return np.setdiff1d(between, distinct)

@@ -1,8 +1,8 @@
-"""Other libraries: the optional ones, their many kinds of error, and progress bars.
+"""File handling that all formats share.
 
-Files that may be compressed, and the limit on their size.
-
-Writing a file whole or not at all, and never over an input.
+* Errors: those of optional libraries become one-line messages that name the file.
+* Compression: gzip, bzip2, xz and Zstandard are read and written through xopen.
+* Safe writing: an output appears whole or not at all, and never replaces an input.
 """
 
 import errno
@@ -21,16 +21,27 @@ from pathlib import Path
 from typing import IO, Any
 from zipfile import BadZipFile
 
+import numpy as np
 from tqdm import tqdm
 from xopen import xopen
 
 from geomstats_splines._base.messages import message_of
 
-_DAMAGE = (EOFError, BadZipFile, BadGzipFile, zlib.error)
+_DAMAGED_FILE_ERRORS = (EOFError, BadZipFile, BadGzipFile, zlib.error)
+_COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
+
+_MAX_CAUSE_LENGTH = 200
+"""Characters of a library's own message that ours quotes."""
+
+_HEAD_BYTES = 4000
+"""Bytes by which a format is recognised. Every signature lies well within them."""
+
+_SIGNAL_EXIT_BASE = 128
+"""Shells report a process that a signal has ended as this plus the signal's number."""
 
 
-def need(library: str, path: Path, what: str) -> Any:
-    """Import a library, or say how to install it."""
+def import_optional(library: str, path: Path, what: str) -> Any:
+    """Import a library, or raise an ImportError that says ``what`` needs it."""
     try:
         return import_module(library)
     except ImportError as error:
@@ -40,29 +51,35 @@ def need(library: str, path: Path, what: str) -> Any:
 
 
 @contextmanager
-def quietly(place: object, failure: str, remedy: str = "export it again") -> Iterator[None]:
-    """Silence a library's remarks, and put whatever it raises in one line.
+def library_errors(
+    place: object, failure: str, remedy: str = "export it again"
+) -> Iterator[None]:
+    """Silence a library's warnings, and turn its errors into a one-line ValueError.
 
-    Errors of the system pass, and so do our own, which start with the place.
+    The message reads "place: failure (the library's words); remedy". Errors of the
+    operating system pass unchanged, and so do our own, which start with the place.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             yield
         except Exception as error:
-            system = getattr(error, "errno", None) not in (None, errno.EINVAL)
-            ours = str(error).startswith(str(place))
-            if system or ours or isinstance(error, MemoryError):
+            # EINVAL says nothing of the system: a bad offset in a file can cause it.
+            is_system_error = getattr(error, "errno", None) not in (None, errno.EINVAL)
+            is_our_own = str(error).startswith(str(place))
+            if is_system_error or is_our_own or isinstance(error, MemoryError):
                 raise
-            cause = " ".join(str(error).split())[:200] or type(error).__name__
-            if isinstance(error, _DAMAGE) or "truncated file" in cause:
-                failure, remedy = "the file is damaged or cut short", "copy it again"
+            one_line = " ".join(str(error).split())
+            cause = one_line[:_MAX_CAUSE_LENGTH] or type(error).__name__
+            if isinstance(error, _DAMAGED_FILE_ERRORS) or "truncated file" in cause:
+                failure = "the file is damaged or cut short"
+                remedy = "copy it again"
             raise ValueError(f"{place}: {failure} ({cause}); " + remedy) from error
 
 
 @contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put a file's name, or a place in it, before a ValueError."""
+def prefix_errors(place: object) -> Iterator[None]:
+    """Put a file's name, or a place in it, before the message of any ValueError."""
     try:
         yield
     except ValueError as error:
@@ -70,23 +87,32 @@ def located(place: object) -> Iterator[None]:
         raise
 
 
+def size_limit_error(path: object, limit: str) -> ValueError:
+    """Make the error for a file that is past a size limit."""
+    return ValueError(f"{path}: this exceeds the size limit of {limit}; split the file")
+
+
+def count_values(size: int, dtype: np.dtype) -> int:
+    """Count an array for a size limit. A long item counts as the floats that it fills."""
+    return size * max(dtype.itemsize // np.dtype(float).itemsize, 1)
+
+
 def progress(items: Iterable[Any], action: str, verbose: bool) -> Iterable[Any]:
     """Iterate over ``items``, with a bar on a terminal once that has taken a second."""
     return tqdm(items, action, delay=1, leave=False, disable=None) if verbose else items
 
 
-_PACKED = (".gz", ".bz2", ".xz", ".zst")
-_HEAD_BYTES = 4000
-
-
 def suffix_of(path: Path) -> str:
-    """Return the extension in lower case, under any compression."""
-    return Path(path.stem if path.suffix.lower() in _PACKED else path).suffix.lower()
+    """Return the format's extension in lower case, such as ".csv" for ``walk.CSV.gz``."""
+    if path.suffix.lower() in _COMPRESSION_SUFFIXES:
+        path = Path(path.stem)
+    return path.suffix.lower()
 
 
 @contextmanager
-def unpacked(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file to read. It is passed on without its name, so its content decides."""
+def open_decompressed(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file to read bytes, and decompress it if its content is compressed."""
+    # Opened by its descriptor, the file has no name for xopen to trust.
     descriptor = os.open(path, os.O_RDONLY)
     with open(descriptor, "rb") as file, xopen(file, "rb", threads=0) as stream:
         yield stream
@@ -94,25 +120,21 @@ def unpacked(path: Path) -> Iterator[IO[bytes]]:
 
 def open_to_write(path: Path, encoding: str) -> IO[str]:
     """Open a text file, which is compressed if its name says so."""
-    kind: Any = path.suffix.lower()[1:] if path.suffix.lower() in _PACKED else None
-    return xopen(path, "wt", threads=0, encoding=encoding, newline="", format=kind)
+    suffix = path.suffix.lower()
+    compression: Any = suffix[1:] if suffix in _COMPRESSION_SUFFIXES else None
+    return xopen(path, "wt", threads=0, encoding=encoding, newline="", format=compression)
 
 
-def head_of(path: Path) -> bytes:
-    """Return the first bytes of a file, unpacked."""
-    with quietly(path, "it cannot be unpacked"), unpacked(path) as stream:
+def first_bytes(path: Path) -> bytes:
+    """Return the first bytes of a file, decompressed."""
+    with library_errors(path, "it cannot be unpacked"), open_decompressed(path) as stream:
         return stream.read(_HEAD_BYTES)
 
 
-def is_packed(path: Path) -> bool:
-    """Tell whether a file is compressed."""
+def is_compressed(path: Path) -> bool:
+    """Tell by its content whether a file is compressed."""
     with path.open("rb") as stream:
-        return stream.read(_HEAD_BYTES) != head_of(path)
-
-
-def too_large(path: object, limit: str) -> ValueError:
-    """Make the error for a file that is past a size limit."""
-    return ValueError(f"{path}: this exceeds the size limit of {limit}; split the file")
+        return stream.read(_HEAD_BYTES) != first_bytes(path)
 
 
 def check_destination(path: Path, inputs: Iterable[Path]) -> None:
@@ -132,21 +154,25 @@ def check_destination(path: Path, inputs: Iterable[Path]) -> None:
 
 
 class _Terminated(BaseException):
-    """The process was told to end."""
+    """The process has received SIGTERM."""
 
 
 @contextmanager
-def _tidy_if_terminated() -> Iterator[None]:
-    """Let SIGTERM unwind the block before it ends the process, unless it has a handler."""
+def _clean_up_if_terminated() -> Iterator[None]:
+    """Turn SIGTERM into an exception within the block, and then end the process.
 
-    def unwind(*_: object) -> None:
+    By default that signal ends Python at once, which would leave a temporary folder
+    behind. A handler that the program has set itself is left alone.
+    """
+
+    def raise_terminated(*_: object) -> None:
         raise _Terminated
 
     in_main_thread = threading.current_thread() is threading.main_thread()
     if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return
-    signal.signal(signal.SIGTERM, unwind)
+    signal.signal(signal.SIGTERM, raise_terminated)
     try:
         try:
             yield
@@ -154,17 +180,18 @@ def _tidy_if_terminated() -> Iterator[None]:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
     except _Terminated:
         signal.raise_signal(signal.SIGTERM)
-        raise SystemExit(128 + signal.SIGTERM) from None  # A container's first process.
+        # The first process of a container survives the signal, so it has to exit itself.
+        raise SystemExit(_SIGNAL_EXIT_BASE + signal.SIGTERM) from None
 
 
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
     """Yield a temporary path, and move it to ``path`` if the block succeeds."""
     target = Path(os.path.realpath(path))
-    # A folder of its own gives the draft its final name, from which writers take the
-    # format, and the permissions of any new file.
+    # In a folder of its own, the draft can have its final name, from which writers take
+    # the format. It also gets the permissions of any new file.
     with (
-        _tidy_if_terminated(),
+        _clean_up_if_terminated(),
         tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as folder,
     ):
         draft = Path(folder, path.name)
@@ -176,6 +203,7 @@ def staged(path: Path) -> Iterator[Path]:
                 shutil.copymode(target, draft)
             os.replace(draft, target)
         except OSError as error:
+            # The user should see the name of the output, and not that of the draft.
             if error.errno and error.filename in (None, str(draft)):
                 raise OSError(error.errno, error.strerror, str(path)) from error
             raise

@@ -43,9 +43,9 @@ def read_landmarks(
     landmarks : sequence of str, optional
         The landmarks to read. By default all: in a table, every name with x and y columns.
     decimal : {".", ","}, optional
-        A table's decimal mark, for when its numbers leave that in doubt.
+        The decimal mark of a table whose numbers are ambiguous, such as 1,234.
     dates : {"day-first", "month-first"}, optional
-        How to read dates such as 01/02/2024, for when they leave that in doubt.
+        How to read ambiguous dates, such as 01/02/2024.
     encoding : str, optional
         The encoding of a table without a byte-order mark. By default UTF-8 or UTF-16,
         and failing those cp1252, with a warning.
@@ -68,7 +68,7 @@ def read_landmarks(
         The atoms to read, in MDAnalysis' selection language. By default all, unless
         there is water among them.
     unwrap : bool
-        Whether to rejoin molecules that a trajectory's periodic box has split.
+        Whether to rejoin molecules that a trajectory's periodic box has split_cells.
     verbose : bool
         Whether to show progress on stderr when reading takes long.
 
@@ -87,8 +87,8 @@ def read_landmarks(
     ImportError
         If the format needs a library that is not installed. The message names it.
     """
-    given = {name: value for name, value in locals().items() if name != "path"}
-    return read_one(Path(path), ReadOptions(**given, track=False))
+    keywords = {name: value for name, value in locals().items() if name != "path"}
+    return read_one(Path(path), ReadOptions(**keywords, track=False))
 
 
 def write_landmarks(

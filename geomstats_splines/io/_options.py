@@ -1,4 +1,4 @@
-"""How to read a file, as the user said it."""
+"""The user's options for reading a file, and which formats each applies to."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -9,22 +9,53 @@ import numpy as np
 from geomstats_splines._base.checks import is_amount, require, require_choice
 from geomstats_splines._base.messages import option
 
+TABLE_OPTIONS = ("time", "landmarks", "decimal", "dates", "encoding", "sheet")
+"""The options that apply to a plain table."""
+
+_GENERAL_OPTIONS = (
+    "individual",
+    "by",
+    "missing_code",
+    "min_confidence",
+    "unwrap",
+    "verbose",
+)
+"""The options that no format refuses."""
+
+_CALLER_OPTIONS = ("track", "subject", "signals", "covariates", "accuracy")
+"""The options by which the calling code says what it needs, which no format refuses."""
+
 _CHOICES = {
     "decimal": (".", ","),
     "dates": ("day-first", "month-first"),
     "quaternion": ("xyzw", "wxyz"),
 }
-_ANYWHERE = ("individual", "by", "missing_code", "min_confidence", "unwrap", "verbose")
-_OF_THE_CALLER = ("track", "subject", "signals", "covariates", "accuracy")
 
-FOR_TABLES = ("time", "landmarks", "decimal", "dates", "encoding", "sheet")
+
+def table_options_except(*names: str) -> list[str]:
+    """Return the options of a plain table, without those that a format fixes itself."""
+    return [name for name in TABLE_OPTIONS if name not in names]
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keywords of `read_landmarks` and `read_track`.
+    """The keywords of `read_landmarks` and `read_track`, which document them.
 
-    ``track`` says which of the two asks; with None the file decides.
+    The attributes below are set by those functions and by the command.
+
+    Attributes
+    ----------
+    track : bool or None
+        True if the file must hold a track, and False if it must hold landmarks. With
+        None, its content decides.
+    subject : str, optional
+        A column that tells apart subjects who are meant to be read as one series.
+    signals : bool
+        Whether a table's columns are plain signals, whatever their names.
+    covariates : sequence of str
+        Columns of covariates, which are not to be read as signals.
+    accuracy : str, optional
+        A column with the accuracy of each row, which is not to be read as a signal.
     """
 
     time: str | None = None
@@ -45,37 +76,42 @@ class ReadOptions:
     verbose: bool = False
     track: bool | None = None
     subject: str | None = None
-    """A column that tells apart subjects who are meant to be read as one series."""
     signals: bool = False
-    """Whether a table's columns are plain signals, whatever their names."""
     covariates: Sequence[str] = ()
     accuracy: str | None = None
-    """These columns describe a row, and so are no signals."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 require_choice(name, value, choices)
         for name in ("landmarks", "by"):
-            if isinstance(value := getattr(self, name), str):
+            value = getattr(self, name)
+            if isinstance(value, str):
                 object.__setattr__(self, name, [value])
         for name in ("times", "topology"):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 object.__setattr__(self, name, Path(value))
-        least = self.min_confidence
-        require(least is None or is_amount(least), "min_confidence", "0 or more", least)
-        numeric = np.asarray(self.codes).dtype.kind in "iuf"
-        require(numeric, "missing_code", "a number, or several", self.missing_code)
+        cutoff = self.min_confidence
+        require(cutoff is None or is_amount(cutoff), "min_confidence", "0 or more", cutoff)
+        codes_are_numbers = np.asarray(self.codes).dtype.kind in "iuf"
+        require(
+            codes_are_numbers, "missing_code", "a number, or several", self.missing_code
+        )
 
     @property
     def codes(self) -> list[float]:
         """The values that stand for a missing point."""
         return [] if self.missing_code is None else np.ravel(self.missing_code).tolist()
 
-    def allow(self, path: Path, kind: str, *names: str) -> None:
-        """Refuse any option but these, and those that apply to every format."""
+    def allow_only(self, path: Path, kind: str, *names: str) -> None:
+        """Raise a ValueError if an option is set that this kind of file has no use for.
+
+        ``kind`` words the format for the message, and ``names`` are its options.
+        """
+        allowed = (*names, *_GENERAL_OPTIONS, *_CALLER_OPTIONS)
         for field in fields(self):
-            allowed = field.name in (*names, *_ANYWHERE, *_OF_THE_CALLER)
-            if not allowed and getattr(self, field.name) is not None:
+            if field.name not in allowed and getattr(self, field.name) is not None:
                 fault = option(field.name) + f" does not apply to {kind}"
                 raise ValueError(f"{path}: " + fault + "; leave it out")

@@ -1,4 +1,14 @@
-"""Landmarks over time, and what is remembered of the file that held them."""
+"""The data that readers and writers exchange.
+
+* `LandmarkSeries` holds the times and the points. It is the only public class here.
+* `Source` is what a series remembers of its file. Each format has a subclass, and
+  `Template` is the base of those that write by changing a copy of the input.
+* `Edit` is a request to write: a series, and how its frames relate to the file's.
+* `Quantity` is a result that is written beside the points, such as their velocities.
+
+A pickled series holds its source, so the classes of sources must keep their modules,
+their names and the names of their fields.
+"""
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Sequence
@@ -10,16 +20,49 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array
 
-FILLED = 0.01
-"""The confidence of a filled point in a tracker's file, as DeepLabCut's filler has it."""
+FILLED_CONFIDENCE = 0.01
+"""The confidence that a filled-in point gets in a tracker's file.
+
+DeepLabCut gives the same value to the points that it interpolates.
+"""
+
+NO_FRAME = -1
+"""Stands for the index of a frame that the file does not have."""
+
+_MAX_LISTED_NAMES = 12
+"""Names that a message quotes, so that it stays about one line long."""
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A file as it was read. Each format adds what it needs to write its like.
+    """A file as it was read. Each format adds what it needs to write the same layout.
 
-    ``program`` names the capture or tracking format, if it is one. Individuals are told
-    apart by ``owners``, one for each landmark, or by the labels that ``by`` names.
+    Attributes
+    ----------
+    files : tuple of Path
+        Every file that was read. No output may overwrite one of them.
+    times : array, shape=[n_frames]
+        The times of the file's frames.
+    names : tuple of str
+        The names of the file's landmarks.
+    program : str
+        The capture or tracking format, such as "C3D", if the file has one.
+    owners : tuple of str
+        The individual that each landmark belongs to, if individuals share their frames.
+    by : tuple of str
+        The labels that tell individuals apart, if each has frames of its own.
+    numbered : bool
+        Whether the times are only the numbers of the frames.
+    specimens : bool
+        Whether the frames are specimens, which get their times from another file.
+    track : bool
+        Whether the one "landmark" holds the columns of a direction, a rotation or a pose.
+    notes : tuple of (str, str)
+        What the reader decided by itself, as labelled lines for the command's summary.
+    unit, time_unit : str
+        The units of length and of time, if the format states them outside column names.
+    missing : array of bool, shape=[n_frames, k_landmarks], optional
+        Which points were missing or masked. It is set only if the file has confidences.
     """
 
     files: tuple[Path, ...]
@@ -31,20 +74,16 @@ class Source:
     by: tuple[str, ...] = ()
     numbered: bool = False
     specimens: bool = False
-    """Whether the frames are specimens, which get their times from another file."""
     track: bool = False
-    """Whether the one landmark is the columns of a direction, a rotation or a pose."""
     notes: tuple[tuple[str, str], ...] = ()
-    """What the reader decided by itself, as labelled lines for the command's summary."""
     unit: str = ""
     time_unit: str = ""
-    """The units of length and of time, if the format states them in no column's name."""
     missing: Array | None = None
-    """Which points were missing or screened out, if the file has confidences."""
 
     @property
     def frames_for_times(self) -> bool:
-        """Whether the file has no times, and the numbers of its frames stand in."""
+        """Whether the file has no times, so that the numbers of its frames stand in."""
+        # The source of a molecular trajectory records this in a field ``timed``.
         return self.numbered or not getattr(self, "timed", True)
 
     def labels(self) -> dict[str, Array]:
@@ -56,7 +95,7 @@ class Source:
         """Names of the columns or arrays that are neither times nor landmarks."""
         return ()
 
-    def suits(self, suffix: str, edit: "Edit") -> bool:
+    def can_keep_layout(self, suffix: str, edit: "Edit") -> bool:
         """Tell whether an output with this extension can have the file's own layout."""
         return False
 
@@ -65,23 +104,30 @@ class Source:
         place = f"frame {frame} (time {self.times[frame]})"
         return place if landmark is None else f"{place}, landmark {self.names[landmark]!r}"
 
-    def match(self, times: Array) -> Array:
-        """Return the file's frame at each time, or -1. Ties pair up in their order."""
+    def frames_at(self, times: Array) -> Array:
+        """Return the index of the file's frame at each time, or `NO_FRAME`.
+
+        Tied times are paired in their order, and each frame is used at most once.
+        """
         kinds = {self.times.dtype.kind, times.dtype.kind}
         if len(kinds) > 1 and kinds & set("mM"):
-            return np.full(len(times), -1)
+            # Dates, durations and plain numbers cannot be compared with one another.
+            return np.full(len(times), NO_FRAME)
         if self.times.dtype == times.dtype and np.array_equal(self.times, times):
             return np.arange(len(times))
-        common = np.concatenate([self.times, times]).tolist()
-        waiting: dict[object, deque[int]] = defaultdict(deque)
-        for frame, time in enumerate(common[: len(self.times)]):
-            waiting[time].append(frame)
-        wanted = common[len(self.times) :]
-        return np.array([waiting[t].popleft() if waiting[t] else -1 for t in wanted])
+
+        # Concatenation gives both arrays one type, so that equal times are equal keys.
+        all_times = np.concatenate([self.times, times]).tolist()
+        n_frames = len(self.times)
+        unused: dict[object, deque[int]] = defaultdict(deque)
+        for frame, time in enumerate(all_times[:n_frames]):
+            unused[time].append(frame)
+        wanted = all_times[n_frames:]
+        return np.array([unused[t].popleft() if unused[t] else NO_FRAME for t in wanted])
 
     def has_times(self, times: Array) -> bool:
         """Tell whether these are the file's own times, in its own order."""
-        return np.array_equal(self.match(times), np.arange(len(self.times)))
+        return np.array_equal(self.frames_at(times), np.arange(len(self.times)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,18 +178,22 @@ class LandmarkSeries:
         object.__setattr__(self, "bonds", _check_bonds(self.bonds, points.shape[1]))
         if self.confidence is not None:
             confidence = np.asarray(self.confidence, dtype=float)
-            fits = confidence.shape == points.shape[:2]
-            if not (fits or self.source):
-                wanted = f"shape {list(points.shape[:2])}, one number for each point"
+            one_for_each_point = confidence.shape == points.shape[:2]
+            if not one_for_each_point and not self.source:
                 raise ValueError(
-                    f"confidence must have {wanted}, not {[*confidence.shape]}"
+                    f"confidence must have shape {list(points.shape[:2])}, one number for "
+                    f"each point, not {list(confidence.shape)}"
                 )
-            object.__setattr__(self, "confidence", confidence if fits else None)
+            # A series that is derived from a file's may have new times, and so no scores.
+            kept = confidence if one_for_each_point else None
+            object.__setattr__(self, "confidence", kept)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "confidence" not in state:  # The first release kept it in an archive's source.
-            scores = np.asarray(getattr(self.source, "arrays", {}).get("confidence"))
+        if "confidence" not in state:
+            # The first release kept confidences among the other arrays of an archive.
+            other_arrays = getattr(self.source, "arrays", {})
+            scores = np.asarray(other_arrays.get("confidence"))
             if scores.shape == self.points.shape[:2] and scores.dtype.kind in "iuf":
                 vars(self)["confidence"] = scores.astype(float)
 
@@ -170,10 +220,18 @@ class LandmarkSeries:
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """A result beside the points, such as their velocities.
+    """A result that is written beside the points, such as their velocities.
 
-    ``values`` has shape [n_frames, k_landmarks, n_axes], with a unit for each landmark, or
-    shape [n_frames] for whole numbers. A column's name joins landmark, axis and ``name``.
+    Attributes
+    ----------
+    name : str
+        What it is. A column's name joins the landmark, the axis and this name.
+    values : array, shape=[n_frames, k_landmarks, n_axes] or [n_frames]
+        A vector for each point, or one whole number for each frame, such as its state.
+    axes : tuple of str
+        The name of each axis.
+    units : tuple of str
+        The unit for each landmark, which is "" for a landmark that was not fitted.
     """
 
     name: str
@@ -184,26 +242,42 @@ class Quantity:
 
 @dataclass(frozen=True, eq=False)
 class Edit:
-    """What is to be written: a series, and how it relates to the file of its source."""
+    """What is to be written: a series, and how it relates to the file of its source.
+
+    Attributes
+    ----------
+    series : LandmarkSeries
+        The times and points to write.
+    frames : array, shape=[n_frames]
+        The file's frame for each frame of the series, or `NO_FRAME` for a new one.
+    changed : array of bool, shape=[n_frames, k_landmarks]
+        Which points to write. The others stay as the file has them.
+    individuals : array, shape=[n_frames], optional
+        If each individual has frames of its own, whose each frame is. An individual is
+        identified by the index of its first frame in the file.
+    by : tuple of str
+        The labels that tell those individuals apart.
+    track : bool
+        Whether the series holds the columns of a direction, a rotation or a pose.
+    added : tuple of Quantity
+        What is to be written beside the points.
+    """
 
     series: LandmarkSeries
     frames: Array
-    """The file's frame for each of the series', or -1 for a new one."""
     changed: Array
-    """Which points to write, shape=[n_frames, k_landmarks]. The file keeps the rest."""
     individuals: Array | None = None
-    """If individuals have frames of their own, whose each is: by its first in the file."""
     by: tuple[str, ...] = ()
-    """The labels that then tell them apart."""
     track: bool = False
     added: tuple[Quantity, ...] = ()
-    """What is to be written beside the points."""
 
     @classmethod
     def of(cls, series: LandmarkSeries, added: Iterable[Quantity] = ()) -> "Edit":
         """Return the edit that replaces every point."""
-        source, times = series.source, series.times
-        frames = source.match(times) if source else np.full(len(times), -1)
+        if series.source:
+            frames = series.source.frames_at(series.times)
+        else:
+            frames = np.full(len(series.times), NO_FRAME)
         changed = np.ones(series.points.shape[:2], dtype=bool)
         return cls(series, frames, changed, added=tuple(added))
 
@@ -227,21 +301,37 @@ class Edit:
         missing = self.series.source.missing if self.series.source else None
         if missing is None or missing.shape[1] != len(self.series.names):
             return np.zeros_like(self.changed)
-        absent = missing[self.frames] | (self.frames[:, None] < 0)
-        return absent & self.changed & ~np.isnan(self.series.points[..., 0])
+        had_no_position = missing[self.frames] | (self.frames[:, None] == NO_FRAME)
+        has_position = ~np.isnan(self.series.points[..., 0])
+        return had_no_position & self.changed & has_position
 
     @property
     def confidence(self) -> Array | None:
-        """The confidences for another format: blank for a fill, which a zero would hide."""
-        if (confidence := self.series.confidence) is None:
+        """The confidences to write in a format other than the input's.
+
+        A filled-in point gets NaN, since a score of 0 would mask it when it is read again.
+        """
+        confidence = self.series.confidence
+        if confidence is None:
             return None
-        hidden = (confidence <= 0) & ~np.isnan(self.series.points[..., 0])
-        return np.where(hidden | self.filled, np.nan, confidence)
+        has_position = ~np.isnan(self.series.points[..., 0])
+        would_be_masked = (confidence <= 0) & has_position
+        return np.where(would_be_masked | self.filled, np.nan, confidence)
 
 
 @dataclass(frozen=True, eq=False)
 class Template(Source):
-    """A file that is written by changing the points in a copy of it."""
+    """A file that is written by changing the points in a copy of it.
+
+    Attributes
+    ----------
+    suffixes : tuple of str
+        The extensions of the format.
+    others : tuple of str
+        Names of what the file holds besides times and landmarks.
+    stamp : (int, int)
+        The file's size and modification time when it was read.
+    """
 
     suffixes: ClassVar[tuple[str, ...]]
 
@@ -250,19 +340,19 @@ class Template(Source):
     stamp: tuple[int, int] = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "stamp", stamp_of(self.files[0]))
+        object.__setattr__(self, "stamp", file_stamp(self.files[0]))
 
     @property
     def extras(self) -> tuple[str, ...]:
         """Names of what else the file holds."""
         return self.others
 
-    def suits(self, suffix: str, edit: Edit) -> bool:
+    def can_keep_layout(self, suffix: str, edit: Edit) -> bool:
         """Tell whether the output can be a copy: in this format, with the same frames."""
         return edit.same_frames and suffix in (*self.suffixes, self.files[0].suffix.lower())
 
     def check(self) -> None:
-        """Refuse to write a copy that would be wrong."""
+        """Raise a ValueError if a correct copy cannot be made."""
         require_unchanged(self.files[0], self.stamp)
 
     def write(self, path: Path, edit: Edit) -> None:
@@ -270,7 +360,7 @@ class Template(Source):
         raise NotImplementedError
 
 
-def stamp_of(path: Path) -> tuple[int, int]:
+def file_stamp(path: Path) -> tuple[int, int]:
     """Return a file's size and the time of its last change."""
     status = path.stat()
     return status.st_size, status.st_mtime_ns
@@ -278,18 +368,19 @@ def stamp_of(path: Path) -> tuple[int, int]:
 
 def require_unchanged(path: Path, stamp: tuple[int, int]) -> None:
     """Refuse to copy from an input that is no longer what was read."""
-    if not path.exists() or stamp_of(path) != stamp:
+    if not path.exists() or file_stamp(path) != stamp:
         fault = "the input has changed or gone since it was read, so it cannot be copied"
         raise ValueError(f"{path}: {fault}; read it again, or write .csv")
 
 
 def listed(names: Sequence[str]) -> str:
-    """Quote the first few of some names."""
-    return ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
+    """Quote the first few of some names, for a message."""
+    quoted = ", ".join(map(repr, names[:_MAX_LISTED_NAMES]))
+    return f"{quoted}, ..." if len(names) > _MAX_LISTED_NAMES else quoted
 
 
-def distinct(names: Iterable[str]) -> tuple[str, ...]:
-    """Give a number to each name that is blank or taken."""
+def unique_names(names: Iterable[str]) -> tuple[str, ...]:
+    """Return the names with a number for each blank (``L3``) or repeat (``hip#2``)."""
     seen: Counter[str] = Counter()
     unique = []
     for index, name in enumerate(names):
@@ -299,16 +390,23 @@ def distinct(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(unique)
 
 
-def by_prefix(names: Iterable[str]) -> tuple[str, ...]:
-    """Return whose each marker is, from names such as ``Ann:LASI``."""
-    owners = [name.rpartition(":")[0] for name in names]
-    if len(named := set(owners) - {""}) < 2:
-        return (*named,) * len(owners)
-    return tuple(owner or "unlabelled" for owner in owners)
+def owners_by_prefix(names: Iterable[str]) -> tuple[str, ...]:
+    """Return the individual that each marker belongs to, from names like ``Ann:LASI``.
+
+    With a single prefix, every marker is that individual's. With several, the markers
+    that have none belong to "unlabelled". With no prefix at all, the result is empty.
+    """
+    prefixes = [name.rpartition(":")[0] for name in names]
+    individuals = set(prefixes) - {""}
+    if len(individuals) < 2:
+        return tuple(individuals) * len(prefixes)
+    return tuple(prefix or "unlabelled" for prefix in prefixes)
 
 
 def _check_times(given: object) -> Array:
-    if getattr(getattr(given, "dtype", None), "tz", None) is not None:
+    """Return the times as a vector of finite numbers, dates or durations."""
+    has_time_zone = getattr(getattr(given, "dtype", None), "tz", None) is not None
+    if has_time_zone:  # Asked for this type, pandas converts its dates to UTC.
         given = np.asarray(given, dtype="datetime64[ns]")
     times = np.asarray(given)
     if times.ndim == 2 and times.shape[1] == 1:
@@ -318,26 +416,32 @@ def _check_times(given: object) -> Array:
             "times must hold one number, datetime64 or timedelta64 for each frame, "
             f"not {times.dtype} of shape {list(times.shape)}"
         )
-    for row in np.flatnonzero(~np.isfinite(times)):
+    finite = np.isfinite(times)
+    if not finite.all():
+        row = finite.argmin()
         raise ValueError(f"times[{row}] is {times[row]}; give that frame a time or drop it")
     return times
 
 
 def _check_points(given: object, n_frames: int) -> Array:
+    """Return the points as floats, shape=[n_frames, k_landmarks, ambient_dim]."""
     points = np.asarray(given)
     if points.dtype.kind not in "iuf":
         raise ValueError(f"points must hold real numbers, not {points.dtype}")
     if points.ndim != 3 or len(points) != n_frames or not points.size:
-        in_r_order = points.ndim == 3 and points.shape[2] == n_frames
-        raise ValueError(
+        message = (
             f"points must have shape [{n_frames}, k_landmarks, ambient_dim], one frame "
             f"for each time, not {list(points.shape)}"
-            + ("; use points.transpose(2, 0, 1)" if in_r_order else "")
         )
+        # R's packages for shapes put the frames last.
+        if points.ndim == 3 and points.shape[2] == n_frames:
+            message += "; use points.transpose(2, 0, 1)"
+        raise ValueError(message)
     return points.astype(float, copy=False)
 
 
 def _check_names(given: object, k_landmarks: int) -> tuple[str, ...]:
+    """Return a string for each landmark, by default ``L1``, ``L2`` and so on."""
     names = np.asarray(() if given is None else given)
     if not names.size:
         return tuple(f"L{number + 1}" for number in range(k_landmarks))
@@ -350,6 +454,7 @@ def _check_names(given: object, k_landmarks: int) -> tuple[str, ...]:
 
 
 def _check_bonds(given: object, k_landmarks: int) -> Array | None:
+    """Return the pairs of landmarks as integers, or None if there are none."""
     bonds = np.asarray(() if given is None else given)
     if not bonds.size:
         return None

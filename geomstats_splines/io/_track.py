@@ -1,4 +1,8 @@
-"""One direction, rotation or pose over time, and its public reader and writer."""
+"""One direction, rotation or pose over time, and its public reader and writer.
+
+Readers and writers handle a track as a `LandmarkSeries` with a single "landmark", whose
+coordinates are the columns of the file. `to_track` and `to_series` convert between the two.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,8 +16,20 @@ from geomstats_splines._base.typing import Array, Space
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._reading import read_one
 from geomstats_splines.io._series import LandmarkSeries
-from geomstats_splines.io._spherical import SHAPES, strays, to_columns, to_points
+from geomstats_splines.io._spherical import (
+    N_COLUMNS_BY_SHAPE,
+    N_DIRECTION_COLUMNS,
+    QUATERNION,
+    is_off_manifold,
+    to_columns,
+    to_points,
+)
 from geomstats_splines.io._writing import write_parts
+
+_MAX_DEGREES = (90, 360)
+"""The largest latitude and longitude. Longitudes may run from -180 or from 0."""
+_QUATERNION_TOLERANCE = 0.05
+"""How far a quaternion's length may be from 1, as by rounding, and still be normalised."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +56,17 @@ class Track:
 
     def __post_init__(self) -> None:
         points = np.asarray(self.points)
-        if points.shape[1:] not in SHAPES or points.dtype.kind not in "iuf":
+        if points.shape[1:] not in N_COLUMNS_BY_SHAPE or points.dtype.kind not in "iuf":
             raise ValueError(
                 "points must be real, of shape [n, 3], [n, 3, 3] or [n, 4, 4], not "
                 f"{points.dtype} of shape {list(points.shape)}"
             )
+        # A series checks the times, and that there is a point for each.
         checked = LandmarkSeries(self.times, points.reshape(len(points), 1, -1))
-        for index in np.flatnonzero(strays(points)):
+        invalid = np.flatnonzero(is_off_manifold(points))
+        if invalid.size:
             raise ValueError(
-                f"points[{index}] is no unit vector, rotation or pose; correct it"
+                f"points[{invalid[0]}] is not a unit vector, rotation or pose; correct it"
             )
         object.__setattr__(self, "times", checked.times)
         object.__setattr__(self, "points", checked.points.reshape(points.shape))
@@ -66,18 +84,20 @@ class Track:
 
 
 def to_track(series: LandmarkSeries, path: Path) -> Track:
-    """Turn the columns that a file had into points, if they can be such."""
+    """Turn the columns of a file into points, or name the first row that is invalid."""
     columns = series.points[:, 0]
-    if columns.shape[1] == 2:
-        wrong = (np.abs(columns) > [90, 360]).any(axis=1)
-        fault = "latitude lies within 90 degrees of 0, and longitude within 360"
+    if columns.shape[1] == N_DIRECTION_COLUMNS:
+        is_invalid = (np.abs(columns) > _MAX_DEGREES).any(axis=1)
+        rule = "latitude lies within 90 degrees of 0, and longitude within 360"
     else:
-        wrong = np.abs(np.hypot.reduce(columns[:, -4:], axis=1) - 1) > 0.05
-        fault = "a quaternion has length 1"
-    for frame in np.flatnonzero(wrong & ~np.isnan(columns).any(axis=1)):
+        lengths = np.hypot.reduce(columns[:, QUATERNION], axis=1)
+        is_invalid = np.abs(lengths - 1) > _QUATERNION_TOLERANCE
+        rule = "a quaternion has length 1"
+    invalid = np.flatnonzero(is_invalid & ~np.isnan(columns).any(axis=1))
+    if invalid.size:
         raise ValueError(
-            f"{path}, {series.locate(frame, 0)}: {fault}; correct it, or name a code for "
-            "missing values with " + option("missing_code")
+            f"{path}, {series.locate(invalid[0], 0)}: {rule}; correct it, or name a code "
+            "for missing values with " + option("missing_code")
         )
     return Track(series.times, to_points(columns), series)
 
@@ -85,7 +105,10 @@ def to_track(series: LandmarkSeries, path: Path) -> Track:
 def to_series(track: Track) -> LandmarkSeries:
     """Turn points into the columns that their file had, or that a new one gets."""
     source = track.source
-    if source is None or source.points.shape[2] != SHAPES[track.points.shape[1:]]:
+    if (
+        source is None
+        or source.points.shape[2] != N_COLUMNS_BY_SHAPE[track.points.shape[1:]]
+    ):
         return LandmarkSeries(track.times, to_columns(track.times, track.points)[:, None])
     like = source.points[np.argsort(source.times, kind="stable"), 0]
     columns = to_columns(track.times, track.points, like)
@@ -124,8 +147,9 @@ def read_track(
     track : Track
         The frames, in the file's order. Whole nanoseconds since 1970 become dates.
     """
-    given = {name: value for name, value in locals().items() if name != "path"}
-    return to_track(read_one(Path(path), ReadOptions(**given, track=True)), Path(path))
+    keywords = {name: value for name, value in locals().items() if name != "path"}
+    series = read_one(Path(path), ReadOptions(**keywords, track=True))
+    return to_track(series, Path(path))
 
 
 def write_track(path: str | PathLike[str], track: Track, *, verbose: bool = False) -> None:

@@ -1,4 +1,12 @@
-"""From series to a file. The extension says which format it gets."""
+"""How series become a file. The extension of the output chooses its format.
+
+1. `edit_of` makes an `Edit` of the series. Individuals of one file are merged into one.
+2. `check_output` chooses the writer, and raises whatever error can be foreseen. The
+   command also calls it before the fit, so that a wrong output costs no time.
+3. `write_edit` writes a temporary file, renames it, and warns of what it cannot hold.
+
+The output keeps the layout of the input wherever its format allows.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -8,11 +16,28 @@ from pathlib import Path
 from geomstats_splines._base.checks import warn
 from geomstats_splines.io._files import check_destination, staged, suffix_of
 from geomstats_splines.io._formats import excel, hdf5, npz, slicer, tum
-from geomstats_splines.io._parts import merge
-from geomstats_splines.io._reading import trajectories
+from geomstats_splines.io._parts import merge_individuals
+from geomstats_splines.io._reading import import_trajectory_module
 from geomstats_splines.io._series import Edit, LandmarkSeries, Quantity, Template, listed
-from geomstats_splines.io._tables.table import TABLES, WORKBOOKS, TableSource
-from geomstats_splines.io._tables.writer import has_room, plain_table, widened, write_table
+from geomstats_splines.io._tables.table import (
+    TABLE_SUFFIXES,
+    WORKBOOK_SUFFIXES,
+    TableSource,
+)
+from geomstats_splines.io._tables.writer import (
+    can_add_columns,
+    plain_table,
+    with_added_columns,
+    write_table,
+)
+
+_Writer = Callable[[Path], None]
+"""Writes the output to the temporary path that it is given."""
+
+_COPY_ONLY_SUFFIXES = (".c3d", ".trc", ".tps", ".mot", ".sto", *hdf5.SUFFIXES)
+"""Formats that are written only by changing a copy of an input."""
+_NOT_TRAJECTORY_SUFFIXES = ("", ".xls", ".ods")
+"""Extensions that are refused at once, rather than with a call to install MDAnalysis."""
 
 
 def write_parts(
@@ -29,10 +54,10 @@ def edit_of(
     added: Sequence[Sequence[Quantity]] = (),
     resampled: bool = False,
 ) -> Edit:
-    """Return what is to be written of these series, as `merge` takes them."""
-    edit = merge(parts, added, resampled)
-    # One individual brings the others along only in the format of their file.
-    if not edit or not (parts[1:] or _keeps_layout(path, edit)):
+    """Return the edit that writes these series. See `merge_individuals` for the rest."""
+    edit = merge_individuals(parts, added, resampled)
+    # A single individual brings the others along only in the layout of their file.
+    if edit is None or (len(parts) == 1 and not _keeps_layout(path, edit)):
         edit = Edit.of(parts[0], added[0] if added else ())
     return replace(edit, track=track)
 
@@ -40,9 +65,9 @@ def edit_of(
 def write_edit(path: Path, edit: Edit, verbose: bool) -> None:
     """Write a file, and warn of what it cannot hold."""
     write, lost = check_output(path, edit, verbose)
-    source = edit.series.source
     with staged(path) as draft:
         write(draft)
+    source = edit.series.source
     if suffix_of(path) == ".tum" and source and source.frames_for_times:
         warn(f"{path}: the input has no times, so each frame is written as one second")
     if lost:
@@ -53,73 +78,92 @@ def write_edit(path: Path, edit: Edit, verbose: bool) -> None:
 
 
 def holds_more(path: Path) -> bool:
-    """Tell whether a file of this name has room for quantities beside the points."""
-    return suffix_of(path) in (*TABLES, *WORKBOOKS, ".npz")
+    """Tell whether a file of this name can hold quantities beside the points."""
+    return suffix_of(path) in (*TABLE_SUFFIXES, *WORKBOOK_SUFFIXES, ".npz")
 
 
 def check_output(
     path: Path, edit: Edit, verbose: bool = False
-) -> tuple[Callable[[Path], None], list[str]]:
-    """Raise now what writing would raise later. Return the writer, and what it loses."""
+) -> tuple[_Writer, list[str]]:
+    """Raise now what writing would raise later.
+
+    Return the writer, and the names of the input's extras that the output would lose.
+    """
     source = edit.series.source
     check_destination(path, source.files if source else ())
-    write, kept = _writer(path, edit, verbose)
+    write, kept = _choose_writer(path, edit, verbose)
     extras = source.extras if source else ()
     return write, [name for name in extras if name not in kept]
 
 
 def _keeps_layout(path: Path, edit: Edit) -> bool:
-    source, names = edit.series.source, edit.series.names
-    if edit.added and isinstance(source, TableSource) and not has_room(source, path):
+    """Tell whether the output can have the layout of the series' own file."""
+    source = edit.series.source
+    if source is None or source.names != edit.series.names:
         return False
-    return bool(source and source.names == names and source.suits(suffix_of(path), edit))
+    if edit.added and isinstance(source, TableSource) and not can_add_columns(source, path):
+        return False
+    return source.can_keep_layout(suffix_of(path), edit)
 
 
-def _writer(
+def _choose_writer(
     path: Path, edit: Edit, verbose: bool
-) -> tuple[Callable[[Path], None], Collection[str]]:
-    """Return a function that writes to a draft, and the input's extras that it keeps."""
-    suffix, own = suffix_of(path), _keeps_layout(path, edit)
+) -> tuple[_Writer, Collection[str]]:
+    """Return the writer, and the names of the input's extras that it keeps."""
+    suffix = suffix_of(path)
+    # A table can be written from any series, once that has been given a layout.
+    has_layout = _keeps_layout(path, edit)
     if suffix == ".tum":
-        edit, own = tum.as_table(path, edit), True
-    elif not own and suffix in (*TABLES, *WORKBOOKS):
-        edit, own = plain_table(path, edit), True
-    if own and edit.added and isinstance(edit.series.source, TableSource):
-        edit = widened(edit, edit.series.source)
-    series, source = edit.series, edit.series.source
-    table = own and isinstance(source, TableSource) and suffix not in WORKBOOKS
-    if (
-        suffix != path.suffix.lower()
-        and (own or suffix in (".npz", *slicer.SUFFIXES))
-        and not table
-    ):
+        edit = tum.as_table(path, edit)
+        has_layout = True
+    elif not has_layout and suffix in (*TABLE_SUFFIXES, *WORKBOOK_SUFFIXES):
+        edit = plain_table(path, edit)
+        has_layout = True
+    if has_layout and edit.added and isinstance(edit.series.source, TableSource):
+        edit = with_added_columns(edit, edit.series.source)
+
+    source = edit.series.source
+    is_table = has_layout and isinstance(source, TableSource)
+    is_text_table = is_table and suffix not in WORKBOOK_SUFFIXES
+    is_our_format = has_layout or suffix in (".npz", *slicer.SUFFIXES)
+    is_compressed = suffix != path.suffix.lower()
+    if is_compressed and is_our_format and not is_text_table:
         raise ValueError(f"{path}: of these formats, only tables are written compressed")
+
     if suffix in slicer.SUFFIXES:
         slicer.check(path, edit)
         return partial(slicer.write, edit), ()
     if suffix == ".npz":
         arrays = npz.arrays_of(edit)
         return partial(npz.write, arrays), arrays
-    if own and isinstance(source, Template):
+    if has_layout and isinstance(source, Template):
         source.check()
         return partial(source.write, edit=edit), source.extras
-    if own and isinstance(source, TableSource):
-        if table:
+    if has_layout and isinstance(source, TableSource):
+        if is_text_table:
             kept = set(source.extras) - set(source.sheet.text.other_sheets)
             return partial(write_table, edit, source, verbose), kept
         excel.check(path, edit, source)
         return partial(excel.write, edit, source), source.extras
-    if suffix in (".c3d", ".trc", ".tps", ".mot", ".sto", *hdf5.SUFFIXES):
+    if suffix in _COPY_ONLY_SUFFIXES:
         raise ValueError(
             f"{path}: a {suffix} file is written only as a copy of an input of that "
             "format, with the same frames and landmarks; write .csv, which holds any"
         )
-    unknown = edit.track or series.points.shape[2] == 1 or suffix in ("", ".xls", ".ods")
-    if unknown or not (molecules := trajectories(path, "writing")).can_write(path):
-        raise ValueError(
-            f"{path}: the extension {suffix!r} is not one to write frames to; choose the "
-            f"input's, or one of {', '.join(TABLES)}, .npz, .xlsx"
-            + ("" if edit.track else ", or a trajectory such as .xtc, .dcd or .pdb")
-        )
-    molecules.check_trajectory(path, series)
-    return partial(molecules.write_trajectory, series, verbose), ()
+    return _trajectory_writer(path, edit, verbose), ()
+
+
+def _trajectory_writer(path: Path, edit: Edit, verbose: bool) -> _Writer:
+    """Return the writer of a molecular trajectory, or say which formats there are."""
+    suffix = suffix_of(path)
+    holds_signals = edit.series.points.shape[2] == 1
+    if not (edit.track or holds_signals or suffix in _NOT_TRAJECTORY_SUFFIXES):
+        trajectory = import_trajectory_module(path, "writing")
+        if trajectory.can_write(path):
+            trajectory.check_trajectory(path, edit.series)
+            return partial(trajectory.write_trajectory, edit.series, verbose)
+    raise ValueError(
+        f"{path}: the extension {suffix!r} is not one to write frames to; choose the "
+        f"input's, or one of {', '.join(TABLE_SUFFIXES)}, .npz, .xlsx"
+        + ("" if edit.track else ", or a trajectory such as .xtc, .dcd or .pdb")
+    )

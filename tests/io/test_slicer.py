@@ -75,7 +75,7 @@ def test_skipped_points_are_missing_and_stay_so(read, write, name):
         (fcsv(SKULLS[0]).replace("6.29", "6,29"), "line 4: the header names 14 cells"),
         (fcsv(SKULLS[0]).replace("6.29", "six"), "line 4: 'six' is not a number"),
         (fcsv(SKULLS[0])[:-30], "line 7"),
-        (fcsv(SKULLS[0]) + "Total,1,2,3,0,0,0,4,4,4,0,,,", "line 8: this is no point"),
+        (fcsv(SKULLS[0]) + "Total,1,2,3,0,0,0,4,4,4,0,,,", "line 8: this is not a point"),
         (markups(SKULLS[0], ["placed"] * 4), "unknown positionStatus"),
         (fcsv([]), "no landmarks"),
         (markups(SKULLS[0])[:-30], "cannot be read"),

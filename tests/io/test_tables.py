@@ -360,7 +360,7 @@ def test_column_is_a_confidence_only_if_its_values_can_be(read):
 
 
 def test_fault_far_down_a_long_table_has_its_line(read, monkeypatch):
-    monkeypatch.setattr(text, "_BLOCK", 100)
+    monkeypatch.setattr(text, "_BLOCK_BYTES", 100)
     lines = [f"{time},1.5,2.5,ok\n" for time in range(200)]
     lines[24] = '24,1.5,2.5,"over\ntwo lines"\n'
     assert len(read("t,a_x,a_y,note\n" + "".join(lines)).times) == 200
@@ -433,7 +433,7 @@ def test_too_many_rows_are_refused_before_they_are_parsed(read, monkeypatch):
 
 def test_compressed_file_obeys_the_limits_while_it_unpacks(read, write, monkeypatch):
     monkeypatch.setattr(text, "MAX_UNPACKED", 10_000)
-    monkeypatch.setattr(text, "_BLOCK", 1000)
+    monkeypatch.setattr(text, "_SCAN_BYTES", 1000)
     # Were it unpacked to its end, it would be found to be cut short.
     endless = gzip.compress(b"t,x,y\n" + b"0,0,0\n" * 200_000)[:-20]
     with pytest.raises(ValueError, match="size limit of 10,000 bytes, unpacked"):

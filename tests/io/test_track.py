@@ -131,7 +131,7 @@ def test_track_of_ones_own_comes_back(tmp_path, name):
         ("t,qx,qy,qz,qw\n0,0,0,0,0\n", "line 2.*length 1.*missing_code"),
         ("t,a_w,a_x,a_y,a_z,b_w,b_x,b_y,b_z\n0,1,0,0,0,1,0,0,0\n", "2 quaternions"),
         ("t,w,x,y,z,x,y,z\n0,1,0,0,0,1,2,3\n", "two columns are named 'x'"),
-        (files.kitti(POSES) + "1 " * 12, "line 10: this is no pose"),
+        (files.kitti(POSES) + "1 " * 12, "line 10: this is not a pose"),
         ("t,a_x,a_y\n0,1,2\n", "no line names a track"),
     ],
 )
@@ -144,7 +144,7 @@ def test_poses_are_never_taken_for_landmarks(read):
     with pytest.raises(ValueError, match="read_track"):
         read(FILES["euroc"][0])
     assert read("t,lat,lon,a_x,a_y,b_x,b_y\n0,1,2,3,4,5,6\n").names == ("a", "b")
-    with pytest.raises(ValueError, match=r"points\[0\] is no unit vector"):
+    with pytest.raises(ValueError, match=r"points\[0\] is not a unit vector"):
         Track([0], [[1, 1, 0]])
 
 

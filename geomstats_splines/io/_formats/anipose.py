@@ -9,5 +9,9 @@ from geomstats_splines.io._tables.text import Text
 
 def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     """Read the points and their scores."""
-    layout = tracker_layout(text, options, "_", "fnum", ".*_ncams")
-    return read_table(text, layout, options, program="Anipose").series() if layout else None
+    layout = tracker_layout(
+        text, options, separator="_", frame_column="fnum", other_columns=[".*_ncams"]
+    )
+    if layout is None:
+        return None
+    return read_table(text, layout, options, program="Anipose").series()

@@ -1,7 +1,10 @@
 """3D Slicer's markups, ``.fcsv`` and ``.mrk.json``, after Slicer's developer guide.
 
-A file holds one specimen, so a series is a table that names a file in each row. Points
-are returned in LPS, as Slicer saves them today, and in millimetres.
+A file holds one specimen, so a series is a table that names a file in each row. A point
+that was skipped or not placed is missing.
+
+Points are returned in millimetres and in LPS, as Slicer saves them today: x, y and z point
+to the left, posterior and superior. Older files are in RAS: right, anterior, superior.
 """
 
 import json
@@ -15,43 +18,56 @@ import numpy as np
 
 from geomstats_splines._base.checks import check_size, warn
 from geomstats_splines._base.typing import Array
-from geomstats_splines.io._files import located, progress, quietly, suffix_of
-from geomstats_splines.io._options import FOR_TABLES, ReadOptions
-from geomstats_splines.io._series import Edit, LandmarkSeries, Source, distinct
+from geomstats_splines.io._files import library_errors, prefix_errors, progress, suffix_of
+from geomstats_splines.io._options import TABLE_OPTIONS, ReadOptions
+from geomstats_splines.io._series import Edit, LandmarkSeries, Source, unique_names
 from geomstats_splines.io._tables.columns import Columns, find_time
-from geomstats_splines.io._tables.header import find_plain_header, layout_of
-from geomstats_splines.io._tables.numbers import NumberReader
-from geomstats_splines.io._tables.sheet import first_rows
+from geomstats_splines.io._tables.header import checked_layout, find_plain_header
+from geomstats_splines.io._tables.numbers import most_common, parse_numbers
+from geomstats_splines.io._tables.sheet import MAX_QUOTED, first_rows
 from geomstats_splines.io._tables.table import TableSource, read_table
 from geomstats_splines.io._tables.text import (
     DELIMITERS,
     PADDING,
     Text,
+    clean_name,
     delimiter_of,
+    escape_formula,
     fold,
-    guard,
-    joined,
-    split,
-    tidy,
+    join_cells,
+    split_cells,
 )
 from geomstats_splines.io._units import time_unit_of
 
 SUFFIXES = (".fcsv", ".json")
-_TO_LPS = {"LPS": [1, 1, 1], "RAS": [-1, -1, 1]}
-_OLD_SYSTEMS = {"0": "RAS", "1": "LPS"}
-"""Before Slicer 4.11 the system was a number."""
-_MILLIMETRES = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1e3}
-_COLUMNS = "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
-_PLACED, _MISSING = "2", "3"
-"""Of a point's status, which Slicer 5 writes after the columns that the header names."""
-_SCHEMA = (
+
+_SIGNS_TO_LPS = {"LPS": [1, 1, 1], "RAS": [-1, -1, 1]}
+_NUMBERED_SYSTEMS = {"0": "RAS", "1": "LPS"}
+"""Before Slicer 4.11, the coordinate system was given as a number."""
+_MILLIMETRES_PER_UNIT = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1e3}
+
+_FCSV_TITLE = r"#\s*(?:Markups fiducial file|Fiducial List file)"
+_FCSV_COLUMNS = "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
+_N_UNNAMED_CELLS = 2
+"""Slicer 5 writes two cells after those that the header names. The first is the status."""
+_STATUS_PLACED = "2"
+_STATUS_MISSING = "3"
+
+_JSON_STATUSES = ("defined", "undefined", "preview", "missing")
+_JSON_SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/"
     "Resources/Schema/markups-schema-v1.0.3.json#"
 )
-_NAMES_A_FILE = re.compile(r'\.(?:fcsv|json)(?:[\s",;|]|$)', re.I)
+_LINES_TO_JSON = 5
+"""Lines at the top in which the opening brace of JSON is sought."""
+
+_NAMES_A_FILE = re.compile(r'\.(?:fcsv|json)(?:[\s",;|]|$)', re.IGNORECASE)
+"""One of the extensions, at the end of a cell."""
 
 
 class _Specimen(NamedTuple):
+    """The labels of a file's points, and the points, shape=[k_landmarks, 3]."""
+
     labels: tuple[str, ...]
     points: Array
 
@@ -81,12 +97,20 @@ class SlicerSource(Source):
 
 def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     """Read one specimen, as a series of a single frame."""
-    if not (specimen := _specimen(text, options)):
+    specimen = _read_specimen(text, options.decimal)
+    if specimen is None:
         return None
-    options.allow(text.path, "a file of 3D Slicer", "landmarks", "encoding", "decimal")
-    times, names = np.arange(1), distinct(specimen.labels)
-    facts: Any = {"numbered": True, "specimens": True, "unit": "mm"}
-    source = SlicerSource((text.path.resolve(),), times.copy(), names, **facts)
+    options.allow_only(text.path, "a file of 3D Slicer", "landmarks", "encoding", "decimal")
+    times = np.arange(1)
+    names = unique_names(specimen.labels)
+    source = SlicerSource(
+        (text.path.resolve(),),
+        times.copy(),
+        names,
+        numbered=True,
+        specimens=True,
+        unit="mm",
+    )
     return LandmarkSeries(times, specimen.points[None], names, source=source)
 
 
@@ -95,26 +119,28 @@ def read_listed(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     if not any(map(_NAMES_A_FILE.search, text.head)):
         return None
     header = find_plain_header(text, options.time)
-    with located(text.place(header.line)):
+    with prefix_errors(text.place(header.line)):
         time = find_time(header.names, options.time, optional=options.time == "rows")
-    layout = layout_of(text, header, Columns(time, ()), options)
+    layout = checked_layout(text, header, Columns(time, ()), options)
     rows = [row for _, row in first_rows(text, layout)]
-    counts = [
-        sum(suffix_of(Path(c)) in SUFFIXES for c in cells)
+    files_in_column = [
+        sum(suffix_of(Path(cell)) in SUFFIXES for cell in cells)
         for cells in zip(*rows, strict=True)
     ]
-    if not any(counts):
+    if not any(files_in_column):
         return None
-    options.allow(text.path, "a table of specimens", *FOR_TABLES)
+    options.allow_only(text.path, "a table of specimens", *TABLE_OPTIONS)
     table = read_table(text, layout, options)
-    files = _files(table, int(np.argmax(counts)))
-    specimens: list[_Specimen] = []
+    files = _listed_files(table, column=int(np.argmax(files_in_column)))
+
+    specimens = []
     for file in progress(files, "reading", options.verbose):
-        if not (specimen := _specimen(Text(file, options.encoding), ReadOptions())):
+        specimen = _read_specimen(Text(file, options.encoding), decimal=None)
+        if specimen is None:
             raise ValueError(f"{file}: this holds no markups of 3D Slicer; save it again")
         check_size(len(files), specimen.points.size, "specimens", "Split the table.")
         specimens.append(specimen)
-    names, points = _corresponding(specimens, files)
+    names, points = _match_landmarks(specimens, files)
     source = SlicerSource(
         (*files, text.path.resolve()),
         table.times.copy(),
@@ -128,12 +154,14 @@ def read_listed(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     return LandmarkSeries(table.times, points, names, source=source)
 
 
-def _files(table: TableSource, column: int) -> list[Path]:
-    sheet, files = table.sheet, []
+def _listed_files(table: TableSource, column: int) -> list[Path]:
+    """Return the file that each row names in this column."""
+    sheet = table.sheet
+    files = []
     for row, cell in enumerate(sheet.cells[column]):
-        file = sheet.text.path.parent / tidy(cell).replace("\\", "/")
+        file = sheet.text.path.parent / clean_name(cell).replace("\\", "/")
         if suffix_of(file) not in SUFFIXES:
-            fault = "is no .fcsv or .mrk.json file; name one, or remove the line"
+            fault = "is not an .fcsv or .mrk.json file; name one, or remove the line"
             raise sheet.error(row, column, fault)
         if not file.is_file():
             fault = f"is not found at {file}; give its path from the table's folder"
@@ -142,139 +170,171 @@ def _files(table: TableSource, column: int) -> list[Path]:
     return files
 
 
-def _corresponding(
+def _match_landmarks(
     specimens: list[_Specimen], files: list[Path]
 ) -> tuple[tuple[str, ...], Array]:
     """Return the names that most specimens share, if any, and their points in one order.
 
-    Landmarks correspond by their order, since Slicer's own labels differ from file to
-    file. Labels that a person has given are followed, if they only come in another order.
+    Landmarks correspond by their order, since Slicer's own labels, such as F-1, differ from
+    file to file. Labels that a person has given, such as "bregma", are followed if they
+    only come in another order. Numbered labels in another order draw a warning.
     """
-    usual, n_usual = Counter(each.labels for each in specimens).most_common(1)[0]
-    n_landmarks = Counter(len(each.labels) for each in specimens).most_common(1)[0][0]
-    places = {label: index for index, label in enumerate(usual)}
-    are_distinct = len(places) == len(usual)
-    are_given = are_distinct and not all(label[-1:].isdigit() for label in usual)
-    points, doubtful = [], []
-    for (labels, found), file in zip(specimens, files, strict=True):
-        if len(labels) != n_landmarks:
+    usual, n_with_usual = Counter(each.labels for each in specimens).most_common(1)[0]
+    k_landmarks = most_common(len(each.labels) for each in specimens)
+    usual_index = {label: index for index, label in enumerate(usual)}
+    are_distinct = len(usual_index) == len(usual)
+    are_numbered = all(label[-1:].isdigit() for label in usual)
+    are_meaningful = are_distinct and not are_numbered
+
+    all_points = []
+    reordered = []
+    for (labels, points), file in zip(specimens, files, strict=True):
+        if len(labels) != k_landmarks:
             raise ValueError(
                 f"{file}: there are {len(labels)} landmarks, and other specimens have "
-                f"{n_landmarks}; in Slicer, skip a missing point rather than delete it"
+                f"{k_landmarks}; in Slicer, skip a missing point rather than delete it"
             )
-        if are_given and sorted(labels) == sorted(usual):
-            found = found[np.argsort([places[label] for label in labels])]
-        elif are_distinct and any(places.get(x, i) != i for i, x in enumerate(labels)):
-            doubtful.append(file)
-        points.append(found)
-    if doubtful:
+        has_moved = (usual_index.get(label, i) != i for i, label in enumerate(labels))
+        if are_meaningful and sorted(labels) == sorted(usual):
+            points = points[np.argsort([usual_index[label] for label in labels])]
+        elif are_distinct and any(has_moved):
+            reordered.append(file)
+        all_points.append(points)
+    if reordered:
         warn(
-            f"{doubtful[0]}: its labels come in another order than in other specimens "
-            f"({len(doubtful)} such in all); landmarks are matched by their order, so "
+            f"{reordered[0]}: its labels come in another order than in other specimens "
+            f"({len(reordered)} such in all); landmarks are matched by their order, so "
             "check that in Slicer"
         )
-    are_shared = len(usual) == n_landmarks and (are_given or 2 * n_usual > len(specimens))
-    return distinct(usual if are_shared else [""] * n_landmarks), np.array(points)
+
+    are_in_majority = n_with_usual > len(specimens) / 2
+    are_shared = len(usual) == k_landmarks and (are_meaningful or are_in_majority)
+    return unique_names(usual if are_shared else [""] * k_landmarks), np.array(all_points)
 
 
-def _specimen(text: Text, options: ReadOptions) -> _Specimen | None:
-    if text.find(r"#\s*(?:Markups fiducial file|Fiducial List file)") is not None:
-        return _from_fcsv(text, options.decimal)
-    start = "".join(text.head[:5]).lstrip()
-    is_json = start.startswith("{") or suffix_of(text.path) == ".json"
-    if is_json and '"markups"' in (content := "".join(text.lines())):
-        with quietly(text.path, "it cannot be read as Slicer's markups", "save it again"):
-            return _from_json(text.path, json.loads(content)["markups"])
-    return _from_fcsv(text, options.decimal) if suffix_of(text.path) == ".fcsv" else None
+def _read_specimen(text: Text, decimal: str | None) -> _Specimen | None:
+    """Read a file in either format, or return None if it has neither."""
+    if text.find(_FCSV_TITLE) is not None:
+        return _read_fcsv(text, decimal)
+    suffix = suffix_of(text.path)
+    start = "".join(text.head[:_LINES_TO_JSON]).lstrip()
+    if start.startswith("{") or suffix == ".json":
+        content = "".join(text.lines())
+        if '"markups"' in content:
+            failure = "it cannot be read as Slicer's markups"
+            with library_errors(text.path, failure, "save it again"):
+                return _read_markups(text.path, json.loads(content)["markups"])
+    return _read_fcsv(text, decimal) if suffix == ".fcsv" else None
 
 
 def _in_lps(path: Path, labels: list[str], points: Any, system: str) -> _Specimen:
+    """Return a specimen whose points are converted from this coordinate system to LPS."""
     if not labels:
         raise ValueError(f"{path}: there are no landmarks; place them, and save it again")
-    if (signs := _TO_LPS.get(_OLD_SYSTEMS.get(system, system.upper()))) is None:
+    signs = _SIGNS_TO_LPS.get(_NUMBERED_SYSTEMS.get(system, system.upper()))
+    if signs is None:
         fault = f"the coordinate system {system!r} is neither LPS nor RAS"
         raise ValueError(f"{path}: {fault}; save it again in Slicer")
     points = np.array(points, dtype=float).reshape(len(labels), 3) * signs
     points[~np.isfinite(points).all(axis=1)] = np.nan
-    return _Specimen(tuple(map(tidy, labels)), points)
+    return _Specimen(tuple(map(clean_name, labels)), points)
 
 
-def _from_json(path: Path, markups: list[dict[str, Any]]) -> _Specimen:
-    if len(lists := [each for each in markups if each.get("controlPoints")]) > 1:
-        fault = f"there are {len(lists)} lists of points, and a specimen has one"
+def _read_markups(path: Path, markups: list[dict[str, Any]]) -> _Specimen:
+    """Read the one list of points among the markups of a JSON file."""
+    with_points = [markup for markup in markups if markup.get("controlPoints")]
+    if len(with_points) > 1:
+        fault = f"there are {len(with_points)} lists of points, and a specimen has one"
         raise ValueError(f"{path}: {fault}; merge them in Slicer")
-    markup = lists[0] if lists else {"controlPoints": []}
+    markup = with_points[0] if with_points else {"controlPoints": []}
     unit = markup.get("coordinateUnits", "mm")
-    unit = (
-        unit[0] if isinstance(unit, list) else unit
-    )  # A code, its scheme and its meaning.
-    if unit not in _MILLIMETRES:
+    if isinstance(unit, list):  # A code, its scheme and its meaning.
+        unit = unit[0]
+    if unit not in _MILLIMETRES_PER_UNIT:
         raise ValueError(f"{path}: the unit {unit!r} is unknown; save it in mm")
-    labels: list[str] = []
+
+    labels = []
     points = []
-    for point in markup["controlPoints"]:
+    for number, point in enumerate(markup["controlPoints"], 1):
         status = fold(point.get("positionStatus", "defined"))
-        if status not in ("defined", "undefined", "preview", "missing"):
-            fault = f"point {len(labels) + 1} has the unknown positionStatus {status!r}"
+        if status not in _JSON_STATUSES:
+            fault = f"point {number} has the unknown positionStatus {status!r}"
             raise ValueError(f"{path}: {fault}; save it again in Slicer")
-        x, y, z = (status == "defined" and point.get("position")) or [np.nan] * 3
+        position = point.get("position") if status == "defined" else None
+        x, y, z = position or (np.nan, np.nan, np.nan)
         labels.append(str(point.get("label") or ""))
-        points.append(np.array([x, y, z], dtype=float) * _MILLIMETRES[unit])
+        points.append(np.array([x, y, z], dtype=float) * _MILLIMETRES_PER_UNIT[unit])
     return _in_lps(path, labels, points, markup.get("coordinateSystem", "LPS"))
 
 
-def _from_fcsv(text: Text, decimal: str | None) -> _Specimen:
-    facts: dict[str, str] = {}
+def _split_fcsv(text: Text) -> tuple[dict[str, str], dict[int, str]]:
+    """Return the settings from lines ``# key = value``, and the other lines by index."""
+    settings: dict[str, str] = {}
     lines: dict[int, str] = {}
     # A file that went from Windows through Slicer keeps carriage returns within its lines.
     content = "".join(text.lines())
-    for index, line in enumerate(content.split("\n" if "\n" in content else "\r")):
+    line_end = "\n" if "\n" in content else "\r"
+    for index, line in enumerate(content.split(line_end)):
         line = line.replace("\r", "")
-        if (bare := line.strip(PADDING + DELIMITERS)).startswith("#"):
-            key, _, value = bare[1:].partition("=")
-            if not facts:
-                lines.clear()  # They were a title.
-            facts[key.strip().lower()] = value.strip(PADDING)
-        elif bare:
+        stripped = line.strip(PADDING + DELIMITERS)
+        if stripped.startswith("#"):
+            if not settings:
+                lines.clear()  # The lines before the first setting were a title.
+            key, _, value = stripped[1:].partition("=")
+            settings[key.strip().lower()] = value.strip(PADDING)
+        elif stripped:
             lines[index] = line
-    if "coordinatesystem" not in facts and "markups fiducial file version" in facts:
+    return settings, lines
+
+
+def _read_fcsv(text: Text, decimal: str | None) -> _Specimen:
+    """Read an .fcsv file: settings in comments, and then a row for each point."""
+    settings, lines = _split_fcsv(text)
+    if "coordinatesystem" not in settings and "markups fiducial file version" in settings:
         fault = "no line says whether the points are in LPS or RAS"
         raise ValueError(
             f"{text.path}: {fault}; add one such as '# CoordinateSystem = LPS'"
         )
-    header = re.split(r"\W+", facts.get("columns", "").lower())
+    header = re.split(r"\W+", settings.get("columns", "").lower())
     if not {"x", "y", "z"} <= set(header):
         fault = "no line '# columns = ' names x, y and z"
         raise ValueError(f"{text.path}: {fault}; save it again in Slicer")
-    delimiter, axes = delimiter_of(facts["columns"]), [header.index(a) for a in "xyz"]
-    rows = {index: split(line, delimiter) for index, line in lines.items()}
-    widths = Counter(map(len, rows.values()))
-    indices, labels, cells = list(rows), [], []
+    delimiter = delimiter_of(settings["columns"])
+    axis_columns = [header.index(axis) for axis in "xyz"]
+    rows = {index: split_cells(line, delimiter) for index, line in lines.items()}
+    n_rows_by_width = Counter(map(len, rows.values()))
+
+    labels = []
+    cells = []
     for index, row in rows.items():
-        # Slicer 5 adds two cells that it does not name. Cells beyond those have shifted.
-        spare = [cell for cell in row[len(header) :] if cell]
-        status = spare[0] if spare else _PLACED
-        is_even = widths[len(row)] > len(rows) / 2 or len(row) - len(header) in (0, 2)
-        has_status = len(spare) == 2 and all(map(str.isdigit, spare))
-        if not is_even or len(row) <= max(axes) or (spare and not has_status):
+        # A stray delimiter would shift the cells, so the width of a row must be explained.
+        unnamed = [cell for cell in row[len(header) :] if cell]
+        has_status = len(unnamed) == _N_UNNAMED_CELLS and all(map(str.isdigit, unnamed))
+        has_usual_width = n_rows_by_width[len(row)] > len(rows) / 2
+        has_due_width = len(row) in (len(header), len(header) + _N_UNNAMED_CELLS)
+        has_coordinates = len(row) > max(axis_columns)
+        is_whole = has_coordinates and (has_usual_width or has_due_width)
+        if not is_whole or (unnamed and not has_status):
             fault = f"the header names {len(header)} cells and this line has {len(row)}"
             raise text.error(index, f"{fault}; correct it, or save it again in Slicer")
-        named = dict(zip(header, row, strict=False))
-        if named.get("vis", "1") not in ("0", "1"):
+        cell_by_name = dict(zip(header, row, strict=False))
+        if cell_by_name.get("vis", "1") not in ("0", "1"):
             raise text.error(
-                index, "this is no point, since 'vis' is not 0 or 1; remove it"
+                index, "this is not a point, since 'vis' is not 0 or 1; remove it"
             )
-        labels.append(named.get("label", ""))
-        cells += [row[axis] if status == _PLACED else "" for axis in axes]
+        labels.append(cell_by_name.get("label", ""))
+        is_placed = not unnamed or unnamed[0] == _STATUS_PLACED
+        cells += [row[column] if is_placed else "" for column in axis_columns]
 
-    def blame(index: int, fault: str) -> ValueError:
-        return text.error(indices[index // 3], f"{cells[index][:40]!r} " + fault)
+    line_of_point = list(rows)
 
-    numbers = NumberReader(decimal, cells)
-    values = numbers.floats(cells, blame)
-    numbers.finish()
+    def make_error(index: int, fault: str) -> ValueError:
+        line = line_of_point[index // len(axis_columns)]
+        return text.error(line, f"{cells[index][:MAX_QUOTED]!r} " + fault)
+
+    values, _ = parse_numbers(cells, decimal, make_error)
     # Slicer 3 named no system, and had only RAS.
-    return _in_lps(text.path, labels, values, facts.get("coordinatesystem", "RAS"))
+    return _in_lps(text.path, labels, values, settings.get("coordinatesystem", "RAS"))
 
 
 def check(path: Path, edit: Edit) -> None:
@@ -287,24 +347,46 @@ def check(path: Path, edit: Edit) -> None:
 
 def write(edit: Edit, path: Path) -> None:
     """Write one specimen, in LPS."""
-    points = zip(edit.series.names, edit.series.points[0].tolist(), strict=True)
-    placed = [(name, None if np.isnan(xyz).any() else xyz) for name, xyz in points]
-    if suffix_of(path) == ".fcsv":
-        lines = ["# Markups fiducial file version = 5.0", "# CoordinateSystem = LPS"]
-        lines.append(f"# columns = {_COLUMNS}")
-        for number, (name, xyz) in enumerate(placed, 1):
-            cells = [number, *(xyz or [0, 0, 0]), 0, 0, 0, 1, 1, 1, 0, guard(name), "", ""]
-            lines.append(joined(map(str, [*cells, _PLACED if xyz else _MISSING, 0]), ","))
-        content = "\n".join(lines)
-    else:
-        controls = [
-            {
-                "label": name,
-                "position": xyz or [0.0, 0.0, 0.0],
-                "positionStatus": "defined" if xyz else "missing",
-            }
-            for name, xyz in placed
-        ]
-        markup = {"type": "Fiducial", "coordinateSystem": "LPS", "controlPoints": controls}
-        content = json.dumps({"@schema": _SCHEMA, "markups": [markup]}, indent=4)
+    specimen = _Specimen(edit.series.names, edit.series.points[0])
+    content = _as_fcsv(specimen) if suffix_of(path) == ".fcsv" else _as_json(specimen)
     path.write_text(content + "\n", encoding="utf-8")
+
+
+def _as_fcsv(specimen: _Specimen) -> str:
+    """Return the text of an .fcsv file, as Slicer 5 writes it."""
+    lines = [
+        "# Markups fiducial file version = 5.0",
+        "# CoordinateSystem = LPS",
+        f"# columns = {_FCSV_COLUMNS}",
+    ]
+    orientation = [0, 0, 0, 1]  # No rotation, as an angle and an axis.
+    flags = [1, 1, 0]  # Visible, selected and not locked.
+    for index, label in enumerate(specimen.labels):
+        point = specimen.points[index]
+        is_missing = np.isnan(point).any()
+        position = [0, 0, 0] if is_missing else point.tolist()
+        texts = [escape_formula(label), "", ""]  # No description, and no associated node.
+        unnamed = [_STATUS_MISSING if is_missing else _STATUS_PLACED, 0]
+        cells = [index + 1, *position, *orientation, *flags, *texts, *unnamed]
+        lines.append(join_cells(map(str, cells), ","))
+    return "\n".join(lines)
+
+
+def _as_json(specimen: _Specimen) -> str:
+    """Return the text of an .mrk.json file."""
+    control_points = []
+    for label, point in zip(specimen.labels, specimen.points, strict=True):
+        is_missing = np.isnan(point).any()
+        control_points.append(
+            {
+                "label": label,
+                "position": [0.0, 0.0, 0.0] if is_missing else point.tolist(),
+                "positionStatus": "missing" if is_missing else "defined",
+            }
+        )
+    markup = {
+        "type": "Fiducial",
+        "coordinateSystem": "LPS",
+        "controlPoints": control_points,
+    }
+    return json.dumps({"@schema": _JSON_SCHEMA, "markups": [markup]}, indent=4)

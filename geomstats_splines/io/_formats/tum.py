@@ -1,4 +1,12 @@
-"""The TUM benchmark's poses: seconds, a position and a quaternion, between spaces."""
+"""The poses of the TUM RGB-D benchmark: ``timestamp tx ty tz qx qy qz qw``.
+
+The numbers stand between spaces, with no header but perhaps comments. Between commas,
+their order is not TUM's for certain, so the user must state that of the quaternion.
+
+The times of an output are seconds. They are converted from dates, from the unit in the
+input's header, or from a count since 1970 of 13, 16 or 19 digits. Times without a unit
+are taken for seconds. A pose that stays missing is a row of NaN.
+"""
 
 from decimal import Decimal
 from pathlib import Path
@@ -6,46 +14,61 @@ from pathlib import Path
 import numpy as np
 
 from geomstats_splines._base.times import SECONDS
+from geomstats_splines._base.typing import Array
 from geomstats_splines.io._files import suffix_of
 from geomstats_splines.io._formats import tracks
 from geomstats_splines.io._options import ReadOptions
 from geomstats_splines.io._series import Edit, LandmarkSeries
-from geomstats_splines.io._spherical import COLUMNS
+from geomstats_splines.io._spherical import N_POSE_COLUMNS, QUATERNION, TRACK_COLUMNS
 from geomstats_splines.io._tables.columns import Columns
-from geomstats_splines.io._tables.header import first_numbers
+from geomstats_splines.io._tables.header import first_numeric_row
 from geomstats_splines.io._tables.sheet import TableLayout
 from geomstats_splines.io._tables.table import TableSource
 from geomstats_splines.io._tables.text import Text
 from geomstats_splines.io._tables.writer import plain_table
 from geomstats_splines.io._units import time_unit
 
+_LENGTH_TOLERANCE = 0.01
+"""How near to 1 the length of the last four numbers must be to pass for a quaternion."""
+
 
 def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     """Read eight columns without a header, of which the last four are a unit vector."""
-    start, delimiter, row = first_numbers(text) or (0, " ", np.zeros(0))
-    fits = len(row) == 8 and abs(np.hypot.reduce(row[4:]) - 1) < 0.01
-    if not (fits or (suffix_of(text.path) == ".tum" and text.head)):
+    start, delimiter, row = first_numeric_row(text) or (0, " ", np.zeros(0))
+    is_named_tum = suffix_of(text.path) == ".tum" and text.head
+    if not (_is_time_and_pose(row) or is_named_tum):
         return None
-    tracks.allow(text, options)
+    tracks.check_options(text, options)
     if delimiter not in " \t" and options.quaternion is None:
-        raise text.error(start, "no header names the quaternion's columns; " + tracks.ASK)
+        fault = "no header names the quaternion's columns; "
+        raise text.error(start, fault + tracks.STATE_THE_ORDER)
     order = options.quaternion or "xyzw"
-    header = ["timestamp", *COLUMNS[7][:3], *(f"q{axis}" for axis in order)]
-    columns = Columns(0, (tuple(map(header.index, COLUMNS[7])),), ("track",))
-    layout = TableLayout(header, columns, delimiter, start)
+    header = ["timestamp", "tx", "ty", "tz", *(f"q{axis}" for axis in order)]
+    pose_columns = tuple(header.index(name) for name in TRACK_COLUMNS[N_POSE_COLUMNS])
+    layout = TableLayout(header, Columns(0, (pose_columns,), ("track",)), delimiter, start)
     return tracks.read_rows(text, layout, options, suffix_of(text.path) or ".txt")
+
+
+def _is_time_and_pose(row: Array) -> bool:
+    if len(row) != 1 + N_POSE_COLUMNS:
+        return False
+    return bool(abs(np.hypot.reduce(row[QUATERNION]) - 1) < _LENGTH_TOLERANCE)
 
 
 def as_table(path: Path, edit: Edit) -> Edit:
     """Give poses this layout, and their times in seconds, unless they have both."""
-    source, times, unit = edit.series.source, edit.series.times, Decimal(1)
-    if not edit.track or edit.series.points.shape[2] != 7 or edit.labels:
+    series = edit.series
+    if not edit.track or series.points.shape[2] != N_POSE_COLUMNS or edit.labels:
         raise ValueError(f"{path}: TUM's format holds one track of poses; write .csv")
+    # Decimal arithmetic keeps all 19 digits of a time in nanoseconds. Floats would not.
+    times = series.times
     if times.dtype.kind in "mM":
-        times, unit = times.astype(f"{times.dtype.kind}8[ns]").view("i8"), Decimal("1e-9")
+        times = times.astype(f"{times.dtype.kind}8[ns]").view(np.int64)
+        seconds_per_unit = Decimal("1e-9")
     else:
-        unit = SECONDS.get(time_unit(edit.series), unit)
-    if isinstance(source, TableSource) and source.suffix == ".tum" and unit == 1:
+        seconds_per_unit = SECONDS.get(time_unit(series), Decimal(1))
+    has_layout = isinstance(series.source, TableSource) and series.source.suffix == ".tum"
+    if has_layout and seconds_per_unit == 1:
         return edit
-    cells = [format(Decimal(str(time)) * unit, "f") for time in times]
+    cells = [format(Decimal(str(time)) * seconds_per_unit, "f") for time in times]
     return plain_table(path, edit, {"timestamp": np.array(cells, dtype=object)})

@@ -1,56 +1,98 @@
-"""Formats that we know and do not read, each with the export that we do."""
+"""Formats that are recognised but not read. The error names each, and how to convert it."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from geomstats_splines.io._files import suffix_of
 from geomstats_splines.io._tables.text import Text, is_text
 
-_MARKERS = "export its markers as C3D or TRC"
-_SHEET = "save the sheet as .xlsx or CSV"
-_BVH = "a BVH file of joint angles; export the joints' positions as C3D, TRC or CSV"
-SLP = "a SLEAP project; in SLEAP choose File, Export Analysis HDF5, or Export Analysis CSV"
-_TO_TPS = "convert it to TPS, as R's geomorph does with writeland.tps({}(file), 'out.tps')"
-_NTS = f"an NTS file; {_TO_TPS.format('readland.nts')}"
+
+class UnreadFormat(NamedTuple):
+    """What a file is, and how its owner can get one that we read."""
+
+    description: str
+    remedy: str
+
+
+_EXPORT_MARKERS = "export its markers as C3D or TRC"
+_SAVE_SHEET = "save the sheet as .xlsx or CSV"
+_CONVERT_TO_TPS = (
+    "convert it to TPS, as R's geomorph does with writeland.tps({}(file), 'out.tps')"
+)
+
+SLEAP_PROJECT = UnreadFormat(
+    "a SLEAP project", "in SLEAP choose File, Export Analysis HDF5, or Export Analysis CSV"
+)
+_BVH = UnreadFormat(
+    "a BVH file of joint angles", "export the joints' positions as C3D, TRC or CSV"
+)
+_NTS = UnreadFormat("an NTS file", _CONVERT_TO_TPS.format("readland.nts"))
+_MORPHOLOGIKA = UnreadFormat(
+    "a Morphologika file", _CONVERT_TO_TPS.format("read.morphologika")
+)
+_MOTIVE_CSV = UnreadFormat("a CSV export of Motive", _EXPORT_MARKERS)
+_PICKLE = UnreadFormat("a pickle", "give the tracker's CSV or HDF5 file")
+_OLE_WORKBOOK = UnreadFormat(
+    "a workbook of Excel 2003, or one with a password", _SAVE_SHEET
+)
+
 _BY_SUFFIX = {
     ".nts": _NTS,
     ".bvh": _BVH,
-    ".slp": SLP,
-    ".tak": f"a Motive take; {_MARKERS}",
-    ".qtm": f"a Qualisys project; {_MARKERS}",
-    ".fbx": f"an FBX scene; {_MARKERS}",
-    ".nwb": "an NWB file; give the tracker's own CSV or HDF5 file",
-    ".mat": "a MATLAB file; save the points as CSV, with writetable",
-    ".xls": f"a workbook of Excel 2003; {_SHEET}",
-    ".xlsb": f"a binary workbook; {_SHEET}",
-    ".ods": f"an OpenDocument workbook; {_SHEET}",
-    ".numbers": f"a Numbers workbook; {_SHEET}",
-    ".bag": "a ROS bag; export the poses in TUM's format",
-    ".gpx": "a GPX track; export it as CSV with time, latitude and longitude",
-} | dict.fromkeys((".pickle", ".pkl"), "a pickle; give the tracker's CSV or HDF5 file")
-_BY_FIRST_CELL = {
-    "HIERARCHY": _BVH,
-    r"1\s+\d+(?:[LBE]\s+\d+[LBE]?\s+[01]|\s+\d+[LBE]?\s+[01]\s.*dim\s*=\s*\d)": _NTS,
-    r"\[individuals\]": f"a Morphologika file; {_TO_TPS.format('read.morphologika')}",
-    r"Format Version\W+[\d.,]+\W+Take Name": f"a CSV export of Motive; {_MARKERS}",
+    ".slp": SLEAP_PROJECT,
+    ".tak": UnreadFormat("a Motive take", _EXPORT_MARKERS),
+    ".qtm": UnreadFormat("a Qualisys project", _EXPORT_MARKERS),
+    ".fbx": UnreadFormat("an FBX scene", _EXPORT_MARKERS),
+    ".nwb": UnreadFormat("an NWB file", "give the tracker's own CSV or HDF5 file"),
+    ".mat": UnreadFormat("a MATLAB file", "save the points as CSV, with writetable"),
+    ".xls": UnreadFormat("a workbook of Excel 2003", _SAVE_SHEET),
+    ".xlsb": UnreadFormat("a binary workbook", _SAVE_SHEET),
+    ".ods": UnreadFormat("an OpenDocument workbook", _SAVE_SHEET),
+    ".numbers": UnreadFormat("a Numbers workbook", _SAVE_SHEET),
+    ".bag": UnreadFormat("a ROS bag", "export the poses in TUM's format"),
+    ".gpx": UnreadFormat(
+        "a GPX track", "export it as CSV with time, latitude and longitude"
+    ),
+    ".pickle": _PICKLE,
+    ".pkl": _PICKLE,
 }
 
+# An NTS file starts with the matrix type 1, its rows, its columns, and 0 or 1 for missing
+# values. Four such numbers could be data, so a letter must say where the labels are, as
+# in "1 10L 30 0", or the dimension must follow, as in "1 10 30 0 dim=3".
+_NTS_WITH_LABELS = r"1\s+\d+[LBE]\s+\d+[LBE]?\s+[01]"
+_NTS_WITH_DIMENSION = r"1\s+\d+\s+\d+[LBE]?\s+[01]\s.*dim\s*=\s*\d"
+_BY_START_OF_LINE = {
+    "HIERARCHY": _BVH,
+    f"{_NTS_WITH_LABELS}|{_NTS_WITH_DIMENSION}": _NTS,
+    r"\[individuals\]": _MORPHOLOGIKA,
+    r"Format Version\W+[\d.,]+\W+Take Name": _MOTIVE_CSV,
+}
 
-def refusal(path: Path, what: str) -> ValueError:
+_OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
+"""The first bytes of Microsoft's compound files, which hold old and encrypted workbooks."""
+
+
+def refusal(path: Path, unread: UnreadFormat) -> ValueError:
     """Make the error for a format that is not read."""
-    return ValueError(f"{path}: this is {what.replace('; ', ', which is not read; ', 1)}")
+    return ValueError(
+        f"{path}: this is {unread.description}, which is not read; {unread.remedy}"
+    )
 
 
 def refuse_file(path: Path, head: bytes) -> None:
     """Refuse a file whose extension or first bytes name such a format."""
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise refusal(path, f"a workbook of Excel 2003, or one with a password; {_SHEET}")
-    suffix = suffix_of(path)  # Many programs give the name .xls to a table.
-    if suffix in _BY_SUFFIX and not (suffix == ".xls" and is_text(head)):
+    if head.startswith(_OLE_SIGNATURE):
+        raise refusal(path, _OLE_WORKBOOK)
+    suffix = suffix_of(path)
+    if suffix == ".xls" and is_text(head):  # Many programs give this name to plain text.
+        return
+    if suffix in _BY_SUFFIX:
         raise refusal(path, _BY_SUFFIX[suffix])
 
 
 def refuse_text(text: Text) -> None:
     """Refuse a text whose first lines name such a format."""
-    for cell, what in _BY_FIRST_CELL.items():
-        if text.find(cell) is not None:
-            raise refusal(text.path, what)
+    for pattern, unread in _BY_START_OF_LINE.items():
+        if text.find(pattern) is not None:
+            raise refusal(text.path, unread)

@@ -1,4 +1,8 @@
-"""What the columns of a table mean, judged by their names."""
+r"""What the columns of a table mean, judged by their names.
+
+Names are compared by their `name_key`, which is in lower case and has no unit. In the
+patterns, ``[\W_]`` is whatever separates two words: anything but a letter or a digit.
+"""
 
 import re
 from collections import Counter
@@ -8,60 +12,102 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from geomstats_splines._base.messages import option
-from geomstats_splines.io._series import distinct, listed
-from geomstats_splines.io._tables.text import fold, tidy
+from geomstats_splines.io._series import listed, unique_names
+from geomstats_splines.io._tables.text import clean_name, fold
 
 AXES = "xyz"
 ONE_POINT = ("point",)
-"""The names of a table whose only coordinates are called x and y."""
+"""The names of the landmarks in a table whose only coordinates are called x and y."""
 
 Label = tuple[str, str, str]
-"""A column's individual, landmark and role, as trackers write them."""
+"""A column's individual, landmark and role, such as ("mouse1", "nose", "x")."""
 
-_LONGEST_NAME = 300
+_MAX_NAME_LENGTH = 300
+"""Characters in a name. Longer cells are not matched, which bounds the time taken."""
+
 _UNIT = re.compile(
-    r"\s*[(\[\uff08][^()\[\]]*[)\]\uff09]$|(?<=[xyz])[_ /](?:[nuµμcmk]?m|px)$", re.I
+    r"""
+    \s* [(\[\uff08] [^()\[\]]* [)\]\uff09] $      # "(mm)" or "[mm]", also at full width
+    | (?<=[xyz]) [_ /] (?: [nuµμcmk]?m | px ) $   # "_mm" or " px" after an axis
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
-# Each list is in order of preference.
+
+# Each list of patterns is in order of preference.
+_FRAME_NAME = r"frames?(?:[ _]?(?:#|id|idx|no|number|index))?|fnum"
 _TIME_NAMES = [
     r"times?",
+    # As in t, datetime, elapsed time, timestamp, date or time_s.
     r"t|(?:date|elapsed)[ _-]?time|time[ _-]?stamp|dates?|(?:time|t)[ _./-]\w+",
     r"seconds?|secs?|minutes?|hours?|days?|weeks?|months?|years?|age",
-    r"frames?(?:[ _]?(?:#|id|idx|no|number|index))?|fnum",
+    _FRAME_NAME,
 ]
-_CONFIDENCE = "likelihood|confidence|conf|score|visibility"
+_CONFIDENCE_NAMES = ["likelihood", "confidence", "conf", "score", "visibility"]
 _LANDMARK_NAMES = [
     r"landmarks?(?:[ _]?(?:name|id))?",
     r"(?:marker|body[ _]?part|key[ _]?point|joint|atom|node|point)s?(?:[ _]?(?:name|id))?",
 ]
 _VAGUE_LANDMARK_NAMES = [r"name|label"]
-_INDIVIDUAL = re.compile(
-    r"(?:.*[\W_])?(?:id|trial|subject|individual|animal|track|participant|patient|person"
-    r"|specimen|session|run|take|tag|storm|mouse|rat|fish|bird|particle)(?:[\W_].*|id)?|name"
-)
-_LABEL = re.compile(
-    r"|unnamed: \d+|index|row|sample|state|sub ?frame|date|time ?stamp|(?:.*[\W_])?id"
-    r"|(?:trial|subject|individual|animal|participant|patient|person|specimen|session|run"
-    r"|visit|mouse|rat)[\W_]?(?:id|no|nr|number)?"
-)
-# A GPS receiver logs the satellites in view, in columns such as Id#1 to Id#12.
-_NOT_AN_INDIVIDUAL = re.compile(r"id\W*\d+|(?:.*[\W_])?(?:sat|satellite|sv|prn)s?[\W_].*")
-_ACCURACY = re.compile(
-    r"(?:.*errorradius|.*horizontalaccuracy(?:estimate)?|(?:gps)?(?:accuracy|hacc|hdop))m?"
-)
-# Words for things that have an x and a y, but are not positions.
-_NOT_A_POSITION = re.compile(
-    r"(?:^|[\W_])(?:vel|velocity|acc|accel|acceleration|force|gyro|rot|rotation|angle"
-    r"|err|error|sd|std|var|sigma)(?:$|[\W_\d])",
-    re.I,
-)
 _COORDINATE_NAMES = [
-    r"(?P<name>.+?)[\s_.:/-](?P<axis>[xyzXYZ])",
-    r"(?P<axis>[xyzXYZ])[\s_.:/-](?P<name>.+)",
-    r"(?P<axis>[xyzXYZ])(?P<name>\d+)",
-    r"(?P<name>.*\d)(?P<axis>[xyzXYZ])",
-    r"(?P<name>.*[a-z])(?P<axis>[XYZ])",
+    r"(?P<name>.+?)[\s_.:/-](?P<axis>[xyzXYZ])",  # hip_x
+    r"(?P<axis>[xyzXYZ])[\s_.:/-](?P<name>.+)",  # x_hip
+    r"(?P<axis>[xyzXYZ])(?P<name>\d+)",  # x1
+    r"(?P<name>.*\d)(?P<axis>[xyzXYZ])",  # p1x
+    r"(?P<name>.*[a-z])(?P<axis>[XYZ])",  # hipX
 ]
+_DERIVATIVE_PREFIXES = {"v", "a", "d"}
+"""Beside x and y, the columns vx, ax and dx are a velocity, an acceleration and a step."""
+
+_INDIVIDUAL = re.compile(
+    r"""
+    (?: .* [\W_] )?           # any words before
+    (?: id | trial | subject | individual | animal | track | participant | patient | person
+      | specimen | session | run | take | tag | storm | mouse | rat | fish | bird | particle
+    )
+    (?: [\W_] .* | id )?      # any words after, or "id" as in "subjectid"
+    | name
+    """,
+    re.VERBOSE,
+)
+_SATELLITE = re.compile(
+    r"""
+    id \W* \d+                # a GPS receiver lists the satellites in view as Id#1, ...
+    | (?: .* [\W_] )? (?: sat | satellite | sv | prn ) s? [\W_] .*      # sat_id
+    """,
+    re.VERBOSE,
+)
+_ROW_LABEL = re.compile(
+    r"""
+    (?: unnamed:[ ]\d+ )?     # no name, or the one that pandas gives instead
+    | index | row | sample | state | sub[ ]?frame | date | time[ ]?stamp
+    | (?: .* [\W_] )? id
+    | (?: trial | subject | individual | animal | participant | patient | person
+        | specimen | session | run | visit | mouse | rat
+      ) [\W_]? (?: id | no | nr | number )?
+    """,
+    re.VERBOSE,
+)
+_ACCURACY = re.compile(
+    r"""
+    (?: .* errorradius                          # as for Argos
+      | .* horizontalaccuracy (?: estimate )?
+      | (?: gps )? (?: accuracy | hacc | hdop )
+    ) m?                                        # in metres
+    """,
+    re.VERBOSE,
+)
+"""Names of the horizontal error of a fix, with their separators removed."""
+_NOT_A_POSITION = re.compile(
+    r"""
+    (?: ^ | [\W_] )
+    (?: vel | velocity | acc | accel | acceleration | force | gyro | rot | rotation | angle
+      | err | error | sd | std | var | sigma
+    )
+    (?: $ | [\W_\d] )
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+"""Words for things that have an x and a y, but are not positions."""
 
 
 class CoordinatesError(ValueError):
@@ -70,11 +116,22 @@ class CoordinatesError(ValueError):
 
 @dataclass(frozen=True)
 class Columns:
-    """Positions of a table's columns, by their meaning.
+    """The indices of a table's columns, by their meaning.
 
-    A wide table has ``names``, and one tuple of ``coordinates`` for each. A long table
-    has a ``landmark`` column and a single tuple. ``confidence`` has a column for each
-    tuple, or none. Without a column of times, the rows count as frames.
+    Attributes
+    ----------
+    time : int or None
+        The column of times. With None, the rows count as frames.
+    coordinates : tuple of tuple of int
+        The x, y and perhaps z columns of each landmark. A long table has a single tuple.
+    names : tuple of str
+        The name of each landmark of a wide table.
+    landmark : int or None
+        The column that names the landmark of each row in a long table.
+    confidence : tuple of int
+        A column for each tuple of coordinates, or none at all.
+    owners : tuple of str
+        The individual that each landmark belongs to, if the header says so.
     """
 
     time: int | None
@@ -96,30 +153,45 @@ class Columns:
 
 
 class _Coordinate(NamedTuple):
+    """A column whose name splits into a landmark and an axis.
+
+    It is ``doubtful`` if nothing separates the two, as in "hipx". Since "index" and "day"
+    end in an axis too, such a name counts only beside another axis of the same landmark.
+    """
+
     column: int
     name: str
     axis: str
-    # "index" and "day" end in an axis too, so such a name counts only beside its partner.
     doubtful: bool
 
 
-def is_header(cells: Sequence[str]) -> bool:
-    """Tell whether a row names coordinates along more than one axis."""
-    cells = list(dict.fromkeys(cells))
-    axes = {key_of(cell) for cell in cells} & set(AXES)
-    for group in _landmarks(cells, fold).values():
-        axes |= {coordinate.axis for coordinate in group}
-    return len(axes) > 1
+# The name of one column
+
+
+def without_unit(label: str) -> str:
+    """Return a column's name without its unit."""
+    return _UNIT.sub("", clean_name(label)) if len(label) <= _MAX_NAME_LENGTH else ""
+
+
+def unit_in(label: str) -> str:
+    """Return the unit at the end of a column's name, as in ``hip_x (mm)``."""
+    return clean_name(label).removeprefix(without_unit(label)).strip(" _/()[]\uff08\uff09")
+
+
+@lru_cache(maxsize=4096)
+def name_key(label: str) -> str:
+    """Return a column's name without its unit, its letter case or a leading # or %."""
+    return fold(without_unit(label)).lstrip("#% ")
 
 
 def is_date_column(label: str) -> bool:
     """Tell whether a column's name says that it holds the day."""
-    return bool(re.fullmatch(r"(?:(?:utc|gmt|local)[ _-])?date|day", key_of(label)))
+    return bool(re.fullmatch(r"(?:(?:utc|gmt|local)[ _-])?date|day", name_key(label)))
 
 
 def is_frame_column(label: str) -> bool:
     """Tell whether a column's name says that it counts frames."""
-    return bool(re.fullmatch(_TIME_NAMES[-1], key_of(label)))
+    return bool(re.fullmatch(_FRAME_NAME, name_key(label)))
 
 
 def is_position(name: str) -> bool:
@@ -127,118 +199,47 @@ def is_position(name: str) -> bool:
     return not _NOT_A_POSITION.search(name)
 
 
-def require_position(subject: str, sure: bool) -> None:
-    """Refuse coordinates that may be those of something else."""
-    if not sure:
-        remedy = "rename it, or list the true landmarks with " + option("landmarks")
-        raise CoordinatesError(f"{subject} may not be a position; " + remedy)
+def not_a_position_error(subject: str) -> CoordinatesError:
+    """Make the error for coordinates that may be those of a force or the like."""
+    remedy = "rename it, or list the true landmarks with " + option("landmarks")
+    return CoordinatesError(f"{subject} may not be a position; " + remedy)
 
 
 def names_an_individual(label: str) -> bool:
     """Tell whether a column is named like a subject, a trial or a track."""
-    key = key_of(label)
-    return bool(_INDIVIDUAL.fullmatch(key) and not _NOT_AN_INDIVIDUAL.fullmatch(key))
+    key = name_key(label)
+    return bool(_INDIVIDUAL.fullmatch(key) and not _SATELLITE.fullmatch(key))
 
 
 def names_a_label(label: str) -> bool:
     """Tell whether a column has no name, or is named like a row's number or its owner."""
-    return bool(_LABEL.fullmatch(key_of(label)) or is_frame_column(label))
+    return bool(_ROW_LABEL.fullmatch(name_key(label)) or is_frame_column(label))
 
 
 def names_an_accuracy(label: str) -> bool:
     """Tell whether a column is named like the horizontal error of a fix."""
-    return bool(_ACCURACY.fullmatch(re.sub(r"[\W_]", "", key_of(label))))
-
-
-def paired(time: int | None, labels: Sequence[Label]) -> Columns:
-    """Group labelled columns. The roles that count are the axes and a confidence."""
-    groups: dict[tuple[str, str, int], dict[str, int]] = {}
-    seen: Counter[tuple[str, str, str]] = Counter()
-    for column, (owner, name, role) in enumerate(labels):
-        role = "confidence" if re.fullmatch(_CONFIDENCE, key_of(role)) else key_of(role)
-        if column != time and role in (*AXES, "w", "confidence"):
-            seen[key := (tidy(owner), tidy(name), role)] += 1
-            groups.setdefault((*key[:2], seen[key]), {})[role] = column
-    groups = {key: group for key, group in groups.items() if set(group) & set(AXES)}
-    if not groups:
-        raise ValueError("no columns are named x and y; export the positions again")
-    axes = AXES[: 2 + any("z" in group for group in groups.values())]
-    for (_, name, _), group in groups.items():
-        for axis in set(axes) - set(group):
-            raise ValueError(f"{name!r} has no {axis} column; add one, or remove the rest")
-        if "w" in group and "z" in group:
-            raise ValueError(f"{name!r} is a quaternion, no landmark; remove its columns")
-    owners = tuple(owner for owner, _, _ in groups)
-    several = len(set(owners)) > 1
-    names = distinct(f"{owner}:{name}" if several else name for owner, name, _ in groups)
-    coordinates = tuple(tuple(group[axis] for axis in axes) for group in groups.values())
-    scores = tuple(group.get("confidence", -1) for group in groups.values())
-    scores = () if -1 in scores else scores
-    return Columns(time, coordinates, names, None, scores, owners * any(owners))
-
-
-def find_columns(
-    header: Sequence[str], time: int | None, landmarks: Sequence[str] | None
-) -> Columns:
-    """Give each column its meaning, or raise a ValueError that says what to mend."""
-    labels = ["" if i == time else label for i, label in enumerate(header)]
-    keys = [key_of(label) for label in labels]
-    if {"x", "y"} <= set(keys):
-        found, groups = _best_matches(labels, _LANDMARK_NAMES), _landmarks(labels, fold)
-        if not found and len(groups) < 3:
-            found = _best_matches(labels, _VAGUE_LANDMARK_NAMES)
-        # Beside x and y, vx and ax are the same point's velocity and acceleration.
-        rivals = {n for n, g in groups.items() if g[1:] and is_position(n)} - set("vad")
-        if len(found) == 1 or not (found or rivals or landmarks):
-            if landmarks is not None:
-                raise ValueError(
-                    option("landmarks") + " is for wide tables, and this one is long"
-                )
-            for axis in (axis for axis in AXES if keys.count(axis) > 1):
-                raise ValueError(f"two columns are named {axis!r}; name each landmark")
-            axes = tuple(keys.index(axis) for axis in AXES if axis in keys)
-            scores = tuple(_best_matches(labels, _CONFIDENCE.split("|"))[:1])
-            if not found:
-                return Columns(time, (axes,), ONE_POINT, None, scores)
-            time = find_time(header, None) if time is None else time
-            return Columns(time, (axes,), (), found[0], scores)
-    columns = _wide_columns(labels, time, landmarks)
-    named: dict[str, int] = {}
-    for word in _CONFIDENCE.split("|"):
-        for column, key in enumerate(keys):
-            if match := re.fullmatch(rf"(.+)[ _.:/-]{word}|{word}[ _.:/-](.+)", key):
-                named.setdefault(match[1] or match[2], column)
-    scores = tuple(named.get(fold(name), -1) for name in columns.names)
-    complete = -1 not in scores and len(set(scores)) == len(scores)
-    return replace(columns, confidence=scores) if complete else columns
-
-
-def without_unit(label: str) -> str:
-    """Return a column's name without its unit."""
-    return _UNIT.sub("", tidy(label)) if len(label) <= _LONGEST_NAME else ""
-
-
-def unit_in(label: str) -> str:
-    """Return the unit at the end of a column's name, as in ``hip_x (mm)``."""
-    return tidy(label).removeprefix(without_unit(label)).strip(" _/()[]\uff08\uff09")
-
-
-@lru_cache(maxsize=4096)
-def key_of(label: str) -> str:
-    """Return a column's name without its unit, letter case or mark of a comment."""
-    return fold(without_unit(label)).lstrip("#% ")
+    return bool(_ACCURACY.fullmatch(re.sub(r"[\W_]", "", name_key(label))))
 
 
 def _best_matches(header: Sequence[str], patterns: list[str]) -> list[int]:
-    keys = [key_of(label) for label in header]
-    found = ([i for i, key in enumerate(keys) if re.fullmatch(p, key)] for p in patterns)
-    return next(filter(None, found), [])
+    """Return the columns that match the first pattern that any column matches."""
+    keys = [name_key(label) for label in header]
+    for pattern in patterns:
+        matches = [column for column, key in enumerate(keys) if re.fullmatch(pattern, key)]
+        if matches:
+            return matches
+    return []
+
+
+# The column of times
 
 
 def time_columns(header: Sequence[str]) -> list[int]:
     """Return the columns that are best named like a time."""
-    others = ["" if re.fullmatch(r".+[ _.-][xyz]", key_of(h)) else h for h in header]
-    matches = _best_matches(others, _TIME_NAMES)
+    # A name such as t_x is a coordinate.
+    labels = ["" if re.fullmatch(r".+[ _.-][xyz]", name_key(h)) else h for h in header]
+    matches = _best_matches(labels, _TIME_NAMES)
+    # Of a date and a clock time, the clock counts. It gets its day in `read_times`.
     clocks = [column for column in matches if not is_date_column(header[column])]
     return clocks if len(matches) == 2 and clocks else matches
 
@@ -246,75 +247,246 @@ def time_columns(header: Sequence[str]) -> list[int]:
 def find_time(
     header: Sequence[str], time: str | None, optional: bool = False
 ) -> int | None:
-    """Return the column of this name or, without one, the column named like a time."""
-    matches = time_columns(header)
-    if time is not None:
-        matches = [i for i, label in enumerate(header) if fold(tidy(label)) == fold(time)]
-        matches = matches or _best_matches(header, [re.escape(key_of(time))])
+    """Return the column of this name or, without a name, the one named like a time.
+
+    If the column is ``optional``, None stands for counting the rows instead.
+    """
+    if time is None:
+        matches = time_columns(header)
+    else:
+        matches = [
+            i for i, label in enumerate(header) if fold(clean_name(label)) == fold(time)
+        ]
+        if not matches:  # The name may be given without its unit.
+            matches = _best_matches(header, [re.escape(name_key(time))])
     if len(matches) > 1:
         both = " and ".join(repr(header[column]) for column in matches[:2])
         raise ValueError(
             f"both {both} could be the time; rename one, or choose with " + option("time")
         )
-    if not (matches or (optional and time in (None, "rows"))):
-        fault = f"no column is named {time or 'time'!r} (there are {listed(header)})"
-        raise ValueError(f"{fault}; name the column of times with " + option("time"))
-    return matches[0] if matches else None
+    if matches:
+        return matches[0]
+    if optional and time in (None, "rows"):
+        return None
+    fault = f"no column is named {time or 'time'!r} (there are {listed(header)})"
+    raise ValueError(f"{fault}; name the column of times with " + option("time"))
 
 
-def _coordinate(column: int, label: str) -> _Coordinate | None:
+# The columns of coordinates
+
+
+def names_coordinates(cells: Sequence[str]) -> bool:
+    """Tell whether a row names coordinates along more than one axis."""
+    cells = list(dict.fromkeys(cells))
+    axes = {name_key(cell) for cell in cells} & set(AXES)
+    for group in _group_by_landmark(cells, fold).values():
+        axes |= {coordinate.axis for coordinate in group}
+    return len(axes) > 1
+
+
+def columns_from_labels(time: int | None, labels: Sequence[Label]) -> Columns:
+    """Return the meaning of columns whose individual, landmark and role are known."""
+    groups = _roles_by_landmark(time, labels)
+    if not groups:
+        raise ValueError("no columns are named x and y; export the positions again")
+    axes = "xyz" if any("z" in roles for roles in groups.values()) else "xy"
+    for (_, name, _), roles in groups.items():
+        for axis in axes:
+            if axis not in roles:
+                raise ValueError(
+                    f"{name!r} has no {axis} column; add one, or remove the rest"
+                )
+        if "w" in roles and "z" in roles:
+            raise ValueError(
+                f"{name!r} is a quaternion, not a landmark; remove its columns"
+            )
+
+    owners = tuple(owner for owner, _, _ in groups)
+    if len(set(owners)) > 1:
+        names = unique_names(f"{owner}:{name}" for owner, name, _ in groups)
+    else:
+        names = unique_names(name for _, name, _ in groups)
+    coordinates = [tuple(roles[axis] for axis in axes) for roles in groups.values()]
+    scores = [roles["confidence"] for roles in groups.values() if "confidence" in roles]
+    return Columns(
+        time,
+        tuple(coordinates),
+        names,
+        confidence=tuple(scores) if len(scores) == len(groups) else (),
+        owners=owners if any(owners) else (),
+    )
+
+
+def _roles_by_landmark(
+    time: int | None, labels: Sequence[Label]
+) -> dict[tuple[str, str, int], dict[str, int]]:
+    """Return the columns of each landmark by their roles: x, y, z, w and confidence.
+
+    A landmark's key is its individual, its name, and a count that tells namesakes apart.
+    """
+    groups: dict[tuple[str, str, int], dict[str, int]] = {}
+    seen: Counter[Label] = Counter()
+    for column, (owner, name, role) in enumerate(labels):
+        role = name_key(role)
+        if role in _CONFIDENCE_NAMES:
+            role = "confidence"
+        if column == time or role not in (*AXES, "w", "confidence"):
+            continue
+        owner = clean_name(owner)
+        name = clean_name(name)
+        seen[owner, name, role] += 1
+        landmark = (owner, name, seen[owner, name, role])
+        groups.setdefault(landmark, {})[role] = column
+    return {landmark: roles for landmark, roles in groups.items() if set(roles) & set(AXES)}
+
+
+def find_columns(
+    header: Sequence[str], time: int | None, landmarks: Sequence[str] | None
+) -> Columns:
+    """Return the meaning of the columns under a header of one row.
+
+    ``landmarks`` are the names that the user has asked for, if any.
+    """
+    labels = ["" if column == time else label for column, label in enumerate(header)]
+    columns = _long_or_single_point(header, labels, time, landmarks)
+    if columns is not None:
+        return columns
+    columns = _wide_columns(labels, time, landmarks)
+    return replace(columns, confidence=_confidence_columns(labels, columns.names))
+
+
+def _long_or_single_point(
+    header: Sequence[str], labels: list[str], time: int | None, wanted: Sequence[str] | None
+) -> Columns | None:
+    """Return the columns of a table whose coordinates are called just x, y and z."""
+    keys = [name_key(label) for label in labels]
+    if "x" not in keys or "y" not in keys:
+        return None
+    groups = _group_by_landmark(labels, fold)
+    landmark_columns = _best_matches(labels, _LANDMARK_NAMES)
+    # Beside three or more landmarks in wide form, "name" is more likely the specimen's.
+    if not landmark_columns and len(groups) < 3:
+        landmark_columns = _best_matches(labels, _VAGUE_LANDMARK_NAMES)
+    wide_landmarks = {
+        name for name, group in groups.items() if len(group) > 1 and is_position(name)
+    }
+    wide_landmarks -= _DERIVATIVE_PREFIXES
+    is_long = len(landmark_columns) == 1
+    is_single_point = not (landmark_columns or wide_landmarks or wanted)
+    if not (is_long or is_single_point):
+        return None
+
+    if wanted is not None:
+        raise ValueError(option("landmarks") + " is for wide tables, and this one is long")
+    for axis in AXES:
+        if keys.count(axis) > 1:
+            raise ValueError(f"two columns are named {axis!r}; name each landmark")
+    axes = tuple(keys.index(axis) for axis in AXES if axis in keys)
+    scores = tuple(_best_matches(labels, _CONFIDENCE_NAMES)[:1])
+    if is_single_point:
+        return Columns(time, (axes,), ONE_POINT, confidence=scores)
+    if time is None:  # A long table needs times, and this raises the error that says so.
+        time = find_time(header, None)
+    return Columns(time, (axes,), landmark=landmark_columns[0], confidence=scores)
+
+
+def _confidence_columns(labels: Sequence[str], names: Sequence[str]) -> tuple[int, ...]:
+    """Return a column such as ``hip_score`` for every landmark, or else none at all."""
+    keys = [name_key(label) for label in labels]
+    by_landmark: dict[str, int] = {}
+    for word in _CONFIDENCE_NAMES:
+        name_before_or_after = re.compile(rf"(.+)[ _.:/-]{word}|{word}[ _.:/-](.+)")
+        for column, key in enumerate(keys):
+            if match := name_before_or_after.fullmatch(key):
+                by_landmark.setdefault(match[1] or match[2], column)
+    scores = tuple(by_landmark[key] for key in map(fold, names) if key in by_landmark)
+    return scores if len(set(scores)) == len(names) else ()
+
+
+def _wide_columns(
+    labels: list[str], time: int | None, wanted: Sequence[str] | None
+) -> Columns:
+    """Return the columns of a table that has names such as ``hip_x`` and ``hip_y``."""
+    # Letter case counts only where it must tell landmarks apart, as "N" from "n".
+    folded_groups = _group_by_landmark(labels, fold).values()
+    case_matters = any(_n_axes(group) < len(group) for group in folded_groups)
+    key: Callable[[str], str] = str if case_matters else fold
+    groups = _group_by_landmark(labels, key)
+
+    if wanted is None:
+        chosen = list(groups.values())
+        _require_positions(chosen, labels)
+    else:
+        for name in wanted:
+            if key(name) not in groups:
+                raise ValueError(
+                    f"no columns belong to {name!r}; correct " + option("landmarks")
+                )
+        wanted_keys = set(map(key, wanted))
+        chosen = [group for name, group in groups.items() if name in wanted_keys]
+    if not chosen:
+        raise CoordinatesError(
+            "no landmarks are named; use columns such as hip_x and hip_y"
+        )
+
+    in_3d = any(coordinate.axis == "z" for group in chosen for coordinate in group)
+    axes = "xyz" if in_3d else "xy"
+    coordinates = [
+        tuple(_axis_column(group, axis, labels) for axis in axes) for group in chosen
+    ]
+    return Columns(time, tuple(coordinates), tuple(group[0].name for group in chosen))
+
+
+def _require_positions(groups: list[list[_Coordinate]], labels: list[str]) -> None:
+    """Refuse coordinates that look like those of a velocity, a force or a quaternion."""
+    keys = {name_key(label) for label in labels}
+    # Beside hip_x, the column hip_vx would pass for the x of a landmark "hip_v".
+    has_clear_names = any(not group[0].doubtful for group in groups)
+    for group in groups:
+        first = group[0]
+        label = labels[first.column]
+        key = name_key(label)
+        w_last = re.sub(rf"{first.axis}$", "w", key)
+        w_first = re.sub(r"^[xyz](?=[\W_])", "w", key)
+        is_quaternion = len(group) > 2 and bool(({w_last, w_first} - {key}) & keys)
+        is_derivative = first.doubtful and has_clear_names
+        if is_quaternion or is_derivative or not is_position(first.name):
+            raise not_a_position_error(f"column {label!r}")
+
+
+def _as_coordinate(column: int, label: str) -> _Coordinate | None:
+    """Split a column's name into a landmark and an axis, if it has that form."""
     label = without_unit(label)
     for pattern in _COORDINATE_NAMES:
-        if match := re.fullmatch(pattern, label, re.S):
-            return _Coordinate(column, match["name"].strip(), match["axis"].lower(), False)
+        if match := re.fullmatch(pattern, label, re.DOTALL):
+            name = match["name"].strip()
+            return _Coordinate(column, name, match["axis"].lower(), doubtful=False)
     if len(label) > 1 and label[-1].lower() in AXES:
-        return _Coordinate(column, label[:-1], label[-1].lower(), True)
+        return _Coordinate(column, label[:-1], label[-1].lower(), doubtful=True)
     return None
 
 
-def _landmarks(
+def _group_by_landmark(
     labels: Sequence[str], key: Callable[[str], str]
 ) -> dict[str, list[_Coordinate]]:
     """Group the columns that look like coordinates by the key of their landmark."""
     groups: dict[str, list[_Coordinate]] = {}
     for column, label in enumerate(labels):
-        if coordinate := _coordinate(column, label):
+        if coordinate := _as_coordinate(column, label):
             groups.setdefault(key(coordinate.name), []).append(coordinate)
-    return {k: g for k, g in groups.items() if _n_axes(g) > 1 or not g[0].doubtful}
+    return {
+        name: group
+        for name, group in groups.items()
+        if _n_axes(group) > 1 or not group[0].doubtful
+    }
 
 
 def _n_axes(group: list[_Coordinate]) -> int:
     return len({coordinate.axis for coordinate in group})
 
 
-def _wide_columns(
-    labels: list[str], time: int | None, wanted: Sequence[str] | None
-) -> Columns:
-    # Letter case counts only where it must tell landmarks apart, as "N" from "n".
-    cased = any(_n_axes(group) < len(group) for group in _landmarks(labels, fold).values())
-    key: Callable[[str], str] = str if cased else fold
-    groups, keys = _landmarks(labels, key), {key_of(label) for label in labels}
-    for name in (name for name in wanted or () if key(name) not in groups):
-        raise ValueError(f"no columns belong to {name!r}; correct " + option("landmarks"))
-    if wanted is not None:
-        groups = {k: group for k, group in groups.items() if k in set(map(key, wanted))}
-    mixed = len({group[0].doubtful for group in groups.values()}) > 1  # hip_x and hip_vx.
-    for first, *rest in () if wanted else groups.values():
-        own = key_of(label := labels[first.column])
-        fourth = {re.sub(rf"{first.axis}$", "w", own), re.sub(r"^[xyz](?=[\W_])", "w", own)}
-        doubt = (mixed and first.doubtful) or (rest[1:] and (fourth - {own}) & keys)
-        require_position(f"column {label!r}", is_position(first.name) and not doubt)
-    if not groups:
-        raise CoordinatesError(
-            "no landmarks are named; use columns such as hip_x and hip_y"
-        )
-    in_3d = any(c.axis == "z" for group in groups.values() for c in group)
-    axes = AXES[: 2 + in_3d]
-    found = tuple(tuple(_column(g, axis, labels) for axis in axes) for g in groups.values())
-    return Columns(time, found, tuple(group[0].name for group in groups.values()))
-
-
-def _column(group: list[_Coordinate], axis: str, labels: list[str]) -> int:
+def _axis_column(group: list[_Coordinate], axis: str, labels: list[str]) -> int:
+    """Return the one column that holds this axis of a landmark."""
     found = [coordinate.column for coordinate in group if coordinate.axis == axis]
     if len(found) > 1:
         fault = f"columns {found[0] + 1} and {found[1] + 1} both hold the {axis}"
