@@ -1,4 +1,13 @@
-"""Size and shape, each with a spline of its own (the paper's section 3.4)."""
+"""Size and shape, each with a spline of its own (Kim, Dryden, Le and Severn, section 3.4).
+
+A centred configuration is modelled as::
+
+    x(t) = exp(s(t)) * z(t)
+
+where z is a spline in Kendall's shape space, and s is a Euclidean spline through the
+logarithms of the centroid sizes. The paper smooths the size itself; the logarithm keeps it
+positive. Standard errors follow by the delta method, with independent errors for z and s.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +28,9 @@ from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._spaces.adapters.shapes import is_shape_space
 from geomstats_splines._spaces.registry import geometry_of
 from geomstats_splines._spaces.shapes.configurations import centroid_sizes
+
+_MAX_LOG_SIZE = 700
+"""The exponential of a float overflows at about 709."""
 
 
 class SizedShapeRegressor(TimeRegressor):
@@ -41,6 +53,7 @@ class SizedShapeRegressor(TimeRegressor):
     sizes_ : array, shape=[n]
         The observed centroid sizes; NaN for skipped rows.
     converged_ : bool
+        Whether both fits converged.
 
     Examples
     --------
@@ -84,9 +97,11 @@ class SizedShapeRegressor(TimeRegressor):
         )
         record = shape_model._view.record
         points = record.points
-        if np.isnan(points).any():
-            filled = to_numpy(shape_model.fitted_configurations())
-            points = np.where(np.isnan(points).any(axis=2, keepdims=True), filled, points)
+        is_hidden = np.isnan(points).any(axis=2, keepdims=True)
+        if is_hidden.any():  # The size needs all landmarks, so impute them from the fit.
+            points = np.where(
+                is_hidden, to_numpy(shape_model.fitted_configurations()), points
+            )
         sizes = np.where(record.present, centroid_sizes(points), np.nan)
         log_sizes = np.log(np.where(record.weights > 0, sizes, 1.0))
         if self.size_model is None:
@@ -94,7 +109,8 @@ class SizedShapeRegressor(TimeRegressor):
         else:
             size_model = clone(self.size_model)
         self.size_model_ = size_model.fit(X, log_sizes, record.weights, groups)
-        self.shape_model_, self.sizes_ = shape_model, to_backend(sizes)
+        self.shape_model_ = shape_model
+        self.sizes_ = to_backend(sizes)
         self.converged_ = shape_model.converged_ and size_model.converged_
         return self
 
@@ -102,7 +118,7 @@ class SizedShapeRegressor(TimeRegressor):
         """Return the centroid sizes, in the units of the data."""
         check_is_fitted(self)
         log_sizes = to_numpy(self.size_model_.predict(X))
-        if np.any(np.abs(log_sizes) > 700):
+        if np.any(np.abs(log_sizes) > _MAX_LOG_SIZE):
             raise ValueError("The size overflows. Ask for times nearer the observations.")
         return to_backend(np.exp(log_sizes)[..., 0])
 
@@ -122,23 +138,27 @@ class SizedShapeRegressor(TimeRegressor):
     def _derivative(self, X: Any, order: int, return_std: bool) -> Any:
         """Differentiate size times shape by the product rule, with independent errors."""
         sizes = to_numpy(self.predict_size(X))[..., None, None]
-        shape, shape_std = _derivatives(self.shape_model_, X, order, return_std)
-        logs, log_std = (
-            each[..., None] for each in _derivatives(self.size_model_, X, order, return_std)
-        )
+        # Each array holds the value and its derivatives, along the first axis.
+        z, z_std = _derivatives(self.shape_model_, X, order, return_std)
+        s, s_std = _derivatives(self.size_model_, X, order, return_std)
+        s = s[..., None]
+        s_std = s_std[..., None]
+        # The derivative over the size, and its partial derivatives by each of z and of s.
         if order == 1:
-            rates = shape[1] + logs[1] * shape[0]
-            by_shape, by_size = [logs[1], 1.0], [rates, shape[0]]
+            rates = z[1] + s[1] * z[0]
+            by_shape = [s[1], 1.0]
+            by_size = [rates, z[0]]
         else:
             # On the sphere of pre-shapes, moving at all accelerates towards the centre.
-            radial = logs[2] + logs[1] ** 2 - np.sum(shape[1] ** 2, (-2, -1), keepdims=True)
-            rates = shape[2] + 2 * logs[1] * shape[1] + radial * shape[0]
-            by_shape = [radial, 2 * logs[1], 1.0]
-            by_size = [rates, 2 * (shape[1] + logs[1] * shape[0]), shape[0]]
+            squared_speed = np.sum(z[1] ** 2, (-2, -1), keepdims=True)
+            radial = s[2] + s[1] ** 2 - squared_speed
+            rates = z[2] + 2 * s[1] * z[1] + radial * z[0]
+            by_shape = [radial, 2 * s[1], 1.0]
+            by_size = [rates, 2 * (z[1] + s[1] * z[0]), z[0]]
         if not return_std:
             return to_backend(sizes * rates)
-        terms = zip([*by_shape, *by_size], [*shape_std, *log_std], strict=True)
-        variances = sum((factor * std) ** 2 for factor, std in terms)
+        terms = zip([*by_shape, *by_size], [*z_std, *s_std], strict=True)
+        variances = sum((partial * std) ** 2 for partial, std in terms)
         return to_backend(sizes * rates), to_backend(sizes * np.sqrt(variances))
 
     def velocity(self, X: Any, return_std: bool = False) -> Any:
@@ -170,21 +190,26 @@ def _derivatives(
     if not with_std:
         values = np.array([to_numpy(method(X)) for method in methods])
         return values, np.zeros_like(values)
-    both = np.array([[to_numpy(each) for each in method(X, True)] for method in methods])
-    return both[:, 0], both[:, 1]
+    results = [method(X, return_std=True) for method in methods]
+    values = np.array([to_numpy(value) for value, _ in results])
+    errors = np.array([to_numpy(std) for _, std in results])
+    return values, errors
 
 
 def geodesic_score(
     model: Any, X: Any, y: Any, weights: Any, predict: Callable[[Array], Tensor]
 ) -> float:
-    """Return the R² of predictions in a fitted model's space, with size if it has that."""
-    first = getattr(model, "shape_model_", model)
-    space = first.space if first is model else SizeAndShapeSpace(*first.space.shape)
-    record = Record.checked(space, X, y, weights, first.missing)
-    rows, view = record.scored_rows(), first._view
-    geometry = (
-        view.geometry if first is model else geometry_of(space, record.points[rows], rows)
-    )
+    """Return the R² of predictions in a fitted model's space, with size if it has that.
+
+    The model is an `UnwrappingSplineRegressor` or a `SizedShapeRegressor`.
+    """
+    has_size = hasattr(model, "shape_model_")
+    regressor = model.shape_model_ if has_size else model
+    space = SizeAndShapeSpace(*regressor.space.shape) if has_size else regressor.space
+    record = Record.checked(space, X, y, weights, regressor.missing)
+    rows = record.scored_rows()
+    view = regressor._view
+    geometry = geometry_of(space, record.points[rows], rows) if has_size else view.geometry
     data = record.observations(rows, view.clock, geometry)
     predictions = to_numpy(predict(record.times))[data.rows]
     is_empty = np.isnan(predictions).reshape(len(predictions), -1).any(axis=1)

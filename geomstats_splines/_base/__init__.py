@@ -1,1 +1,1 @@
-"""Errors, limits, times, the back end and parallel jobs."""
+"""What every layer shares: arrays, times, checks, messages and parallel jobs."""

@@ -1,8 +1,7 @@
-"""Conversions between numpy, in which fits are computed, and geomstats' back end.
+"""Helpers for arrays: conversion between back ends, and work in chunks.
 
-Work in chunks, which fit the processor's cache and keep temporary arrays small.
-
-Run an operation on a long batch in chunks, whose temporary arrays stay in the cache.
+Fits are computed in numpy, and results go back in geomstats' active back end. Long passes
+over the data work in chunks, so that their temporary arrays fit the processor's cache.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +13,11 @@ import numpy as np
 
 from geomstats_splines._base.typing import Array, Tensor
 
+CACHE = 2**16
+"""The number of values in one chunk: half a megabyte, which a processor's cache holds."""
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 
 def to_backend(array: Array) -> Tensor:
     """Return the array as geomstats' active back end holds it."""
@@ -24,7 +28,7 @@ def to_numpy(value: Any) -> Array:
     """Return any array-like as a numpy array, without a copy where it is one."""
     if type(value) is np.ndarray:
         return value
-    if hasattr(value, "detach"):
+    if hasattr(value, "detach"):  # A pytorch tensor.
         return value.detach().cpu().resolve_conj().numpy()
     if isinstance(value, list | tuple) and value and hasattr(value[0], "detach"):
         return np.array([to_numpy(item) for item in value])
@@ -32,49 +36,51 @@ def to_numpy(value: Any) -> Array:
         return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     array = np.asarray(value)
     if array.dtype == object and hasattr(value, "dtypes"):
-        # pandas' nullable numbers and Booleans, such as Float64.
+        # pandas' nullable numbers and Booleans, such as Float64. Integers with no missing
+        # value stay as they are, since floats would lose the digits of large ones.
         kinds = {dtype.kind for dtype in np.ravel(np.array(value.dtypes, dtype=object))}
-        if kinds <= set("biuf") and (kinds - set("iu") or value.isna().to_numpy().any()):
+        is_numeric = kinds <= set("biuf")
+        is_integer = kinds <= set("iu")
+        if is_numeric and (not is_integer or value.isna().to_numpy().any()):
             return value.to_numpy(dtype=float, na_value=np.nan)
     return array
 
 
-CACHE = 2**16
-"""The numbers in one chunk."""
-
-
 def chunks(count: int, values_each: int, most: int = CACHE) -> Iterator[slice]:
-    """Yield slices that cover ``count`` items, each of about ``most`` numbers."""
+    """Yield slices that cover ``count`` items of ``values_each`` numbers.
+
+    Each slice holds at most ``most`` numbers, or else one item.
+    """
     size = max(most // max(values_each, 1), 1)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def _cut(argument: Any, part: slice) -> Any:
-    if isinstance(argument, tuple):
-        return tuple(each[part] for each in argument)
-    return argument[part] if isinstance(argument, np.ndarray) else argument
-
-
 def rowwise(function: _Function) -> _Function:
-    """Decorate a function whose arrays, or tuples of them, have independent rows."""
+    """Make a function run in chunks, given that the rows of its arrays are independent.
+
+    Its arguments and its result may be arrays, or tuples of arrays.
+    """
 
     @wraps(function)
     def in_chunks(*arguments: Any) -> Any:
         first = next(each for each in arguments if isinstance(each, np.ndarray))
         if first.size <= CACHE:
             return function(*arguments)
-        results: list[Any] = []
+        outputs: list[Array] = []
         for part in chunks(len(first), first[0].size, CACHE // 2):
-            found = function(*(_cut(each, part) for each in arguments))
-            arrays = found if isinstance(found, tuple) else (found,)
-            results = results or [
-                np.empty((len(first), *array.shape[1:]), array.dtype) for array in arrays
-            ]
-            for result, array in zip(results, arrays, strict=True):
-                result[part] = array
-        return tuple(results) if isinstance(found, tuple) else results[0]
+            result = function(*(_rows_of(each, part) for each in arguments))
+            arrays = result if isinstance(result, tuple) else (result,)
+            if not outputs:
+                outputs = [np.empty((len(first), *a.shape[1:]), a.dtype) for a in arrays]
+            for output, array in zip(outputs, arrays, strict=True):
+                output[part] = array
+        return tuple(outputs) if isinstance(result, tuple) else outputs[0]
 
     return cast(_Function, in_chunks)
+
+
+def _rows_of(argument: Any, part: slice) -> Any:
+    """Return some rows of an array or of a tuple of arrays, and anything else as it is."""
+    if isinstance(argument, tuple):
+        return tuple(each[part] for each in argument)
+    return argument[part] if isinstance(argument, np.ndarray) else argument

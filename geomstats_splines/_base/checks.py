@@ -1,8 +1,7 @@
-"""Checks of options' values.
+"""Checks of the user's input, with the errors and warnings that they raise.
 
-Errors that point at the user's observations, and warnings at the user's line.
-
-Size limits, checked before anything of that size is allocated.
+An error names the option or the observation at fault, and a warning points at the user's
+own line of code. Sizes are checked before anything of that size is allocated.
 """
 
 import inspect
@@ -15,6 +14,15 @@ import numpy as np
 
 from geomstats_splines._base.messages import observation
 from geomstats_splines._base.typing import Array
+
+MAX_VALUES = 200_000_000
+"""The most numbers in one array of points or of tangent frames: 1.6 GB of floats."""
+
+MAX_POINTS = 5_000_000
+"""The most observations, grid points or query times."""
+
+MAX_KNOTS = 2_000
+"""The most knots of a regression spline, whose dense Gram matrix is inverted."""
 
 
 class ObservationError(ValueError):
@@ -30,29 +38,34 @@ class MissingCodeWarning(UserWarning):
 
 
 def refuse_rows(bad: Array | np.bool_, rows: Array | None, problem: str) -> None:
-    """Raise if any row is flagged, naming the first and counting the others."""
+    """Raise an `ObservationError` if any row is flagged, naming the first of them.
+
+    ``rows`` gives the user's number of each row, if the order is not the user's.
+    ``problem`` continues the sentence "Observation 3 ...", and ends with the remedy.
+    """
     if not np.count_nonzero(bad):
         return
-    found = np.flatnonzero(bad) if rows is None else np.sort(rows[bad])
-    others = f" (and {len(found) - 1} more)" if len(found) > 1 else ""
-    raise ObservationError(
-        observation(found[0], capital=True) + f"{others} " + problem, found
-    )
+    flagged = np.flatnonzero(bad) if rows is None else np.sort(rows[bad])
+    others = f" (and {len(flagged) - 1} more)" if len(flagged) > 1 else ""
+    message = observation(flagged[0], capital=True) + f"{others} " + problem
+    raise ObservationError(message, flagged)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the innermost line that is not in this package, however deep the call."""
-    package, frame, level = __name__.partition(".")[0], inspect.currentframe(), 1
+    package = __name__.partition(".")[0]
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 def is_count(value: Any, least: int) -> bool:
     """Tell whether a value is an integer of at least this size."""
-    return (
-        isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
-    )
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    return is_integer and int(value) >= least
 
 
 def is_amount(value: Any) -> bool:
@@ -72,18 +85,11 @@ def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     require(isinstance(value, str) and value in choices, name, f"one of {choices}", value)
 
 
-MAX_VALUES = 200_000_000
-"""Numbers in one array of points, or of tangent frames."""
-
-MAX_POINTS = 5_000_000
-"""Observations, grid points or query times."""
-
-MAX_KNOTS = 2_000
-
-
 def check_size(count: int, values_each: int, what: str, remedy: str) -> None:
-    """Refuse a request for ``count`` points of ``values_each`` numbers."""
-    count, values_each = int(count), int(values_each)
+    """Refuse a request for ``count`` points of ``values_each`` numbers, if too large."""
+    # Python's integers cannot overflow in the product.
+    count = int(count)
+    values_each = int(values_each)
     if count > MAX_POINTS or count * values_each > MAX_VALUES:
         raise ValueError(
             f"{count:,} {what} of {values_each:,} numbers each exceed the size limit of "

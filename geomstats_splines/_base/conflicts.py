@@ -1,6 +1,7 @@
 """The options that contradict each other. All others go together.
 
-The estimator and the command both refuse from here.
+The estimator and the command line both use these checks. They stand here, apart from the
+other options, so that the command can refuse its flags without importing the fit.
 """
 
 from collections.abc import Mapping
@@ -10,7 +11,7 @@ from geomstats_splines._base.messages import Message, compose, named, option
 
 
 def ways_of_fixing(settings: Mapping[str, Any]) -> list[Message]:
-    """Return those of the settings that fix the smoothness, of which one is enough."""
+    """Return a mention of each setting that fixes the smoothness. At most one may."""
     ways = [option("spline", "geodesic")] if settings.get("spline") == "geodesic" else []
     for name in "knots", "df", "cutoff", "smoothing_candidates":
         if settings.get(name) is not None:
@@ -22,38 +23,35 @@ def ways_of_fixing(settings: Mapping[str, Any]) -> list[Message]:
 
 def check_conflicts(settings: Mapping[str, Any]) -> None:
     """Refuse keywords of `UnwrappingSplineRegressor` that contradict each other."""
-    spline, knots = settings.get("spline"), settings.get("knots")
     ways = ways_of_fixing(settings)
     if len(ways) > 1:
         template = "Both {first} and {second} fix the smoothness. Give only one."
         raise ValueError(compose(template, first=ways[0], second=ways[1]))
-    contradictions = [
-        (
-            settings.get("adaptive") and ways,
+    if ways and settings.get("adaptive"):
+        template = (
             "{adaptive} does not go with {way}, since it chooses its own smoothing. Leave "
-            "out one of them.",
-        ),
-        (
-            spline == "tension" and knots is not None,
+            "out one of them."
+        )
+        raise ValueError(compose(template, adaptive=option("adaptive", True), way=ways[0]))
+
+    spline = settings.get("spline")
+    knots = settings.get("knots")
+    if spline == "tension" and knots is not None:
+        message = compose(
             "{tension} does not go with {knots}, since tension is a penalty and a spline "
             "on knots has none. Use {df} or {cutoff}.",
-        ),
-        (
-            isinstance(knots, str) and knots == "auto" and spline != "linear",
+            tension=option("spline", "tension"),
+            knots=named("knots"),
+            df=named("df"),
+            cutoff=named("cutoff"),
+        )
+        raise ValueError(message)
+    if isinstance(knots, str) and knots == "auto" and spline != "linear":
+        message = compose(
             "{free_knots} finds geodesic segments, so it needs {linear}. For a smooth "
             "curve, use {adaptive}.",
-        ),
-    ]
-    for holds, template in contradictions:
-        if holds:
-            raise ValueError(
-                compose(
-                    template,
-                    way=ways[0] if ways else "",
-                    adaptive=option("adaptive", True),
-                    tension=option("spline", "tension"),
-                    linear=option("spline", "linear"),
-                    free_knots=option("knots", "auto"),
-                    **{name: named(name) for name in ("knots", "df", "cutoff")},
-                )
-            )
+            free_knots=option("knots", "auto"),
+            linear=option("spline", "linear"),
+            adaptive=option("adaptive", True),
+        )
+        raise ValueError(message)

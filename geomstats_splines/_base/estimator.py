@@ -1,4 +1,4 @@
-"""What scikit-learn asks of every regressor on times."""
+"""What the regressors share: scikit-learn's conventions, and the version of a pickle."""
 
 from typing import Any
 
@@ -14,7 +14,8 @@ class TimeRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.one_d_array = tags.target_tags.multi_output = True
+        tags.input_tags.one_d_array = True
+        tags.target_tags.multi_output = True
         return tags
 
     def _more_tags(self) -> dict[str, Any]:
@@ -30,7 +31,7 @@ def either_weights(weights: Any, sample_weight: Any) -> Any:
 
 
 def undefined_score() -> float:
-    """Return the R² of one observation, as scikit-learn does."""
+    """Warn and return NaN as the R² of one observation, as scikit-learn does."""
     warn(
         "R² is not defined for fewer than two observations, so the score is NaN. Use folds "
         'of several rows or a scorer of distances; smoothing="loo" needs no search.',

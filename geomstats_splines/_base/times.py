@@ -1,14 +1,16 @@
-"""Times of any kind, scaled to [0, 1] without losing the digits of large epochs.
+"""Times: numbers, dates or durations, and their scale from 0 to 1.
 
-Units of time, and times that a clock has counted since 1970.
+`time_array` checks the user's times, and `Clock` maps them to [0, 1], on which splines are
+fitted. A count of nanoseconds since 1970 has more digits than a float, so each time is
+split into two exact parts before the origin is subtracted.
 
-The gaps between observations, and which times lie in them.
+The last part finds the gaps between observations, for ``max_gap``.
 """
 
 import datetime
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Integral, Number
 from typing import Any
@@ -18,7 +20,7 @@ import pandas as pd
 
 from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.checks import is_amount, refuse_rows, require
-from geomstats_splines._base.messages import option
+from geomstats_splines._base.messages import compose, option
 from geomstats_splines._base.typing import Array
 
 SECONDS = {
@@ -34,30 +36,48 @@ SECONDS = {
 }
 """The length of each unit of time that has a fixed one."""
 
-_FIRST, _LAST = 3e8, 5e9
-"""In seconds: from 1979 to 2128. Counts in other units fall outside this range."""
-
-
-def ticks_per_second(times: Array) -> int:
-    """Return 1, 10**3, 10**6 or 10**9 if the times look like such counts, and else 0."""
-    if times.dtype.kind in "iuf":
-        for ticks in (1, 10**3, 10**6, 10**9):
-            if _FIRST * ticks <= times.min() and times.max() <= _LAST * ticks:
-                return ticks
-    return 0
-
-
-_NANOSECONDS = 1e9
-_SAME_PHASE = 1e-9
-_LARGEST_EXACT = 2**52
-"""Beyond this, floats cannot hold the middle between two whole numbers."""
-
 _PER_SECOND = {
     unit: 1000**n for n, unit in enumerate(["s", "ms", "us", "ns", "ps", "fs", "as"])
 }
+"""The ticks in a second, for each of numpy's units from the second down."""
+
+_NANOSECONDS = 1e9
+"""The nanoseconds in a second."""
+
+_EARLIEST_UNIX_TIME = 3e8
+_LATEST_UNIX_TIME = 5e9
+"""From 1979 to 2128, in seconds. Counts in other units fall outside this range."""
+
+_SAME_PHASE = 1e-9
+"""Phases that differ by less than this share of a period are equal but for rounding."""
+
+_INTEGER_SPLIT = 4096
+"""A 64-bit integer that is a multiple of this is exact as a float."""
+
+_LARGEST_EXACT = 2**52
+"""Beyond this, floats cannot hold the middle between two whole numbers."""
+
+_LARGE_INTEGER = 2**40
+"""Beyond this, floats resolve a whole tick to under four digits, so integers are kept."""
+
+_GAP_TOLERANCE = 1.001
+"""A gap may exceed ``max_gap`` by this factor, since rounded stamps lengthen some gaps."""
+
+
+def ticks_per_second(times: Array) -> int:
+    """Return the ticks in a second if the times look like counts since 1970, and else 0."""
+    if times.dtype.kind not in "iuf":
+        return 0
+    for unit in "s", "ms", "us", "ns":
+        ticks = _PER_SECOND[unit]
+        is_late_enough = times.min() >= _EARLIEST_UNIX_TIME * ticks
+        if is_late_enough and times.max() <= _LATEST_UNIX_TIME * ticks:
+            return ticks
+    return 0
 
 
 def _kind_of(value: Any) -> str:
+    """Name the kind of one time, in the plural, as the messages do."""
     if isinstance(value, datetime.date | np.datetime64 | pd.Period):
         return "dates"
     if isinstance(value, datetime.timedelta | np.timedelta64):
@@ -75,8 +95,11 @@ def _from_objects(values: Array) -> Array:
     if kinds == ["durations"]:
         return pd.to_timedelta(list(values)).to_numpy()
     if kinds == ["numbers"]:
-        whole = all(isinstance(v, Integral) and abs(int(v)) < 2**63 for v in values)
-        return values.astype(np.int64 if whole else float)
+        largest = np.iinfo(np.int64).max
+        are_integers = all(
+            isinstance(v, Integral) and abs(int(v)) <= largest for v in values
+        )
+        return values.astype(np.int64 if are_integers else float)
     raise ValueError(
         f"Times must be all numbers, all dates or all durations; got {' and '.join(kinds)}."
         " Convert them first, for example with pandas.to_datetime or pandas.to_numeric."
@@ -91,8 +114,9 @@ def time_array(times: Any) -> Array:
             f"Times must have shape [n] or [n, 1]; got {list(values.shape)}. "
             "Pass the times first and the points second."
         )
-    listed = isinstance(times, list | tuple) and values.ndim == 1
-    if listed and values.dtype.kind in "mM" and len({_kind_of(t) for t in times}) > 1:
+    # numpy may have coerced a list of mixed kinds to dates or durations.
+    is_list = isinstance(times, list | tuple) and values.ndim == 1
+    if is_list and values.dtype.kind in "mM" and len({_kind_of(t) for t in times}) > 1:
         values = np.array(times, dtype=object)
     values = values.reshape(-1)
     if not values.size:
@@ -110,14 +134,18 @@ def time_array(times: Any) -> Array:
 
 
 def _split(values: Array) -> tuple[str, Array, Array]:
-    """Return the kind, and a coarse and a fine part that are both exact as floats."""
+    """Return the kind of times, and a coarse and a fine part that are exact as floats.
+
+    For numbers the parts add up to the time. For dates and durations they are whole seconds
+    and nanoseconds.
+    """
     code = values.dtype.kind
     if code == "f":
         coarse = values.astype(float)
         return "numbers", coarse, (values - coarse).astype(float)
     if code in "iu":
         values = values.astype(f"{code}8")
-        fine = values % 4096
+        fine = values % _INTEGER_SPLIT
         return "numbers", (values - fine).astype(float), fine.astype(float)
     unit = np.datetime_data(values.dtype)[0]
     unit = unit if unit in _PER_SECOND else "s"
@@ -127,39 +155,43 @@ def _split(values: Array) -> tuple[str, Array, Array]:
     return kind, seconds.astype(float), fine * (_NANOSECONDS / _PER_SECOND[unit])
 
 
-def _ticks(period: Any, kind: str, name: str = "period") -> float:
-    """Return a length of time in the ticks of a clock for this kind of times."""
+def _length_in_ticks(length: Any, kind: str, name: str) -> float:
+    """Check the option ``name``, a length of time, and return it as `Clock.ticks` is."""
     ticks = np.nan
     if kind == "numbers":
         expected = "a positive number in the unit of the times"
-        ticks = float(period) if is_amount(period) else ticks
+        if is_amount(length):
+            ticks = float(length)
     else:
         expected = (
             f'a positive duration, as the times are {kind}, such as "90s" or "365.25D"'
         )
         # A string without a unit would be read as nanoseconds.
-        has_unit = isinstance(period, str) and not re.fullmatch(r"[\d\s.eE+-]*", period)
-        if has_unit or _kind_of(period) == "durations":
+        has_unit = isinstance(length, str) and not re.fullmatch(r"[\d\s.eE+-]*", length)
+        if has_unit or _kind_of(length) == "durations":
             with suppress(ValueError, OverflowError):
-                ticks = pd.Timedelta(period) / pd.Timedelta(1, "s") * _NANOSECONDS
-    require(bool(0 < ticks < np.inf), name, expected, period)
+                ticks = pd.Timedelta(length) / pd.Timedelta(1, "s") * _NANOSECONDS
+    require(bool(0 < ticks < np.inf), name, expected, length)
     return ticks
 
 
 @dataclass(frozen=True)
 class Clock:
-    """The map from the user's times to [0, 1]."""
+    """The time scale of a fit: the map from the user's times to [0, 1]."""
 
     kind: str
+    """One of "numbers", "dates" and "durations"."""
     coarse_origin: float
     fine_origin: float
+    """The earliest time, in the two parts that `_split` gives."""
     ticks: float
     """The span of the data, or the period: in the user's unit, or else in nanoseconds."""
     periodic: bool = False
+    """Whether the times are folded into one period."""
 
     @classmethod
     def spanning(cls, values: Array, period: Any = None) -> "Clock":
-        """Return the clock that takes the earliest time to 0, and the latest to 1.
+        """Return the time scale that takes the earliest time to 0, and the latest to 1.
 
         With a period, 1 is a period after the earliest time.
         """
@@ -170,18 +202,18 @@ class Clock:
             )
         ends = values[[values.argmin(), values.argmax()]]
         kind, coarse, fine = _split(ends)
-        origin = kind, float(coarse[0]), float(fine[0])
+        in_ticks = cls(kind, float(coarse[0]), float(fine[0]), ticks=1.0)
         if period is None:
-            return cls(*origin, float(cls(*origin, 1.0).scale(ends)[1]))
-        clock = cls(*origin, _ticks(period, kind), True)
-        if np.ptp(clock.scale(values)) < _SAME_PHASE:
-            raise ValueError(
-                "With "
-                + option("period", period)
-                + " all observations fall on one phase, so they say "
-                "nothing of the rest of the cycle. Check the period and its unit."
+            return replace(in_ticks, ticks=float(in_ticks.elapsed(ends)[1]))
+        ticks = _length_in_ticks(period, kind, "period")
+        folded = replace(in_ticks, ticks=ticks, periodic=True)
+        if np.ptp(folded.scale(values)) < _SAME_PHASE:
+            template = (
+                "With {period} all observations fall on one phase, so they say nothing of "
+                "the rest of the cycle. Check the period and its unit."
             )
-        return clock
+            raise ValueError(compose(template, period=option("period", period)))
+        return folded
 
     @property
     def span(self) -> float:
@@ -189,9 +221,10 @@ class Clock:
         return self.ticks if self.kind == "numbers" else self.ticks / _NANOSECONDS
 
     def duration(self, length: Any, name: str) -> float:
-        """Return a length of time, the value of the option of this name, on the scale."""
-        is_endless = is_amount(length) and length == np.inf
-        return np.inf if is_endless else _ticks(length, self.kind, name) / self.ticks
+        """Check the option ``name``, a length of time, and return it scaled."""
+        if is_amount(length) and length == np.inf:
+            return np.inf
+        return _length_in_ticks(length, self.kind, name) / self.ticks
 
     def scale(self, times: Any) -> Array:
         """Return the scaled times, shape=[n]; those of a period are folded into [0, 1)."""
@@ -229,15 +262,17 @@ class Clock:
 
 
 def evenly_spaced(values: Array, count: int) -> Array:
-    """Return times of the same kind, from the earliest of these to the latest."""
-    first, last = values.min(), values.max()
+    """Return evenly spaced times of this kind, from the earliest value to the latest."""
+    first = values.min()
+    last = values.max()
     shares = np.linspace(0.0, 1.0, count)
     if values.dtype.kind in "mM":
-        code, unit = values.dtype.kind, np.datetime_data(values.dtype)[0]
-        if _PER_SECOND.get(unit, 1) < 10**6:
-            first, last = (end.astype(f"{code}8[us]") for end in (first, last))
+        unit = np.datetime_data(values.dtype)[0]
+        if _PER_SECOND.get(unit, 1) < _PER_SECOND["us"]:  # Too coarse to be divided.
+            first = first.astype(f"{values.dtype.kind}8[us]")
+            last = last.astype(f"{values.dtype.kind}8[us]")
         return first + (last - first) * shares
-    if values.dtype.kind in "iu" and max(-int(first), int(last)) > 2**40:
+    if values.dtype.kind in "iu" and max(-int(first), int(last)) > _LARGE_INTEGER:
         return first + np.round(shares * (int(last) - int(first))).astype(values.dtype)
     return np.linspace(float(first), float(last), count)
 
@@ -253,21 +288,24 @@ def around(seen: Array, times: Array) -> tuple[Array, Array]:
     Beyond them both are the nearer end.
     """
     before = np.maximum(np.searchsorted(seen, times, "right") - 1, 0)
-    return seen[before], seen[np.minimum(np.searchsorted(seen, times), len(seen) - 1)]
+    after = np.minimum(np.searchsorted(seen, times), len(seen) - 1)
+    return seen[before], seen[after]
 
 
 def in_long_gap(
-    clock: Clock, max_gap: Any, frames: Array, seen: Array, times: Array
+    clock: Clock, max_gap: Any, row_times: Array, is_used: Array, times: Array
 ) -> Array:
     """Tell which scaled times lie in a gap that is longer than ``max_gap``.
 
-    ``frames`` holds the scaled times of all rows, and ``seen`` tells which count. Rows that
-    do not count make a gap at either end too.
+    ``row_times`` holds the scaled times of all rows, and ``is_used`` tells which have a
+    positive weight. Rows that are not used make a gap at either end too.
     """
-    known, limit = np.unique(frames[seen]), clock.duration(max_gap, "max_gap")
-    ends = [np.nextafter(frames.min(), -np.inf), np.nextafter(frames.max(), np.inf)]
+    used_times = np.unique(row_times[is_used])
     if clock.periodic:
-        ends = [known[-1] - 1, known[0] + 1]
-    before, after = around(np.r_[ends[0], known, ends[1]], times)
-    # Stamps that were rounded make some gaps a little longer.
-    return np.asarray(after - before > limit * 1.001)
+        first = used_times[-1] - 1
+        last = used_times[0] + 1
+    else:
+        first = np.nextafter(row_times.min(), -np.inf)
+        last = np.nextafter(row_times.max(), np.inf)
+    before, after = around(np.r_[first, used_times, last], times)
+    return np.asarray(after - before > clock.duration(max_gap, "max_gap") * _GAP_TOLERANCE)

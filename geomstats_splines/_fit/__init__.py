@@ -1,1 +1,5 @@
-"""One fit, from the user's input to its bands. Start with `solver`, then `loop`."""
+"""One fit on a manifold, from the user's input to its error bands.
+
+Start with `solver`, which runs the steps. `loop` is the fixed-point iteration, and `tuning`
+chooses lambda.
+"""

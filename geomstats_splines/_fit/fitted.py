@@ -1,4 +1,8 @@
-"""What a fit keeps, and the form in which it is pickled."""
+"""What a fitted regressor keeps, and the form in which that is pickled.
+
+A pickle holds plain arrays and numbers, and names no private class. `Fitted.restored` reads
+every format that a release has written.
+"""
 
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
@@ -18,23 +22,9 @@ from geomstats_splines._spaces.curve import Curve
 from geomstats_splines._spaces.geometry import Geometry, Observations
 
 
-def _plain(value: Any, *without: str) -> dict[str, Any]:
-    return {f.name: getattr(value, f.name) for f in fields(value) if f.name not in without}
-
-
-def _from_format_1(stored: dict[str, Any], scale: float) -> dict[str, Any]:
-    """Migrate a fit from when splines were open, plain, unscaled, and linear or cubic."""
-    spline, curve = dict(stored["spline"]), dict(stored["curve"])
-    spline["order"], slopes = 1 + spline.pop("cubic"), curve.pop("slopes")
-    curve["rates"] = [] if slopes is None else [slopes / scale]
-    curve["nodes"], curve["offsets"] = curve["nodes"] / scale, curve["offsets"] / scale
-    stored = {**stored, "anchor": stored["anchor"] / scale}
-    return {**stored, "spline": spline, "curve": curve, "period": None, "adaptation": None}
-
-
 @dataclass(frozen=True)
 class Fitted:
-    """A fitted curve, with the data and the settings that its diagnostics need."""
+    """A fitted curve, with the data and settings that its bands and diagnostics need."""
 
     space: Space
     record: Record
@@ -42,16 +32,20 @@ class Fitted:
     problem: Problem
     curve: Curve
     wild: Array
+    """As `Solution.wild`."""
     spectrum: Spectrum | None
-    """Of the noise, as the bands take it. None for a "blocks" fit that a release stored."""
+    """The spectrum of the noise that the bands assume. It is None for a "blocks" fit that
+    an early release pickled."""
     period: Any
+    """The user's value of that option."""
     adaptation: Adaptation | None
     replication: float
-    """How far the observations of one time share their error, from 0 to 1."""
+    """The correlation between the errors of observations with the same time."""
     rule: str | None
-    """By which the smoothing was chosen, if it was. The formats up to 3 do not say."""
+    """The criterion that chose lambda, if one did. The formats up to 3 do not record it."""
     has_former_bands: bool = False
-    """For the formats up to 3, which keep their bands: those from the residuals alone."""
+    """Whether the bands estimate the noise from the residuals alone, as those of the
+    formats up to 3 did and still must."""
 
     @property
     def geometry(self) -> Geometry:
@@ -60,7 +54,7 @@ class Fitted:
 
     @property
     def data(self) -> Observations:
-        """The observations that count."""
+        """The observations of positive weight, in order of time."""
         return self.problem.data
 
     @cached_property
@@ -70,18 +64,21 @@ class Fitted:
 
     @cached_property
     def residuals(self) -> Array:
-        """Each row's distance from the curve, in the user's order."""
+        """Each row's distance from the curve, in the user's order; NaN if it has none."""
         residuals = np.full(len(self.record.times), np.nan)
         residuals[self.data.rows] = self.data.distances(self.curve(self.data.times))
-        idle = np.flatnonzero(self.record.present & (self.record.weights == 0))
-        batches = [idle] if len(idle) else []
+
+        # A row of weight 0 need not lie on the space. Find those that do by bisection.
+        unweighted = np.flatnonzero(self.record.present & (self.record.weights == 0))
+        batches = [unweighted] if len(unweighted) else []
         while batches:
             rows = batches.pop()
             try:
                 others = self.record.observations(rows, self.clock, self.geometry)
                 residuals[others.rows] = others.distances(self.curve(others.times))
-            except ValueError:  # A row of weight 0 need not lie on the space.
-                batches += np.array_split(rows, 2) if len(rows) > 1 else []
+            except ValueError:
+                if len(rows) > 1:
+                    batches += np.array_split(rows, 2)
         return residuals * self.geometry.scale
 
     def cutoff(self, df: float) -> float:
@@ -89,44 +86,47 @@ class Fitted:
 
         A fit without a single lambda counts as the spline that has its degrees of freedom.
         """
-        spline, times = self.problem.spline, self.problem.grid.times
+        spline = self.problem.spline
+        times = self.problem.grid.times
         weights = self.problem.series(self.base).node_weights * self.data.seen.mean()
-        has_data, smoothing = weights[:, 0] > 0, spline.smoothing
+        has_data = weights[:, 0] > 0
+        smoothing = spline.smoothing
         if smoothing is None or self.adaptation is not None:
             df = min(max(df, spline.penalty.least_df), int(has_data.sum()))
             smoothing = spline.penalty.smoothing_for_df(times, weights, df)
-        layout = times[has_data], weights[has_data, 0]
-        return cutoff_for_smoothing(*layout, smoothing, spline.order, spline.tension)
+        return cutoff_for_smoothing(
+            times[has_data], weights[has_data, 0], smoothing, spline.order, spline.tension
+        )
 
     def placed(self, weights: Array, at: Array | None) -> Array:
         """Return `Geometry.placed`, with no placement taken from beyond a break."""
-        times, points, penalty = (
-            self.record.times,
-            self.record.points,
-            self.problem.spline.penalty,
-        )
+        times = self.record.times
+        points = self.record.points
+        penalty = self.problem.spline.penalty
         place = partial(self.geometry.placed, self.curve, self.clock)
         if not penalty.breaks:
             return place(times, points, weights, at)
-        pieces = penalty.piece_of(self.clock.scale(times))
-        wanted = pieces if at is None else penalty.piece_of(self.clock.scale(at))
-        shapes = np.empty((len(wanted), *self.geometry.shape))
-        for piece in np.unique(wanted):
-            rows, asked = pieces == piece, wanted == piece
-            own = times[rows], points[rows], weights[rows]
-            shapes[asked] = place(*own, None if at is None else at[asked])
+
+        row_pieces = penalty.piece_of(self.clock.scale(times))
+        query_pieces = row_pieces if at is None else penalty.piece_of(self.clock.scale(at))
+        shapes = np.empty((len(query_pieces), *self.geometry.shape))
+        for piece in np.unique(query_pieces):
+            rows = row_pieces == piece
+            queries = query_pieces == piece
+            query_times = None if at is None else at[queries]
+            shapes[queries] = place(times[rows], points[rows], weights[rows], query_times)
         return shapes
 
-    def users_times(self, scaled: Array) -> Array:
-        """Return scaled times in the kind and the unit of the user's."""
+    def original_times(self, scaled: Array) -> Array:
+        """Return scaled times as numbers, dates or durations like the user's."""
         return self.clock.unscale(scaled, self.record.times[self.data.rows].min())
 
     def stored(self) -> dict[str, Any]:
-        """Return plain arrays and numbers, which name no private class."""
+        """Return the state to pickle. Its keys and copied fields must not change."""
         problem = self.problem
         return {
             "space": self.space,
-            "record": _plain(self.record),
+            "record": _fields_of(self.record),
             "anchor": problem.anchor,
             "spline": asdict(problem.spline),
             "weights": problem.weights,
@@ -134,34 +134,68 @@ class Fitted:
             "replication": self.replication,
             "rule": self.rule,
             "has_former_bands": self.has_former_bands,
-            "grid": _plain(problem.grid),
-            "curve": _plain(self.curve, "geometry"),
+            "grid": _fields_of(problem.grid),
+            "curve": _fields_of(self.curve, without="geometry"),
             "wild": self.wild,
             "powers": self.spectrum and self.spectrum.powers,
             "period": self.period,
-            "adaptation": self.adaptation and _plain(self.adaptation),
+            "adaptation": self.adaptation and _fields_of(self.adaptation),
         }
 
     @classmethod
     def restored(cls, stored: dict[str, Any], version: int) -> "Fitted":
         """Undo `stored`, as it was in this version of the format."""
-        space, record = stored["space"], Record(**stored["record"])
+        space = stored["space"]
+        record = Record(**stored["record"])
         clock, data = record.observe(space, stored.get("period"))
         if version == 1:
             stored = _from_format_1(stored, data.geometry.scale)
         data = replace(data, weights=stored.get("pooled_weights", data.weights))
-        spline, grid = Spline(**stored["spline"]), Grid(**stored["grid"])
-        problem = Problem(data, stored["anchor"], spline, stored["weights"], grid)
-        curve = Curve(data.geometry, **stored["curve"])
-        adaptation = stored["adaptation"] and Adaptation(**stored["adaptation"])
-        if "powers" in stored:
-            spectrum = None if stored["powers"] is None else Spectrum(stored["powers"])
-        else:
-            spectrum = None if stored["correlated"] else Spectrum.of(0.0)
-        settings = stored["wild"], spectrum, stored["period"], adaptation
-        bands = (
-            stored.get("replication", 0.0),
-            stored.get("rule"),
-            stored.get("has_former_bands", True),
+        spline = Spline(**stored["spline"])
+        grid = Grid(**stored["grid"])
+        return cls(
+            space,
+            record,
+            clock,
+            problem=Problem(data, stored["anchor"], spline, stored["weights"], grid),
+            curve=Curve(data.geometry, **stored["curve"]),
+            wild=stored["wild"],
+            spectrum=_restored_spectrum(stored),
+            period=stored["period"],
+            adaptation=stored["adaptation"] and Adaptation(**stored["adaptation"]),
+            replication=stored.get("replication", 0.0),
+            rule=stored.get("rule"),
+            has_former_bands=stored.get("has_former_bands", True),
         )
-        return cls(space, record, clock, problem, curve, *settings, *bands)
+
+
+def _fields_of(instance: Any, without: str = "") -> dict[str, Any]:
+    """Return the fields of a dataclass by name. Unlike ``asdict``, it copies nothing."""
+    names = [field.name for field in fields(instance) if field.name != without]
+    return {name: getattr(instance, name) for name in names}
+
+
+def _restored_spectrum(stored: dict[str, Any]) -> Spectrum | None:
+    """Return the noise's spectrum. Early formats say only whether it was white."""
+    if "powers" not in stored:
+        return None if stored["correlated"] else Spectrum.of(0.0)
+    return None if stored["powers"] is None else Spectrum(stored["powers"])
+
+
+def _from_format_1(stored: dict[str, Any], scale: float) -> dict[str, Any]:
+    """Migrate a fit from when splines were open, plain, unscaled, and linear or cubic."""
+    spline = dict(stored["spline"])
+    spline["order"] = 2 if spline.pop("cubic") else 1
+    curve = dict(stored["curve"])
+    slopes = curve.pop("slopes")
+    curve["rates"] = [] if slopes is None else [slopes / scale]
+    curve["nodes"] = curve["nodes"] / scale
+    curve["offsets"] = curve["offsets"] / scale
+    return {
+        **stored,
+        "anchor": stored["anchor"] / scale,
+        "spline": spline,
+        "curve": curve,
+        "period": None,
+        "adaptation": None,
+    }

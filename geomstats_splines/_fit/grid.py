@@ -1,4 +1,13 @@
-"""The times at which the base path has its nodes."""
+"""The grid of times at which the base path has its nodes.
+
+The base path is a piecewise geodesic, so on a curved space the fit has a discretisation
+error. Kim, Dryden, Le and Severn (2021) put a fixed number G of nodes between neighbouring
+observations. Here each interval is divided into as many parts as an estimate of its error
+requires (`needed_refinement`): dense data need none, and sparse data many. The estimate is
+not a bound, so the solver checks doubtful fits by halving the grid.
+
+Distances are multiples of the space's unit length, `Geometry.unit`.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -16,82 +25,117 @@ from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.tension import bend_times
 from geomstats_splines._spaces.geometry import Geometry
 
-TARGET = 1e-3
-"""The distance, in units, from the limit of a fine grid."""
+GRID_TOLERANCE = 1e-3
+"""The distance from the fit on an infinitely fine grid that the refinement aims for."""
 
 _ERROR_FACTOR = 6.0
-"""Bounds that distance by the curvature's effect on a piece; found by experiment."""
+"""Turns the local error of an interval into that of the fit. It was found by experiment."""
+
+_MAX_PARTS = 64
+"""No interval is divided into more parts, which bounds the cost of a fit."""
+
+_CURVATURE_BOUND = 10
+"""An interval that is accurate even at this curvature is not measured; a judgement."""
+
+_NEGLIGIBLE_ERROR = 0.1
+"""A grid needs no check if its error is under this share of the tolerance even then."""
+
+_UNRESOLVED_DISTORTION = 0.05
+"""An overshoot of over one unit length cannot be resolved if curvature distorts it by more
+than this share; a judgement. In a flat direction any overshoot is computed exactly."""
+
+_TIED_SHARE = 1e-6
+"""Times share a node if they are closer than this share of the gaps' upper quartile."""
+
+_TIME_RESOLUTION = 1e-13
+"""Scaled times that differ by less than this differ by rounding alone."""
+
+_PHASE_RESOLUTION = 1e-9
+"""The same for a closed curve, whose times have lost digits in being folded."""
 
 _PAUSE_REACH = 0.5
-"""A spline in tension may run into a gap for this share of the way across it, or of the way
-that it covers in a usual time step if that is more."""
+"""A spline in tension may overshoot into a gap by this share of the distance across it, or
+of the distance that it covers in a usual time step if that is more; a judgement."""
 
-_MOST_PARTS = 64
-_AT_ONCE = 2**18
+_CUBIC_DECAY = 4
+"""Without tension, a unit of velocity carries the curve about 1/4 of a gap's duration from
+the chord, as on a parabola. With tension it carries about ``1 / (tension + 4 / gap)``."""
+
+_CHUNK_SIZE = 2**18
+"""The number of values that are worked on at once."""
+
+_TINY = 1e-300
+"""Added to a length that is divided by."""
 
 
 def data_grid(times: Array, spline: Spline) -> Grid:
-    """Return a node for each knot and each distinct time; all but equal times share one."""
+    """Return the grid with a node at each knot and at each of the sorted ``times``.
+
+    Times that are equal, or nearly so, share a node.
+    """
     gaps = np.diff(times)
-    apart = np.sort(gaps[gaps > 0])
-    least = max(1e-6 * apart[3 * len(apart) // 4], 1e-9 if spline.closed else 1e-13)
-    is_new = np.concatenate([[True], gaps > least])
-    distinct = np.append(times[is_new], 1.0) if spline.closed else times[is_new]
-    grid = Grid(distinct, np.cumsum(is_new) - 1)
+    positive_gaps = np.sort(gaps[gaps > 0])
+    upper_quartile = positive_gaps[3 * len(positive_gaps) // 4]
+    resolution = _PHASE_RESOLUTION if spline.closed else _TIME_RESOLUTION
+    smallest_gap = max(_TIED_SHARE * upper_quartile, resolution)
+    is_new = np.concatenate([[True], gaps > smallest_gap])
+    node_times = np.append(times[is_new], 1.0) if spline.closed else times[is_new]
+    grid = Grid(node_times, np.cumsum(is_new) - 1)
     return grid if spline.knots is None else _with_nodes(grid, spline.knots[1:-1])
 
 
 def _with_nodes(grid: Grid, times: Array) -> Grid:
     """Add nodes at these times, unless the grid has one there but for rounding."""
     after = np.clip(np.searchsorted(grid.times, times), 1, len(grid.times) - 1)
-    apart = np.minimum(times - grid.times[after - 1], grid.times[after] - times) > 1e-13
-    merged = np.union1d(grid.times, times[apart])
+    distances = np.minimum(times - grid.times[after - 1], grid.times[after] - times)
+    return _with_exact_nodes(grid, times[distances > _TIME_RESOLUTION])
+
+
+def _with_exact_nodes(grid: Grid, times: Array) -> Grid:
+    """Add nodes at exactly these times."""
+    merged = np.union1d(grid.times, times)
     return Grid(merged, np.searchsorted(merged, grid.times)[grid.nodes])
 
 
-def with_features(grid: Grid, spline: Spline) -> Grid:
-    """Add nodes at the knots, on both sides of each break, and at the bends of tension."""
+def with_spline_nodes(grid: Grid, spline: Spline) -> Grid:
+    """Add nodes on both sides of each break, at the knots, and where tension bends."""
     breaks = np.array(spline.breaks)
     # A node that is at a break but for rounding moves on to it.
-    times, after = grid.times.copy(), np.searchsorted(grid.times, breaks)
-    is_at = times[after] - breaks < SAME_TIME
-    times[after[is_at]] = breaks[is_at]
+    times = grid.times.copy()
+    after = np.searchsorted(times, breaks)
+    is_at_break = times[after] - breaks < SAME_TIME
+    times[after[is_at_break]] = breaks[is_at_break]
     grid = _with_nodes(Grid(times, grid.nodes), breaks - BREAK_WIDTH)
-    times = np.union1d(grid.times, breaks)
-    grid = Grid(times, np.searchsorted(times, grid.times)[grid.nodes])
+    grid = _with_exact_nodes(grid, breaks)
     if spline.knots is not None:
         grid = _with_nodes(grid, spline.knots[1:-1])
     if spline.tension:
-        tensions = spline.tension * spline.penalty.stiffening(grid.times)
+        tensions = spline.tension * spline.penalty.tension_factors(grid.times)
         grid = _with_nodes(grid, bend_times(grid.times, tensions))
     return grid
 
 
-def pauses(fit: Iterate) -> tuple[tuple[float, float, float], ...]:
-    """Return the gaps that need more tension than the rest, with the factors.
+def find_pauses(fit: Iterate) -> tuple[tuple[float, float, float], ...]:
+    """Return the start, the end and a factor of the tension for each gap that needs more.
 
     If the track hardly moves across a long gap, as when a logger pauses, the velocities at
     its ends would carry the curve far out and back. As in shape-preserving interpolation,
     the gap gets the tension that keeps the curve near its chord.
     """
-    spline, times = fit.problem.spline, fit.problem.grid.times
+    spline = fit.problem.spline
+    times = fit.problem.grid.times
     gaps = np.diff(times)
-    chords, headings = _headings(fit, slice(0, len(gaps)))
-    speeds = np.sqrt(squared_norms(headings)) / gaps
-    sideways = np.sqrt(squared_norms(headings - chords)) / gaps
-    lengths = np.sqrt(squared_norms(chords))
-    allowed = _PAUSE_REACH * np.maximum(lengths, speeds * np.median(gaps)) + 1e-300
-    # A unit of velocity carries about 1 / (tension + 4 / gap), the last as on a parabola.
-    factors = ((sideways / allowed).max(axis=0) - 4 / gaps) / spline.tension
+    chords, tangents = _chords_and_tangents(fit, slice(0, len(gaps)))
+    speeds = np.sqrt(squared_norms(tangents)) / gaps
+    speeds_off_chord = np.sqrt(squared_norms(tangents - chords)) / gaps
+    chord_lengths = np.sqrt(squared_norms(chords))
+    usual_steps = speeds * np.median(gaps)
+    allowed_overshoot = _PAUSE_REACH * np.maximum(chord_lengths, usual_steps) + _TINY
+    tensions = (speeds_off_chord / allowed_overshoot).max(axis=0) - _CUBIC_DECAY / gaps
+    factors = tensions / spline.tension
     paused = np.flatnonzero((factors > 1) & ~spline.penalty.cuts(times))
     return tuple(
-        zip(
-            *(
-                each.tolist()
-                for each in (times[paused], times[paused + 1], factors[paused])
-            ),
-            strict=True,
-        )
+        (float(times[gap]), float(times[gap + 1]), float(factors[gap])) for gap in paused
     )
 
 
@@ -101,132 +145,176 @@ def check_grid_size(geometry: Geometry, n_nodes: int) -> None:
     check_size(n_nodes, geometry.values_per_node, "grid points", remedy)
 
 
-def divided(grid: Grid, parts: Array) -> Grid:
-    """Divide each interval into equal parts."""
-    starts = np.concatenate([[0], np.cumsum(parts)])
-    times = np.interp(np.arange(starts[-1] + 1), starts, grid.times)
-    times[starts] = grid.times
-    return Grid(times, starts[grid.nodes])
+def divided_grid(grid: Grid, n_parts: Array) -> Grid:
+    """Divide each interval of the grid into its number of equal parts."""
+    old_nodes = np.concatenate([[0], np.cumsum(n_parts)])
+    times = np.interp(np.arange(old_nodes[-1] + 1), old_nodes, grid.times)
+    times[old_nodes] = grid.times
+    return Grid(times, old_nodes[grid.nodes])
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """What each interval of a grid needs."""
+    """How finely each interval of a grid is to be divided."""
 
-    parts: Array
-    wild: Array
-    """Whether the curve swings out further than the radius of curvature."""
+    n_parts: Array
+    """The number of equal parts of each interval, shape=[n_nodes - 1]."""
+    is_unresolved: Array
+    """In which intervals the curve overshoots by more than the radius of curvature."""
     is_negligible: bool
-    """Whether the grid's error is far below the target everywhere."""
+    """Whether the grid's error is far below the tolerance everywhere."""
 
     @classmethod
     def even(cls, problem: Problem, n_intermediate: int) -> "Refinement":
-        """Return the refinement with as many nodes in each interval but the breaks."""
-        cuts = problem.spline.penalty.cuts(problem.grid.times)
-        return cls(np.where(cuts, 1, n_intermediate + 1), np.zeros_like(cuts), True)
+        """Return the refinement that adds as many nodes to each interval but the breaks."""
+        is_break = problem.spline.penalty.cuts(problem.grid.times)
+        n_parts = np.where(is_break, 1, n_intermediate + 1)
+        return cls(n_parts, np.zeros_like(is_break), is_negligible=True)
 
 
-def refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
-    """Return into how many parts each interval must be divided.
+def needed_refinement(fit: Iterate, n_intermediate: int | str) -> Refinement:
+    """Return into how many parts each interval of a rough fit's grid must be divided.
 
-    The error of a piece is the curve's deviation from it, times the share by which
-    curvature distorts that deviation. It grows with the square of the smoother's
-    bandwidth, in nodes, and falls with the square of the number of parts.
-    A wild piece is left whole.
+    The local error of an interval is the curve's deviation from its chord, times the share
+    by which curvature distorts that deviation. The error of the fit is estimated as::
+
+        _ERROR_FACTOR * (1 + bandwidth^2) * local error / n_parts^2
+
+    with the smoother's bandwidth counted in nodes. An unresolved interval is left whole.
     """
-    grid = fit.problem.grid
+    problem = fit.problem
     if not isinstance(n_intermediate, str):
-        return Refinement.even(fit.problem, n_intermediate)
-    if fit.problem.spline.order == 1:
-        return Refinement.even(fit.problem, 0)
-    count = len(grid.times) - 1
-    bandwidth = count / (2 * np.sqrt(2) * fit.problem.smoother.df[0])
-    factor = _ERROR_FACTOR * (1 + bandwidth**2) / TARGET
-    found = [
-        _errors(fit, part, factor)
-        for part in chunks(count, fit.derivatives.shape[-1], _AT_ONCE)
-    ]
-    errors, wild, bounds = (np.concatenate(each) for each in zip(*found, strict=True))
-    is_smooth = ~fit.problem.spline.penalty.cuts(grid.times)
-    errors, wild, bounds = errors * is_smooth, wild & is_smooth, bounds * is_smooth
-    parts = np.clip(np.ceil(np.sqrt(factor * errors)), 1, _MOST_PARTS)
-    return Refinement(np.where(wild, 1, parts).astype(int), wild, bool(bounds.max() < 0.1))
+        return Refinement.even(problem, n_intermediate)
+    if problem.spline.order == 1:  # A linear spline is a piecewise geodesic.
+        return Refinement.even(problem, 0)
+    n_intervals = len(problem.grid.times) - 1
+    # A cubic spline of bandwidth h has about 1 / (2 sqrt(2) h) degrees of freedom.
+    bandwidth = n_intervals / (2 * np.sqrt(2) * problem.smoother.df[0])
+    factor = _ERROR_FACTOR * (1 + bandwidth**2) / GRID_TOLERANCE
+
+    errors = np.empty(n_intervals)
+    is_unresolved = np.empty(n_intervals, dtype=bool)
+    bounds = np.empty(n_intervals)
+    for part in chunks(n_intervals, fit.derivatives.shape[-1], _CHUNK_SIZE):
+        errors[part], is_unresolved[part], bounds[part] = _local_errors(fit, part, factor)
+    is_smooth = ~problem.spline.penalty.cuts(problem.grid.times)
+    errors *= is_smooth
+    is_unresolved &= is_smooth
+    bounds *= is_smooth
+
+    n_parts = np.clip(np.ceil(np.sqrt(factor * errors)), 1, _MAX_PARTS)
+    n_parts = np.where(is_unresolved, 1, n_parts).astype(int)
+    return Refinement(n_parts, is_unresolved, bool(bounds.max() < _NEGLIGIBLE_ERROR))
 
 
-def _headings(fit: Iterate, part: slice) -> tuple[Array, Array]:
-    """Return the chords of some pieces, and the curve's velocities times their durations.
+def _chords_and_tangents(fit: Iterate, part: slice) -> tuple[Array, Array]:
+    """Return the chords of some intervals, and the velocities times their durations.
 
-    Each piece is seen from both of its ends, along the first axis.
+    Both have the shape [2, n_intervals, n_coordinates]. The first axis holds the interval's
+    start and its end, each in the coordinates of its own node.
     """
     nodes = slice(part.start, part.stop + 1)
-    times, (offsets, *rates) = (
-        fit.problem.grid.times[nodes, None],
-        fit.derivatives[:, nodes],
-    )
+    times = fit.problem.grid.times[nodes, None]
+    offsets, *rates = fit.derivatives[:, nodes]
     chords = fit.base.rolling.chords(part)[:, :, 0] + (offsets[1:] - offsets[:-1])
-    if not rates:
+    if not rates:  # A linear spline runs along its chords.
         return chords, chords
-    return chords, (times[1:] - times[:-1]) * np.array([rates[0][:-1], rates[0][1:]])
+    velocities = rates[0]
+    return chords, (times[1:] - times[:-1]) * np.array([velocities[:-1], velocities[1:]])
 
 
-def subdivided(fit: Iterate, parts: Array) -> Array:
-    """Return the nodes of the next path, on the `divided` grid.
+def _local_errors(fit: Iterate, part: slice, factor: float) -> tuple[Array, Array, Array]:
+    """Estimate the local errors of some intervals, each from the worse of its two ends.
 
-    A new node lies on its piece's cubic, wrapped at the piece's start alone. That errs by
-    about as much as the undivided grid does, and the iteration mends both at once.
+    Returns
+    -------
+    errors : array, shape=[n_intervals]
+        They are 0 where the bound shows that they do not matter.
+    is_unresolved : array of bool, shape=[n_intervals]
+    bounds : array, shape=[n_intervals]
+        A cheap bound on ``factor`` times the error, which is 1 at the tolerance.
     """
-    rolling, exp = fit.base.rolling, fit.problem.data.geometry.exp
-    starts = np.concatenate([[0], np.cumsum(parts)])
-    nodes = np.empty((starts[-1] + 1, rolling.nodes.shape[1]))
-    for part in chunks(len(starts), nodes.shape[1], _AT_ONCE):
-        moves = rolling.vectors(fit.derivatives[0, part], part)
-        nodes[starts[part]] = exp(moves, rolling.nodes[part])
-    for part in chunks(len(parts), nodes.shape[1] * parts.max(), _AT_ONCE):
-        own = np.repeat(np.arange(part.stop - part.start), parts[part] - 1)
-        if not len(own):
-            continue
-        piece, rank = part.start + own, 1 + np.arange(len(own)) - np.searchsorted(own, own)
-        chords, headings = (each[:, own] for each in _headings(fit, part))
-        share, (leaving, arriving) = (rank / parts[piece])[:, None], headings - chords
-        bulge = (1 - share) * ((1 - share) * leaving - share * arriving)
-        moves = rolling.vectors(
-            fit.derivatives[0, piece] + share * (chords[0] + bulge), piece
-        )
-        moves = rolling.tangent(moves, piece)
-        nodes[starts[piece] + rank] = exp(moves, rolling.nodes[piece])
-    return nodes
+    unit = fit.problem.data.geometry.unit
+    chords, tangents = _chords_and_tangents(fit, part)
+    departures = tangents - chords
+    departure_lengths = np.sqrt(squared_norms(departures)) / unit
+    chord_lengths = np.sqrt(squared_norms(chords)) / unit
+    # A parabola deviates from its chord by a quarter of its departure from it. By Jacobi's
+    # equation, a curvature K distorts that by the share K length^2 / 6.
+    lengths = chord_lengths + departure_lengths
+    largest_distortions = np.minimum(_CURVATURE_BOUND * lengths**2 / 6, 1.0)
+    bounds = factor * departure_lengths / 4 * largest_distortions
+
+    errors = np.zeros(bounds.shape)
+    is_unresolved = np.zeros(bounds.shape, dtype=bool)
+    ends, intervals = np.nonzero(bounds > 1)
+    if len(intervals):
+        nodes = part.start + intervals + ends
+        chords = chords[ends, intervals]
+        departures = departures[ends, intervals]
+        deviations = departure_lengths[ends, intervals] / 4
+
+        # An interval that loops is measured along its own tangent, and across its turn.
+        is_loop = (departure_lengths > chord_lengths)[ends, intervals, None]
+        turns = tangents[1, intervals] - tangents[0, intervals]
+        inward = 1 - 2 * ends[:, None]  # Forwards from a start, and backwards from an end.
+        along = inward * (chords + is_loop * departures)
+        across = np.where(is_loop, turns, departures)
+        errors[ends, intervals] = deviations * _distortion(fit, nodes, along, across)
+
+        is_far = deviations > 1
+        if is_far.any():
+            # Go two unit lengths along the overshoot, and see how that distorts the chord.
+            along = departures[is_far] / (2 * deviations[is_far, None])
+            projections = np.sum(chords[is_far] * along, axis=1) / squared_norms(along)
+            across = chords[is_far] - projections[:, None] * along
+            distortions = _distortion(fit, nodes[is_far], along, across)
+            is_distorted = distortions > _UNRESOLVED_DISTORTION
+            is_unresolved[ends[is_far], intervals[is_far]] = is_distorted
+    return errors.max(axis=0), is_unresolved.max(axis=0), bounds.max(axis=0)
 
 
-def _errors(fit: Iterate, part: slice, factor: float) -> tuple[Array, Array, Array]:
-    """Return some pieces' errors, which are wild, and a cheap bound times ``factor``."""
-    chords, headings = _headings(fit, part)
-    unit, swings = fit.problem.data.geometry.unit, headings - chords
-    swing, length = (np.sqrt(squared_norms(v)) / unit for v in (swings, chords))
-    # Pieces that ten times the unit's curvature would leave right are not measured.
-    bound = factor * swing / 4 * np.minimum(10 * (length + swing) ** 2 / 6, 1.0)
-    errors, wild = np.zeros(bound.shape), np.zeros(bound.shape, dtype=bool)
-    end, piece = at = np.nonzero(bound > 1)
-    if len(piece):
-        chords, swings, deviation = chords[at], swings[at], swing[at] / 4
-        node = part.start + piece + end
-        # A piece that loops is measured along its own heading, and across its turn.
-        loops = (swing > length)[at][:, None]
-        turns = headings[1, piece] - headings[0, piece]
-        ahead = (1 - 2 * end[:, None]) * (chords + loops * swings)
-        errors[at] = deviation * _distortion(
-            fit, node, ahead, np.where(loops, turns, swings)
-        )
-        if np.any(far := deviation > 1):
-            ahead = swings[far] / (2 * deviation[far, None])
-            along = np.sum(chords[far] * ahead, axis=1) / squared_norms(ahead)
-            across = chords[far] - along[:, None] * ahead
-            wild[end[far], piece[far]] = _distortion(fit, node[far], ahead, across) > 0.05
-    return errors.max(axis=0), wild.max(axis=0), bound.max(axis=0)
-
-
-def _distortion(fit: Iterate, at: Array, heading: Array, across: Array) -> Array:
+def _distortion(fit: Iterate, nodes: Array, along: Array, across: Array) -> Array:
     """Return `Geometry.distortion` at some nodes, for vectors in the path's coordinates."""
     rolling = fit.base.rolling
-    ahead, aside = (rolling.vectors(each, at) for each in (heading, across))
-    tangent = partial(rolling.tangent, nodes=at)
-    return fit.problem.data.geometry.distortion(rolling.nodes[at], ahead, aside, tangent)
+    return fit.problem.data.geometry.distortion(
+        rolling.nodes[nodes],
+        rolling.vectors(along, nodes),
+        rolling.vectors(across, nodes),
+        partial(rolling.tangent, nodes=nodes),
+    )
+
+
+def nodes_on_divided_grid(fit: Iterate, n_parts: Array) -> Array:
+    """Return the nodes of the next path on the `divided_grid`, shape=[n_nodes, size].
+
+    A new node lies on the cubic Hermite interpolant of its interval, wrapped at the
+    interval's start alone. That errs by about as much as the undivided grid does, and the
+    iteration corrects both at once.
+    """
+    rolling = fit.base.rolling
+    exp = fit.problem.data.geometry.exp
+    point_size = rolling.nodes.shape[1]
+    old_nodes = np.concatenate([[0], np.cumsum(n_parts)])
+    nodes = np.empty((old_nodes[-1] + 1, point_size))
+    for part in chunks(len(old_nodes), point_size, _CHUNK_SIZE):
+        moves = rolling.vectors(fit.derivatives[0, part], part)
+        nodes[old_nodes[part]] = exp(moves, rolling.nodes[part])
+
+    for part in chunks(len(n_parts), point_size * n_parts.max(), _CHUNK_SIZE):
+        # For each new node: its interval within the chunk, and its rank in that interval.
+        in_chunk = np.repeat(np.arange(part.stop - part.start), n_parts[part] - 1)
+        if not len(in_chunk):
+            continue
+        intervals = part.start + in_chunk
+        ranks = 1 + np.arange(len(in_chunk)) - np.searchsorted(in_chunk, in_chunk)
+        shares = (ranks / n_parts[intervals])[:, None]
+
+        chords, tangents = _chords_and_tangents(fit, part)
+        chords = chords[:, in_chunk]
+        at_start, at_end = tangents[:, in_chunk] - chords
+        bulges = (1 - shares) * ((1 - shares) * at_start - shares * at_end)
+        offsets = fit.derivatives[0, intervals] + shares * (chords[0] + bulges)
+        moves = rolling.tangent(rolling.vectors(offsets, intervals), intervals)
+        nodes[old_nodes[intervals] + ranks] = exp(moves, rolling.nodes[intervals])
+    return nodes

@@ -1,6 +1,19 @@
-"""The paper's algorithm: unroll, unwrap, smooth and wrap, until the path stays put.
+"""The fixed-point iteration of Kim, Dryden, Le and Severn (2021), at a fixed lambda.
 
-Anderson acceleration of the fixed-point iteration (Walker and Ni 2011).
+The base path is a piecewise geodesic. One iteration
+
+1. unrolls the path into a flat space, and unwraps the observations about it
+   (`Problem.unwrap`);
+2. fits a Euclidean spline to them (`Problem.smooth`), which is held as offsets from the
+   unrolled nodes;
+3. wraps that spline, by moving each node along its offset (`_PathUpdate`).
+
+The fit is the fixed point, at which all offsets vanish. Long moves that oscillate are
+relaxed by Aitken's estimate, and slow convergence is sped up by Anderson acceleration
+(Walker and Ni 2011).
+
+Distances are multiples of the space's unit length, `Geometry.unit`. The constants are
+judgements. They affect the speed of convergence, and not the fixed point.
 """
 
 from collections import deque
@@ -20,202 +33,91 @@ from geomstats_splines._spaces.curve import Curve
 from geomstats_splines._spaces.geometry import Geometry, Observations, Rolling
 from geomstats_splines._spaces.rolling import across_seam
 
-_MEMORY, _LARGE = 5, 2**21
-"""The moves that are remembered, and the size from which one fewer are, in fewer bits."""
+_LINEAR_STEP = 0.3
+"""Below this step the iteration is linear enough to be accelerated."""
 
-_SKETCH = 2**16
-"""The numbers to which a larger correction is folded for its inner products."""
+_FAST_RATE = 0.05
+"""The iteration is not accelerated while each step is under this share of the last."""
 
-_STRIDE, _AT_ONCE = 3.0, 2**17
+_ANDERSON_DEPTH = 5
+"""The number of past iterations that Anderson acceleration combines."""
 
-_NEAR = 0.3
-"""Below this step, in units, the iteration is linear enough to accelerate."""
+_RESTART_FACTOR = 3.0
+"""An accelerated move that points backwards is replaced by this many plain moves."""
 
-_FAST = 0.05
-"""The plain iteration is left alone while each step is this share of the last."""
+_LARGE_PATH = 2**21
+"""From this many numbers on, one iteration fewer is stored, and in half precision."""
 
+_SKETCH_SIZE = 2**16
+"""Larger arrays are reduced to this many numbers for their inner products."""
 
-def _parts(vectors: Array, most: int = _AT_ONCE) -> list[slice]:
-    return list(chunks(len(vectors), vectors.shape[1], most))
+_CHUNK_SIZE = 2**17
+"""The number of values that are updated at once."""
 
+_RANK_TOLERANCE = 1e-12
+"""Relative singular values below this count as 0 in Anderson's normal equations."""
 
-def _sketch(vectors: Array) -> Array:
-    """Add up blocks of rows with random signs, which keeps inner products on average."""
-    first, *others = _parts(vectors, _SKETCH)
-    total = vectors[first].astype(float)
-    for part in others:
-        count = part.stop - part.start
-        signs = np.random.default_rng(part.start).choice([-1.0, 1.0], (count, 1))
-        total[:count] += signs * vectors[part]
-    return total.ravel()
-
-
-class _Coarse:
-    """Vectors of about a given size, in few bits: the mix needs only three digits."""
-
-    def __init__(self, values: Array, size: float) -> None:
-        self.values, self._size, self._most = (
-            values,
-            size,
-            float(np.finfo(values.dtype).max),
-        )
-
-    def __getitem__(self, part: slice) -> Array:
-        return np.multiply(self.values[part], self._size, dtype=float)
-
-    def __setitem__(self, part: slice, vectors: Array) -> None:
-        self.values[part] = np.clip(vectors / self._size, -self._most, self._most)
-
-
-class _Anderson:
-    """Mixes the latest corrections so that the next is as small as they predict.
-
-    Past vectors are kept as plain arrays. Projecting the mix on the current tangent spaces
-    transports them to first order, which is all that the method needs.
-    """
-
-    def __init__(self) -> None:
-        self._history: deque[tuple[Array, _Coarse]] = deque()
-        """How each move changed the correction's sketch, and that change plus the move."""
-        self._last: tuple[Array, _Coarse | None] | None = None
-        """The last correction's sketch, and what its move added to it, if anything."""
-
-    def improve(self, move: Array, mixes: bool, rolling: Rolling) -> None:
-        """Note a correction and, if it ``mixes`` and has a past, overwrite it."""
-        sketch, last = _sketch(move), self._last
-        self._last = sketch, None
-        if not mixes or last is None:
-            return
-        parts, size = _parts(move), float(max(move.max(), -move.min())) or 1.0
-        is_large = move.size >= _LARGE
-        blank = partial(np.zeros, move.shape, np.float16 if is_large else np.float32)
-        effect = last[1] or _Coarse(blank(), size)
-        for part in parts:
-            effect[part] += move[part]
-        self._history.append((sketch - last[0], effect))
-        terms = list(zip(self._shares(sketch / size, size), self._history, strict=True))
-        is_full = len(terms) == _MEMORY - is_large  # Then the newest overwrites the oldest.
-        added = _Coarse(self._history.popleft()[1].values if is_full else blank(), size)
-        for part in parts:
-            added[part] = reduce(np.add, (-share * old[part] for share, (_, old) in terms))
-        # A mix may head back to where the corrections are small but never vanish.
-        along = sum(np.vdot(added[p] + move[p], move[p] / size) for p in parts)
-        if along < 0:
-            self._history.clear()
-        for part in parts:
-            mixed = _STRIDE * move[part] if along < 0 else move[part] + added[part]
-            mixed = rolling.tangent(mixed, part)
-            added[part], move[part] = mixed - move[part], mixed
-        self._last = sketch, added
-
-    def _shares(self, target: Array, size: float) -> Array:
-        """Return the mix of past changes, over ``size``, that is nearest the target."""
-        changes = np.array([change for change, _ in self._history]) / size
-        norms = np.sqrt(squared_norms(changes)) + 1e-150
-        changes /= norms[:, None]
-        return (
-            np.linalg.lstsq(changes @ changes.T, changes @ target, rcond=1e-12)[0] / norms
-        )
-
-
-class Stride:
-    """Moves a path by its offsets: plainly while that converges fast, and then mixed."""
-
-    def __init__(self, geometry: Geometry) -> None:
-        self._geometry, self._anderson = geometry, _Anderson()
-        self._previous, self._is_slow = np.inf, False
-        self._share = 1.0
-        self._last_long: Array | None = None
-
-    def __call__(self, rolling: Rolling, offsets: Array, step: float) -> Array:
-        """Return the nodes of the next path, which may take the place of the offsets.
-
-        ``step`` is the largest offset, in units.
-        """
-        move = rolling.vectors(offsets, slice(None))
-        self._is_slow |= step > _FAST * self._previous
-        self._previous = step
-        if step > _NEAR:
-            self._anderson = _Anderson()
-            move *= self._relaxation(_sketch(offsets))
-        else:
-            self._last_long = None
-            self._anderson.improve(move, self._is_slow, rolling)
-        for part in _parts(move):
-            move[part] = self._geometry.stride(move[part], rolling.nodes[part])
-        return move
-
-    def _relaxation(self, correction: Array) -> float:
-        """Return the share of a long move to take: less than 1 if the path oscillates.
-
-        It is Aitken's secant estimate, from this correction and the last.
-        """
-        last, self._last_long = self._last_long, correction
-        if last is not None:
-            progress = 1 - (correction @ last) / (last @ last)
-            self._share /= max(progress, self._share)
-        return self._share
+_TINY_NORM = 1e-150
+"""Added to a norm that is divided by. Its square is still a positive float."""
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The times of the base path's nodes, and the node of each observation."""
+    """The times at which the base path has its nodes."""
 
     times: Array
+    """The scaled time of each node, increasing, shape=[n_nodes]."""
     nodes: Array
+    """The index of each observation's node, shape=[n]."""
 
 
 @dataclass(frozen=True)
 class Unwrapping:
-    """A base path, and the coordinates of the observations as seen from it."""
+    """A base path, with the observations unwrapped about it."""
 
     rolling: Rolling
     offsets: Array
+    """The logarithm of each observation at its node, shape=[n, 1, n_coordinates]."""
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A fit whose spline, weights and grid are fixed."""
+    """A smoothing problem whose spline, weights and grid are fixed."""
 
     data: Observations
     anchor: Array
-    """The point whose orientation the path takes."""
+    """On a quotient, the point whose orientation the path takes."""
     spline: Spline
     weights: Array
+    """The data's weights times the factors of a robust loss, shape=[n]."""
     grid: Grid
-
-    @cached_property
-    def _at(self) -> Array | slice:
-        """The observations' nodes, as a slice where that saves copies."""
-        nodes = self.grid.nodes
-        return (
-            slice(None) if np.array_equal(nodes, np.arange(len(self.grid.times))) else nodes
-        )
 
     @property
     def trust(self) -> Array:
-        """The robust factors in the weights."""
+        """The factor of the robust loss in each weight, from 0 (rejected) to 1."""
         return self.weights / self.data.weights
 
+    @cached_property
+    def _node_index(self) -> Array | slice:
+        """The observations' nodes, as a slice where that saves copies."""
+        nodes = self.grid.nodes
+        is_one_to_one = np.array_equal(nodes, np.arange(len(self.grid.times)))
+        return slice(None) if is_one_to_one else nodes
+
     def roll(self, nodes: Array) -> Rolling:
-        """Roll along the nodes."""
+        """Unroll the piecewise geodesic through these nodes."""
         if self.spline.closed:
             nodes = np.concatenate([nodes[:-1], nodes[:1]])
         return self.data.geometry.roll(nodes, self.anchor)
 
     def unwrap(self, nodes: Array) -> Unwrapping:
-        """Roll along the nodes, and unwrap the observations."""
-        return self.about(self.roll(nodes))
+        """Unroll the path through these nodes, and unwrap the observations about it."""
+        return self.unwrap_about(self.roll(nodes))
 
-    def through_data(self) -> Unwrapping:
-        """Roll along the observations themselves, which must be one to a node."""
-        rolling = self.roll(self.data.points)
-        shape = len(rolling.nodes), 1, rolling.width
-        return Unwrapping(rolling, np.broadcast_to(0.0, shape))
-
-    def about(self, rolling: Rolling) -> Unwrapping:
-        """Unwrap the observations."""
-        offsets = rolling.coordinates(self.data.logs(rolling.nodes[self._at]), self._at)
+    def unwrap_about(self, rolling: Rolling) -> Unwrapping:
+        """Unwrap the observations about a path that is already unrolled."""
+        index = self._node_index
+        offsets = rolling.coordinates(self.data.logs(rolling.nodes[index]), index)
         refuse_rows(
             ~np.isfinite(offsets.sum(axis=1)),
             self.data.rows,
@@ -224,28 +126,28 @@ class Problem:
         )
         return Unwrapping(rolling, offsets[:, None])
 
+    def unwrap_about_data(self) -> Unwrapping:
+        """Take the observations themselves as the nodes, so that all offsets are 0."""
+        rolling = self.roll(self.data.points)
+        shape = len(rolling.nodes), 1, rolling.width
+        return Unwrapping(rolling, np.broadcast_to(0.0, shape))
+
     def series(self, base: Unwrapping) -> Series:
-        """Return the unwrapped data, with what was not seen lying on the base path."""
-        grid, weights, rolling = self.grid, self.weights[:, None], base.rolling
-        seam = (
-            partial(across_seam, self.data.geometry, rolling)
-            if self.spline.closed
-            else None
-        )
-        return Series(grid.times, rolling, grid.nodes, weights, base.offsets, seam)
+        """Return the unwrapped data, with any hidden landmarks lying on the base path."""
+        seam = None
+        if self.spline.closed:
+            seam = partial(across_seam, self.data.geometry, base.rolling)
+        grid = self.grid
+        weights = self.weights[:, None]
+        return Series(grid.times, base.rolling, grid.nodes, weights, base.offsets, seam)
 
     def channels(self, base: Unwrapping) -> Series:
-        """Return the unwrapped data, without what was not seen."""
+        """Return the unwrapped data, in channels that give hidden landmarks no weight."""
         return self.data.channels(self.series(base), base.rolling)
 
     def completed(self, base: Unwrapping) -> Series:
-        """Return the unwrapped data, with what was not seen filled in."""
+        """Return the unwrapped data, with any hidden landmarks imputed."""
         return self.data.completed(self.series(base), base.rolling, self.channel_smoother)
-
-    def _smoother(self, seen: Array | float) -> Smoother:
-        weights = self.weights[:, None] * seen
-        weights = total_by_node(weights, self.grid.nodes, len(self.grid.times))
-        return self.spline.smoother(self.grid.times, weights)
 
     @cached_property
     def smoother(self) -> Smoother:
@@ -257,14 +159,19 @@ class Problem:
         """The smoother of `channels`."""
         return self.smoother if self.data.seen.all() else self._smoother(self.data.seen)
 
+    def _smoother(self, is_seen: Array | float) -> Smoother:
+        weights = self.weights[:, None] * is_seen
+        node_weights = total_by_node(weights, self.grid.nodes, len(self.grid.times))
+        return self.spline.smoother(self.grid.times, node_weights)
+
     def smooth(self, base: Unwrapping) -> "Iterate":
-        """Smooth the unwrapped data."""
+        """Fit the Euclidean spline to the unwrapped data."""
         return Iterate(self, base, self.smoother.smooth(self.completed(base))[:, :, 0])
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """A flat spline, as offsets from the base path that it was fitted about."""
+    """A Euclidean spline, as offsets from the base path about which it was fitted."""
 
     problem: Problem
     base: Unwrapping
@@ -273,27 +180,27 @@ class Iterate:
 
     @cached_property
     def step(self) -> float:
-        """The largest offset, in units."""
+        """The largest offset, in the space's unit length. It is 0 at the fixed point."""
         largest = np.sqrt(squared_norms(self.derivatives[0]).max())
         return float(largest) / self.problem.data.geometry.unit
 
     @property
-    def misfit(self) -> float:
-        """The mean squared residual of the flat spline, in units."""
-        problem, total = self.problem, 0.0
-        for part in chunks(*self.base.offsets[:, 0].shape):
-            residuals = (
-                self.base.offsets[part, 0] - self.derivatives[0, problem.grid.nodes[part]]
-            )
-            total += problem.weights[part] @ squared_norms(
-                residuals / problem.data.geometry.unit
-            )
+    def mean_squared_residual(self) -> float:
+        """The weighted mean squared residual of the spline, in the space's unit length."""
+        problem = self.problem
+        unit = problem.data.geometry.unit
+        offsets = self.base.offsets[:, 0]
+        total = 0.0
+        for part in chunks(*offsets.shape):
+            residuals = offsets[part] - self.derivatives[0, problem.grid.nodes[part]]
+            total += problem.weights[part] @ squared_norms(residuals / unit)
         return total / problem.weights.sum()
 
     @cached_property
     def curve(self) -> Curve:
-        """The spline, wrapped."""
-        problem, rolling = self.problem, self.base.rolling
+        """The spline, wrapped on to the manifold."""
+        problem = self.problem
+        rolling = self.base.rolling
         offsets, *rates = (rolling.vectors(each, slice(None)) for each in self.derivatives)
         return Curve(
             problem.data.geometry, problem.grid.times, rolling.nodes, offsets, rates
@@ -305,24 +212,178 @@ def iterate(
     base: Unwrapping,
     tol: float,
     max_iter: int,
-    tick: Callable[[Iterate], None] = lambda fit: None,
+    callback: Callable[[Iterate], None] = lambda fit: None,
 ) -> Iterate:
     """Return the first iterate whose step is within ``tol``, or else the best one.
 
-    Each is let go before the next is made, since it holds several copies of the data.
+    ``callback`` is given each iterate. An iterate holds several copies of the data, so
+    each is deleted before the next is made.
     """
-    stride, least, best = Stride(problem.data.geometry), np.inf, base.rolling.nodes
+    update = _PathUpdate(problem.data.geometry)
+    smallest_step = np.inf
+    best_nodes = base.rolling.nodes
+    n_iter = 0
     while True:
-        current, max_iter = problem.smooth(base), max_iter - 1
-        tick(current)
-        if current.step < least:
-            least, best = current.step, base.rolling.nodes
-        if not (current.step > tol and max_iter > 0):
-            is_best = best is base.rolling.nodes
-            return current if is_best else problem.smooth(problem.unwrap(best))
-        nodes = stride(base.rolling, current.derivatives[0], current.step)
+        current = problem.smooth(base)
+        n_iter += 1
+        callback(current)
+        if current.step < smallest_step:
+            smallest_step = current.step
+            best_nodes = base.rolling.nodes
+        continues = current.step > tol and n_iter < max_iter
+        if not continues:
+            break
+        nodes = update.next_nodes(base.rolling, current.derivatives[0], current.step)
         del current, base
         rolling = problem.roll(nodes)
         del nodes
-        base = problem.about(rolling)
+        base = problem.unwrap_about(rolling)
         del rolling
+    if best_nodes is base.rolling.nodes:
+        return current
+    return problem.smooth(problem.unwrap(best_nodes))
+
+
+class _PathUpdate:
+    """Moves a path along its offsets, with relaxation or acceleration where they help."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self._anderson = _AndersonAcceleration()
+        self._previous_step = np.inf
+        self._is_slow = False
+        self._relaxation = 1.0
+        self._previous_long_move: Array | None = None
+
+    def next_nodes(self, rolling: Rolling, offsets: Array, step: float) -> Array:
+        """Return the nodes of the next path, which may overwrite the offsets.
+
+        ``step`` is the largest offset.
+        """
+        move = rolling.vectors(offsets, slice(None))
+        self._is_slow |= step > _FAST_RATE * self._previous_step
+        self._previous_step = step
+        if step > _LINEAR_STEP:
+            self._anderson = _AndersonAcceleration()
+            move *= self._aitken_relaxation(_sketch(offsets))
+        else:
+            self._previous_long_move = None
+            self._anderson.update(move, self._is_slow, rolling)
+        for part in _row_chunks(move):
+            move[part] = self._geometry.stride(move[part], rolling.nodes[part])
+        return move
+
+    def _aitken_relaxation(self, move: Array) -> float:
+        """Return the share of a long move to take: less than 1 if the path oscillates.
+
+        It is Aitken's secant estimate from this plain move and the last, and at most 1.
+        """
+        previous = self._previous_long_move
+        self._previous_long_move = move
+        if previous is not None:
+            progress = 1 - (move @ previous) / (previous @ previous)
+            self._relaxation /= max(progress, self._relaxation)
+        return self._relaxation
+
+
+class _AndersonAcceleration:
+    """Anderson acceleration of the iteration ``x -> g(x) = x + f(x)``.
+
+    Here x is the path and f its plain move. With dF and dG the past changes of f and of g,
+    the accelerated move is ``f - dG @ gamma``, where gamma minimises ``|f - dF @ gamma|``.
+
+    Past vectors are kept as plain arrays. Projecting the result on the current tangent
+    spaces transports them to first order, which is all that the method needs.
+    """
+
+    def __init__(self) -> None:
+        # The columns of dF, as sketches, each with that of dG.
+        self._history: deque[tuple[Array, _LowPrecisionArray]] = deque()
+        # The sketch of the previous plain move, and what acceleration added to that move.
+        self._previous_sketch: Array | None = None
+        self._previous_addition: _LowPrecisionArray | None = None
+
+    def update(self, move: Array, accelerate: bool, rolling: Rolling) -> None:
+        """Record a plain move and, to ``accelerate``, overwrite it with a better one."""
+        sketch = _sketch(move)
+        previous_sketch = self._previous_sketch
+        previous_addition = self._previous_addition
+        self._previous_sketch = sketch
+        self._previous_addition = None
+        if not accelerate or previous_sketch is None:
+            return
+        parts = _row_chunks(move)
+        scale = float(max(move.max(), -move.min())) or 1.0
+        is_large = move.size >= _LARGE_PATH
+        depth = _ANDERSON_DEPTH - 1 if is_large else _ANDERSON_DEPTH
+        zeros = partial(np.zeros, move.shape, np.float16 if is_large else np.float32)
+
+        # The change of g is this plain move plus what was added to the previous one.
+        change_of_g = previous_addition or _LowPrecisionArray(zeros(), scale)
+        for part in parts:
+            change_of_g[part] += move[part]
+        self._history.append((sketch - previous_sketch, change_of_g))
+
+        gamma = self._coefficients(sketch / scale, scale)
+        columns = [column for _, column in self._history]
+        # Once the history is full, the addition takes the memory of its oldest column.
+        storage = self._history.popleft()[1].values if len(columns) == depth else zeros()
+        addition = _LowPrecisionArray(storage, scale)
+        for part in parts:
+            terms = (-c * column[part] for c, column in zip(gamma, columns, strict=True))
+            addition[part] = reduce(np.add, terms)
+
+        # A move against the plain one may head for a place where f is small but never 0.
+        alignment = sum(np.vdot(addition[p] + move[p], move[p] / scale) for p in parts)
+        restarts = alignment < 0
+        if restarts:
+            self._history.clear()
+        for part in parts:
+            plain = move[part]
+            accelerated = _RESTART_FACTOR * plain if restarts else plain + addition[part]
+            accelerated = rolling.tangent(accelerated, part)
+            addition[part] = accelerated - plain
+            move[part] = accelerated
+        self._previous_addition = addition
+
+    def _coefficients(self, target: Array, scale: float) -> Array:
+        """Return gamma: the least-squares coefficients of the target on ``dF / scale``."""
+        changes = np.array([change for change, _ in self._history]) / scale
+        norms = np.sqrt(squared_norms(changes)) + _TINY_NORM
+        changes /= norms[:, None]
+        gram = changes @ changes.T
+        return np.linalg.lstsq(gram, changes @ target, rcond=_RANK_TOLERANCE)[0] / norms
+
+
+class _LowPrecisionArray:
+    """Vectors of about a given scale, in few bits. Acceleration needs only three digits."""
+
+    def __init__(self, values: Array, scale: float) -> None:
+        self.values = values
+        self._scale = scale
+        self._largest = float(np.finfo(values.dtype).max)
+
+    def __getitem__(self, part: slice) -> Array:
+        return np.multiply(self.values[part], self._scale, dtype=float)
+
+    def __setitem__(self, part: slice, vectors: Array) -> None:
+        self.values[part] = np.clip(vectors / self._scale, -self._largest, self._largest)
+
+
+def _row_chunks(vectors: Array, size: int = _CHUNK_SIZE) -> list[slice]:
+    """Return slices of rows that hold about ``size`` numbers each."""
+    return list(chunks(len(vectors), vectors.shape[1], size))
+
+
+def _sketch(vectors: Array) -> Array:
+    """Return a random projection that preserves inner products in expectation.
+
+    Blocks of rows are added up with random signs, which are the same in every call.
+    """
+    first, *others = _row_chunks(vectors, _SKETCH_SIZE)
+    total = vectors[first].astype(float)
+    for part in others:
+        n_rows = part.stop - part.start
+        signs = np.random.default_rng(part.start).choice([-1.0, 1.0], (n_rows, 1))
+        total[:n_rows] += signs * vectors[part]
+    return total.ravel()

@@ -1,4 +1,18 @@
-"""The regressor's options, checked."""
+"""The regressor's options, and the Euclidean spline that they describe.
+
+`Options` checks what the user has set. `Spline` is the model that the iteration fits; it
+starts as `Options.initial_spline`, and tuning fills in what is chosen from the data.
+
+How the options combine:
+
+- ``spline``, ``breaks`` and ``period`` describe the signal, and make up the `Penalty`.
+- ``loss``, ``missing``, the weights and the groups describe the noise.
+- ``smoothing`` and ``adaptive`` choose lambda. If the smoothness is fixed in another way,
+  "auto" and "blocks" still make the bands allow for autocorrelation, while "gcv" and
+  "refit" have no effect, and warn.
+
+Only the contradictions in `_base/conflicts.py` are refused.
+"""
 
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -18,70 +32,83 @@ from geomstats_splines._base.conflicts import check_conflicts, ways_of_fixing
 from geomstats_splines._base.messages import compose, message_of, named, option
 from geomstats_splines._base.times import Clock
 from geomstats_splines._base.typing import Array
-from geomstats_splines._fit.breaks import scaled_breaks
+from geomstats_splines._fit.breaks import SAME_TIME, scaled_breaks
 from geomstats_splines._smoothing.knots import RegressionSmoother
 from geomstats_splines._smoothing.penalised import Smoother
 from geomstats_splines._smoothing.penalty import Penalty, check_cutoff, scaled_cutoff
 from geomstats_splines._smoothing.spectrum import Signal
 
 CRITERIA = "loo", "gcv", "refit", "blocks", "auto"
+"""The values of ``smoothing`` that choose lambda from the data."""
+
 _ORDERS = {"cubic": 2, "linear": 1, "geodesic": 2, "quintic": 3, "tension": 2}
+"""The order of the derivative that each kind of spline penalises."""
+
 _CHOICES = {
     "spline": tuple(_ORDERS),
     "loss": ("squared", "robust"),
     "missing": ("raise", "omit"),
 }
+"""The options whose value is one of a few words."""
 
 
 @dataclass(frozen=True)
 class Spline:
-    """A flat spline: penalised by ``smoothing``, or else least squares on ``knots``."""
+    """A Euclidean spline: penalised by ``smoothing``, or else least squares on ``knots``.
+
+    All times are scaled to [0, 1]. Pickles hold these fields by name.
+    """
 
     order: int
-    """Of the derivative that is kept small: 1, 2 or 3 for linear, cubic or quintic."""
+    """The order of the penalised derivative: 1, 2 or 3 for linear, cubic or quintic."""
     smoothing: float | None = None
+    """Lambda; None with knots, or while it remains to be chosen."""
     knots: Array | None = None
+    """The knots of a regression spline, with both ends of the span."""
     closed: bool = False
+    """Whether the spline is periodic."""
     frame_step: float | None = None
-    """Where several cycles were folded, the usual step between frames, in periods."""
+    """Where several cycles were folded, the median step between frames, in periods."""
     profile: Array | None = None
     """A factor of ``smoothing`` in each gap between nodes, shape=[n_nodes - 1, 1]."""
     tension: float = 0.0
-    """The rate at which a cubic's velocity decays, if it does."""
+    """As `Penalty.tension`."""
     breaks: tuple[float, ...] = ()
+    """As `Penalty.breaks`."""
     pauses: tuple[tuple[float, float, float], ...] = ()
-    """These three are as in `Penalty`."""
+    """As `Penalty.pauses`."""
     cutoff: float | None = None
-    """The frequency that ``smoothing`` is to halve, if the user gave one."""
+    """The frequency whose amplitude the spline is to halve, if the user gave one."""
 
     @property
     def penalty(self) -> Penalty:
-        """What ``smoothing`` weighs."""
+        """The roughness penalty, which lambda multiplies."""
         return Penalty(self.order, self.closed, self.tension, self.breaks, self.pauses)
 
     @property
     def least_df(self) -> int:
-        """The degrees of freedom that are not penalised."""
+        """The degrees of freedom that are not penalised; with knots, all of them."""
         if self.knots is None:
             return self.penalty.least_df
-        inner = len(np.setdiff1d(self.knots[1:-1], self.breaks))
-        if self.closed:
-            inner += 1.0 not in self.breaks
-        return inner + 2 * self.order * (len(self.breaks) + (not self.closed))
+        n_simple_knots = len(np.setdiff1d(self.knots[1:-1], self.breaks))
+        if self.closed and 1.0 not in self.breaks:
+            n_simple_knots += 1  # The one at which the ends meet.
+        n_polynomials = len(self.breaks) if self.closed else len(self.breaks) + 1
+        # Each free polynomial has 2 * order coefficients, and each simple knot adds one.
+        return n_simple_knots + 2 * self.order * n_polynomials
 
     def smoother(self, times: Array, weights: Array) -> Smoother:
-        """Return the smoother for these nodes and their weights."""
+        """Return the linear smoother for these nodes and their weights."""
         if self.knots is not None:
             return RegressionSmoother(times, weights, self.knots, self.penalty)
-        smoothing = (
-            self.smoothing if self.profile is None else self.profile * self.smoothing
-        )
-        return self.penalty.smoother(times, weights, smoothing)
+        if self.profile is None:
+            return self.penalty.smoother(times, weights, self.smoothing)
+        return self.penalty.smoother(times, weights, self.profile * self.smoothing)
 
 
 @dataclass(frozen=True)
 class Options:
-    """The parameters of `UnwrappingSplineRegressor`, apart from the space."""
+    """The parameters of `UnwrappingSplineRegressor` that a fit needs, checked."""
 
     spline: str
     smoothing: Any
@@ -101,38 +128,50 @@ class Options:
     verbose: bool
 
     def __post_init__(self) -> None:
+        self._check_model()
+        self._check_iteration()
+        check_conflicts(vars(self))
+        if self.criterion is None and self.smoothing in ("gcv", "refit"):
+            template = "{rule} has no effect, since {way} fixes the smoothness."
+            rule = option("smoothing", self.smoothing)
+            warn(compose(template, rule=rule, way=ways_of_fixing(vars(self))[0]))
+
+    def _check_model(self) -> None:
+        """Check the options that describe the spline and its smoothing."""
         for name, choices in _CHOICES.items():
             require_choice(name, getattr(self, name), choices)
+
         is_rule = isinstance(self.smoothing, str) and self.smoothing in CRITERIA
         expected = f"a number from 0 to infinity or one of {CRITERIA}"
         require(is_rule or is_amount(self.smoothing), "smoothing", expected, self.smoothing)
         require(self.df is None or is_amount(self.df), "df", "None or a number", self.df)
         check_cutoff(self.cutoff)
-        known = self.finds_breaks or not isinstance(self.breaks, str | bool)
-        require(known, "breaks", 'None, "auto" or a list of times', self.breaks)
-        grid = self.n_intermediate
-        known = is_count(grid, 0) or (isinstance(grid, str) and grid == "auto")
-        require(known, "n_intermediate", '"auto" or an integer from 0', grid)
+
+        is_valid = self.finds_breaks or not isinstance(self.breaks, str | bool)
+        require(is_valid, "breaks", 'None, "auto" or a list of times', self.breaks)
+
+        candidates = self.smoothing_candidates
+        if candidates is not None:
+            is_list = np.ndim(candidates) == 1 and len(candidates) > 0
+            is_valid = is_list and all(map(is_amount, candidates))
+            expected = "numbers from 0 to infinity"
+            require(is_valid, "smoothing_candidates", expected, candidates)
+
+        is_valid = isinstance(self.adaptive, bool | np.bool_)
+        require(is_valid, "adaptive", "True or False", self.adaptive)
+
+    def _check_iteration(self) -> None:
+        """Check the options that control the computation."""
+        n_nodes = self.n_intermediate
+        is_valid = is_count(n_nodes, 0) or (isinstance(n_nodes, str) and n_nodes == "auto")
+        require(is_valid, "n_intermediate", '"auto" or an integer from 0', n_nodes)
+
         require(is_amount(self.tol), "tol", "a number from 0", self.tol)
         require(is_count(self.max_iter, 1), "max_iter", "an integer from 1", self.max_iter)
-        jobs = self.n_jobs
-        known = jobs is None or (isinstance(jobs, Integral) and jobs != 0)
-        require(known, "n_jobs", "None or an integer other than 0", jobs)
-        if self.smoothing_candidates is not None:
-            given = self.smoothing_candidates
-            listed = np.ndim(given) == 1 and len(given) > 0 and all(map(is_amount, given))
-            require(listed, "smoothing_candidates", "numbers from 0 to infinity", given)
-        require(
-            isinstance(self.adaptive, bool | np.bool_),
-            "adaptive",
-            "True or False",
-            self.adaptive,
-        )
-        check_conflicts(vars(self))
-        if self.criterion is None and self.smoothing in ("gcv", "refit"):
-            template = "{rule} has no effect, since {way} fixes the smoothness."
-            rule, way = option("smoothing", self.smoothing), ways_of_fixing(vars(self))[0]
-            warn(compose(template, rule=rule, way=way))
+
+        n_jobs = self.n_jobs
+        is_valid = n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs != 0)
+        require(is_valid, "n_jobs", "None or an integer other than 0", n_jobs)
 
     @property
     def finds_breaks(self) -> bool:
@@ -151,40 +190,54 @@ class Options:
 
     @property
     def signal(self) -> Signal:
-        """What the model of the noise may assume of the signal."""
+        """What the estimate of the noise may assume about the signal."""
         if self.spline == "tension":
             return "wandering"
         return "smooth" if self.allows_autocorrelation else "unknown"
 
     @property
     def criterion(self) -> str | None:
-        """The rule by which lambda is to be chosen from the data, if it is."""
-        is_fixed = self.spline == "geodesic" or any(
+        """Which of the `CRITERIA` chooses lambda; None if the smoothness is fixed."""
+        has_other_way = any(
             value is not None for value in (self.knots, self.df, self.cutoff)
         )
-        return self.smoothing if isinstance(self.smoothing, str) and not is_fixed else None
+        if (
+            self.spline == "geodesic"
+            or has_other_way
+            or not isinstance(self.smoothing, str)
+        ):
+            return None
+        return self.smoothing
 
     @property
     def is_guided(self) -> bool:
-        """Whether the data have a say in lambda or the knots, and so are checked."""
-        is_model = self.spline == "geodesic" or not (self.knots is None or self.finds_knots)
-        return isinstance(self.smoothing, str) and not is_model
+        """Whether the diagnostics should check the fit against the data.
 
-    def first_spline(self, clock: Clock, times: Array) -> Spline:
-        """Return the spline; its smoothing is None if that remains to be found.
-
-        ``times`` are the user's, of the observations that count.
+        They leave alone a model that the user has stated in full: a geodesic, a spline on
+        given knots, or a numeric lambda.
         """
-        elapsed, order = np.unique(clock.elapsed(times)), _ORDERS[self.spline]
-        spline = Spline(order if clock.periodic else min(order, len(elapsed)))
+        has_given_knots = self.knots is not None and not self.finds_knots
+        is_parametric = self.spline == "geodesic" or has_given_knots
+        return isinstance(self.smoothing, str) and not is_parametric
+
+    def initial_spline(self, clock: Clock, times: Array) -> Spline:
+        """Return the spline, with a ``smoothing`` of None if that remains to be found.
+
+        ``times`` are those of the observations of positive weight, as the user gave them.
+        """
+        elapsed = np.unique(clock.elapsed(times))
+        order = _ORDERS[self.spline]
         if clock.periodic:
-            step = float(np.median(np.diff(elapsed))) if elapsed[-1] > 1 else None
-            spline = replace(spline, closed=True, frame_step=step)
+            has_several_cycles = elapsed[-1] > 1
+            step = float(np.median(np.diff(elapsed))) if has_several_cycles else None
+            spline = Spline(order, closed=True, frame_step=step)
+        else:
+            spline = Spline(min(order, len(elapsed)))  # Two times determine no quintic.
         if self.breaks is not None and not self.finds_breaks:
             breaks = scaled_breaks(self.breaks, clock, np.sort(clock.scale(times)))
             spline = replace(spline, breaks=breaks)
         if self.spline == "tension":
-            spline = replace(spline, tension=1.0)  # Until one is estimated.
+            spline = replace(spline, tension=1.0)  # Until it is estimated.
 
         if self.spline == "geodesic":
             return replace(spline, smoothing=np.inf)
@@ -198,13 +251,15 @@ class Options:
         return spline
 
     def _scaled_knots(self, clock: Clock) -> Array:
+        """Check the option ``knots``, and return the scaled knots with both ends."""
         if self.finds_knots:
             return np.array([0.0, 1.0])  # Until they are found.
         expected = f'a count from 2 to {MAX_KNOTS}, at most that many times, or "auto"'
         if np.ndim(self.knots) == 0:
-            counted = is_count(self.knots, 2) and self.knots <= MAX_KNOTS
-            require(counted, "knots", expected, self.knots)
+            is_valid = is_count(self.knots, 2) and self.knots <= MAX_KNOTS
+            require(is_valid, "knots", expected, self.knots)
             return np.linspace(0.0, 1.0, self.knots)
+
         require(len(self.knots) <= MAX_KNOTS, "knots", expected, len(self.knots))
         try:
             knots = clock.scale(self.knots)
@@ -212,6 +267,8 @@ class Options:
             raise ValueError(
                 "The " + named("knots") + " are not usable times. " + message_of(error)
             ) from None
-        inside = np.all(np.abs(knots - 0.5) <= 0.5 + 1e-9)
-        require(bool(inside), "knots", "within the times of the observations", self.knots)
-        return np.union1d(knots[np.abs(knots - 0.5) < 0.5 - 1e-9], [0.0, 1.0])
+        from_middle = np.abs(knots - 0.5)
+        is_valid = bool(np.all(from_middle <= 0.5 + SAME_TIME))
+        require(is_valid, "knots", "within the times of the observations", self.knots)
+        inner_knots = knots[from_middle < 0.5 - SAME_TIME]
+        return np.union1d(inner_knots, [0.0, 1.0])

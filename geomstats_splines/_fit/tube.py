@@ -1,9 +1,13 @@
 """Simultaneous bands for a curve whose error is a Gaussian process of vectors.
 
-The squared length of the error at one time is taken as a shifted and scaled chi-squared
-variable with the same three moments (Imhof 1961). The chance that it ever exceeds its
-quantile is at most the chance at the first time, plus the expected number of upcrossings.
-Rice's formula gives that number. This is the tube formula of Sun and Loader (1994).
+The squared length of the error at one time is approximated by a shifted and scaled
+chi-squared variable with the same three moments (Imhof 1961). The probability that it ever
+exceeds its upper quantile of level alpha is at most::
+
+    alpha + the expected number of upcrossings of that quantile
+
+Rice's formula gives that number, and alpha is solved for so that the sum is ``1 - level``.
+This is the tube formula of Sun and Loader (1994).
 """
 
 from typing import Any
@@ -15,14 +19,17 @@ from scipy.special import betaincinv, gammaln, xlogy
 from geomstats_splines._base.checks import is_amount, require
 from geomstats_splines._base.typing import Array
 
-_KNOWN = 1e6
+_KNOWN_VARIANCE_DF = 1e6
 """Degrees of freedom at which an estimated variance is as good as known."""
+
+_BRACKET_MARGIN = 1e-9
+"""Widens the bracket of log(alpha), whose end is the root if there is only one time."""
 
 
 def check_level(level: Any) -> None:
     """Refuse a confidence level that is not a probability."""
-    is_share = is_amount(level) and 0 < level < 1
-    require(is_share, "level", "a number between 0 and 1, such as 0.95", level)
+    is_probability = is_amount(level) and 0 < level < 1
+    require(is_probability, "level", "a number between 0 and 1, such as 0.95", level)
 
 
 def tube_radii(
@@ -30,7 +37,7 @@ def tube_radii(
     correlations: Array,
     level: float,
     freedom: float = np.inf,
-    most_freedom: float = _KNOWN,
+    most_freedom: float = _KNOWN_VARIANCE_DF,
 ) -> Array:
     """Return radii that hold the error at all times at once, with probability ``level``.
 
@@ -39,8 +46,9 @@ def tube_radii(
     variances : array, shape=[n, r]
         At each time, the eigenvalues of the error's covariance.
     correlations : array, shape=[n - 1]
-        Of the error at each time with that at the next.
+        The correlation of the error at each time with that at the next.
     level : float
+        The simultaneous coverage.
     freedom : float
         The degrees of freedom with which the variance of one direction was estimated.
     most_freedom : float
@@ -51,28 +59,36 @@ def tube_radii(
         return totals
     shares = variances / np.where(totals > 0, totals, 1.0)[:, None]
     shares[totals == 0, 0] = 1.0
-    squares, cubes = np.sum(shares**2, axis=1), np.sum(shares**3, axis=1)
-    dims, scales = squares**3 / cubes**2, cubes / squares
+
+    # The squared length over its mean is about ``shifts + scales * chi_squared(dims)``.
+    sum_of_squares = np.sum(shares**2, axis=1)
+    sum_of_cubes = np.sum(shares**3, axis=1)
+    dims = sum_of_squares**3 / sum_of_cubes**2
+    scales = sum_of_cubes / sum_of_squares
     shifts = 1 - scales * dims
-    freedoms = np.minimum(freedom * dims, most_freedom)
-    angles = np.arccos(np.abs(correlations).clip(max=1))
-    power = (freedoms + dims - 1) / 2
+
+    # With an estimated variance, that variable is ``dims`` times F(dims, variance_df).
+    variance_df = np.minimum(freedom * dims, most_freedom)
+    arc_lengths = np.arccos(np.abs(correlations).clip(max=1))
+    power = (variance_df + dims - 1) / 2
     log_constants = (
-        gammaln(power) - gammaln(dims / 2) - gammaln(freedoms / 2) - gammaln(0.5)
+        gammaln(power) - gammaln(dims / 2) - gammaln(variance_df / 2) - gammaln(0.5)
     )
 
-    def quantiles(tail: float) -> Array:
-        """Return those of a chi-squared variable over its estimated variance."""
-        return freedoms * (1 / betaincinv(freedoms / 2, dims / 2, tail) - 1)
+    def upper_quantiles(alpha: float) -> Array:
+        """Return what ``dims`` times the F variable exceeds with probability alpha."""
+        return variance_df * (1 / betaincinv(variance_df / 2, dims / 2, alpha) - 1)
 
-    def excess(log_tail: float) -> float:
-        tail = np.exp(log_tail)
-        ratios = quantiles(tail) / freedoms
+    def excess_probability(log_alpha: float) -> float:
+        """Return the bound on the probability of leaving the band, less ``1 - level``."""
+        alpha = np.exp(log_alpha)
+        ratios = upper_quantiles(alpha) / variance_df
         log_rates = log_constants + xlogy((dims - 1) / 2, ratios) - power * np.log1p(ratios)
         # Times that lie far apart count as separate tests, by Bonferroni's inequality.
-        crossings = np.minimum(angles * np.exp(log_rates[1:]), tail)
-        return float(tail + crossings.sum() - (1 - level))
+        upcrossings = np.minimum(arc_lengths * np.exp(log_rates[1:]), alpha)
+        return float(alpha + upcrossings.sum() - (1 - level))
 
     pointwise = np.log(1 - level)
-    log_tail = brentq(excess, pointwise - np.log(2 * len(totals)), pointwise + 1e-9)
-    return np.sqrt(totals * (shifts + scales * quantiles(np.exp(log_tail))))
+    below_bonferroni = pointwise - np.log(2 * len(totals))
+    log_alpha = brentq(excess_probability, below_bonferroni, pointwise + _BRACKET_MARGIN)
+    return np.sqrt(totals * (shifts + scales * upper_quantiles(np.exp(log_alpha))))

@@ -1,4 +1,4 @@
-"""What the layers on top of the regressor know of a fit."""
+"""The interface through which studies, plots and other estimators read a fit."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from geomstats_splines._spaces.geometry import Rolling
 
 
 class FitView:
-    """A fitted curve and its data. Points are in the geometry's form, unless said.
+    """A fitted curve and its data. Points are in the geometry's own layout.
 
     Attributes
     ----------
@@ -20,17 +20,20 @@ class FitView:
     record : Record
         The user's times, points and weights, in the user's form and order.
     data : Observations
-        The rows that count, in order of scaled time.
+        The rows of positive weight, in order of scaled time.
     trust : array, shape=[n]
-        The robust factors of those rows.
+        The factor of the robust loss in each of those rows' weights.
     clock : Clock
+        The map from the user's times to [0, 1].
     """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
         self.space: Space = fitted.space
-        self.geometry, self.clock = fitted.geometry, fitted.clock
-        self.record, self.data = fitted.record, fitted.data
+        self.geometry = fitted.geometry
+        self.clock = fitted.clock
+        self.record = fitted.record
+        self.data = fitted.data
         self.trust = fitted.problem.trust
 
     def scaled(self, times: Any) -> Array:
@@ -38,7 +41,7 @@ class FitView:
         return self.clock.scale(times)
 
     def at(self, scaled: Array) -> Array:
-        """Return the points of the curve."""
+        """Return the points of the curve at these scaled times."""
         return self._fitted.curve(scaled)
 
     def speed(self, scaled: Array) -> Array:
@@ -51,7 +54,10 @@ class FitView:
         return ParallelFrame(self._fitted, closing)
 
     def rolled(self, scaled: Array) -> tuple[Array, Rolling]:
-        """Roll along the curve, with nodes at these times and the data's too."""
+        """Unroll the curve, and return the nodes' times with the result.
+
+        The nodes are the curve's own, those of the data, and these scaled times.
+        """
         curve = self._fitted.curve
         times = np.unique(np.concatenate([curve.times, self.data.times, scaled]))
         return times, self.geometry.roll(curve(times), self._fitted.problem.anchor)

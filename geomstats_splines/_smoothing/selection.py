@@ -1,23 +1,32 @@
-"""The criteria that score lambda. Each takes any signal model and any noise model.
+"""The criteria for the smoothing parameter lambda, and the search for its best value.
 
-=========  ================================================================================
-"loo"      Leave-one-out cross-validation, from the leverages and without refits.
-"gcv"      The same, with one mean leverage for all (Craven and Wahba 1979).
-"blocks"   Each time is predicted without its neighbours too (Chu and Marron 1991).
-"mallows"  The residual sum of squares plus twice the covariance of the fit with the noise
-           (Mallows 1973). It is unbiased for any autocorrelation, if that is known.
-=========  ================================================================================
+Let f be the spline of a given lambda through flat observations y_i with d coordinates and
+weights w_i, and let h_i be the leverages: the diagonal of the smoother matrix. Each score
+is one of these sums, divided by the total weight:
 
-With folds, such as groups, cross-validation leaves out each of them as a whole.
+"mallows", which ``smoothing="auto"`` uses as a rule::
 
-The search for the lambda that minimises a score, on a grid in its logarithm.
+    sum_i w_i |y_i - f(t_i)|^2 + 2 d sigma^2 sum_i h_i g_i
 
-Estimate the tension of a spline by restricted maximum likelihood (REML).
+This is Mallows' (1973) C_L: the residual sum of squares, plus twice the covariance of the
+fitted values with the observations. But for a constant it is an unbiased estimate of the
+squared error of the fit, if the noise's variance sigma^2 and its spectrum are known.
+`noise.py` estimates both. The factor g_i is the noise's power at the frequencies that the
+spline passes, relative to white noise. It is 1 without autocorrelation, which gives the
+usual ``2 d sigma^2 df``. Positive autocorrelation raises it, and so raises lambda.
 
-The likelihood comes from the innovations of a Kalman filter, with the noise's variance
-profiled out. Its other parameter is the ratio of signal to noise: the variance that the
-process adds to the position in a usual step, over the noise's. Its best value depends less
-on the tension than lambda does, so a few values profile it out too.
+"loo", leave-one-out cross-validation, which needs no refits::
+
+    sum_i w_i |y_i - f(t_i)|^2 / (1 - h_i)^2
+
+"gcv", generalised cross-validation (Craven and Wahba 1979), has the mean leverage in place
+of each h_i. "blocks" predicts each time without its neighbours too, so that autocorrelated
+noise cannot help to predict itself (Chu and Marron 1991).
+
+With folds, such as groups, cross-validation leaves out each fold as a whole. An observation
+that lies far from all others in time cannot be predicted, and its error is not counted.
+
+`Criterion.scores` computes these scores, and `search_smoothing` minimises them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -29,205 +38,204 @@ import numpy as np
 
 from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.penalised import PenalisedSmoother, pieces_between
-from geomstats_splines._smoothing.penalty import Penalty, Range
-from geomstats_splines._smoothing.series import FlatPath, Recursion, Series, squared_norms
+from geomstats_splines._smoothing.penalised import PenalisedSmoother
+from geomstats_splines._smoothing.penalty import Penalty, SearchRange
+from geomstats_splines._smoothing.series import Series, squared_norms
 from geomstats_splines._smoothing.spectrum import Spectrum
-from geomstats_splines._smoothing.tension import IntegratedOrnsteinUhlenbeck
 
-Scores = Callable[[Array], Array]
+ScoreFunction = Callable[[Array], Array]
 """Maps values of lambda to their scores."""
 
-_COARSE = 11
-"""The values of the first grid, which are then one to two powers of ten apart."""
-
-_FINE = 0.25
-"""The spacing of log10(lambda) around the best value."""
-
-_MOST_REFINEMENTS = 2
-"""Each divides the spacing by three, which takes the coarse grid to the fine one."""
-
-_EVIDENCE = 12.0
-"""The fall in n log(score), as in a chi-squared test, that admits an unsafe lambda."""
-
-_FEWEST_FRAMES = 8
-"""With fewer frames in a cycle, all detail is finer than a step, and none is excluded."""
-
-_CLEAR_FALL = 0.98
-"""Detail finer than a step is real while each halving of the bandwidth gains this much."""
-
-
-def best_index(scores: Array, negligible: float) -> int:
-    """Return the last index among the lowest scores: of equal fits, the smoothest."""
-    scores = np.where(np.isnan(scores), np.inf, scores)
-    return int(np.flatnonzero(scores <= scores.min() * (1 + 1e-9) + negligible)[-1])
-
-
-def vertex(places: Array, values: Array) -> float:
-    """Return where the parabola through three points is least, if the middle one is."""
-    before, after = np.diff(values) / np.diff(places)
-    if not (np.isfinite(after - before) and before <= 0 <= after and before < after):
-        return places[1]
-    return (places[0] + places[1] + (places[2] - places[0]) * before / (before - after)) / 2
-
-
-def search(
-    scores: Scores, bounds: Range, count: int, negligible: float, guess: float | None
-) -> tuple[float, Array, Array]:
-    """Minimise a score of ``count`` observations, from interpolation to infinity.
-
-    Returns the best lambda, and the values tried with their scores. Without a guess the
-    search is coarse. No score sees the gaps between clusters, so an unsafe lambda must win
-    by more than chance.
-    """
-    exponents, spacing = np.linspace(bounds.low, bounds.high, _COARSE, retstep=True)
-    if guess is not None and 10**bounds.low < guess < np.inf:
-        near = np.log10(guess) + _FINE * np.arange(-2, 3)
-        apart = np.abs(exponents - near[2]) > 2.5 * _FINE
-        exponents = np.union1d(exponents[apart], near[near >= bounds.low])
-    exponents = np.append(exponents, np.inf)
-    found = scores(10**exponents)
-    is_clear = (
-        found.min() * np.exp(_EVIDENCE / count) < found[exponents >= bounds.safe].min()
-    )
-    least = -np.inf if is_clear else bounds.safe
-    for left in reversed(range(_MOST_REFINEMENTS + 1)):
-        best = best_index(np.where(exponents >= least, found, np.inf), negligible)
-        exponent = exponents[best]
-        if best == len(exponents) - 1:
-            break
-        # Past the last finite value, the search goes on for one coarse step.
-        around = np.clip(
-            exponents[[max(best - 1, 0), best + 1]], least, bounds.high + spacing
-        )
-        wide = around[np.abs(around - exponent) > 1.6 * _FINE]
-        if guess is None or not (len(wide) and left):
-            break
-        trials = (exponent + np.outer(wide - exponent, [1 / 3, 2 / 3])).ravel()
-        exponents, ranks = np.unique(np.append(exponents, trials), return_index=True)
-        found = np.append(found, scores(10**trials))[ranks]
-    if 0 < best < len(exponents) - 2 and exponents[best - 1] >= least:
-        exponent = vertex(exponents[best - 1 : best + 2], found[best - 1 : best + 2])
-    return float(10**exponent), 10**exponents, found
-
-
-def unaliased(
-    scores: Scores, bounds: Range, total: float, step: float, order: int
-) -> Range:
-    """Narrow the range for cycles that were folded, given the step between their frames.
-
-    Folding interleaves the cycles, so a slow drift from one to the next looks like detail
-    finer than a step, and is predicted well. Real detail lowers the score all the way.
-    """
-    if step * _FEWEST_FRAMES > 1:
-        return bounds
-    halving = 2 * order * np.log10(2)
-    least = np.log10(total) + 2 * order * np.log10(step / np.sqrt(2))
-    before, here = scores(10 ** np.array([least + halving, least]))
-    while least > bounds.low and here < _CLEAR_FALL * before:
-        least -= halving
-        before, here = here, scores(np.array([10**least]))[0]
-    return Range(max(bounds.low, least), max(bounds.safe, least), bounds.high)
-
-
-_BATCH, _AT_ONCE = 20, 2**22
-"""The most values of lambda that are scored together, and the most numbers in them."""
-
 AUTOCORRELATION_MARGIN = 1.33
-"""Autocorrelated noise is taken to be this much stronger than it measures. That costs
-positions about 1%, and keeps the noise of a direction that has more than the others out of
-velocities."""
+"""The estimated variance of autocorrelated noise is multiplied by this. It is an empirical
+margin, which costs positions about 1% in accuracy, and keeps the noise of a direction that
+has more than the others out of velocities."""
+
+_MAX_BATCH = 20
+"""The most values of lambda that one smoother takes together."""
+
+_BATCH_VALUES = 2**22
+"""The most numbers in the arrays of such a batch, which bounds its memory."""
+
+_FILTER_VALUES = 20
+"""About how many numbers the Kalman filters hold for each node and each lambda."""
 
 _TINY = 1e-280
 """Added to a sum of squares that is divided by, since exact data have none."""
 
 
-def block_margin(n_times: int) -> int:
-    """Return how many times on each side a block leaves out.
-
-    The cube root is the usual rate for the blocks of dependent data. At most half of a
-    short series is left out.
-    """
-    return min(round(n_times ** (1 / 3)), max(n_times - 4, 0) // 4)
-
-
 class Trial(NamedTuple):
-    """What a batch of lambdas does to a series."""
+    """The fits of a series for a batch of lambdas, as adaptive smoothing needs them."""
 
     residuals: Array
-    """Times the roots of their weights, shape=[n, batch, n_coordinates]."""
+    """The residuals times the roots of their weights, shape=[n, batch, n_coordinates]."""
     errors: Array
-    """Likewise: those that a criterion squares."""
+    """Likewise the errors whose squares the criterion adds up."""
     variance: Array
-    """Of the fit, for noise of variance 1, shape=[n_nodes, batch]."""
+    """The variance of the fit for noise of variance 1, shape=[n_nodes, batch]."""
     df: Array
-    penalty: Array
-    """What the criterion adds for each coordinate, in variances of the noise."""
-    long_run: Array
-    """How many times more of the noise passes than of white noise."""
+    """The trace of each smoother matrix, shape=[batch]."""
+    covariance_penalty: Array
+    """Mallows' ``2 sum_i h_i g_i``, or 0 for cross-validation, shape=[batch]."""
+    long_run_ratio: Array
+    """The mean of g_i: how many times more of the noise passes than of white noise."""
 
 
 class _Errors(NamedTuple):
-    """Residuals and a criterion's errors, each as vectors and their factors.
+    """The residuals and a criterion's errors, each as vectors and scalar factors.
 
-    Leaving them unmultiplied saves passes over the data.
+    The residuals are ``loo_errors * residual_factors``, and the criterion squares
+    ``errors * error_factors``. Leaving them unmultiplied saves passes over the data.
     """
 
     smoother: PenalisedSmoother
-    left_out: Array
-    freedom: Array
-    """One less the leverage. It turns the errors of leave-one-out into residuals."""
+    loo_errors: Array
+    residual_factors: Array
+    """``1 - h_i``."""
     errors: Array
-    factors: Array
+    error_factors: Array
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """An estimate of how near a smoother comes to the truth."""
+    """An estimate of a smoothing spline's mean squared error, as a function of lambda."""
 
     name: str
-    """One of "loo", "gcv", "blocks" and "mallows"."""
+    """One of "mallows", "loo", "gcv" and "blocks"."""
     penalty: Penalty
+    """The roughness penalty of the spline."""
     folds: Sequence[Array] = ()
     """Masks of the observations that cross-validation leaves out together."""
     spectrum: Spectrum = Spectrum.of(0.0)  # noqa: RUF009
+    """The spectrum of the noise, which is white by default."""
     variance: float | None = None
-    """For "mallows": that of a coordinate at weight 1."""
+    """For "mallows": sigma^2, the noise's variance in one coordinate at weight 1."""
     excess: Array | float = 1.0
-    """And how many times more of it each node holds than its weight says."""
+    """For "mallows": the variance at each node over that which its weight implies."""
     replication: float = 0.0
-    """How far the observations of one time share their error, from 0 to 1."""
+    """The correlation between the errors of observations with the same time."""
 
     @property
     def order(self) -> int:
-        """That of the penalty."""
+        """The order of the penalised derivative."""
         return self.penalty.order
 
     def smoother(self, series: Series, smoothing: Any) -> PenalisedSmoother:
-        """Return the smoother of the series."""
+        """Return the smoother of the series, for one lambda or a batch."""
         return self.penalty.smoother(series.times, series.node_weights, smoothing)
 
-    def bounds(self, series: Series) -> Range:
-        """Return the range in which lambda matters."""
+    def search_range(self, series: Series) -> SearchRange:
+        """Return the range of log10(lambda) in which the fit of the series changes."""
         return self.penalty.search_range(series.times, series.node_weights)
 
-    def n_independent(self, series: Series) -> float:
-        """Return the number of observations, less the replicates that share their error."""
-        n_rows, n_times = (
-            int(np.count_nonzero(each)) for each in (series.weights, series.node_weights)
-        )
-        return n_rows / (1 + self.replication * (n_rows / n_times - 1))
+    def effective_sample_size(self, series: Series) -> float:
+        """Return the number of observations, over the design effect of any replicates."""
+        n_observations = int(np.count_nonzero(series.weights))
+        n_times = int(np.count_nonzero(series.node_weights))
+        return n_observations / (1 + self.replication * (n_observations / n_times - 1))
 
-    def _predictable(self, series: Series) -> Array:
-        """Tell which observations the others can predict, shape=[n, 1]."""
-        if not self.penalty.breaks:
-            return series.accompanied
-        pieces = self.penalty.piece_of(series.times)
-        n_times = np.bincount(pieces, series.node_weights.any(axis=1))
-        is_long = n_times > self.penalty.piece_df
-        return series.accompanied & is_long[pieces[series.nodes], None]
+    def scores(self, series: Series, smoothing: Array, profile: Any = 1.0) -> Array:
+        """Return the score of each lambda in ``smoothing``, on a flat series.
 
-    def _predicted(self, series: Series, smoothing: Any) -> Array:
+        A ``profile``, shape=[n_nodes - 1, 1], multiplies lambda in each gap between nodes.
+        """
+        totals = []
+        for part in lambda_batches(series, len(smoothing)):
+            by_channel = self._total_scores(series, profile * smoothing[part])
+            totals.append(by_channel.reshape(len(smoothing[part]), -1).sum(axis=1))
+        n_channels = series.weights.shape[1]
+        return np.concatenate(totals) * n_channels / series.weights.sum()
+
+    def _total_scores(self, series: Series, smoothing: Any) -> Array:
+        """Return the sums in the module's docstring, for each lambda or each channel."""
+        if self._holds_out_sets and self.name != "gcv":  # Then no residuals are needed.
+            errors = self._held_out_errors(series, smoothing)
+            return np.sum(series.weights * squared_norms(errors), axis=0)
+
+        smoother, _, _, errors, factors = self._errors(series, smoothing)
+        sum_of_squares = np.sum(series.weights * factors**2 * squared_norms(errors), axis=0)
+        if self.variance is None:
+            return sum_of_squares
+        # Mallows' C_L, for which the errors are the ordinary residuals.
+        n_coordinates = errors.shape[-1]
+        leverage = smoother.leverage  # h_i
+        power_ratios = self.spectrum.passed(leverage, self.order)  # g_i
+        covariance_penalty = self._covariance_penalty(leverage, power_ratios)
+        return sum_of_squares + self.variance * n_coordinates * covariance_penalty
+
+    def _covariance_penalty(self, leverage: Array, power_ratios: Array) -> Array:
+        """Return ``2 sum_i h_i g_i``, or 0 for cross-validation, which needs none."""
+        if self.name != "mallows":
+            return np.zeros(leverage.shape[1])
+        covariances = leverage * power_ratios * self.excess
+        if self.penalty.closed:
+            covariances = covariances[:-1]  # The last node is the first again.
+        return 2 * covariances.sum(axis=0)
+
+    def _errors(self, series: Series, smoothing: Any) -> _Errors:
+        """Return the residuals, and the errors whose squares this criterion adds up."""
+        smoother = self.smoother(series, smoothing)
+        loo_errors, precision = smoother.leave_one_out(series)
+        residual_factors = precision / (precision + series.weights)  # 1 - h_i
+        with_errors = partial(_Errors, smoother, loo_errors, residual_factors)
+        if self.name == "mallows":
+            return with_errors(loo_errors, residual_factors)
+
+        if self._holds_out_sets:
+            errors = self._held_out_errors(series, smoothing)
+            is_counted = np.ones((1, 1))
+        else:
+            errors = loo_errors
+            is_counted = self._is_predictable(series)
+            if self.replication:
+                # Replicates are left out together, as far as their errors are correlated.
+                predictions = series.at_observations(smoother.predict_from_others(series))
+                errors_without_node = series.offsets - predictions
+                errors = loo_errors + self.replication * (errors_without_node - loo_errors)
+        if self.name != "gcv":
+            return with_errors(errors, is_counted)
+
+        # GCV divides the residuals by one mean of 1 - h_i.
+        if errors is loo_errors:
+            has_weight = series.weights > 0
+            mean_factor = np.sum(residual_factors * has_weight, axis=0) / has_weight.sum(
+                axis=0
+            )
+        else:
+            # Where several observations are left out together, the counterpart of that
+            # mean is the slope of the regression of the residuals on the errors.
+            weights = series.weights * is_counted
+            inner_products = np.sum(loo_errors * errors, axis=2)
+            products = np.sum(weights * residual_factors * inner_products, axis=0)
+            squares = np.sum(weights * squared_norms(errors), axis=0)
+            mean_factor = (np.abs(products) + _TINY) / (squares + _TINY)
+        return with_errors(loo_errors, residual_factors / mean_factor)
+
+    @property
+    def _holds_out_sets(self) -> bool:
+        """Whether cross-validation leaves out folds or blocks, and not single rows."""
+        return bool(self.folds) or self.name == "blocks"
+
+    def _held_out_errors(self, series: Series, smoothing: Any) -> Array:
+        """Return the errors of predicting whole folds, or the middles of blocks.
+
+        An observation that lies in several folds gets the mean of its errors.
+        """
+        if not self.folds:
+            errors = self._predictions(series, smoothing)
+            np.subtract(series.offsets, errors, out=errors)
+            return errors * self._is_predictable(series)[..., None]
+        n_folds = np.sum(self.folds, axis=0)
+        errors = np.zeros(1)
+        for fold in self.folds:
+            training = replace(series, weights=series.weights * ~fold[:, None])
+            share = (fold / np.maximum(n_folds, 1))[:, None, None]
+            errors = errors + share * (
+                series.offsets - self._predictions(training, smoothing)
+            )
+        return errors
+
+    def _predictions(self, series: Series, smoothing: Any) -> Array:
         """Return the fit at each observation; for "blocks", without those around it."""
         smoother = self.smoother(series, smoothing)
         if self.name != "blocks":
@@ -237,212 +245,263 @@ class Criterion:
         margin = round(block_margin(n_times) * nodes_per_time)
         return series.at_observations(smoother.predict_across_gaps(series, margin))
 
-    def _held_out_errors(self, series: Series, smoothing: Any) -> Array:
-        """Return the errors of predicting whole folds, or the middles of blocks."""
-        if not self.folds:
-            errors = self._predicted(series, smoothing)
-            np.subtract(series.offsets, errors, out=errors)
-            return errors * self._predictable(series)[..., None]
-        errors, n_folds = np.zeros(1), np.sum(self.folds, axis=0)
-        for fold in self.folds:
-            rest = replace(series, weights=series.weights * ~fold[:, None])
-            share = (fold / np.maximum(n_folds, 1))[:, None, None]
-            errors = errors + share * (series.offsets - self._predicted(rest, smoothing))
-        return errors
-
-    @property
-    def _holds_out(self) -> bool:
-        return bool(self.folds) or self.name == "blocks"
-
-    def _errors(self, series: Series, smoothing: Any) -> _Errors:
-        smoother = self.smoother(series, smoothing)
-        left_out, precision = smoother.leave_one_out(series)
-        freedom = precision / (precision + series.weights)
-        if self.name == "mallows":
-            return _Errors(smoother, left_out, freedom, left_out, freedom)
-        errors, factors = left_out, self._predictable(series)
-        if self._holds_out:
-            errors, factors = self._held_out_errors(series, smoothing), np.ones((1, 1))
-        elif self.replication:
-            others = series.at_observations(smoother.predict_from_others(series))
-            errors = left_out + self.replication * (series.offsets - others - left_out)
-        if self.name != "gcv":
-            return _Errors(smoother, left_out, freedom, errors, factors)
-
-        if errors is left_out:
-            seen = series.weights > 0
-            mean_freedom = np.sum(freedom * seen, axis=0) / seen.sum(axis=0)
-        else:  # Its counterpart is the regression of the residuals on the errors.
-            weights = series.weights * factors
-            products = np.sum(weights * freedom * np.sum(left_out * errors, axis=2), axis=0)
-            squares = np.sum(weights * squared_norms(errors), axis=0)
-            mean_freedom = (np.abs(products) + _TINY) / (squares + _TINY)
-        return _Errors(smoother, left_out, freedom, left_out, freedom / mean_freedom)
-
-    def _passed(self, smoother: PenalisedSmoother) -> tuple[Array, Array]:
-        """Return the noise's power at each node of a fit, and Mallows' penalty for it."""
-        leverage = smoother.leverage
-        passed = self.spectrum.passed(leverage, self.order)
-        kept = (leverage * passed * self.excess)[: -1 if self.penalty.closed else None]
-        return passed, 2 * kept.sum(axis=0) * (self.name == "mallows")
+    def _is_predictable(self, series: Series) -> Array:
+        """Tell which observations the others can predict, shape=[n, 1]."""
+        if not self.penalty.breaks:
+            return series.has_neighbour
+        pieces = self.penalty.piece_of(series.times)
+        n_times = np.bincount(pieces, series.node_weights.any(axis=1))
+        is_long_piece = n_times > self.penalty.piece_df
+        return series.has_neighbour & is_long_piece[pieces[series.nodes], None]
 
     def trial(self, series: Series, smoothing: Any) -> Trial:
-        """Return all that an adaptive fit needs to know of some lambdas."""
-        smoother, left_out, freedom, errors, factors = self._errors(series, smoothing)
-        roots = np.sqrt(series.weights)
-        residuals = left_out * (freedom * roots)[..., None]
-        errors = residuals if factors is freedom else errors * (factors * roots)[..., None]
-        passed, penalty = self._passed(smoother)
-        long_run = np.sum(smoother.leverage * passed, axis=0) / smoother.df
-        variance = smoother.variance * passed
-        return Trial(residuals, errors, variance, smoother.df, penalty, long_run)
-
-    def _totals(self, series: Series, smoothing: Any) -> Array:
-        if self._holds_out and self.name != "gcv":  # Then the residuals are not needed.
-            errors = self._held_out_errors(series, smoothing)
-            return np.sum(series.weights * squared_norms(errors), axis=0)
-        smoother, _, _, errors, factors = self._errors(series, smoothing)
-        totals = np.sum(series.weights * factors**2 * squared_norms(errors), axis=0)
-        if self.variance is None:
-            return totals
-        return totals + self.variance * errors.shape[-1] * self._passed(smoother)[1]
-
-    def scores(self, series: Series, smoothing: Array, profile: Any = 1.0) -> Array:
-        """Return the mean squared error for each lambda, on a flat series."""
-        totals = []
-        for part in batches(series, len(smoothing)):
-            of_channels = self._totals(series, profile * smoothing[part])
-            totals.append(of_channels.reshape(len(smoothing[part]), -1).sum(axis=1))
-        return np.concatenate(totals) * series.weights.shape[1] / series.weights.sum()
+        """Fit the series with a batch of lambdas, and return the parts of their scores."""
+        smoother, loo_errors, residual_factors, errors, factors = self._errors(
+            series, smoothing
+        )
+        root_weights = np.sqrt(series.weights)
+        residuals = loo_errors * (residual_factors * root_weights)[..., None]
+        if self.name == "mallows":
+            errors = residuals
+        else:
+            errors = errors * (factors * root_weights)[..., None]
+        leverage = smoother.leverage
+        power_ratios = self.spectrum.passed(leverage, self.order)
+        return Trial(
+            residuals,
+            errors,
+            variance=smoother.variance * power_ratios,
+            df=smoother.df,
+            covariance_penalty=self._covariance_penalty(leverage, power_ratios),
+            long_run_ratio=np.sum(leverage * power_ratios, axis=0) / smoother.df,
+        )
 
     def best(
         self, series: Series, profile: Any = 1.0, near: float | None = None
     ) -> tuple[float, float]:
-        """Return a finite lambda that is nearly the best, and the least total error met.
+        """Return a finite lambda that is nearly the best, and the least total score met.
 
-        A guess of it, ``near``, saves most of the work.
+        This is a quick search, for pilot fits. A guess, ``near``, saves most of its work.
         """
-        bounds, total = self.bounds(series), series.weights.sum() / series.weights.shape[1]
-        scores, count = partial(self.scores, series, profile=profile), len(series.nodes)
+        scores_of = partial(self.scores, series, profile=profile)
+        total_weight = series.weights.sum() / series.weights.shape[1]
         if near is not None:
-            steps = self.order / 3 * np.arange(1, 5)  # Each widens the bandwidth by half.
-            places = np.log10(near) + steps - steps.mean()
-            found = scores(10**places)
-            least = int(found.argmin())
-            if least in (0, len(steps) - 1):  # Look once more, further that way.
-                more = places[least] + (steps if least else -steps)[:3]
-                places, ranks = np.unique(np.append(places, more), return_index=True)
-                found = np.append(found, scores(10**more))[ranks]
-                least = int(found.argmin())
-            if 0 < least < len(found) - 1:
-                around = slice(least - 1, least + 2)
-                return 10 ** vertex(places[around], found[around]), found[least] * total
-        smoothing, _, found = search(scores, bounds, count, 0.0, near)
-        return min(smoothing, 10 ** (bounds.high + 1)), float(np.nanmin(found) * total)
-
-
-def batches(series: Series, count: int) -> Iterator[slice]:
-    """Yield the values of lambda that one smoother can take together."""
-    size = max(series.offsets.size, 20 * len(series.times), _AT_ONCE // _BATCH)
-    return chunks(count, size if series.weights.shape[1] == 1 else _AT_ONCE, _AT_ONCE)
-
-
-_SHORTEST_MEMORY = 0.1
-"""In short steps. A velocity that decays faster than this leaves a random walk."""
-
-_CLEAREST = 4.0
-"""The largest log10 of the ratio of signal to noise. The spline then interpolates."""
-
-_N_TENSIONS, _N_RATIOS, _N_HALVINGS = 5, 9, 3
-"""The first grid, and how often its spacing is halved around the best tension."""
-
-
-def _deviance(
-    series: Series, pieces: list[Array], tension: float, smoothing: Array
-) -> Array:
-    """Return -2 log(likelihood) of each innovation, but for a constant, at each lambda."""
-    n_channels, width = series.offsets.shape[1:]
-    squares, logs, count = np.zeros(len(smoothing)), np.zeros(len(smoothing)), 0
-    for nodes in pieces:
-        gaps, path = np.diff(series.times[nodes]), FlatPath(series.path.steps[nodes[:-1]])
-        # The batch of the filter runs over lambda and over the channels.
-        weights = np.tile(series.node_weights[nodes], len(smoothing))
-        offsets = series.node_offsets[nodes]
-        if n_channels > 1:
-            offsets = np.tile(offsets, (1, len(smoothing), 1))
-            path = FlatPath(np.tile(path.steps, (1, len(smoothing), 1)))
-        intensity = np.repeat(1 / smoothing, n_channels)[None]
-        process = IntegratedOrnsteinUhlenbeck(
-            2, gaps, intensity, tension, np.ones(len(gaps))
+            minimum = _local_minimum(scores_of, near, self.order)
+            if minimum is not None:
+                smoothing, score = minimum
+                return smoothing, score * total_weight
+        bounds = self.search_range(series)
+        smoothing, _, scores = search_smoothing(
+            scores_of, bounds, len(series.nodes), 0.0, near
         )
-        covariance = process.forward(weights, False)
-        gains = covariance.variances[0] * weights
-        damping = process.damping(covariance, np.zeros_like(weights))
-        filtering = Recursion(
-            process.transition()[0], gains, covariance.regressions, False, damping
-        )
-        read = np.zeros((1, 2, *weights.shape))
-        read[0, 0] = -1.0
-        innovations = offsets + np.zeros((1, *weights.shape, 1))
-        path.scan(
-            filtering, offsets, np.zeros((2, weights.shape[1], width)), read, innovations
-        )
-        # The first observation only fixes the level.
-        counted = (weights > 0) & (np.cumsum(weights > 0, axis=0) > 1)
-        terms = weights * squared_norms(innovations[0]) / (1 + gains), np.log1p(gains)
-        for total, term in zip((squares, logs), terms, strict=True):
-            total += np.sum(counted * term, axis=0).reshape(-1, n_channels).sum(axis=1)
-        count += int(counted[:, :n_channels].sum())
-    return np.log(squares + 1e-300) + logs / max(count, 1)
+        nearly_rigid = 10 ** (bounds.high + 1)
+        return min(smoothing, nearly_rigid), float(np.nanmin(scores) * total_weight)
 
 
-def likeliest_tension(series: Series, penalty: Penalty) -> float:
-    """Return the tension under which a flat series is likeliest, at its best lambda."""
-    pieces = pieces_between(penalty.cuts(series.times), closed=False)
-    pieces = [nodes for nodes in pieces if len(nodes) > 1]
-    weights = series.node_weights
-    gaps = np.diff(series.times[weights.any(axis=1)])
-    step, weight = gaps.mean(), weights[weights > 0].mean()
+def block_margin(n_times: int) -> int:
+    """Return how many times on each side of the predicted one a block leaves out.
 
-    def deviances(log_tensions: Array, log_ratios: Array) -> Array:
-        rows = []
-        for tension in 10**log_tensions:
-            diffusion = step**3 / (3 + (tension * step) ** 2)
-            smoothing = weight * diffusion / 10**log_ratios
-            rows.append(_deviance(series, pieces, tension, smoothing))
-        return np.array(rows)
+    The cube root is the usual rate for the blocks of dependent data. At most half of a
+    short series is left out.
+    """
+    largest = max(n_times - 4, 0) // 4  # A block of 2 * largest + 1 is under n_times / 2.
+    return min(round(n_times ** (1 / 3)), largest)
 
-    highest = np.log10(1 / (_SHORTEST_MEMORY * np.quantile(gaps, 0.25)))
-    tensions, tension_spacing = np.linspace(0, highest, _N_TENSIONS, retstep=True)
-    # At a ratio of about 1 / n^2 the spline is rigid.
-    ratios, ratio_spacing = np.linspace(
-        2 * np.log10(step), _CLEAREST, _N_RATIOS, retstep=True
+
+def lambda_batches(series: Series, n_lambdas: int) -> Iterator[slice]:
+    """Yield slices of the values of lambda that one smoother can take together."""
+    if series.weights.shape[1] > 1:  # The smoother's batch is taken by the channels.
+        return chunks(n_lambdas, 1, 1)
+    values_per_lambda = max(
+        series.offsets.size, _FILTER_VALUES * len(series.times), _BATCH_VALUES // _MAX_BATCH
     )
-    profile, best_ratios = _row_minima(ratios, deviances(tensions, ratios))
-    for _ in range(_N_HALVINGS):
-        # Try the tensions halfway to the best one's neighbours, along the valley.
-        tension_spacing, ratio_spacing = tension_spacing / 2, ratio_spacing / 2
-        best = tensions[profile.argmin()]
-        trials = np.clip(best + tension_spacing * np.array([-1, 0, 1]), 0, highest)
-        trials = np.unique(trials)
-        valley, minima = np.interp(trials, tensions, best_ratios), []
-        for tension, ratio in zip(trials, valley, strict=True):
-            near = ratio + ratio_spacing * np.array([-1, 0, 1])
-            minima.append(_row_minima(near, deviances(np.array([tension]), near)))
-        tensions = trials
-        profile, best_ratios = np.concatenate(minima, axis=1)
-    if len(profile) == 3 and profile.argmin() == 1:
-        return float(10 ** vertex(tensions, profile))
-    return float(10 ** tensions[profile.argmin()])
+    return chunks(n_lambdas, values_per_lambda, _BATCH_VALUES)
 
 
-def _row_minima(places: Array, values: Array) -> tuple[Array, Array]:
-    """Return the least of each row and its place, between the evenly spaced ones."""
-    least, at = values.min(axis=1), places[values.argmin(axis=1)]
-    for row, column in enumerate(values.argmin(axis=1)):
-        if 0 < column < len(places) - 1:
-            around = slice(column - 1, column + 2)
-            at[row] = vertex(places[around], values[row, around])
-            parabola = np.polyfit(places[around], values[row, around], 2)
-            least[row] = np.polyval(parabola, at[row])
-    return least, at
+# The search. Its grids are in log10(lambda), and their sizes are judgements that trade time
+# against accuracy: a quarter of a decade changes the bandwidth of a cubic spline by 15%.
+
+_N_COARSE = 11
+"""The number of values in the first grid, which are then one to two decades apart."""
+
+_FINE_SPACING = 0.25
+"""The spacing, in decades, that the grid is to reach around its best value."""
+
+_N_BESIDE_GUESS = 2
+"""The number of finely spaced values on each side of a guess."""
+
+_WIDE_INTERVAL = 1.6 * _FINE_SPACING
+"""An interval beside the best value is divided in three if it is wider than this."""
+
+_MAX_REFINEMENTS = 2
+"""Two such divisions take the coarse spacing to the fine one."""
+
+_EVIDENCE = 12.0
+"""The fall in ``n log(score)`` that admits a lambda below `SearchRange.safe`. Read as a
+likelihood-ratio statistic with one degree of freedom, it is significant at 0.0005."""
+
+_SAME_SCORE = 1e-9
+"""Scores whose relative difference is smaller are equal but for rounding."""
+
+_LOCAL_SPACING = 1 / 3
+"""The spacing of a local search, in decades for each order of the spline. Each step widens
+the bandwidth by half."""
+
+_N_LOCAL = 4
+"""The number of values that a local search starts with."""
+
+_MIN_FRAMES_PER_CYCLE = 8
+"""With fewer frames in a cycle, all detail is finer than a step, and none is excluded."""
+
+_CLEAR_FALL = 0.98
+"""Detail finer than a step counts as real while each halving of the bandwidth lowers the
+score to under this share."""
+
+
+def search_smoothing(
+    scores_of: ScoreFunction,
+    bounds: SearchRange,
+    n_observations: int,
+    negligible: float,
+    guess: float | None,
+) -> tuple[float, Array, Array]:
+    """Minimise a score over lambda, from near interpolation to infinity.
+
+    The score is computed on a grid in log10(lambda), which is refined twice around its best
+    value. The result is the vertex of the parabola through that value and its neighbours.
+
+    Where the times come in tight clusters, a small lambda follows the slopes within them,
+    and overshoots in the gaps between them, which no score sees. So a lambda below
+    ``bounds.safe`` is admitted only if its score is significantly better.
+
+    Parameters
+    ----------
+    scores_of : callable
+        Maps values of lambda to their scores.
+    bounds : SearchRange
+    n_observations : int
+    negligible : float
+        Scores that differ by less are equal. Of equal fits, the smoothest is chosen.
+    guess : float or None
+        A value around which the first grid is already fine; 0 if none is known. With None
+        the search is coarse: the grid is not refined at all.
+
+    Returns
+    -------
+    smoothing : float
+        The best lambda.
+    candidates, scores : array
+        The values that were tried, increasing, and their scores.
+    """
+    grid, coarse_spacing = _first_grid(bounds, guess)
+    scores = scores_of(10**grid)
+
+    best_safe_score = scores[grid >= bounds.safe].min()
+    admits_unsafe = scores.min() * np.exp(_EVIDENCE / n_observations) < best_safe_score
+    lowest = -np.inf if admits_unsafe else bounds.safe
+    # Beyond the last finite value, the search may go on for one coarse step.
+    highest = bounds.high + coarse_spacing
+
+    best = best_index(np.where(grid >= lowest, scores, np.inf), negligible)
+    for _ in range(0 if guess is None else _MAX_REFINEMENTS):
+        if np.isinf(grid[best]):
+            break
+        neighbours = np.clip(grid[[max(best - 1, 0), best + 1]], lowest, highest)
+        distances = neighbours - grid[best]
+        distances = distances[np.abs(distances) > _WIDE_INTERVAL]
+        if not len(distances):
+            break
+        thirds = (grid[best] + np.outer(distances, [1 / 3, 2 / 3])).ravel()
+        grid, scores = _extended_grid(scores_of, grid, scores, thirds)
+        best = best_index(np.where(grid >= lowest, scores, np.inf), negligible)
+
+    log_smoothing = grid[best]
+    has_finite_neighbours = 0 < best < len(grid) - 2
+    if has_finite_neighbours and grid[best - 1] >= lowest:
+        three = slice(best - 1, best + 2)
+        log_smoothing = parabola_vertex(grid[three], scores[three])
+    return float(10**log_smoothing), 10**grid, scores
+
+
+def _first_grid(bounds: SearchRange, guess: float | None) -> tuple[Array, float]:
+    """Return the first values of log10(lambda), ending at infinity, and their spacing."""
+    grid, spacing = np.linspace(bounds.low, bounds.high, _N_COARSE, retstep=True)
+    if guess is not None and 10**bounds.low < guess < np.inf:
+        centre = np.log10(guess)
+        fine = centre + _FINE_SPACING * np.arange(-_N_BESIDE_GUESS, _N_BESIDE_GUESS + 1)
+        is_outside = np.abs(grid - centre) > (_N_BESIDE_GUESS + 0.5) * _FINE_SPACING
+        grid = np.union1d(grid[is_outside], fine[fine >= bounds.low])
+    return np.append(grid, np.inf), float(spacing)
+
+
+def _extended_grid(
+    scores_of: ScoreFunction, grid: Array, scores: Array, additions: Array
+) -> tuple[Array, Array]:
+    """Score some more values of log10(lambda), and merge them into the sorted grid."""
+    grid, order = np.unique(np.append(grid, additions), return_index=True)
+    return grid, np.append(scores, scores_of(10**additions))[order]
+
+
+def _local_minimum(
+    scores_of: ScoreFunction, guess: float, order: int
+) -> tuple[float, float] | None:
+    """Return the best lambda near a guess, and its score; None if none is bracketed."""
+    steps = order * _LOCAL_SPACING * np.arange(1, _N_LOCAL + 1)
+    grid = np.log10(guess) + steps - steps.mean()
+    scores = scores_of(10**grid)
+    best = int(scores.argmin())
+    if best in (0, len(grid) - 1):  # Look once more, further that way.
+        direction = -1 if best == 0 else 1
+        additions = grid[best] + direction * steps[:-1]
+        grid, scores = _extended_grid(scores_of, grid, scores, additions)
+        best = int(scores.argmin())
+    if best in (0, len(grid) - 1):
+        return None
+    three = slice(best - 1, best + 2)
+    return 10 ** parabola_vertex(grid[three], scores[three]), scores[best]
+
+
+def best_index(scores: Array, negligible: float) -> int:
+    """Return the last index among the lowest scores: of equal fits, the smoothest."""
+    scores = np.where(np.isnan(scores), np.inf, scores)
+    is_lowest = scores <= scores.min() * (1 + _SAME_SCORE) + negligible
+    return int(np.flatnonzero(is_lowest)[-1])
+
+
+def parabola_vertex(x: Array, y: Array) -> float:
+    """Return where the parabola through three points is least, if they bracket a minimum.
+
+    Otherwise return the middle one.
+    """
+    slope_before, slope_after = np.diff(y) / np.diff(x)
+    is_bracket = slope_before <= 0 <= slope_after and slope_before < slope_after
+    if not (np.isfinite(slope_after - slope_before) and is_bracket):
+        return x[1]
+    return (x[0] + x[1] + (x[2] - x[0]) * slope_before / (slope_before - slope_after)) / 2
+
+
+def range_for_folded_cycles(
+    scores_of: ScoreFunction,
+    bounds: SearchRange,
+    total_weight: float,
+    frame_step: float,
+    order: int,
+) -> SearchRange:
+    """Raise the lowest lambda for a periodic fit of several cycles, against aliasing.
+
+    Folding interleaves the cycles, so a slow drift from one to the next looks like detail
+    finer than the step between frames, and is predicted well. Real detail lowers the score
+    all the way there. So the range starts at a bandwidth of about one step, and extends
+    downwards only as long as each halving of the bandwidth clearly lowers the score.
+    """
+    if frame_step * _MIN_FRAMES_PER_CYCLE > 1:
+        return bounds
+    # Lambda is the total weight times the bandwidth to the power 2 * order.
+    halving = 2 * order * np.log10(2)
+    lowest = np.log10(total_weight) + 2 * order * np.log10(frame_step / np.sqrt(2))
+    previous_score, score = scores_of(10 ** np.array([lowest + halving, lowest]))
+    while lowest > bounds.low and score < _CLEAR_FALL * previous_score:
+        lowest -= halving
+        previous_score = score
+        score = scores_of(np.array([10**lowest]))[0]
+    return SearchRange(max(bounds.low, lowest), max(bounds.safe, lowest), bounds.high)

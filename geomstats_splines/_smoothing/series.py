@@ -1,14 +1,18 @@
 """Data in the form that smoothers take: a polygonal path, and offsets from its nodes.
 
-Smoothers return offsets from the nodes too, and never add up the steps of the path. So
-they lose no digits on long series, and each node may have coordinates of its own.
+An unwrapped observation is the unrolled node of its time plus an offset. Smoothers return
+offsets from the nodes too, and never add up the steps of the path. So they lose no digits
+on long series, and each node may have coordinates of its own, as its tangent space does.
 
 Arrays have the axes [node or observation, channel, coordinate]. Channels are independent
-series with weights of their own; complete data has one.
+series with weights of their own, as hidden landmarks need; complete data have one.
 
-Polygons, and the linear recursions that run along them.
+The module has three parts:
 
-A series in few flat coordinates, for work that passes over it many times.
+- `Series`, the data.
+- `Path`, the polygon, along which a Kalman filter's `Recursion` runs.
+- `Chart`, the series in one flat system of few coordinates, for work that passes over it
+  many times, as the search for lambda does.
 """
 
 from abc import ABC, abstractmethod
@@ -25,14 +29,178 @@ from scipy.sparse import csr_matrix
 from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
 
-Advance = Callable[[slice, Array, Array], None]
-"""Runs a part of a recursion, given its mixes and the slots of its nodes."""
+_ISOLATION_RATIO = 3.0
+"""A time is isolated if both its neighbours are further than this many times the upper
+decile of the gaps. Between uniformly random times, one gap in 1,000 is that long."""
 
-_WIDE = 40
+_MIN_GAPS_FOR_DECILE = 10
+"""With fewer gaps there is no upper decile, and no time counts as isolated."""
+
+
+def total_by_node(values: Array, nodes: Array, n_nodes: int) -> Array:
+    """Add up the values of the observations at each node, shape=[n_nodes, ...]."""
+    count = len(nodes)
+    if values[0].size == 1:
+        return np.bincount(nodes, values.ravel(), n_nodes).reshape(-1, *values.shape[1:])
+    incidence = csr_matrix((np.ones(count), (nodes, np.arange(count))), (n_nodes, count))
+    return (incidence @ values.reshape(count, -1)).reshape(n_nodes, *values.shape[1:])
+
+
+def squared_norms(vectors: Array) -> Array:
+    """Return the sums of squares along the last axis."""
+    return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def linear_seam(rotation: Array) -> Callable[[Array, bool], Array]:
+    """Return the `Series.seam` across which row vectors are multiplied by this rotation."""
+    return lambda vectors, reverse: vectors @ (rotation.T if reverse else rotation)
+
+
+@dataclass(frozen=True)
+class Series:
+    """Weighted observations, sorted by time, as offsets from the nodes of a path.
+
+    A series is *flat* if its path is a `FlatPath`, so that all nodes share one system of
+    coordinates.
+    """
+
+    times: Array
+    """The time of each node, shape=[n_nodes]."""
+    path: "Path"
+    nodes: Array
+    """The index of each observation's node, shape=[n]."""
+    weights: Array
+    """The weight of each observation, shape=[n, n_channels]."""
+    offsets: Array
+    """From its node to each observation, shape=[n, n_channels, n_coordinates]."""
+    seam: Callable[[Array, bool], Array] | None = None
+    """On a closed path, the change of coordinates that `across` makes where the ends meet.
+    It is None if both ends have the same coordinates."""
+
+    @classmethod
+    def of(cls, times: Array, values: Array, weights: Array) -> "Series":
+        """Return flat values, one at each time, as offsets from the origin."""
+        path = FlatPath(np.broadcast_to(0.0, (len(values) - 1, *values.shape[1:])))
+        return cls(times, path, np.arange(len(values)), weights, values)
+
+    def along(self, axes: Array) -> "Series":
+        """Return a flat series of one channel in other coordinates: the axes' columns."""
+        n_old, n_new = axes.shape
+        steps = self.path.steps[:, 0, :n_old]
+        offsets = self.offsets[:, 0, :n_old]
+        if any(steps.strides):
+            steps = (steps @ axes)[:, None]
+        else:  # The zero steps of `Series.of`, which take no memory.
+            steps = np.broadcast_to(0.0, (len(steps), 1, n_new))
+        return replace(self, path=FlatPath(steps), offsets=(offsets @ axes)[:, None])
+
+    def merged(self) -> "Series":
+        """Return the series with one observation for each time: the weighted mean."""
+        nodes = np.unique(self.nodes)
+        weights = self.node_weights[nodes]
+        return replace(self, nodes=nodes, weights=weights, offsets=self.node_offsets[nodes])
+
+    def without_empty_nodes(self, closed: bool) -> "Series":
+        """Return a flat series without the nodes that have no weight, but for a seam's.
+
+        Their observations join a neighbouring node, so that the rows keep their numbers.
+        """
+        is_kept = self.node_weights.max(axis=1) > 0
+        is_kept[[0, -1]] |= closed
+        if is_kept.all():
+            return self
+        path = FlatPath(np.diff(self.path.unrolled()[is_kept], axis=0))
+        nodes = np.maximum(np.cumsum(is_kept) - 1, 0)[self.nodes]
+        return replace(self, times=self.times[is_kept], path=path, nodes=nodes)
+
+    def across(self, vectors: Array, reverse: bool) -> Array:
+        """Give vectors, shape=[count, size], at the last node the first one's coordinates.
+
+        With ``reverse``, do the opposite.
+        """
+        return vectors if self.seam is None else self.seam(vectors, reverse)
+
+    def around(self, vectors: Array, reverse: bool) -> Array:
+        """Transport vectors round a closed path, from its start or back from its end."""
+        last = np.full(len(vectors), len(self.times) - 1)
+        transport = self.path.to_start if reverse else self.path.from_start
+        return self.across(transport(vectors[:, None], last)[:, 0], reverse)
+
+    @cached_property
+    def tied(self) -> bool:
+        """Whether any node has several observations."""
+        return bool(np.count_nonzero(self.nodes[1:] == self.nodes[:-1]))
+
+    @property
+    def is_one_per_node(self) -> bool:
+        """Whether each node has exactly one observation."""
+        return len(self.nodes) == len(self.times) and not self.tied
+
+    @cached_property
+    def node_weights(self) -> Array:
+        """The total weight at each node, shape=[n_nodes, n_channels]."""
+        return self._node_totals(self.weights)
+
+    @cached_property
+    def node_offsets(self) -> Array:
+        """The weighted mean offset at each node, shape=[n_nodes, n_channels, ...]."""
+        if not self.tied:
+            return self._node_totals(self.offsets)
+        totals = self.node_weights[self.nodes]
+        shares = self.weights / np.where(totals > 0, totals, 1.0)
+        return self._node_totals(shares[..., None] * self.offsets)
+
+    @cached_property
+    def has_neighbour(self) -> Array:
+        """Which observations have another one near them in time, shape=[n, 1].
+
+        The others cannot be predicted, and their errors would dominate cross-validation.
+        """
+        counts = np.bincount(self.nodes, self.weights.any(axis=1), len(self.times))
+        gaps = np.diff(self.times[counts > 0])
+        is_isolated = np.zeros(len(counts), dtype=bool)
+        if len(gaps) >= _MIN_GAPS_FOR_DECILE:
+            upper_decile = np.sort(gaps)[len(gaps) * 9 // 10 - 1]
+            is_long = np.r_[True, gaps > _ISOLATION_RATIO * upper_decile, True]
+            is_isolated[counts > 0] = is_long[1:] & is_long[:-1]
+        return ~(is_isolated & (counts == 1))[self.nodes, None]
+
+    def _node_totals(self, values: Array) -> Array:
+        """Return `total_by_node`, without a copy where each node has one observation."""
+        if self.tied:
+            return total_by_node(values, self.nodes, len(self.times))
+        if len(values) == len(self.times):
+            return values
+        totals = np.zeros((len(self.times), *values.shape[1:]))
+        totals[self.nodes] = values
+        return totals
+
+    def at_observations(self, values: Array) -> Array:
+        """Return for each observation the value at its node."""
+        return values if self.is_one_per_node else values[self.nodes]
+
+
+# Paths, and the recursions that run along them. The constants choose between two ways of
+# computing the same numbers, and affect only the speed.
+
+_MANY_COLUMNS = 40
 """From this many columns on, a product at each node is faster than a banded solver."""
 
-_SHORT = 80
-"""And so it is up to this many nodes, where setting up the solver takes longest."""
+_MAX_BATCH_BY_NODE = 20
+_MIN_WIDTH_BY_NODE = 5
+"""That holds for no larger batch, and no fewer coordinates, since the matrix is dense."""
+
+_FEW_NODES = 80
+"""The product is also faster up to this many nodes, where the solver's set-up dominates."""
+
+_BANDED_CHUNK_SIZE = 2**17
+_MAX_STATE_SIZE = 2**12
+"""The banded solver takes chunks of the first number of values. A state counts as at most
+the second, so that a chunk has at least 32 nodes."""
+
+Advance = Callable[[slice, Array, Array], None]
+"""Runs a recursion over some gaps, given its `Recursion.block_transitions` there and the
+workspace of their nodes."""
 
 
 def extrapolated(state: Array, gaps: Array) -> Array:
@@ -45,19 +213,21 @@ def extrapolated(state: Array, gaps: Array) -> Array:
 
 @dataclass(frozen=True)
 class Recursion:
-    """A filter for a value and p - 1 derivatives, with its arrays in the order of its run.
+    """The linear recursion of a Kalman filter's state: a value and p - 1 derivatives.
 
-    At each node it updates its state with the offset there, and extrapolates to the next.
+    At each node the filter updates its state with the offset there, and then extrapolates
+    it to the next node. The arrays are in the order in which the filter runs.
     """
 
     gaps: Array
     """How far a unit of velocity carries in each gap, shape=[n_nodes - 1]."""
     gains: Array
-    """The variance of the state's value times the node's weight, shape=[n_nodes, batch]."""
+    """The predicted value's variance times the node's weight, shape=[n_nodes, batch]. The
+    Kalman gain of the value is ``gains / (1 + gains)``."""
     regressions: Array
-    """Of each derivative on the value, shape=[p - 1, n_nodes, batch]."""
+    """The slope of each derivative on the value, shape=[p - 1, n_nodes, batch]."""
     reverse: bool
-    """Whether it runs from the last node to the first, with time reversed."""
+    """Whether the filter runs from the last node to the first, with time reversed."""
     damping: Array | None = None
     """If the velocity is damped: what a unit of it adds to the value beyond ``gaps``, and
     the share of it that is left, shape=[2, n_nodes - 1, batch]."""
@@ -75,43 +245,52 @@ class Recursion:
             later[1:] *= self.damping[1, part]
         return later
 
-    def system(self, part: slice) -> Array:
-        """Return the maps from state and offset to the next state, [p, p + 1, n, batch]."""
-        order, gains = self.order, self.gains[part]
-        system = np.zeros((order, order + 1, *gains.shape))
-        kept = np.divide(1, 1 + gains, out=system[0, 0])
-        taken = np.multiply(gains, kept, out=system[0, -1])
-        for row, regression in enumerate(self.regressions, start=1):
-            pull = np.multiply(regression[part], taken, out=system[row, -1])
-            system[row, 0], system[row, row] = -pull, 1.0
-        return self.advance(system, part)
+    def transitions(self, part: slice) -> Array:
+        """Return the matrices that map a node's state and offset to the next state.
 
-    def mixes(self, part: slice) -> Array:
-        """Return the maps from all states, the offset and the step to the next states."""
-        system, order, batch = self.system(part), self.order, self.gains.shape[1]
-        count, rows = system.shape[2], order * batch
-        mixes = np.zeros((count, batch, order, rows + 2))
-        blocks = mixes[..., :rows].reshape(count, batch, order, batch, order)
-        np.einsum("nbibj->ijnb", blocks)[:] = system[:, :-1]
-        mixes[..., -2], mixes[:, :, 0, -1] = system[:, -1].transpose(1, 2, 0), -1.0
-        return mixes.reshape(-1, rows, rows + 2)
+        The shape is [p, p + 1, n, batch], and the last column multiplies the offset.
+        """
+        gains = self.gains[part]
+        update = np.zeros((self.order, self.order + 1, *gains.shape))
+        prior_share = np.divide(1, 1 + gains, out=update[0, 0])
+        value_gain = np.multiply(gains, prior_share, out=update[0, -1])
+        for row, regression in enumerate(self.regressions, start=1):
+            derivative_gain = np.multiply(regression[part], value_gain, out=update[row, -1])
+            update[row, 0] = -derivative_gain
+            update[row, row] = 1.0
+        return self.advance(update, part)
+
+    def block_transitions(self, part: slice) -> Array:
+        """Return the `transitions` of the whole batch as one matrix for each node.
+
+        The shape is [n, batch * p, batch * p + 2]. The columns multiply all the states, the
+        offset, and the step ahead, which makes the value relative to the next node.
+        """
+        transitions = self.transitions(part)
+        order, _, count, batch = transitions.shape
+        n_rows = order * batch
+        matrices = np.zeros((count, batch, order, n_rows + 2))
+        blocks = matrices[..., :n_rows].reshape(count, batch, order, batch, order)
+        diagonal_blocks = np.einsum("nbibj->ijnb", blocks)  # A view.
+        diagonal_blocks[:] = transitions[:, :-1]
+        matrices[..., -2] = transitions[:, -1].transpose(1, 2, 0)
+        matrices[:, :, 0, -1] = -1.0
+        return matrices.reshape(-1, n_rows, n_rows + 2)
 
     @cached_property
-    def all_mixes(self) -> Array:
-        """Those maps at all nodes, which are worth keeping for a batch of one."""
-        return self.mixes(slice(len(self.gaps)))
-
-
-def _times(vectors: Array, matrix: Array) -> Array:
-    """Multiply vectors of one channel by a matrix, in one call of BLAS."""
-    return (vectors[:, 0] @ matrix)[:, None]
+    def all_block_transitions(self) -> Array:
+        """The `block_transitions` of all nodes, worth keeping for a batch of 1."""
+        return self.block_transitions(slice(len(self.gaps)))
 
 
 class Path(ABC):
-    """A polygon whose neighbouring nodes' coordinates differ by a linear isometry."""
+    """A polygon whose neighbouring nodes' coordinates differ by a linear isometry.
+
+    On a manifold, that isometry is the parallel transport from one node to the next.
+    """
 
     steps: Array
-    """From each node to the next, in the coordinates of the first."""
+    """The vector from each node to the next, in the coordinates of the first."""
     arrivals: Array
     """The same steps, in the coordinates of the second."""
 
@@ -119,7 +298,7 @@ class Path(ABC):
     def scan(
         self, recursion: Recursion, offsets: Array, start: Array, read: Array, out: Array
     ) -> Array:
-        """Run a recursion along the path, and return its last state.
+        """Run a filter along the path, and return its last state.
 
         All arrays are in the order of the run. The state's value is relative to the node.
 
@@ -127,9 +306,11 @@ class Path(ABC):
         ----------
         recursion : Recursion
         offsets : array, shape=[n_nodes, n_channels, n_coordinates]
+            The data.
         start : array, shape=[p, batch, n_coordinates]
+            The state at the first node.
         read : array, shape=[n_outputs, p, n_nodes, batch]
-            At each node, this times the state is added to ``out``.
+            At each node, this times the predicted state is added to ``out``.
         out : array, shape=[n_outputs, n_nodes, batch, n_coordinates]
         """
 
@@ -143,20 +324,20 @@ class Path(ABC):
 
     @abstractmethod
     def parallel(self, fields: Array, nodes: Array) -> Iterator[Array]:
-        """Yield parallel fields at each of the nodes, which increase, in one walk."""
+        """Yield parallel fields at each of the nodes, which increase, in one pass."""
 
     def project(self, vectors: Array, nodes: Array, fields: Array | None) -> Array:
-        """Return the products of vectors, which may be overwritten, with parallel fields.
+        """Return the inner products of vectors with parallel fields; may overwrite them.
 
         The fields, shape=[n_fields, n_coordinates], are given at the first node. By default
         they are its axes.
         """
-        moved = self.to_start(vectors, nodes)
-        return moved if fields is None else _times(moved, fields.T)
+        at_start = self.to_start(vectors, nodes)
+        return at_start if fields is None else _matmul(at_start, fields.T)
 
     def spread(self, coefficients: Array, nodes: Array, fields: Array) -> Array:
-        """Return combinations of parallel fields at the given nodes."""
-        return self.from_start(_times(coefficients, fields), nodes)
+        """Return linear combinations of parallel fields at the given nodes."""
+        return self.from_start(_matmul(coefficients, fields), nodes)
 
     def ahead(self, part: slice, reverse: bool) -> Array:
         """Return some of the steps of a run, each in the coordinates that it leaves."""
@@ -164,13 +345,13 @@ class Path(ABC):
 
     def chords(self, part: slice) -> Array:
         """Return some of the steps as they leave and as they arrive, along a first axis."""
-        count = self.n_steps
-        behind = self.ahead(slice(count - part.stop, count - part.start), True)
-        return np.array([self.ahead(part, False), -behind[::-1]])
+        reversed_part = slice(self.n_steps - part.stop, self.n_steps - part.start)
+        steps_back = self.ahead(reversed_part, True)
+        return np.array([self.ahead(part, False), -steps_back[::-1]])
 
     @property
     def n_steps(self) -> int:
-        """One less than the nodes."""
+        """The number of steps, which is one less than that of the nodes."""
         return len(self.steps)
 
     @property
@@ -196,86 +377,77 @@ class Path(ABC):
     ) -> Array:
         """Do as `scan` for one channel, by a product of matrices at each node."""
         order, batch, width = start.shape
-        rows = order * batch
-        parts = list(chunks(len(offsets) - 1, (rows + 2) * max(width, rows)))
-        # A node's slot holds its states, its offset and the step ahead.
-        slots = np.empty((parts[0].stop + 1, rows + 2, width))
-        states = slots[:, :rows].reshape(-1, batch, order, width)
+        n_rows = order * batch
+        parts = list(chunks(len(offsets) - 1, (n_rows + 2) * max(width, n_rows)))
+        # For each node of a chunk, the workspace holds its states, offset and step ahead.
+        workspace = np.empty((parts[0].stop + 1, n_rows + 2, width))
+        states = workspace[:, :n_rows].reshape(-1, batch, order, width)
         states[0] = start.swapaxes(0, 1)
-        read, out = read.transpose(2, 3, 0, 1), out.transpose(1, 2, 0, 3)
+        read = read.transpose(2, 3, 0, 1)
+        out = out.transpose(1, 2, 0, 3)
         for part in parts:
-            count, known = part.stop - part.start, int(part.start > 0)
-            slots[:count, -2:-1] = offsets[part]
-            slots[:count, -1:] = self.ahead(part, recursion.reverse)
-            mixes = recursion.all_mixes[part] if batch == 1 else recursion.mixes(part)
-            advance(part, mixes, slots)
-            reached = slice(part.start + known, part.stop + 1)
-            out[reached] += np.ascontiguousarray(read[reached]) @ states[known : count + 1]
+            count = part.stop - part.start
+            workspace[:count, -2:-1] = offsets[part]
+            workspace[:count, -1:] = self.ahead(part, recursion.reverse)
+            if batch == 1:
+                matrices = recursion.all_block_transitions[part]
+            else:
+                matrices = recursion.block_transitions(part)
+            advance(part, matrices, workspace)
+            first = 1 if part.start else 0  # The previous chunk has read the first node.
+            nodes = slice(part.start + first, part.stop + 1)
+            out[nodes] += np.ascontiguousarray(read[nodes]) @ states[first : count + 1]
             states[0] = states[count]
         return states[0].swapaxes(0, 1).copy()
-
-
-def _advance(part: slice, mixes: Array, slots: Array) -> None:
-    for mix, slot, following in zip(mixes, slots, slots[1:, :-2], strict=False):
-        mix.dot(slot, following)
-
-
-def solve_recursion(matrices: Array, drive: Array) -> Array:
-    """Solve ``state[j + 1] = matrices[j] @ state[j] + drive[j + 1]`` as a banded system.
-
-    Parameters
-    ----------
-    matrices : array, shape=[p, p, n - 1, batch]
-    drive : array, shape=[n_columns, batch, n, p]
-        Contiguous, with the first state at node 0. It is overwritten with the states.
-    """
-    order = len(matrices)
-    bands = np.zeros((*drive.shape[1:], 2 * order))
-    for column in range(order):
-        lags = slice(order - column, 2 * order - column)
-        np.negative(matrices[:, column].T, out=bands[:, :-1, column, lags])
-    columns = drive.reshape(len(drive), -1).T
-    states, _ = dtbtrs(
-        bands.reshape(-1, 2 * order).T, columns, "L", "N", "U", overwrite_b=True
-    )
-    return states.T.reshape(drive.shape)
 
 
 class FlatPath(Path):
     """A path whose nodes all share one system of coordinates."""
 
     def __init__(self, steps: Array) -> None:
-        self.steps = self.arrivals = steps
+        self.steps = steps
+        self.arrivals = steps
 
     def scan(
         self, recursion: Recursion, offsets: Array, start: Array, read: Array, out: Array
     ) -> Array:
-        """Solve the recursion chunk by chunk, with time as the fastest axis."""
+        """Run a filter along the path, in the faster of two ways."""
+        _, batch, width = start.shape
+        has_many_columns = (
+            batch * width >= _MANY_COLUMNS
+            and batch <= _MAX_BATCH_BY_NODE
+            and width >= _MIN_WIDTH_BY_NODE
+        )
+        is_short = batch == 1 and len(offsets) <= _FEW_NODES
+        if offsets.shape[1] == 1 and (has_many_columns or is_short):
+            return self._scan_by_node(recursion, offsets, start, read, out, _advance_flat)
+        return self._scan_banded(recursion, offsets, start, read, out)
+
+    def _scan_banded(
+        self, recursion: Recursion, offsets: Array, start: Array, read: Array, out: Array
+    ) -> Array:
+        """Do as `scan` by banded solves, chunk by chunk, with time as the fastest axis."""
         order, batch, width = start.shape
-        is_wide = batch <= 20 and batch * width >= _WIDE and width > 4
-        is_short = batch == 1 and len(offsets) <= _SHORT
-        if offsets.shape[1] == 1 and (is_wide or is_short):
-            return self._scan_by_node(recursion, offsets, start, read, out, _advance)
         out[:, 0] += np.einsum("rpb,pbd->rbd", read[:, :, 0], start)
-        for part in chunks(len(offsets) - 1, min(start.size, 2**12), 2**17):
-            system, count = recursion.system(part), part.stop - part.start
-            drive = np.empty((width, batch, count + 1, order))
-            drive[:, :, 0] = start.T
-            inputs, gains = (
-                np.ascontiguousarray(array)
-                for array in (offsets[part].T, system[:, -1].swapaxes(1, 2))
-            )
+        state_size = min(start.size, _MAX_STATE_SIZE)
+        for part in chunks(len(offsets) - 1, state_size, _BANDED_CHUNK_SIZE):
+            transitions = recursion.transitions(part)
+            data = np.ascontiguousarray(offsets[part].T)
+            gains = np.ascontiguousarray(transitions[:, -1].swapaxes(1, 2))
+            inputs = np.empty((width, batch, part.stop - part.start + 1, order))
+            inputs[:, :, 0] = start.T
             for row in range(order):
-                np.multiply(inputs, gains[row], out=drive[:, :, 1:, row])
-            drive[:, :, 1:, 0] -= self.ahead(part, recursion.reverse).T
-            states = solve_recursion(system[:, :-1], drive)
-            reached = slice(part.start + 1, part.stop + 1)
-            for weights, values in zip(read[:, :, reached], out[:, reached], strict=True):
-                weights = np.ascontiguousarray(weights.swapaxes(1, 2))
-                total = weights[0] * states[:, :, 1:, 0]
+                np.multiply(data, gains[row], out=inputs[:, :, 1:, row])
+            inputs[:, :, 1:, 0] -= self.ahead(part, recursion.reverse).T
+            states = solve_recursion(transitions[:, :-1], inputs)
+
+            nodes = slice(part.start + 1, part.stop + 1)
+            for coefficients, output in zip(read[:, :, nodes], out[:, nodes], strict=True):
+                coefficients = np.ascontiguousarray(coefficients.swapaxes(1, 2))
+                total = coefficients[0] * states[:, :, 1:, 0]
                 for row in range(1, order):
-                    total += weights[row] * states[:, :, 1:, row]
-                values += total.T
+                    total += coefficients[row] * states[:, :, 1:, row]
+                output += total.T
             start = states[:, :, -1].T
         return start
 
@@ -292,213 +464,130 @@ class FlatPath(Path):
         return repeat(fields, len(nodes))
 
 
-_LONE = 3.0
-"""Of times at random, one in a thousand lies this many long gaps from its neighbour."""
+def _advance_flat(part: slice, matrices: Array, workspace: Array) -> None:
+    """Compute each node's states from the one before: the `Advance` without transport."""
+    next_states = workspace[1:, :-2]
+    for matrix, node, states in zip(matrices, workspace, next_states, strict=False):
+        matrix.dot(node, states)
 
 
-def total_by_node(values: Array, nodes: Array, n_nodes: int) -> Array:
-    """Add up the values of the observations at each node."""
-    count = len(nodes)
-    if values[0].size == 1:
-        return np.bincount(nodes, values.ravel(), n_nodes).reshape(-1, *values.shape[1:])
-    incidence = csr_matrix((np.ones(count), (nodes, np.arange(count))), (n_nodes, count))
-    return (incidence @ values.reshape(count, -1)).reshape(n_nodes, *values.shape[1:])
+def _matmul(vectors: Array, matrix: Array) -> Array:
+    """Multiply vectors of one channel by a matrix, in one call of BLAS."""
+    return (vectors[:, 0] @ matrix)[:, None]
 
 
-def squared_norms(vectors: Array) -> Array:
-    """Return the sums of squares along the last axis."""
-    return np.einsum("...i,...i->...", vectors, vectors)
+def solve_recursion(matrices: Array, inputs: Array) -> Array:
+    """Solve ``state[j + 1] = matrices[j] @ state[j] + inputs[j + 1]`` as a banded system.
+
+    Parameters
+    ----------
+    matrices : array, shape=[p, p, n - 1, batch]
+    inputs : array, shape=[n_columns, batch, n, p]
+        Contiguous, with the first state at node 0. It is overwritten with the states.
+    """
+    order = len(matrices)
+    bands = np.zeros((*inputs.shape[1:], 2 * order))
+    for column in range(order):
+        lags = slice(order - column, 2 * order - column)
+        np.negative(matrices[:, column].T, out=bands[:, :-1, column, lags])
+    bands = bands.reshape(-1, 2 * order).T
+    columns = inputs.reshape(len(inputs), -1).T
+    # It is lower triangular ("L"), not transposed ("N"), with a unit diagonal ("U").
+    states, _ = dtbtrs(bands, columns, "L", "N", "U", overwrite_b=True)
+    return states.T.reshape(inputs.shape)
 
 
-def linear_seam(turn: Array) -> Callable[[Array, bool], Array]:
-    """Return the seam across which vectors, as rows, are multiplied by this rotation."""
-    return lambda vectors, reverse: vectors @ (turn.T if reverse else turn)
+# A series in one flat system of few coordinates. These judged sizes keep the cost
+# linear in both observations and coordinates. With a sketch, lambda may differ by a few
+# percent when the data are rotated.
 
+_MAX_EXACT_SIZE = 256
+"""A series with more observations and more coordinates than this is sketched."""
 
-@dataclass(frozen=True)
-class Series:
-    """Weighted observations, sorted by time, as offsets from the nodes of a path."""
+_SKETCH_SIZE = 64
+"""A sketch keeps this many directions of the path's motion, and as many random ones."""
 
-    times: Array
-    """Of the nodes, shape=[n_nodes]."""
-    path: Path
-    nodes: Array
-    """The node of each observation, shape=[n]."""
-    weights: Array
-    """Shape=[n, n_channels]."""
-    offsets: Array
-    """Shape=[n, n_channels, n_coordinates]."""
-    seam: Callable[[Array, bool], Array] | None = None
-    """On a closed path, `across`; None if both ends have the same coordinates."""
+_LONG_SERIES = 20_000
+_LONG_SKETCH_SIZE = 16
+_MIN_WIDTH_FOR_LONG_SKETCH = 3 * _LONG_SKETCH_SIZE
+"""A longer series that is wider than this is scored on that smaller sketch."""
 
-    @classmethod
-    def of(cls, times: Array, values: Array, weights: Array) -> "Series":
-        """Return flat values, one at each time, as offsets from the origin."""
-        path = FlatPath(np.broadcast_to(0.0, (len(values) - 1, *values.shape[1:])))
-        return cls(times, path, np.arange(len(values)), weights, values)
+_MIN_GRAM_EIGENVALUE = 1e-5
+"""Vectors are orthonormalised through their Gram matrix if its least eigenvalue is above
+this share of its largest. That is faster than QR, but loses twice as many digits."""
 
-    def along(self, axes: Array) -> "Series":
-        """Return a flat series of one channel in other coordinates: the axes' columns."""
-        steps, offsets = (
-            each[:, 0, : len(axes)] for each in (self.path.steps, self.offsets)
-        )
-        shape = len(steps), 1, axes.shape[1]
-        steps = (
-            (steps @ axes)[:, None] if any(steps.strides) else np.broadcast_to(0.0, shape)
-        )
-        return replace(self, path=FlatPath(steps), offsets=(offsets @ axes)[:, None])
-
-    def merged(self) -> "Series":
-        """Return the series with one observation for each time: the weighted mean."""
-        nodes = np.unique(self.nodes)
-        weights, offsets = self.node_weights[nodes], self.node_offsets[nodes]
-        return replace(self, nodes=nodes, weights=weights, offsets=offsets)
-
-    def without_empty_nodes(self, closed: bool) -> "Series":
-        """Return a flat series without the nodes that have no weight, but for a seam's.
-
-        Their observations join a neighbouring node, so that the rows keep their numbers.
-        """
-        is_kept = self.node_weights.max(axis=1) > 0
-        is_kept[[0, -1]] |= closed
-        if is_kept.all():
-            return self
-        path = FlatPath(np.diff(self.path.unrolled()[is_kept], axis=0))
-        nodes = np.maximum(np.cumsum(is_kept) - 1, 0)[self.nodes]
-        return replace(self, times=self.times[is_kept], path=path, nodes=nodes)
-
-    def across(self, vectors: Array, reverse: bool) -> Array:
-        """Give vectors, shape=[count, size], at the last node the first one's coordinates.
-
-        With ``reverse``, do the opposite.
-        """
-        return vectors if self.seam is None else self.seam(vectors, reverse)
-
-    def around(self, vectors: Array, reverse: bool) -> Array:
-        """Carry vectors round a closed path, from its first node or back from its last."""
-        last = np.full(len(vectors), len(self.times) - 1)
-        carry = self.path.to_start if reverse else self.path.from_start
-        return self.across(carry(vectors[:, None], last)[:, 0], reverse)
-
-    @cached_property
-    def tied(self) -> bool:
-        """Whether any node has several observations."""
-        return bool(np.count_nonzero(self.nodes[1:] == self.nodes[:-1]))
-
-    @property
-    def is_regular(self) -> bool:
-        """Whether each node has one observation."""
-        return len(self.nodes) == len(self.times) and not self.tied
-
-    @cached_property
-    def node_weights(self) -> Array:
-        """The total weight at each node."""
-        return self._total(self.weights)
-
-    @cached_property
-    def node_offsets(self) -> Array:
-        """The weighted mean offset at each node."""
-        if not self.tied:
-            return self._total(self.offsets)
-        totals = self.node_weights[self.nodes]
-        shares = self.weights / np.where(totals > 0, totals, 1.0)
-        return self._total(shares[..., None] * self.offsets)
-
-    @cached_property
-    def accompanied(self) -> Array:
-        """Tell which observations have a neighbour in time, shape=[n, 1].
-
-        The others cannot be predicted, and their errors would rule any score.
-        """
-        counts = np.bincount(self.nodes, self.weights.any(axis=1), len(self.times))
-        gaps, lone = np.diff(self.times[counts > 0]), np.zeros(len(counts), dtype=bool)
-        if len(gaps) >= 10:
-            far = np.r_[True, gaps > _LONE * np.sort(gaps)[len(gaps) * 9 // 10 - 1], True]
-            lone[counts > 0] = far[1:] & far[:-1]
-        return ~(lone & (counts == 1))[self.nodes, None]
-
-    def _total(self, values: Array) -> Array:
-        if self.tied:
-            return total_by_node(values, self.nodes, len(self.times))
-        if len(values) == len(self.times):
-            return values
-        spread = np.zeros((len(self.times), *values.shape[1:]))
-        spread[self.nodes] = values
-        return spread
-
-    def at_observations(self, values: Array) -> Array:
-        """Return for each observation the value at its node."""
-        return values if self.is_regular else values[self.nodes]
-
-
-_MOST_EXACT = 256
-"""With more observations and more coordinates than this, some coordinates are sampled."""
-
-_SKETCH = 64
-_LONG, _LONG_SKETCH = 20_000, 16
+_TINY = 1e-300
+"""Added to a norm that is divided by."""
 
 
 @dataclass(frozen=True)
 class Chart:
     """The coordinates of a series along orthonormal parallel fields.
 
-    They hold all of the data or else, after the fields along which the path moves, a
-    sample of the other directions, scaled so that sums of squares are right on average.
+    The fields span all of the data, or else the chart is a sketch. Then they are some
+    directions in which the path moves, and are followed by a random projection of the other
+    directions, scaled so that sums of squares are right in expectation.
     """
 
     series: Series
+    """The flat series."""
     path: Path
+    """The path of the original series."""
     fields: Array | None = None
-    """At the first node; None if they are the axes themselves."""
+    """The fields at the first node, as rows; None if they are the axes themselves."""
 
     @property
     def width(self) -> int:
-        """The number of coordinates before the sample."""
+        """The number of coordinates, without those of a random projection."""
         return self.series.offsets.shape[-1] if self.fields is None else len(self.fields)
 
-    def at_start(self, coordinates: Array) -> Array:
+    def vectors_at_start(self, coordinates: Array) -> Array:
         """Return the vectors at the first node that have these coordinates."""
         return coordinates if self.fields is None else coordinates @ self.fields
 
-    def lifted(self, derivatives: Array) -> Array:
-        """Return the vectors that have coordinates of shape [p, n_nodes, width]."""
-        order, count, width = derivatives.shape
-        nodes = np.repeat(np.arange(count), order)
-        flat = derivatives.swapaxes(0, 1).reshape(-1, 1, width)
-        fields = np.eye(width) if self.fields is None else self.fields
+    def vectors_at_nodes(self, coordinates: Array) -> Array:
+        """Return the vectors at all nodes that have coordinates [p, n_nodes, width]."""
         if isinstance(self.path, FlatPath):
-            return self.at_start(derivatives)
-        return (
-            self.path.spread(flat, nodes, fields).reshape(count, order, -1).swapaxes(0, 1)
-        )
+            return self.vectors_at_start(coordinates)
+        order, n_nodes, width = coordinates.shape
+        nodes = np.repeat(np.arange(n_nodes), order)
+        by_node = coordinates.swapaxes(0, 1).reshape(-1, 1, width)
+        fields = np.eye(width) if self.fields is None else self.fields
+        vectors = self.path.spread(by_node, nodes, fields)
+        return vectors.reshape(n_nodes, order, -1).swapaxes(0, 1)
 
 
-def _carried(series: Series, fields: Array | None) -> tuple[Array, Array]:
-    """Return the steps and the offsets, carried together in the order of their nodes."""
-    path = series.path
-    nodes = np.concatenate([series.nodes, np.arange(path.n_steps)])
-    ranks = np.argsort(nodes, kind="stable")
-    of_offsets, of_steps = np.split(np.argsort(ranks), [len(series.nodes)])
-    vectors = np.empty((len(nodes), *series.offsets.shape[1:]))
-    vectors[of_offsets] = series.offsets
-    for part in chunks(path.n_steps, vectors[0].size):
-        vectors[of_steps[part]] = path.ahead(part, False)
-    vectors = path.project(vectors, nodes[ranks], fields)
-    if series.is_regular:
-        return vectors[1::2], vectors[::2]
-    return vectors[of_steps], vectors[of_offsets]
+def for_scores(series: Series) -> Series:
+    """Return a flat series that scores lambda as this one does, in few coordinates."""
+    count, n_channels, width = series.offsets.shape
+    if n_channels == 1 and count > _LONG_SERIES and width > _MIN_WIDTH_FOR_LONG_SKETCH:
+        return _sketch(series, _LONG_SKETCH_SIZE).series
+    return chart_of(series).series
 
 
-def _seam_along(series: Series, fields: Array) -> Callable[[Array, bool], Array]:
-    axes = fields / np.linalg.norm(fields, axis=1, keepdims=True)
-    return linear_seam(series.around(axes, False) @ axes.T)
+def chart_of(series: Series) -> Chart:
+    """Return a chart whose cost is linear in both observations and coordinates."""
+    count, n_channels, width = series.offsets.shape
+    if n_channels > 1 or width <= min(2 * count, _MAX_EXACT_SIZE):
+        return Chart(flattened(series), series.path)
+    if count > _MAX_EXACT_SIZE:
+        return _sketch(series, _SKETCH_SIZE)
+
+    # Few observations of many coordinates lie in the span of their differences.
+    flat = flattened(replace(series, seam=None))  # A full seam is quadratic in the width.
+    differences = flat.offsets[:-1, 0] - flat.offsets[1:, 0]
+    for difference, (first, last) in zip(differences, pairwise(series.nodes), strict=True):
+        difference -= flat.path.steps[first:last, 0].sum(axis=0)
+    fields = _orthonormal_basis(differences)
+    seam = None if series.seam is None else _seam_along(series, fields)
+    return Chart(replace(flattened(flat, fields), seam=seam), series.path, fields)
 
 
 def flattened(series: Series, fields: Array | None = None) -> Series:
     """Return the series in the coordinates of the first node, or along these fields."""
     path = series.path
     if not isinstance(path, FlatPath):
-        steps, offsets = _carried(series, fields)
+        steps, offsets = _transported_to_start(series, fields)
     elif fields is None:
         return series
     else:
@@ -511,7 +600,7 @@ def flattened(series: Series, fields: Array | None = None) -> Series:
 
 
 def untransported(series: Series) -> Series:
-    """Return a flat series that ignores transport, as a cheap first guess."""
+    """Return a flat series that ignores parallel transport, as a cheap approximation."""
     if isinstance(series.path, FlatPath):
         return series
     steps = np.empty((len(series.times) - 1, *series.offsets.shape[1:]))
@@ -520,49 +609,54 @@ def untransported(series: Series) -> Series:
     return replace(series, path=FlatPath(steps))
 
 
-def chart_of(series: Series) -> Chart:
-    """Return a chart whose cost is linear in both observations and coordinates."""
-    count, n_channels, width = series.offsets.shape
-    if n_channels > 1 or width <= min(2 * count, _MOST_EXACT):
-        return Chart(flattened(series), series.path)
-    if count > _MOST_EXACT:
-        return _sketch(series)
-    flat = flattened(replace(series, seam=None))  # A full seam is quadratic in the width.
-    chords = flat.offsets[:-1, 0] - flat.offsets[1:, 0]
-    for chord, (first, last) in zip(chords, pairwise(series.nodes), strict=True):
-        chord -= flat.path.steps[first:last, 0].sum(axis=0)
-    fields = _orthonormal(chords)
-    seam = None if series.seam is None else _seam_along(series, fields)
-    return Chart(replace(flattened(flat, fields), seam=seam), series.path, fields)
+def _transported_to_start(series: Series, fields: Array | None) -> tuple[Array, Array]:
+    """Return the steps and the offsets as `Path.project` gives them, in one pass."""
+    path = series.path
+    # Interleave both kinds of vector in the order of their nodes.
+    nodes = np.concatenate([series.nodes, np.arange(path.n_steps)])
+    order = np.argsort(nodes, kind="stable")
+    offset_rows, step_rows = np.split(np.argsort(order), [len(series.nodes)])
+    vectors = np.empty((len(nodes), *series.offsets.shape[1:]))
+    vectors[offset_rows] = series.offsets
+    for part in chunks(path.n_steps, vectors[0].size):
+        vectors[step_rows[part]] = path.ahead(part, False)
+
+    vectors = path.project(vectors, nodes[order], fields)
+    if series.is_one_per_node:  # Then they alternate, and slices save a copy.
+        return vectors[1::2], vectors[::2]
+    return vectors[step_rows], vectors[offset_rows]
 
 
-def for_scores(series: Series) -> Series:
-    """Return a flat series that scores lambda as this one does, in fewer columns."""
-    count, n_channels, width = series.offsets.shape
-    is_long = n_channels == 1 and count > _LONG and width > 3 * _LONG_SKETCH
-    return (_sketch(series, _LONG_SKETCH) if is_long else chart_of(series)).series
+def _seam_along(series: Series, fields: Array) -> Callable[[Array, bool], Array]:
+    """Return the seam of a closed series in the coordinates along these fields."""
+    axes = fields / np.linalg.norm(fields, axis=1, keepdims=True)
+    return linear_seam(series.around(axes, False) @ axes.T)
 
 
-def _orthonormal(vectors: Array) -> Array:
-    """Return an orthonormal basis of a space that holds the vectors, which it scales."""
-    vectors /= np.sqrt(squared_norms(vectors))[:, None] + 1e-300
-    squares, mixes = np.linalg.eigh(vectors @ vectors.T)
-    # Their products are faster than a QR factorisation, but lose twice as many digits.
-    if squares[0] > 1e-5 * squares[-1]:
-        return (mixes / np.sqrt(squares)).T @ vectors
+def _orthonormal_basis(vectors: Array) -> Array:
+    """Return orthonormal rows that span the vectors, which it normalises in place."""
+    vectors /= np.sqrt(squared_norms(vectors))[:, None] + _TINY
+    eigenvalues, eigenvectors = np.linalg.eigh(vectors @ vectors.T)
+    if eigenvalues[0] > _MIN_GRAM_EIGENVALUE * eigenvalues[-1]:
+        return (eigenvectors / np.sqrt(eigenvalues)).T @ vectors
     return np.linalg.qr(vectors.T)[0].T
 
 
-def _sketch(series: Series, size: int = _SKETCH) -> Chart:
-    path, width = series.path, series.offsets.shape[-1]
+def _sketch(series: Series, size: int) -> Chart:
+    """Return a chart along up to ``size`` steps of the path, and ``size`` random fields."""
+    path = series.path
+    width = series.offsets.shape[-1]
+    # Choose steps that are evenly spaced in arc length.
     parts = chunks(path.n_steps, width)
     squares = np.concatenate([squared_norms(path.ahead(part, False)) for part in parts])
-    lengths = np.cumsum(np.sqrt(squares))
-    chosen = np.searchsorted(lengths, lengths[-1] * (np.arange(size) + 0.5) / size)
-    chosen = np.unique(chosen)
+    arc_lengths = np.cumsum(np.sqrt(squares))
+    targets = arc_lengths[-1] * (np.arange(size) + 0.5) / size
+    chosen = np.unique(np.searchsorted(arc_lengths, targets))
     steps = np.concatenate([path.ahead(slice(each, each + 1), False) for each in chosen])
-    moving = path.to_start(steps, chosen)[:, 0]
-    others = np.random.default_rng(0).standard_normal((size, width))
-    fields = np.linalg.qr(np.concatenate([moving, others]).T)[0].T
-    fields[len(moving) :] *= np.sqrt((width - len(moving)) / size)
-    return Chart(flattened(series, fields), path, fields[: len(moving)])
+    motions = path.to_start(steps, chosen)[:, 0]
+
+    random_directions = np.random.default_rng(0).standard_normal((size, width))
+    fields = np.linalg.qr(np.concatenate([motions, random_directions]).T)[0].T
+    n_exact = len(motions)
+    fields[n_exact:] *= np.sqrt((width - n_exact) / size)
+    return Chart(flattened(series, fields), path, fields[:n_exact])

@@ -64,8 +64,8 @@ def test_a_sample_of_the_coordinates_chooses_about_the_same_smoothing(
 ):
     times, points, _ = make_winding_path(frames, k, 8, 0.1, 0)
     model = UnwrappingSplineRegressor(KendallShapeSpace(k, 3))
-    monkeypatch.setattr(series, "_LONG", long)
+    monkeypatch.setattr(series, "_LONG_SERIES", long)
     sampled = model.fit(times, points).df_
-    monkeypatch.setattr(series, "_LONG", np.inf)
-    monkeypatch.setattr(series, "_MOST_EXACT", np.inf)
+    monkeypatch.setattr(series, "_LONG_SERIES", np.inf)
+    monkeypatch.setattr(series, "_MAX_EXACT_SIZE", np.inf)
     assert sampled == pytest.approx(model.fit(times, points).df_, rel=0.05)

@@ -1,4 +1,4 @@
-"""A large fit remembers its past moves in few bits, and converges as a small one does."""
+"""Anderson acceleration in low precision, as large fits use it, converges as well."""
 
 import numpy as np
 import pytest
@@ -19,11 +19,11 @@ def test_sketches_and_half_precision_cost_few_iterations(monkeypatch):
         return model.fit(times, points)
 
     exact = fit()
-    monkeypatch.setattr(loop, "_LARGE", 0)
-    monkeypatch.setattr(loop, "_SKETCH", 1000)
+    monkeypatch.setattr(loop, "_LARGE_PATH", 0)
+    monkeypatch.setattr(loop, "_SKETCH_SIZE", 1000)
     coarse = fit()
     assert coarse.n_iter_ <= 1.2 * exact.n_iter_
     np.testing.assert_allclose(coarse.predict(times), exact.predict(times), atol=1e-7)
-    monkeypatch.setattr(loop, "_NEAR", 0.0)
+    monkeypatch.setattr(loop, "_LINEAR_STEP", 0.0)
     with pytest.warns(ConvergenceWarning):  # So this fit does need the acceleration.
         fit()
