@@ -1,4 +1,4 @@
-"""The ``geomstats-splines`` command.
+"""The steps of one run of the command, and its exit status.
 
 Everything heavy is imported once the arguments are parsed, so ``--help`` answers at once.
 """
@@ -8,6 +8,11 @@ from collections.abc import Sequence
 
 from geomstats_splines._cli.messages import tell, tidy_streams
 from geomstats_splines._cli.parsing import parse
+
+_SUCCESS = 0
+_FAILURE = 1
+_INTERRUPTED = 130
+"""By the convention of shells, 128 plus the number of the signal SIGINT."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,32 +32,35 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(argv)
     except SystemExit as stop:
-        return int(stop.code or 0)
+        return int(stop.code or _SUCCESS)
     try:
         with tidy_streams():
             _run(args)
     except OSError as error:
-        named = error.filename and error.strerror
-        tell("error", f"{error.filename}: {error.strerror}" if named else error)
+        if error.filename and error.strerror:
+            tell("error", f"{error.filename}: {error.strerror}")
+        else:
+            tell("error", error)
     except (ValueError, ImportError) as error:
         tell("error", error)
     except MemoryError:
         tell("error", "out of memory; use fewer frames or landmarks")
     except KeyboardInterrupt:
         tell("error", "interrupted")
-        return 130
+        return _INTERRUPTED
     else:
-        return 0
-    return 1
+        return _SUCCESS
+    return _FAILURE
 
 
 def _run(args: Namespace) -> None:
-    from geomstats_splines._cli import fitting, reading, reporting, writing
+    from geomstats_splines._cli import fitting, reporting, writing
+    from geomstats_splines._cli.plan import make_plan, read
 
     writing.check_paths(args)
-    individuals = reading.read(args)
-    plan = reading.settle(args, individuals)
-    writing.check_frames(args, individuals)
+    individuals = read(args)
+    plan = make_plan(args, individuals)
+    writing.check_format(args, individuals)
     fits = fitting.fit_each(plan, individuals)
     reporting.report(plan, fits)
     writing.write(args, fits)

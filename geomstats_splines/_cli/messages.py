@@ -1,6 +1,8 @@
 """Errors and warnings as single lines, in the command's own words.
 
-The library's keywords for which the command has a flag.
+The library's messages keep the keywords, rows and landmarks that they mention as fields
+(see `_base.messages`). Here a keyword becomes the flag that sets it, so that the advice
+``missing="omit"`` reads ``--missing omit``.
 """
 
 import io
@@ -22,20 +24,54 @@ from geomstats_splines._base.messages import (
 )
 
 PROGRAM = "geomstats-splines"
+
 READ_OPTIONS = (
-    *("time", "landmarks", "decimal", "dates", "encoding", "sheet", "quaternion", "times"),
-    *("individual", "by", "missing_code", "min_confidence", "topology", "select"),
+    "time",
+    "landmarks",
+    "decimal",
+    "dates",
+    "encoding",
+    "sheet",
+    "quaternion",
+    "times",
+    "individual",
+    "by",
+    "missing_code",
+    "min_confidence",
+    "topology",
+    "select",
     "subject",
 )
+"""The arguments that go to the reader, under the same names."""
+
 SPLINE_OPTIONS = (
-    *("spline", "smoothing", "df", "knots"),
-    *("adaptive", "period", "breaks", "max_iter"),
+    "spline",
+    "smoothing",
+    "df",
+    "knots",
+    "adaptive",
+    "period",
+    "breaks",
+    "max_iter",
 )
+"""The arguments that a motion does not take."""
+
 MOTION_OPTIONS = ("smoothing_factor", "correlation", "no_rigid")
+"""The arguments that only a motion takes."""
+
 FIT_OPTIONS = (
     *SPLINE_OPTIONS,
-    *("cutoff", "smoothing_factor", "correlation", "loss", "missing", "max_gap"),
+    "cutoff",
+    "smoothing_factor",
+    "correlation",
+    "loss",
+    "missing",
+    "max_gap",
 )
+"""The arguments that go to the estimator, under the same names."""
+
+_NEGATED_OPTIONS = ("rigid", "unwrap")
+"""The keywords whose flag sets them to False, as ``--no-rigid`` does."""
 
 
 def flag(name: str) -> str:
@@ -43,10 +79,8 @@ def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-_FLAGS = {
-    name: flag(name)
-    for name in (*READ_OPTIONS, *FIT_OPTIONS, "rigid", "unwrap", "covariates", "pace")
-} | {
+_KEYWORDS = (*READ_OPTIONS, *FIT_OPTIONS, *_NEGATED_OPTIONS, "covariates", "pace")
+_FLAGS = {name: flag(name) for name in _KEYWORDS} | {
     "groups": "--subject",
     "n_states": "--states",
     "MotionRegressor": "--space motion",
@@ -67,12 +101,13 @@ def in_flags(problem: BaseException | str) -> str:
 
 
 def _as_typed(part: Part) -> str:
+    """Return a part of a message as the user would type it on the command line."""
     if not isinstance(part, Name | Option) or part.name not in _FLAGS:
         return str(part)
     name = _FLAGS[part.name]
     if isinstance(part, Name) or part.value is ... or part.value is True:
         return name
-    if part.value is False and part.name in ("rigid", "unwrap"):
+    if part.value is False and part.name in _NEGATED_OPTIONS:
         return flag(f"no_{part.name}")
     if part.value is False or part.value is None:
         return f"no {name}"
@@ -81,9 +116,9 @@ def _as_typed(part: Part) -> str:
 
 
 def with_names(message: Message, names: Sequence[str]) -> Message:
-    """Name the landmarks. Rows lose their numbers, since the caller gives their lines."""
+    """Give landmarks their names, and drop rows' numbers: the caller adds their lines."""
 
-    def worded(part: Part) -> Part:
+    def reword(part: Part) -> Part:
         if isinstance(part, Landmark) and part.index < len(names):
             return repr(names[part.index])
         if isinstance(part, Rows):
@@ -91,7 +126,7 @@ def with_names(message: Message, names: Sequence[str]) -> Message:
             return words.capitalize() if part.capital else words
         return part
 
-    return Message(*map(worded, message.parts))
+    return Message(*map(reword, message.parts))
 
 
 @contextmanager

@@ -17,6 +17,9 @@ from geomstats_splines._cli.messages import (
 
 _SMOOTHING_RULES = ("auto", "loo", "gcv", "refit", "blocks")
 
+_WRONG_ARGUMENTS = 2
+"""The exit status, as in argparse."""
+
 
 class Hertz(float):
     """A frequency in cycles a second, whatever the unit of the file's times."""
@@ -31,19 +34,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Parse the arguments, or exit with one line."""
     parser = _parser()
     args = parser.parse_args(argv)
-    if args.space and (clash := clash_with_space(args, args.space)):
+    clash = clash_with_space(args, args.space) if args.space else ""
+    clash = clash or _clash_with_study(args)
+    if clash:
         parser.error(clash)
-    if args.pace and not args.subject:
-        parser.error("--pace needs --subject, the column that tells subjects apart")
-    for study in given(args, ("subject", "covariates")):
-        for name in given(
-            args, ("between", "max_gap", "breaks", "states", *MOTION_OPTIONS)
-        ):
-            parser.error(
-                f"{flag(name)} does not go with {flag(study)}; leave out one of them"
-            )
-    if args.subject and args.subject.lower() in map(str.lower, args.covariates or ()):
-        parser.error(f"the covariate {args.subject!r} is the subject; leave it out")
     if args.knots == "auto" and not args.spline:
         args.spline = "linear"
     try:
@@ -59,25 +53,40 @@ def is_study(args: argparse.Namespace) -> bool:
 
 
 def clash_with_space(args: argparse.Namespace, space: str) -> str:
-    """Say which flag does not apply in this space, if any."""
-    if space == "motion" and not is_study(args):
-        for name, value in given(args, SPLINE_OPTIONS).items():
-            if (name, value) == ("smoothing", "auto"):
-                continue
-            return (
-                f"{flag(name)} does not go with --space motion, which chooses and adapts "
-                "its own smoothing; set that with --cutoff or --smoothing-factor, or give "
-                "--space shape"
-            )
-    elif space != "motion":
-        for name in given(args, MOTION_OPTIONS):
-            return f"{flag(name)} goes only with --space motion"
+    """Say which flag does not apply in this space, or return ""."""
+    if space != "motion":
+        names = list(given(args, MOTION_OPTIONS))
+        return f"{flag(names[0])} goes only with --space motion" if names else ""
+    names = list(given(args, SPLINE_OPTIONS))
+    if args.smoothing == "auto":  # A motion's smoothing is automatic anyway.
+        names.remove("smoothing")
+    if not names or is_study(args):
+        return ""
+    return (
+        f"{flag(names[0])} does not go with --space motion, which chooses and adapts its "
+        "own smoothing; set that with --cutoff or --smoothing-factor, or give --space shape"
+    )
+
+
+def _clash_with_study(args: argparse.Namespace) -> str:
+    """Say what is wrong with the flags of a study, or return ""."""
+    if args.pace and not args.subject:
+        return "--pace needs --subject, the column that tells subjects apart"
+    study = list(given(args, ("subject", "covariates")))
+    others = list(given(args, ("between", "max_gap", "breaks", "states", *MOTION_OPTIONS)))
+    if study and others:
+        return f"{flag(others[0])} does not go with {flag(study[0])}; leave out one of them"
+    covariates = [name.lower() for name in args.covariates or ()]
+    if args.subject and args.subject.lower() in covariates:
+        return f"the covariate {args.subject!r} is the subject; leave it out"
     return ""
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line, without the usage."""
+
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message}; see --help\n")
+        self.exit(_WRONG_ARGUMENTS, f"{self.prog}: error: {message}; see --help\n")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -96,11 +105,20 @@ def _parser() -> argparse.ArgumentParser:
         help="a table or workbook (time,x,y or time,hip_x,hip_y,... or time,landmark,x,y), "
         "an .npz with times and points, TPS, C3D, TRC, a file of Vicon, DeepLabCut, SLEAP "
         "or Anipose, a table that names files of 3D Slicer, a table of latitude and "
-        "longitude, quaternions or poses, or a "
-        "molecular trajectory; by default the embedded peptide",
+        "longitude, quaternions or poses, or a molecular trajectory; "
+        "by default the embedded peptide",
     )
     add("--version", action="version", version=f"%(prog)s {__version__}")
+    _add_result_flags(parser)
+    _add_fit_flags(parser)
+    _add_motion_flags(parser)
+    _add_spline_flags(parser)
+    _add_study_flags(parser)
+    _add_reading_flags(parser)
+    return parser
 
+
+def _add_result_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("results")
     add = group.add_argument
     add("-o", "--output", type=Path, metavar="OUT", help="write the fit here")
@@ -116,6 +134,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     one_of("--between", type=_count, metavar="N", help="add N frames to each gap in OUT")
 
+
+def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the fit").add_argument
     add(
         "--space",
@@ -128,14 +148,19 @@ def _parser() -> argparse.ArgumentParser:
         "--cutoff",
         type=_frequency,
         metavar="F",
-        help="fix the smoothing by the frequency that it halves: "
-        "cycles per unit of time, or hertz, as in 6Hz",
+        help="fix the smoothing by the cut-off frequency, at which the amplitude is "
+        "halved: cycles per unit of time, or hertz, as in 6Hz",
     )
-    add("--loss", choices=["squared", "robust"], help="robust discounts outliers")
+    add(
+        "--loss",
+        choices=["squared", "robust"],
+        help="robust down-weights or rejects outliers",
+    )
     add(
         "--accuracy",
         metavar="COLUMN",
-        help="weigh each frame by this column of standard deviations, such as a GPS fix's",
+        help="a column of standard deviations, such as those of GPS fixes; each frame is "
+        "weighted by its inverse variance",
     )
     add("--missing", choices=["raise", "omit"], help="omit fits around gaps and fills them")
     add(
@@ -151,25 +176,30 @@ def _parser() -> argparse.ArgumentParser:
         const="auto",
         type=_count_or_auto,
         metavar="N",
-        help="find N recurring states and their transitions; default: as many as there are",
+        help="find N recurring states and their transitions; default: N is estimated",
     )
-    add("--no-bonds", action="store_true", help="let a molecule's bonds shrink")
+    add("--no-bonds", action="store_true", help="do not hold a molecule's bonds")
 
+
+def _add_motion_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the fit of a motion").add_argument
     add(
         "--smoothing-factor",
         type=_positive,
         metavar="F",
-        help="multiply the smoothing by F",
+        help="multiply the chosen smoothing parameter by F",
     )
     add(
         "--correlation",
         type=float,
         metavar="R",
-        help="of the noise from frame to frame; 0 keeps a tremor; default: measured",
+        help="the lag-one autocorrelation of the noise; 0 treats a tremor as motion; "
+        "default: estimated",
     )
     add("--no-rigid", action="store_true", default=None, help="hold no distance constant")
 
+
+def _add_spline_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the fit of a shape, a track or a signal")
     add = group.add_argument
     add(
@@ -180,16 +210,17 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--smoothing",
         type=_smoothing,
-        help="a number from 0 to inf, or how to choose it: auto, which allows for noise "
-        "that frames share (default for tracks and signals), loo (for shapes), gcv, refit "
-        "or blocks",
+        help="the smoothing parameter from 0 to inf, or how to choose it: auto, which "
+        "allows for autocorrelated noise (default for tracks and signals), or "
+        "cross-validation by loo (leave-one-out; default for shapes), gcv, refit or blocks",
     )
-    add("--df", type=float, help="choose the smoothing by its degrees of freedom")
+    add("--df", type=float, help="fix the effective degrees of freedom")
     add(
         "--knots",
         type=_count_or_auto,
         metavar="N",
-        help="no penalty, and N evenly spaced knots; auto finds geodesic segments",
+        help="fit a regression spline with N evenly spaced knots and no penalty; auto "
+        "finds geodesic segments",
     )
     add(
         "--breaks",
@@ -207,21 +238,25 @@ def _parser() -> argparse.ArgumentParser:
         "--period",
         type=_duration,
         metavar="P",
-        help="close the curve: a number, or 365.25D for dates",
+        help="fit a periodic curve: a number, or 365.25D for dates",
     )
-    add("--max-iter", type=_count, metavar="N", help="most iterations to try")
+    add("--max-iter", type=_count, metavar="N", help="the limit on iterations")
 
+
+def _add_study_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("many subjects or specimens").add_argument
     add(
         "--subject",
         metavar="COLUMN",
-        help="fit a population, and each subject of this column",
+        help="fit a mixed model, with a curve for each subject of this column",
     )
     add(
         "--covariates", type=_names, metavar="A,B", help="test the effects of these columns"
     )
     add("--pace", action="store_true", default=None, help="let subjects differ in timing")
 
+
+def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to read").add_argument
     add("--individual", metavar="NAME", help="fit only this animal, person or trial")
     add(
@@ -247,7 +282,7 @@ def _parser() -> argparse.ArgumentParser:
         "--min-confidence",
         type=float,
         metavar="C",
-        help="points below this are missing",
+        help="treat points of a lower confidence as missing",
     )
     add(
         "--times",
@@ -276,7 +311,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--topology", type=Path, metavar="FILE", help="the file that names the atoms")
     add("--select", metavar="ATOMS", help='a selection, such as "protein and name CA"')
     add("--no-unwrap", action="store_true", help="leave molecules split by a periodic box")
-    return parser
+
+
+# The types of the flags' values. Each turns a text into a value, or raises.
 
 
 def _count(text: str) -> int:
@@ -300,7 +337,9 @@ def _breaks(text: str) -> str | list[str]:
 
 def _frequency(text: str) -> float:
     number = text.lower().removesuffix("hz")
-    return _positive(text) if number == text.lower() else Hertz(_positive(number))
+    if number == text.lower():
+        return _positive(text)
+    return Hertz(_positive(number))
 
 
 def _names(text: str) -> list[str]:
@@ -332,7 +371,7 @@ def _positive(text: str) -> float:
 def _duration(text: str) -> Any:
     if not text.strip()[-1:].isalpha():
         return _positive(text)
-    import pandas as pd
+    import pandas as pd  # Only here, so that --help stays quick.
 
     try:
         # pandas is dropping its lower-case units for days and weeks.

@@ -1,5 +1,11 @@
-"""The command's output and its plot: checked before the fit, and written together."""
+"""The command's output and its plot: checked before the fit, and written together.
 
+A plot has a page for each individual's summary, its states, and each covariate's effect. A
+PDF holds all pages, and any other picture the first six side by side. Matplotlib is
+imported only if a plot is asked for.
+"""
+
+import math
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -13,24 +19,28 @@ import numpy as np
 from geomstats_splines._cli.fitting import IndividualFit
 from geomstats_splines._cli.messages import tell
 from geomstats_splines._cli.models import signal_names
-from geomstats_splines._cli.reading import is_track
+from geomstats_splines._cli.plan import is_track
 from geomstats_splines._cli.reporting import show
-from geomstats_splines._cli.results import planned, results
+from geomstats_splines._cli.results import placeholder_results, results
 from geomstats_splines.io import LandmarkSeries
 from geomstats_splines.io._files import check_destination, staged
 from geomstats_splines.io._series import Edit, Quantity
 from geomstats_splines.io._units import time_unit
 from geomstats_splines.io._writing import check_output, edit_of, holds_more, write_edit
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DPI = 150
-_PAGES_IN_A_PICTURE = 6
+
+_MAX_PAGES_IN_A_ROW = 3
+_MAX_PAGES_IN_A_PICTURE = 2 * _MAX_PAGES_IN_A_ROW
 
 
 def check_paths(args: Namespace) -> None:
     """Refuse what can be refused before the file is read."""
-    for path in filter(None, (args.output, args.plot)):
-        check_destination(path, filter(None, (args.file, args.topology, args.times)))
+    inputs = [path for path in (args.file, args.topology, args.times) if path]
+    for path in args.output, args.plot:
+        if path:
+            check_destination(path, inputs)
     for name in ("between", "step", "velocity", "std"):
         if getattr(args, name) and not args.output:
             raise ValueError(f"--{name} changes the output; name one with --output")
@@ -45,16 +55,17 @@ def check_paths(args: Namespace) -> None:
         tell(
             "warning", f"{args.output}: this format has no column for the states; {remedy}"
         )
-    if args.plot and args.plot.suffix.lower() not in _PICTURES:
-        raise ValueError(f"{args.plot}: a plot's name must end in {', '.join(_PICTURES)}")
+    if args.plot and args.plot.suffix.lower() not in _PLOT_SUFFIXES:
+        suffixes = ", ".join(_PLOT_SUFFIXES)
+        raise ValueError(f"{args.plot}: a plot's name must end in {suffixes}")
 
 
-def check_frames(args: Namespace, individuals: dict[str, LandmarkSeries]) -> None:
+def check_format(args: Namespace, individuals: dict[str, LandmarkSeries]) -> None:
     """Refuse, before the fit, an output that cannot hold what the fit will give."""
     if not args.output:
         return
-    trials = planned(args, list(individuals.values()))
-    edit = _edit(args, trials, ())
+    placeholders = placeholder_results(args, list(individuals.values()))
+    edit = _edit(args, placeholders, ())
     if args.velocity or args.std:
         edit = replace(edit, added=(Quantity("trial", np.zeros(len(edit.frames))),))
     check_output(args.output, edit)
@@ -63,6 +74,7 @@ def check_frames(args: Namespace, individuals: dict[str, LandmarkSeries]) -> Non
 def _edit(
     args: Namespace, parts: Sequence[LandmarkSeries], added: Sequence[Sequence[Quantity]]
 ) -> Edit:
+    """Return what is to be written: the series, with the columns added to each."""
     return edit_of(args.output, parts, is_track(parts[0]), added, args.step is not None)
 
 
@@ -77,36 +89,42 @@ def write(args: Namespace, fits: Sequence[IndividualFit]) -> None:
     if args.output:
         show("wrote", args.output)
     if args.plot:
-        cut = len(_pages(fits)) > _PAGES_IN_A_PICTURE and args.plot.suffix.lower() != ".pdf"
-        show(
-            "wrote",
-            f"{args.plot}"
-            + f" (the first {_PAGES_IN_A_PICTURE} pages; a .pdf has all)" * cut,
-        )
+        note = ""
+        if len(_pages(fits)) > _MAX_PAGES_IN_A_PICTURE and not _is_pdf(args.plot):
+            note = f" (the first {_MAX_PAGES_IN_A_PICTURE} pages; a .pdf has all)"
+        show("wrote", f"{args.plot}{note}")
+
+
+def _is_pdf(path: Path) -> bool:
+    return path.suffix.lower() == ".pdf"
 
 
 def _pages(fits: Sequence[IndividualFit]) -> list[Callable[[], Any]]:
-    """Return what draws each page: an individual's summary, its states and its effects."""
+    """Return a function for each page, which draws it and returns its figure."""
     pages: list[Callable[[], Any]] = []
     for fit in fits:
-        plots: list[Any] = [_summary, _states] if fit.states else [_summary]
+        plots: list[Any] = [_plot_summary]
+        if fit.states:
+            plots.append(_plot_states)
         if fit.subjects and fit.space != "flat":
-            plots += [partial(_effect, name) for name in fit.subjects.covariates]
+            plots += [partial(_plot_effect, name) for name in fit.subjects.covariates]
         pages += [partial(_page, fit, plot, titled=len(fits) > 1) for plot in plots]
     return pages
 
 
 def _page(fit: IndividualFit, plot: Callable[[IndividualFit], Any], titled: bool) -> Any:
+    """Draw one page, with the individual's name above its headline if it is ``titled``."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    FigureCanvasAgg(figure := plot(fit))
-    if titled:
-        for headline in figure.texts[:1]:
-            headline.set(text=f"{fit.name}\n{headline.get_text()}", parse_math=False)
+    figure = plot(fit)
+    FigureCanvasAgg(figure)  # This attaches itself to the figure.
+    if titled and figure.texts:
+        headline = figure.texts[0]
+        headline.set(text=f"{fit.name}\n{headline.get_text()}", parse_math=False)
     return figure
 
 
-def _summary(fit: IndividualFit) -> Any:
+def _plot_summary(fit: IndividualFit) -> Any:
     from geomstats_splines.plotting import plot_summary
     from geomstats_splines.plotting._signals import signals_page
     from geomstats_splines.plotting._style import name_time_unit
@@ -120,6 +138,7 @@ def _summary(fit: IndividualFit) -> Any:
 
 
 def _names_and_bonds(fit: IndividualFit) -> tuple[Any, Any]:
+    """Return the names and the bonds that label a plot of the model, where they apply."""
     if is_track(fit.series):
         return None, None
     if fit.subjects and fit.space == "motion":
@@ -127,45 +146,58 @@ def _names_and_bonds(fit: IndividualFit) -> tuple[Any, Any]:
     return fit.series.names, fit.series.bonds
 
 
-def _effect(name: str, fit: IndividualFit) -> Any:
+def _plot_effect(name: str, fit: IndividualFit) -> Any:
     from geomstats_splines.plotting import plot_effect
 
     return plot_effect(fit.model, name, *_names_and_bonds(fit))
 
 
-def _states(fit: IndividualFit) -> Any:
+def _plot_states(fit: IndividualFit) -> Any:
     from geomstats_splines.plotting import plot_states
 
     assert fit.states
-    series, shape = fit.series, tuple(fit.states.states_.shape[1:])
-    names = signal_names(series) if shape == (series.points[0].size,) else None
-    bonds = fit.model.bonds_ if fit.is_bonded else series.bonds
-    bonds = bonds if shape == series.points.shape[1:] else None
+    series = fit.series
+    state_shape = tuple(fit.states.states_.shape[1:])
+    names = None
+    bonds = None
+    if state_shape == (series.points[0].size,):  # A state is a vector of all signals.
+        names = signal_names(series)
+    elif state_shape == series.points.shape[1:]:  # A state is a whole configuration.
+        bonds = fit.model.bonds_ if fit.is_bonded else series.bonds
     return plot_states(fit.states, names, bonds, time_unit=time_unit(series))
 
 
 def _draw(path: Path, fits: Sequence[IndividualFit]) -> None:
     """Draw the pages: one after another in a PDF, or else side by side."""
     from matplotlib.backends.backend_pdf import PdfPages
-    from matplotlib.figure import Figure
 
-    if len(pages := _pages(fits)) == 1:
+    pages = _pages(fits)
+    if len(pages) == 1:
         pages[0]().savefig(path, dpi=_DPI)
-    elif path.suffix.lower() == ".pdf":
+    elif _is_pdf(path):
         with PdfPages(path) as document:
             for draw in pages:
                 document.savefig(draw(), dpi=_DPI)
     else:
-        pictures = []
-        for draw in pages[:_PAGES_IN_A_PICTURE]:
-            (page := draw()).set_dpi(_DPI)
-            page.canvas.draw()
-            pictures.append(np.array(page.canvas.buffer_rgba()))
-        height, width, _ = np.max([picture.shape for picture in pictures], axis=0)
-        n_rows = 1 if len(pictures) <= 3 else 2
-        n_columns = -(-len(pictures) // n_rows)
-        sheet = Figure(figsize=(n_columns * width / _DPI, n_rows * height / _DPI), dpi=_DPI)
-        for index, picture in enumerate(pictures):
-            row, column = divmod(index, n_columns)
-            sheet.figimage(picture, column * width, (n_rows - row) * height - len(picture))
-        sheet.savefig(path, dpi=_DPI)
+        _side_by_side(pages[:_MAX_PAGES_IN_A_PICTURE]).savefig(path, dpi=_DPI)
+
+
+def _side_by_side(pages: list[Callable[[], Any]]) -> Any:
+    """Return one figure that holds the pixels of the pages, in one or two rows."""
+    from matplotlib.figure import Figure
+
+    pictures = []
+    for draw in pages:
+        page = draw()
+        page.set_dpi(_DPI)
+        page.canvas.draw()
+        pictures.append(np.array(page.canvas.buffer_rgba()))
+    height, width, _ = np.max([picture.shape for picture in pictures], axis=0)
+    n_rows = math.ceil(len(pictures) / _MAX_PAGES_IN_A_ROW)
+    n_columns = math.ceil(len(pictures) / n_rows)
+    sheet = Figure(figsize=(n_columns * width / _DPI, n_rows * height / _DPI), dpi=_DPI)
+    for index, picture in enumerate(pictures):
+        row, column = divmod(index, n_columns)
+        top = (n_rows - row) * height  # Pixels count up from the bottom.
+        sheet.figimage(picture, column * width, top - len(picture))
+    return sheet

@@ -51,6 +51,7 @@ def fails(capsys):
     return fails
 
 
+@pytest.mark.slow
 def test_no_arguments_fit_the_peptide_and_print_nothing_else():
     run = subprocess.run(
         [sys.executable, "-m", "geomstats_splines"],
@@ -177,6 +178,7 @@ def test_warning_is_one_line(capsys):
     assert line.startswith("geomstats-splines: warning: ")
 
 
+@pytest.mark.slow
 def test_plot_is_written_with_the_output_or_not_at_all(fails, monkeypatch, tmp_path):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt

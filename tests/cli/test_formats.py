@@ -109,7 +109,7 @@ def test_trials_are_fitted_apart_with_frames_between(run):
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_code_is_dropped_and_filled(run):
+def test_a_missing_value_code_is_dropped_and_imputed(run):
     coded = NOISY.copy()
     coded[10:13, 0] = -1
     write_landmarks("walk.csv", LandmarkSeries(TIMES, coded, NAMES))
@@ -118,7 +118,7 @@ def test_code_is_dropped_and_filled(run):
     assert error(read_landmarks("fit.csv").points) < 1.5
 
 
-def test_hint_comes_only_if_the_placement_is_continuous(run):
+def test_motion_is_suggested_only_if_position_changes_continuously(run):
     turned = NOISY @ Rotation.random(60, 0).as_matrix()
     centred = NOISY - NOISY.mean(axis=1, keepdims=True)
     for points in (NOISY, turned, centred, centred + RNG.normal(0, 50, (60, 1, 3))):
@@ -223,7 +223,7 @@ def test_keywords_become_flags(capsys, message, shown):
 
 
 def fixes():
-    """Return true latitudes, and a table in which every third fix is 50 times as vague."""
+    """Return true latitudes, and a table in which every third fix is 50 times as noisy."""
     rng, minutes = np.random.default_rng(1), np.arange(90)
     north, spread = 51 + 1e-3 * np.sin(minutes / 10), np.where(minutes % 3 == 1, 150, 3)
     errors = rng.normal(size=(2, 90)) * spread / 111_195
@@ -231,7 +231,7 @@ def fixes():
     return north, pd.DataFrame({"time": minutes, **columns, "Accuracy": spread})
 
 
-def test_fixes_are_weighed_by_their_accuracy_in_any_unit(run):
+def test_fixes_are_weighted_by_their_accuracy_in_any_unit(run):
     north, table = fixes()
     table.to_csv("m.csv", index=False)
     table.assign(Accuracy=table["Accuracy"] / 1e4).to_csv("far.csv", sep=";", decimal=",")
@@ -249,7 +249,7 @@ def test_fixes_are_weighed_by_their_accuracy_in_any_unit(run):
     ("cell", "name", "status", "message"),
     [
         ("", "accuracy", 0, "1 blank, taken as the median, 3"),
-        ("0", "accuracy", 1, "line 7: an accuracy of 0 is no standard deviation"),
+        ("0", "accuracy", 1, "line 7: an accuracy of 0 is not a valid standard deviation"),
         ("good", "accuracy", 1, "line 7, column 'Accuracy': 'good' is not a number"),
         ("3", "hdop", 1, "no column 'hdop' has one value for each frame (there are 'Acc"),
     ],
@@ -261,7 +261,7 @@ def test_accuracy_that_is_blank_or_wrong(run, cell, name, status, message):
     assert message in "".join(run(f"in.csv --accuracy {name}", status).values())
 
 
-def test_blank_confidence_counts_as_a_typical_one(run):
+def test_blank_confidence_counts_as_the_median(run):
     scores = np.full((60, 2), 0.25)
     for name, score in (("typical", 0.25), ("blank", np.nan)):
         scores[::7] = score

@@ -1,4 +1,4 @@
-"""The command on noise that frames share, and on long gaps."""
+"""The command on autocorrelated noise, and on long gaps."""
 
 import re
 
@@ -40,15 +40,15 @@ def table(kind, correlation=0.0):
 
 
 @pytest.mark.parametrize("kind", ["rotation", "motion"])
-def test_shared_noise_is_found_by_default(kind, capsys):
+def test_autocorrelation_is_estimated_by_default(kind, capsys):
     table(kind, 0.6).to_csv("in.csv")
     assert main(["in.csv"]) == 0
-    found = re.search(r"correlation (\S+) .*found", capsys.readouterr().out)
+    found = re.search(r"correlation (\S+) .*estimated", capsys.readouterr().out)
     assert float(found[1]) == pytest.approx(0.6, abs=0.15)
 
 
 @pytest.mark.parametrize(
-    ("kind", "flags", "said", "unsaid"),
+    ("kind", "flags", "expected", "absent"),
     [
         ("sphere", "", "tension spline.*correlation", "cubic"),
         ("sphere", "--df 8", "cubic spline", "correlation"),
@@ -58,15 +58,15 @@ def test_shared_noise_is_found_by_default(kind, capsys):
             "motion",
             "--smoothing auto --correlation 0",
             r"correlation 0\.00 .*given",
-            "found",
+            "estimated",
         ),
     ],
 )
-def test_flags_take_the_place_of_the_defaults(kind, flags, said, unsaid, capsys):
+def test_flags_take_the_place_of_the_defaults(kind, flags, expected, absent, capsys):
     table(kind)[::5].to_csv("in.csv")
     assert main(["in.csv", *flags.split()]) == 0
     out = capsys.readouterr().out
-    assert re.search(said, out, re.DOTALL) and unsaid not in out
+    assert re.search(expected, out, re.DOTALL) and absent not in out
 
 
 @pytest.mark.parametrize("kind", TABLES)

@@ -104,7 +104,7 @@ def test_a_wrong_study_is_refused_in_one_line(flags, change, message, capsys):
     assert re.search(message, line)
 
 
-def test_visits_that_pass_for_specimens_draw_a_warning(capsys):
+def test_repeated_visits_treated_as_specimens_get_a_warning(capsys):
     STUDY.assign(mass=POINTS[:, 0, 0]).to_csv("rats.csv", index=False)
     assert main(["rats.csv", "--space", "flat", "--covariates", "sex,dose"]) == 0
     assert "if these are subjects, give --subject rat" in capsys.readouterr().err
