@@ -51,13 +51,16 @@ def distance_error(frames, truth):
     return max(np.abs(pdist(frame) - pdist(truth)).max() for frame in frames)
 
 
-def handedness(frames, centre, ends):
+def signed_volume(frames, centre, ends):
+    """Return the volume of three bonds, whose sign is the chirality of their centre."""
     return np.linalg.det(frames[:, ends] - frames[:, [centre]])
 
 
 def assert_methyl_is_whole(frames):
     assert distance_error(frames[:, 2:], HOPS[0, 2:]) < 0.04
-    assert np.all(handedness(frames, 3, [4, 5, 6]) * handedness(HOPS[:1], 3, [4, 5, 6]) > 0)
+    assert np.all(
+        signed_volume(frames, 3, [4, 5, 6]) * signed_volume(HOPS[:1], 3, [4, 5, 6]) > 0
+    )
 
 
 def largest_step(model, start, stop, count):
@@ -117,7 +120,9 @@ def test_the_peptide_keeps_its_topology_and_its_alpha_carbons():
     assert np.abs(lengths - model.lengths_).max() < 0.1
     for alpha in (i for i, name in enumerate(names) if name.endswith(":CA")):
         ends = np.setdiff1d(bonds[(bonds == alpha).any(axis=1)], alpha)
-        ratios = handedness(between, alpha, ends) / handedness(frames, alpha, ends).mean()
+        ratios = (
+            signed_volume(between, alpha, ends) / signed_volume(frames, alpha, ends).mean()
+        )
         assert np.allclose(ratios, 1, atol=0.25)
 
 
@@ -187,7 +192,7 @@ def test_separate_molecules_and_lone_atoms_follow_the_fit():
     assert np.abs(fitted[:, 14] - model.model_.predict(DENSE)[:, 14]).max() < 0.1
 
 
-def test_a_closed_curve_has_no_seam():
+def test_a_periodic_curve_is_continuous_at_the_period():
     model = bonded(tumbling(methyl(2 * np.pi * TIMES / 10), 0.01), period=10, df=5)
     assert_methyl_is_whole(model.predict(DENSE))
     assert np.allclose(*map(pdist, model.predict([10 - 1e-6, 10])), atol=1e-4)

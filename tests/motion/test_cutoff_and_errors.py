@@ -29,17 +29,17 @@ def test_the_gain_is_that_of_a_butterworth_filter_run_both_ways(hertz):
     assert model.cutoff_ == pytest.approx(6)
 
 
-def test_it_is_a_cubic_smoothing_spline_with_its_derivatives():
+def test_a_cutoff_gives_a_cubic_smoothing_spline_with_its_derivatives():
     points = wave(1) + 0.1 * np.random.default_rng(0).normal(size=(600, 1, 2))
     model, between = MotionRegressor(cutoff=2).fit(TIMES, points), TIMES[:-1] + 0.004
     spline = make_smoothing_spline(TIMES, points[:, 0, 0], lam=100 / (4 * np.pi) ** 4)
-    for order, ours in enumerate([model.predict, model.velocity, model.acceleration]):
+    for order, derivative in enumerate([model.predict, model.velocity, model.acceleration]):
         np.testing.assert_allclose(
-            ours(between)[:, 0, 0], spline(between, order), atol=1e-4 * 10**order
+            derivative(between)[:, 0, 0], spline(between, order), atol=1e-4 * 10**order
         )
 
 
-def test_it_is_in_hertz_for_dates_and_goes_with_gaps_outliers_and_weights():
+def test_a_cutoff_is_in_hertz_for_dates_and_works_with_gaps_outliers_and_weights():
     times, points, truth = make_walker(180, random_state=0)
     dates = np.datetime64("2024-01-01") + (times * 1e9).astype("timedelta64[ns]")
     clean = MotionRegressor(cutoff=6).fit(times, points).predict(times)
@@ -99,8 +99,8 @@ def test_the_bands_of_derivatives_cover_and_are_not_much_too_wide(options, spin)
     model = MotionRegressor(**options).fit(times, points)
     for order, derivative in (1, model.velocity), (2, model.acceleration):
         found, errors = derivative(times, return_std=True)
-        scores = np.abs(found - body(times, order, spin)) / errors
-        assert np.mean(scores < 1.96) > 0.92 and np.sqrt(np.mean(scores**2)) > 0.3
+        z = np.abs(found - body(times, order, spin)) / errors
+        assert np.mean(z < 1.96) > 0.92 and np.sqrt(np.mean(z**2)) > 0.3
     assert np.all(model.velocity(4.0, True)[1] > 5 * model.velocity(3.0, True)[1])
 
 
@@ -114,7 +114,7 @@ def test_a_model_of_an_earlier_release_says_what_it_lacks():
         model.velocity(0.1, return_std=True)
 
 
-def test_a_body_at_rest_in_autocorrelated_noise_is_announced():
+def test_a_body_at_rest_in_autocorrelated_noise_gets_a_warning():
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(6, 2))
     points = truth + lfilter([0.01], [1, -0.7], rng.normal(size=(600, 6, 2)), axis=0)

@@ -23,10 +23,8 @@ def test_a_gap_is_filled_from_the_neighbours_and_its_bands_widen():
     hidden[60:100, 5] = hidden[:25, 13] = hidden[170:, 8] = True
     points, errors = fit_without(hidden)
     cubic = CubicSpline(TIMES[~hidden[:, 5]], TRUTH[~hidden[:, 5], 5])(TIMES[60:100])
-    ours, theirs = (
-        np.linalg.norm(x - TRUTH[60:100, 5]) for x in (points[60:100, 5], cubic)
-    )
-    assert ours < 0.1 * theirs
+    imputation_error = np.linalg.norm(points[60:100, 5] - TRUTH[60:100, 5])
+    assert imputation_error < 0.1 * np.linalg.norm(cubic - TRUTH[60:100, 5])
     assert np.abs(points - TRUTH)[hidden].max() < 0.05
     assert errors[80, 5, 0] > 2 * errors[130, 5, 0]
     assert np.mean((np.abs(points - TRUTH) < 1.96 * errors)[hidden]) > 0.85
@@ -42,13 +40,13 @@ def test_a_point_of_a_rigid_body_is_recovered_exactly(dim):
     np.testing.assert_allclose(fit_without(hidden, truth)[0], truth, atol=1e-3)
 
 
-@pytest.mark.parametrize("pattern", ["scattered", "glimpses", "empty frames"])
+@pytest.mark.parametrize("pattern", ["scattered", "brief sightings", "empty frames"])
 @pytest.mark.slow
-def test_when_little_is_seen_the_bands_own_up_to_it(pattern):
+def test_bands_cover_when_most_points_are_missing(pattern):
     rng, frames = np.random.default_rng(0), np.arange(200)[:, None]
     hidden = {
         "scattered": rng.random((200, 17)) < 0.81,
-        "glimpses": np.abs(frames - rng.integers(20, 180, 17)) > 19,
+        "brief sightings": np.abs(frames - rng.integers(20, 180, 17)) > 19,
         "empty frames": np.tile((frames % 95 < 15) | (np.abs(frames - 50) < 15), 17),
     }[pattern]
     points, errors = fit_without(hidden)
@@ -57,16 +55,16 @@ def test_when_little_is_seen_the_bands_own_up_to_it(pattern):
     assert np.abs(points - TRUTH).max() < np.ptp(TRUTH, axis=(0, 1)).max()
 
 
-def test_a_long_pause_between_frames_does_not_make_the_curve_swing():
+def test_a_long_pause_between_frames_does_not_make_the_curve_overshoot():
     times = TIMES + 1000 * (TIMES > 1.5)
     model = MotionRegressor().fit(times, POINTS)
-    speeds = np.gradient(TRUTH, TIMES, axis=0)
-    assert np.abs(model.velocity(times) - speeds)[89:93].max() < 0.5
+    velocities = np.gradient(TRUTH, TIMES, axis=0)
+    assert np.abs(model.velocity(times) - velocities)[89:93].max() < 0.5
     points = model.predict(np.linspace(0, times[-1], 500))
     assert np.abs(points - TRUTH[90]).max() < 2 * np.ptp(TRUTH, axis=(0, 1)).max()
 
 
-def test_a_landmark_that_is_never_seen_stays_nan_and_one_seen_once_is_carried():
+def test_a_landmark_that_is_never_seen_stays_nan_and_one_seen_once_is_imputed():
     hidden = np.zeros((200, 17), dtype=bool)
     hidden[:, 3] = hidden[1:, 2] = True
     with pytest.warns(UserWarning) as caught:

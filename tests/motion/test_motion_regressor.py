@@ -34,7 +34,8 @@ def fitted(times, points, weights=None, **options):
     return MotionRegressor(**options).fit(times, points, weights).predict(times)
 
 
-def best_filter(noisy, truth):
+def best_filter_error(noisy, truth):
+    """Return the error of the Butterworth filter whose cutoff is best against the truth."""
     filters = (butter(2, cut, output="sos") for cut in np.geomspace(0.02, 0.95, 25))
     return min(rms(sosfiltfilt(sos, noisy, axis=0, padlen=60) - truth) for sos in filters)
 
@@ -45,7 +46,7 @@ def model():
 
 
 def test_it_beats_a_filter_that_is_tuned_against_the_truth(model):
-    assert rms(model.predict(TIMES) - TRUTH) < 0.75 * best_filter(POINTS, TRUTH)
+    assert rms(model.predict(TIMES) - TRUTH) < 0.75 * best_filter_error(POINTS, TRUTH)
     np.testing.assert_allclose(model.noise_, NOISE, rtol=0.15)
     assert model.converged_ and model.swaps_ == [] and np.all(model.weights_ == 1)
 
@@ -65,11 +66,11 @@ def test_a_spinning_body_is_smoothed_in_its_own_frame(dim):
 
     noisy = spun(TIMES) + 0.03 * np.random.default_rng(1).normal(size=(150, 8, dim))
     model, between = MotionRegressor().fit(TIMES, noisy), TIMES[5:-5] + 0.007
-    assert rms(model.predict(between) - spun(between)) < 0.6 * best_filter(
+    assert rms(model.predict(between) - spun(between)) < 0.6 * best_filter_error(
         noisy, spun(TIMES)
     )
-    bend = (spun(between + 1e-4) - 2 * spun(between) + spun(between - 1e-4)) / 1e-8
-    assert rms(model.acceleration(between) - bend) < 0.04 * rms(bend)
+    acceleration = (spun(between + 1e-4) - 2 * spun(between) + spun(between - 1e-4)) / 1e-8
+    assert rms(model.acceleration(between) - acceleration) < 0.04 * rms(acceleration)
 
 
 def test_derivatives_are_those_of_the_curve(model):
@@ -109,7 +110,7 @@ def test_axes_units_labels_and_the_order_of_rows_do_not_matter():
 
 
 @pytest.mark.parametrize("loss", ["squared", "robust"])
-def test_clean_data_come_back_unharmed(loss):
+def test_noise_free_data_are_reproduced(loss):
     model = MotionRegressor(loss=loss).fit(TIMES, TRUTH)
     np.testing.assert_allclose(model.predict(TIMES), TRUTH, atol=1e-4)
     assert model.weights_.min() > 0.5
@@ -133,7 +134,7 @@ def test_each_point_counts_by_its_confidence(model):
 
 
 @pytest.mark.parametrize("spread", ["a few precise", "log-normal"])
-def test_truthful_weights_help_however_they_are_spread(spread):
+def test_true_precisions_help_however_they_are_distributed(spread):
     """Noise that is nowhere greater than before must give a better fit."""
     rng = np.random.default_rng(0)
     times, points, truth = make_walker(200, random_state=0)
@@ -149,15 +150,15 @@ def test_truthful_weights_help_however_they_are_spread(spread):
     assert after < before
 
 
-def test_noise_that_flares_up_is_not_taken_for_motion():
+def test_bursts_of_high_variance_are_not_taken_for_motion():
     times, _, truth = make_walker(300, random_state=0)
     sizes = np.where((np.arange(300)[:, None] + 23 * np.arange(17)) % 150 < 30, 0.02, 0.004)
     points = truth + sizes[..., None] * np.random.default_rng(0).normal(size=truth.shape)
-    found, told = (
+    found, with_true_weights = (
         np.linalg.norm(MotionRegressor().fit(times, points, w).predict(times) - truth)
         for w in (None, sizes**-2)
     )
-    assert found < 1.4 * told
+    assert found < 1.4 * with_true_weights
 
 
 def test_each_landmark_has_its_own_noise():
@@ -167,7 +168,7 @@ def test_each_landmark_has_its_own_noise():
 
 
 @pytest.mark.parametrize("damage", ["held", "filtered", "rounded"])
-def test_correlated_noise_is_not_taken_for_motion(damage):
+def test_autocorrelated_noise_is_not_taken_for_motion(damage):
     times, rng = np.arange(720) / 240, np.random.default_rng(0)
     rest, swing = 80 * rng.normal(size=(8, 2)), 25 * rng.normal(size=(8, 2))
     waves = swing * np.sin(2 * np.pi * times[:, None, None] + rng.uniform(0, 6, (8, 1)))
@@ -237,7 +238,7 @@ def test_data_in_a_plane_stay_in_it_and_keep_their_noise():
     np.testing.assert_allclose(flat.predict(TIMES), np.insert(expected, 1, 0, 2), atol=1e-8)
 
 
-def test_replicates_give_the_noise_and_expose_a_stray():
+def test_replicates_give_the_noise_and_expose_an_outlier():
     rows = np.repeat(np.arange(0, 150, 18), 8)
     points = TRUTH[rows] + NOISE * np.random.default_rng(0).normal(size=(72, 17, 3))
     points[11, 4] += 1
@@ -274,7 +275,7 @@ def test_a_stored_model_still_opens():
     assert (model.swaps_[0].first, model.swaps_[0].second) == (0, 3)
 
 
-def spoilt(value):
+def with_bad_value(value):
     points = POINTS.copy()
     points[7, 3, 1] = value
     return points
@@ -286,8 +287,16 @@ def spoilt(value):
         ({"smoothing_factor": 0}, (TIMES, POINTS), "smoothing_factor must be"),
         ({"rigid": "yes"}, (TIMES, POINTS), "rigid must be"),
         ({"loss": "huber"}, (TIMES, POINTS), "loss must be"),
-        ({}, (TIMES, spoilt(np.nan)), 'Observation 7 .* landmark 3. Use missing="omit"'),
-        ({"missing": "omit"}, (TIMES, spoilt(np.inf)), "7 holds an infinite .* landmark 3"),
+        (
+            {},
+            (TIMES, with_bad_value(np.nan)),
+            'Observation 7 .* landmark 3. Use missing="omit"',
+        ),
+        (
+            {"missing": "omit"},
+            (TIMES, with_bad_value(np.inf)),
+            "7 holds an infinite .* landmark 3",
+        ),
         ({}, (TIMES, POINTS.reshape(150, -1)), r"numpy.reshape\(points, \(150, -1, 3\)\)"),
         ({}, (TIMES, POINTS.swapaxes(1, 2)), r"numpy.transpose\(points, \(0, 2, 1\)\)"),
         ({}, (TIMES, POINTS * 1j), "real numbers"),

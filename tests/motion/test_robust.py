@@ -21,24 +21,29 @@ def error(model):
 
 
 @pytest.fixture(scope="module")
-def clean():
+def clean_error():
+    """The error of the plain fit to the undamaged recording."""
     return error(MotionRegressor().fit(TIMES, POINTS))
 
 
-def test_undamaged_data_are_left_alone(clean):
+def test_undamaged_data_are_left_alone(clean_error):
     model = fit(POINTS)
-    assert error(model) < 1.02 * clean and model.weights_.min() > 0.5 and not model.swaps_
+    assert (
+        error(model) < 1.02 * clean_error
+        and model.weights_.min() > 0.5
+        and not model.swaps_
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_spikes_are_distrusted_point_by_point(clean, seed):
+def test_spikes_are_down_weighted_point_by_point(clean_error, seed):
     rng, points = np.random.default_rng(seed), POINTS.copy()
     for start in rng.integers(0, 180, 35):
         points[start : start + rng.integers(1, 6), rng.integers(17)] += rng.normal(
             0, 0.4, 3
         )
     spiked, model = (points != POINTS).any(axis=2), fit(points)
-    assert error(model) < 1.2 * clean and not model.swaps_
+    assert error(model) < 1.2 * clean_error and not model.swaps_
     assert np.mean(model.weights_[spiked] < 0.5) > 0.95
     assert np.mean(model.weights_[~spiked] < 0.5) < 0.005
 
@@ -65,7 +70,7 @@ def test_a_quick_arm_in_sparse_frames_is_no_outlier():
 
 
 @pytest.mark.parametrize("damage", ["frame", "code", "three labels"])
-def test_jumps_are_removed(clean, damage):
+def test_jumps_are_removed(clean_error, damage):
     points = POINTS.copy()
     if damage == "frame":
         points[[0, 100, 101]] += [1, 0, 0]
@@ -73,34 +78,36 @@ def test_jumps_are_removed(clean, damage):
         points[50:58, 6] = points[120:160, 9] = 9999
     else:
         points[60:90, [5, 9, 13]] = POINTS[60:90, [9, 13, 5]]
-    assert error(fit(points)) < 1.3 * clean
+    assert error(fit(points)) < 1.3 * clean_error
 
 
 @pytest.mark.parametrize(
     ("start", "stop"), [(40, 41), (40, 52), (30, 100), (0, 20), (150, 180)]
 )
-def test_swapped_labels_are_exchanged_back_and_reported(clean, start, stop):
+def test_swapped_labels_are_exchanged_back_and_reported(clean_error, start, stop):
     points = POINTS.copy()
     points[start:stop, [12, 15]] = POINTS[start:stop, [15, 12]]
     model = fit(points[::-1], TIMES[::-1])
     assert model.swaps_ == [(12, 15, TIMES[start], TIMES[stop - 1])]
-    assert error(model) < 1.02 * clean and model.weights_.min() > 0.5
+    assert error(model) < 1.02 * clean_error and model.weights_.min() > 0.5
 
 
-def test_a_flip_of_left_and_right_is_undone(clean):
+def test_a_flip_of_left_and_right_is_undone(clean_error):
     points = POINTS.copy()
     points[60:90] = POINTS[60:90, MIRRORED]
     model = fit(points)
-    assert len(model.swaps_) == 7 and error(model) < 1.02 * clean
+    assert len(model.swaps_) == 7 and error(model) < 1.02 * clean_error
     assert all(MIRRORED[swap.first] == swap.second for swap in model.swaps_)
 
 
-def test_a_swap_between_two_occlusions_is_found_by_the_distances(clean):
+def test_a_swap_between_two_occlusions_is_found_by_the_distances(clean_error):
     points = POINTS.copy()
     points[60:100, [5, 9]] = POINTS[60:100, [9, 5]]
     points[55:65, [5, 9]] = points[95:105, [5, 9]] = np.nan
     model = fit(points)
-    assert model.swaps_ == [(5, 9, TIMES[65], TIMES[94])] and error(model) < 1.2 * clean
+    assert (
+        model.swaps_ == [(5, 9, TIMES[65], TIMES[94])] and error(model) < 1.2 * clean_error
+    )
 
 
 @pytest.mark.parametrize("noise", [0, 0.001, 0.01])
@@ -116,7 +123,7 @@ def test_a_bouncing_ball_is_no_outlier(noise):
 @pytest.mark.parametrize("hidden", [[0], [1], [0, 1]])
 @pytest.mark.parametrize("masked_first", [False, True])
 def test_a_swap_may_begin_and_end_while_one_is_hidden(hidden, masked_first):
-    """The two have no other landmark to vouch for them."""
+    """The two have no rigid neighbours to be checked against."""
     shift = np.c_[np.sin(3 * TIMES), np.cos(2 * TIMES), TIMES][:, None]
     truth = shift + np.array([[0.0, 0.0, 0.0], [0.3, 0.0, 0.1]])
     points = truth + 0.005 * np.random.default_rng(0).normal(size=truth.shape)
@@ -133,10 +140,10 @@ def test_a_swap_may_begin_and_end_while_one_is_hidden(hidden, masked_first):
     assert np.abs(model.predict(TIMES) - truth).max() < 0.02
 
 
-def test_a_swap_whose_end_is_a_guess_gets_a_warning():
-    """The two wander so freely that a long gap hides which is which."""
-    kicks = np.random.default_rng(1).normal(size=(600, 2, 2))
-    points = gaussian_filter1d(kicks, 8, axis=0)
+def test_a_swap_whose_end_is_uncertain_gets_a_warning():
+    """The two move so irregularly that a long gap hides which is which."""
+    innovations = np.random.default_rng(1).normal(size=(600, 2, 2))
+    points = gaussian_filter1d(innovations, 8, axis=0)
     points += 0.001 * np.random.default_rng(2).normal(size=points.shape)
     points[200:300] = points[200:300, ::-1]
     points[270:330] = np.nan
