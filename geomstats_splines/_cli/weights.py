@@ -31,7 +31,8 @@ def file_weights(
     weights = None
     notes = {}
     if plan.accuracy:
-        weights, notes["accuracy"] = _accuracy_weights(plan, series, seen.any(axis=1))
+        seen_frames = np.asarray(seen.any(axis=1))
+        weights, notes["accuracy"] = _accuracy_weights(plan, series, seen_frames)
     if plan.space == "motion" and not plan.is_study:
         if weights is not None:
             weights = np.broadcast_to(weights[:, None], seen.shape)

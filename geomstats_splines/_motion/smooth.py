@@ -223,7 +223,8 @@ def _complete(
 
     # Where nothing is seen, the imputation is mere interpolation. It gets no weight, so
     # that it cannot bend the curve where the data end.
-    is_empty = (in_long_gap.any(axis=1) & ~tracks.seen.any(axis=1))[:, None]
+    nothing_seen = ~tracks.seen.any(axis=1, keepdims=True)
+    is_empty = in_long_gap.any(axis=1, keepdims=True) & nothing_seen
     weights = np.where(in_long_gap, 1.0, weights)
     weights = np.where(is_empty, 0.0, weights)
     frame_weights = typical_weight(weights.T)[:, None]
