@@ -1,4 +1,10 @@
-"""The supported spaces, each with a way to make data and an isometry."""
+"""The spaces on which the tests run, each with a way to make data and an isometry.
+
+To test a new space, add a `Case` to ``CASES``. That runs ``spaces/test_every_space.py`` on
+it. If it has a fast path, add its name to ``FAST`` too, for ``spaces/test_fast_paths.py``.
+If geomstats has no parallel transport for it, add the name to ``WITHOUT_TRANSPORT`` in
+``test_plain.py``.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -57,6 +63,8 @@ class BareSphereMetric:
 
 
 class BareSphere:
+    """A user's own class, which has nothing but a metric."""
+
     def __init__(self):
         self.metric = BareSphereMetric()
 
@@ -71,7 +79,11 @@ def stock_quotient(k, m):
 
 
 def turn(n):
+    """Return a fixed rotation matrix in general position."""
     return special_ortho_group.rvs(n, random_state=n)
+
+
+# These functions map any array to a point of some space.
 
 
 def unit(x):
@@ -106,6 +118,7 @@ def hyperbolic(x):
 
 
 def conjugation(matrix):
+    """Return the map P -> M P M*, which is an isometry of many spaces of matrices."""
     return lambda points: matrix @ points @ matrix.conj().T
 
 
@@ -116,16 +129,23 @@ SIGNS = conjugation(np.diag([1.0, -1.0, 1.0]))
 
 @dataclass(frozen=True)
 class Case:
+    """A space, with what the common tests need to know about it."""
+
     make: Callable
+    """Returns a new instance of the space, with its metric."""
     parameters: tuple
+    """The shape of the arrays that ``chart`` takes."""
     chart: Callable
-    """Maps small arrays of shape ``parameters`` onto the space."""
+    """Maps such an array smoothly to a point, within a radian or so for norms near 1."""
     isometry: Callable
+    """Maps a batch of points to their images under one isometry of the metric."""
 
     def points(self, parameters):
+        """Apply the chart to a batch of arrays."""
         return np.array([self.chart(each) for each in parameters])
 
     def curve(self, times, noise=0.0, seed=0):
+        """Return points of a smooth curve, with Gaussian noise added in the chart."""
         a, b, c = 0.6 * np.random.default_rng(1).normal(size=(3, *self.parameters))
         scale = np.sqrt(np.prod(self.parameters))
         waves = np.array([a + b * np.sin(3 * t) + c * np.cos(2.5 * t) for t in times])
@@ -229,9 +249,11 @@ CASES = {
         lambda: SizeAndShapeSpace(5, 3), 3, lambda x: x - x.mean(axis=0)
     ),
 }
+"""The spaces that run the whole common suite, with or without a fast path."""
 
 
 def copies(name, count, make=NFoldManifold):
+    """Return the case of a product of copies of one space."""
     case = CASES[name]
     return Case(
         lambda: make(case.make(), count),
@@ -242,6 +264,7 @@ def copies(name, count, make=NFoldManifold):
 
 
 def product(*cases):
+    """Return the case of a product of spaces, whose points are concatenated."""
     sizes = [int(np.prod(case.parameters)) for case in cases]
 
     def chart(x):
@@ -279,7 +302,7 @@ FAST = {
     ),
     "carried product": product(sphere(lambda: Hypersphere(25), 26), CASES["euclidean"]),
 }
-"""Spaces with a fast path, and products of them."""
+"""The spaces whose fast path is compared with the generic path, and products of them."""
 
 
 @cache
@@ -293,6 +316,7 @@ def metric_of(name):
 
 
 def distances(name, first, second):
+    """Return geodesic distances from geomstats' own operations, or else scipy's."""
     if name == "rotation vectors":
         return (
             Rotation.from_rotvec(first).inv() * Rotation.from_rotvec(second)

@@ -93,8 +93,8 @@ def test_the_fit_follows_any_mixing_of_the_sources(mixing):
     scales = np.maximum(np.linalg.norm(mixing, axis=1), 1e-30)
     for method in "predict", "velocity":
         expected = mixing @ getattr(sources, method)(times) @ mixing.T
-        misses = (getattr(mixed, method)(times) - expected) / np.outer(scales, scales)
-        assert np.abs(misses).max() < 1e-4
+        errors = (getattr(mixed, method)(times) - expected) / np.outer(scales, scales)
+        assert np.abs(errors).max() < 1e-4
 
 
 @pytest.mark.parametrize("saved", [np.float32, lambda windows: windows.round(4)])
@@ -138,12 +138,12 @@ def test_a_spike_is_clipped_and_named():
     clean = model.fit(times, signal).predict(times)
     signal[100] *= 1000
     with pytest.warns(UserWarning, match="Observation 100 has .* clipped"):
-        spoilt = model.fit(times, signal).predict(times)
-    assert np.abs(np.log(np.median(ratios(spoilt, clean)))) < 0.1
-    assert np.abs(np.log(ratios(spoilt, clean))).max() < 2.5
+        corrupted = model.fit(times, signal).predict(times)
+    assert np.abs(np.log(np.median(ratios(corrupted, clean)))) < 0.1
+    assert np.abs(np.log(ratios(corrupted, clean))).max() < 2.5
 
 
-def test_a_spike_in_overlapping_windows_is_followed_and_spoils_no_others():
+def test_a_spike_in_overlapping_windows_is_followed_and_affects_no_others():
     times, samples, truth = drifting(3000, 1, channels=3)
     gains = np.where(np.abs(times - 0.34) < 0.003, 300, 1)[:, None, None]
     times, windows, truth = (
@@ -204,7 +204,7 @@ def test_trials_that_lack_a_rank_are_compared_within_their_range():
         pca.fit([referenced[0], *products(trials[1:3])])
 
 
-def spoilt(change):
+def corrupted(change):
     times, samples, _ = drifting(60, 5)
     change(samples)
     return times, products(samples)
@@ -213,10 +213,13 @@ def spoilt(change):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (spoilt(lambda x: x[20:40, 1].fill(0)), "Observation 20 .* channel 1 is exactly"),
-        (spoilt(lambda x: np.copyto(x[15:45, 1], x[15:45, 0])), "loses a direction"),
-        (spoilt(lambda x: x.fill(0)), "zero throughout"),
-        (spoilt(lambda x: x[3, 0].fill(np.nan)), "Observation 3 holds NaN"),
+        (
+            corrupted(lambda x: x[20:40, 1].fill(0)),
+            "Observation 20 .* channel 1 is exactly",
+        ),
+        (corrupted(lambda x: np.copyto(x[15:45, 1], x[15:45, 0])), "loses a direction"),
+        (corrupted(lambda x: x.fill(0)), "zero throughout"),
+        (corrupted(lambda x: x[3, 0].fill(np.nan)), "Observation 3 holds NaN"),
         ((range(9), np.ones((4, 9))), "moveaxis"),
         ((range(9), np.ones((9, 4, 5))), "swapaxes"),
         ((range(9), np.tile(np.tri(4), (9, 1, 1))), "not symmetric"),
@@ -233,7 +236,7 @@ def test_bad_data_are_refused_with_the_cause(data, message):
 def test_a_model_on_another_space_is_refused():
     model = CovarianceRegressor(UnwrappingSplineRegressor(SPDMatrices(3)))
     with pytest.raises(ValueError, match=r"SPDMatrices\(4\)"):
-        model.fit(*spoilt(len))
+        model.fit(*corrupted(len))
 
 
 def test_an_offset_and_a_lack_of_samples_are_warned_of():

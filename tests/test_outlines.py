@@ -30,7 +30,7 @@ def scrambled(points, rng, step=1):
     return xy(np.roll(points, rng.integers(len(points)))[:: step * rng.choice([-1, 1])])
 
 
-def misses(landmarks, truth):
+def largest_errors(landmarks, truth):
     """Return how far each frame is from the true points that the first one's start sets."""
     points = landmarks @ [1, 1j]
     start = np.abs(truth[0] - points[0, 0]).argmin()
@@ -46,7 +46,7 @@ def test_copies_in_any_place_get_the_same_landmarks(size):
     outlines = [size * scrambled(each, rng, rng.choice([2, 3, 5])) for each in truth]
     landmarks = align_outlines(outlines, 40) / size
     assert_allclose(landmarks[0, 0], outlines[0][0] / size)
-    assert np.all(misses(landmarks, truth) < 0.01 * np.abs(factors.ravel()))
+    assert np.all(largest_errors(landmarks, truth) < 0.01 * np.abs(factors.ravel()))
 
 
 def test_uneven_vertices_are_spaced_by_arc_length():
@@ -54,7 +54,7 @@ def test_uneven_vertices_are_spaced_by_arc_length():
     outlines = [scrambled(each, rng, 8) for each in truth]
     for index in 0, 5:
         outlines[index] = xy(truth[index, np.r_[:600:2, 600:1200:20]])
-    assert misses(align_outlines(outlines, 40), truth).max() < 0.03
+    assert largest_errors(align_outlines(outlines, 40), truth).max() < 0.03
 
 
 def test_smoothed_landmarks_are_nearer_the_truth_than_the_vertices():
@@ -74,7 +74,7 @@ def test_a_symmetric_outline_is_not_turned_over(width):
     truth = np.outer(np.exp(0.2j * np.arange(25)), evenly(ellipse))
     outlines = [scrambled(each, rng, 10) + rng.normal(0, 0.01, (120, 2)) for each in truth]
     landmarks = align_outlines(outlines, 40)
-    assert misses(landmarks, truth).max() < 0.1
+    assert largest_errors(landmarks, truth).max() < 0.1
 
 
 def test_an_outline_that_crosses_itself_keeps_its_direction():
@@ -88,7 +88,7 @@ def test_one_wrong_outline_leaves_the_others_in_step():
     rng, truth = np.random.default_rng(0), np.array([blob(0)] * 12)
     outlines = [scrambled(each, rng, 10) for each in truth]
     outlines[5] = [[0, 0], [3, 1], [1, 1], [0, 4]]
-    assert np.delete(misses(align_outlines(outlines, 40), truth), 5).max() < 0.05
+    assert np.delete(largest_errors(align_outlines(outlines, 40), truth), 5).max() < 0.05
 
 
 def test_the_forms_of_contour_finders_are_read_alike():

@@ -30,6 +30,10 @@ WITHOUT_TRANSPORT = {
     *("product", "landmarks", "weighted covariances"),
     *("nested product", "mixed product", "carried product"),
 }
+"""geomstats has no parallel transport for these, so the plain estimator is lent one."""
+
+QUICK = {"sphere", "own class", "hyperboloid", "spd affine", "so3", "kendall 3d", "product"}
+"""One space of each kind. The comparison on the others is marked slow."""
 
 
 def reflecting(metric):
@@ -63,7 +67,13 @@ def compare(name, smoothing, n_intermediate):
     return [model.score(TIMES, points, WEIGHTS) for model in (plain, fast)]
 
 
-@pytest.mark.parametrize("name", sorted(SPACES.keys()))
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
+        for name in sorted(SPACES)
+    ],
+)
 def test_the_engine_agrees_on_every_space(name):
     plain, fast = compare(name, 3e-3, 0)
     assert fast == pytest.approx(plain, abs=1e-6)
@@ -105,6 +115,7 @@ def test_its_limits_are_the_natural_interpolant_and_the_line():
         assert_allclose(model.predict(queries)[:, 0], expected(queries), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_chosen_smoothing_predicts_left_out_points_best():
     times, values, weights = wave(20)
     times, values, weights = np.r_[times, 0, 1], np.r_[values, 0.1, 0], np.r_[weights, 1, 2]

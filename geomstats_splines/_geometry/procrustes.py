@@ -21,6 +21,7 @@ _FEWEST_IN_CLOSED_FORM = 64
 """For smaller batches, one SVD of each matrix takes less time."""
 
 _MOST_NEWTON_STEPS = 30
+"""A bound on the iterations for the maximal trace, which converge quadratically."""
 
 _LEAST_MARGIN = 0.02
 """The closed form's error is the rounding error over the margin."""

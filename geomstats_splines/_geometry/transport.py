@@ -39,6 +39,8 @@ _FEW = 64
 """In a batch of this size, the number of operations costs more than their length."""
 
 _TRUNCATION, _MOST_TERMS = 1e-12, 48
+"""The relative size at which the Taylor series is cut, and a bound on its terms."""
+
 _RATIOS_NEEDING_PAIRS = [_TRUNCATION ** (1 / power) for power in range(2, _MOST_TERMS, 2)]
 """Each of these that the ratio of the terms exceeds calls for two more terms."""
 

@@ -65,7 +65,9 @@ def gap(first, second):
 @pytest.mark.parametrize("make", SPACES)
 @pytest.mark.parametrize("m", [2, 3, 4])
 @pytest.mark.parametrize("axes", AXES)
-@pytest.mark.parametrize("length", [1e-4, 0.4, 1.5, 4.0])
+@pytest.mark.parametrize(
+    "length", [1e-4, 0.4, 1.5, pytest.param(4.0, marks=pytest.mark.slow)]
+)
 def test_transport_solves_the_paper_equation(make, m, axes, length):
     space = make(7, m)
     base, direction, vector = draw(space, length, axes)

@@ -131,6 +131,6 @@ def test_a_screw_in_pose_vectors_passes_a_half_turn(screw):
     points = np.outer(times, screw)
     model = UnwrappingSplineRegressor(build('SpecialEuclidean(3, "vector")'))
     fitted = model.fit(times, points).predict(times)
-    misses = Rotation.from_rotvec(fitted[:, :3]).inv() * Rotation.from_rotvec(points[:, :3])
-    assert model.converged_ and misses.magnitude().max() < 1e-9
+    errors = Rotation.from_rotvec(fitted[:, :3]).inv() * Rotation.from_rotvec(points[:, :3])
+    assert model.converged_ and errors.magnitude().max() < 1e-9
     assert_allclose(fitted[:, 3:], points[:, 3:], atol=1e-9)

@@ -1,4 +1,4 @@
-"""Long series are worked on in chunks, of which no result shows a trace."""
+"""Long series are worked on in chunks, which must not affect any result."""
 
 import numpy as np
 import pytest
@@ -53,7 +53,7 @@ def test_a_long_fit_on_a_geodesic_is_the_flat_spline_of_its_arcs(name, between):
 
 
 @pytest.mark.parametrize("name", ["spd", "generic"])
-def test_points_off_the_space_are_named_in_every_piece(name):
+def test_points_off_the_space_are_named_in_every_chunk(name):
     space, along = GEODESICS[name]
     points = along(ARCS)
     points[[7, 290]] *= -1000

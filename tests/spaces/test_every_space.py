@@ -17,7 +17,19 @@ from geomstats_splines import (
     unrolled_pca,
 )
 
-pytestmark = pytest.mark.parametrize("name", CASES)
+SLOW = {
+    *("correlation hyperbolic", "spd bures-wasserstein", "poincare half-space"),
+    *("correlation off-log", "pre-shapes", "stock kendall"),
+}
+"""Quicker spaces take the same path through the code as these."""
+
+pytestmark = pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow) if name in SLOW else name
+        for name in CASES
+    ],
+)
 
 TIMES = np.linspace(0, 1, 16)
 QUERIES = np.array([-0.2, 0.0, 0.13, 0.5, 0.77, 1.0, 1.3])
@@ -104,7 +116,7 @@ def test_velocity_and_acceleration_match_finite_differences(name):
 
 
 @pytest.mark.slow
-def test_samples_spread_as_the_standard_errors_say(name):
+def test_posterior_samples_match_the_standard_errors(name):
     model, count = fitted(name), 150
     points, errors = model.predict([0.4, 1.05], return_std=True)
     draws = model.sample([0.4, 1.05], count, random_state=0)
@@ -113,7 +125,7 @@ def test_samples_spread_as_the_standard_errors_say(name):
         np.testing.assert_allclose(spread, error, rtol=0.25, atol=1e-8)
 
 
-def test_an_outlier_is_distrusted_and_a_blank_frame_skipped(name):
+def test_an_outlier_is_rejected_and_a_missing_frame_skipped(name):
     points = noisy(name).copy()
     parameters = CASES[name].parameters
     far = np.random.default_rng(3).choice([-1.3, 1.3], parameters) / np.sqrt(

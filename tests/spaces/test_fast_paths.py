@@ -74,7 +74,7 @@ def test_a_rolling_is_parallel_and_orthonormal(name):
 
 
 @pytest.mark.parametrize("name", [name for name in FAST if name != "mixed product"])
-def test_long_and_very_short_geodesics_are_retraced(name):
+def test_log_undoes_exp_on_long_and_very_short_geodesics(name):
     space, points = sample(name)
     geometry = geometry_of(space, points)
     nodes = geometry.import_points(points)
@@ -108,10 +108,10 @@ def test_the_cut_locus_has_a_logarithm_but_is_refused_between_neighbours(name):
 def test_a_point_off_the_space_is_named(name):
     space, points = sample(name)
     for wrong in (points[5] + np.arange(points[5].size).reshape(space.shape), 1e160):
-        spoilt = points.copy()
-        spoilt[5] = wrong
+        corrupted = points.copy()
+        corrupted[5] = wrong
         with pytest.raises(ValueError, match=r"Observation 5 ") as refusal:
-            UnwrappingSplineRegressor(space).fit(TIMES, spoilt)
+            UnwrappingSplineRegressor(space).fit(TIMES, corrupted)
         assert set(refusal.value.indices) == {5}
 
 

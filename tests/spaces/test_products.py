@@ -19,7 +19,7 @@ def fit(space, points):
     return model.fit(TIMES, points)
 
 
-def admitted(space, points):
+def geometry_and_nodes(space, points):
     geometry = geometry_of(space, points, np.arange(len(points)))
     return geometry, geometry.import_points(points)
 
@@ -47,7 +47,7 @@ def test_copies_are_fitted_as_each_is_alone(name):
     np.testing.assert_allclose(together.residuals_**2, squares, atol=1e-6)
 
 
-def test_unlike_matrices_and_a_scaled_metric_share_a_point():
+def test_different_spaces_and_a_scaled_metric_share_a_point():
     names, sphere = ("spd affine", "so3", "sphere"), Hypersphere(2)
     sphere.metric = 4.0 * sphere.metric
     spaces = CASES["spd affine"].make(), CASES["so3"].make(), sphere
@@ -69,8 +69,8 @@ def test_unlike_matrices_and_a_scaled_metric_share_a_point():
         (product(FAST["large hyperboloid"], CASES["circle"]), [26, 1]),
     ],
 )
-def test_factors_tile_the_coordinates_and_balance_to_like_steps(case, widths):
-    geometry, nodes = admitted(case.make(), case.curve(TIMES, noise=0.1))
+def test_factors_tile_the_coordinates_and_are_balanced_to_equal_steps(case, widths):
+    geometry, nodes = geometry_and_nodes(case.make(), case.curve(TIMES, noise=0.1))
     steps = geometry.balanced(nodes).roll(nodes, nodes[0]).steps[:, 0]
     parts = [steps[:, factor] for factor in geometry.factors]
     assert [part.shape[1] for part in parts] == widths
@@ -87,7 +87,7 @@ def test_a_balanced_pose_track_has_no_unit_of_length(rests):
     for metre in (1.0, 1e-160, 1e3, 1e160):
         scaled = poses.copy()
         scaled[:, :3, 3] *= metre
-        geometry, nodes = admitted(SpecialEuclidean(3), scaled)
+        geometry, nodes = geometry_and_nodes(SpecialEuclidean(3), scaled)
         balanced = geometry.balanced(nodes)
         results.append(balanced.roll(nodes, nodes[0]).steps / balanced.unit)
     assert np.abs(results[0]).max() > 1e-4

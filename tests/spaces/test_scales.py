@@ -86,7 +86,7 @@ def test_a_hyperbolic_fit_far_from_the_origin_is_the_same_or_refused():
 @pytest.mark.parametrize(
     "name", ["sphere", "hyperboloid", "so3", "se3", "spd affine", "grassmannian", "product"]
 )
-def test_small_jumps_in_a_small_track_are_distrusted_as_in_flat_coordinates(name):
+def test_small_outliers_in_a_small_track_are_rejected_as_in_flat_coordinates(name):
     """The track and its noise are two metres and two centimetres on the Earth."""
     case, times, rng = FAST[name], np.arange(150.0), np.random.default_rng(0)
     size = int(np.prod(case.parameters))

@@ -1,4 +1,4 @@
-"""The shortcuts of the shape spaces, against the general ways."""
+"""The closed forms and shortcuts of the shape spaces, against the general methods."""
 
 import numpy as np
 import pytest

@@ -38,8 +38,8 @@ Return None to decline an instance, which then takes the generic path.
 **4. Add the space to** ``tests/space_cases.py``. An entry in ``CASES`` runs the common
 suite on it. Its name in ``FAST`` also compares it with the generic path, and checks its
 rolling, its ``log`` and its refusal of points off the space. Then run
-``pytest tests/spaces -k NAME``. Some tests need a space without a fast path, such as the
-Poincaré ball: if yours is one of those, give them another.
+``pytest tests/spaces -k NAME``. The Poincaré ball is the example of the generic path in
+``test_generic.py`` and ``test_chunks.py``, so a fast path for it leaves them to be changed.
 
-**5. List the space** in the manual's table of fast paths.
+**5. List the space** in the table of fast paths in ``docs/reference/manifolds.md``.
 """
