@@ -24,7 +24,7 @@ from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.landmarks import Landmarks
 from geomstats.geometry.nfold_manifold import NFoldManifold, NFoldMetric
-from geomstats.geometry.poincare_ball import PoincareBall
+from geomstats.geometry.poincare_ball import PoincareBall, PoincareBallMetric
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from geomstats.geometry.pre_shape import PreShapeSpace
 from geomstats.geometry.product_manifold import ProductManifold
@@ -72,6 +72,16 @@ class BareSphere:
 def equipped(space, metric):
     space.equip_with_metric(metric)
     return space
+
+
+class OverridingBallMetric(PoincareBallMetric):
+    def dist(self, point_a, point_b):
+        return super().dist(point_a, point_b)
+
+
+def generic_ball(dim):
+    """Return a Poincaré ball that no fast path may serve, as it overrides an operation."""
+    return equipped(PoincareBall(dim, equip=False), OverridingBallMetric)
 
 
 def stock_quotient(k, m):
@@ -127,6 +137,11 @@ LANDMARKS = np.random.default_rng(0).normal(size=(5, 3))
 SIGNS = conjugation(np.diag([1.0, -1.0, 1.0]))
 
 
+def shifted_and_huge(point):
+    """Return two arrays that lie off most spaces."""
+    return point + np.arange(point.size).reshape(point.shape), 1e160
+
+
 @dataclass(frozen=True)
 class Case:
     """A space, with what the common tests need to know about it."""
@@ -139,6 +154,8 @@ class Case:
     """Maps such an array smoothly to a point, within a radian or so for norms near 1."""
     isometry: Callable
     """Maps a batch of points to their images under one isometry of the metric."""
+    outsiders: Callable = shifted_and_huge
+    """Maps a point to some arrays off the space, which a fast path must refuse."""
 
     def points(self, parameters):
         """Apply the chart to a batch of arrays."""
@@ -222,12 +239,14 @@ CASES = {
         (2,),
         lambda x: x / np.sqrt(4 + x @ x),
         lambda y: y @ turn(2),
+        outsiders=lambda point: (point + 2, 1e160),
     ),
     "poincare half-space": Case(
         lambda: PoincareHalfSpace(2),
         (2,),
         lambda x: np.r_[x[0], np.exp(x[1])],
         lambda y: 3 * y + [1, 0],
+        outsiders=lambda point: (-point, -1e160),
     ),
     "product": Case(
         lambda: ProductManifold([Hypersphere(2), Hyperboloid(2)], point_ndim=2),

@@ -5,9 +5,9 @@ import pytest
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.nfold_manifold import NFoldManifold
-from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.spd_matrices import SPDMatrices
 from scipy.interpolate import make_smoothing_spline
+from space_cases import generic_ball
 
 from geomstats_splines import UnwrappingSplineRegressor
 
@@ -37,7 +37,7 @@ GEODESICS = {
         NFoldManifold(SPDMatrices(20), 2),
         lambda arcs: np.stack([covariances(arcs), covariances(-arcs / 2)], axis=1),
     ),
-    "generic": (PoincareBall(300), lambda arcs: np.outer(np.tanh(arcs / 2), AXES[0])),
+    "generic": (generic_ball(300), lambda arcs: np.outer(np.tanh(arcs / 2), AXES[0])),
 }
 
 

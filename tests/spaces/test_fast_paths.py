@@ -107,7 +107,7 @@ def test_the_cut_locus_has_a_logarithm_but_is_refused_between_neighbours(name):
 @every_path
 def test_a_point_off_the_space_is_named(name):
     space, points = sample(name)
-    for wrong in (points[5] + np.arange(points[5].size).reshape(space.shape), 1e160):
+    for wrong in FAST[name].outsiders(points[5]):
         corrupted = points.copy()
         corrupted[5] = wrong
         with pytest.raises(ValueError, match=r"Observation 5 ") as refusal:

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
-from geomstats.geometry.poincare_ball import PoincareBall
-from space_cases import CASES, BareSphere, BareSphereMetric, sphere
+from space_cases import CASES, BareSphere, BareSphereMetric, generic_ball, sphere
 
 from geomstats_splines import UnwrappingSplineRegressor
 from geomstats_splines._spaces import generic
@@ -66,7 +65,7 @@ def test_a_large_ball_is_the_hyperboloid_in_other_coordinates():
     def in_ball(each):
         return each[:, 1:] / (1 + each[:, :1])
 
-    ball, sheet = fit(PoincareBall(70), in_ball(points)), fit(Hyperboloid(70), points)
+    ball, sheet = fit(generic_ball(70), in_ball(points)), fit(Hyperboloid(70), points)
     assert ball._fitted.geometry.is_conformal
     np.testing.assert_allclose(
         ball.predict(QUERIES), in_ball(sheet.predict(QUERIES)), atol=1e-6

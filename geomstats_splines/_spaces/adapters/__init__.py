@@ -9,8 +9,7 @@ Adding a fast path
 **1. Add one file to this folder.** Every file here is imported when the first fit starts,
 so there is no list to extend.
 
-**2. Subclass the first of these that describes your space.** Each class's docstring lists
-what it requires.
+**2. Subclass one of these.** Each class's docstring lists what it requires.
 
 `symmetric.ConstantCurvature`
     Points are vectors of ``dim + 1`` numbers, and transport changes a vector within one
@@ -18,8 +17,9 @@ what it requires.
 `symmetric.SymmetricGeometry`, or `symmetric.MatrixGeometry` for square matrices
     Transport along a geodesic is the action of one small matrix. See ``grassmannian.py``.
 `geometry.Geometry` together with `geometry.Adapter`
-    Any other space. Its ``roll`` can return `rolling.roll_at_once`. Unlike the two above,
-    it is not used for a factor of a product, which then takes the generic path.
+    Any other space, and the least to derive by hand: ``geometry_for`` can return ``self``,
+    and ``roll`` can return `rolling.roll_at_once`. Unlike the two above, it is not used for
+    a factor of a product, which then takes the generic path.
 
 In every case you write ``import_points``, ``exp``, ``log`` and ``transport``. Three
 defaults may be wrong for your space, so check them: ``inner`` is the dot product,
@@ -38,8 +38,7 @@ Return None to decline an instance, which then takes the generic path.
 **4. Add the space to** ``tests/space_cases.py``. An entry in ``CASES`` runs the common
 suite on it. Its name in ``FAST`` also compares it with the generic path, and checks its
 rolling, its ``log`` and its refusal of points off the space. Then run
-``pytest tests/spaces -k NAME``. The Poincaré ball is the example of the generic path in
-``test_generic.py`` and ``test_chunks.py``, so a fast path for it leaves them to be changed.
+``pytest tests/spaces -k NAME``.
 
 **5. List the space** in the table of fast paths in ``docs/reference/manifolds.md``.
 """
