@@ -313,18 +313,19 @@ class UnwrappingSplineRegressor(TimeRegressor):
 
     def _set_summaries(self, solution: Solution) -> None:
         """Set the public attributes that describe the fit."""
-        fitted = self._fit
+        problem = solution.fit.problem
         choice = solution.choice
         self.smoothing_ = choice.spline.smoothing
         self.df_ = round(solution.df, _DF_DECIMALS)
-        self.n_parameters_ = fitted.geometry.dim * (self.df_ + 1) + self._knot_parameters
+        dim = problem.data.geometry.dim
+        self.n_parameters_ = dim * (self.df_ + 1) + self._knot_parameters
         self.n_iter_ = solution.n_iter
         self.converged_ = bool(solution.step <= self.tol)
         self.cv_results_ = None
         if choice.candidates is not None:
             self.cv_results_ = {"smoothing": choice.candidates, "score": choice.scores}
-        weights = np.zeros(len(fitted.record.times))
-        weights[fitted.data.rows] = fitted.problem.weights
+        weights = np.zeros(len(self._fit.record.times))
+        weights[problem.data.rows] = problem.weights
         self.weights_ = to_backend(weights)
 
     @property

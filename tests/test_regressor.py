@@ -48,7 +48,10 @@ def test_refit_picks_the_papers_smoothing(sigma, published):
 
 
 @pytest.mark.parametrize("k", [4, 8])
-@pytest.mark.parametrize("seed", [0, 6, 12])
+@pytest.mark.parametrize(
+    "seed",
+    [0, pytest.param(6, marks=pytest.mark.slow), pytest.param(12, marks=pytest.mark.slow)],
+)
 def test_long_winding_paths_converge_at_every_smoothing(k, seed):
     times, points, _ = make_winding_path(60, k, 8, 0.15, seed)
     for smoothing in 10.0 ** np.arange(-7, 0):
@@ -56,12 +59,13 @@ def test_long_winding_paths_converge_at_every_smoothing(k, seed):
         assert model.fit(times, points).converged_
 
 
+@pytest.mark.slow
 def test_a_long_rough_recording_converges_under_heavy_smoothing():
     model = UnwrappingSplineRegressor(KendallShapeSpace(29, 3), smoothing="blocks")
     assert model.fit(*load_peptide(full=True)).converged_
 
 
-@pytest.mark.parametrize("smoothing", [0, 1e-5, 1e-2])
+@pytest.mark.parametrize("smoothing", [0, 1e-5, pytest.param(1e-2, marks=pytest.mark.slow)])
 def test_the_grid_error_is_of_second_order_and_auto_keeps_it_small(smoothing):
     times, points, _ = make_winding_path(20, 8, 8, 0.15, 0)
     queries = np.linspace(0, 1, 77)
@@ -81,8 +85,10 @@ def test_predictions_are_one_smooth_horizontal_path_oriented_like_the_first_fram
     times, points = load_peptide()
     space = KendallShapeSpace(29, 3)
     model = UnwrappingSplineRegressor(space).fit(times, points)
-    queries, step = np.arange(-1, 31, 0.25), 1e-4
-    fit, velocity = model.predict(queries), model.velocity(queries)
+    queries = np.arange(-1, 31, 0.25)
+    step = 1e-4
+    fit = model.predict(queries)
+    velocity = model.velocity(queries)
     assert space.belongs(fit).all()
     assert space.is_tangent(velocity, fit).all()
     np.testing.assert_allclose(
@@ -95,17 +101,25 @@ def test_predictions_are_one_smooth_horizontal_path_oriented_like_the_first_fram
     assert np.linalg.norm(differences - velocity) < 5e-3 * np.linalg.norm(velocity)
 
 
-class Plain:
+class GenericSpace:
     """A space's operations, hidden from the fast paths."""
 
     def __init__(self, space):
-        self.shape, self.to_tangent = space.shape, space.to_tangent
+        self.shape = space.shape
+        self.to_tangent = space.to_tangent
         for name in ("exp", "log", "parallel_transport", "inner_product"):
             setattr(self, name, getattr(space.metric, name))
 
 
 @pytest.mark.parametrize(
-    "name", ["euclidean", "so3", "kendall 2d", "kendall 3d", "size-and-shape"]
+    "name",
+    [
+        "euclidean",
+        "kendall 3d",
+        pytest.param("so3", marks=pytest.mark.slow),
+        pytest.param("kendall 2d", marks=pytest.mark.slow),
+        pytest.param("size-and-shape", marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize(
     "options",
@@ -117,12 +131,13 @@ class Plain:
 )
 def test_fast_paths_equal_the_generic_one(name, options):
     times = np.linspace(0, 1, 8 if name == "so3" else 40)
-    points, queries = CASES[name].curve(times, noise=0.1), [-0.1, 0.33, 0.9]
+    points = CASES[name].curve(times, noise=0.1)
+    queries = [-0.1, 0.33, 0.9]
     fast, generic = (
         UnwrappingSplineRegressor(space, n_intermediate=1, tol=1e-10, **options).fit(
             times, points
         )
-        for space in (space_of(name), Plain(space_of(name)))
+        for space in (space_of(name), GenericSpace(space_of(name)))
     )
     assert distances(name, fast.predict(queries), generic.predict(queries)).max() < 1e-7
     if fast.cv_results_:
@@ -132,7 +147,8 @@ def test_fast_paths_equal_the_generic_one(name, options):
 
 
 def test_rotation_matrices_and_vectors_give_one_curve():
-    times, vectors = np.arange(9), CASES["rotation vectors"].curve(np.arange(9) / 8, 0.1)
+    times = np.arange(9)
+    vectors = CASES["rotation vectors"].curve(np.arange(9) / 8, 0.1)
     group = SpecialOrthogonal(3, "vector")
     first = UnwrappingSplineRegressor(group).fit(times, vectors).predict(times + 0.5)
     model = UnwrappingSplineRegressor(SpecialOrthogonal(3))
@@ -157,7 +173,8 @@ def test_a_whole_fit_can_use_the_papers_stepping():
 
 
 def test_a_parallel_of_latitude_unrolls_to_an_arc_of_its_tangent_cone():
-    colatitude, angles = 0.7, np.linspace(0, 2 * np.pi, 721)
+    colatitude = 0.7
+    angles = np.linspace(0, 2 * np.pi, 721)
     ring = np.c_[
         np.sin(colatitude) * np.c_[np.cos(angles), np.sin(angles)],
         np.cos(colatitude + 0 * angles),
@@ -171,8 +188,10 @@ def test_a_parallel_of_latitude_unrolls_to_an_arc_of_its_tangent_cone():
 
 def test_a_piecewise_geodesic_unwraps_as_the_metric_does_step_by_step():
     times, points, _ = make_winding_path(5, 8, 3, 0.1, 0)
-    path, metric = PiecewiseGeodesic(SPACE, times[::-1], points[::-1]), SPACE.metric
-    corners, point = path.points, SPACE.projection(points[0])
+    path = PiecewiseGeodesic(SPACE, times[::-1], points[::-1])
+    metric = SPACE.metric
+    corners = path.points
+    point = SPACE.projection(points[0])
     middle = metric.exp(metric.log(corners[3], corners[2]) / 2, corners[2])
     vector = metric.log(point, middle)
     for here, there in (
@@ -233,9 +252,8 @@ def test_parallel_results_equal_serial_ones_on_a_dask_cluster():
             each.predict([0.3, 0.8])
             for each in fit_many(model, trajectories, n_jobs=n_jobs)
         ]
-        return fits, refit.set_params(n_jobs=n_jobs).fit(*trajectories[0]).cv_results_[
-            "score"
-        ]
+        refit.set_params(n_jobs=n_jobs).fit(*trajectories[0])
+        return fits, refit.cv_results_["score"]
 
     serial = run(None)
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}

@@ -21,13 +21,14 @@ TRUTH = WAVES + np.outer(MIDDLES[0] < TIMES, [1, 0]) - np.outer(MIDDLES[1] < TIM
 NOISE = np.random.default_rng(0).normal(0, 0.05, TRUTH.shape)
 
 
-def flat(values=TRUTH + NOISE, times=TIMES, fit=None, **options):
+def fit_euclidean(values=TRUTH + NOISE, times=TIMES, fit=None, **options):
     model = UnwrappingSplineRegressor(Euclidean(2), **options)
     return model.fit(times, values, **(fit or {}))
 
 
 def test_each_piece_is_scipys_spline_up_to_its_breaks():
-    model, ends = flat(breaks=[0.33, 0.71], smoothing=1e-4), [0, 0.33, 0.71, 1.001]
+    model = fit_euclidean(breaks=[0.33, 0.71], smoothing=1e-4)
+    ends = [0, 0.33, 0.71, 1.001]
     for start, stop in pairwise(ends):
         own = (start <= TIMES) & (stop > TIMES)
         piece = make_smoothing_spline(TIMES[own], (TRUTH + NOISE)[own, 0], lam=1e-4)
@@ -41,7 +42,8 @@ def test_each_piece_is_scipys_spline_up_to_its_breaks():
 @pytest.mark.parametrize("name", ["sphere", "so3", "spd affine", "kendall 3d", "own class"])
 def test_jumps_are_found_and_fitted_as_separate_curves_on_every_space(name):
     phases = 0.6 * TIMES + 0.4 * (MIDDLES[0] < TIMES)
-    points, space = CASES[name].curve(phases, 0.01), space_of(name)
+    points = CASES[name].curve(phases, 0.01)
+    space = space_of(name)
     model = UnwrappingSplineRegressor(space, breaks="auto").fit(TIMES, points)
     model = pickle.loads(pickle.dumps(model))
     assert_allclose(model.breaks_, MIDDLES[:1])
@@ -70,7 +72,7 @@ def test_jumps_are_found_and_fitted_as_separate_curves_on_every_space(name):
     ids=str,
 )
 def test_breaks_go_with_the_other_options(options):
-    model = flat(breaks="auto", **options)
+    model = fit_euclidean(breaks="auto", **options)
     assert_allclose(model.breaks_, MIDDLES)
     curve, errors = model.predict(TIMES, return_std=True)
     assert np.sqrt(np.mean((curve - TRUTH) ** 2)) < 0.045
@@ -82,7 +84,7 @@ def test_a_sawtooth_has_one_break_in_its_cycle(options):
     times = np.arange(150) / 50.3
     truth = np.c_[(times - 0.4) % 1, np.sin(2 * np.pi * times)]
     values = truth + np.random.default_rng(1).normal(0, 0.02, truth.shape)
-    model = flat(values, times, period=1, breaks="auto", **options)
+    model = fit_euclidean(values, times, period=1, breaks="auto", **options)
     assert_allclose(model.breaks_, [0.4], atol=0.01)
     assert np.abs(model.predict(times) - truth).max() < 0.05
 
@@ -100,7 +102,8 @@ def test_a_hidden_landmark_jumps_with_the_others():
 
 
 def test_the_errors_on_the_two_sides_of_a_break_are_independent():
-    model, at = flat(breaks=MIDDLES), MIDDLES[0] + np.array([-1e-6, 0, 1e-6])
+    model = fit_euclidean(breaks=MIDDLES)
+    at = MIDDLES[0] + np.array([-1e-6, 0, 1e-6])
     draws = model.sample(at, 2000, random_state=0)[..., 0]
     correlations = np.corrcoef(draws.T)[1]
     assert abs(correlations[0]) < 0.1 and correlations[2] > 0.99
@@ -115,20 +118,22 @@ def test_outliers_drift_and_quick_turns_are_no_breaks():
     drifting = WAVES + lfilter([1], [1, -0.6], NOISE, axis=0)
     turning = WAVES + NOISE + np.tanh((TIMES[:, None] - 0.5) / 0.04)
     for values, smoothing in (spiked, "loo"), (drifting, "auto"), (turning, "loo"):
-        assert not len(flat(values, breaks="auto", smoothing=smoothing).breaks_)
+        assert not len(fit_euclidean(values, breaks="auto", smoothing=smoothing).breaks_)
 
 
 @pytest.mark.parametrize("options", [{}, {"smoothing": "auto"}, {"cutoff": 4}], ids=str)
 def test_a_fit_that_meets_a_jump_suggests_breaks(options):
     with pytest.warns(UserWarning, match='jump between observations .* breaks="auto"'):
-        flat(**options)
+        fit_euclidean(**options)
 
 
 def test_dates_go_in_and_come_out():
     days = pd.date_range("2024-01-01", periods=120).to_numpy()
-    found = flat(times=days, breaks="auto").breaks_
+    found = fit_euclidean(times=days, breaks="auto").breaks_
     assert_array_equal(found, days[[39, 84]] + np.timedelta64(12, "h"))
-    assert_array_equal(flat(times=days, breaks=days[[40, 85]]).breaks_, days[[40, 85]])
+    assert_array_equal(
+        fit_euclidean(times=days, breaks=days[[40, 85]]).breaks_, days[[40, 85]]
+    )
 
 
 @pytest.mark.parametrize(
@@ -147,12 +152,12 @@ def test_dates_go_in_and_come_out():
 )
 def test_bad_breaks_are_named(breaks, message):
     with pytest.raises(ValueError, match=message):
-        flat(breaks=breaks)
+        fit_euclidean(breaks=breaks)
 
 
 @pytest.mark.parametrize("spline", ["linear", "cubic", "quintic", "tension"])
 def test_a_piece_of_one_observation_stands_still_at_it(spline):
-    model = flat(breaks=TIMES[[60, 61]], spline=spline)
+    model = fit_euclidean(breaks=TIMES[[60, 61]], spline=spline)
     assert_allclose(
         model.predict(TIMES[60] + [0, 0.008]), (TRUTH + NOISE)[[60, 60]], atol=1e-3
     )
@@ -160,25 +165,26 @@ def test_a_piece_of_one_observation_stands_still_at_it(spline):
 
 def test_corners_precise_bends_and_long_gaps_are_no_breaks():
     corners = np.interp(TIMES, [0, 0.23, 0.6, 0.8, 1], [0, 1, 0.2, 0.9, 0.7])
-    bend, seen = np.tanh(40 * (TIMES - 0.5)), np.abs(TIMES - 0.5) > 0.15
-    assert not len(flat(np.c_[corners, TIMES] + NOISE / 50, breaks="auto").breaks_)
-    assert not len(flat(np.c_[bend, TIMES], breaks="auto").breaks_)
+    bend = np.tanh(40 * (TIMES - 0.5))
+    seen = np.abs(TIMES - 0.5) > 0.15
+    assert not len(fit_euclidean(np.c_[corners, TIMES] + NOISE / 50, breaks="auto").breaks_)
+    assert not len(fit_euclidean(np.c_[bend, TIMES], breaks="auto").breaks_)
     waves = np.c_[np.sin(12 * TIMES), np.cos(12 * TIMES)] + NOISE / 3
-    assert not len(flat(waves[seen], TIMES[seen], breaks="auto").breaks_)
+    assert not len(fit_euclidean(waves[seen], TIMES[seen], breaks="auto").breaks_)
 
 
 def test_breaks_are_found_among_groups_and_beside_an_outlier():
     values = TRUTH + NOISE
     values[20] += 3
     with pytest.warns(UserWarning, match="Observation 20"):
-        model = flat(values, breaks="auto", fit={"groups": np.arange(120) % 4})
+        model = fit_euclidean(values, breaks="auto", fit={"groups": np.arange(120) % 4})
     assert_allclose(model.breaks_, MIDDLES)
 
 
 def test_a_break_at_a_sampled_phase_holds_in_every_cycle():
     frames = np.arange(120)
     truth = np.repeat(((frames - 6) % 20 / 20)[:, None], 2, axis=1)
-    model = flat(truth + NOISE / 5, frames * 0.05, period=1, breaks=[0.3])
+    model = fit_euclidean(truth + NOISE / 5, frames * 0.05, period=1, breaks=[0.3])
     assert_allclose(model.predict(frames * 0.05), truth, atol=0.02)
 
 

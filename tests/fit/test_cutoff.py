@@ -16,6 +16,7 @@ def fitted(values, times=SECONDS, weights=None, **options):
 
 
 def gain(frequency, times=SECONDS, seconds=SECONDS, **options):
+    """Return the share of a sine wave's amplitude that is kept, away from the ends."""
     wave = np.sin(2 * np.pi * frequency * seconds)
     fit = fitted(wave, times, **options).predict(times)[:, 0]
     return fit[MIDDLE] @ wave[MIDDLE] / (wave[MIDDLE] @ wave[MIDDLE])

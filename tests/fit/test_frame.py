@@ -46,7 +46,8 @@ def test_spaces_that_carry_no_frame_have_one_too(name):
 
 @pytest.mark.parametrize("period", [None, 2 * np.pi])
 def test_north_turns_against_the_frame_as_foucaults_pendulum_does(period):
-    known, times = np.arange(20) * np.pi / 10, np.linspace(0.5, 5.5, 37)
+    known = np.arange(20) * np.pi / 10
+    times = np.linspace(0.5, 5.5, 37)
     model = UnwrappingSplineRegressor(Hypersphere(2), smoothing=0, period=period)
     north = model.fit(known, circle(0.7, known)).unwrap(times, circle(1.2, times)) @ [1, 1j]
     turned = np.abs(np.unwrap(np.angle(north / north[0])))
@@ -54,7 +55,8 @@ def test_north_turns_against_the_frame_as_foucaults_pendulum_does(period):
 
 
 def test_the_frame_of_shapes_is_the_metrics_transport_and_survives_a_pickle():
-    space, times = KendallShapeSpace(5, 3), np.linspace(0, 1, 201)
+    space = KendallShapeSpace(5, 3)
+    times = np.linspace(0, 1, 201)
     model = UnwrappingSplineRegressor(space, smoothing=0)
     path = model.fit(TIMES, CASES["kendall 3d"].curve(TIMES)).predict(times)
     flat = np.random.default_rng(0).normal(0, 0.05, (1, space.dim))

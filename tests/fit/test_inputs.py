@@ -29,14 +29,16 @@ def fit(name, times=STEPS, points=None, weights=None, **options):
     return model.fit(times, data(name) if points is None else points, weights)
 
 
-def gap(name, first, second, at=(0, 2.5, 7.25, 9)):
+def largest_distance(name, first, second, at=(0, 2.5, 7.25, 9)):
+    """Return the largest distance between the curves of two models."""
     return distances(name, first.predict(at), second.predict(at)).max()
 
 
 @some_spaces
 @pytest.mark.parametrize("order", [STEPS[::-1], np.random.default_rng(0).permutation(10)])
 def test_order_does_not_matter_and_results_keep_it(name, order):
-    plain, mixed = fit(name), fit(name, order, data(name)[order])
+    plain = fit(name)
+    mixed = fit(name, order, data(name)[order])
     np.testing.assert_allclose(
         mixed.predict(order), plain.predict(STEPS)[order], atol=1e-12
     )
@@ -48,7 +50,10 @@ def test_a_weight_counts_as_that_many_rows(name):
     weights = np.array([0, 1, 2, 1, 0, 1, 3, 1, 1, 1])
     rows = np.repeat(STEPS, weights)
     weighted = fit(name, weights=weights, smoothing=1e-3)
-    assert gap(name, weighted, fit(name, rows, data(name)[rows], smoothing=1e-3)) < 1e-6
+    assert (
+        largest_distance(name, weighted, fit(name, rows, data(name)[rows], smoothing=1e-3))
+        < 1e-6
+    )
     expected = distances(name, data(name), weighted.predict(STEPS))
     np.testing.assert_allclose(weighted.residuals_, expected, atol=1e-9)
 
@@ -58,7 +63,10 @@ def test_a_weight_counts_as_that_many_rows(name):
 def test_nearly_tied_times_act_as_tied(name, smoothing):
     tied = np.array([0, 1, 2, 3, 3, 5, 6, 7, 8, 9.0])
     close = tied + 1e-10 * (STEPS == 4)
-    assert gap(name, *(fit(name, t, smoothing=smoothing) for t in (tied, close))) < 1e-6
+    assert (
+        largest_distance(name, *(fit(name, t, smoothing=smoothing) for t in (tied, close)))
+        < 1e-6
+    )
 
 
 @some_spaces
@@ -69,7 +77,7 @@ def test_a_gap_of_a_thousand_steps_does_no_harm(name):
     assert fit(name, times).converged_
 
 
-def test_a_wild_swing_is_announced_where_it_happens():
+def test_a_large_overshoot_draws_a_warning_where_it_happens():
     times = np.array([0, 1, 2, 3, 3.001, 5, 6, 7, 8, 9])
     model = fit("sphere", times, smoothing=0)
     np.testing.assert_allclose(model.predict(times), data("sphere"), atol=1e-9)
@@ -99,8 +107,10 @@ TIME_KINDS = {
 
 @pytest.mark.parametrize("kind", TIME_KINDS)
 def test_times_of_any_kind_give_the_same_fit(kind):
-    convert, queries = TIME_KINDS[kind], np.array([5, 0, 21])
-    plain, model = fit("sphere", 2 * STEPS), fit("sphere", convert(2 * STEPS))
+    convert = TIME_KINDS[kind]
+    queries = np.array([5, 0, 21])
+    plain = fit("sphere", 2 * STEPS)
+    model = fit("sphere", convert(2 * STEPS))
     assert model.smoothing_ == pytest.approx(plain.smoothing_, rel=1e-8)
     np.testing.assert_allclose(
         model.predict(convert(queries)), plain.predict(queries), atol=1e-9
@@ -138,9 +148,12 @@ def test_bad_times_are_explained(times, message):
 
 
 @some_spaces
-@pytest.mark.parametrize("smoothing", ["loo", "gcv", "refit", "blocks"])
+@pytest.mark.parametrize(
+    "smoothing", ["loo", "gcv", "blocks", pytest.param("refit", marks=pytest.mark.slow)]
+)
 def test_two_times_give_the_geodesic_and_three_a_spline(name, smoothing):
-    points, metric = data(name)[::3], space_of(name).metric
+    points = data(name)[::3]
+    metric = space_of(name).metric
     middle = metric.exp(metric.log(points[1], points[0]) / 2, points[0])
     for spline in ("cubic", "linear"):
         model = fit(name, [0, 1], points[:2], smoothing=smoothing, spline=spline)
@@ -159,13 +172,17 @@ def test_equal_neighbours_are_interpolated(name):
 
 @pytest.mark.parametrize("name", ["kendall 2d", "kendall 3d", "stock kendall"])
 def test_position_orientation_and_scale_do_not_matter(name):
-    points, rng = data(name), np.random.default_rng(0)
+    points = data(name)
+    rng = np.random.default_rng(0)
     m = points.shape[-1]
     turns = Rotation.from_rotvec(rng.normal(size=(10, 3)) * [m - 2, m - 2, 3]).as_matrix()
     moved = points @ turns[:, :m, :m] + 100 * rng.normal(size=(10, 1, m))
     moved *= 10.0 ** rng.integers(-200, 200, size=(10, 1, 1))
-    assert gap(name, fit(name), fit(name, points=moved)) < 1e-7
-    assert gap(name, fit(name), fit(name, points=(1e7 * points).astype(int))) < 1e-5
+    assert largest_distance(name, fit(name), fit(name, points=moved)) < 1e-7
+    assert (
+        largest_distance(name, fit(name), fit(name, points=(1e7 * points).astype(int)))
+        < 1e-5
+    )
 
 
 def test_mirror_images_are_different_shapes():
@@ -253,7 +270,7 @@ def test_neighbours_at_the_cut_locus_are_named(name, first):
 
 
 @pytest.mark.parametrize(("axes", "mend"), [((1, 2, 0), "2, 0, 1"), ((0, 2, 1), "0, 2, 1")])
-def test_axes_in_the_wrong_order_get_the_transpose_that_mends_them(axes, mend):
+def test_axes_in_the_wrong_order_get_the_transpose_that_corrects_them(axes, mend):
     with pytest.raises(
         ValueError, match=rf"shape \(10, 5, 3\).*transpose\(points, \({mend}\)"
     ):
@@ -301,7 +318,10 @@ def test_a_fit_that_does_not_converge_says_so_and_keeps_its_best(max_iter):
     with pytest.warns(ConvergenceWarning, match=r"remaining step is \d.*max_iter"):
         model = fit("kendall 3d", smoothing=1e-2, max_iter=max_iter)
     assert (model.converged_, model.n_iter_) == (False, max_iter)
-    assert gap("kendall 3d", model, fit("kendall 3d", smoothing=1e-2)) < 0.2**max_iter
+    assert (
+        largest_distance("kendall 3d", model, fit("kendall 3d", smoothing=1e-2))
+        < 0.2**max_iter
+    )
 
 
 def broken_sphere(**operations):

@@ -20,8 +20,10 @@ MODELS = {
 
 
 def recording(rng, with_gaps):
-    """Return landmarks at uneven times, whose noise is shared, unlike and glitchy."""
-    count, k, dim = rng.integers(80, 140), rng.integers(3, 7), rng.integers(2, 4)
+    """Return landmarks at uneven times, with outliers and unequal, correlated noise."""
+    count = rng.integers(80, 140)
+    k = rng.integers(3, 7)
+    dim = rng.integers(2, 4)
     times = np.cumsum(rng.uniform(0.8, 1.2, count)) / count
     waves = np.sin(np.outer(times, rng.uniform(2, 12, 3)))
     points = 3 * rng.normal(size=(k, dim)) + np.tensordot(
@@ -38,9 +40,12 @@ def recording(rng, with_gaps):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "seed",
+    [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("name", MODELS)
-def test_the_fit_follows_its_data(name, seed):
+def test_the_fit_is_equivariant(name, seed):
     rng = np.random.default_rng(seed)
     times, points = recording(rng, "motion" in name)
 
@@ -50,7 +55,8 @@ def test_the_fit_follows_its_data(name, seed):
         return np.reshape([model.predict(times), model.velocity(times)], (2, *points.shape))
 
     turn = 10 ** rng.uniform(-4, 4) * ortho_group.rvs(points.shape[2], random_state=rng)
-    order, pace = rng.permutation(points.shape[1]), -(10 ** rng.uniform(-3, 3))
+    order = rng.permutation(points.shape[1])
+    pace = -(10 ** rng.uniform(-3, 3))
     found = fitted(pace * (times + 7), (points[:, order] + 50) @ turn) @ np.linalg.inv(turn)
     expected = fitted(times, points)[:, :, order]
     np.testing.assert_allclose(found[0] - 50, expected[0], atol=1e-5)

@@ -9,6 +9,7 @@ from geomstats_splines._fit import loop
 from geomstats_splines.datasets import make_winding_path
 
 
+@pytest.mark.slow
 def test_sketches_and_half_precision_cost_few_iterations(monkeypatch):
     times, points, _ = make_winding_path(200, 8, 10, 0.1, 0)
 

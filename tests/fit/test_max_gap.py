@@ -46,12 +46,8 @@ def test_a_duration_goes_with_dates_and_samples_are_empty_too():
 
 def test_a_gap_may_span_the_seam_of_a_cycle():
     model = spline(period=80, max_gap=10.5, df=4).fit(TIMES, VALUES)
-    assert np.isnan(model.predict([22, 45, 75, 155])[:, 0]).tolist() == [
-        False,
-        True,
-        True,
-        True,
-    ]
+    is_empty = np.isnan(model.predict([22, 45, 75, 155])[:, 0])
+    assert is_empty.tolist() == [False, True, True, True]
 
 
 def test_each_landmark_has_its_own_gaps_at_the_ends_too():

@@ -36,10 +36,12 @@ PAIRS = [{**a, **b} for a, b in combinations(OPTIONS, 2) if not set(a) & set(b)]
 def test_a_pair_of_options_fits_or_names_what_does_not_go_together(
     options, name="kendall 3d"
 ):
-    options, swing = dict(options), 0.5 + 0.1 * np.sin(2 * np.pi * TIMES)
+    options = dict(options)
+    swing = 0.5 + 0.1 * np.sin(2 * np.pi * TIMES)
     truth, points = (CASES[name].curve(swing, noise) for noise in (0, 0.02))
     if "missing" in options:
-        points[7], points[12, 1] = np.nan, np.nan
+        points[7] = np.nan
+        points[12, 1] = np.nan
     arguments = {key: options.pop(key, None) for key in ("weights", "groups")}
     model = UnwrappingSplineRegressor(space_of(name), **options)
     try:

@@ -25,15 +25,15 @@ def test_laps_of_the_equator_are_followed(laps, period, spline):
     model = UnwrappingSplineRegressor(space_of("sphere"), spline=spline, period=period)
     for seed in range(2):
         times, points, truth = equator(laps, 120, seed)
-        assert np.linalg.norm(
-            model.fit(times, points).predict(times) - truth
-        ) < 0.7 * np.linalg.norm(points - truth)
+        fit = model.fit(times, points).predict(times)
+        assert np.linalg.norm(fit - truth) < 0.7 * np.linalg.norm(points - truth)
 
 
 @pytest.mark.parametrize("options", [{}, {"smoothing": "blocks"}, {"adaptive": True}])
 @pytest.mark.parametrize("distance", [0, 1e4])
 def test_a_wheel_is_followed_however_far_it_rolls(distance, options):
-    times, rng = np.linspace(0, 4, 150), np.random.default_rng(0)
+    times = np.linspace(0, 4, 150)
+    rng = np.random.default_rng(0)
     turns = Rotation.from_rotvec(np.outer(times, [0, 0, 2 * np.pi]))
     poses = np.tile(np.eye(4), (150, 1, 1))
     poses[:, :3, :3] = (
@@ -42,15 +42,12 @@ def test_a_wheel_is_followed_however_far_it_rolls(distance, options):
     poses[:, :3, 3] = distance * (
         np.outer(times, [1, 0, 0]) + rng.normal(0, 1e-3, (150, 3))
     )
-    fit = (
-        UnwrappingSplineRegressor(space_of("se3"), **options)
-        .fit(times, poses)
-        .predict(times)
-    )
+    model = UnwrappingSplineRegressor(space_of("se3"), **options)
+    fit = model.fit(times, poses).predict(times)
     assert (turns.inv() * Rotation.from_matrix(fit[:, :3, :3])).magnitude().mean() < 0.03
 
 
-def test_a_given_smoothing_that_leads_astray_never_does_so_silently():
+def test_a_given_smoothing_that_is_unstable_never_fails_silently():
     for seed in range(3):
         times, points, truth = equator(4, 150, seed)
         model = UnwrappingSplineRegressor(space_of("sphere"), spline="geodesic")

@@ -17,7 +17,14 @@ from geomstats_splines import (
 TIMES = np.linspace(0, 1, 20)
 
 
-@pytest.mark.parametrize("unit", [1e160, 1e-160, 1e-12])
+@pytest.mark.parametrize(
+    "unit",
+    [
+        1e160,
+        pytest.param(1e-160, marks=pytest.mark.slow),
+        pytest.param(1e-12, marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize("name", ["euclidean", "kendall 3d", "size-and-shape"])
 @pytest.mark.parametrize("options", [{}, {"loss": "robust", "adaptive": True}])
 def test_the_unit_of_length_does_not_matter(name, unit, options):
@@ -30,10 +37,8 @@ def test_the_unit_of_length_does_not_matter(name, unit, options):
         )
         for u in (1.0, unit)
     )
-    extreme, size = (
-        pickle.loads(pickle.dumps(extreme)),
-        1.0 if name == "kendall 3d" else unit,
-    )
+    extreme = pickle.loads(pickle.dumps(extreme))
+    size = 1.0 if name == "kendall 3d" else unit
     for read in (
         lambda model: model.predict([0.33, 1.1], return_std=True),
         lambda model: model.velocity([0.33]),
@@ -50,10 +55,11 @@ def test_the_unit_of_length_does_not_matter(name, unit, options):
         np.testing.assert_allclose(placed, usual.fitted_configurations(), atol=2e-4)
 
 
-def test_nor_does_it_for_size_beside_shape():
+def test_the_unit_of_length_does_not_matter_to_sized_shapes():
     points = CASES["size-and-shape"].curve(TIMES, noise=0.1)
     model = SizedShapeRegressor(UnwrappingSplineRegressor(space_of("kendall 3d")))
-    usual, score = model.fit(TIMES, points).predict(0.4), model.score(TIMES, points)
+    usual = model.fit(TIMES, points).predict(0.4)
+    score = model.score(TIMES, points)
     np.testing.assert_allclose(
         model.fit(TIMES, points * 1e160).predict(0.4) / 1e160, usual, atol=1e-6
     )
@@ -66,7 +72,8 @@ def test_the_analyses_report_in_the_unit_of_the_data(name, unit):
     def analyses(unit):
         curves = [(TIMES, unit * CASES[name].curve(TIMES, 0.1, seed)) for seed in range(3)]
         model = UnwrappingSplineRegressor(space_of(name), smoothing=1e-3)
-        path, modes = unrolled_pca(model.fit(*curves[0])), TrajectoryPCA(model).fit(curves)
+        path = unrolled_pca(model.fit(*curves[0]))
+        modes = TrajectoryPCA(model).fit(curves)
         scores = modes.transform(curves)
         lengths = (
             path.data_scores,

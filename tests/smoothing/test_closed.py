@@ -18,12 +18,13 @@ VALUES = np.sin(2 * np.pi * PHASES)[:, None] + np.random.default_rng(0).normal(
 )
 
 
-def flat(times=PHASES, values=VALUES, weights=None, period=1, **options):
+def fit_euclidean(times=PHASES, values=VALUES, weights=None, period=1, **options):
     model = UnwrappingSplineRegressor(Euclidean(values.shape[1]), period=period, **options)
     return model.fit(times, values, weights)
 
 
 def gains(spline, smoothing):
+    """Return the frequency response of the periodic spline on equally spaced times."""
     cos = np.cos(2 * np.pi * PHASES)
     order = ["linear", "cubic", "quintic"].index(spline) + 1
     b_spline = [1, (2 + cos) / 3, (16 + 13 * cos + cos**2) / 30][order - 1]
@@ -37,11 +38,11 @@ def gains(spline, smoothing):
 def test_in_flat_space_it_is_the_closed_form(spline, smoothing):
     gain = gains(spline, smoothing)
     expected = np.fft.ifft(gain[:, None] * np.fft.fft(VALUES, axis=0), axis=0).real
-    model = flat(spline=spline, smoothing_candidates=[smoothing])
+    model = fit_euclidean(spline=spline, smoothing_candidates=[smoothing])
     np.testing.assert_allclose(model.predict(PHASES - 3), expected, atol=1e-9)
     assert model.df_ == pytest.approx(gain.sum())
-    left_out = (VALUES - expected) / (1 - gain.mean())
-    assert model.cv_results_["score"] == pytest.approx([np.sum(left_out**2) / COUNT])
+    loo_errors = (VALUES - expected) / (1 - gain.mean())
+    assert model.cv_results_["score"] == pytest.approx([np.sum(loo_errors**2) / COUNT])
 
 
 def test_the_limits_are_the_periodic_interpolant_and_the_mean():
@@ -49,25 +50,24 @@ def test_the_limits_are_the_periodic_interpolant_and_the_mean():
     ring = CubicSpline(
         np.r_[times, times[0] + 1], VALUES[[*range(COUNT), 0]], bc_type="periodic"
     )
-    queries, model = np.linspace(-1, 2, 50), flat(times, smoothing=0)
+    queries = np.linspace(-1, 2, 50)
+    model = fit_euclidean(times, smoothing=0)
     np.testing.assert_allclose(model.predict(queries), ring(queries), atol=1e-8)
     np.testing.assert_allclose(model.velocity(queries), ring(queries, 1), atol=1e-5)
     np.testing.assert_allclose(
-        flat(times, smoothing=np.inf).predict(0.3), VALUES.mean(0), atol=1e-7
+        fit_euclidean(times, smoothing=np.inf).predict(0.3), VALUES.mean(0), atol=1e-7
     )
-    assert flat(times, df=1.5).df_ == pytest.approx(1.5)
+    assert fit_euclidean(times, df=1.5).df_ == pytest.approx(1.5)
 
 
 def test_cycles_of_dates_fold_on_to_one():
     days = np.arange(3 * COUNT)
-    dates, values = (
-        np.datetime64("2021-03-01") + days,
-        np.r_[VALUES - 1, VALUES, VALUES + 1],
-    )
-    once = flat(weights=np.full(COUNT, 3), smoothing=1e-4)
+    dates = np.datetime64("2021-03-01") + days
+    values = np.r_[VALUES - 1, VALUES, VALUES + 1]
+    once = fit_euclidean(weights=np.full(COUNT, 3), smoothing=1e-4)
     for period in ("24D", np.timedelta64(24, "D"), datetime.timedelta(24)):
         model = pickle.loads(
-            pickle.dumps(flat(dates, values, period=period, smoothing=1e-4))
+            pickle.dumps(fit_euclidean(dates, values, period=period, smoothing=1e-4))
         )
         np.testing.assert_allclose(model.predict(dates[30]), once.predict(0.25), atol=1e-9)
     np.testing.assert_allclose(model.velocity(dates[30]) * 86400 * 24, once.velocity(0.25))
@@ -92,16 +92,21 @@ def test_a_small_circle_stays_one_although_transport_turns_vectors(smoothing):
 
 @pytest.mark.parametrize("frames", [40.05, 40.13, 40.5])
 def test_drift_between_cycles_is_not_taken_for_detail_but_real_detail_is_kept(frames):
-    times, rng = np.arange(600) / frames, np.random.default_rng(0)
-    cycle, noise = np.sin(2 * np.pi * times)[:, None], rng.normal(0, 0.01, (600, 1))
-    model = flat(times, cycle + 0.03 * times[:, None] + noise)
+    times = np.arange(600) / frames
+    rng = np.random.default_rng(0)
+    cycle = np.sin(2 * np.pi * times)[:, None]
+    noise = rng.normal(0, 0.01, (600, 1))
+    model = fit_euclidean(times, cycle + 0.03 * times[:, None] + noise)
     slopes = 2 * np.pi * np.cos(2 * np.pi * times)
     np.testing.assert_allclose(model.velocity(times)[:, 0], slopes, atol=0.7)
     pulse = np.exp(-(((times % 1 - 0.5) * frames) ** 2))[:, None]
-    np.testing.assert_allclose(flat(times, pulse + noise).predict(times), pulse, atol=0.03)
+    np.testing.assert_allclose(
+        fit_euclidean(times, pulse + noise).predict(times), pulse, atol=0.03
+    )
 
 
-def loop(name, times, noise, seed=0):
+def closed_curve(name, times, noise, seed=0):
+    """Return noisy points of a curve of period 1 on the named space."""
     case = CASES[name]
     a, b = np.random.default_rng(1).normal(size=(2, *case.parameters))
     waves = np.array([a * np.cos(2 * np.pi * t) + b * np.sin(2 * np.pi * t) for t in times])
@@ -110,11 +115,20 @@ def loop(name, times, noise, seed=0):
 
 
 @pytest.mark.parametrize(
-    "name", ["sphere", "own class", "so3", "spd affine", "product", "kendall 3d"]
+    "name",
+    [
+        "sphere",
+        "product",
+        "kendall 3d",
+        pytest.param("own class", marks=pytest.mark.slow),
+        pytest.param("so3", marks=pytest.mark.slow),
+        pytest.param("spd affine", marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize("smoothing", ["loo", 3e-3])
 def test_no_time_is_special(name, smoothing):
-    points, queries = loop(name, PHASES, 0.1), np.array([0, 0.01, 0.4, 0.99])
+    points = closed_curve(name, PHASES, 0.1)
+    queries = np.array([0, 0.01, 0.4, 0.99])
     options = {"period": 1, "smoothing": smoothing, "n_intermediate": 1, "tol": 1e-9}
     first, second = (
         UnwrappingSplineRegressor(space_of(name), **options).fit(
@@ -140,12 +154,17 @@ def test_no_time_is_special(name, smoothing):
 @pytest.mark.parametrize("name", ["sphere", "kendall 3d"])
 @pytest.mark.slow
 def test_bands_cover_the_truth_and_samples_agree_with_them(name):
-    times, hits = np.arange(60) / 20.5, []
+    times = np.arange(60) / 20.5
+    is_covered = []
     for seed in range(12):
         model = UnwrappingSplineRegressor(space_of(name), period=1)
-        fit, errors = model.fit(times, loop(name, times, 0.1, seed)).predict(PHASES, True)
-        hits.append(np.abs(metric_of(name).log(loop(name, PHASES, 0), fit)) < 1.96 * errors)
-    assert 0.9 < np.mean(hits) < 0.99
+        fit, errors = model.fit(times, closed_curve(name, times, 0.1, seed)).predict(
+            PHASES, True
+        )
+        is_covered.append(
+            np.abs(metric_of(name).log(closed_curve(name, PHASES, 0), fit)) < 1.96 * errors
+        )
+    assert 0.9 < np.mean(is_covered) < 0.99
     draws = model.sample(PHASES[[0, 9]], 300, random_state=0)
     for at, drawn in zip([0, 9], draws.swapaxes(0, 1), strict=True):
         np.testing.assert_allclose(
@@ -153,9 +172,10 @@ def test_bands_cover_the_truth_and_samples_agree_with_them(name):
         )
 
 
+@pytest.mark.slow
 def test_a_long_occlusion_is_bridged_alike_across_the_seam_and_away_from_it():
     times = np.arange(120) * 0.0263
-    points = loop("kendall 3d", times, 0.02)
+    points = closed_curve("kendall 3d", times, 0.02)
     points[(times % 1 < 0.15) | (times % 1 > 0.9), 2] = np.nan
     model = UnwrappingSplineRegressor(
         space_of("kendall 3d"), period=1, smoothing=1e-4, missing="omit"
@@ -168,7 +188,7 @@ def test_a_long_occlusion_is_bridged_alike_across_the_seam_and_away_from_it():
 
 def test_hidden_landmarks_outliers_and_placement_work_across_the_seam():
     times = np.arange(72) / 24
-    truth = loop("kendall 3d", times, 0) + times[:, None, None]
+    truth = closed_curve("kendall 3d", times, 0) + times[:, None, None]
     points = truth + np.random.default_rng(0).normal(0, 0.002, truth.shape)
     points[(times % 1 < 0.07) | (times % 1 > 0.93), 2] = np.nan
     points[30] = points[30, ::-1]
@@ -178,7 +198,7 @@ def test_hidden_landmarks_outliers_and_placement_work_across_the_seam():
     model.fit(times, points)
     assert model.weights_[30] == 0
     np.testing.assert_allclose(model.fitted_configurations(), truth, atol=0.06)
-    between = loop("kendall 3d", [1.98], 0) + 1.98
+    between = closed_curve("kendall 3d", [1.98], 0) + 1.98
     np.testing.assert_allclose(model.fitted_configurations([1.98]), between, atol=0.06)
 
 
@@ -197,4 +217,4 @@ def test_hidden_landmarks_outliers_and_placement_work_across_the_seam():
 )
 def test_what_does_not_fit_a_period_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        flat(**options)
+        fit_euclidean(**options)

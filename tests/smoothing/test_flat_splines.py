@@ -28,6 +28,7 @@ def scipy_spline(times, values, smoothing, weights=None):
 
 
 def hat_matrix(smoothing, weights=None):
+    """Return the smoother matrix of scipy's cubic spline at the common times."""
     return scipy_spline(TIMES, np.eye(20), smoothing, weights)(TIMES)
 
 
@@ -37,7 +38,8 @@ def test_the_cubic_spline_is_scipys(count, exponent, seed):
     rng = np.random.default_rng(seed)
     times = np.cumsum(rng.uniform(0.2, 1, count))
     times = (times - times[0]) / np.ptp(times)
-    values, weights = rng.normal(size=(count, 2)), rng.uniform(0.2, 5, count)
+    values = rng.normal(size=(count, 2))
+    weights = rng.uniform(0.2, 5, count)
     model = fit(times, values, weights, smoothing=10**exponent)
     expected = scipy_spline(times, values, 10**exponent, weights)
     np.testing.assert_allclose(model.predict(QUERIES), expected(QUERIES), atol=1e-7)
@@ -104,7 +106,8 @@ def test_df_is_the_trace_and_agrees_with_r():
 
 @pytest.mark.parametrize("criterion", ["loo", "gcv", "refit"])
 def test_scores_are_those_of_the_hat_matrix(criterion):
-    candidates, expected = [1e-6, 1e-3, 1.0], []
+    candidates = [1e-6, 1e-3, 1.0]
+    expected = []
     for smoothing in candidates:
         hat = hat_matrix(smoothing, WEIGHTS)
         leverage = np.trace(hat) / 20 if criterion == "gcv" else np.diag(hat)
@@ -127,7 +130,8 @@ def held_out_error(times, values, scored, left_out, smoothing):
 
 
 def test_leave_one_out_drops_one_of_several_tied_rows_and_groups_drop_all():
-    times, subjects = np.round(TIMES, 1), np.arange(20) % 3
+    times = np.round(TIMES, 1)
+    subjects = np.arange(20) % 3
     for groups in (None, subjects):
         labels = np.arange(20) if groups is None else groups
         folds = [labels == label for label in set(labels)]
@@ -169,11 +173,12 @@ def test_samples_have_the_posterior_covariance_between_times():
 def test_information_criteria_follow_the_papers_formula():
     values = VALUES[:, :1]
     hat = hat_matrix(1e-3)
-    misfit, p = 20 * np.log(np.mean((values - hat @ values) ** 2)), np.trace(hat) + 1
+    deviance = 20 * np.log(np.mean((values - hat @ values) ** 2))
+    p = np.trace(hat) + 1
     model = fit(values=values, smoothing=1e-3)
     assert model.n_parameters_ == pytest.approx(p)
     assert (model.aic_, model.bic_) == pytest.approx(
-        (misfit + 2 * p, misfit + np.log(20) * p)
+        (deviance + 2 * p, deviance + np.log(20) * p)
     )
 
 
@@ -185,7 +190,8 @@ def reinsch_in_high_precision(values, smoothing):
         scale = smoothing / h**2
         rows = [[2 * h / 3 + 6 * scale, h / 6 - 4 * scale, scale] for _ in y]
         right = [(a - 2 * b + c) / h for a, b, c in zip(y, y[1:], y[2:], strict=False)]
-        count, right = len(right), [*right, 0, 0]
+        count = len(right)
+        right = [*right, 0, 0]
         for i in range(count):
             for lag in (1, 2):
                 factor = rows[i][lag] / rows[i][0]
@@ -213,6 +219,7 @@ def test_the_solver_is_accurate_on_long_series(count, smoothing):
     )
 
 
+@pytest.mark.slow
 def test_replicates_close_in_time_give_about_the_curve_of_tied_ones():
     queries = np.linspace(0, 7, 50)
     for seed in range(30):

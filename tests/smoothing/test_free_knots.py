@@ -51,7 +51,7 @@ def test_a_zigzag_in_which_no_single_knot_helps():
     assert np.allclose(knots, np.arange(0, 100, 9), atol=0.5)
 
 
-def test_geodesic_segments_on_the_sphere_win_the_table():
+def test_geodesic_segments_on_the_sphere_have_the_least_bic():
     sphere = Hypersphere(2)
     corners = sphere.projection(np.c_[CORNERS, np.full(5, 0.6)])
     truth = PiecewiseGeodesic(sphere, KNOTS, corners)(TIMES)

@@ -24,7 +24,8 @@ def test_the_limits_are_the_natural_interpolant_and_the_parabola():
     np.testing.assert_allclose(
         quintic(smoothing=0).predict(QUERIES)[:, 0], natural(QUERIES), atol=1e-7
     )
-    parabola, stiff = np.polyfit(TIMES, VALUES, 2), quintic(smoothing=np.inf)
+    parabola = np.polyfit(TIMES, VALUES, 2)
+    stiff = quintic(smoothing=np.inf)
     np.testing.assert_allclose(
         stiff.predict(QUERIES)[:, 0], np.polyval(parabola, QUERIES), atol=1e-9
     )
@@ -58,8 +59,9 @@ def test_few_times_give_the_line_the_parabola_or_a_spline(count):
 
 
 @pytest.mark.parametrize("name", ["sphere", "own class", "se3", "spd affine", "kendall 3d"])
-def test_a_steady_acceleration_along_a_geodesic_comes_back(name):
-    metric, (start, end) = metric_of(name), CASES[name].curve([0.0, 0.6])
+def test_a_constant_acceleration_along_a_geodesic_is_reproduced(name):
+    metric = metric_of(name)
+    (start, end) = CASES[name].curve([0.0, 0.6])
 
     def falling(times):
         return np.array([metric.exp(t**2 * metric.log(end, start), start) for t in times])
@@ -74,9 +76,11 @@ def test_a_steady_acceleration_along_a_geodesic_comes_back(name):
 
 @pytest.mark.parametrize("smoothing", ["loo", "blocks"])
 def test_it_goes_with_outliers_hidden_landmarks_and_bands(smoothing):
-    times, name = np.linspace(0, 1, 50), "kendall 3d"
+    times = np.linspace(0, 1, 50)
+    name = "kendall 3d"
     truth, points = (CASES[name].curve(times, noise) for noise in (0, 0.05))
-    points[20], points[30:34, 1] = points[20, ::-1], np.nan
+    points[20] = points[20, ::-1]
+    points[30:34, 1] = np.nan
     model = UnwrappingSplineRegressor(
         space_of(name), spline="quintic", smoothing=smoothing, loss="robust", missing="omit"
     )

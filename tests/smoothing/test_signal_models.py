@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from geomstats_splines._smoothing.knots import RegressionSmoother
 from geomstats_splines._smoothing.penalty import Penalty
-from geomstats_splines._smoothing.series import Series
+from geomstats_splines._smoothing.series import FlatPath, Series
 
 CELLS = 1500
 RNG = np.random.default_rng(0)
@@ -28,20 +28,23 @@ def weights_for(closed):
 
 
 def series_of(weights, closed):
-    series, count = Series.of(TIMES, VALUES, weights), 30 - closed
+    series = Series.of(TIMES, VALUES, weights)
+    count = 30 - closed
     return Series(TIMES, series.path, np.arange(count), weights[:count], VALUES[:count])
 
 
 def finite_differences(penalty, weights, smoothing):
     """Minimise the penalised sum on a fine grid; return the fit and its variance."""
-    closed, step = penalty.closed, 1 / CELLS
+    closed = penalty.closed
+    step = 1 / CELLS
     size = CELLS + (not closed)
     first = diags([-1.0, 1.0], [0, 1], shape=(CELLS, size)).tolil()
     first[-1, 0] += closed
     first = first.tocsr() / step
     gap_of = np.searchsorted(PLACES, np.arange(CELLS), "right") - 1
     own = np.where(penalty.cuts(TIMES)[gap_of], 1e-14, smoothing[gap_of])
-    following, later = np.roll(own, -1), np.roll(np.arange(CELLS), -1)
+    following = np.roll(own, -1)
+    later = np.roll(np.arange(CELLS), -1)
     is_inner = (np.minimum(own, following) > 1e-14) & (closed | (later > 0))
     second = (first[later] - first) / step
     matrix = second.T @ diags(is_inner * step * (own + following) / 2) @ second
@@ -60,7 +63,8 @@ def finite_differences(penalty, weights, smoothing):
     list(product([0.0, 15.0], [False, True], [(), BREAKS], [False, True])),
 )
 def test_every_penalty_is_minimised(tension, closed, breaks, varies):
-    penalty, weights = Penalty(2, closed, tension, breaks), weights_for(closed)
+    penalty = Penalty(2, closed, tension, breaks)
+    weights = weights_for(closed)
     smoothing = 1e-4 * np.exp(2 * varies * np.sin(9 * TIMES[1:]))
     smoother = penalty.smoother(TIMES, weights, smoothing[:, None] if varies else 1e-4)
     fit, variance = finite_differences(penalty, weights, smoothing)
@@ -70,7 +74,8 @@ def test_every_penalty_is_minimised(tension, closed, breaks, varies):
 
 @pytest.mark.parametrize(("tension", "breaks"), list(product([0.0, 15.0], [(), BREAKS])))
 def test_blocks_are_predicted_as_by_refits_without_them(tension, breaks):
-    penalty, weights = Penalty(2, False, tension, breaks), weights_for(False)
+    penalty = Penalty(2, False, tension, breaks)
+    weights = weights_for(False)
     series = series_of(weights, False)
     found = penalty.smoother(TIMES, weights, 1e-4).predict_across_gaps(series, 2)
     for node in range(30):
@@ -81,18 +86,22 @@ def test_blocks_are_predicted_as_by_refits_without_them(tension, breaks):
 
 @pytest.mark.parametrize(("tension", "closed"), list(product([0.0, 15.0], [False, True])))
 def test_draws_from_the_prior_have_the_errors_that_the_variance_says(tension, closed):
-    weights, rng = weights_for(closed), np.random.default_rng(0)
+    weights = weights_for(closed)
+    rng = np.random.default_rng(0)
     smoother = Penalty(2, closed, tension).smoother(TIMES, weights, 1e-5)
-    steps, count = smoother.prior_steps(4000, rng), 30 - closed
+    steps = smoother.prior_steps(4000, rng)
+    count = 30 - closed
     noise = rng.normal(size=(count, 1, 4000)) / np.sqrt(weights[:count, None])
-    path = type(series_of(weights, closed).path)(steps)
+    path = FlatPath(steps)
     errors = smoother.smooth(Series(TIMES, path, np.arange(count), weights[:count], noise))
     assert_allclose(errors[0].var(axis=2), smoother.variance, rtol=0.1)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_a_closed_spline_on_knots_is_least_squares_on_periodic_b_splines(order):
-    knots, degree, weights = np.linspace(0, 1, 7), 2 * order - 1, weights_for(True)
+    knots = np.linspace(0, 1, 7)
+    degree = 2 * order - 1
+    weights = weights_for(True)
     padded = np.arange(-degree, 7 + degree) / 6
     open_design = BSpline.design_matrix(TIMES, padded, degree).toarray()
     design = open_design @ np.eye(6)[np.arange(6 + degree) % 6]

@@ -15,10 +15,10 @@ from geomstats_splines._smoothing.series import Series
 
 def kernel(s, t, tension):
     """The covariance of the integral from 0 of a stationary Ornstein-Uhlenbeck process."""
-    s, t = tension * s[:, None], tension * t
-    return (2 * np.minimum(s, t) - 1 + np.exp(-s) + np.exp(-t) - np.exp(-abs(s - t))) / (
-        2 * tension**3
-    )
+    s = tension * s[:, None]
+    t = tension * t
+    unscaled = 2 * np.minimum(s, t) - 1 + np.exp(-s) + np.exp(-t) - np.exp(-abs(s - t))
+    return unscaled / (2 * tension**3)
 
 
 def kriging(times, values, weights, smoothing, tension, at):
@@ -31,10 +31,11 @@ def kriging(times, values, weights, smoothing, tension, at):
     return shares[:-1].T @ values, prior - np.sum(shares * wanted, axis=0)
 
 
-def walk(count, memory, seed, noise=0.3):
+def correlated_walk(count, correlation, seed, noise=0.3):
+    """Return a noisy path whose steps are AR(1) with this autocorrelation."""
     rng = np.random.default_rng(seed)
     path = np.cumsum(
-        lfilter([1], [1, -memory], rng.normal(size=(count, 2)), axis=0), axis=0
+        lfilter([1], [1, -correlation], rng.normal(size=(count, 2)), axis=0), axis=0
     )
     return path + noise * rng.normal(size=path.shape)
 
@@ -42,12 +43,13 @@ def walk(count, memory, seed, noise=0.3):
 @pytest.mark.parametrize(("smoothing", "tension"), [(1e-2, 1), (1e-4, 20), (1e-7, 900)])
 def test_the_filters_give_the_posterior(smoothing, tension):
     rng = np.random.default_rng(0)
-    times, weights = np.sort(np.r_[0, rng.random(38), 1]), rng.uniform(0.5, 2, 40)
-    weights[[5, 6, 20]], values = 0.0, rng.normal(size=(40, 2))
+    times = np.sort(np.r_[0, rng.random(38), 1])
+    weights = rng.uniform(0.5, 2, 40)
+    weights[[5, 6, 20]] = 0.0
+    values = rng.normal(size=(40, 2))
     smoother = Penalty(2, tension=tension).smoother(times, weights[:, None], smoothing)
-    fit, slopes = smoother.smooth(Series.of(times, values[:, None], weights[:, None]))[
-        :, :, 0
-    ]
+    series = Series.of(times, values[:, None], weights[:, None])
+    fit, slopes = smoother.smooth(series)[:, :, 0]
     data = times[weights > 0], values[weights > 0], weights[weights > 0], smoothing, tension
     mean, variance = kriging(*data, times)
     np.testing.assert_allclose(fit, mean, atol=1e-8)
@@ -58,7 +60,8 @@ def test_the_filters_give_the_posterior(smoothing, tension):
 
 def test_predictions_bands_and_samples_follow_the_posterior_into_a_gap():
     times = np.r_[0:60, 160:220] / 219
-    values, at = walk(220, 0.6, 0)[np.r_[0:60, 160:220]], np.linspace(0, 1, 90)
+    values = correlated_walk(220, 0.6, 0)[np.r_[0:60, 160:220]]
+    at = np.linspace(0, 1, 90)
     model = UnwrappingSplineRegressor(Euclidean(2), spline="tension").fit(times, values)
     tension = model._fit.problem.spline.tension
     mean, variance = kriging(times, values, np.ones(120), model.smoothing_, tension, at)
@@ -70,18 +73,19 @@ def test_predictions_bands_and_samples_follow_the_posterior_into_a_gap():
     np.testing.assert_allclose(draws.std(axis=0), errors[::15], rtol=0.1)
 
 
-@pytest.mark.parametrize("memory", [0.5, 0.9])
-def test_the_tension_is_the_rate_at_which_the_velocity_forgets(memory):
+@pytest.mark.parametrize("correlation", [0.5, 0.9])
+def test_the_tension_is_the_rate_at_which_the_velocity_decorrelates(correlation):
     model = UnwrappingSplineRegressor(Euclidean(2), spline="tension")
-    model.fit(np.arange(800), walk(800, memory, 1))
+    model.fit(np.arange(800), correlated_walk(800, correlation, 1))
     assert model._fit.problem.spline.tension / 799 == pytest.approx(
-        -np.log(memory), rel=0.35
+        -np.log(correlation), rel=0.35
     )
 
 
 @pytest.mark.parametrize("options", [{}, {"smoothing": "auto", "adaptive": True}])
 def test_gaps_in_a_track_are_filled_no_worse_than_by_straight_lines(options):
-    times, track = np.arange(1000.0), walk(1000, 0.6, 2)
+    times = np.arange(1000.0)
+    track = correlated_walk(1000, 0.6, 2)
     hidden = (times - 10) % 40 < 16
     model = UnwrappingSplineRegressor(Euclidean(2), spline="tension", **options)
     fit = model.fit(times[~hidden], track[~hidden]).predict(times[hidden])
@@ -95,12 +99,16 @@ def test_gaps_in_a_track_are_filled_no_worse_than_by_straight_lines(options):
 def test_a_smooth_curve_gets_about_the_cubic_spline(name):
     times = np.linspace(0, 1, 30)
     truth, points = (CASES[name].curve(times, noise) for noise in (0, 0.05))
-    tense, cubic = (
+    in_tension, cubic = (
         UnwrappingSplineRegressor(space_of(name), spline=spline).fit(times, points)
         for spline in ("tension", "cubic")
     )
-    ours, theirs = (distances(name, each.predict(times), truth) for each in (tense, cubic))
-    assert tense.converged_ and np.linalg.norm(ours) < 1.2 * np.linalg.norm(theirs)
+    tension_errors, cubic_errors = (
+        distances(name, each.predict(times), truth) for each in (in_tension, cubic)
+    )
+    assert in_tension.converged_ and np.linalg.norm(tension_errors) < 1.2 * np.linalg.norm(
+        cubic_errors
+    )
 
 
 def test_knots_have_no_tension():
