@@ -75,7 +75,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         Lambda, from 0 to infinity, or the criterion that chooses it:
 
         - "loo": leave-one-out cross-validation of the unwrapped data.
-        - "auto": Mallows' C_L, an unbiased estimate of the mean squared error, with the
+        - "auto": Mallows' C_p, an unbiased estimate of the mean squared error, with the
           variance and the autocorrelation of the noise estimated from the data. The error
           bands allow for that autocorrelation too. See the notes.
         - "gcv": generalised cross-validation of the unwrapped data.
@@ -153,7 +153,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
        Euclidean one (``choose_spline`` in ``_fit/tuning.py`` runs steps 1 to 5).
     2. The variance of the noise is estimated from differences of a high order, and its
        autocorrelation from the spectrum. Neither needs a fit (``_smoothing/noise.py``).
-    3. The criterion is Mallows' C_L for that noise: the residual sum of squares plus twice
+    3. The criterion is Mallows' C_p for that noise: the residual sum of squares plus twice
        the covariance of the fitted values with the observations (``Criterion`` in
        ``_smoothing/selection.py``). Cross-validation takes its place if the series is too
        short to estimate the noise, if ``groups`` replicate the curve, or if autocorrelated

@@ -5,7 +5,7 @@
 1. Express the unwrapped data in one flat system of coordinates.
 2. Estimate the variance and the autocorrelation of the noise (`Design.noise`).
 3. Build the criterion (`Design.criterion`). For ``smoothing="auto"`` that is as a rule
-   Mallows' C_L for this noise. `_smoothing/selection.py` has the formulas.
+   Mallows' C_p for this noise. `_smoothing/selection.py` has the formulas.
 4. Minimise the criterion over lambda (`_minimise_score`).
 5. Keep lambda within what the iteration and the data can support (`_stable_smoothing`,
    `_identifiable_smoothing`).

@@ -7,7 +7,7 @@ unwrapped series into that form, and describes the result for the error bands:
 - Anisotropic noise is whitened, where there are enough observations (24 for each dimension)
   to estimate its covariance.
 - A closed series is seen in a frame that turns evenly, so as to close.
-- If the residuals show that the fit is oversmoothed, it is made again with Mallows' C_L for
+- If the residuals show that the fit is oversmoothed, it is made again with Mallows' C_p for
   the estimated noise.
 """
 
@@ -57,7 +57,7 @@ class Rules:
     criterion: Callable[[NoiseModel | None], Criterion]
     """Gives the user's criterion for a factor with this noise."""
     mallows: Callable[[NoiseModel, float], Criterion]
-    """Gives Mallows' C_L for this noise, of this variance in each coordinate."""
+    """Gives Mallows' C_p for this noise, of this variance in each coordinate."""
     is_all_noise: bool
     """Whether the estimated noise accounts for all deviations from the true curve."""
     multiplier: float = 1.0
@@ -167,7 +167,7 @@ def _smooth_factor(series: Series, width: int, dim: int, rules: Rules) -> _Facto
 
 
 def _smooth_open_factor(series: Series, width: int, dim: int, rules: Rules) -> _FactorFit:
-    """Smooth by the user's criterion or, if that oversmooths, by Mallows' C_L."""
+    """Smooth by the user's criterion or, if that oversmooths, by Mallows' C_p."""
     noise = rules.noise(series)
     n_coordinates = series.offsets.shape[2]
     covariance_factor = noise.covariance_factor if width == n_coordinates else None

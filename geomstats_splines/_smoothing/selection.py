@@ -8,12 +8,14 @@ is one of these sums, divided by the total weight:
 
     sum_i w_i |y_i - f(t_i)|^2 + 2 d sigma^2 sum_i h_i g_i
 
-This is Mallows' (1973) C_L: the residual sum of squares, plus twice the covariance of the
-fitted values with the observations. But for a constant it is an unbiased estimate of the
-squared error of the fit, if the noise's variance sigma^2 and its spectrum are known.
-`noise.py` estimates both. The factor g_i is the noise's power at the frequencies that the
-spline passes, relative to white noise. It is 1 without autocorrelation, which gives the
-usual ``2 d sigma^2 df``. Positive autocorrelation raises it, and so raises lambda.
+This is Mallows' (1973) C_p for a linear smoother: the residual sum of squares, plus twice
+the covariance of the fitted values with the observations. But for a constant it is an
+unbiased estimate of the squared error of the fit, if the noise's variance sigma^2 and its
+spectrum are known. `noise.py` estimates both, and `Design.mallows` adds a safety margin to
+the variance. The covariance is approximated through g_i, the noise's power at the
+frequencies that the spline passes, relative to white noise. Without autocorrelation g_i is
+1, which gives the usual ``2 d sigma^2 df``. Positive autocorrelation raises it, and so
+raises lambda.
 
 "loo", leave-one-out cross-validation, which needs no refits::
 
@@ -156,7 +158,7 @@ class Criterion:
         sum_of_squares = np.sum(series.weights * factors**2 * squared_norms(errors), axis=0)
         if self.variance is None:
             return sum_of_squares
-        # Mallows' C_L, for which the errors are the ordinary residuals.
+        # Mallows' C_p, for which the errors are the ordinary residuals.
         n_coordinates = errors.shape[-1]
         leverage = smoother.leverage  # h_i
         power_ratios = self.spectrum.passed(leverage, self.order)  # g_i

@@ -497,9 +497,9 @@ def solve_recursion(matrices: Array, inputs: Array) -> Array:
     return states.T.reshape(inputs.shape)
 
 
-# A series in one flat system of few coordinates. These judged sizes keep the cost
-# linear in both observations and coordinates. With a sketch, lambda may differ by a few
-# percent when the data are rotated.
+# A series in one flat system of few coordinates. The sizes are judgements, which keep the
+# cost linear in both observations and coordinates. With a sketch, lambda may differ by a
+# few percent when the data are rotated.
 
 _MAX_EXACT_SIZE = 256
 """A series with more observations and more coordinates than this is sketched."""
