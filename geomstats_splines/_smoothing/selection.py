@@ -200,9 +200,8 @@ class Criterion:
         # GCV divides the residuals by one mean of 1 - h_i.
         if errors is loo_errors:
             has_weight = series.weights > 0
-            mean_factor = np.sum(residual_factors * has_weight, axis=0) / has_weight.sum(
-                axis=0
-            )
+            total_factor = np.sum(residual_factors * has_weight, axis=0)
+            mean_factor = total_factor / has_weight.sum(axis=0)
         else:
             # Where several observations are left out together, the counterpart of that
             # mean is the slope of the regression of the residuals on the errors.
@@ -232,9 +231,9 @@ class Criterion:
         for fold in self.folds:
             training = replace(series, weights=series.weights * ~fold[:, None])
             share = (fold / np.maximum(n_folds, 1))[:, None, None]
-            errors = errors + share * (
-                series.offsets - self._predictions(training, smoothing)
-            )
+            predictions = self._predictions(training, smoothing)
+            errors = errors + share * (series.offsets - predictions)
+            del predictions  # Free it before the next fold is fitted.
         return errors
 
     def _predictions(self, series: Series, smoothing: Any) -> Array:
