@@ -1,4 +1,4 @@
-"""Files from the field that look like something else at first."""
+"""Awkward cases: files that look like something else, extreme dates, a killed writer."""
 
 import signal
 import subprocess
@@ -22,7 +22,7 @@ TRC = (
 )
 
 
-def test_unnamed_markers_are_noted_and_kept(read, write):
+def test_unnamed_markers_get_a_warning_and_are_kept(read, write):
     with pytest.warns(UserWarning, match="only the 2 named markers.*the 2 that follow"):
         series = read(TRC, "in.trc")
     assert series.names == ("A", "B")
@@ -30,10 +30,10 @@ def test_unnamed_markers_are_noted_and_kept(read, write):
     assert b"\t70\t80\t90\n" in write(series, "out.trc")
 
 
-@pytest.mark.parametrize("slip", [("\t7\t8\t9", "\t7"), ("A\t\t\tB", "A\t\t\t\t\t\tB")])
-def test_cells_that_may_have_shifted_are_no_unnamed_markers(read, slip):
+@pytest.mark.parametrize("change", [("\t7\t8\t9", "\t7"), ("A\t\t\tB", "A\t\t\t\t\t\tB")])
+def test_cells_that_may_have_shifted_are_not_taken_for_unnamed_markers(read, change):
     with pytest.raises(ValueError, match="the header has 8 cells"):
-        read(TRC.replace(*slip), "in.trc")
+        read(TRC.replace(*change), "in.trc")
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_visibility_is_a_confidence(read, header):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("column", "run"), [("Id#10", 1), ("tower id", 5)])
-def test_label_along_one_track_tells_no_individuals_apart(save, column, run):
+def test_label_that_changes_along_one_track_is_not_taken_for_an_id(save, column, run):
     times = np.arange(400)
     labels = np.random.default_rng(0).integers(28, size=400 // run).repeat(run)
     table = pd.DataFrame({"time": times, "lat": times / 1e4, "lon": 0.5, column: labels})

@@ -13,6 +13,19 @@ POINTS[2, 1] = np.nan
 NAMES = ("hip", "knee", "toe")
 ANALOG = np.arange(-40.0, 40).reshape(40, 2)
 
+N_FRAMES = len(POINTS)
+N_POINT_VALUES = 4 * len(NAMES)
+"""The numbers in a frame before its analog samples: each point's x, y, z and residual."""
+# Words of the header, counted from 1 as in the format's guide.
+ANALOG_VALUES_WORD = 3
+ANALOG_SAMPLES_WORD = 10
+
+
+def frames_of(content, n_analog=0, dtype="<f4"):
+    """Decode the frames of a file of floats, without the package's reader."""
+    count = N_FRAMES * (N_POINT_VALUES + n_analog)
+    return np.frombuffer(content, dtype, count, files.C3D_DATA_START).reshape(N_FRAMES, -1)
+
 
 @pytest.mark.parametrize("scale", [-1.0, 0.25])
 @pytest.mark.parametrize("processor", ["intel", "dec"])
@@ -34,14 +47,14 @@ def test_only_the_points_change(read, write, tmp_path, processor, scale):
     assert after["parameters"]["EVENT"]["LABELS"]["value"] == ["Foot Strike"]
 
 
-def test_angles_and_other_people_are_left_alone(read, write):
+def test_angles_and_other_individuals_stay_unchanged(read, write):
     labels = ["Ann:hip", "Ann:KneeAngles", "Bo:hip"]
     content = files.c3d(POINTS, labels, groups={"POINT": {"ANGLES": labels[1:2]}})
     series = read(content, "in.c3d", individual="Ann")
     assert series.names == ("hip",)
     written = write(replace(series, points=series.points + 1), "out.c3d")
     changed = np.frombuffer(written, "<u4") != np.frombuffer(content, "<u4")
-    assert changed.sum() == 40 * 4
+    assert changed.sum() == N_FRAMES * 4  # The x, y, z and residual of one marker.
 
 
 @pytest.mark.parametrize(
@@ -68,7 +81,7 @@ def test_big_endian_file_is_read_and_written(read, write, scale):
     assert (series.names, series.times[1]) == (NAMES, 0.02)
     assert_array_equal(series.points, POINTS)
     written = write(replace(series, points=POINTS + 1), "out.c3d")
-    assert np.frombuffer(written, ">f4", 4, 1536).tolist() == [*POINTS[0, 0] + 1, 0]
+    assert frames_of(written, dtype=">f4")[0, :4].tolist() == [*POINTS[0, 0] + 1, 0]
     assert_array_equal(read(written, "again.c3d").points, POINTS + 1)
 
 
@@ -82,6 +95,7 @@ def test_empty_parameter_does_no_harm(read, name):
 
 @pytest.mark.parametrize("span", [(65535, 65535), (4465, 4504), (1, 40)])
 def test_trial_may_start_past_the_65535th_frame(read, span):
+    # The low word comes first, so the trial starts at frame 4465 + 65536 = 70001.
     trial = {"ACTUAL_START_FIELD": [4465, 1], "ACTUAL_END_FIELD": [4504, 1]}
     series = read(files.c3d(POINTS, NAMES, groups={"TRIAL": trial}, span=span))
     assert_array_equal(series.points, POINTS)
@@ -103,14 +117,15 @@ def test_markers_without_labels_are_numbered(read, labels, names):
 
 
 def test_only_points_that_moved_are_marked_as_computed(read, write):
-    series, fitted = read(files.c3d(POINTS, NAMES), "in.c3d"), POINTS.copy()
+    series = read(files.c3d(POINTS, NAMES), "in.c3d")
+    fitted = POINTS.copy()
     fitted[:, 1] = 7
     fitted[4, 2] = np.nan
-    expected = np.tile([0x0305, 0, 0x0305], (40, 1))
+    expected = np.tile([files.C3D_MEASURED, 0, files.C3D_MEASURED], (40, 1))
     expected[4, 2] = -1
     written = write(replace(series, points=fitted), "out.c3d")
-    words = np.frombuffer(written, "<f4", 40 * 12, 1536).reshape(40, 3, 4)
-    assert_array_equal(words[..., 3], expected)
+    residuals = frames_of(written)[:, 3::4]
+    assert_array_equal(residuals, expected)
 
 
 def test_other_content_is_not_called_damaged(read):
@@ -118,7 +133,7 @@ def test_other_content_is_not_called_damaged(read):
         read("time,x,y\n0,1,2\n", "in.c3d")
 
 
-def test_what_cannot_be_a_copy_is_refused_with_csv_on_offer(read, write, save):
+def test_output_that_cannot_be_a_copy_is_refused_and_csv_is_suggested(read, write, save):
     series = read(files.c3d(POINTS, NAMES), "in.c3d")
     for other in (replace(series, source=None), replace(series, times=series.times / 2)):
         with pytest.raises(ValueError, match=r"write \.csv"):
@@ -137,19 +152,21 @@ def test_header_may_count_analog_channels_for_samples(read, write):
     analog = np.arange(320.0).reshape(40, 8)
     groups = {"ANALOG": {"USED": 2, "RATE": 200.0}}
     content = files.c3d(POINTS, NAMES, analog=analog, groups=groups)
-    series = read(with_header_word(with_header_word(content, 3, 2), 10, 4), "in.c3d")
+    content = with_header_word(content, ANALOG_VALUES_WORD, 2)  # It should be 2 * 4.
+    content = with_header_word(content, ANALOG_SAMPLES_WORD, 4)
+    series = read(content, "in.c3d")
     assert_array_equal(series.points, POINTS)
     written = write(replace(series, points=POINTS + 1), "out.c3d")
-    words = np.frombuffer(written, "<f4", 40 * 20, 1536).reshape(40, 20)
-    assert_array_equal(words[:, 12:], analog)
+    assert_array_equal(frames_of(written, n_analog=8)[:, N_POINT_VALUES:], analog)
 
 
 @pytest.mark.parametrize(
     ("span", "announced"), [((1, 20), 40), ((1, 200), 40), ((1, 40), 41), ((1, 40), 0)]
 )
-def test_frames_are_counted_by_what_the_size_bears_out(read, span, announced):
+def test_count_of_frames_is_the_one_that_agrees_with_the_size(read, span, announced):
     content = files.c3d(POINTS, NAMES, span=span, groups={"POINT": {"FRAMES": announced}})
-    assert_array_equal(read(content[: 1536 + 40 * 48]).points, POINTS)
+    without_padding = content[: files.C3D_DATA_START + frames_of(content).nbytes]
+    assert_array_equal(read(without_padding).points, POINTS)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +182,9 @@ def test_frames_are_counted_by_what_the_size_bears_out(read, span, announced):
     ],
 )
 def test_contradictions_are_refused(read, groups, message):
-    content = with_header_word(files.c3d(POINTS, NAMES, groups=groups), 10, 1)
+    content = with_header_word(
+        files.c3d(POINTS, NAMES, groups=groups), ANALOG_SAMPLES_WORD, 1
+    )
     with pytest.raises(ValueError, match=message):
         read(content, "in.c3d")
 
@@ -176,9 +195,12 @@ def test_unset_rate_is_taken_from_the_header(read):
 
 def test_residual_of_65535_marks_a_missing_point(read):
     content = files.c3d(POINTS, NAMES)
-    words = np.frombuffer(content, "<f4", offset=1536).copy()
-    words[3::4][words[3::4] == -1] = 65535
-    assert_array_equal(read(content[:1536] + words.tobytes()).points, POINTS)
+    values = np.frombuffer(content, "<f4", offset=files.C3D_DATA_START).copy()
+    residuals = values[3::4]
+    residuals[residuals == -1] = 65535
+    assert_array_equal(
+        read(content[: files.C3D_DATA_START] + values.tobytes()).points, POINTS
+    )
 
 
 @pytest.mark.parametrize(("offset", "level"), [(32768, 32768), (-3, 0)])
@@ -186,15 +208,16 @@ def test_analog_samples_keep_their_values_as_floats(read, write, offset, level):
     groups = {"ANALOG": {"OFFSET": [offset, offset]}}
     content = files.c3d(POINTS, NAMES, scale=0.25, analog=ANALOG + level, groups=groups)
     written = write(read(content, "in.c3d"), "out.c3d")
-    words = np.frombuffer(written, "<f4", 40 * 14, 1536).reshape(40, 14)
-    assert_array_equal(words[:, 12:], ANALOG + level)
+    assert_array_equal(frames_of(written, n_analog=2)[:, N_POINT_VALUES:], ANALOG + level)
 
 
 @pytest.mark.parametrize(("n_frames", "scale"), [(40, 0.25), (2500, -1.0)])
-def test_rotations_are_no_frames_and_are_kept(read, write, tmp_path, n_frames, scale):
+def test_rotations_are_not_read_as_frames_and_are_kept(
+    read, write, tmp_path, n_frames, scale
+):
     ezc3d = pytest.importorskip("ezc3d")
     points = np.resize(POINTS, (n_frames, 3, 3))
-    start = len(files.c3d(points, NAMES, scale=scale)) // 512 + 1
+    start = len(files.c3d(points, NAMES, scale=scale)) // files.C3D_BLOCK + 1
     groups = {"ROTATION": {"USED": 20, "RATIO": 1, "DATA_START": start}}
     rotations = np.random.default_rng(0).random((n_frames, 20, 17)).astype("<f4")
     content = files.c3d(points, NAMES, scale=scale, groups=groups) + rotations.tobytes()

@@ -19,10 +19,10 @@ TRACKS = np.random.default_rng(0).normal(size=(3, 2, 2, 2))
 TRACKS[1, 1] = np.nan
 SCORES = np.random.default_rng(1).uniform(0.5, 1.1, size=(3, 2, 2))
 COLUMNS = [
-    ("net", a, p, c)
-    for a in "ab"
-    for p in ("nose", "tail")
-    for c in ("x", "y", "likelihood")
+    ("net", animal, part, role)
+    for animal in "ab"
+    for part in ("nose", "tail")
+    for role in ("x", "y", "likelihood")
 ]
 VALUES = np.concatenate([TRACKS, SCORES[..., None]], axis=3).reshape(3, -1)
 
@@ -32,21 +32,25 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def sleap(for_matlab=True):
+def save_sleap(for_matlab=True):
     with h5py.File("in.h5", "w") as file:
         file["tracks"] = TRACKS.transpose(1, 3, 2, 0) if for_matlab else TRACKS
         file["point_scores"] = SCORES.transpose(1, 2, 0) if for_matlab else SCORES
         if not for_matlab:
             file["tracks"].attrs["dims"] = json.dumps(["frame", "track", "node", "xy"])
             file["point_scores"].attrs["dims"] = json.dumps(["frame", "track", "node"])
-        file["node_names"], file["track_names"] = [b"nose", b"tail"], [b"a", b"b"]
-        file["edge_inds"], file["video_path"] = [[0, 1]], "cage.mp4"
+        file["node_names"] = [b"nose", b"tail"]
+        file["track_names"] = [b"a", b"b"]
+        file["edge_inds"] = [[0, 1]]
+        file["video_path"] = "cage.mp4"
         file["track_occupancy"] = np.array([[1, 1], [1, 0], [1, 1]], dtype="u1")
 
 
-def appendable(names=None):
+def save_pandas_table(names=None):
+    """Save DeepLabCut's file in pandas' table format. ``names`` replaces the pickle."""
     rows = np.zeros(3, [("index", "i8"), ("values_block_0", "f8", (12,))])
-    rows["index"], rows["values_block_0"] = range(3), VALUES
+    rows["index"] = range(3)
+    rows["values_block_0"] = VALUES
     with h5py.File("in.h5", "w") as file:
         group = file.create_group("df_with_missing")
         group.attrs["pandas_type"] = np.bytes_("frame_table")
@@ -57,18 +61,22 @@ def appendable(names=None):
         )
 
 
-def fixed():
+def save_pandas_fixed():
+    """Save DeepLabCut's file in pandas' fixed format."""
     with h5py.File("in.h5", "w") as file:
         group = file.create_group("df")
         group.attrs.update(pandas_type="frame", nblocks=1, block0_items_nlevels=4)
-        group["axis1"], group["block0_values"] = np.arange(3), VALUES
+        group["axis1"] = np.arange(3)
+        group["block0_values"] = VALUES
         for level, labels in enumerate(np.array(COLUMNS, dtype="S").T):
             names, codes = np.unique(labels, return_inverse=True)
             group[f"block0_items_level{level}"] = names
             group[f"block0_items_label{level}"] = codes
 
 
-@pytest.mark.parametrize("make", [sleap, lambda: sleap(False), appendable, fixed])
+@pytest.mark.parametrize(
+    "make", [save_sleap, lambda: save_sleap(False), save_pandas_table, save_pandas_fixed]
+)
 def test_one_animal_is_read_and_written_among_the_others(make):
     make()
     series = read_landmarks("in.h5", individual="b")
@@ -83,7 +91,7 @@ def test_one_animal_is_read_and_written_among_the_others(make):
 
 
 def test_sleap_keeps_its_skeleton_and_marks_filled_frames():
-    sleap()
+    save_sleap()
     series = read_landmarks("in.h5", individual="b")
     assert series.bonds.tolist() == [[0, 1]]
     write_landmarks("out.h5", replace(series, points=TRACKS[:, 0]))
@@ -97,7 +105,7 @@ def test_pickled_names_never_run():
         def __reduce__(self):
             return os.mkdir, ("ran",)
 
-    appendable(pickle.dumps(Folder(), 0))
+    save_pandas_table(pickle.dumps(Folder(), 0))
     with pytest.raises(ValueError, match="never loaded"):
         read_landmarks("in.h5")
     assert not os.path.exists("ran")
@@ -111,8 +119,8 @@ def test_pickled_names_never_run():
         ({"shape": (2, 2, 5, 3)}, "do not fit their names"),
     ],
 )
-def test_wrong_tracks_are_refused_before_they_are_loaded(options, message):
-    sleap()
+def test_invalid_tracks_are_refused_before_they_are_loaded(options, message):
+    save_sleap()
     with h5py.File("in.h5", "r+") as file:
         del file["tracks"]
         file.create_dataset("tracks", dtype="f8", **options)
@@ -121,7 +129,7 @@ def test_wrong_tracks_are_refused_before_they_are_loaded(options, message):
 
 
 def test_compression_that_needs_a_plugin_is_named(monkeypatch):
-    sleap()
+    save_sleap()
     with h5py.File("in.h5", "r+") as file:
         del file["tracks"]
         file.create_dataset(
@@ -132,7 +140,7 @@ def test_compression_that_needs_a_plugin_is_named(monkeypatch):
         read_landmarks("in.h5")
 
 
-def test_other_and_damaged_files_are_named():
+def test_errors_identify_a_sleap_project_and_a_damaged_file():
     with h5py.File("in.h5", "w") as file:
         file["tracks_json"] = [1]
     with pytest.raises(ValueError, match="SLEAP project"):

@@ -16,13 +16,14 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def table(points=POINTS, **columns):
+    """Return a wide table of three landmarks, with further columns or other times."""
     labels = [f"{name}_{axis}" for name in "abc" for axis in "xy"]
     frame = pd.DataFrame(points.reshape(24, -1), columns=labels)
     return frame.assign(**{"time": TIMES} | columns).to_csv(index=False)
 
 
 @pytest.mark.parametrize("code", [0, -1, 9999, -999, -999.9])
-def test_code_is_pointed_out_or_dropped(read, code):
+def test_missing_value_code_gets_a_warning_or_is_masked(read, code):
     points = POINTS.copy()
     points[5:8, 1] = code
     with pytest.warns(
@@ -30,9 +31,10 @@ def test_code_is_pointed_out_or_dropped(read, code):
     ):
         read(table(points))
     points[9, 0, 0] = code
-    hidden = np.isnan(read(table(points), missing_code=code).points[..., 0])
-    assert np.flatnonzero(hidden[:, 1]).tolist() == [5, 6, 7]
-    assert hidden[9, 0] == (abs(code) > 1)
+    is_missing = np.isnan(read(table(points), missing_code=code).points[..., 0])
+    assert np.flatnonzero(is_missing[:, 1]).tolist() == [5, 6, 7]
+    # Only a large code marks a point from a single coordinate.
+    assert is_missing[9, 0] == (abs(code) > 1)
 
 
 def test_true_positions_at_a_code_raise_no_warning(read):
@@ -50,7 +52,7 @@ def test_true_positions_at_a_code_raise_no_warning(read):
         {"time": TIMES, "animal id": TIMES % 2},
     ],
 )
-def test_pooled_series_are_pointed_out_or_taken_apart(read, write, columns):
+def test_pooled_series_get_a_warning_or_are_split_by_a_column(read, write, columns):
     name = list(columns)[1]
     content = table(**columns, phase=TIMES // 2 % 3)
     with pytest.warns(UserWarning, match=f"column '{name}' tells apart 2 .*by=\"{name}\""):
@@ -74,14 +76,15 @@ def test_pooled_series_are_pointed_out_or_taken_apart(read, write, columns):
         (np.r_[0:12, 9:21], 14),
     ],
 )
-def test_time_that_restarts_is_pointed_out(read, times, line):
+def test_time_that_restarts_gets_a_warning(read, times, line):
     with pytest.warns(UserWarning, match=f"line {line}: time restarts"):
         read(table(time=times))
 
 
-def test_restart_is_pointed_out_in_any_format(read, tmp_path):
-    space, scores = np.dstack([POINTS, POINTS[..., :1]]), np.ones((24, 3))
-    trc = files.trc(space, "abc").splitlines(keepends=True)
+def test_restart_gets_a_warning_in_any_format(read, tmp_path):
+    points_3d = np.dstack([POINTS, POINTS[..., :1]])
+    scores = np.ones((24, 3))
+    trc = files.trc(points_3d, "abc").splitlines(keepends=True)
     sleap = files.sleap(POINTS, scores, "abc", "t" * 24, 2 * (TIMES % 12))
     long = "t,landmark,x,y\n" + "".join(
         f"{t % 12},{n},{t},5\n" for t in TIMES for n in "ab"
@@ -97,7 +100,7 @@ def test_restart_is_pointed_out_in_any_format(read, tmp_path):
             read(content)
 
 
-def test_other_orders_are_no_restart(read):
+def test_shuffled_reversed_or_tied_times_are_not_a_restart(read):
     shuffled = np.random.default_rng(0).permutation(24)
     for times in (shuffled, shuffled // 4, TIMES[::-1], np.roll(TIMES, 9), TIMES // 2):
         assert_array_equal(read(table(time=times)).times, times)
@@ -106,7 +109,7 @@ def test_other_orders_are_no_restart(read):
 
 
 @pytest.mark.parametrize("name", ["id", "particle", "Tier"])
-def test_one_point_is_taken_apart_by_its_id(read, write, name):
+def test_table_of_one_point_is_split_by_its_id(read, write, name):
     rows = [f"{t // 2},{t % 2},{x},{y}\n" for t, (x, y) in enumerate(POINTS[:, 0])]
     content = f"frame,{name},x,y\n" + "".join(rows)
     with pytest.raises(ValueError, match=r"2 individuals \('0', '1'\)"):
@@ -116,7 +119,7 @@ def test_one_point_is_taken_apart_by_its_id(read, write, name):
     assert write(series).decode() == content
 
 
-def test_ids_that_follow_each_other_are_taken_apart_too(read):
+def test_ids_that_follow_each_other_in_time_are_split_too(read):
     content = "t,track_id,x,y\n" + "".join(f"{t},{t // 12},{t},5\n" for t in TIMES)
     assert_array_equal(read(content, individual=1).times, TIMES[12:])
 
@@ -128,7 +131,7 @@ def test_labels_that_split_no_series_raise_no_warning(read):
         read(table(phase=TIMES % 3, trial=TIMES // 12), by="run")
 
 
-def test_two_columns_and_long_tables_and_archives(read, tmp_path):
+def test_by_takes_two_columns_and_applies_to_long_tables_and_archives(read, tmp_path):
     content = table(time=TIMES % 6, subject=TIMES // 12, trial=TIMES // 6 % 2)
     with pytest.warns(UserWarning, match=r'4 series.*by=\["subject", "trial"\]'):
         read(content)

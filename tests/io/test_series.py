@@ -1,5 +1,6 @@
 """The series, archives, and what every format promises about writing."""
 
+import errno
 import os
 import sys
 import zipfile
@@ -68,7 +69,7 @@ def test_archive_keeps_bonds_and_other_arrays_or_says_why_not(tmp_path):
         ({"bonds": [[1, 4]]}, "landmarks 0 to 3"),
     ],
 )
-def test_wrong_archive_is_refused(tmp_path, arrays, message):
+def test_invalid_archive_is_refused(tmp_path, arrays, message):
     arrays = {"times": [0, 1, 2], "points": POINTS} | arrays
     np.savez(tmp_path / "in.npz", **{k: v for k, v in arrays.items() if v is not None})
     with pytest.raises(ValueError, match=rf"in\.npz: .*{message}"):
@@ -98,10 +99,12 @@ def test_trajectory_without_mdanalysis_names_the_package(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("link", [None, os.link, os.symlink])
 def test_input_is_never_overwritten(tmp_path, link):
-    path = target = tmp_path / "in.csv"
+    path = tmp_path / "in.csv"
     write_landmarks(path, SERIES)
+    target = path
     if link:
-        link(path, target := tmp_path / "link.csv")
+        target = tmp_path / "link.csv"
+        link(path, target)
     with pytest.raises(ValueError, match="is an input file"):
         write_landmarks(target, replace(read_landmarks(path), points=2 * POINTS))
     assert_array_equal(read_landmarks(path).points, POINTS)
@@ -109,7 +112,7 @@ def test_input_is_never_overwritten(tmp_path, link):
 
 def test_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):
     def fill_the_disk(*args, **kwargs):
-        raise OSError(28, "No space left on device")
+        raise OSError(errno.ENOSPC, "No space left on device")
 
     path = tmp_path / "out.csv"
     path.write_text("old")
@@ -121,7 +124,8 @@ def test_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch
 
 
 def test_replaced_file_keeps_its_link_and_its_permissions(tmp_path):
-    path, link = tmp_path / "out.csv", tmp_path / "link.csv"
+    path = tmp_path / "out.csv"
+    link = tmp_path / "link.csv"
     path.touch(0o600)
     link.symlink_to(path)
     write_landmarks(link, SERIES)
@@ -169,7 +173,7 @@ def test_archive_past_the_limit_is_refused_from_its_header(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["out.npz", "out.csv"])
-def test_confidence_is_carried_without_hiding_a_filled_point(tmp_path, name):
+def test_zero_confidence_is_written_blank_so_that_the_point_is_not_masked(tmp_path, name):
     confidence = np.full((3, 4), 0.75)
     confidence[1, 2] = 0
     write_landmarks(tmp_path / name, replace(SERIES, confidence=confidence))

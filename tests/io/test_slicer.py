@@ -17,6 +17,7 @@ TO_RAS = [-1, -1, 1]
 
 
 def fcsv(points, system="LPS", labels=LABELS, ends=("",) * 4):
+    """Return an .fcsv file. ``ends`` go after the cells that its header names."""
     head = (
         f"# Markups fiducial file version = 5.6\n# CoordinateSystem = {system}\n"
         "# columns = id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID\n"
@@ -27,13 +28,14 @@ def fcsv(points, system="LPS", labels=LABELS, ends=("",) * 4):
     )
 
 
-def markups(points, statuses=("defined",) * 4, **facts):
+def markups(points, statuses=("defined",) * 4, **fields):
+    """Return an .mrk.json file. ``fields`` replace or add to those of its one markup."""
     controls = [
         {"label": label, "position": xyz, "positionStatus": status}
         for label, xyz, status in zip(LABELS, points.tolist(), statuses, strict=True)
     ]
     markup = {"type": "Fiducial", "coordinateSystem": "LPS", "controlPoints": controls}
-    return json.dumps({"markups": [markup | facts]}, indent=2)
+    return json.dumps({"markups": [markup | fields]}, indent=2)
 
 
 @pytest.mark.parametrize(
@@ -82,13 +84,14 @@ def test_skipped_points_are_missing_and_stay_so(read, write, name):
         (markups(SKULLS[0], coordinateUnits="inch"), "unit 'inch'"),
     ],
 )
-def test_a_doubtful_specimen_is_refused(read, content, message):
+def test_an_invalid_or_ambiguous_specimen_is_refused(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content, "skull.fcsv")
 
 
 @pytest.fixture
 def study(save, tmp_path):
+    """A table that names three files: in RAS, in JSON, and with its points reversed."""
     (tmp_path / "lm").mkdir()
     save(fcsv(SKULLS[0] * TO_RAS, "RAS"), "lm/a.fcsv")
     save(markups(SKULLS[1]), "lm/b.mrk.json")

@@ -35,14 +35,17 @@ EUROPEAN = WIDE.replace(",", ";").replace(".", ",")
 
 
 def with_times(*times):
+    """Return a table of one landmark that has these cells for its times."""
     return "time;a_x;a_y\n" + "".join(f"{time};1;2\n" for time in times)
 
 
 def with_header(header):
+    """Return the wide table under another header."""
     return header + WIDE[WIDE.index("\n") :]
 
 
-SAVED = {
+# The wide table, as various people and programs would save it.
+SAVED_VARIANTS = {
     "clean": WIDE,
     "bom": WIDE.encode("utf-8-sig"),
     "utf-16 with tabs": WIDE.replace(",", "\t").encode("utf-16"),
@@ -78,7 +81,7 @@ SAVED = {
 }
 
 
-@pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
+@pytest.mark.parametrize("content", SAVED_VARIANTS.values(), ids=SAVED_VARIANTS)
 def test_saved_table_equals_clean_one_and_survives_writing(read, write, content):
     first = read(content)
     for series in (first, read(write(first), "again.csv")):
@@ -103,7 +106,7 @@ def test_unchanged_series_gives_the_same_bytes(read, write, content):
     assert write(read(content)) == content
 
 
-def test_code_page_is_assumed_aloud_or_given(read, write):
+def test_code_page_is_assumed_with_a_warning_unless_it_is_given(read, write):
     with pytest.warns(UserWarning, match="line 1.*cp1252.*encoding="):
         assert read(WIDE.encode("cp1252")).names[1] == "knée"
     russian = WIDE.replace("knée", "колено").encode("cp1251")
@@ -112,7 +115,7 @@ def test_code_page_is_assumed_aloud_or_given(read, write):
         assert write(read(russian)) == russian
 
 
-def test_encoding_shows_wherever_the_file_leaves_ascii(read, write):
+def test_encoding_is_detected_from_text_far_down_the_file(read, write):
     rows = "".join(f"{t},1.5,2.5,{'ok' if t < 9000 else 'Müde'}\n" for t in range(9001))
     content = "t,x,y,note\n" + rows
     assert write(read(content.encode())) == content.encode()
@@ -131,7 +134,7 @@ def test_block_may_end_within_a_character(read, write, encoding, shift):
     assert write(read(content)) == content
 
 
-WRONG = [
+INVALID_TABLES = [
     (WIDE.replace("8.5", "ca. 8"), "line 3, column 'hip_y': 'ca. 8' is not a number"),
     (WIDE.replace("8.5", "#DIV/0!"), "line 3, column 'hip_y'"),
     (WIDE.replace("8.5", "8²"), "line 3, column 'hip_y'"),
@@ -187,8 +190,10 @@ WRONG = [
 ]
 
 
-@pytest.mark.parametrize(("content", "message"), WRONG, ids=range(len(WRONG)))
-def test_wrong_table_gets_one_line_with_the_place(read, content, message):
+@pytest.mark.parametrize(
+    ("content", "message"), INVALID_TABLES, ids=range(len(INVALID_TABLES))
+)
+def test_invalid_table_raises_a_one_line_error_with_the_place(read, content, message):
     with pytest.raises(ValueError, match=rf"in\.csv.*{message}") as caught:
         read(content)
     assert "\n" not in str(caught.value)
@@ -241,7 +246,7 @@ def test_times_are_exact_and_keep_their_spelling(read, write, cells, expected):
 def test_decimal_commas_are_not_written_like_thousands(read, write):
     series = replace(
         read(EUROPEAN.replace("0,5", "1").replace("\n0,0", "\n0")),
-        points=POINTS * 0 + 1.125,
+        points=np.full_like(POINTS, 1.125),
     )
     assert_array_equal(read(write(series), "again.csv").points, series.points)
 
@@ -252,7 +257,7 @@ def test_new_dates_keep_the_zone(read, write):
     assert b"2024-01-02 11:00:00+01:00" in write(later)
 
 
-def test_clock_that_passes_midnight_is_pointed_out(read):
+def test_clock_that_passes_midnight_gets_a_warning(read):
     with pytest.warns(UserWarning, match="line 3.*midnight"):
         read(with_times("23:59:59", "00:00:01"))
 
@@ -275,7 +280,7 @@ def test_other_columns_are_not_landmarks_and_are_not_lost(read, write):
         write(series, "out.npz")
 
 
-def test_letter_case_counts_only_where_it_must(read):
+def test_letter_case_counts_only_if_it_tells_landmarks_apart(read):
     assert read("time,N_x,N_y,n_x,n_y\n0,1,2,3,4\n").names == ("N", "n")
     assert read("time,landmark,x,y\n0,N,1,2\n0,n,3,4\n").names == ("N", "n")
     assert read(LONG.replace("2,hip", "2, HIP")).names == ("hip", "toe")
@@ -298,7 +303,7 @@ def test_absent_line_is_missing_and_is_added_once_filled(read, write):
     assert write(filled).decode().splitlines()[3] == "0,toe,0.0,0.0,Bo,right,"
 
 
-def test_new_frames_take_only_the_cells_that_cannot_differ(read, write):
+def test_new_frames_copy_only_cells_that_are_constant_over_time(read, write):
     series = read(LONG)
     longer = replace(
         series, times=np.array([0, 0, 1, 2]), points=series.points[[0, 1, 0, 2]]
@@ -353,13 +358,13 @@ def test_day_and_clock_time_in_two_columns(read, write, days, expected):
     assert_array_equal(read(write(later), "again.csv").times, later.times)
 
 
-def test_column_is_a_confidence_only_if_its_values_can_be(read):
+def test_column_is_a_confidence_only_if_its_values_are_scores(read):
     assert read(LONG).confidence.tolist() == [[0.91, 0.94], [0.92, 0.93], [0.95, 0.96]]
     assert read("t,a_x,a_y,a_score\n0,1,2,0.5\n").confidence.tolist() == [[0.5]]
     assert read("t,a_x,a_y,a_score\n0,1,2,good\n").confidence is None
 
 
-def test_fault_far_down_a_long_table_has_its_line(read, monkeypatch):
+def test_error_far_down_a_large_table_names_its_line(read, monkeypatch):
     monkeypatch.setattr(text, "_BLOCK_BYTES", 100)
     lines = [f"{time},1.5,2.5,ok\n" for time in range(200)]
     lines[24] = '24,1.5,2.5,"over\ntwo lines"\n'
@@ -378,7 +383,7 @@ def test_size_limit_is_checked_before_the_cells_are_read(read, monkeypatch):
 @pytest.mark.parametrize(
     "header", ["time,x,y,vx,vy", "t,X (px),Y (px),speed,n", "frame,x,y,sigma_x,sigma_y"]
 )
-def test_bare_axes_are_one_point(read, write, header):
+def test_columns_named_just_x_and_y_are_one_point(read, write, header):
     content = f"{header}\n0,1.0,2.0,7,8\n1,3.0,4.0,9,9\n"
     series = read(content)
     assert (series.names, series.points.tolist()) == (("point",), [[[1, 2]], [[3, 4]]])
@@ -397,38 +402,42 @@ def test_rows_count_as_frames_without_times(read, write):
 
 
 @pytest.mark.parametrize("cells", [["0.1", "0.2", "0.7"], ["10:02", "10:01", "10:09"]])
-def test_times_under_an_unknown_name_are_not_passed_over(read, cells):
+def test_column_that_may_hold_times_under_another_name_is_refused(read, cells):
     content = "x,y,Zeit\n" + "".join(f"1,2,{cell}\n" for cell in cells)
     with pytest.raises(ValueError, match=r"'Zeit' may hold the times.*time=\"rows\""):
         read(content)
     assert read(content, time="rows").times.tolist() == [0, 1, 2]
 
 
-@pytest.mark.parametrize(("suffix", "packer"), [("gz", gzip), ("bz2", bz2), ("xz", lzma)])
-def test_compressed_table_is_read_and_written_as_the_plain_one(read, write, suffix, packer):
+@pytest.mark.parametrize(
+    ("suffix", "compression"), [("gz", gzip), ("bz2", bz2), ("xz", lzma)]
+)
+def test_compressed_table_is_read_and_written_as_the_plain_one(
+    read, write, suffix, compression
+):
     content = EUROPEAN.encode("utf-16")
     for name in (f"in.csv.{suffix}", "misnamed.csv"):
-        series = read(packer.compress(content), name)
+        series = read(compression.compress(content), name)
         assert_array_equal(series.points, POINTS)
         assert write(series) == content
     written = write(read(WIDE), f"out.tsv.{suffix}")
-    assert packer.decompress(written).decode() == WIDE.replace(",", "\t")
+    assert compression.decompress(written).decode() == WIDE.replace(",", "\t")
     with pytest.raises(ValueError, match="damaged or cut short"):
-        read(packer.compress(content)[:-20], f"in.csv.{suffix}")
+        read(compression.compress(content)[:-20], f"in.csv.{suffix}")
 
 
-def test_unpacked_file_may_keep_the_name_of_a_packed_one(read):
+def test_plain_file_with_the_extension_gz_is_read(read):
     assert_array_equal(read(WIDE, "in.csv.gz").points, POINTS)
 
 
 def test_too_many_rows_are_refused_before_they_are_parsed(read, monkeypatch):
-    packed = gzip.compress(b"t,x,y\n" + b"0,0,no number\n" * 200_000)
+    compressed = gzip.compress(b"t,x,y\n" + b"0,0,no number\n" * 200_000)
     monkeypatch.setattr(sheet, "MAX_POINTS", 1000)
     with pytest.raises(ValueError, match="size limit of 1,000 rows"):
-        read(packed, "in.csv.gz")
+        read(compressed, "in.csv.gz")
     monkeypatch.setattr(text, "MAX_LINES", 2000)
     with pytest.raises(ValueError, match="size limit of 2,000 lines"):
-        read(packed[:-20], "in.csv.gz")
+        read(compressed[:-20], "in.csv.gz")
 
 
 def test_compressed_file_obeys_the_limits_while_it_unpacks(read, write, monkeypatch):

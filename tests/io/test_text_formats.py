@@ -1,6 +1,7 @@
 """TRC, Vicon, the trackers' tables and TPS."""
 
 import io
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,27 +14,31 @@ from geomstats_splines.io._parts import column_of
 
 POINTS = np.random.default_rng(0).normal(300, 100, size=(5, 4, 3)).round(3)
 POINTS[2, 3] = np.nan
-FLAT = POINTS[..., :2]
+POINTS_2D = POINTS[..., :2]
 SCORES = np.linspace(0.5, 1, 20).reshape(5, 4).round(2)
 NAMES = ("hip", "knee", "knée angle", "toe")
+# Each format's text, and the points, times and confidences that it holds.
 FORMATS = {
     "trc": (files.trc(POINTS, NAMES), POINTS, np.arange(5) / 100, None),
     "vicon": (files.vicon(POINTS, NAMES), POINTS, np.arange(10, 15) / 100, None),
-    "deeplabcut": (files.deeplabcut(FLAT, SCORES, NAMES), FLAT, range(5), SCORES),
-    "sleap": (files.sleap(FLAT, SCORES, NAMES, "aaaaa", range(5)), FLAT, range(5), SCORES),
+    "deeplabcut": (files.deeplabcut(POINTS_2D, SCORES, NAMES), POINTS_2D, range(5), SCORES),
+    "sleap": (
+        files.sleap(POINTS_2D, SCORES, NAMES, "aaaaa", range(5)),
+        POINTS_2D,
+        range(5),
+        SCORES,
+    ),
     "anipose": (files.anipose(POINTS, SCORES, NAMES), POINTS, range(7, 12), SCORES),
 }
 
 
 def european(text):
+    """Return a table with semicolons between its cells, and decimal commas."""
     text = text.replace(",", ";").replace("\t", ";")
-    return "".join(
-        "," if c == "." and after.isdigit() else c
-        for c, after in zip(text, text[1:] + " ", strict=True)
-    )
+    return re.sub(r"\.(?=\d)", ",", text)
 
 
-SAVED = {
+WAYS_TO_SAVE = {
     "as it is": str.encode,
     "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     "decimal commas": lambda text: european(text).encode("utf-8-sig"),
@@ -41,19 +46,19 @@ SAVED = {
 }
 
 
-@pytest.mark.parametrize("saved", SAVED.values(), ids=SAVED)
+@pytest.mark.parametrize("encode", WAYS_TO_SAVE.values(), ids=WAYS_TO_SAVE)
 @pytest.mark.parametrize(
     ("text", "points", "times", "scores"), FORMATS.values(), ids=FORMATS
 )
-def test_format_is_known_by_its_content_and_written_back_alike(
-    read, write, saved, text, points, times, scores
+def test_format_is_recognised_by_its_content_and_written_back_unchanged(
+    read, write, encode, text, points, times, scores
 ):
-    series = read(saved(text), "in.txt")
+    series = read(encode(text), "in.txt")
     assert series.names == NAMES
     assert_array_equal(series.points, points)
     assert_allclose(series.times, times)
     assert_array_equal(series.confidence, scores)
-    assert write(series, "out.txt") == saved(text)
+    assert write(series, "out.txt") == encode(text)
     moved = replace(series, points=np.nan_to_num(points) + 0.5)
     assert_array_equal(read(write(moved, "out.txt"), "again").points, moved.points)
 
@@ -73,7 +78,7 @@ def test_trc_line_may_leave_out_hidden_markers_but_not_be_cut_off(read):
         read(text[:-40])
 
 
-def test_trc_with_fewer_frames_than_announced_is_pointed_out_and_set_right(read, write):
+def test_trc_that_announces_too_many_frames_warns_and_is_corrected(read, write):
     with pytest.warns(
         UserWarning, match="line 3: .*announces 9 frames, but the file has 5"
     ):
@@ -81,10 +86,10 @@ def test_trc_with_fewer_frames_than_announced_is_pointed_out_and_set_right(read,
     assert write(series, "out.txt").decode() == files.trc(POINTS, NAMES)
 
 
-@pytest.mark.parametrize("saved", SAVED.values(), ids=SAVED)
-def test_trc_is_written_with_tabs_points_and_no_blank_cell(read, write, saved):
+@pytest.mark.parametrize("encode", WAYS_TO_SAVE.values(), ids=WAYS_TO_SAVE)
+def test_trc_is_written_with_tabs_points_and_no_blank_cell(read, write, encode):
     text = files.trc(POINTS, NAMES)
-    written = write(read(saved(text), "in.trc"), "out.trc").decode().replace("\r", "")
+    written = write(read(encode(text), "in.trc"), "out.trc").decode().replace("\r", "")
     assert written == text.replace("\t\t\t\n4\t", "\tNaN\tNaN\tNaN\n4\t")
 
 
@@ -94,27 +99,28 @@ def test_trc_axes_may_have_any_numbers_and_are_written_from_1(read, write):
     assert b"\n\t\tX1\tY1\tZ1\tX2\t" in write(read(text), "out.trc")
 
 
-def test_numbered_formats_give_way_to_a_plain_table_for_other_frames(read, write):
+def test_trc_becomes_a_plain_csv_and_cannot_take_new_times(read, write):
     series = read(files.trc(POINTS, NAMES), "in.trc")
     assert write(series).decode("utf-8-sig").startswith("time,hip_x,hip_y,hip_z,knee_x")
     with pytest.raises(ValueError, match=r"same frames.*write \.csv"):
         write(replace(series, times=series.times / 2), "out.trc")
 
 
-def test_vicon_velocities_are_no_markers(read):
+def test_vicon_velocities_are_not_read_as_markers(read):
     text = files.vicon(POINTS, ["a", "", "b", ""]).replace("X,Y,Z,X,Y,Z", "X,Y,Z,X',Y',Z'")
     assert_array_equal(read(text).points, POINTS[:, ::2])
 
 
 def test_animals_are_listed_chosen_and_kept_apart(read, write):
-    points, scores = FLAT.copy(), SCORES.copy()
+    points = POINTS_2D.copy()
+    scores = SCORES.copy()
     points[2, 3] = scores[2, 3] = 0
     text = files.deeplabcut(points, scores, NAMES[:2], ["one", "two"])
     with pytest.raises(ValueError, match=r"2 individuals \('one', 'two'\).*individual="):
         read(text)
     with pytest.raises(ValueError, match=r"'three' \(there are 'one', 'two'\)"):
         read(text, individual="three")
-    assert_array_equal(read(text, individual="TWO").points, FLAT[:, 2:])
+    assert_array_equal(read(text, individual="TWO").points, POINTS_2D[:, 2:])
     first = read(text, individual="one")
     assert first.locate(1, 1) == "line 6, columns 'one knee x', 'one knee y'"
     before, after = (
@@ -134,15 +140,15 @@ def test_prefixes_tell_people_apart_only_in_capture_files(read):
 
 def test_sleap_has_a_row_for_each_track(read):
     series = read(
-        files.sleap(FLAT, SCORES, NAMES, "ababa", [0, 0, 1, 1, 2]), individual="b"
+        files.sleap(POINTS_2D, SCORES, NAMES, "ababa", [0, 0, 1, 1, 2]), individual="b"
     )
-    assert_array_equal(series.points, [*FLAT[[1, 3]], FLAT[0] * np.nan])
+    assert_array_equal(series.points, [*POINTS_2D[[1, 3]], POINTS_2D[0] * np.nan])
     with pytest.raises(ValueError, match="run tracking"):
-        read(files.sleap(FLAT, SCORES, NAMES, [""] * 5, [0, 0, 1, 1, 2]))
+        read(files.sleap(POINTS_2D, SCORES, NAMES, [""] * 5, [0, 0, 1, 1, 2]))
 
 
 def test_sleap_frame_without_a_row_is_missing_and_gets_one_once_filled(read, write):
-    points = np.nan_to_num(FLAT)
+    points = np.nan_to_num(POINTS_2D)
     text = files.sleap(points, SCORES, NAMES, "ababb", [0, 0, 2, 3, 4])
     series = read(text, individual="b")
     assert series.times.tolist() == [0, 1, 2, 3, 4]
@@ -156,19 +162,21 @@ def test_sleap_frame_without_a_row_is_missing_and_gets_one_once_filled(read, wri
 
 @pytest.mark.parametrize("score", [np.nan, 0, -1, 0.2])
 @pytest.mark.parametrize("name", ["deeplabcut", "sleap", "anipose"])
-def test_filled_point_gets_one_stated_confidence(read, write, name, score):
-    points, scores = FORMATS[name][1], SCORES.copy()
+def test_filled_point_gets_a_confidence_of_one_hundredth(read, write, name, score):
+    _, points, _, _ = FORMATS[name]
+    scores = SCORES.copy()
     scores[2, 3] = score
     scores[0, 0] = 0.1
-    more = ("aaaaa", range(5)) * (name == "sleap")
-    series = read(getattr(files, name)(points, scores, NAMES, *more), min_confidence=0.3)
+    tracks_and_frames = ("aaaaa", range(5)) if name == "sleap" else ()
+    text = getattr(files, name)(points, scores, NAMES, *tracks_and_frames)
+    series = read(text, min_confidence=0.3)
     again = read(write(replace(series, points=np.ones(points.shape))), "again.csv")
     scores[2, 3] = scores[0, 0] = 0.01
     assert_array_equal(again.confidence, scores)
     assert (again.points == 1).all()
 
 
-def test_low_confidence_and_chosen_landmarks(read):
+def test_options_mask_low_confidences_and_choose_landmarks(read):
     series = read(FORMATS["deeplabcut"][0], min_confidence=0.7, landmarks=["knee", "hip"])
     assert series.names == NAMES[:2]
     assert_array_equal(np.isnan(series.points[..., 0]), SCORES[:, :2] < 0.7)
@@ -198,12 +206,12 @@ def test_low_confidence_and_chosen_landmarks(read):
         ),
     ],
 )
-def test_format_that_is_not_read_is_named_with_one_that_is(read, name, content, message):
+def test_unsupported_format_is_named_with_a_way_to_convert_it(read, name, content, message):
     with pytest.raises(ValueError, match=message):
         read(content, name)
 
 
-@pytest.mark.parametrize("points", [FLAT, POINTS])
+@pytest.mark.parametrize("points", [POINTS_2D, POINTS])
 @pytest.mark.parametrize("decimal", ".,")
 def test_tps_is_scaled_and_written_back_in_pixels(read, write, points, decimal):
     scales = np.array([0.5, 0.25, 0.125, 2, 4])
@@ -213,14 +221,15 @@ def test_tps_is_scaled_and_written_back_in_pixels(read, write, points, decimal):
     assert series.locate(2, 3) == "line 29, landmark 'L4'"
     written = write(replace(series, points=2 * series.points), "out.tps").decode()
     assert_array_equal(read(written, "again.tps").points, 2 * series.points)
-    kept = [line for line in text.splitlines() if "=" in line or len(line) == 3]
+    # The fields and the points of the curves must stay as they were.
+    kept = [line for line in text.splitlines() if "=" in line or line in ("7 7", "8 8")]
     assert [line for line in written.splitlines() if line in kept] == kept
 
 
 @pytest.mark.parametrize(("scale", "mark"), [(0.02, -1), (0.02, -0.02), (50, -0.02)])
 def test_tps_landmark_stays_missing_at_any_scale(read, write, scale, mark):
-    series = read(files.tps(np.nan_to_num(FLAT, nan=mark), [scale] * 5), "in.tps")
-    assert_array_equal(series.points, FLAT * scale)
+    series = read(files.tps(np.nan_to_num(POINTS_2D, nan=mark), [scale] * 5), "in.tps")
+    assert_array_equal(series.points, POINTS_2D * scale)
     assert write(series, "out.tps").decode().splitlines()[28] == "-1.00000 -1.00000"
 
 
@@ -232,10 +241,12 @@ def test_tps_name_may_follow_the_count(read, write, save):
 
 
 def test_tps_warns_only_if_some_scales_are_absent(read, recwarn):
-    read(files.tps(FLAT, [None] * 5))
+    read(files.tps(POINTS_2D, [None] * 5))
     assert not recwarn
     with pytest.warns(UserWarning, match=r"line 13: .*no SCALE \(1 of 5"):
-        assert_array_equal(read(files.tps(FLAT, [2, None, 2, 2, 2])).points[1], FLAT[1])
+        assert_array_equal(
+            read(files.tps(POINTS_2D, [2, None, 2, 2, 2])).points[1], POINTS_2D[1]
+        )
 
 
 @pytest.mark.parametrize(
@@ -251,9 +262,9 @@ def test_tps_warns_only_if_some_scales_are_absent(read, recwarn):
         (lambda text: text + "LM=1\n1 2\n", "line 61: .*others have 4"),
     ],
 )
-def test_damaged_tps_is_located(read, change, message):
+def test_error_in_a_tps_file_names_its_line(read, change, message):
     with pytest.raises(ValueError, match=message):
-        read(change(files.tps(FLAT, [1] * 5)))
+        read(change(files.tps(POINTS_2D, [1] * 5)))
 
 
 @pytest.mark.parametrize(
@@ -267,7 +278,7 @@ def test_damaged_tps_is_located(read, change, message):
     ],
 )
 def test_specimens_take_their_times_by_name_or_in_order(read, save, table):
-    series = read(files.tps(FLAT, [1] * 5), times=save(table, "ages.csv"))
+    series = read(files.tps(POINTS_2D, [1] * 5), times=save(table, "ages.csv"))
     assert series.times.tolist() == [10, 20, 30, 40, 50]
 
 
@@ -281,11 +292,11 @@ def test_specimens_take_their_times_by_name_or_in_order(read, save, table):
 )
 def test_times_that_do_not_fit_the_specimens_are_refused(read, save, table, message):
     with pytest.raises(ValueError, match=message):
-        read(files.tps(FLAT, [1] * 5), times=save(table, "ages.csv"))
+        read(files.tps(POINTS_2D, [1] * 5), times=save(table, "ages.csv"))
 
 
 def test_specimens_take_their_other_columns_from_the_table_of_times(read, save):
     table = "id;age;sex;mass\ns1;2;m;2,5\ns0;1;f;\ns2;3;;3,5\n"
-    series = read(files.tps(FLAT[:3], [1] * 3), times=save(table, "ages.csv"))
+    series = read(files.tps(POINTS_2D[:3], [1] * 3), times=save(table, "ages.csv"))
     assert column_of(series, "Sex", None).tolist() == ["f", "m", None]
     assert_array_equal(column_of(series, "mass", None), [np.nan, 2.5, 3.5])

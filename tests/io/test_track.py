@@ -12,63 +12,70 @@ from scipy.spatial.transform import Rotation
 from geomstats_splines.io import Track, read_track, write_track
 
 TIMES = np.arange(9) / 2
-TURNS = Rotation.from_rotvec(np.outer(TIMES * 2 + 0.3, [0.6, 0, 0.8]))  # Past a full turn.
-XYZW = TURNS.as_quat() * np.array([-1, -1, 1, 1, -1, 1, 1, 1, 1])[:, None]
-PLACES = np.outer(TIMES, [1, 2, 3]) + 5e6
+# They go past a full turn, and their quaternions change sign irregularly.
+ROTATIONS = Rotation.from_rotvec(np.outer(TIMES * 2 + 0.3, [0.6, 0, 0.8]))
+XYZW = ROTATIONS.as_quat() * np.array([-1, -1, 1, 1, -1, 1, 1, 1, 1])[:, None]
+POSITIONS = np.outer(TIMES, [1, 2, 3]) + 5e6
 POSES = np.tile(np.eye(4), (9, 1, 1))
-POSES[:, :3, :3], POSES[:, :3, 3] = TURNS.as_matrix(), PLACES
+POSES[:, :3, :3] = ROTATIONS.as_matrix()
+POSES[:, :3, 3] = POSITIONS
 
 
 def table(header, *columns):
-    return (
-        header
-        + "\n"
-        + files.tum(TIMES, np.hstack(columns), PLACES[:, :0]).replace(" ", ",")
-    )
+    """Return a CSV file of the times and these columns."""
+    rows = np.column_stack([TIMES, *columns]).tolist()
+    lines = [header, *(",".join(map(str, row)) for row in rows)]
+    return "\n".join(lines) + "\n"
+
+
+def numbers_in(text):
+    """Return the rows of a table below any header, whether commas or spaces part them."""
+    lines = text.splitlines()[-len(TIMES) :]
+    return np.array([line.replace(",", " ").split() for line in lines], float)
 
 
 WXYZ = np.roll(XYZW, 1, axis=1)
 FILES = {
-    "tum": (files.tum(TIMES, PLACES, XYZW), POSES),
+    "tum": (files.tum(TIMES, POSITIONS, XYZW), POSES),
     "tum with comments": (
-        "# poses\n# timestamp tx ty tz qx qy qz qw\n" + files.tum(TIMES, PLACES, XYZW),
+        "# poses\n# timestamp tx ty tz qx qy qz qw\n" + files.tum(TIMES, POSITIONS, XYZW),
         POSES,
     ),
     "euroc": (
         table(
             "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], "
             "q_RS_y [], q_RS_z [], v_RS_R_x [m s^-1], v_RS_R_y [m s^-1], v_RS_R_z [m s^-1]",
-            *(PLACES, WXYZ, -PLACES),
+            *(POSITIONS, WXYZ, -POSITIONS),
         ),
         POSES,
     ),
-    "bare axes": (table("time,qw,qx,qy,qz,x,y,z", WXYZ, PLACES), POSES),
+    "bare axes": (table("time,qw,qx,qy,qz,x,y,z", WXYZ, POSITIONS), POSES),
     "ros": (
         table(
-            "%time,"
-            + ",".join(
-                [f"pose.position.{a}" for a in "xyz"]
-                + [f"pose.orientation.{a}" for a in "xyzw"]
-            ),
-            PLACES,
+            "%time,pose.position.x,pose.position.y,pose.position.z,"
+            "pose.orientation.x,pose.orientation.y,pose.orientation.z,pose.orientation.w",
+            POSITIONS,
             XYZW,
         ),
         POSES,
     ),
     "imu": (
-        table("t,W,X,Y,Z,ax,ay,az,gyro_x,gyro_y,gyro_z", WXYZ, PLACES, PLACES),
-        TURNS.as_matrix(),
+        table("t,W,X,Y,Z,ax,ay,az,gyro_x,gyro_y,gyro_z", WXYZ, POSITIONS, POSITIONS),
+        ROTATIONS.as_matrix(),
     ),
     "two rows of names": (
-        table('"Time (s)",Orientation,,,,Acceleration,,\n,W,X,Y,Z,X,Y,Z', WXYZ, PLACES),
-        TURNS.as_matrix(),
+        table('"Time (s)",Orientation,,,,Acceleration,,\n,W,X,Y,Z,X,Y,Z', WXYZ, POSITIONS),
+        ROTATIONS.as_matrix(),
     ),
-    "two rows, one quaternion": (table("Time,Pose,,,\n,w,x,y,z", WXYZ), TURNS.as_matrix()),
+    "two rows, one quaternion": (
+        table("Time,Pose,,,\n,w,x,y,z", WXYZ),
+        ROTATIONS.as_matrix(),
+    ),
     "two rows, a pose": (
-        table(",Position,,,Rotation,,,\ntime,X,Y,Z,X,Y,Z,W", PLACES, XYZW),
+        table(",Position,,,Rotation,,,\ntime,X,Y,Z,X,Y,Z,W", POSITIONS, XYZW),
         POSES,
     ),
-    "rotations": (table("t,QuatX,QuatY,QuatZ,QuatW", XYZW), TURNS.as_matrix()),
+    "rotations": (table("t,QuatX,QuatY,QuatZ,QuatW", XYZW), ROTATIONS.as_matrix()),
 }
 
 
@@ -79,10 +86,8 @@ def test_columns_are_found_by_name_and_keep_their_order(save, tmp_path, content,
     assert_allclose(track.points, points, atol=1e-12)
     assert track.space.belongs(track.points).all()
     write_track(tmp_path / "out.txt", track)
-    old, new = (
-        np.array([line.replace(",", " ").split() for line in text.splitlines()[-9:]], float)
-        for text in (content, (tmp_path / "out.txt").read_text())
-    )
+    old = numbers_in(content)
+    new = numbers_in((tmp_path / "out.txt").read_text())
     assert_allclose(np.abs(new), np.abs(old), atol=1e-12)
     assert_allclose(new[0], old[0], atol=1e-12)
     quaternions = new[:, np.abs(new).max(axis=0) <= 1]
@@ -90,9 +95,9 @@ def test_columns_are_found_by_name_and_keep_their_order(save, tmp_path, content,
 
 
 @pytest.mark.parametrize(
-    "content", [table("t,x,y,z,q0,q1,q2,q3", PLACES, WXYZ), table("", PLACES, WXYZ)]
+    "content", [table("t,x,y,z,q0,q1,q2,q3", POSITIONS, WXYZ), table("", POSITIONS, WXYZ)]
 )
-def test_order_in_doubt_is_asked_for(save, content):
+def test_ambiguous_order_of_a_quaternion_must_be_stated(save, content):
     with pytest.raises(ValueError, match='quaternion="xyzw" or quaternion="wxyz"'):
         read_track(save(content))
     assert_allclose(read_track(save(content), quaternion="wxyz").points, POSES, atol=1e-12)
@@ -117,8 +122,10 @@ def test_latitude_and_longitude_keep_their_range(save, tmp_path, east):
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.npz", "out.tum"])
-def test_track_of_ones_own_comes_back(tmp_path, name):
-    for points in [POSES, POSES[:, :3, :3], POSES[:, :3, 0]][: 1 if "tum" in name else 3]:
+def test_track_made_from_arrays_reads_back_the_same(tmp_path, name):
+    rotations = POSES[:, :3, :3]
+    directions = POSES[:, :3, 0]
+    for points in [POSES] if name == "out.tum" else [POSES, rotations, directions]:
         write_track(tmp_path / name, Track(TIMES, points))
         assert_allclose(read_track(tmp_path / name).points, points, atol=1e-12)
 
@@ -135,7 +142,7 @@ def test_track_of_ones_own_comes_back(tmp_path, name):
         ("t,a_x,a_y\n0,1,2\n", "no line names a track"),
     ],
 )
-def test_wrong_track_is_refused(save, content, message):
+def test_invalid_track_is_refused(save, content, message):
     with pytest.raises(ValueError, match=message):
         read_track(save(content))
 
@@ -148,31 +155,32 @@ def test_poses_are_never_taken_for_landmarks(read):
         Track([0], [[1, 1, 0]])
 
 
-@pytest.mark.parametrize("own", [(0, 3), (0, 4), (1, 3)])
-def test_kitti_has_a_matrix_in_each_row(save, tmp_path, own):
-    timed, n_rows = own
-    rows = np.c_[TIMES, POSES[:, :n_rows].reshape(9, -1)][:, 1 - timed :]
+@pytest.mark.parametrize(("timed", "n_rows"), [(False, 3), (False, 4), (True, 3)])
+def test_kitti_has_a_matrix_in_each_row(tmp_path, timed, n_rows):
+    rows = POSES[:, :n_rows].reshape(9, -1)
+    if timed:
+        rows = np.column_stack([TIMES, rows])
     np.savetxt(tmp_path / "in.txt", rows, "%.9e")
     track = read_track(tmp_path / "in.txt")
     assert_array_equal(track.times, TIMES if timed else range(9))
     assert_allclose(track.points, POSES, atol=1e-8)
     write_track(tmp_path / "out.txt", replace(track, points=POSES[::-1]))
-    written = np.loadtxt(tmp_path / "out.txt")[:, timed:]
+    written = np.loadtxt(tmp_path / "out.txt")[:, -4 * n_rows :]
     assert_allclose(written, POSES[::-1, :n_rows].reshape(9, -1), atol=1e-12)
 
 
-def test_frames_pass_for_seconds_only_with_a_warning(save, tmp_path):
+def test_frame_numbers_are_written_as_seconds_with_a_warning(save, tmp_path):
     with pytest.warns(UserWarning, match="each frame is written as one second"):
         write_track(tmp_path / "out.tum", read_track(save(files.kitti(POSES))))
 
 
-def test_fault_in_the_first_line_of_a_tum_file_is_located(save):
+def test_error_in_the_first_row_of_a_tum_file_names_its_line(save):
     with pytest.raises(ValueError, match="line 2, column 'ty': 'two' is not a number"):
         read_track(save("# poses\n0 1 two 3 0 0 0 1\n", "in.tum"))
 
 
 def test_tum_keeps_its_comments_and_its_missing_poses(save, tmp_path):
-    lines = files.tum(TIMES, PLACES, XYZW).splitlines()
+    lines = files.tum(TIMES, POSITIONS, XYZW).splitlines()
     lines[:2] = [f"{time}{' nan' * 7}" for time in TIMES[:2]]
     lines[5:5] = ["# resumed after 1 2 3 4 5", '#said "so']
     lines[:0] = ["# run 4 @ 10 Hz, scale = 1", "#-- raw"]
@@ -180,10 +188,9 @@ def test_tum_keeps_its_comments_and_its_missing_poses(save, tmp_path):
     assert_allclose(track.points, [*POSES[:2] * np.nan, *POSES[2:]], atol=1e-12)
     write_track(tmp_path / "out.tum", track)
     written = (tmp_path / "out.tum").read_text().splitlines()
-    comments = [
-        [(i, x) for i, x in enumerate(each) if "#" in x] for each in (lines, written)
-    ]
-    assert comments[1] == [*comments[0], (13, "# end")]
+    old_comments = [(index, line) for index, line in enumerate(lines) if "#" in line]
+    new_comments = [(index, line) for index, line in enumerate(written) if "#" in line]
+    assert new_comments == [*old_comments, (13, "# end")]
     assert_allclose(read_track(tmp_path / "out.tum").points, track.points, atol=1e-12)
 
 

@@ -23,12 +23,12 @@ def drifting_molecules():
         np.outer(np.arange(20), [1.0, 0.2, 0.1]) + np.sin(np.arange(60)).reshape(20, 3) / 3
     )
     ligand = chain[:4] + np.array([8, 9, 0])
-    return np.array(
-        [
-            np.vstack([chain, ligand + np.array([0, 0, 4 * i])]) + 3.0 * i + 2
-            for i in range(6)
-        ]
-    )
+    frames = []
+    for index in range(len(TIMES)):
+        escape = np.array([0, 0, 4 * index])
+        drift = 3.0 * index + 2
+        frames.append(np.vstack([chain, ligand + escape]) + drift)
+    return np.array(frames)
 
 
 @pytest.fixture
@@ -103,7 +103,7 @@ def test_any_3d_series_can_be_written_with_its_bonds(tmp_path):
         ({"decimal": ","}, "does not apply to a trajectory"),
     ],
 )
-def test_wrong_request_gets_one_line(files, options, message):
+def test_invalid_options_raise_a_one_line_error(files, options, message):
     with pytest.raises(ValueError, match=rf"run\.trr: .*{message}") as caught:
         read_landmarks(**files | options)
     assert "\n" not in str(caught.value)
@@ -113,7 +113,7 @@ def test_atoms_without_a_topology_are_numbered(files):
     assert read_landmarks(files["path"]).names[:2] == ("atom#1", "atom#2")
 
 
-def test_water_calls_for_a_selection(files):
+def test_system_with_water_needs_a_selection(files):
     files["topology"].write_text(files["topology"].read_text().replace("LIG", "SOL"))
     with pytest.raises(ValueError, match=r"water.*select="):
         read_landmarks(**files)
@@ -179,6 +179,7 @@ def dump_frame(step, points, bounds="pp pp pp", side=SIDE):
 
 
 BOX_LINE = CRYST1.format("P 1")
+# For each file's name, the text of a frame from its index i, its time t and its points p.
 TIMED = {
     "gromacs.pdb": lambda i, t, p: (
         f"TITLE     Chain t= {t:.5f} step= {i}\n{BOX_LINE}MODEL\n{pdb_atoms(p)}ENDMDL\n"
@@ -205,7 +206,8 @@ UNTIMED = {
 }
 
 
-def written(path, frame, points, times=UNEVEN):
+def save_frames(path, frame, points, times=UNEVEN):
+    """Save a text file in which ``frame(index, time, points)`` gives each frame."""
     path.write_text("".join(map(frame, range(len(points)), times, points)))
     return path
 
@@ -214,7 +216,9 @@ def written(path, frame, points, times=UNEVEN):
 @pytest.mark.parametrize("name", TIMED | UNTIMED)
 def test_text_gives_every_frame_whole_and_with_its_time(tmp_path, name):
     truth = crossing_chain()
-    series = read_landmarks(written(tmp_path / name, (TIMED | UNTIMED)[name], truth % SIDE))
+    series = read_landmarks(
+        save_frames(tmp_path / name, (TIMED | UNTIMED)[name], truth % SIDE)
+    )
     assert_allclose(centred(series.points), centred(truth), atol=1e-4)
     assert series.source.timed == (name in TIMED)
     assert_array_equal(series.times, UNEVEN if name in TIMED else np.arange(5))
@@ -222,7 +226,7 @@ def test_text_gives_every_frame_whole_and_with_its_time(tmp_path, name):
 
 @pytest.mark.parametrize("name", TIMED | UNTIMED)
 def test_text_that_is_cut_short_is_refused(tmp_path, name):
-    path = written(tmp_path / name, (TIMED | UNTIMED)[name], crossing_chain())
+    path = save_frames(tmp_path / name, (TIMED | UNTIMED)[name], crossing_chain())
     path.write_text("".join(path.read_text().splitlines(keepends=True)[:-3]))
     with pytest.raises(ValueError, match=r"frame 4: .*cut short"):
         read_landmarks(path)
@@ -247,12 +251,12 @@ def test_binary_that_is_cut_short_is_refused(files, tmp_path, name):
 def test_a_cell_that_is_not_periodic_moves_nothing(tmp_path, name, frame):
     points = crossing_chain()
     points[:, 3:, 0] += 20
-    series = read_landmarks(written(tmp_path / name, frame, points))
+    series = read_landmarks(save_frames(tmp_path / name, frame, points))
     assert_allclose(series.points, points, atol=1e-4)
 
 
 def test_a_split_molecule_without_a_box_gets_a_warning(tmp_path):
-    path = written(
+    path = save_frames(
         tmp_path / "plain.xyz", lambda i, t, p: xyz_frame("", p), crossing_chain() % SIDE
     )
     with pytest.warns(UserWarning, match=r"frame 2 .*no box to rejoin"):
@@ -260,7 +264,7 @@ def test_a_split_molecule_without_a_box_gets_a_warning(tmp_path):
 
 
 def test_joined_runs_get_a_warning(tmp_path):
-    path = written(tmp_path / "a.gro", gro_frame, crossing_chain(), [0, 1, 2, 0, 1])
+    path = save_frames(tmp_path / "a.gro", gro_frame, crossing_chain(), [0, 1, 2, 0, 1])
     with pytest.warns(UserWarning, match=r"frame 3 .*time restarts, from 2\.0 to 0\.0"):
         read_landmarks(path)
 
@@ -274,7 +278,8 @@ def test_frames_without_positions_are_skipped(tmp_path, kept):
             file.write(xyz, points, None, 9 * np.eye(3), i, UNEVEN[i], 0.0, 6)
     with pytest.warns(UserWarning, match=f"{5 - len(kept)} of 5 frames hold only veloc"):
         series = read_landmarks(
-            tmp_path / "run.trr", topology=written(tmp_path / "top.gro", gro_frame, truth)
+            tmp_path / "run.trr",
+            topology=save_frames(tmp_path / "top.gro", gro_frame, truth),
         )
     assert_array_equal(series.times, np.take(UNEVEN, kept))
     assert_allclose(series.points, truth[kept], atol=1e-4)
@@ -294,7 +299,7 @@ def test_a_dcd_with_a_placeholder_step_has_no_times(tmp_path):
 def test_output_keeps_times_and_a_box_that_changes(tmp_path, suffix):
     if suffix == ".h5md":
         pytest.importorskip("h5py")
-    source = written(
+    source = save_frames(
         tmp_path / "in.lammpstrj",
         lambda i, t, p: dump_frame(t, p, side=50 + i),
         crossing_chain(),

@@ -66,7 +66,7 @@ def test_text_stays_text(read):
         assert_allclose(again.points, table.points)
 
 
-def test_faults_name_the_row_or_the_sheets(book):
+def test_errors_name_the_row_or_the_sheets(book):
     with pytest.raises(ValueError, match="no sheet 'run' among 'Sheet', 'walk'"):
         read_landmarks("in.xlsx", sheet="run")
     with pytest.warns(UserWarning, match="'sheet Sheet' cannot be carried"):
