@@ -26,7 +26,8 @@ Adding a format
    Otherwise give the series a subclass of `Template`, whose ``write`` changes the points
    in a copy of the input. ``tps.py`` is an example.
 3. List the module below, in `_LANDMARK_FORMATS`, `_TRACK_FORMATS` or `_BINARY_FORMATS`.
-   If a text format has an extension of its own, add that to `_OWN_SUFFIXES`.
+   If a text format has an extension of its own, add that to `_OWN_SUFFIXES`. If it is
+   written only as a copy, add it to `_COPY_ONLY_SUFFIXES` in ``_writing.py`` too.
 4. Add a small file to ``tests/sample_files.py``, and test that it reads and writes back.
 """
 

@@ -140,9 +140,8 @@ class SleapSource(Template):
         """Change the tracks, score the filled points, and mark the frames now occupied."""
         with hdf5.open_copy(self.files[0], path) as file:
             stored, tracks = _load(file, "tracks")
-            tracks[edit.changed.reshape(tracks.shape[:3])] = edit.series.points[
-                edit.changed
-            ]
+            changed_nodes = edit.changed.reshape(tracks.shape[:3])
+            tracks[changed_nodes] = edit.series.points[edit.changed]
             file["tracks"][...] = stored
             if edit.filled.any():
                 stored, scores = _load(file, "point_scores")
