@@ -186,3 +186,10 @@ def test_joint_angles_keep_opensims_header():
     assert Path("fit.mot").read_text().startswith(top)
     assert_allclose(np.loadtxt("fit.mot", skiprows=6)[:, 3], 30 * TIMES, atol=1e-6)
     assert main(["ik.mot", "--step", "0.1", "-o", "fit.mot"]) == 1
+
+
+def test_signals_without_times_may_have_a_comment_line():
+    rows = "".join(f"{np.sin(row / 5)},{np.cos(row / 7)}\n" for row in range(30))
+    Path("in.csv").write_text("a,b\n# A note.\n" + rows)
+    table = fit("in.csv --space flat --time rows", comment="#")
+    assert_allclose(table["a"], np.sin(np.arange(30) / 5), atol=0.01)

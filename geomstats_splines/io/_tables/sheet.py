@@ -98,7 +98,7 @@ class TableLayout:
     def is_short(self, row: list[str]) -> bool:
         """Tell whether a row ends before a time or a coordinate."""
         required = self.columns.used - set(self.columns.confidence)
-        return len(row) <= max(required)
+        return len(row) <= max(required, default=0)
 
     def is_comment(self, row: list[str]) -> bool:
         """Tell whether a row starts with ``#``, and not for a label or a failed formula."""
