@@ -15,8 +15,9 @@ from geomstats_splines import (
     compare_groups,
     fit_many,
 )
-from geomstats_splines._studies.bundle import bundle, deviations, mean_curve
-from geomstats_splines._studies.groups import adjusted_p_values
+from geomstats_splines._studies.bundle import bundle
+from geomstats_splines._studies.mean_curve import deviations, mean_curve
+from geomstats_splines._studies.permutation import adjusted_p_values
 from geomstats_splines.datasets import make_winding_path
 
 GRID = np.linspace(0, 1, 401)
