@@ -32,6 +32,11 @@ EXTRAS = {
 
 CORRECTED = {
     "211632e: * of kendall *: curvature": "O'Neill's term had the wrong sign.",
+    **{
+        f"ee1f8b2: {case}: {result}": "The bands ignored the error of the autocorrelation."
+        for case in ("covariance of *", "spline, auto, adaptive")
+        for result in ("*std", "tube")
+    },
     "ab0fcbd: modes of motion: transform": "It fits anew, and took all noise for white.",
 }
 """Results that a release had wrong: a pattern for "commit: case: result", and why."""

@@ -28,7 +28,13 @@ from geomstats_splines._fit.design import groups_overlap
 from geomstats_splines._fit.fitted import Fitted
 from geomstats_splines._fit.frame import ParallelFrame
 from geomstats_splines._fit.options import Spline
-from geomstats_splines._smoothing.differences import ORDER, TINY, Sightings, median_of_known
+from geomstats_splines._smoothing.differences import (
+    EFFECTIVE_SHARE,
+    ORDER,
+    TINY,
+    Sightings,
+    median_of_known,
+)
 from geomstats_splines._smoothing.harm import NEAR_INTERPOLATION, SeriesWarning
 from geomstats_splines._smoothing.knots import UndeterminedSplineError
 from geomstats_splines._smoothing.penalised import LEAST_SMOOTHING, Smoother
@@ -62,9 +68,6 @@ _INTERPOLATION = 0.9, 0.99
 
 _MOST_REPEATS = 5
 """More observations at each time are seldom measurements of one specimen."""
-
-_OVERLAP = 3.0
-"""Differences overlap, so that about one in three is independent."""
 
 _FEWEST_DEGREES = 3.5
 """A variance of fewer degrees of freedom is under a quarter of the truth once in eight."""
@@ -244,7 +247,7 @@ def _from_differences(series: Series) -> tuple[Array, Array]:
     longest = _WINSORISING_RATIO * median_of_known(lengths)
     factors = np.minimum(longest / (lengths + TINY), 1.0)
     counts = np.sum(~np.isnan(lengths), axis=0)
-    factors *= small_sample_factor(1 + counts.min() / _OVERLAP) / np.sqrt(counts)
+    factors *= small_sample_factor(1 + EFFECTIVE_SHARE * counts.min()) / np.sqrt(counts)
     return seen.at_nodes(np.nan_to_num(differences * factors[..., None]), 0.0), nodes
 
 

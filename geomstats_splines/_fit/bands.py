@@ -12,6 +12,10 @@ curve, not at each time.
 In general the error is a sum of independent terms of that form. A plain fit has one, and an
 adaptive fit has a v(t) for each direction. Where the observations come from subjects, the
 jackknife gives the variance, and the one term is the bias.
+
+The default criteria assume independent noise, and so do their bands, which warn if the data
+contradict that. "auto" and "blocks" allow for autocorrelation, and their bands are also
+widened for as much of it as the data cannot exclude (`_autocorrelation_factor`).
 """
 
 from collections.abc import Iterator
@@ -37,10 +41,11 @@ from geomstats_splines._fit.tube import tube_radii
 from geomstats_splines._smoothing.differences import TINY
 from geomstats_splines._smoothing.factors import UNSEEN_DF, Adaptation
 from geomstats_splines._smoothing.harm import AUTOCORRELATED, SeriesWarning
-from geomstats_splines._smoothing.noise import FEWEST_FRAMES
+from geomstats_splines._smoothing.noise import FEWEST_FRAMES, OCTAVE_RATIO_RAMP, NoiseModel
 from geomstats_splines._smoothing.penalised import PenalisedSmoother, Smoother
 from geomstats_splines._smoothing.periodic import Twist
 from geomstats_splines._smoothing.series import FlatPath, Series, for_scores, squared_norms
+from geomstats_splines._smoothing.spectrum import Signal
 from geomstats_splines._spaces.geometry import VALUES_AT_ONCE, TangentNoise
 
 _MOST_DIRECTIONS = 32
@@ -208,6 +213,56 @@ def _differentiable(spline: Spline, weight: float, order: int) -> Spline:
     return replace(spline, smoothing=1.0, profile=smoothing)
 
 
+def _autocorrelation_factor(fitted: Fitted, has_subjects: bool) -> float:
+    """Return the factor on the errors for autocorrelation that the fit leaves out.
+
+    It is 1 for a model of independent noise, whose assumption is checked instead. A user
+    who fixes lambda, the degrees of freedom or the knots gets that model unchecked.
+    """
+    spline, spectrum = fitted.problem.spline, fitted.spectrum
+    is_fixed = fitted.rule is None and spline.cutoff is None
+    if is_fixed or spectrum is None or len(fitted.data.rows) < FEWEST_FRAMES:
+        return 1.0
+    flat = for_scores(fitted.problem.channels(fitted.base))
+    if has_subjects:
+        # The jackknife allows for any dependence within subjects, but none between them.
+        _check_independence(noise_as_merged(flat, spline.penalty, "smooth"), fitted, True)
+        return 1.0
+    design = Design.of(fitted.record, fitted.clock, fitted.data)
+    if fitted.rule not in ("auto", "blocks") and spectrum.is_white:
+        _check_independence(design.noise(flat, spline.penalty, "smooth"), fitted, False)
+        return 1.0
+    if fitted.has_former_bands:
+        return 1.0
+    signal: Signal = "wandering" if spline.tension else "smooth"
+    return design.noise(flat, spline.penalty, signal).band_factor(spectrum)
+
+
+def _check_independence(noise: NoiseModel, fitted: Fitted, has_subjects: bool) -> None:
+    """Warn if the noise is autocorrelated, as "auto" would measure it.
+
+    A rough signal looks the same, so the fit itself warns only in clearer cases.
+    """
+    correlation = noise.spectrum.correlation
+    largest = _RANDOM_WALK if fitted.problem.spline.tension else 1.0
+    # Uneven times can leak signal into low frequencies, but hardly into the highest.
+    shows_at_short_lags = noise.octave_ratio > OCTAVE_RATIO_RAMP[0]
+    if not (shows_at_short_lags and AUTOCORRELATED < correlation < largest):
+        return
+    remedy = Message("one series") if fitted.rule == "auto" else option("smoothing", "auto")
+    if has_subjects:
+        remedy += " without " + named("groups")
+    message = compose(
+        "The bands take the noise of different {units} for independent, but it seems to "
+        "have an autocorrelation of {correlation:.1f}. Unless that is real motion, they "
+        "are too narrow. Use {remedy}.",
+        units="groups" if has_subjects else "frames",
+        correlation=correlation,
+        remedy=remedy,
+    )
+    warn(message, SeriesWarning)
+
+
 class Posterior:
     """Standard errors and draws of a fitted curve."""
 
@@ -221,46 +276,8 @@ class Posterior:
             self._terms = [_residual_term(fitted, spline)]
         else:
             self._terms = list(_adaptive_terms(fitted, fitted.adaptation))
+        self._factor = _autocorrelation_factor(fitted, self._folds is not None)
         self._check_time_scale()
-        self._check_independence()
-
-    def _check_independence(self) -> None:
-        """Warn if the bands assume independent noise, and "auto" finds autocorrelation.
-
-        A rough signal looks the same, so the fit itself warns only in clearer cases.
-        """
-        fitted, penalty = self._fitted, self._fitted.problem.spline.penalty
-        is_allowed_for = fitted.rule in ("auto", "blocks")
-        is_allowed_for |= fitted.spectrum is None or not fitted.spectrum.is_white
-        is_checked = fitted.rule is not None or fitted.problem.spline.cutoff is not None
-        if is_allowed_for and self._folds is None:
-            return
-        if not is_checked or len(fitted.data.rows) < FEWEST_FRAMES:
-            return
-        flat = for_scores(fitted.problem.channels(fitted.base))
-        # The jackknife allows for any dependence within groups, but for none between them.
-        design = Design.of(fitted.record, fitted.clock, fitted.data)
-        measure = design.noise if self._folds is None else noise_as_merged
-        correlation = measure(flat, penalty, "smooth").spectrum.correlation
-        if AUTOCORRELATED < correlation < (_RANDOM_WALK if penalty.tension else 1.0):
-            self._warn_of_autocorrelation(correlation)
-
-    def _warn_of_autocorrelation(self, correlation: float) -> None:
-        has_subjects = self._folds is not None
-        remedy = option("smoothing", "auto")
-        if self._fitted.rule == "auto":
-            remedy = Message("one series")
-        if has_subjects:
-            remedy += " without " + named("groups")
-        message = compose(
-            "The bands take the noise of different {units} for independent, but it seems "
-            "to have an autocorrelation of {correlation:.1f}. Unless that is real motion, "
-            "they are too narrow. Use {remedy}.",
-            units="groups" if has_subjects else "frames",
-            correlation=correlation,
-            remedy=remedy,
-        )
-        warn(message, SeriesWarning)
 
     def _check_time_scale(self) -> None:
         """Warn if the times thin out as in studies of growth, and that widens the bands."""
@@ -324,6 +341,7 @@ class Posterior:
         for part in self._jackknife(times, points, order):
             vectors = self._fitted.geometry.export_rates(part, points)
             np.hypot(out, np.abs(vectors), out=out)
+        out *= self._factor
         return out
 
     def _with_bias(self, variances: Array) -> Array:
@@ -391,7 +409,7 @@ class Posterior:
         if self._folds is not None:
             freedom = np.inf  # The jackknife's variances already allow for theirs.
         radii = tube_radii(self._with_bias(of_curve), correlations, level, freedom)
-        return radii * fitted.geometry.scale
+        return self._factor * radii * fitted.geometry.scale
 
     def _simulated_errors(
         self, term: _Term, times: Array, count: int, rng: np.random.Generator
@@ -431,6 +449,7 @@ class Posterior:
             term.noise.add(times, points, errors, out)
         for field in self._jackknife(times, points):
             out += rng.standard_normal((count, 1, 1)) * field
+        out *= self._factor
         for part in chunks(len(times), count * points.shape[1], VALUES_AT_ONCE):
             base = np.tile(points[part], (count, 1))
             drawn = self._fitted.geometry.exp(out[:, part].reshape(base.shape), base)

@@ -427,7 +427,9 @@ def _user_curve(times: Array, fit: MotionFit, axes: Axes, present: Array) -> Lan
         states[order][:, present] = standard @ (axes.unit * axes.directions)
     states[0] += axes.origin
     errors = np.full(shape, np.nan)
-    errors[..., present] = np.sqrt(fit.variances) * axes.unit
+    # The fit allows only for autocorrelation that is evident, and the bands for more.
+    widening = fit.noise.band_factor(fit.noise.spectrum)
+    errors[..., present] = widening * np.sqrt(fit.variances) * axes.unit
     rms_velocity = np.full(len(present), np.nan)
     rms_velocity[present] = np.sqrt(np.mean(fit.states[1] ** 2, axis=(0, 2))) * axes.unit
 

@@ -14,7 +14,7 @@ import numpy as np
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.differences import TINY
+from geomstats_splines._smoothing.differences import EFFECTIVE_SHARE, ORDER, TINY
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -31,10 +31,6 @@ AUTOCORRELATED = 0.3
 
 _N_STANDARD_ERRORS = 2.0
 """The standard errors by which the noise may be larger than it measures."""
-
-_OVERLAP = 6
-"""Sixth differences overlap, so that a variance from n of them has a relative variance of
-about 6 / n, where independent samples would give 2 / n."""
 
 _SPARSE = {"motion": 0.4, "adaptive": 0.13, "plain": 0.065}
 """The `NoiseModel.independence` below which each kind of fit is in doubt. A motion's
@@ -70,7 +66,8 @@ def relative_error(
         Residuals of this length do no harm, however exact the data are.
     """
     count = np.count_nonzero(weights) / weights.shape[1]
-    variance *= np.exp(_N_STANDARD_ERRORS * np.sqrt(_OVERLAP / max(count - _OVERLAP, 1)))
+    n_effective = EFFECTIVE_SHARE * max(count - ORDER, 1)
+    variance *= np.exp(_N_STANDARD_ERRORS * np.sqrt(2 / n_effective))
     expected = count * variance + weights.sum() * negligible**2 + TINY
     ratio = np.sum(weights * squared_norms(residuals)) / expected
     return stein_ratio(ratio, df / count)

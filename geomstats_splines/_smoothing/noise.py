@@ -111,6 +111,9 @@ class NoiseModel:
     inflation: Array
     """The variance from the mean squared difference over that from the median, and at
     least 1; shape=[c]. Outliers and heavy tails raise it."""
+    median_square: float
+    """The squared length of the noise, over all channels, that the median squared
+    difference implies for white noise. Jumps and outliers hardly change it."""
     local_variances: Array
     """The variance at each frame, as a multiple of the baseline; shape=[n, c]."""
     spectrum: Spectrum
@@ -124,11 +127,22 @@ class NoiseModel:
     change together, as they do where these frequencies hold signal."""
     roughness: float = 0.0
     """The mean power of the data at high frequencies, over that of their steps."""
+    octave_ratio: float = 1.0
+    """The mean power in the second highest octave over that in the highest. It is 1 for
+    white noise, and 1.8 for a lag-1 autocorrelation of 0.3."""
     in_bursts: bool = False
     """Whether the frames seem to have been stamped on arrival, several at once."""
     possible_correlation: float = 0.0
     """The lag-1 autocorrelation of a component that has the spectrum of noise, but was left
     to the signal because it makes up too much of the data. It is 0 if there is none."""
+    long_run_variance: float = 1.0
+    """The factor by which autocorrelation raises the variance of a local mean, averaged
+    over what the data leave possible. It allows for autocorrelation that the `spectrum`
+    leaves out for want of evidence."""
+
+    def band_factor(self, spectrum: Spectrum) -> float:
+        """Return the factor on standard errors that so far allow only for this spectrum."""
+        return float(np.sqrt(max(self.long_run_variance / spectrum.powers[0], 1.0)))
 
     @property
     def independence(self) -> float:
@@ -282,6 +296,7 @@ def _estimate_noise(
         kept = outside_bursts[:, channels]
         without_bursts = frames.transform(differences, channels, kept)
     noise = _add_diagnostics(noise, without_bursts)
+    noise = replace(noise, octave_ratio=without_bursts.octave_ratio())
 
     # 4. Tremor. Repeated frames are in the periodogram, but not in the mean squares.
     changing_share = _share_not_repeated(frames, differences, channels)
@@ -297,7 +312,8 @@ def _estimate_noise(
     # 5. Autocorrelation.
     fit = None
     if correlation is None:
-        fit = _fit_autocorrelation(frames, without_bursts, noise, channels)
+        fit, long_run = _fit_autocorrelation(frames, without_bursts, noise, channels)
+        noise = replace(noise, long_run_variance=long_run)
     if fit is not None:
         noise = _add_autocorrelation(noise, fit)
 
@@ -365,6 +381,7 @@ def _estimate_white_noise(
         variances=variances,
         baseline=variances,
         inflation=np.maximum(variances / (robust_variances + TINY), 1.0),
+        median_square=float(robust_variances.sum() * frames.values.shape[2]),
         local_variances=np.ones(frames.weights.shape),
         spectrum=Spectrum.of(correlation or 0.0),
         covariance_factor=_estimate_covariance_factor(differences),
@@ -461,7 +478,7 @@ def _remove_tremor(
 
 # Step 5: the autocorrelation
 
-_OCTAVE_RATIO_RAMP = 1.2, 1.4
+OCTAVE_RATIO_RAMP = 1.2, 1.4
 """Over this range of `Cosines.octave_ratio`, the weight of the spectrum rises from 0 to 1
 if the signal is "unknown". Such a fit only warns of autocorrelation, from a correlation of
 0.3, which gives the ratio 1.8. So it can safely save the cost of the spectrum below."""
@@ -473,13 +490,13 @@ share. An autocorrelation counts from this multiple of it. Heuristic."""
 
 def _fit_autocorrelation(
     frames: _Frames, transform: Cosines, noise: NoiseModel, channels: Array
-) -> SpectrumFit | None:
-    """Fit one spectrum to all channels, or return None if the noise seems white."""
+) -> tuple[SpectrumFit | None, float]:
+    """Return the spectrum of all channels, or None if white, and the long-run variance."""
     weight = 1.0
     if frames.signal == "unknown":
-        weight = float(np.interp(transform.octave_ratio(), _OCTAVE_RATIO_RAMP, [0, 1]))
+        weight = float(np.interp(noise.octave_ratio, OCTAVE_RATIO_RAMP, [0, 1]))
         if weight == 0:
-            return None
+            return None, 1.0
 
     # Standardise the channels, and decorrelate the coordinates.
     baseline = noise.baseline[channels] + TINY
@@ -489,21 +506,22 @@ def _fit_autocorrelation(
     data_variances = _variances_over_time(
         frames.values[:, channels], frames.weights[:, channels]
     )
-    fit = fit_spectrum(
+    fit, long_run = fit_spectrum(
         directions_last(coefficients),
         data_variance=float(median_of_known(data_variances / baseline)),
         n_joins=frames.runs[-1],
         signal=frames.signal,
     )
-    if fit is None:
-        return None
 
-    # Discount an autocorrelation that the interpolation of missing points may have made.
+    # Discount the autocorrelation that the interpolation of missing points has made.
+    long_run *= np.exp(-2 * transform.missing_share)
+    if fit is None:
+        return None, long_run
     spurious_correlation = _INTERPOLATION_MARGIN * transform.missing_share
     weight *= float(exceeds(fit.spectrum.correlation, spurious_correlation))
-    return fit._replace(
-        weight=fit.weight * weight, withheld_weight=fit.withheld_weight * weight
-    )
+    withheld_weight = fit.withheld_weight * weight
+    fit = fit._replace(weight=fit.weight * weight, withheld_weight=withheld_weight)
+    return fit, long_run
 
 
 def _variances_over_time(values: Array, weights: Array) -> Array:

@@ -21,6 +21,10 @@ Each fit has a *weight* from 0 to 1, a product of soft indicators (`differences.
 that the data support it. `fit_spectrum` returns the fit of the largest weight, which says
 how far to move from white noise towards it (`Spectrum.shrunk`).
 
+That suits the choice of lambda, but not error bands. Where the signal hides all but the
+highest frequencies, no autocorrelation can be detected, and none can be excluded either.
+So for the bands `_expected_long_run_variance` averages over the posterior of rho instead.
+
 Frequencies are in radians per frame. Arrays have the axes [frame or frequency, channel,
 coordinate], of the sizes [n, c, m]. The value of a constant that is marked "heuristic" is a
 judgement, and has no derivation.
@@ -434,6 +438,10 @@ class _Bands(NamedTuple):
     weights: Array
     """The weights in the fit. They fall from 1 to 0 where the signal comes to dominate."""
 
+    def used(self) -> "_Bands":
+        """Return the bands that have any weight."""
+        return _Bands(*(field[self.weights > 0] for field in self))
+
 
 def _band_periodogram(coefficients: Array) -> _Bands:
     """Return the bands of coefficients that have the shape [n, replicates, directions]."""
@@ -533,8 +541,10 @@ class SpectrumFit(NamedTuple):
 
 def fit_spectrum(
     coefficients: Array, data_variance: float, n_joins: int, signal: Signal
-) -> SpectrumFit | None:
+) -> tuple[SpectrumFit | None, float]:
     """Return the best supported model of autocorrelated noise, or None if none has support.
+
+    The second result is the `_expected_long_run_variance`.
 
     Parameters
     ----------
@@ -553,7 +563,8 @@ def fit_spectrum(
     if ar1_fit is not None:
         fits.insert(0, ar1_fit)  # It comes first, so as to win a tie.
     supported = [fit for fit in fits if fit.weight + fit.withheld_weight > 0]
-    return max(supported, key=lambda fit: fit.weight, default=None)
+    best = max(supported, key=lambda fit: fit.weight, default=None)
+    return best, _expected_long_run_variance(bands, n_steps, n_joins, signal)
 
 
 # Part 3: AR(1) noise plus a power law
@@ -591,6 +602,13 @@ is integrated once and twice, which are the priors of cubic and quintic splines.
 
 _WANDERING_SLOPES = 0, 2, 4
 """A "wandering" signal may also be Brownian motion itself."""
+
+_STEEP_SLOPES = 8, 16
+"""The bands also allow for these, which stand for a signal with a highest frequency. Such a
+signal cannot explain a slow rise of the power, which is then left to the noise."""
+
+_PRIOR_OF_WHITE = 1 / 2
+"""The prior probability of white noise, for the bands: even odds, as in Jeffreys' tests."""
 
 _END_LEAKAGE = 4
 """The noise of the first and the last frame does not cancel between two steps. Each adds
@@ -631,7 +649,7 @@ class _GridFits(NamedTuple):
     """The fit at each point of the grid, with the axes [rho, signal model, band]."""
 
     deviances: Array
-    """Minus twice the log posterior, up to a constant. It has the first two axes."""
+    """Minus twice the log likelihood or posterior, with the first two axes."""
     log_variances: Array
     """The estimate of log sigma^2. It has the first two axes."""
     residuals: Array
@@ -644,9 +662,9 @@ def _fit_ar1(
     bands: _Bands, n_steps: int, data_variance: float, n_joins: int, signal: Signal
 ) -> SpectrumFit | None:
     """Fit AR(1) noise plus a power law, or return None if the data do not support it."""
-    is_used = bands.weights > 0
-    bands = _Bands(*(field[is_used] for field in bands))
-    grid = _fit_grid(bands, n_steps, n_joins, signal)
+    bands = bands.used()
+    slopes = np.array(_WANDERING_SLOPES if signal == "wandering" else _SMOOTH_SLOPES)
+    grid = _with_priors(_fit_grid(bands, slopes, n_steps, n_joins), slopes, signal)
 
     # Test against white noise and, unless the signal is smooth, against a random walk.
     profile = grid.deviances.min(axis=1)
@@ -689,10 +707,8 @@ def _fit_ar1(
     )
 
 
-def _fit_grid(bands: _Bands, n_steps: int, n_joins: int, signal: Signal) -> _GridFits:
+def _fit_grid(bands: _Bands, slopes: Array, n_steps: int, n_joins: int) -> _GridFits:
     """Fit log P to the bands for every rho, slope and crossover frequency."""
-    is_wandering = signal == "wandering"
-    slopes = np.array(_WANDERING_SLOPES if is_wandering else _SMOOTH_SLOPES)
     powers, noise_shares = _model_powers(bands.frequencies, slopes, n_steps, n_joins)
     residuals = bands.log_powers - np.log(powers)
 
@@ -703,14 +719,38 @@ def _fit_grid(bands: _Bands, n_steps: int, n_joins: int, signal: Signal) -> _Gri
     log_variances = (residuals * precisions) @ bands.weights / (precisions @ bands.weights)
     residuals -= log_variances[..., None]
 
-    # Add the priors to the deviance of Student's t.
     t_terms = (_ERROR_DF + 1) * np.log(1 + residuals**2 * precisions / _ERROR_DF)
     deviances = (t_terms - np.log(precisions)) @ bands.weights
+    return _GridFits(deviances, log_variances, residuals, noise_shares)
+
+
+def _with_priors(grid: _GridFits, slopes: Array, signal: Signal) -> _GridFits:
+    """Add the priors of rho and of the slope to the deviances."""
+    is_wandering = signal == "wandering"
     prior_precision = _WANDERING_PRIOR_PRECISION if is_wandering else _PRIOR_PRECISION
-    deviances += prior_precision * _FISHER_Z[:, None] ** 2
+    deviances = grid.deviances + prior_precision * _FISHER_Z[:, None] ** 2
     if not is_wandering:  # Any signal but the smoothest needs evidence.
         deviances += _CRITICAL_DEVIANCE * np.repeat(slopes < slopes.max(), _N_CROSSOVERS)
-    return _GridFits(deviances, log_variances, residuals, noise_shares)
+    return grid._replace(deviances=deviances)
+
+
+def _expected_long_run_variance(
+    bands: _Bands, n_steps: int, n_joins: int, signal: Signal
+) -> float:
+    """Return the posterior geometric mean of (1 + rho) / (1 - rho), which is exp(2 z).
+
+    That is the factor by which AR(1) noise raises the variance of a local mean. This is
+    Bayesian model averaging, with a spike at rho = 0 in the prior, and a half-normal slab.
+    """
+    slopes = _WANDERING_SLOPES if signal == "wandering" else _SMOOTH_SLOPES
+    grid = _fit_grid(bands.used(), np.array(slopes + _STEEP_SLOPES), n_steps, n_joins)
+    deviances = grid.deviances[:_N_CORRELATIONS]
+    likelihoods = np.exp((deviances.min() - deviances) / 2).sum(axis=1)
+
+    fisher_z = _FISHER_Z[:_N_CORRELATIONS]
+    slab = np.exp(-_PRIOR_PRECISION * fisher_z[1:] ** 2 / 2)
+    prior = np.append(_PRIOR_OF_WHITE, (1 - _PRIOR_OF_WHITE) * slab / slab.sum())
+    return float(np.exp(2 * np.average(fisher_z, weights=prior * likelihoods)))
 
 
 def _model_powers(
