@@ -22,11 +22,11 @@ from geomstats_splines._fit.options import Options
 from geomstats_splines._fit.robust import KEPT
 from geomstats_splines._fit.tuning import Solution, Stage
 from geomstats_splines._smoothing import harm
-from geomstats_splines._smoothing.differences import TINY
+from geomstats_splines._smoothing.differences import ORDER, TINY
 from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, blurred_jumps
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.replicates import move_within_ties
-from geomstats_splines._smoothing.robust import gross_outlier
+from geomstats_splines._smoothing.robust import gross_outlier, opened
 from geomstats_splines._smoothing.series import (
     Series,
     for_scores,
@@ -67,8 +67,13 @@ _BLURRED = 8.0
 """A fit has blurred a jump if the squared residuals of the eight rows around it add up to
 this many squared median steps. Noise alone gives about four."""
 
-_GOOD_IN_SPITE_OF_JUMPS = 0.5
-"""A fit whose error is under this share of the data's has done well in spite of a jump."""
+_GOOD_IN_SPITE_OF_JUMPS = 1 / harm.HARMFUL
+"""A fit whose error is under this share of the data's has done well in spite of a jump. It
+is as clearly better than its data as an oversmoothed fit is worse."""
+
+_HEAVY_TAILS = 2.0
+"""The variance of Student's t with 3 degrees of freedom is 1.6 times what its median
+squared difference implies. More than this multiple is put down to the jumps."""
 
 _FOLLOWS_CLOSELY = 0.6
 """The mean leverage from which a fit follows its data closely. A cubic that is chosen for
@@ -138,7 +143,10 @@ class Diagnostics(Stage):
         is_adaptive = self.options.adaptive
         points = solution.fit.problem.data.points
         smooths = is_adaptive or _leverage(solution, series) < _INTERPOLATES
-        smooths &= solution.design.n_cycles == 1  # Other cycles fill in between the frames.
+        # Other cycles, and groups that run side by side, fill in between the frames.
+        design = solution.design
+        smooths &= design.n_cycles == 1
+        smooths &= not design.has_long_groups or design.groups_follow_each_other
         if noise.in_bursts:
             harm.warn_of_bursts()
         elif n_measurements := _held_measurements(points, series, solution.df):
@@ -160,7 +168,7 @@ class Diagnostics(Stage):
         """Warn of a gross outlier that has its whole weight."""
         if self.options.loss == "robust" or problem.data.is_skewed:
             return False
-        if (worst := gross_outlier(flat)) is None:
+        if (worst := gross_outlier(opened(flat, problem.spline.closed))) is None:
             return False
         template = (
             "{row} lies so far off that the curve follows it, or is smoothed far too much "
@@ -173,7 +181,7 @@ class Diagnostics(Stage):
     def _check_jumps(
         self, solution: Solution, flat: Series, noise: NoiseModel | None
     ) -> bool:
-        """Warn of clear jumps that cost the fit much.
+        """Warn of clear jumps, unless the fit is clearly better than its data.
 
         One lambda must blur a jump, or leave noise everywhere. An adaptive fit need not,
         and one that follows the data closely has little to lose.
@@ -187,19 +195,27 @@ class Diagnostics(Stage):
             least = max(least, len(flat.nodes) / 4)
         squares = squared_norms(flat.offsets[:, 0] - fit.derivatives[0, flat.nodes])
         if noise is not None:
-            median_variance = noise.dim * np.sum(noise.variances / noise.inflation) + TINY
-            ratio = np.mean(problem.data.weights * squares) / median_variance
+            # The jumps themselves may have raised the estimate of the noise.
+            robust = noise.median_square / noise.spectrum.share_in_differences(ORDER)
+            variance = min(noise.total, _HEAVY_TAILS * robust)
+            ratio = np.mean(problem.data.weights * squares) / (variance + TINY)
             if harm.stein_ratio(ratio, _leverage(solution, flat)) < _GOOD_IN_SPITE_OF_JUMPS:
                 return False
         flat = replace(flat, weights=flat.weights * (problem.trust[:, None] > KEPT))
-        jumps = blurred_jumps(flat, problem.spline.penalty, squares, least)
+        data = opened(flat, problem.spline.closed)
+        penalty = problem.spline.penalty
+        if penalty.closed:
+            breaks = np.add.outer([-1, 0, 1], penalty.breaks).ravel()
+            penalty = replace(penalty, closed=False, breaks=tuple(breaks))
+        jumps = blurred_jumps(data.series, penalty, squares[data.rows], least)
+        jumps = jumps[data.is_original(jumps)]
         if not len(jumps):
             return False
         template = (
             "The data jump between {rows}{others}. The curve is oversmoothed "
             "there, and may follow the noise elsewhere. Use {remedy}."
         )
-        rows = observation(*problem.data.rows[[jumps[0], jumps[0] + 1]])
+        rows = observation(*problem.data.rows[data.rows[[jumps[0], jumps[0] + 1]]])
         others = f", and in {len(jumps) - 1} more places" if len(jumps) > 1 else ""
         remedies = ["breaks", "adaptive"] if self.options.criterion else ["breaks"]
         remedy = self._unless_set(*remedies)
@@ -213,9 +229,16 @@ class Diagnostics(Stage):
         leverage = _leverage(solution, series)
         correlation = noise.spectrum.correlation
         allows = self.options.allows_autocorrelation or solution.design.folds
-        error = self._relative_error(solution, noise)
+        is_rejected = solution.fit.problem.trust < KEPT
+        # A long run of rejected rows is no burst of outliers, so its residuals count.
+        in_long_run = binary_opening(is_rejected, np.ones(SHORTEST_PIECE))
+        error = self._relative_error(solution, noise, in_long_run)
         if error > harm.HARMFUL:
             harm.warn_of_oversmoothing(error, self._remedy(solution))
+            return
+        at_ends = _rejected_at_ends(is_rejected, solution.fit.problem.spline.penalty.closed)
+        if at_ends.any() and self._relative_error(solution, noise, at_ends) > harm.HARMFUL:
+            _warn_of_rejected_end(solution.fit.problem.data.rows[at_ends])
         elif correlation > harm.AUTOCORRELATED and leverage > _FOLLOWS_NOISE and not allows:
             template = (
                 "The noise is autocorrelated, by about {correlation:.1f} from one frame to "
@@ -226,18 +249,19 @@ class Diagnostics(Stage):
             auto = option("smoothing", "auto")
             warn(compose(template, correlation=correlation, auto=auto), harm.SeriesWarning)
 
-    def _relative_error(self, solution: Solution, noise: NoiseModel) -> float:
-        """Return `harm.relative_error`, over all rows but short bursts of outliers."""
+    def _relative_error(
+        self, solution: Solution, noise: NoiseModel, restored: Array
+    ) -> float:
+        """Return `harm.relative_error`, with their given weights for the restored rows."""
         fit, problem = solution.fit, solution.fit.problem
         series = problem.series(fit.base)
-        variance = noise.total
+        variance = min(noise.total, solution.noise_bound)
         if not solution.design.is_one_series:
             # What groups or cycles differ by is noise too, and shows once they are merged.
             flat = for_scores(problem.channels(fit.base))
             merged = noise_as_merged(flat, problem.spline.penalty, self.options.signal)
             variance = max(variance, merged.total)
-        is_long_run = binary_opening(problem.trust < KEPT, np.ones(SHORTEST_PIECE))
-        weights = np.where(is_long_run, problem.data.weights, problem.weights)
+        weights = np.where(restored, problem.data.weights, problem.weights)
         residuals = series.offsets - series.at_observations(fit.derivatives[0, :, None])
         if solution.design.n_cycles > 1:
             # A drift from cycle to cycle is no part of the closed curve.
@@ -280,6 +304,27 @@ class Diagnostics(Stage):
 def _leverage(solution: Solution, series: Series) -> float:
     """Return the mean leverage: the degrees of freedom for each distinct time."""
     return solution.df / np.count_nonzero(series.node_weights)
+
+
+def _rejected_at_ends(is_rejected: Array, closed: bool) -> Array:
+    """Tell which rejected rows have no kept row before them, or none after them."""
+    if closed:
+        return np.zeros_like(is_rejected)
+    at_start = np.logical_and.accumulate(is_rejected)
+    at_end = np.logical_and.accumulate(is_rejected[::-1])[::-1]
+    return at_start | at_end
+
+
+def _warn_of_rejected_end(rows: Array) -> None:
+    message = compose(
+        "The robust loss has rejected {row}{others}, at an end of the series. There an "
+        "outlier cannot be told from a real jump or turn, since the data do not return "
+        "to the curve. If it is real, the curve misses it: use {squared}.",
+        row=observation(rows[0]),
+        others=f" and {len(rows) - 1} more" if len(rows) > 1 else "",
+        squared=option("loss", "squared"),
+    )
+    warn(message, harm.SeriesWarning)
 
 
 def _stands_out(series: Series) -> bool:

@@ -21,7 +21,7 @@ from geomstats_splines._base.messages import compose, observation, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.loop import Problem, Unwrapping
 from geomstats_splines._fit.tuning import Solution, Stage
-from geomstats_splines._smoothing.robust import robust_weight, unexplained_share
+from geomstats_splines._smoothing.robust import opened, robust_weight, unexplained_share
 from geomstats_splines._smoothing.series import Series, squared_norms, untransported
 from geomstats_splines._spaces.geometry import Geometry
 
@@ -221,9 +221,11 @@ def _robust_factors(problem: Problem, base: Unwrapping) -> Array:
     ratios = lengths / _local_scale(lengths, previous > KEPT, is_new, series, geometry)
     suspects = np.flatnonzero(ratios > full_weight)
     if len(suspects):
-        flat = untransported(problem.series(base))
+        flat = opened(untransported(problem.series(base)), problem.spline.closed)
         raw = np.sqrt(squares.sum(axis=1))
-        ratios[suspects] *= unexplained_share(flat, suspects, raw[suspects], np.median(raw))
+        ratios[suspects] *= unexplained_share(
+            flat.series, suspects + flat.margin, raw[suspects], np.median(raw)
+        )
     factors = robust_weight(ratios, full_weight, zero_weight)
 
     # An outlier that still pulls the curve gives its neighbours large residuals too. So in

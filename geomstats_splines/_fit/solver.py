@@ -121,6 +121,7 @@ class Solver:
         if options.n_intermediate != "auto":
             self._n_intermediate = int(options.n_intermediate)
         self._n_iter = 0
+        self._noise_bound = np.inf
         self._problem: Problem
         self._progress_bar: tqdm | None = None
 
@@ -325,6 +326,10 @@ class Solver:
             coarse=coarse,
         )
         self._problem = replace(self._problem, spline=choice.spline)
+        if choice.noise is not None and not self._data.seen.all():
+            # Incomplete frames align badly to a path that is far from them. That adds to
+            # their noise, and would excuse the path. So the least estimate is kept.
+            self._noise_bound = min(self._noise_bound, choice.noise.total)
         if rule is not None:
             self._first_residual = None
         return choice
@@ -389,7 +394,14 @@ class Solver:
         unresolved = intervals[refinement.is_unresolved]
         excess = residual - _RESIDUAL_GROWTH * (self._first_residual or 0.0)
         return Solution(
-            fit, choice, self._design, self._n_iter, unresolved, fit.step, excess
+            fit,
+            choice,
+            self._design,
+            self._n_iter,
+            unresolved,
+            fit.step,
+            excess,
+            self._noise_bound,
         )
 
     def _add_spline_nodes(self) -> None:

@@ -80,6 +80,8 @@ class Solution:
     drift: float
     """By how much the mean squared residual exceeds three times that of the first iterate,
     in the space's unit length. If it is large, the fixed point is a spurious one."""
+    noise_bound: float = np.inf
+    """An upper bound on `NoiseModel.total`, from earlier rounds of tuning."""
     adaptation: Adaptation | None = None
 
     @property

@@ -142,7 +142,7 @@ def warn_of_drift(correlation: float) -> None:
     template = (
         "The landmarks hardly move, apart from changes that look like autocorrelated "
         "noise. The fit treats these as motion. If they are noise, its velocities are too "
-        "large and its bands too narrow: use {correlation}."
+        "large: use {correlation}."
     )
     warn(compose(template, correlation=option("correlation", round(correlation, 2))))
 
@@ -154,7 +154,7 @@ def check_oversmoothing(tracks: Tracks, solution: Solution) -> None:
     for exchange in solution.exchanges:  # There, the data's labels differ from the fit's.
         weights[exchange.start : exchange.stop, exchange.pair] = 0.0
     residuals = tracks.points - fit.states[0]
-    steps = fit.states[1, :-1, 0] * np.diff(tracks.times)[:, None]  # Of the first landmark.
+    steps = fit.states[1, :-1] * np.diff(tracks.times)[:, None, None]
     median_step = float(np.median(np.abs(steps)))
     negligible = max(_NEGLIGIBLE_RESIDUAL, _NEGLIGIBLE_STEP_SHARE * median_step)
     error = harm.relative_error(residuals, weights, fit.df, fit.noise.total, negligible)

@@ -605,4 +605,7 @@ def stamped_in_bursts(times: Array, values: Array, seen: Array) -> bool:
     total_advance = advances.sum()
     is_too_fast = total_advance > _NEAR_TIE_SPEED_RATIO * expected_advances.sum()
     is_significant = total_advance > _NEAR_TIE_CRITICAL_VALUE * np.linalg.norm(advances)
-    return bool(is_too_fast and is_significant)
+    # If the frames were really evenly spaced, each step would be its share of the chord.
+    even_advances = chord_lengths / (after - before)
+    is_whole_step = total_advance > even_advances.sum() / 2
+    return bool(is_too_fast and is_significant and is_whole_step)

@@ -9,11 +9,13 @@ its neighbours, and an outlier does not. That is tested by local polynomial regr
 which does not depend on the spline, so a poor fit cannot mislead it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.series import Series, squared_norms
+from geomstats_splines._smoothing.series import FlatPath, Series, squared_norms
 
 _MOST_TERMS = 4
 """The local polynomials have up to this many coefficients: they are at most cubics."""
@@ -21,6 +23,9 @@ _MOST_TERMS = 4
 _RUN_LENGTH = _MOST_TERMS + 3
 """The observations in a run: as many as a cubic has coefficients, the one in question, and
 two that give the residual variance."""
+
+_SEAM_MARGIN = 2 * _RUN_LENGTH
+"""The rows by which a closed series is continued: enough for any test of neighbours."""
 
 _EXPLAINED_SHARE = 0.25
 """An observation is signal if a run predicts it to within this share of its residual. In
@@ -80,6 +85,40 @@ def robust_weight(distances: Array, trusted: float, rejected: float) -> Array:
 def is_rejected(weights: Array, given: Array | float) -> Array:
     """Tell which observations have lost practically all of their ``given`` weight."""
     return np.asarray(weights < _REJECTED_SHARE * given)
+
+
+class Opened(NamedTuple):
+    """A flat series, with any rows from across its seam added at both ends."""
+
+    series: Series
+    rows: Array
+    """For each of its rows, the row of the original."""
+    margin: int
+    """The number of rows that were added at each end."""
+
+    def is_original(self, rows: Array) -> Array:
+        """Tell which of its rows were not added."""
+        return (rows >= self.margin) & (rows < len(self.rows) - self.margin)
+
+
+def opened(flat: Series, closed: bool) -> Opened:
+    """Continue a closed series across its seam, so that all its rows have neighbours."""
+    count = len(flat.nodes)
+    if not closed:
+        return Opened(flat, np.arange(count), 0)
+    margin = min(_SEAM_MARGIN, count)
+    rows = np.r_[count - margin : count, :count, :margin]
+    laps = np.repeat([-1, 0, 1], [margin, count, margin])
+
+    values = _values(flat)
+    start, end = flat.path.unrolled()[[0, -1], 0]
+    before = start + flat.across(values[-margin:] - end, reverse=False)
+    after = end + flat.across(values[:margin] - start, reverse=True)
+    offsets = np.concatenate([before, values, after])[:, None]
+
+    times, nodes = np.unique(flat.times[flat.nodes[rows]] + laps, return_inverse=True)
+    path = FlatPath(np.zeros((len(times) - 1, *offsets.shape[1:])))
+    return Opened(Series(times, path, nodes, flat.weights[rows], offsets), rows, margin)
 
 
 def _values(flat: Series) -> Array:
@@ -178,9 +217,10 @@ def unexplained_share(
     return shares
 
 
-def gross_outlier(flat: Series) -> int | None:
+def gross_outlier(data: Opened) -> int | None:
     """Return the row that is furthest from its neighbours, if very far and on no run."""
-    if len(flat.nodes) < 2 * _RUN_LENGTH:
+    flat = data.series
+    if len(flat.nodes) - 2 * data.margin < 2 * _RUN_LENGTH:
         return None
     pseudo_residuals, nearest = _pseudo_residuals(flat)
     # A row may be further off if it has little weight, or is far in time from all others.
@@ -190,6 +230,7 @@ def gross_outlier(flat: Series) -> int | None:
     deviations = pseudo_residuals * scales
 
     ranks = np.argsort(deviations)
+    ranks = ranks[data.is_original(ranks)]
     usual = np.quantile(deviations[ranks[:-_N_SUSPECTS]], _USUAL_QUANTILE)
     limit = _GROSS_RATIO * usual + _ROUNDING * np.abs(_values(flat)).max()
     suspects = ranks[-_N_SUSPECTS:]
@@ -199,4 +240,4 @@ def gross_outlier(flat: Series) -> int | None:
     distances = _distance_from_runs(flat, suspects)
     is_unexplained = distances > _EXPLAINED_SHARE * pseudo_residuals[suspects]
     sizes = distances * scales[suspects] * is_unexplained
-    return int(suspects[sizes.argmax()]) if sizes.max() > limit else None
+    return int(data.rows[suspects[sizes.argmax()]]) if sizes.max() > limit else None

@@ -8,7 +8,7 @@ from geomstats.geometry.euclidean import Euclidean
 from scipy.signal import lfilter
 from space_cases import CASES, distances, space_of
 
-from geomstats_splines import UnwrappingSplineRegressor
+from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
 
 TIMES = np.linspace(0, 1, 300)
 WAVES = np.c_[np.sin(6 * TIMES), np.cos(11 * TIMES)]
@@ -159,3 +159,65 @@ def test_a_far_fix_among_sparse_ones_is_named_and_not_overshot(seed):
         model = flat(given, hours, spline="tension")
     curve = model.predict(np.linspace(hours[far - 2], hours[far + 2], 400))
     assert np.linalg.norm(curve - km[far], axis=1).max() < 1.05 * 700
+
+
+def test_a_periodic_robust_fit_finds_neighbours_across_the_seam():
+    # The first two observations end a plateau, whose other rows are the last of the cycle.
+    phases = TIMES[:-1]
+    truth = np.outer((phases < 0.005) | (phases > 0.7), [1, 1])
+    values = truth + 1e-3 * WHITE[:-1]
+    values[100] += 0.3
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The data jump between observations")
+        model = flat(values, phases, period=1, loss="robust")
+    assert list(np.flatnonzero(model.weights_ < 0.01)) == [100]
+
+
+def test_a_jump_at_the_seam_is_named_as_a_jump():
+    sawtooth = np.outer(TIMES[:-1], [1, 2]) + 1e-3 * WHITE[:-1]
+    with pytest.warns(UserWarning, match="jump between observations 298 and 0"):
+        flat(sawtooth, TIMES[:-1], period=1, df=30, spline="linear")
+
+
+def test_a_rejected_end_is_announced_but_not_an_outlier_inside():
+    values = WAVES + 0.01 * WHITE
+    values[150] += 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        flat(values, loss="robust")
+    values[-2:] += 1
+    with pytest.warns(UserWarning, match="rejected observation 298 and 1 more, at an end"):
+        flat(values, loss="robust")
+
+
+def test_hidden_landmarks_do_not_hide_oversmoothing():
+    rng = np.random.default_rng(0)
+    times = np.linspace(0, 1, 150)
+    bends = np.sin(2 * np.pi * times[:, None] ** 2 * [11, 9, 12] + [0, 2, 4])
+    frames = rng.normal(size=(6, 2)) + np.tensordot(
+        bends, rng.normal(0, 0.15, (3, 6, 2)), 1
+    )
+    frames += 1e-3 * rng.normal(size=frames.shape)
+    frames[rng.random((150, 6)) < 0.08] = np.nan
+    model = UnwrappingSplineRegressor(
+        KendallShapeSpace(6, 2), smoothing="blocks", missing="omit"
+    )
+    with pytest.warns(UserWarning, match="oversmoothed"):
+        model.fit(times, frames)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("correlation", "least", "most"), [(0.0, 0.93, 0.99), (0.6, 0.85, 0.98)]
+)
+def test_bands_of_auto_allow_for_autocorrelation_that_a_quick_signal_hides(
+    correlation, least, most
+):
+    times = np.linspace(0, 1, 70)
+    truth = np.sin(2 * np.pi * times[:, None] * [4, 5])
+    shares = []
+    for seed in range(40):
+        white = np.random.default_rng(seed).normal(size=truth.shape)
+        noise = lfilter([0.01], [1, -correlation], white, axis=0)
+        shares.append(coverage(flat(truth + noise, times, smoothing="auto"), truth, times))
+    assert least < np.mean(shares) < most

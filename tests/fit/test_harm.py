@@ -102,7 +102,9 @@ def test_brief_excursions_are_announced_and_can_be_kept():
     truth = TRUTH.copy()
     truth[[40, 41, 90, 91], 5] += [0.9, 0, 0.6]
     seen = noisy(truth, 0.002)
-    with pytest.warns(UserWarning, match='Landmark 5 darts.*loss="robust".*correlation=0'):
+    with pytest.warns(
+        UserWarning, match='Landmark 5 .*outliers.*loss="robust".*correlation=0'
+    ):
         motion(TIMES, seen)
     assert harm(motion(TIMES, seen, correlation=0), seen, truth) < 1.5
 
