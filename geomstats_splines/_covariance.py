@@ -227,7 +227,7 @@ class CovarianceRegressor(TimeRegressor):
         weights = either_weights(weights, sample_weight)
         windows = _as_windows(_signal_or_windows(y, len(time_array(X))))
         record = Record.checked(model.space, X, windows, weights, model.missing)
-        data = record.observations(record.scored_rows(), view.clock, view.geometry)
+        data = record.observations(record.scored_rows(), view.time_scale, view.geometry)
 
         # Both stacks of matrices are in the coordinates of the signal's basis.
         samples = data.points.reshape(-1, self.rank_, self.rank_)
@@ -352,7 +352,7 @@ def _warn_of_nonzero_mean(signal: Array) -> None:
 
 def _warn_of_few_samples(view: FitView) -> None:
     """Warn if the samples do not support even one degree of freedom."""
-    if view.data.most_df < 1:
+    if view.data.max_df < 1:
         warn(
             "The samples are too few for so many channels, so the estimate is unreliable. "
             "Use a longer series, or fewer channels."

@@ -14,7 +14,7 @@ from geomstats_splines._base.arrays import to_backend, to_numpy
 from geomstats_splines._base.checks import check_size, is_count, refuse_rows, require, warn
 from geomstats_splines._base.estimator import TimeRegressor, either_weights, pop_format
 from geomstats_splines._base.messages import named
-from geomstats_splines._base.times import Clock, in_long_gap, is_single, time_array
+from geomstats_splines._base.times import TimeScale, in_long_gap, is_single, time_array
 from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._fit.adaptation import AdaptiveStage
 from geomstats_splines._fit.bands import Posterior
@@ -25,7 +25,7 @@ from geomstats_splines._fit.frame import ParallelFrame
 from geomstats_splines._fit.goodness import information_criteria, r_squared
 from geomstats_splines._fit.inputs import Record
 from geomstats_splines._fit.options import Options
-from geomstats_splines._fit.robust import Leaps, Robust
+from geomstats_splines._fit.robust import GrossJumps, Robust
 from geomstats_splines._fit.solver import Solver
 from geomstats_splines._fit.tube import check_level
 from geomstats_splines._fit.tuning import Solution, Stage
@@ -249,18 +249,20 @@ class UnwrappingSplineRegressor(TimeRegressor):
         if sample_weight is not None:
             weights = either_weights(weights, sample_weight)
         record = Record.checked(self.space, X, y, weights, self.missing, groups)
-        clock, data = record.observe(self.space, self.period)
+        time_scale, data = record.observe(self.space, self.period)
         record.warn_of_codes(self.space)
         if self.max_gap is not None:
-            clock.duration(self.max_gap, "max_gap")  # Refuses a bad value before the fit.
-        spline = options.initial_spline(clock, record.times[data.rows])
-        design = Design.of(record, clock, data)
+            time_scale.duration(
+                self.max_gap, "max_gap"
+            )  # Refuses a bad value before the fit.
+        spline = options.initial_spline(time_scale, record.times[data.rows])
+        design = Design.of(record, time_scale, data)
         if options.criterion is not None:
             design = replace(design, folds=record.folds(data))
 
         solution = Solver(data, options, design, _stages(options)).solve(spline)
 
-        self._keep_fit(solution, record, clock, data, design, options)
+        self._keep_fit(solution, record, time_scale, data, design, options)
         self._set_summaries(solution)
         if not self.converged_:
             warn(
@@ -277,7 +279,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         self,
         solution: Solution,
         record: Record,
-        clock: Clock,
+        time_scale: TimeScale,
         data: Observations,
         design: Design,
         options: Options,
@@ -299,10 +301,10 @@ class UnwrappingSplineRegressor(TimeRegressor):
         self._fit = Fitted(
             self.space,
             record,
-            clock,
+            time_scale,
             problem,
             curve,
-            solution.wild,
+            solution.unresolved_intervals,
             spectrum,
             period=self.period,
             adaptation=solution.adaptation,
@@ -344,7 +346,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         ``n_copies`` is the number of points that are asked for at each time.
         """
         fitted = self._fitted
-        times = fitted.clock.scale(X)
+        times = fitted.time_scale.scale(X)
         point_size = fitted.curve.nodes.shape[1]
         check_size(len(times) * n_copies, point_size, "points", "Ask for fewer at a time.")
         warn_of_swings(fitted, times[~self._in_long_gap(times)], self.max_gap is not None)
@@ -354,10 +356,10 @@ class UnwrappingSplineRegressor(TimeRegressor):
         """Tell which scaled times lie in a gap that is longer than ``max_gap``."""
         if self.max_gap is None:
             return np.zeros(len(times), dtype=bool)
-        clock = self._fit.clock
-        row_times = clock.scale(self._fit.record.times)
+        time_scale = self._fit.time_scale
+        row_times = time_scale.scale(self._fit.record.times)
         is_used = to_numpy(self.weights_) > 0
-        return in_long_gap(clock, self.max_gap, row_times, is_used, times)
+        return in_long_gap(time_scale, self.max_gap, row_times, is_used, times)
 
     def _as_output(self, values: Array, X: Any, time_axis: int = 0) -> Tensor:
         """Return values at the times ``X`` as the user gets them.
@@ -367,7 +369,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         """
         is_valid = np.isfinite(values)
         if self.max_gap is not None:
-            is_in_gap = self._in_long_gap(self._fit.clock.scale(X))
+            is_in_gap = self._in_long_gap(self._fit.time_scale.scale(X))
             index = (slice(None),) * time_axis + (is_in_gap,)
             values[index] = np.nan
             is_valid[index] = True
@@ -417,7 +419,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         times = self._query_times(X)
         fitted = self._fit
         points, vectors = fitted.curve.derivatives(times, order)
-        time_factor = fitted.clock.span**order
+        time_factor = fitted.time_scale.span**order
         rates = fitted.geometry.export_rates(vectors, points) / time_factor
         rates = self._as_output(rates, X)
         if not return_std:
@@ -481,7 +483,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         flat = np.full((len(record.times), fitted.geometry.dim), np.nan)
         rows = np.flatnonzero(record.present)
         if len(rows):
-            data = record.observations(rows, fitted.clock, fitted.geometry)
+            data = record.observations(rows, fitted.time_scale, fitted.geometry)
             flat[data.rows] = self._frame().unwrap(data) * fitted.geometry.scale
         return to_backend(flat[0] if single else flat)
 
@@ -513,7 +515,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         fitted = self._fitted
         weights = either_weights(weights, sample_weight)
         record = Record.checked(self.space, X, y, weights, self.missing)
-        data = record.observations(record.scored_rows(), fitted.clock, fitted.geometry)
+        data = record.observations(record.scored_rows(), fitted.time_scale, fitted.geometry)
         return r_squared(data, fitted.curve(data.times))
 
     def fitted_configurations(self, X: Any = None) -> Tensor:
@@ -543,7 +545,7 @@ class UnwrappingSplineRegressor(TimeRegressor):
         of freedom. Where the sampling rate or the weights vary, it holds for their mean.
         """
         fitted = self._fitted
-        return fitted.cutoff(self.df_) / fitted.clock.span
+        return fitted.cutoff(self.df_) / fitted.time_scale.span
 
     @property
     def breaks_(self) -> Array:
@@ -609,7 +611,7 @@ def _stages(options: Options) -> list[Stage]:
     if options.loss == "robust":
         weighting = Robust()
     elif options.spline == "tension":
-        weighting = Leaps()
+        weighting = GrossJumps()
     stages = [weighting]
     if options.adaptive:
         stages.append(AdaptiveStage(options, weighting))

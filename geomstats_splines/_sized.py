@@ -210,7 +210,7 @@ def geodesic_score(
     rows = record.scored_rows()
     view = regressor._view
     geometry = geometry_of(space, record.points[rows], rows) if has_size else view.geometry
-    data = record.observations(rows, view.clock, geometry)
+    data = record.observations(rows, view.time_scale, geometry)
     predictions = to_numpy(predict(record.times))[data.rows]
     is_empty = np.isnan(predictions).reshape(len(predictions), -1).any(axis=1)
     problem = "lies in a gap that max_gap leaves empty. Give it weight 0, or drop max_gap."

@@ -68,7 +68,7 @@ def is_count(value: Any, least: int) -> bool:
     return is_integer and int(value) >= least
 
 
-def is_amount(value: Any) -> bool:
+def is_nonnegative(value: Any) -> bool:
     """Tell whether a value is a number from 0 to infinity."""
     is_real = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
     return is_real and float(value) >= 0

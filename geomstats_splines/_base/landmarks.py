@@ -33,7 +33,7 @@ _MIN_STEPS = 3
 """Fewer other steps than this do not show what is usual."""
 
 
-def coded(points: Array, codes: Sequence[float]) -> Array:
+def is_missing_code(points: Array, codes: Sequence[float]) -> Array:
     """Tell which points are at one of the codes, shape=[n_frames, k_landmarks].
 
     A small code, such as 0, must be in every coordinate; one like -999 may be in any.
@@ -70,7 +70,7 @@ def _jumps_to_code(track: Array, at_code: Array, code: float) -> bool:
         return bool(np.median(steps_to_code) > _JUMP_RATIO * usual_step)
 
 
-def suspects(times: Array, points: Array) -> Iterator[tuple[float, int, int, int]]:
+def suspected_codes(times: Array, points: Array) -> Iterator[tuple[float, int, int, int]]:
     """Yield each of the usual codes that some landmarks jump to.
 
     With the code come a row and a landmark that are at it, and the number of such points.
@@ -82,7 +82,7 @@ def suspects(times: Array, points: Array) -> Iterator[tuple[float, int, int, int
         if not (is_in_range and _equals_code(points, code).any()):
             continue
         order = np.argsort(times, kind="stable")
-        at_code = coded(points, [code])[order]
+        at_code = is_missing_code(points, [code])[order]
         landmarks = []
         for landmark in np.flatnonzero(at_code.any(axis=0)):
             track = points[order, landmark]
@@ -94,11 +94,11 @@ def suspects(times: Array, points: Array) -> Iterator[tuple[float, int, int, int
             yield code, first_row, landmarks[0], at_code[:, landmarks].sum()
 
 
-def warn_of_suspects(times: Array, points: Array, is_counted: Array) -> None:
+def warn_of_missing_codes(times: Array, points: Array, is_counted: Array) -> None:
     """Warn of codes among the points, shape=[n, k, m], where ``is_counted`` is true."""
     if not is_counted.all():
         points = np.where(is_counted[..., None], points, np.nan)
-    for code, row, landmark, count in suspects(times, points):
+    for code, row, landmark, count in suspected_codes(times, points):
         warn(
             f"Landmark {landmark} of observation {row} is at exactly {code:.10g}, far from "
             f"where it is otherwise ({count} such points in all). If that stands for a "

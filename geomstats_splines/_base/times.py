@@ -1,7 +1,7 @@
 """Times: numbers, dates or durations, and their scale from 0 to 1.
 
-`time_array` checks the user's times, and `Clock` maps them to [0, 1], on which splines are
-fitted. A count of nanoseconds since 1970 has more digits than a float, so each time is
+`time_array` checks the user's times, and `TimeScale` maps them to [0, 1], on which splines
+are fitted. A count of nanoseconds since 1970 has more digits than a float, so each time is
 split into two exact parts before the origin is subtracted.
 
 The last part finds the gaps between observations, for ``max_gap``.
@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_splines._base.arrays import to_numpy
-from geomstats_splines._base.checks import is_amount, refuse_rows, require
+from geomstats_splines._base.checks import is_nonnegative, refuse_rows, require
 from geomstats_splines._base.messages import compose, option
 from geomstats_splines._base.typing import Array
 
@@ -156,11 +156,11 @@ def _split(values: Array) -> tuple[str, Array, Array]:
 
 
 def _length_in_ticks(length: Any, kind: str, name: str) -> float:
-    """Check the option ``name``, a length of time, and return it as `Clock.ticks` is."""
+    """Check the option ``name``, a duration, and return it as `TimeScale.ticks` is."""
     ticks = np.nan
     if kind == "numbers":
         expected = "a positive number in the unit of the times"
-        if is_amount(length):
+        if is_nonnegative(length):
             ticks = float(length)
     else:
         expected = (
@@ -176,7 +176,7 @@ def _length_in_ticks(length: Any, kind: str, name: str) -> float:
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeScale:
     """The time scale of a fit: the map from the user's times to [0, 1]."""
 
     kind: str
@@ -190,7 +190,7 @@ class Clock:
     """Whether the times are folded into one period."""
 
     @classmethod
-    def spanning(cls, values: Array, period: Any = None) -> "Clock":
+    def spanning(cls, values: Array, period: Any = None) -> "TimeScale":
         """Return the time scale that takes the earliest time to 0, and the latest to 1.
 
         With a period, 1 is a period after the earliest time.
@@ -222,7 +222,7 @@ class Clock:
 
     def duration(self, length: Any, name: str) -> float:
         """Check the option ``name``, a length of time, and return it scaled."""
-        if is_amount(length) and length == np.inf:
+        if is_nonnegative(length) and length == np.inf:
             return np.inf
         return _length_in_ticks(length, self.kind, name) / self.ticks
 
@@ -293,7 +293,7 @@ def around(seen: Array, times: Array) -> tuple[Array, Array]:
 
 
 def in_long_gap(
-    clock: Clock, max_gap: Any, row_times: Array, is_used: Array, times: Array
+    time_scale: TimeScale, max_gap: Any, row_times: Array, is_used: Array, times: Array
 ) -> Array:
     """Tell which scaled times lie in a gap that is longer than ``max_gap``.
 
@@ -301,11 +301,13 @@ def in_long_gap(
     positive weight. Rows that are not used make a gap at either end too.
     """
     used_times = np.unique(row_times[is_used])
-    if clock.periodic:
+    if time_scale.periodic:
         first = used_times[-1] - 1
         last = used_times[0] + 1
     else:
         first = np.nextafter(row_times.min(), -np.inf)
         last = np.nextafter(row_times.max(), np.inf)
     before, after = around(np.r_[first, used_times, last], times)
-    return np.asarray(after - before > clock.duration(max_gap, "max_gap") * _GAP_TOLERANCE)
+    return np.asarray(
+        after - before > time_scale.duration(max_gap, "max_gap") * _GAP_TOLERANCE
+    )

@@ -28,7 +28,7 @@ from geomstats_splines._smoothing.penalty import BREAK_WIDTH
 from geomstats_splines._smoothing.series import total_by_node
 from geomstats_splines._spaces.shapes.configurations import (
     best_rotations,
-    hide,
+    centre_on_visible,
     visible_centroids,
     visible_landmarks,
 )
@@ -128,7 +128,7 @@ class BondedShapeRegressor(TimeRegressor):
         self._check_options()
         model = clone(self.model).fit(X, y, weights, groups, sample_weight=sample_weight)
         view = _spline_of(model)._view
-        is_inlier = view.trust >= _MIN_ROBUST_WEIGHT * view.trust.max()
+        is_inlier = view.robust_factors >= _MIN_ROBUST_WEIGHT * view.robust_factors.max()
         rows = view.data.rows[is_inlier]
         frames = _embed_in_3d(view.record.points[rows])
         self.bonds_, restraints = find_restraints(frames, self.bonds)
@@ -173,7 +173,7 @@ class BondedShapeRegressor(TimeRegressor):
         """The scaled times of the curve's jumps, over three cycles if it is closed."""
         view = self._view
         breaks = np.sort(view.scaled(_spline_of(self.model_).breaks_)) - BREAK_WIDTH / 2
-        return np.r_[breaks - 1, breaks, breaks + 1] if view.clock.periodic else breaks
+        return np.r_[breaks - 1, breaks, breaks + 1] if view.time_scale.periodic else breaks
 
     def _key_frames(self, times: Array, frames: Array) -> tuple[Array, Array]:
         """Return the key frames' scaled times and conformations, from sorted frames."""
@@ -188,7 +188,7 @@ class BondedShapeRegressor(TimeRegressor):
         # are about equally near to it. To that extent the observed one decides.
         targets = fit + self._shrinkage(fit)[..., None] * (observed - fit)
         keys = Restraints(*self._restraints).relax(observed, targets)
-        if view.clock.periodic:
+        if view.time_scale.periodic:
             # Add a key frame from the cycle before and from the one after. A closed curve
             # ends in its first shape, but may have rotated on the way.
             ends = view.geometry.export(view.at(np.array([0.0, 1.0])))
@@ -346,6 +346,6 @@ def _procrustes_rotations(centred: Array, targets: Array, dim: int) -> Array:
 def _superpose(frames: Array, fit: Array, dim: int) -> Array:
     """Return the frames superposed on the fit, which fills in their missing landmarks."""
     visible = visible_landmarks(frames)
-    centred = hide(frames, visible)
+    centred = centre_on_visible(frames, visible)
     rotated = centred @ _procrustes_rotations(centred, fit, dim)
     return np.where(visible[..., None], rotated + visible_centroids(fit, visible), fit)

@@ -20,10 +20,10 @@ from geomstats_splines._cli.plan import is_track
 from geomstats_splines._cli.quantities import added_quantities
 from geomstats_splines.io import LandmarkSeries, Track
 from geomstats_splines.io._between import times_between, times_by_step
-from geomstats_splines.io._parts import parts_by
+from geomstats_splines.io._parts import split_by_label
 from geomstats_splines.io._series import Quantity
 from geomstats_splines.io._track import to_series
-from geomstats_splines.io._writing import holds_more
+from geomstats_splines.io._writing import can_hold_quantities
 
 Result = tuple[LandmarkSeries, list[Quantity]]
 """A fitted series, and the columns that are added to it."""
@@ -60,7 +60,7 @@ def results(args: Namespace, fits: Sequence[IndividualFit]) -> Iterator[Result]:
         if args.step is None:
             yield _at_frames(args, fit)
         elif fit.subjects and args.subject:
-            for frames, series in parts_by(fit.series, args.subject):
+            for frames, series in split_by_label(fit.series, args.subject):
                 visits = np.flatnonzero(np.isin(fit.frames, frames))
                 times = _grid_times(series, start, args.step)
                 yield _on_grid(args, fit, series, times, visits)
@@ -142,7 +142,7 @@ def _result(
         added = added_quantities(
             fit, times[rows], keywords, points, args.velocity, args.std
         )
-    if fit.states and holds_more(args.output):
+    if fit.states and can_hold_quantities(args.output):
         added.append(Quantity("state", states_at(fit.states, times[rows])))
     added = [replace(each, values=at_all_times(each.values)) for each in added]
     points = at_all_times(points)

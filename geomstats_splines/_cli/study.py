@@ -20,14 +20,14 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.plan import Plan
 from geomstats_splines._spaces.shapes.configurations import (
     best_rotations,
+    centre_on_visible,
     centroid_sizes,
-    hide,
     visible_centroids,
     visible_landmarks,
 )
 from geomstats_splines._studies.mixed.regressor import MixedSplineRegressor
 from geomstats_splines.io import LandmarkSeries
-from geomstats_splines.io._parts import column_of
+from geomstats_splines.io._parts import label_values
 
 _N_EFFECT_TIMES = 51
 """The times at which an effect's size is measured: one every 2% of its span."""
@@ -52,12 +52,12 @@ class Subjects:
         """Read the columns that the plan names."""
         labels = None
         if plan.subject:
-            labels = column_of(series, plan.subject, False)[frames]
+            labels = label_values(series, plan.subject, False)[frames]
             fault = f"has no {plan.subject!r}. Name its subject."
             refuse_rows(pd.isna(labels), None, fault)
         columns = {}
         for name in plan.covariates:
-            columns[name] = column_of(series, name, None, plan.decimal)[frames]
+            columns[name] = label_values(series, name, None, plan.decimal)[frames]
         return cls(labels, pd.DataFrame(columns, range(len(frames))))
 
     def predictable_rows(self, points: Array, min_landmarks: int) -> Array:
@@ -80,8 +80,8 @@ class Subjects:
 def superpose(shapes: Array, fitted: Array, visits: Array, rescale: bool) -> Array:
     """Apply to shapes the Procrustes motions that take ``fitted`` onto ``visits``."""
     visible = visible_landmarks(visits)
-    source = hide(fitted, visible)
-    target = hide(visits, visible)
+    source = centre_on_visible(fitted, visible)
+    target = centre_on_visible(visits, visible)
     rotations = best_rotations(source.swapaxes(1, 2) @ target)
     shapes = (shapes - visible_centroids(fitted, visible)) @ rotations
     if rescale:

@@ -13,7 +13,7 @@ from geomstats_splines._base.messages import message_of
 from geomstats_splines._base.typing import Array
 from geomstats_splines._cli.plan import Plan, seen_points
 from geomstats_splines.io import LandmarkSeries
-from geomstats_splines.io._parts import column_of
+from geomstats_splines.io._parts import label_values
 
 _OTHER_SCALE = 2
 """Confidences that reach this are on another scale, such as percent, and are divided by
@@ -55,7 +55,7 @@ def _confidence_weights(confidence: Array, seen: Array) -> tuple[Array, str]:
 def _accuracy_weights(plan: Plan, series: LandmarkSeries, seen: Array) -> tuple[Array, str]:
     """Return a weight for each frame, and a note for the summary."""
     try:
-        sds = column_of(series, str(plan.accuracy), True, plan.decimal)
+        sds = label_values(series, str(plan.accuracy), True, plan.decimal)
     except ValueError as error:
         raise ValueError(f"{plan.data}, --accuracy: " + message_of(error)) from None
     invalid = np.flatnonzero(seen & (sds <= 0))

@@ -26,7 +26,12 @@ from geomstats_splines.io import LandmarkSeries
 from geomstats_splines.io._files import check_destination, staged
 from geomstats_splines.io._series import Edit, Quantity
 from geomstats_splines.io._units import time_unit
-from geomstats_splines.io._writing import check_output, edit_of, holds_more, write_edit
+from geomstats_splines.io._writing import (
+    can_hold_quantities,
+    check_output,
+    make_edit,
+    write_edit,
+)
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DPI = 150
@@ -45,12 +50,12 @@ def check_paths(args: Namespace) -> None:
         if getattr(args, name) and not args.output:
             raise ValueError(f"--{name} changes the output; name one with --output")
     for name in ("velocity", "std"):
-        if getattr(args, name) and not holds_more(args.output):
+        if getattr(args, name) and not can_hold_quantities(args.output):
             raise ValueError(
                 f"{args.output}: this format has no place for the columns of --{name}; "
                 "write .csv, .xlsx or .npz"
             )
-    if args.states is not None and args.output and not holds_more(args.output):
+    if args.states is not None and args.output and not can_hold_quantities(args.output):
         remedy = "write .csv, .xlsx or .npz to have it"
         tell(
             "warning", f"{args.output}: this format has no column for the states; {remedy}"
@@ -75,7 +80,7 @@ def _edit(
     args: Namespace, parts: Sequence[LandmarkSeries], added: Sequence[Sequence[Quantity]]
 ) -> Edit:
     """Return what is to be written: the series, with the columns added to each."""
-    return edit_of(args.output, parts, is_track(parts[0]), added, args.step is not None)
+    return make_edit(args.output, parts, is_track(parts[0]), added, args.step is not None)
 
 
 def write(args: Namespace, fits: Sequence[IndividualFit]) -> None:

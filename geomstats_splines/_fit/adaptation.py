@@ -129,13 +129,13 @@ def _adaptive_fit(
 
 
 def _damped(fit: Iterate) -> Iterate:
-    """Return the spline that interpolates the nodes to which `Geometry.stride` moves.
+    """Return the spline that interpolates the nodes to which `Geometry.retract` moves.
 
     Working residuals are linear only near the base path, so a long step must be damped.
     """
     problem = fit.problem
     curve = fit.curve
-    base = problem.unwrap(problem.data.geometry.stride(curve.offsets, curve.nodes))
+    base = problem.unwrap(problem.data.geometry.retract(curve.offsets, curve.nodes))
     weights = np.ones((len(curve.times), 1))
     nodes = replace(
         problem.series(base),

@@ -32,7 +32,7 @@ from geomstats_splines._smoothing.differences import (
     EFFECTIVE_SHARE,
     ORDER,
     TINY,
-    Sightings,
+    ObservedFrames,
     median_of_known,
 )
 from geomstats_splines._smoothing.harm import NEAR_INTERPOLATION, SeriesWarning
@@ -239,7 +239,7 @@ def _from_differences(series: Series) -> tuple[Array, Array]:
     """Return winsorised differences over the root of their number, and their nodes."""
     nodes = np.flatnonzero(series.node_weights.any(axis=1))
     values = (untransported(series).path.unrolled() + series.node_offsets)[nodes]
-    seen = Sightings.of(series.times[nodes], values, series.node_weights[nodes])
+    seen = ObservedFrames.of(series.times[nodes], values, series.node_weights[nodes])
     fewest = np.count_nonzero(series.node_weights, axis=0).min()
     differences = seen.differences(min(ORDER, fewest // 2 + 1, fewest - 1))
 
@@ -282,13 +282,13 @@ def _inflation(fitted: Fitted, spectrum: Spectrum, series: Series, spline: Splin
     """
     count = np.count_nonzero(series.node_weights, axis=0).mean()
     leverage = fitted.problem.smoother.df.mean() / count
-    in_residuals = 1 - leverage * spectrum.passed(leverage, spline.order)
+    in_residuals = 1 - leverage * spectrum.passband_density(leverage, spline.order)
     in_residuals = max(in_residuals, _LEAST_RESIDUAL_SHARE * (1 - leverage))
 
     band_leverage = spline.smoother(series.times, series.node_weights).df.mean() / count
     strength = np.interp(spectrum.powers[0], _MARGIN_POWERS, [0.0, 1.0])
     margin = AUTOCORRELATION_MARGIN ** (1.0 if fitted.has_former_bands else strength)
-    in_curve = margin * spectrum.passed(band_leverage, spline.order)
+    in_curve = margin * spectrum.passband_density(band_leverage, spline.order)
     return float(in_curve * (1 - leverage) / in_residuals)
 
 

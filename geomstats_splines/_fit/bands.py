@@ -39,12 +39,17 @@ from geomstats_splines._fit.frame import FrameNoise
 from geomstats_splines._fit.options import Spline
 from geomstats_splines._fit.tube import tube_radii
 from geomstats_splines._smoothing.differences import TINY
-from geomstats_splines._smoothing.factors import UNSEEN_DF, Adaptation
+from geomstats_splines._smoothing.factors import UNDETECTED_DF, Adaptation
 from geomstats_splines._smoothing.harm import AUTOCORRELATED, SeriesWarning
 from geomstats_splines._smoothing.noise import FEWEST_FRAMES, OCTAVE_RATIO_RAMP, NoiseModel
 from geomstats_splines._smoothing.penalised import PenalisedSmoother, Smoother
-from geomstats_splines._smoothing.periodic import Twist
-from geomstats_splines._smoothing.series import FlatPath, Series, for_scores, squared_norms
+from geomstats_splines._smoothing.periodic import RotationPowers
+from geomstats_splines._smoothing.series import (
+    FlatPath,
+    Series,
+    flat_for_scoring,
+    squared_norms,
+)
 from geomstats_splines._smoothing.spectrum import Signal
 from geomstats_splines._spaces.geometry import VALUES_AT_ONCE, TangentNoise
 
@@ -94,14 +99,14 @@ class _Term:
     """Whether ``noise`` is the prior's intensity, and the observations have none."""
 
 
-def _with_unseen_df(fitted: Fitted, spline: Spline) -> Spline:
+def _with_undetected_df(fitted: Fitted, spline: Spline) -> Spline:
     """Return the spline, loosened to allow for bends that are too weak to be detected.
 
     Cross-validation may choose a geodesic for a curve that bends slightly, and the bands of
     a geodesic would miss it.
     """
     smoother = fitted.problem.channel_smoother
-    least_df = spline.least_df + UNSEEN_DF
+    least_df = spline.least_df + UNDETECTED_DF
     n_times = np.count_nonzero(smoother.weights, axis=0).mean()
     if fitted.rule is None or not smoother.df.mean() < least_df < n_times:
         return spline
@@ -110,11 +115,11 @@ def _with_unseen_df(fitted: Fitted, spline: Spline) -> Spline:
     return replace(spline, smoothing=smoothing)
 
 
-def _twist(fitted: Fitted, width: int) -> Twist | None:
+def _twist(fitted: Fitted, width: int) -> RotationPowers | None:
     """Return the holonomy of a closed curve: the rotation of parallel fields in one lap."""
     if not fitted.problem.spline.closed:
         return None
-    return Twist(fitted.problem.series(fitted.base).around(np.eye(width), False))
+    return RotationPowers(fitted.problem.series(fitted.base).around(np.eye(width), False))
 
 
 def _residual_term(fitted: Fitted, spline: Spline) -> _Term:
@@ -223,12 +228,12 @@ def _autocorrelation_factor(fitted: Fitted, has_subjects: bool) -> float:
     is_fixed = fitted.rule is None and spline.cutoff is None
     if is_fixed or spectrum is None or len(fitted.data.rows) < FEWEST_FRAMES:
         return 1.0
-    flat = for_scores(fitted.problem.channels(fitted.base))
+    flat = flat_for_scoring(fitted.problem.channels(fitted.base))
     if has_subjects:
         # The jackknife allows for any dependence within subjects, but none between them.
         _check_independence(noise_as_merged(flat, spline.penalty, "smooth"), fitted, True)
         return 1.0
-    design = Design.of(fitted.record, fitted.clock, fitted.data)
+    design = Design.of(fitted.record, fitted.time_scale, fitted.data)
     if fitted.rule not in ("auto", "blocks") and spectrum.is_white:
         _check_independence(design.noise(flat, spline.penalty, "smooth"), fitted, False)
         return 1.0
@@ -272,7 +277,7 @@ class Posterior:
         if self._folds is not None:
             self._terms = list(_bias_terms(fitted))
         elif fitted.adaptation is None:
-            spline = _with_unseen_df(fitted, fitted.problem.spline)
+            spline = _with_undetected_df(fitted, fitted.problem.spline)
             self._terms = [_residual_term(fitted, spline)]
         else:
             self._terms = list(_adaptive_terms(fitted, fitted.adaptation))
@@ -282,7 +287,7 @@ class Posterior:
     def _check_time_scale(self) -> None:
         """Warn if the times thin out as in studies of growth, and that widens the bands."""
         times = np.unique(self._fitted.data.times)
-        if len(times) < 4 or self._fitted.clock.periodic:
+        if len(times) < 4 or self._fitted.time_scale.periodic:
             return
         gaps = np.diff(times)
         log_gaps = np.diff(np.log(times + times[1]))

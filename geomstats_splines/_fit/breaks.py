@@ -17,7 +17,7 @@ from geomstats_splines._base.messages import (
     named,
     observation,
 )
-from geomstats_splines._base.times import Clock, time_array
+from geomstats_splines._base.times import TimeScale, time_array
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.jumps import find_breaks
 from geomstats_splines._smoothing.penalty import Penalty
@@ -32,11 +32,11 @@ _FOLDING_ERROR = 1e-11
 """The rounding error of a phase, up to 10,000 cycles after the first."""
 
 
-def scaled_breaks(breaks: Any, clock: Clock, times: Array) -> tuple[float, ...]:
+def scaled_breaks(breaks: Any, time_scale: TimeScale, times: Array) -> tuple[float, ...]:
     """Check the user's breaks against the sorted, scaled ``times``, and scale them."""
     try:
         given = time_array(breaks)
-        scaled = clock.scale(given)
+        scaled = time_scale.scale(given)
     except ValueError as error:
         raise ValueError(
             "The " + named("breaks") + " are not usable times. " + message_of(error)
@@ -45,7 +45,7 @@ def scaled_breaks(breaks: Any, clock: Clock, times: Array) -> tuple[float, ...]:
     nearest = times[np.searchsorted(times, scaled - SAME_TIME).clip(max=len(times) - 1)]
     scaled = np.where(np.abs(nearest - scaled) < SAME_TIME, nearest, scaled)
     is_outside = (scaled <= 0) | (scaled >= 1)
-    if clock.periodic:
+    if time_scale.periodic:
         scaled = np.where(scaled > SAME_TIME, scaled - _FOLDING_ERROR, 1.0)
     elif is_outside.any():
         template = (
@@ -57,7 +57,7 @@ def scaled_breaks(breaks: Any, clock: Clock, times: Array) -> tuple[float, ...]:
         )
 
     scaled, firsts = np.unique(scaled, return_index=True)
-    penalty = Penalty(1, clock.periodic, breaks=tuple(scaled.tolist()))
+    penalty = Penalty(1, time_scale.periodic, breaks=tuple(scaled.tolist()))
     counts = np.bincount(penalty.piece_of(times), minlength=penalty.n_pieces)
     empty = np.flatnonzero(counts == 0)
     if len(empty):

@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.inputs import Record
 from geomstats_splines._smoothing.differences import TINY
@@ -44,7 +44,7 @@ _N_BLOCK_FOLDS = 5
 """The folds of blocked cross-validation of a periodic spline, as is usual for K-fold."""
 
 _ANISOTROPIC = 0.5
-"""The `NoiseModel.independence` below which some directions have far more noise."""
+"""The `NoiseModel.isotropy_if_sparse` below which some directions have far more noise."""
 
 _MOST_SKEW_INFLATION = 3.0
 """The largest `NoiseModel.inflation` that skewness explains. Products of Gaussian samples
@@ -97,9 +97,9 @@ class Design:
     """Whether lambda may be small enough to follow the slopes within clusters of times."""
 
     @classmethod
-    def of(cls, record: Record, clock: Clock, data: Observations) -> "Design":
+    def of(cls, record: Record, time_scale: TimeScale, data: Observations) -> "Design":
         """Return the design of these observations, as yet without folds."""
-        elapsed = clock.elapsed(record.times[data.rows])
+        elapsed = time_scale.elapsed(record.times[data.rows])
         groups = None if record.groups is None else record.groups[data.rows]
         return cls(data.times, elapsed, groups, is_skewed=data.is_skewed)
 
@@ -171,8 +171,8 @@ class Design:
         Unlike the unrolled data, they continue from one cycle to the next.
         """
         n_times = np.count_nonzero(flat.node_weights, axis=0).mean()
-        most_df = min(len(flat.nodes) / _FRAMES_PER_PILOT_DF, n_times)
-        df = min(_PILOT_DF * self.n_cycles**2, most_df)
+        max_df = min(len(flat.nodes) / _FRAMES_PER_PILOT_DF, n_times)
+        df = min(_PILOT_DF * self.n_cycles**2, max_df)
         # Silverman's (1984) approximation: df = (total weight / lambda)^(1/4) / sqrt(8).
         smoothing = flat.node_weights.sum(axis=0).mean() / (np.sqrt(8) * df) ** 4
         pilot = Penalty(2, closed=True, breaks=penalty.breaks)
@@ -199,7 +199,9 @@ class Design:
         The variance is raised by its sampling error, and by a margin if the noise is
         autocorrelated, because undersmoothing costs more than oversmoothing.
         """
-        variance *= noise.caution * AUTOCORRELATION_MARGIN**noise.persistence
+        variance *= (
+            noise.upper_limit_factor * AUTOCORRELATION_MARGIN**noise.is_autocorrelated
+        )
         variance += TINY  # Exact data have none, and it is divided by.
         return Criterion(
             "mallows",
@@ -232,7 +234,7 @@ class Design:
             return "loo"  # The frames are too few to show a spectrum.
         if self.folds and not self.groups_follow_each_other:
             return "loo"  # Leaving out whole groups allows for any dependence within them.
-        is_anisotropic = noise.independence < _ANISOTROPIC and not penalty.tension
-        if is_anisotropic and noise.persistence > 0.5:
+        is_anisotropic = noise.isotropy_if_sparse < _ANISOTROPIC and not penalty.tension
+        if is_anisotropic and noise.is_autocorrelated > 0.5:
             return "blocks"  # One spectrum does not describe all directions.
         return "mallows"

@@ -25,11 +25,11 @@ from geomstats_splines._smoothing import harm
 from geomstats_splines._smoothing.differences import ORDER, TINY
 from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, blurred_jumps
 from geomstats_splines._smoothing.noise import NoiseModel
-from geomstats_splines._smoothing.replicates import move_within_ties
+from geomstats_splines._smoothing.replicates import advances_within_ties
 from geomstats_splines._smoothing.robust import gross_outlier, opened
 from geomstats_splines._smoothing.series import (
     Series,
-    for_scores,
+    flat_for_scoring,
     squared_norms,
     total_by_node,
     untransported,
@@ -110,17 +110,20 @@ class Diagnostics(Stage):
         """Warn, and return the fit as it is."""
         fit, noise = solution.fit, solution.choice.noise
         problem = fit.problem
-        if solution.step <= self.options.tol and solution.drift > _WRONG_FIXED_POINT**2:
+        if (
+            solution.step <= self.options.tol
+            and solution.excess_residual > _WRONG_FIXED_POINT**2
+        ):
             warn(
                 "The curve has settled much further from the data than its smoothing "
                 "explains, as happens when a stiff curve must wind round the space. It is "
                 "not reliable. Smooth less, or add observations in long gaps."
             )
-        problem.data.check_completion(fit.base.rolling.nodes, problem.grid.nodes)
+        problem.data.check_imputation(fit.base.rolling.nodes, problem.grid.nodes)
         series = problem.series(fit.base)
         if series.tied and solution.design.n_cycles == 1:
             _check_ties(series)
-        if not self.options.is_guided:
+        if not self.options.is_data_driven:
             return solution
         # The first warning is enough, since the later ones may follow from it.
         noise = noise if self.options.criterion else None
@@ -147,8 +150,8 @@ class Diagnostics(Stage):
         design = solution.design
         smooths &= design.n_cycles == 1
         smooths &= not design.has_long_groups or design.groups_follow_each_other
-        if noise.in_bursts:
-            harm.warn_of_bursts()
+        if noise.has_batched_stamps:
+            harm.warn_of_batched_stamps()
         elif n_measurements := _held_measurements(points, series, solution.df):
             template = (
                 "The {count} frames hold only {n_measurements} measurements, each repeated "
@@ -201,7 +204,9 @@ class Diagnostics(Stage):
             ratio = np.mean(problem.data.weights * squares) / (variance + TINY)
             if harm.stein_ratio(ratio, _leverage(solution, flat)) < _GOOD_IN_SPITE_OF_JUMPS:
                 return False
-        flat = replace(flat, weights=flat.weights * (problem.trust[:, None] > KEPT))
+        flat = replace(
+            flat, weights=flat.weights * (problem.robust_factors[:, None] > KEPT)
+        )
         data = opened(flat, problem.spline.closed)
         penalty = problem.spline.penalty
         if penalty.closed:
@@ -229,7 +234,7 @@ class Diagnostics(Stage):
         leverage = _leverage(solution, series)
         correlation = noise.spectrum.correlation
         allows = self.options.allows_autocorrelation or solution.design.folds
-        is_rejected = solution.fit.problem.trust < KEPT
+        is_rejected = solution.fit.problem.robust_factors < KEPT
         # A long run of rejected rows is no burst of outliers, so its residuals count.
         in_long_run = binary_opening(is_rejected, np.ones(SHORTEST_PIECE))
         error = self._relative_error(solution, noise, in_long_run)
@@ -258,7 +263,7 @@ class Diagnostics(Stage):
         variance = min(noise.total, solution.noise_bound)
         if not solution.design.is_one_series:
             # What groups or cycles differ by is noise too, and shows once they are merged.
-            flat = for_scores(problem.channels(fit.base))
+            flat = flat_for_scoring(problem.channels(fit.base))
             merged = noise_as_merged(flat, problem.spline.penalty, self.options.signal)
             variance = max(variance, merged.total)
         weights = np.where(restored, problem.data.weights, problem.weights)
@@ -334,7 +339,7 @@ def _stands_out(series: Series) -> bool:
 
 
 def _check_ties(series: Series) -> None:
-    if move_within_ties(untransported(series)):
+    if advances_within_ties(untransported(series)):
         warn(
             "Observations with the same time stamp move on from one to the next, as when "
             "the stamps are cut to whole seconds. The fit takes them for replicates, and "
@@ -363,7 +368,7 @@ def _swing(fitted: Fitted, times: Array) -> float:
     """
     geometry, curve = fitted.geometry, fitted.curve
     observed = np.unique(fitted.data.times)
-    if fitted.clock.periodic:
+    if fitted.time_scale.periodic:
         observed = np.append(observed, 1.0)
     gaps = np.sort(np.diff(observed))
     long_gap = _LONG_GAP * gaps[3 * (len(gaps) - 1) // 4]
@@ -395,7 +400,7 @@ def _swing(fitted: Fitted, times: Array) -> float:
 
 def warn_of_swings(fitted: Fitted, times: Array, has_max_gap: bool) -> None:
     """Warn if the curve is not reliable at some of these scaled times."""
-    bounds = fitted.wild.ravel()
+    bounds = fitted.unresolved_intervals.ravel()
     remedy = Message() if has_max_gap else named("max_gap") + " leaves long gaps empty."
     if not fitted.problem.spline.tension:
         remedy = option("spline", "tension") + " crosses gaps almost straight. " + remedy

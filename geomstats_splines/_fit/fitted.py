@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._fit.inputs import Record
 from geomstats_splines._fit.loop import Grid, Problem, Unwrapping
@@ -28,11 +28,11 @@ class Fitted:
 
     space: Space
     record: Record
-    clock: Clock
+    time_scale: TimeScale
     problem: Problem
     curve: Curve
-    wild: Array
-    """As `Solution.wild`."""
+    unresolved_intervals: Array
+    """As `Solution.unresolved_intervals`."""
     spectrum: Spectrum | None
     """The spectrum of the noise that the bands assume. It is None for a "blocks" fit that
     an early release pickled."""
@@ -74,7 +74,7 @@ class Fitted:
         while batches:
             rows = batches.pop()
             try:
-                others = self.record.observations(rows, self.clock, self.geometry)
+                others = self.record.observations(rows, self.time_scale, self.geometry)
                 residuals[others.rows] = others.distances(self.curve(others.times))
             except ValueError:
                 if len(rows) > 1:
@@ -103,12 +103,14 @@ class Fitted:
         times = self.record.times
         points = self.record.points
         penalty = self.problem.spline.penalty
-        place = partial(self.geometry.placed, self.curve, self.clock)
+        place = partial(self.geometry.placed, self.curve, self.time_scale)
         if not penalty.breaks:
             return place(times, points, weights, at)
 
-        row_pieces = penalty.piece_of(self.clock.scale(times))
-        query_pieces = row_pieces if at is None else penalty.piece_of(self.clock.scale(at))
+        row_pieces = penalty.piece_of(self.time_scale.scale(times))
+        query_pieces = (
+            row_pieces if at is None else penalty.piece_of(self.time_scale.scale(at))
+        )
         shapes = np.empty((len(query_pieces), *self.geometry.shape))
         for piece in np.unique(query_pieces):
             rows = row_pieces == piece
@@ -119,7 +121,7 @@ class Fitted:
 
     def original_times(self, scaled: Array) -> Array:
         """Return scaled times as numbers, dates or durations like the user's."""
-        return self.clock.unscale(scaled, self.record.times[self.data.rows].min())
+        return self.time_scale.unscale(scaled, self.record.times[self.data.rows].min())
 
     def stored(self) -> dict[str, Any]:
         """Return the state to pickle. Its keys and copied fields must not change."""
@@ -136,7 +138,7 @@ class Fitted:
             "has_former_bands": self.has_former_bands,
             "grid": _fields_of(problem.grid),
             "curve": _fields_of(self.curve, without="geometry"),
-            "wild": self.wild,
+            "wild": self.unresolved_intervals,
             "powers": self.spectrum and self.spectrum.powers,
             "period": self.period,
             "adaptation": self.adaptation and _fields_of(self.adaptation),
@@ -147,7 +149,7 @@ class Fitted:
         """Undo `stored`, as it was in this version of the format."""
         space = stored["space"]
         record = Record(**stored["record"])
-        clock, data = record.observe(space, stored.get("period"))
+        time_scale, data = record.observe(space, stored.get("period"))
         if version == 1:
             stored = _from_format_1(stored, data.geometry.scale)
         data = replace(data, weights=stored.get("pooled_weights", data.weights))
@@ -156,10 +158,10 @@ class Fitted:
         return cls(
             space,
             record,
-            clock,
+            time_scale,
             problem=Problem(data, stored["anchor"], spline, stored["weights"], grid),
             curve=Curve(data.geometry, **stored["curve"]),
-            wild=stored["wild"],
+            unresolved_intervals=stored["wild"],
             spectrum=_restored_spectrum(stored),
             period=stored["period"],
             adaptation=stored["adaptation"] and Adaptation(**stored["adaptation"]),

@@ -18,7 +18,7 @@ from scipy.linalg.lapack import dormqr
 from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.fitted import Fitted
-from geomstats_splines._smoothing.periodic import Twist
+from geomstats_splines._smoothing.periodic import RotationPowers
 from geomstats_splines._spaces.curve import Curve
 from geomstats_splines._spaces.geometry import (
     VALUES_AT_ONCE,
@@ -57,7 +57,7 @@ class ParallelFrame:
     def __init__(self, fitted: Fitted, closing: bool = False) -> None:
         self.curve = fitted.curve
         self.geometry = fitted.geometry
-        self._closing = closing and fitted.clock.periodic
+        self._closing = closing and fitted.time_scale.periodic
         self._times = fitted.curve.times
         if len(self._times) <= _MIN_SEGMENTS:
             n_segments = len(self._times) - 1
@@ -99,13 +99,13 @@ class ParallelFrame:
         return dormqr("L", "N", *self._reflections, padded.T, workspace)[0].T
 
     @cached_property
-    def _holonomy(self) -> Twist:
+    def _holonomy(self) -> RotationPowers:
         """The rotation that the frame undergoes in one lap of a closed curve."""
         rolling = self._rolling
         axes = self._with_normals(np.eye(self.geometry.dim))
         at_end = rolling.from_start(axes[:, None], np.full(len(axes), rolling.n_steps))
         at_start = across_seam(self.geometry, rolling, at_end[:, 0], False)
-        return Twist(self._without_normals(at_start))
+        return RotationPowers(self._without_normals(at_start))
 
     def _node_before(self, times: Array) -> Array:
         """Return the last node at or before each time, or else the first node."""
@@ -192,12 +192,16 @@ class FrameNoise(TangentNoise):
         With a node at each of the curve's times.
     root : array, shape=[rank, n_coordinates]
         The components at the first node, so that the covariance is ``root.T @ root``.
-    twist : Twist, optional
+    twist : RotationPowers, optional
         The holonomy of a closed curve. The fields undo it evenly as they go round.
     """
 
     def __init__(
-        self, curve: Curve, rolling: Rolling, root: Array, twist: Twist | None = None
+        self,
+        curve: Curve,
+        rolling: Rolling,
+        root: Array,
+        twist: RotationPowers | None = None,
     ) -> None:
         self._curve = curve
         self._rolling = rolling

@@ -72,7 +72,7 @@ def _sum_of_log_variances(fitted: Fitted, pooled: bool) -> float:
     nodes = problem.grid.nodes
     residuals = rolling.to_start(fitted.base.offsets, nodes)[:, 0]
     vectors = rolling.vectors(residuals, np.zeros_like(nodes))
-    coordinates = geometry.named_coordinates(
+    coordinates = geometry.canonical_coordinates(
         vectors, rolling.nodes[:1], problem.anchor[None]
     )
     if coordinates is None:

@@ -23,7 +23,7 @@ from scipy.spatial import transform
 from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.checks import check_size, refuse_rows, warn
 from geomstats_splines._base.messages import landmark_number, option
-from geomstats_splines._base.times import Clock, time_array
+from geomstats_splines._base.times import TimeScale, time_array
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._spaces.adapters.poses import POSES
 from geomstats_splines._spaces.adapters.rotations import (
@@ -108,28 +108,30 @@ class Record:
             )
         return np.flatnonzero(self.weights)
 
-    def observations(self, rows: Array, clock: Clock, geometry: Geometry) -> Observations:
+    def observations(
+        self, rows: Array, time_scale: TimeScale, geometry: Geometry
+    ) -> Observations:
         """Return the given rows in order of time, and in the geometry's form."""
-        times = clock.scale(self.times[rows])
+        times = time_scale.scale(self.times[rows])
         order = np.argsort(times, kind="stable")
         rows = rows[order]
         times = times[order]
         points = self._points(rows)
         weights = self.weights[rows]
-        if not geometry.are_whole(points):
-            return geometry.partly_seen(rows, times, weights, points)
+        if not geometry.are_complete(points):
+            return geometry.incomplete_observations(rows, times, weights, points)
         points = geometry.import_points(points, rows)
         return Observations(geometry, rows, times, weights, points)
 
-    def observe(self, space: Space, period: Any = None) -> tuple[Clock, Observations]:
+    def observe(self, space: Space, period: Any = None) -> tuple[TimeScale, Observations]:
         """Return the time scale, and the rows of positive weight as `Observations`."""
         rows = np.flatnonzero(self.weights > 0)
-        clock = Clock.spanning(self.times[rows], period)
+        time_scale = TimeScale.spanning(self.times[rows], period)
         # Sort by scaled time, which may be a phase, and ties by the time itself.
         rows = rows[np.argsort(self.times[rows], kind="stable")]
-        rows = rows[np.argsort(clock.scale(self.times[rows]), kind="stable")]
+        rows = rows[np.argsort(time_scale.scale(self.times[rows]), kind="stable")]
         geometry = geometry_of(space, self._points(rows), rows, self.charts)
-        return clock, self.observations(rows, clock, geometry)
+        return time_scale, self.observations(rows, time_scale, geometry)
 
     def folds(self, data: Observations) -> list[Array]:
         """Return the folds of cross-validation, as masks of whole groups; or none."""

@@ -93,7 +93,7 @@ class Problem:
     grid: Grid
 
     @property
-    def trust(self) -> Array:
+    def robust_factors(self) -> Array:
         """The factor of the robust loss in each weight, from 0 (rejected) to 1."""
         return self.weights / self.data.weights
 
@@ -270,7 +270,7 @@ class _PathUpdate:
             self._previous_long_move = None
             self._anderson.update(move, self._is_slow, rolling)
         for part in _row_chunks(move):
-            move[part] = self._geometry.stride(move[part], rolling.nodes[part])
+            move[part] = self._geometry.retract(move[part], rolling.nodes[part])
         return move
 
     def _aitken_relaxation(self, move: Array) -> float:

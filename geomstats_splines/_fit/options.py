@@ -22,15 +22,15 @@ import numpy as np
 
 from geomstats_splines._base.checks import (
     MAX_KNOTS,
-    is_amount,
     is_count,
+    is_nonnegative,
     require,
     require_choice,
     warn,
 )
 from geomstats_splines._base.conflicts import check_conflicts, ways_of_fixing
 from geomstats_splines._base.messages import compose, message_of, named, option
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.breaks import SAME_TIME, scaled_breaks
 from geomstats_splines._smoothing.knots import RegressionSmoother
@@ -143,8 +143,12 @@ class Options:
 
         is_rule = isinstance(self.smoothing, str) and self.smoothing in CRITERIA
         expected = f"a number from 0 to infinity or one of {CRITERIA}"
-        require(is_rule or is_amount(self.smoothing), "smoothing", expected, self.smoothing)
-        require(self.df is None or is_amount(self.df), "df", "None or a number", self.df)
+        require(
+            is_rule or is_nonnegative(self.smoothing), "smoothing", expected, self.smoothing
+        )
+        require(
+            self.df is None or is_nonnegative(self.df), "df", "None or a number", self.df
+        )
         check_cutoff(self.cutoff)
 
         is_valid = self.finds_breaks or not isinstance(self.breaks, str | bool)
@@ -153,7 +157,7 @@ class Options:
         candidates = self.smoothing_candidates
         if candidates is not None:
             is_list = np.ndim(candidates) == 1 and len(candidates) > 0
-            is_valid = is_list and all(map(is_amount, candidates))
+            is_valid = is_list and all(map(is_nonnegative, candidates))
             expected = "numbers from 0 to infinity"
             require(is_valid, "smoothing_candidates", expected, candidates)
 
@@ -166,7 +170,7 @@ class Options:
         is_valid = is_count(n_nodes, 0) or (isinstance(n_nodes, str) and n_nodes == "auto")
         require(is_valid, "n_intermediate", '"auto" or an integer from 0', n_nodes)
 
-        require(is_amount(self.tol), "tol", "a number from 0", self.tol)
+        require(is_nonnegative(self.tol), "tol", "a number from 0", self.tol)
         require(is_count(self.max_iter, 1), "max_iter", "an integer from 1", self.max_iter)
 
         n_jobs = self.n_jobs
@@ -210,7 +214,7 @@ class Options:
         return self.smoothing
 
     @property
-    def is_guided(self) -> bool:
+    def is_data_driven(self) -> bool:
         """Whether the diagnostics should check the fit against the data.
 
         They leave alone a model that the user has stated in full: a geodesic, a spline on
@@ -220,21 +224,23 @@ class Options:
         is_parametric = self.spline == "geodesic" or has_given_knots
         return isinstance(self.smoothing, str) and not is_parametric
 
-    def initial_spline(self, clock: Clock, times: Array) -> Spline:
+    def initial_spline(self, time_scale: TimeScale, times: Array) -> Spline:
         """Return the spline, with a ``smoothing`` of None if that remains to be found.
 
         ``times`` are those of the observations of positive weight, as the user gave them.
         """
-        elapsed = np.unique(clock.elapsed(times))
+        elapsed = np.unique(time_scale.elapsed(times))
         order = _ORDERS[self.spline]
-        if clock.periodic:
+        if time_scale.periodic:
             has_several_cycles = elapsed[-1] > 1
             step = float(np.median(np.diff(elapsed))) if has_several_cycles else None
             spline = Spline(order, closed=True, frame_step=step)
         else:
             spline = Spline(min(order, len(elapsed)))  # Two times determine no quintic.
         if self.breaks is not None and not self.finds_breaks:
-            breaks = scaled_breaks(self.breaks, clock, np.sort(clock.scale(times)))
+            breaks = scaled_breaks(
+                self.breaks, time_scale, np.sort(time_scale.scale(times))
+            )
             spline = replace(spline, breaks=breaks)
         if self.spline == "tension":
             spline = replace(spline, tension=1.0)  # Until it is estimated.
@@ -242,15 +248,17 @@ class Options:
         if self.spline == "geodesic":
             return replace(spline, smoothing=np.inf)
         if self.knots is not None:
-            return replace(spline, knots=self._scaled_knots(clock))
+            return replace(spline, knots=self._scaled_knots(time_scale))
         if self.cutoff is not None:
-            cutoff = scaled_cutoff(self.cutoff, clock.span, np.unique(clock.scale(times)))
+            cutoff = scaled_cutoff(
+                self.cutoff, time_scale.span, np.unique(time_scale.scale(times))
+            )
             return replace(spline, cutoff=cutoff)
         if not isinstance(self.smoothing, str):
             return replace(spline, smoothing=float(self.smoothing))
         return spline
 
-    def _scaled_knots(self, clock: Clock) -> Array:
+    def _scaled_knots(self, time_scale: TimeScale) -> Array:
         """Check the option ``knots``, and return the scaled knots with both ends."""
         if self.finds_knots:
             return np.array([0.0, 1.0])  # Until they are found.
@@ -262,7 +270,7 @@ class Options:
 
         require(len(self.knots) <= MAX_KNOTS, "knots", expected, len(self.knots))
         try:
-            knots = clock.scale(self.knots)
+            knots = time_scale.scale(self.knots)
         except ValueError as error:
             raise ValueError(
                 "The " + named("knots") + " are not usable times. " + message_of(error)

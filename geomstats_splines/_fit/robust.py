@@ -93,18 +93,18 @@ class Robust(Stage):
     def revise(self, problem: Problem, base: Unwrapping) -> tuple[Problem, bool]:
         """Weigh each point by its residual from the fit without it."""
         following = _reweighted(problem, _robust_factors(problem, base))
-        change = np.abs(following.trust - problem.trust).max()
+        change = np.abs(following.robust_factors - problem.robust_factors).max()
         return following, bool(change < _WEIGHT_TOLERANCE)
 
     def finish(self, solution: Solution) -> Solution:
         """Warn of outliers that are left."""
         problem, base = solution.fit.problem, solution.fit.base
         residuals = base.rolling.vectors(base.offsets[:, 0], problem.grid.nodes)
-        problem.data.geometry.check_trust(residuals, problem.trust)
+        problem.data.geometry.check_robust_weights(residuals, problem.robust_factors)
         return solution
 
 
-class Leaps(Stage):
+class GrossJumps(Stage):
     """Rejects a few points between gross jumps, which would flatten a tension spline."""
 
     def start(self, problem: Problem, points: Array) -> Problem:
@@ -207,7 +207,7 @@ def _robust_factors(problem: Problem, base: Unwrapping) -> Array:
     """Return factors from 0 to 1, from the studentised leave-one-out residuals."""
     data, geometry = problem.data, problem.data.geometry
     series = problem.channels(base)
-    previous = problem.trust
+    previous = problem.robust_factors
 
     residuals, precision = problem.channel_smoother.leave_one_out(series)
     given = data.weights[:, None] * data.seen

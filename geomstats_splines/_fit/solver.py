@@ -42,7 +42,7 @@ from geomstats_splines._fit.options import Options, Spline
 from geomstats_splines._fit.robust import isolated
 from geomstats_splines._fit.tuning import Choice, Solution, Stage, choose_spline
 from geomstats_splines._smoothing.replicates import measure_replication
-from geomstats_splines._smoothing.series import flattened, for_scores, squared_norms
+from geomstats_splines._smoothing.series import flat_for_scoring, flattened, squared_norms
 from geomstats_splines._spaces.curve import Curve
 from geomstats_splines._spaces.geometry import Observations
 
@@ -195,7 +195,7 @@ class Solver:
         geometry = data.geometry
         unpenalised_df = spline.penalty.piece_df if spline.knots is None else 0
         data.check_channels(max(unpenalised_df, 2))
-        points = data.guessed(spline.closed)
+        points = data.initial_points(spline.closed)
         grid = data_grid(data.times, spline)
         check_grid_size(geometry, (len(grid.times) - 1) * (self._n_intermediate + 1) + 1)
         geometry.check_neighbours(points, data.rows)
@@ -226,7 +226,7 @@ class Solver:
         has_ties = not np.all(np.diff(problem.grid.nodes))
         if not has_ties:
             return
-        flat = for_scores(problem.channels(self._unwrapped()))
+        flat = flat_for_scoring(problem.channels(self._unwrapped()))
         replication, factors = measure_replication(flat)
         self._design = replace(self._design, replication=replication)
         if replication and isinstance(self._options.smoothing, str):
@@ -243,8 +243,8 @@ class Solver:
         if len(geometry.factors) > 1:
             flat = standardise_factors(flattened(series), geometry.factors)
         else:
-            flat = for_scores(series)
-        is_outlier = isolated(geometry, problem.data.guessed(spline.closed))
+            flat = flat_for_scoring(series)
+        is_outlier = isolated(geometry, problem.data.initial_points(spline.closed))
         # Autocorrelated noise cannot be estimated until the jumps are known.
         rule = "blocks" if self._options.allows_autocorrelation else "loo"
         criterion_of = partial(self._design.criterion, rule, noise=None)

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import betaincinv, gammaln, xlogy
 
-from geomstats_splines._base.checks import is_amount, require
+from geomstats_splines._base.checks import is_nonnegative, require
 from geomstats_splines._base.typing import Array
 
 _KNOWN_VARIANCE_DF = 1e6
@@ -28,7 +28,7 @@ _BRACKET_MARGIN = 1e-9
 
 def check_level(level: Any) -> None:
     """Refuse a confidence level that is not a probability."""
-    is_probability = is_amount(level) and 0 < level < 1
+    is_probability = is_nonnegative(level) and 0 < level < 1
     require(is_probability, "level", "a number between 0 and 1, such as 0.95", level)
 
 

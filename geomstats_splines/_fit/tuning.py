@@ -39,7 +39,7 @@ from geomstats_splines._smoothing.selection import (
 )
 from geomstats_splines._smoothing.series import (
     Series,
-    for_scores,
+    flat_for_scoring,
     squared_norms,
     untransported,
 )
@@ -72,12 +72,12 @@ class Solution:
     choice: Choice
     design: Design
     n_iter: int
-    wild: Array
+    unresolved_intervals: Array
     """The intervals of time in which the curve overshoots too far for any grid to resolve
     it, shape=[n_intervals, 2]."""
     step: float
     """The last step of the iteration, which measures its distance from the fixed point."""
-    drift: float
+    excess_residual: float
     """By how much the mean squared residual exceeds three times that of the first iterate,
     in the space's unit length. If it is large, the fixed point is a spurious one."""
     noise_bound: float = np.inf
@@ -142,7 +142,7 @@ def choose_spline(
     """
     spline = problem.spline
     if options.finds_knots:
-        flat = for_scores(problem.series(base))
+        flat = flat_for_scoring(problem.series(base))
         knots = find_knots(flat, spline.penalty, options.allows_autocorrelation)
         spline = replace(spline, knots=knots)
     needs_estimates = rule is not None or spline.tension or options.allows_autocorrelation
@@ -155,7 +155,7 @@ def choose_spline(
     flat = problem.channels(base)
     if coarse and not spline.closed:
         flat = untransported(flat)
-    flat = for_scores(flat)
+    flat = flat_for_scoring(flat)
     # The tension depends on the weights, but hardly on the path.
     if spline.tension and (is_first or options.loss == "robust"):
         spline = replace(spline, tension=estimate_tension(flat, spline.penalty))
@@ -277,7 +277,7 @@ def _identifiable_smoothing(problem: Problem, flat: Series, smoothing: float) ->
 
     That happens where an observation is not a whole point, as a singular covariance is not.
     """
-    max_df = problem.data.most_df
+    max_df = problem.data.max_df
     if max_df >= np.count_nonzero(flat.node_weights):
         return smoothing
     df = max(max_df, problem.spline.least_df)

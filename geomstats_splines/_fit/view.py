@@ -23,7 +23,7 @@ class FitView:
         The rows of positive weight, in order of scaled time.
     trust : array, shape=[n]
         The factor of the robust loss in each of those rows' weights.
-    clock : Clock
+    clock : TimeScale
         The map from the user's times to [0, 1].
     """
 
@@ -31,14 +31,14 @@ class FitView:
         self._fitted = fitted
         self.space: Space = fitted.space
         self.geometry = fitted.geometry
-        self.clock = fitted.clock
+        self.time_scale = fitted.time_scale
         self.record = fitted.record
         self.data = fitted.data
-        self.trust = fitted.problem.trust
+        self.robust_factors = fitted.problem.robust_factors
 
     def scaled(self, times: Any) -> Array:
         """Return the user's times on the scale on which the curve runs from 0 to 1."""
-        return self.clock.scale(times)
+        return self.time_scale.scale(times)
 
     def at(self, scaled: Array) -> Array:
         """Return the points of the curve at these scaled times."""
@@ -47,7 +47,9 @@ class FitView:
     def speed(self, scaled: Array) -> Array:
         """Return the norms of the velocity, per unit of the user's time."""
         points, vectors = self._fitted.curve.derivatives(scaled, 1)
-        return self.geometry.norm(vectors, points) * (self.geometry.scale / self.clock.span)
+        return self.geometry.norm(vectors, points) * (
+            self.geometry.scale / self.time_scale.span
+        )
 
     def frame(self, closing: bool = False) -> ParallelFrame:
         """Return the orthonormal frame that is parallel along the curve."""

@@ -19,7 +19,7 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.robust import Solution
 from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing import harm
-from geomstats_splines._smoothing.differences import are_close, stamped_in_bursts
+from geomstats_splines._smoothing.differences import are_near_ties, has_batched_stamps
 
 NOTABLE_INFLATION = 100.0
 """The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""
@@ -49,10 +49,10 @@ _NEGLIGIBLE_RESIDUAL = 1e-9
 def merge_bursts(times: Array, points: Array, weights: Array) -> Array:
     """Give frames that were stamped in a burst their mean time, with a warning."""
     distinct, firsts, inverse = np.unique(times, return_index=True, return_inverse=True)
-    if not stamped_in_bursts(distinct, points[firsts], weights[firsts] > 0):
+    if not has_batched_stamps(distinct, points[firsts], weights[firsts] > 0):
         return times
-    harm.warn_of_bursts()
-    starts_burst = ~are_close(np.diff(distinct))
+    harm.warn_of_batched_stamps()
+    starts_burst = ~are_near_ties(np.diff(distinct))
     bursts = np.cumsum(np.append(0, starts_burst))[inverse]
     mean_times = np.bincount(bursts, times) / np.bincount(bursts)
     return mean_times[bursts]
@@ -85,7 +85,7 @@ def find_fill_values(points: Array, seen: Array, quietly: bool) -> Array:
     return is_fill_value
 
 
-def check_sightings(tracks: Tracks, present: Array) -> None:
+def check_observed_landmarks(tracks: Tracks, present: Array) -> None:
     """Refuse data without motion, and warn of landmarks that are seen less than twice.
 
     ``present`` tells which of the user's landmarks the tracks hold.

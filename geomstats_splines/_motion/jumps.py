@@ -223,7 +223,7 @@ def find_outliers(tracks: Tracks, neighbours: Neighbours) -> Array:
     misplaced = neighbours.misplaced(tracks)
     cheapest_rejection = _STRETCH_COST + _SEGMENT_COST
     for part in tracks.landmark_chunks():
-        _, times, points, weights = tracks.sightings(part)
+        _, times, points, weights = tracks.observed_frames(part)
         trend = LocalTrend.of(times, points, 1 / weights)
         squared_z = trend.squared_z()
         largest_cost = cost(squared_z.max(axis=0))

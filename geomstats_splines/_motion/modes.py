@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.adaptive import Adaptive, leading
+from geomstats_splines._smoothing.adaptive import AdaptiveSmoother, leading_directions
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.penalty import smoothing_for_cutoff
 from geomstats_splines._smoothing.selection import Criterion
@@ -132,8 +132,8 @@ def derivative_variance_ratios(
 class ModeSmoother:
     """The adaptive smoother. Once it is tuned on a series, it is linear.
 
-    `Adaptive` lays a grid of lambdas. Each mode's fit is a weighted mean of the splines on
-    that grid. The *common spline* is the one of them that suits all modes best.
+    `AdaptiveSmoother` lays a grid of lambdas. Each mode's fit is a weighted mean of the
+    splines on that grid. The *common spline* is the one of them that suits all modes best.
 
     Parameters
     ----------
@@ -169,14 +169,14 @@ class ModeSmoother:
             smoother = criterion.smoother(series, pilot_smoothing)
             pilot = smoother.smooth(series)[0].reshape(values.shape)
             rows = (pilot - pilot.mean(axis=0)).swapaxes(1, 2).reshape(-1, k_landmarks)
-            self._basis = leading(rows, _N_LEADING_MODES)
+            self._basis = leading_directions(rows, _N_LEADING_MODES)
             scores = self._basis.T @ values
             series = self._as_series(np.hstack([scores, values - self._basis @ scores]))
         n_scores = self._basis.shape[1] * dim
-        self._adaptive = Adaptive(
+        self._adaptive = AdaptiveSmoother(
             criterion, series, n_scores, k_landmarks * dim, dim, pilot_smoothing
         )
-        self._grid = self._adaptive.ladder
+        self._grid = self._adaptive.candidate_fits
         self._modes = self._adaptive.directions
         self._loadings = self._basis @ self._modes.axes
 
@@ -357,7 +357,7 @@ class LowPassSmoother:
     def fit(self, values: Array) -> tuple[Array, ErrorCovariance]:
         """Return the fit with its derivatives, and its covariance, which is diagonal."""
         mean_leverage = self.df / self._has_data.sum()
-        noise_power = self._spectrum.passed(mean_leverage, CUBIC)
+        noise_power = self._spectrum.passband_density(mean_leverage, CUBIC)
         n_nodes, k_landmarks, _ = values.shape
         covariance = ErrorCovariance(
             loadings=np.empty((k_landmarks, 0)),

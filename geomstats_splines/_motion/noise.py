@@ -33,9 +33,13 @@ from geomstats_splines._smoothing.differences import (
     median_variance,
     outlying_square,
 )
-from geomstats_splines._smoothing.noise import NoiseModel, measure_noise, pooled
+from geomstats_splines._smoothing.noise import NoiseModel, measure_noise, pool_variances
 from geomstats_splines._smoothing.series import squared_norms
-from geomstats_splines._smoothing.spectrum import Cosines, eigenvalues, transformable
+from geomstats_splines._smoothing.spectrum import (
+    CosineTransform,
+    eigenvalues,
+    transformable_channels,
+)
 
 ROUNDING_VARIANCE = 1e-26
 """The variance of rounding errors in coordinates of size 1, and so the least noise."""
@@ -110,10 +114,12 @@ def estimate_precisions(
             noise = replace(noise, spectrum=noise.spectrum.shrunk(1 - motion_share))
 
     # Replicates share the autocorrelated part of the noise, so their scatter omits it.
-    white_share = 1 - noise.persistence
+    white_share = 1 - noise.is_autocorrelated
     if tracks.replicate_scatter is not None and white_share:
         squares, df = tracks.replicate_scatter
-        variances = pooled(squares / np.maximum(df, 1), _DIFFERENCES_PER_REPLICATE * df)
+        variances = pool_variances(
+            squares / np.maximum(df, 1), _DIFFERENCES_PER_REPLICATE * df
+        )
         noise = replace(_shrink_towards(noise, variances, white_share), isotropy=1.0)
 
     noise = replace(noise, variances=np.maximum(noise.variances, ROUNDING_VARIANCE))
@@ -135,11 +141,11 @@ def robust_variances(tracks: Tracks) -> Array:
     variances = np.empty(k_landmarks)
     counts = np.empty(k_landmarks)
     for part in chunks(k_landmarks, n_nodes * dim, _VALUES_PER_CHUNK):
-        squares = squared_norms(tracks.sightings(part).differences(order))
+        squares = squared_norms(tracks.observed_frames(part).differences(order))
         variances[part] = median_variance(squares, dim)
         counts[part] = np.sum(squares > 0, axis=0)
     # A median is about half as efficient as a mean.
-    return pooled(variances, counts * dim / 2)
+    return pool_variances(variances, counts * dim / 2)
 
 
 def _limb_motion(tracks: Tracks) -> Array | None:
@@ -154,14 +160,14 @@ def _limb_motion(tracks: Tracks) -> Array | None:
     outlying = np.empty((n_nodes, k_landmarks))
     resultants = np.zeros((n_nodes, dim))
     for part in chunks(k_landmarks, n_nodes * dim, _VALUES_PER_CHUNK):
-        sightings = tracks.sightings(part)
-        differences = np.nan_to_num(sightings.differences(ORDER))
+        observed = tracks.observed_frames(part)
+        differences = np.nan_to_num(observed.differences(ORDER))
         squares = squared_norms(differences)
         limit = outlying_square(dim) * median_variance(squares, dim)
         degrees = exceeds(squares, limit + TINY)
         directions = differences * (degrees / np.sqrt(squares + TINY))[..., None]
-        outlying[:, part] = sightings.at_nodes(degrees, 0.0)
-        resultants += sightings.at_nodes(directions, 0.0).sum(axis=1)
+        outlying[:, part] = observed.at_nodes(degrees, 0.0)
+        resultants += observed.at_nodes(directions, 0.0).sum(axis=1)
     n_outlying = outlying.sum(axis=1)
     mean_resultant_length = norms(resultants) / (n_outlying + TINY)
     are_enough = np.interp(n_outlying, [_LIMB_SIZE - 1, _LIMB_SIZE], [0, 1])
@@ -179,11 +185,11 @@ def _variance_bound(tracks: Tracks, noise: NoiseModel) -> float:
     frames = tracks.seen.any(axis=1)
     points = tracks.points[frames]
     weights = tracks.weights[frames]
-    usable = transformable(weights, np.ptp(points, axis=0).sum(axis=1))
+    usable = transformable_channels(weights, np.ptp(points, axis=0).sum(axis=1))
     if not len(usable):
         return float(noise.variances.max())
-    cosines = Cosines(tracks.times[frames], points[:, usable], weights[:, usable])
-    high_frequencies = cosines.fine.reshape(len(cosines.fine), -1)
+    cosines = CosineTransform(tracks.times[frames], points[:, usable], weights[:, usable])
+    high_frequencies = cosines.high_frequencies.reshape(len(cosines.high_frequencies), -1)
     # The bound is sharp only if the matrix is far from square.
     n_rows, n_columns = high_frequencies.shape
     n_kept = n_rows if n_rows > 2 * n_columns else max(n_columns // 2, 2)

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from geomstats_splines._base.arrays import to_backend, to_numpy
 from geomstats_splines._base.checks import (
     check_size,
-    is_amount,
+    is_nonnegative,
     require,
     require_choice,
     warn,
@@ -20,9 +20,9 @@ from geomstats_splines._base.estimator import (
     pop_format,
     undefined_score,
 )
-from geomstats_splines._base.landmarks import warn_of_suspects
+from geomstats_splines._base.landmarks import warn_of_missing_codes
 from geomstats_splines._base.messages import compose, named
-from geomstats_splines._base.times import Clock, in_long_gap, is_single
+from geomstats_splines._base.times import TimeScale, in_long_gap, is_single
 from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._fit.inputs import Record
 from geomstats_splines._motion import diagnostics
@@ -47,7 +47,7 @@ from geomstats_splines._smoothing.penalty import (
 _FORMAT = 3
 """The version of the pickled state."""
 
-_PARTS = {"_record": Record, "_clock": Clock, "_curve": LandmarkCurve}
+_PARTS = {"_record": Record, "_clock": TimeScale, "_curve": LandmarkCurve}
 """These are pickled as plain dictionaries, so that their classes are free to move."""
 
 _MAX_CORRELATION = 0.99
@@ -182,7 +182,7 @@ class MotionRegressor(TimeRegressor):
 
     def _check_options(self) -> None:
         factor = self.smoothing_factor
-        is_positive = is_amount(factor) and 0 < factor < np.inf
+        is_positive = is_nonnegative(factor) and 0 < factor < np.inf
         require(is_positive, "smoothing_factor", "a positive, finite number", factor)
         check_cutoff(self.cutoff)
         if self.cutoff is not None and factor != 1:
@@ -195,7 +195,7 @@ class MotionRegressor(TimeRegressor):
         if isinstance(correlation, str):
             is_valid = correlation == "auto"
         else:
-            is_valid = is_amount(correlation) and correlation <= _MAX_CORRELATION
+            is_valid = is_nonnegative(correlation) and correlation <= _MAX_CORRELATION
         expected = f'"auto" or a number from 0 to {_MAX_CORRELATION}'
         require(is_valid, "correlation", expected, correlation)
 
@@ -225,36 +225,38 @@ class MotionRegressor(TimeRegressor):
         record = Record.of_landmarks(
             X, y, either_weights(weights, sample_weight), self.missing
         )
-        warn_of_suspects(record.times, record.points, record.weights > 0)
+        warn_of_missing_codes(record.times, record.points, record.weights > 0)
         largest_weight = record.weights.max(initial=0.0) or 1.0
         weights = record.weights / largest_weight
         seen = weights > _NEGLIGIBLE_WEIGHT
         is_robust = self.loss == "robust"
         is_fill_value = diagnostics.find_fill_values(record.points, seen, quietly=is_robust)
         seen &= ~is_fill_value
-        Clock.spanning(record.times[seen.any(axis=1)])  # Raises if they span no time.
-        clock = Clock.spanning(record.times)
+        TimeScale.spanning(record.times[seen.any(axis=1)])  # Raises if they span no time.
+        time_scale = TimeScale.spanning(record.times)
         if self.max_gap is not None:
-            clock.duration(self.max_gap, "max_gap")  # Raises if it is no valid duration.
+            time_scale.duration(
+                self.max_gap, "max_gap"
+            )  # Raises if it is no valid duration.
 
         # Bring the landmarks that are ever seen into standard form.
         present = seen.any(axis=0)
         axes = Axes.of(record.points[seen])
         points = np.where(seen[..., None], axes.coordinates(record.points), 0.0)[:, present]
         weights = (weights * seen)[:, present]
-        times = diagnostics.merge_bursts(clock.scale(record.times), points, weights)
+        times = diagnostics.merge_bursts(time_scale.scale(record.times), points, weights)
         node_times, nodes = place_nodes(times)
         factors = replicate_factors(nodes, points, weights) if is_robust else np.ones(1)
         tracks = average_by_node(node_times, nodes, points, weights * factors)
         del points, weights
-        diagnostics.check_sightings(tracks, present)
+        diagnostics.check_observed_landmarks(tracks, present)
 
-        solution = self._solve(tracks, clock)
+        solution = self._solve(tracks, time_scale)
 
         # Store the result in the user's rows, landmarks and units.
         fit = solution.fit
         self._record = record
-        self._clock = clock
+        self._clock = time_scale
         self._curve = _user_curve(node_times, fit, axes, present)
         self._bandwidth: tuple[Any, ...] | None = tuple(fit.equivalent_spline)
         final_weights = record.weights * ~is_fill_value
@@ -270,12 +272,12 @@ class MotionRegressor(TimeRegressor):
         self._warn_of_problems(tracks, solution, landmarks)
         return self
 
-    def _solve(self, tracks: Tracks, clock: Clock) -> Solution:
+    def _solve(self, tracks: Tracks, time_scale: TimeScale) -> Solution:
         """Fit the tracks with the user's options, and show the progress if asked."""
         cutoff = self.cutoff
         if cutoff is not None:
             times_with_data = tracks.times[tracks.seen.any(axis=1)]
-            cutoff = scaled_cutoff(cutoff, clock.span, times_with_data)
+            cutoff = scaled_cutoff(cutoff, time_scale.span, times_with_data)
         settings = Settings(
             smoothing_factor=float(self.smoothing_factor),
             cutoff=cutoff,

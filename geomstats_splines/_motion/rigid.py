@@ -230,7 +230,7 @@ def _variance_components(
 
     # Autocorrelation inflates the variance of a block's mean. And if the noise is
     # anisotropic, only its component along the pair counts.
-    inflation = noise.spectrum.passed(1 / block_size, 1)
+    inflation = noise.spectrum.passband_density(1 / block_size, 1)
     if noise.covariance_factor is not None:
         along = np.sum(weights * squared_norms(offsets @ noise.covariance_factor.T), axis=0)
         inflation = inflation * along / (np.sum(weights * squares, axis=0) + TINY_DIVISOR)

@@ -35,7 +35,7 @@ from geomstats_splines._motion.noise import estimate_precisions
 from geomstats_splines._motion.pose import Pose, estimate_pose
 from geomstats_splines._motion.rigid import Bones
 from geomstats_splines._motion.tracks import TINY_DIVISOR, Tracks, runs, typical_weight
-from geomstats_splines._smoothing.adaptive import first_smoothing
+from geomstats_splines._smoothing.adaptive import pilot_smoothing_of
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.selection import Criterion, Penalty
 
@@ -136,7 +136,7 @@ def smooth_tracks(
     noise_sds = tracks.typical_weights**-0.5
     neighbours = Neighbours.of(tracks)
     penalty = Penalty(min(noise.n_frames, QUINTIC))
-    criterion = Criterion("mallows", penalty, (), noise.spectrum, noise.caution)
+    criterion = Criterion("mallows", penalty, (), noise.spectrum, noise.upper_limit_factor)
 
     data = _complete(tracks, neighbours, criterion)
     criterion = replace(criterion, excess=data.noise_shares)
@@ -258,7 +258,7 @@ def _pilot_smoothing_and_pose(
 ) -> tuple[float, Pose | None]:
     """Return a rough lambda for the largest motions, and the body's frame if that helps."""
     whitened = as_series(times, data.shrunk_points / noise_sds[:, None], data.frame_weights)
-    smoothing = first_smoothing(criterion, whitened)
+    smoothing = pilot_smoothing_of(criterion, whitened)
     frames = as_series(times, data.shrunk_points, data.frame_weights)
     pose = estimate_pose(criterion, frames, noise_sds, smoothing_factor, smoothing)
     return smoothing, pose

@@ -153,7 +153,7 @@ class _Breaks(NamedTuple):
 
 def _find_breaks(tracks: Tracks, part: slice) -> _Breaks:
     """Return the breaks of some landmarks."""
-    nodes, times, points, weights = tracks.sightings(part)
+    nodes, times, points, weights = tracks.observed_frames(part)
     trend = LocalTrend.of(times, points, 1 / weights)
     errors, variances = trend.prediction_errors()
     lags = np.diff(nodes, axis=0)
@@ -357,7 +357,7 @@ def _costs_by_lone_points(tracks: Tracks, pair: Pair) -> Array:
 
     With the right labels, a point goes on from one node to the next under the same label.
     """
-    _, times, points, weights = tracks.sightings(list(pair))
+    _, times, points, weights = tracks.observed_frames(list(pair))
     trend = LocalTrend.of(times, points, 1 / weights)
     seen = tracks.seen[:, pair]
     # For each node and label, the step of the trend that starts there.

@@ -15,7 +15,7 @@ import numpy as np
 
 from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.differences import Sightings, median_of_known
+from geomstats_splines._smoothing.differences import ObservedFrames, median_of_known
 from geomstats_splines._smoothing.series import squared_norms, total_by_node
 
 TINY_DIVISOR = 1e-300
@@ -98,9 +98,9 @@ class Tracks:
         """Each landmark's typical weight, shape=[k]."""
         return typical_weight(self.weights)
 
-    def sightings(self, landmarks: slice | list[int]) -> Sightings:
+    def observed_frames(self, landmarks: slice | list[int]) -> ObservedFrames:
         """Return the tracks of some landmarks, each without its missing points."""
-        return Sightings.of(
+        return ObservedFrames.of(
             self.times, self.points[:, landmarks], self.weights[:, landmarks]
         )
 

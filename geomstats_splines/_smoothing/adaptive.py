@@ -20,7 +20,7 @@ strength pool their risks, since only sampling error tells them apart. The prior
 towards the best common lambda. So a direction that holds only noise becomes a straight
 line, and few observations do not overfit.
 
-`Adaptive` puts the two together. Constants without a source are judgements.
+`AdaptiveSmoother` puts the two together. Constants without a source are judgements.
 """
 
 from functools import partial
@@ -68,7 +68,7 @@ _TINY = 1e-280
 """Floors at the size of rounding errors, which keep exact data from dividing by 0."""
 
 
-class Adaptive:
+class AdaptiveSmoother:
     """A linear smoother that is learnt from a flat series of one channel.
 
     The noise is taken to be isotropic.
@@ -88,7 +88,7 @@ class Adaptive:
         smoother is then the mean of two, whose directions combine single coordinates and
         whole groups.
     first : float, optional
-        The result of `first_smoothing`, if that is at hand.
+        The result of `pilot_smoothing_of`, if that is at hand.
 
     Attributes
     ----------
@@ -116,7 +116,7 @@ class Adaptive:
         # The weighted data without their polynomial trend, which no lambda penalises.
         detrended = criterion.trial(series, np.inf).residuals[:, 0]
         max_pilot = series.weights.sum() * _MAX_PILOT_BANDWIDTH ** (2 * order)
-        first = first or first_smoothing(criterion, series)
+        first = first or pilot_smoothing_of(criterion, series)
 
         # The profile in time is estimated from the directions that stand out of the noise.
         strong, noise_variance = _strong_directions(
@@ -126,11 +126,11 @@ class Adaptive:
 
         self.smoothings = self.profile * _candidate_smoothings(criterion, series, smoothing)
         pilot = self.profile * min(smoothing / _PILOT_UNDERSMOOTHING, max_pilot)
-        self.ladder = CandidateFits(
+        self.candidate_fits = CandidateFits(
             criterion, series, width, detrended, self.smoothings, pilot
         )
         by_group_size = [
-            Directions(self.ladder, dim, criterion.variance, size)
+            Directions(self.candidate_fits, dim, criterion.variance, size)
             for size in sorted({1, group})
         ]
         self.directions = by_group_size[-1]
@@ -160,15 +160,15 @@ class Adaptive:
         return total
 
 
-def first_smoothing(criterion: Criterion, series: Series) -> float:
+def pilot_smoothing_of(criterion: Criterion, series: Series) -> float:
     """Return a rough lambda: the best for the leading principal components of a series."""
     has_data = series.node_weights[:, 0] > 0
     values = (series.path.unrolled() + series.node_offsets)[has_data, 0]
-    axes = leading(values - values.mean(axis=0), _N_LEADING)
+    axes = leading_directions(values - values.mean(axis=0), _N_LEADING)
     return criterion.best(series.along(axes))[0]
 
 
-def leading(rows: Array, count: int) -> Array:
+def leading_directions(rows: Array, count: int) -> Array:
     """Return up to this many principal directions of the rows, as orthonormal columns."""
     if len(rows) >= rows.shape[1]:
         _, axes = _principal_axes(rows.T @ rows)

@@ -143,7 +143,7 @@ def difference_weights(times: Array, order: int) -> list[Array]:
     return coefficients
 
 
-class Sightings(NamedTuple):
+class ObservedFrames(NamedTuple):
     """The observed frames of each channel, moved to the front of its column.
 
     NaN fills the rest of the column. Differences thus skip a channel's missing frames.
@@ -159,7 +159,7 @@ class Sightings(NamedTuple):
     """Shape=[n, c]."""
 
     @classmethod
-    def of(cls, times: Array, points: Array, weights: Array) -> "Sightings":
+    def of(cls, times: Array, points: Array, weights: Array) -> "ObservedFrames":
         """Collect the points that have a positive weight. ``times`` has the shape [n]."""
         is_observed = weights > 0
         if is_observed.all():
@@ -312,7 +312,7 @@ def squared_differences(
     scatter_matrix = np.zeros((dim, dim)) if with_scatter_matrix else None
     without_jumps = values  # It is copied when the first jump is found.
     for channels in chunks(n_channels, n_frames * dim, CHUNK_SIZE):
-        observed = Sightings.of(times, values[:, channels], weights[:, channels])
+        observed = ObservedFrames.of(times, values[:, channels], weights[:, channels])
         differences = observed.differences(order)
         squares = _informative_squares(observed, differences, runs, order)
         variances = median_variance(squares, dim)
@@ -338,7 +338,7 @@ def squared_differences(
 
 
 def _informative_squares(
-    observed: Sightings, differences: Array, runs: Array, order: int
+    observed: ObservedFrames, differences: Array, runs: Array, order: int
 ) -> Array:
     """Return the squared lengths of the differences, or NaN if they cannot show noise.
 
@@ -424,7 +424,7 @@ indicator of signal is below this. Heuristic."""
 
 
 def _find_rough_signal(
-    observed: Sightings, squares: Array, variances: Array, is_smooth: bool
+    observed: ObservedFrames, squares: Array, variances: Array, is_smooth: bool
 ) -> tuple[Array, Array | None]:
     """Find the sixth differences that are outlying because the signal is not smooth.
 
@@ -489,7 +489,7 @@ def _is_any_pattern(is_swing: Array, is_kink: Array, is_jump: Array) -> Array:
 
 
 def _find_swings_and_kinks(
-    observed: Sightings, sixth: Array, squared_steps: Array, is_smooth: bool
+    observed: ObservedFrames, sixth: Array, squared_steps: Array, is_smooth: bool
 ) -> tuple[Array, Array]:
     """Return the soft indicators that differences have the form of a swing, and of a kink.
 
@@ -510,7 +510,7 @@ def _find_swings_and_kinks(
     return is_swing, is_kink
 
 
-def _find_isolated_steps(observed: Sightings) -> tuple[Array, Array]:
+def _find_isolated_steps(observed: ObservedFrames) -> tuple[Array, Array]:
     """Predict each step from those around it, and find the isolated, outlying errors.
 
     Returns the prediction errors, shape=[n - 1, c, m], and the soft indicator of a jump,
@@ -566,20 +566,20 @@ _NEAR_TIE_CRITICAL_VALUE = 3.5
 """That movement must also be this many standard errors above 0. Heuristic."""
 
 
-def are_close(gaps: Array) -> Array:
+def are_near_ties(gaps: Array) -> Array:
     """Tell which gaps between frames are so short that the frames are nearly tied."""
     long_gap = np.sort(gaps)[(len(gaps) - 1) * _LONG_GAP_PERCENTILE // 100]
     return np.asarray(gaps < _NEAR_TIE_SHARE * long_gap)
 
 
-def stamped_in_bursts(times: Array, values: Array, seen: Array) -> bool:
+def has_batched_stamps(times: Array, values: Array, seen: Array) -> bool:
     """Tell whether frames seem to have been stamped on arrival, several at once.
 
     The data then advance along their path between frames that are nearly tied, by far more
     than the stamps allow. ``seen`` marks the observed points, shape=[n, c].
     """
     gaps = np.diff(times)
-    is_near_tie = are_close(gaps)
+    is_near_tie = are_near_ties(gaps)
     if np.count_nonzero(is_near_tie) < _MIN_NEAR_TIES:
         return False
 

@@ -19,10 +19,10 @@ import numpy as np
 from scipy.linalg import polar
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.adaptive import Adaptive
+from geomstats_splines._smoothing.adaptive import AdaptiveSmoother
 from geomstats_splines._smoothing.harm import HARMFUL, NEAR_INTERPOLATION, relative_error
 from geomstats_splines._smoothing.noise import NoiseModel
-from geomstats_splines._smoothing.periodic import Twist
+from geomstats_splines._smoothing.periodic import RotationPowers
 from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import (
     Chart,
@@ -33,7 +33,7 @@ from geomstats_splines._smoothing.series import (
     linear_seam,
 )
 
-UNSEEN_DF = 2.0
+UNDETECTED_DF = 2.0
 """The degrees of freedom that bands allow for motion that is too weak to be detected. Like
 Akaike's criterion, cross-validation drops a term within 1.4 standard errors of 0."""
 
@@ -99,7 +99,7 @@ class _FactorFit(NamedTuple):
     derivatives: Array
     """The offsets and their derivatives, shape=[p, n_nodes, width]."""
     adaptation: Adaptation
-    smoother: Adaptive
+    smoother: AdaptiveSmoother
 
 
 def smooth_adaptively(
@@ -160,7 +160,7 @@ def _smooth_product(
 
 
 def _smooth_factor(series: Series, width: int, dim: int, rules: Rules) -> _FactorFit:
-    """Smooth one flat factor. ``width`` and ``dim`` are as for `Adaptive`."""
+    """Smooth one flat factor. ``width`` and ``dim`` are as for `AdaptiveSmoother`."""
     if series.seam is None:
         return _smooth_open_factor(series, width, dim, rules)
     return _smooth_closed_factor(series, width, dim, rules)
@@ -183,7 +183,7 @@ def _smooth_open_factor(series: Series, width: int, dim: int, rules: Rules) -> _
     for criterion in criteria:
         if criterion is mallows:
             series = replace(series, weights=series.weights / noise.local_variances)
-        smoother = Adaptive(criterion, series, width, dim)
+        smoother = AdaptiveSmoother(criterion, series, width, dim)
         fit = smoother.smooth(series, rules.multiplier)
         adaptation = _describe(smoother, criterion, dim, variance)
         residuals = series.node_offsets[..., :width] - fit[0, :, None]
@@ -208,7 +208,7 @@ def _smooth_closed_factor(series: Series, width: int, dim: int, rules: Rules) ->
     holonomy = np.eye(n_coordinates)
     transported = series.around(holonomy[:width], False)[:, :width]
     holonomy[:width, :width] = polar(transported)[0]  # The nearest orthogonal matrix.
-    rotate = Twist(holonomy)
+    rotate = RotationPowers(holonomy)
     gap_centres = (times[1:] + times[:-1]) / 2
     turning = replace(
         series,
@@ -226,21 +226,21 @@ def _smooth_closed_factor(series: Series, width: int, dim: int, rules: Rules) ->
 
 
 def _describe(
-    smoother: Adaptive, criterion: Criterion, dim: int, variance: float
+    smoother: AdaptiveSmoother, criterion: Criterion, dim: int, variance: float
 ) -> Adaptation:
     """Describe one factor's smoother for the error bands, in its own coordinates.
 
     ``variance`` is that of a coordinate's noise, as it is estimated from differences.
     """
     directions = smoother.directions
-    fits = smoother.ladder
+    fits = smoother.candidate_fits
     df, df_outside = directions.freedom()
     df_by_dimension = np.append(df[:dim], np.repeat(df_outside, directions.n_outside))
 
     # The bands allow for weak motion, up to the flexibility of the best common lambda.
-    allowance = UNSEEN_DF * max(1 - _DIMENSIONS_WITHOUT_ALLOWANCE / dim, 0.0)
+    allowance = UNDETECTED_DF * max(1 - _DIMENSIONS_WITHOUT_ALLOWANCE / dim, 0.0)
     common_df = fits.df[directions.best]
-    min_df = min(criterion.penalty.least_df + UNSEEN_DF, fits.sample_size)
+    min_df = min(criterion.penalty.least_df + UNDETECTED_DF, fits.sample_size)
 
     def with_allowance(df: Array) -> Array:
         return np.maximum(np.maximum(df, min_df), np.minimum(df + allowance, common_df))
@@ -255,7 +255,7 @@ def _describe(
     variances = from_residuals + share * np.maximum(variance - from_residuals, 0.0)
     # The curve is as rough as the fit found it, so more noise means a larger lambda.
     smoothing = fits.smoothing_for_df(df) * variances / from_residuals
-    variances *= criterion.spectrum.passed(mean_leverage, criterion.order)
+    variances *= criterion.spectrum.passband_density(mean_leverage, criterion.order)
 
     # Directions that the data leave empty tie for the least strength. Rounding decides how
     # they mix with each other and with normals, so all get a band of their own, or none.

@@ -33,7 +33,7 @@ _N_STANDARD_ERRORS = 2.0
 """The standard errors by which the noise may be larger than it measures."""
 
 _SPARSE = {"motion": 0.4, "adaptive": 0.13, "plain": 0.065}
-"""The `NoiseModel.independence` below which each kind of fit is in doubt. A motion's
+"""The `NoiseModel.isotropy_if_sparse` below which each kind of fit is in doubt. A motion's
 landmarks are taken to have independent noise. Points on a manifold need not: the thermal
 motion of peptides gave 0.08 to 1, and bodies at 3 to 10 frames a second 0.02 to 0.1."""
 
@@ -82,7 +82,7 @@ def warn_of_oversmoothing(ratio: float, remedy: Message | str) -> None:
     )
 
 
-def warn_of_bursts() -> None:
+def warn_of_batched_stamps() -> None:
     """Say that the times are not those of the measurements."""
     warn(
         "Many frames are stamped with nearly the time of the one before, yet have moved on "
@@ -95,7 +95,7 @@ def warn_of_bursts() -> None:
 
 def is_sparse(noise: NoiseModel, kind: str) -> bool:
     """Tell whether the frames are too far apart to tell motion from noise."""
-    return noise.independence < _SPARSE[kind]
+    return noise.isotropy_if_sparse < _SPARSE[kind]
 
 
 def warn_of_sparse_frames() -> None:

@@ -40,11 +40,11 @@ the estimate is continuous in the data.
     C(lambda) = weighted residual sum of squares + 2 sigma^2 sum_i h_i p_i,
 
 where h_i is the leverage of frame i, and p_i the mean spectral density over the
-frequencies that the spline lets through there (`Spectrum.passed`). For white noise p_i = 1,
-and C is the usual C_p (Mallows 1973). Too small a variance costs more than too large a one,
-so sigma^2 is an upper confidence limit (`NoiseModel.caution`) of the mean of
-`NoiseModel.variances`, with a further margin if the noise is autocorrelated. Adaptive fits
-and motions also divide their weights by the local variances, and use F.
+frequencies that the spline lets through there (`Spectrum.passband_density`). For white
+noise p_i = 1, and C is the usual C_p (Mallows 1973). Too small a variance costs more than
+too large a one, so sigma^2 is an upper confidence limit (`NoiseModel.upper_limit_factor`)
+of the mean of `NoiseModel.variances`, with a further margin if the noise is autocorrelated.
+Adaptive fits and motions also divide their weights by the local variances, and use F.
 
 The value of a constant that is marked "heuristic" is a judgement, and has no derivation.
 The manual reports the accuracy of the whole on tuning data and on held-out data.
@@ -62,20 +62,20 @@ from geomstats_splines._smoothing.differences import (
     TINY,
     Differences,
     exceeds,
+    has_batched_stamps,
     median_of_known,
     significant_ratios,
     squared_differences,
-    stamped_in_bursts,
 )
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.spectrum import (
-    Cosines,
+    CosineTransform,
     Signal,
     Spectrum,
     SpectrumFit,
     directions_last,
     fit_spectrum,
-    transformable,
+    transformable_channels,
 )
 
 FEWEST_FRAMES = 40
@@ -130,7 +130,7 @@ class NoiseModel:
     octave_ratio: float = 1.0
     """The mean power in the second highest octave over that in the highest. It is 1 for
     white noise, and 1.8 for a lag-1 autocorrelation of 0.3."""
-    in_bursts: bool = False
+    has_batched_stamps: bool = False
     """Whether the frames seem to have been stamped on arrival, several at once."""
     possible_correlation: float = 0.0
     """The lag-1 autocorrelation of a component that has the spectrum of noise, but was left
@@ -145,12 +145,12 @@ class NoiseModel:
         return float(np.sqrt(max(self.long_run_variance / spectrum.powers[0], 1.0)))
 
     @property
-    def independence(self) -> float:
+    def isotropy_if_sparse(self) -> float:
         """The `isotropy` if the frames are far apart for the signal, and otherwise 1."""
         return self.isotropy if self.roughness > _SPARSE_ROUGHNESS else 1.0
 
     @property
-    def persistence(self) -> float:
+    def is_autocorrelated(self) -> float:
         """The soft indicator that the autocorrelation is strong enough to matter."""
         return float(exceeds(self.spectrum.correlation, _NOTABLE_CORRELATION))
 
@@ -160,7 +160,7 @@ class NoiseModel:
         return float(self.variances.sum() * self.dim)
 
     @property
-    def caution(self) -> float:
+    def upper_limit_factor(self) -> float:
         """The factor that takes the mean variance to its upper confidence limit."""
         n_effective = EFFECTIVE_SHARE * self.n_frames * self.dim * len(self.variances)
         relative_standard_error = np.sqrt(2 / n_effective)
@@ -254,7 +254,7 @@ class _Frames:
 
     def transform(
         self, differences: Differences, channels: Array, kept: Array | float = 1.0
-    ) -> Cosines:
+    ) -> CosineTransform:
         """Return the cosine transform of these channels, without their jumps.
 
         Where ``kept`` falls from 1 to 0, a point is replaced by interpolation.
@@ -262,7 +262,7 @@ class _Frames:
         values = differences.values_without_jumps
         if len(channels) < values.shape[1]:
             values = values[:, channels]
-        return Cosines(self.times, values, self.weights[:, channels], kept)
+        return CosineTransform(self.times, values, self.weights[:, channels], kept)
 
 
 def _estimate_noise(
@@ -276,7 +276,7 @@ def _estimate_noise(
     # 1. Variance.
     differences = frames.differences()
     noise = _estimate_white_noise(frames, differences, correlation)
-    channels = transformable(frames.weights, noise.variances)
+    channels = transformable_channels(frames.weights, noise.variances)
     if not len(channels) or noise.n_frames < _MIN_FRAMES_TO_TRANSFORM:
         return _pool_and_rescale(noise, differences)
     if noise.n_frames < FEWEST_FRAMES:
@@ -318,7 +318,7 @@ def _estimate_noise(
         noise = _add_autocorrelation(noise, fit)
 
     # 6. Slow bursts. These too are looked for with the rejected points.
-    if fit is not None and noise.persistence > 0:
+    if fit is not None and noise.is_autocorrelated > 0:
         if robust_weights is not None:
             with_bursts = all_frames.transform(all_differences, channels)
         noise = _add_slow_bursts(
@@ -385,7 +385,9 @@ def _estimate_white_noise(
         local_variances=np.ones(frames.weights.shape),
         spectrum=Spectrum.of(correlation or 0.0),
         covariance_factor=_estimate_covariance_factor(differences),
-        in_bursts=stamped_in_bursts(frames.times, frames.values, frames.weights > 0),
+        has_batched_stamps=has_batched_stamps(
+            frames.times, frames.values, frames.weights > 0
+        ),
     )
 
 
@@ -435,7 +437,7 @@ def _add_local_variances(noise: NoiseModel, differences: Differences) -> NoiseMo
     return replace(noise, baseline=baseline, local_variances=local_variances)
 
 
-def _add_diagnostics(noise: NoiseModel, transform: Cosines) -> NoiseModel:
+def _add_diagnostics(noise: NoiseModel, transform: CosineTransform) -> NoiseModel:
     """Record the two statistics that tell whether the high frequencies hold signal."""
     return replace(noise, isotropy=transform.isotropy(), roughness=transform.roughness())
 
@@ -479,9 +481,10 @@ def _remove_tremor(
 # Step 5: the autocorrelation
 
 OCTAVE_RATIO_RAMP = 1.2, 1.4
-"""Over this range of `Cosines.octave_ratio`, the weight of the spectrum rises from 0 to 1
-if the signal is "unknown". Such a fit only warns of autocorrelation, from a correlation of
-0.3, which gives the ratio 1.8. So it can safely save the cost of the spectrum below."""
+"""Over this range of `CosineTransform.octave_ratio`, the weight of the spectrum rises from
+0 to 1 if the signal is "unknown". Such a fit only warns of autocorrelation, from a
+correlation of 0.3, which gives the ratio 1.8. So it can safely save the cost of the
+spectrum below."""
 
 _INTERPOLATION_MARGIN = 1.5
 """Interpolating a share of the points gives white noise an autocorrelation of about that
@@ -489,7 +492,7 @@ share. An autocorrelation counts from this multiple of it. Heuristic."""
 
 
 def _fit_autocorrelation(
-    frames: _Frames, transform: Cosines, noise: NoiseModel, channels: Array
+    frames: _Frames, transform: CosineTransform, noise: NoiseModel, channels: Array
 ) -> tuple[SpectrumFit | None, float]:
     """Return the spectrum of all channels, or None if white, and the long-run variance."""
     weight = 1.0
@@ -574,7 +577,7 @@ def _add_slow_bursts(
     noise: NoiseModel,
     fit: SpectrumFit,
     channels: Array,
-    transform: Cosines,
+    transform: CosineTransform,
     differences: Differences,
     signal: Signal,
 ) -> NoiseModel:
@@ -596,7 +599,7 @@ def _add_slow_bursts(
         upper_bounds=_local_variance_bounds(differences, channels, baseline, signal),
     )
 
-    weight = fit.weight * noise.persistence
+    weight = fit.weight * noise.is_autocorrelated
     local_variances = noise.local_variances.copy()
     local_variances[:, channels] = np.maximum(local_variances[:, channels], ratios**weight)
     factor = noise.covariance_factor
@@ -657,7 +660,9 @@ _MIN_RELATIVE_VARIANCE = 1e-2
 def _pool_and_rescale(noise: NoiseModel, differences: Differences) -> NoiseModel:
     """Pool the channels, and add the variance that differences miss under the spectrum."""
     counts = differences.is_noise.sum(axis=0) * noise.dim
-    baseline = pooled(noise.baseline, counts) / noise.spectrum.share_in_differences(ORDER)
+    baseline = pool_variances(noise.baseline, counts) / noise.spectrum.share_in_differences(
+        ORDER
+    )
     # Bursts raise the new baseline by the same factor as the old one, unless that was 0.
     burst_factors = (noise.variances + TINY) / (noise.baseline + TINY)
     variances = np.where(
@@ -666,7 +671,7 @@ def _pool_and_rescale(noise: NoiseModel, differences: Differences) -> NoiseModel
     return replace(noise, variances=variances, baseline=baseline)
 
 
-def pooled(variances: Array, counts: Array) -> Array:
+def pool_variances(variances: Array, counts: Array) -> Array:
     """Shrink the channels' variances towards their median, by empirical Bayes.
 
     The log variances have a normal prior about the log median, whose variance is estimated
@@ -695,7 +700,7 @@ _EDGE_ITERATIONS = 30
 """The number of fixed-point iterations for the isotropic variance. Heuristic."""
 
 
-def excess(values: Array, total: float, dim: float, count: float) -> Array:
+def excess_eigenvalues(values: Array, total: float, dim: float, count: float) -> Array:
     """Return how far sample eigenvalues lie above those that isotropic noise would give.
 
     For ``count`` isotropic samples of ``dim`` coordinates with the variance s^2, the

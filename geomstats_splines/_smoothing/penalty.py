@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from geomstats_splines._base.checks import is_amount, require
+from geomstats_splines._base.checks import is_nonnegative, require
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.periodic import ClosedSmoother
@@ -182,7 +182,7 @@ class Penalty:
 
 def check_cutoff(cutoff: float | None) -> None:
     """Refuse a value of the option that is not a frequency."""
-    is_frequency = cutoff is None or (is_amount(cutoff) and 0 < cutoff < np.inf)
+    is_frequency = cutoff is None or (is_nonnegative(cutoff) and 0 < cutoff < np.inf)
     expected = "None or a positive frequency, in cycles per unit of time or in hertz"
     require(bool(is_frequency), "cutoff", expected, cutoff)
 

@@ -185,7 +185,7 @@ def _running_products(matrices: Array) -> Array:
     return solve_recursion(matrices, inputs).transpose(1, 2, 3, 0)
 
 
-class Twist:
+class RotationPowers:
     """Fractional powers of a rotation, which spread a loop's holonomy evenly along it."""
 
     def __init__(self, rotation: Array) -> None:

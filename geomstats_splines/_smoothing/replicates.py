@@ -27,7 +27,7 @@ from geomstats_splines._smoothing.differences import (
     EFFECTIVE_SHARE,
     ORDER,
     ZERO_GUARD,
-    Sightings,
+    ObservedFrames,
 )
 from geomstats_splines._smoothing.series import Series, squared_norms
 
@@ -98,14 +98,14 @@ def _mean_square_between_times(flat: Series) -> float:
     """
     has_data = flat.node_weights.any(axis=1)
     means = (flat.path.unrolled() + flat.node_offsets)[has_data]
-    observed = Sightings.of(flat.times[has_data], means, flat.node_weights[has_data])
+    observed = ObservedFrames.of(flat.times[has_data], means, flat.node_weights[has_data])
     return min(
         float(np.nanmean(squared_norms(observed.differences(order))))
         for order in range(2, ORDER + 1, 2)
     )
 
 
-def move_within_ties(flat: Series) -> bool:
+def advances_within_ties(flat: Series) -> bool:
     """Tell whether the observations of one time advance along the curve, in their order.
 
     Replicates do not. Frames whose time stamps were rounded do. The move from the first to

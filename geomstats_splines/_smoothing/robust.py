@@ -70,16 +70,16 @@ _TINY = 1e-300
 _VALUES_AT_ONCE = 2**20
 
 
-def robust_weight(distances: Array, trusted: float, rejected: float) -> Array:
+def robust_weight(distances: Array, onset: float, rejected: float) -> Array:
     """Return the factor on an observation's weight, given its distance from the fit.
 
-    It is 1 up to the distance ``trusted``, 0 from ``rejected`` on, and continuous in
+    It is 1 up to the distance ``onset``, 0 from ``rejected`` on, and continuous in
     between. There it falls with the squared distance, as the weights of Student's t do,
     times a cubic taper.
     """
-    share = np.clip((distances - trusted) / (rejected - trusted), 0.0, 1.0)
+    share = np.clip((distances - onset) / (rejected - onset), 0.0, 1.0)
     taper = (1 - share) ** 2 * (1 + 2 * share)
-    return taper * (trusted / np.maximum(distances, trusted)) ** 2
+    return taper * (onset / np.maximum(distances, onset)) ** 2
 
 
 def is_rejected(weights: Array, given: Array | float) -> Array:

@@ -161,7 +161,7 @@ class Criterion:
         # Mallows' C_p, for which the errors are the ordinary residuals.
         n_coordinates = errors.shape[-1]
         leverage = smoother.leverage  # h_i
-        power_ratios = self.spectrum.passed(leverage, self.order)  # g_i
+        power_ratios = self.spectrum.passband_density(leverage, self.order)  # g_i
         covariance_penalty = self._covariance_penalty(leverage, power_ratios)
         return sum_of_squares + self.variance * n_coordinates * covariance_penalty
 
@@ -267,7 +267,7 @@ class Criterion:
         else:
             errors = errors * (factors * root_weights)[..., None]
         leverage = smoother.leverage
-        power_ratios = self.spectrum.passed(leverage, self.order)
+        power_ratios = self.spectrum.passband_density(leverage, self.order)
         return Trial(
             residuals,
             errors,

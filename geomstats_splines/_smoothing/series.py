@@ -557,7 +557,7 @@ class Chart:
         return vectors.reshape(n_nodes, order, -1).swapaxes(0, 1)
 
 
-def for_scores(series: Series) -> Series:
+def flat_for_scoring(series: Series) -> Series:
     """Return a flat series that scores lambda as this one does, in few coordinates."""
     count, n_channels, width = series.offsets.shape
     if n_channels == 1 and count > _LONG_SERIES and width > _MIN_WIDTH_FOR_LONG_SKETCH:

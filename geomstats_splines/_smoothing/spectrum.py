@@ -9,8 +9,9 @@ steps of AR(1) noise is level or falls, while that of a smooth signal rises. The
 where S_rho is the spectral density of AR(1) noise with the variance 1 and the lag-1
 autocorrelation rho, and the power law is the signal. The estimate has four parts:
 
-1. `Cosines` takes the cosine transform of the steps. A periodogram needs even times and is
-   not robust, so first the times are evened out, and gaps and bursts are interpolated.
+1. `CosineTransform` takes the cosine transform of the steps. A periodogram needs even times
+   and is not robust, so first the times are evened out, and gaps and bursts are
+   interpolated.
 2. `_band_periodogram` averages the squared coefficients in half-octave bands. It takes
    the median over the principal directions, since as a rule the signal is in only a few.
 3. `_fit_ar1` fits log P to the bands on a grid of rho, a and the slope, with Student's t
@@ -73,8 +74,8 @@ _QUADRATURE_WEIGHTS[-1] /= 2
 _QUADRATURE_WEIGHTS /= _QUADRATURE_WEIGHTS.sum()
 
 _SPLINE_CUTOFFS = np.geomspace(1e-5, 30, 60)
-"""The cutoff frequencies at which `Spectrum.passed` tabulates its result. They take the
-leverage from nearly 0 to nearly 1."""
+"""The cutoff frequencies at which `Spectrum.passband_density` tabulates its result. They
+take the leverage from nearly 0 to nearly 1."""
 
 _NYQUIST_STEP_GAIN = 4
 """Taking steps multiplies the power at the Nyquist frequency by 4 sin(pi / 2)^2."""
@@ -157,7 +158,7 @@ class Spectrum:
         squared_gains = np.sin(FREQUENCIES / 2) ** (2 * order)
         return self.filtered_variance(squared_gains) / (_QUADRATURE_WEIGHTS @ squared_gains)
 
-    def passed(self, leverage: Array | float, order: int) -> Array:
+    def passband_density(self, leverage: Array | float, order: int) -> Array:
         """Return the mean density over the frequencies that a spline lets through.
 
         It is the covariance of a fitted value with its observation, over that for white
@@ -226,7 +227,7 @@ _STRONG_ANISOTROPY = 1 / 3
 the coordinates, so that it does not depend on the choice of axes. Heuristic."""
 
 
-def transformable(weights: Array, variances: Array) -> Array:
+def transformable_channels(weights: Array, variances: Array) -> Array:
     """Return the indices of the channels that are mostly observed, and have any noise."""
     is_mostly_observed = np.mean(weights > 0, axis=0) > _MIN_OBSERVED_SHARE
     return np.flatnonzero(is_mostly_observed & (variances > 0))
@@ -241,7 +242,7 @@ def directions_last(values: Array) -> Array:
     return values if values.shape[1] == 1 else values.swapaxes(1, 2)
 
 
-class Cosines:
+class CosineTransform:
     """The orthonormal cosine transform of the steps, scaled to points of weight 1.
 
     Parameters
@@ -276,7 +277,9 @@ class Cosines:
         self.coefficients = dct(steps, axis=0, norm="ortho", overwrite_x=True)
 
         first_high = int(_HIGH_FREQUENCY_SHARE * len(steps))
-        self.fine = self.coefficients[first_high:] / self._gains(first_high)[:, None, None]
+        self.high_frequencies = (
+            self.coefficients[first_high:] / self._gains(first_high)[:, None, None]
+        )
 
     def _gains(self, first: int) -> Array:
         """Return the gain in amplitude of taking steps, from this coefficient on."""
@@ -288,18 +291,22 @@ class Cosines:
 
         A tremor, which has a narrow band of frequencies, hardly changes the median.
         """
-        return median_variance(squared_norms(self.fine), self.fine.shape[2])
+        return median_variance(
+            squared_norms(self.high_frequencies), self.high_frequencies.shape[2]
+        )
 
     def tapered_noise_floor(self) -> Array:
         """Return the `noise_floor`, or less if a Hann window shows that a tremor leaks."""
-        high = self.fine
+        high = self.high_frequencies
         tapered = (2 * high[2:-2] - high[:-4] - high[4:]) / _HANN_NORM
         tapered_floor = median_variance(squared_norms(tapered), high.shape[2])
         return np.minimum(self.noise_floor(), _TAPER_MARGIN * tapered_floor)
 
     def roughness(self) -> float:
         """Return the mean power of the data at high frequencies, over that of the steps."""
-        return float(np.mean(self.fine**2) / (np.mean(self.coefficients**2) + TINY))
+        return float(
+            np.mean(self.high_frequencies**2) / (np.mean(self.coefficients**2) + TINY)
+        )
 
     def octave_ratio(self) -> float:
         """Return the data's mean power in the second highest octave over the highest."""
@@ -315,8 +322,8 @@ class Cosines:
 
         It is 1 if there are too few directions to tell.
         """
-        is_one_channel = self.fine.shape[1] == 1
-        rows = directions_last(self.fine)
+        is_one_channel = self.high_frequencies.shape[1] == 1
+        rows = directions_last(self.high_frequencies)
         n_directions = rows.shape[2]
         rows = rows.reshape(-1, n_directions)
         fewest = (

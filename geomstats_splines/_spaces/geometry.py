@@ -32,7 +32,7 @@ import numpy as np
 
 from geomstats_splines._base.checks import ObservationError, refuse_rows
 from geomstats_splines._base.messages import observation, option
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.penalised import Smoother
 from geomstats_splines._smoothing.series import Path, Series
@@ -190,7 +190,7 @@ class Geometry(ABC):
         """
         return self.log(points, base)
 
-    def stride(self, vectors: Array, base: Array) -> Array:
+    def retract(self, vectors: Array, base: Array) -> Array:
         """Return the points to which an iteration moves its nodes.
 
         This is a retraction: it agrees with `exp` at least to first order.
@@ -246,18 +246,20 @@ class Geometry(ABC):
 
     # Optional: for data that are not simply points, as shapes and sample covariances.
 
-    def are_whole(self, points: Array) -> bool:
+    def are_complete(self, points: Array) -> bool:
         """Tell whether all of the user's usable rows are points of the space."""
         return not np.isnan(points).any()
 
-    def partly_seen(self, rows: Array, times: Array, weights: Array, points: Array) -> Any:
-        """Return the `Observations` of the user's rows, if `are_whole` was False."""
+    def incomplete_observations(
+        self, rows: Array, times: Array, weights: Array, points: Array
+    ) -> Any:
+        """Return the `Observations` of the user's rows, if `are_complete` was False."""
         raise NotImplementedError
 
     def placed(
         self,
         curve: Callable[[Array], Array],
-        clock: Clock,
+        time_scale: TimeScale,
         times: Array,
         points: Array,
         weights: Array,
@@ -274,7 +276,7 @@ class Geometry(ABC):
             "predict gives the fit in the observations' own coordinates."
         )
 
-    def check_trust(self, residuals: Array, robust_weights: Array) -> None:  # noqa: B027
+    def check_robust_weights(self, residuals: Array, robust_weights: Array) -> None:  # noqa: B027
         """Warn of outliers in parts of points, which the robust weights have missed."""
 
     def noise(self, residuals: Array, nodes: Array) -> "TangentNoise | None":
@@ -289,7 +291,9 @@ class Geometry(ABC):
         """
         return None
 
-    def named_coordinates(self, vectors: Array, base: Array, anchor: Array) -> Array | None:
+    def canonical_coordinates(
+        self, vectors: Array, base: Array, anchor: Array
+    ) -> Array | None:
         """Return the coordinates of vectors at one point in the space's canonical basis.
 
         That orthonormal basis is tied to the point ``anchor``, so it rotates with the data.
@@ -380,7 +384,7 @@ class Observations:
     """Whether `logs` returns the working residuals of a generalised linear model.
 
     Their variance is then constant, and a large one is signal rather than an outlier. The
-    curve follows them through `Geometry.stride`, since `Geometry.exp` would overshoot.
+    curve follows them through `Geometry.retract`, since `Geometry.exp` would overshoot.
     """
 
     @property
@@ -389,7 +393,7 @@ class Observations:
         return np.ones((len(self.rows), 1), dtype=bool)
 
     @property
-    def most_df(self) -> float:
+    def max_df(self) -> float:
         """The degrees of freedom beyond which the data cannot determine the curve."""
         return np.inf
 
@@ -401,7 +405,7 @@ class Observations:
         """Return the geodesic distances from the base points to the observations."""
         return self.geometry.norm(self.logs(base), base)
 
-    def guessed(self, closed: bool) -> Array:
+    def initial_points(self, closed: bool) -> Array:
         """Return complete points from which to start the fit, one for each observation.
 
         If the curve is ``closed``, the first observation follows the last.
@@ -415,7 +419,7 @@ class Observations:
     def check_channels(self, least: int) -> None:
         """Refuse a channel that is observed at fewer than this many times."""
 
-    def check_completion(self, path: Array, nodes: Array) -> None:
+    def check_imputation(self, path: Array, nodes: Array) -> None:
         """Warn if the fitted values ``path[nodes]`` impute implausible missing parts."""
 
     def channels(self, series: Series, rolling: Rolling) -> Series:

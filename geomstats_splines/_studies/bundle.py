@@ -9,7 +9,7 @@ from geomstats.geometry.euclidean import Euclidean
 
 from geomstats_splines._base.arrays import to_backend, to_numpy
 from geomstats_splines._base.checks import check_size, require, warn
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._covariance import CovarianceRegressor, signal_basis
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeSpace
@@ -91,7 +91,7 @@ class SharedCurve:
     def _evaluate(self, method: Any, X: Any) -> Tensor:
         """Call a method of the spline, and reshape its values like the user's points."""
         timeline = self._setting.timeline
-        scaled = Clock.spanning(timeline.times).scale(X)
+        scaled = TimeScale.spanning(timeline.times).scale(X)
         is_far_outside = np.abs(scaled - 0.5) > 0.5 + MAX_EXTRAPOLATION
         if timeline.period is None and np.any(is_far_outside):
             warn(
@@ -118,7 +118,7 @@ def bundle(
     """
     first = models[0]
     is_motion = isinstance(first, MotionRegressor)
-    period = None if is_motion else period_of(_inner_spline(first)._view.clock)
+    period = None if is_motion else period_of(_inner_spline(first)._view.time_scale)
     observed = [observed_times(model) for model in models]
     timeline = Timeline.for_trajectories(observed, normalize_time, period, subjects)
     curves = _predict_all(models, timeline)

@@ -17,7 +17,7 @@ import pandas as pd
 from scipy.stats import kruskal
 
 from geomstats_splines._base.checks import is_count, require, warn
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array
 from geomstats_splines._spaces.geometry import Geometry
 from geomstats_splines._studies.bundle import (
@@ -339,7 +339,7 @@ def _register(
 
 def _warn_of_unequal_spans(models: Sequence[Any], codes: Array, labels: list[Any]) -> None:
     """Warn if normalised time stretches one group more than another."""
-    spans = np.array([Clock.spanning(observed_times(model)).span for model in models])
+    spans = np.array([TimeScale.spanning(observed_times(model)).span for model in models])
     by_group = [spans[codes == code] for code in range(len(labels))]
     medians = np.array([np.median(each) for each in by_group])
     differ = medians.min() < _SPAN_RATIO * medians.max()

@@ -162,7 +162,7 @@ def _view_of(model: Any) -> FitView:
 def _path_times(view: FitView) -> tuple[Array, Array]:
     """Return even times over the span or one period: as the user has them, and scaled."""
     observed = view.record.times[view.data.rows]
-    period = period_of(view.clock)
+    period = period_of(view.time_scale)
     if period is not None:
         times = one_period(observed.min(), period, _N_PATH_TIMES)
         return times, np.linspace(0.0, 1.0, _N_PATH_TIMES)

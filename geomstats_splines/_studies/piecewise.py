@@ -14,7 +14,7 @@ import numpy as np
 
 from geomstats_splines._base.arrays import to_backend, to_numpy
 from geomstats_splines._base.checks import refuse_rows
-from geomstats_splines._base.times import Clock, is_single, time_array
+from geomstats_splines._base.times import TimeScale, is_single, time_array
 from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._fit.inputs import point_array
 from geomstats_splines._spaces.curve import Curve
@@ -70,7 +70,7 @@ class PiecewiseGeodesic:
         self.space = space
         times = time_array(times)
         points = self._checked(points, len(times))
-        self._clock = Clock.spanning(times)
+        self._clock = TimeScale.spanning(times)
         scaled = self._clock.scale(times)
         rows = np.argsort(scaled, kind="stable")
         refuse_rows(

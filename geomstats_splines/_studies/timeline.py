@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from geomstats_splines._base.checks import warn
-from geomstats_splines._base.times import Clock, evenly_spaced
+from geomstats_splines._base.times import TimeScale, evenly_spaced
 from geomstats_splines._base.typing import Array
 from geomstats_splines._studies.many import name_trajectories
 
@@ -108,7 +108,7 @@ class Timeline:
             )
 
     def _check_span_is_covered(self, observed: Sequence[Array]) -> None:
-        scale = Clock.spanning(self.times).scale
+        scale = TimeScale.spanning(self.times).scale
         starts, ends = _starts_and_ends(observed)
         covered = scale(ends).clip(0, 1) - scale(starts).clip(0, 1)
         span = f"the span from {self.times[0]} to {self.times[-1]}"
@@ -124,15 +124,15 @@ class Timeline:
             )
 
 
-def period_of(clock: Clock) -> Any:
+def period_of(time_scale: TimeScale) -> Any:
     """Return a time scale's period as something to add to its times, or else None."""
-    if not clock.periodic:
+    if not time_scale.periodic:
         return None
-    if clock.kind == "numbers":
-        return clock.ticks
-    if clock.span > _MAX_NANOSECOND_PERIOD:
-        return np.timedelta64(round(clock.ticks / _NANOSECONDS_PER_MICROSECOND), "us")
-    return np.timedelta64(round(clock.ticks), "ns")
+    if time_scale.kind == "numbers":
+        return time_scale.ticks
+    if time_scale.span > _MAX_NANOSECOND_PERIOD:
+        return np.timedelta64(round(time_scale.ticks / _NANOSECONDS_PER_MICROSECOND), "us")
+    return np.timedelta64(round(time_scale.ticks), "ns")
 
 
 def one_period(start: Any, period: Any, n_times: int) -> Array:
@@ -182,7 +182,7 @@ def _warn_of_lost_span(starts: Array, ends: Array, subjects: Array | None) -> No
     shared = np.array([starts.max(), ends.min()])
     middle = (len(starts) - 1) // 2
     usual = np.array([np.sort(starts)[middle], np.sort(ends)[-1 - middle]])
-    lost_at_start, lost_at_end = np.abs(Clock.spanning(usual).scale(shared) - [0, 1])
+    lost_at_start, lost_at_end = np.abs(TimeScale.spanning(usual).scale(shared) - [0, 1])
     lost = lost_at_start + lost_at_end
     if lost <= MAX_EXTRAPOLATION:
         return

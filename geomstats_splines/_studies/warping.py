@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_splines._base.estimator import pop_format
-from geomstats_splines._base.times import Clock, evenly_spaced
+from geomstats_splines._base.times import TimeScale, evenly_spaced
 from geomstats_splines._base.typing import Array
 from geomstats_splines._studies.bundle import (
     Setting,
@@ -156,7 +156,7 @@ class TimeWarping(TransformerMixin, BaseEstimator):
         for index, (times, *other_arguments) in enumerate(trajectories):
             (warp,) = warps(parameters[[index]], _WARP_GRID_TIMES, closed)
             span = self.times_ if closed else observed_times(models[index])
-            scaled = Clock.spanning(span).scale(times)
+            scaled = TimeScale.spanning(span).scale(times)
             # Further cycles, and skipped rows outside the span, go on at the mean pace.
             inside = scaled % 1.0 if closed else scaled.clip(0, 1)
             stages = np.interp(inside, grid, warp) + (scaled - inside) * np.ptp(warp)

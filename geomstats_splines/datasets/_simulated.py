@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from geomstats_splines._base.arrays import to_backend
-from geomstats_splines._base.checks import check_size, is_amount, is_count, require
+from geomstats_splines._base.checks import check_size, is_count, is_nonnegative, require
 from geomstats_splines._base.typing import Array, Tensor
 from geomstats_splines._spaces.shapes.geometry import ShapeGeometry
 
@@ -146,9 +146,9 @@ def make_walker(
     observed, truth : arrays, shape=[n_frames, 17, 3]
     """
     require(is_count(n_frames, 2), "n_frames", "an integer from 2", n_frames)
-    is_positive = is_amount(frame_rate) and 0 < frame_rate < np.inf
+    is_positive = is_nonnegative(frame_rate) and 0 < frame_rate < np.inf
     require(is_positive, "frame_rate", "a positive number", frame_rate)
-    require(is_amount(noise) and noise < np.inf, "noise", "a number from 0", noise)
+    require(is_nonnegative(noise) and noise < np.inf, "noise", "a number from 0", noise)
     check_size(n_frames, 3 * _WALKER_LANDMARKS, "frames", "Ask for fewer.")
     rng = np.random.default_rng(random_state)
     times = np.arange(n_frames) / frame_rate

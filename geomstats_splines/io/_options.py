@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from geomstats_splines._base.checks import is_amount, require, require_choice
+from geomstats_splines._base.checks import is_nonnegative, require, require_choice
 from geomstats_splines._base.messages import option
 
 TABLE_OPTIONS = ("time", "landmarks", "decimal", "dates", "encoding", "sheet")
@@ -94,7 +94,9 @@ class ReadOptions:
             if value is not None:
                 object.__setattr__(self, name, Path(value))
         cutoff = self.min_confidence
-        require(cutoff is None or is_amount(cutoff), "min_confidence", "0 or more", cutoff)
+        require(
+            cutoff is None or is_nonnegative(cutoff), "min_confidence", "0 or more", cutoff
+        )
         codes_are_numbers = np.asarray(self.codes).dtype.kind in "iuf"
         require(
             codes_are_numbers, "missing_code", "a number, or several", self.missing_code

@@ -79,7 +79,7 @@ def _find_label(labels: dict[str, Array], name: str, remedy: str) -> str:
     )
 
 
-def column_of(
+def label_values(
     series: LandmarkSeries, name: str, numeric: bool | None, decimal: str | None = None
 ) -> Array:
     """Return a label's value in each frame, as numbers or as text.
@@ -236,7 +236,9 @@ def _extract(
     )
 
 
-def parts_by(series: LandmarkSeries, label: str) -> list[tuple[Array, LandmarkSeries]]:
+def split_by_label(
+    series: LandmarkSeries, label: str
+) -> list[tuple[Array, LandmarkSeries]]:
     """Split a series by a further label. Return the rows and the series of each part."""
     source = series.source
     assert source is not None

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_splines._base.checks import warn
-from geomstats_splines._base.landmarks import coded, suspects
+from geomstats_splines._base.landmarks import is_missing_code, suspected_codes
 from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._formats.npz import ArchiveSource
@@ -57,7 +57,7 @@ def mask_missing(
     # Points that people placed by hand may all have the score 0, which then says nothing.
     if confidence is not None and not (confidence > 0).any():
         confidence = None
-    masked = coded(series.points, options.codes)
+    masked = is_missing_code(series.points, options.codes)
     if confidence is not None:
         masked |= (confidence <= 0) | (confidence < (options.min_confidence or 0))
     elif options.min_confidence:
@@ -104,7 +104,7 @@ def warn_of_codes(series: LandmarkSeries, path: Path) -> None:
     """Warn if landmarks jump to a value that programs write for a missing point."""
     # The same array, stored axis by axis, which makes the search faster.
     points = series.points.transpose(2, 0, 1).copy().transpose(1, 2, 0)
-    for code, frame, landmark, count in suspects(series.times, points):
+    for code, frame, landmark, count in suspected_codes(series.times, points):
         subject = "1 point is" if count == 1 else f"{count} points are"
         suggestion = option("missing_code", int(code) if code == int(code) else code)
         warn(

@@ -1,6 +1,6 @@
 """How series become a file. The extension of the output chooses its format.
 
-1. `edit_of` makes an `Edit` of the series. Individuals of one file are merged into one.
+1. `make_edit` makes an `Edit` of the series. Individuals of one file are merged into one.
 2. `check_output` chooses the writer, and raises whatever error can be foreseen. The
    command also calls it before the fit, so that a wrong output costs no time.
 3. `write_edit` writes a temporary file, renames it, and warns of what it cannot hold.
@@ -44,10 +44,10 @@ def write_parts(
     path: Path, parts: Sequence[LandmarkSeries], track: bool, verbose: bool
 ) -> None:
     """Write one series, or several individuals of one file."""
-    write_edit(path, edit_of(path, parts, track), verbose)
+    write_edit(path, make_edit(path, parts, track), verbose)
 
 
-def edit_of(
+def make_edit(
     path: Path,
     parts: Sequence[LandmarkSeries],
     track: bool,
@@ -77,7 +77,7 @@ def write_edit(path: Path, edit: Edit, verbose: bool) -> None:
         )
 
 
-def holds_more(path: Path) -> bool:
+def can_hold_quantities(path: Path) -> bool:
     """Tell whether a file of this name can hold quantities beside the points."""
     return suffix_of(path) in (*TABLE_SUFFIXES, *WORKBOOK_SUFFIXES, ".npz")
 

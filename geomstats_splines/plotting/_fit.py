@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_splines._base.arrays import to_numpy
-from geomstats_splines._base.times import Clock, evenly_spaced
+from geomstats_splines._base.times import TimeScale, evenly_spaced
 from geomstats_splines._base.typing import Array
 from geomstats_splines._bonds.regressor import BondedShapeRegressor
 from geomstats_splines._covariance import CovarianceRegressor
@@ -23,8 +23,8 @@ from geomstats_splines._smoothing.robust import is_rejected
 from geomstats_splines._spaces.shapes.configurations import (
     Configurations,
     best_rotations,
+    centre_on_visible,
     centroid_sizes,
-    hide,
     visible_centroids,
     visible_landmarks,
 )
@@ -80,18 +80,18 @@ class _Fit:
         The times at which the curve may jump.
     """
 
-    def __init__(self, model: Any, record: Any, rows: Array, clock: Clock) -> None:
+    def __init__(self, model: Any, record: Any, rows: Array, time_scale: TimeScale) -> None:
         self.model = model
         self.rows = rows
-        self._clock = clock
+        self._clock = time_scale
         self.times = record.times[rows]
         self.shape = record.points.shape[1:]
         self.breaks = record.times[:0]
-        self.period = period_of(clock)
+        self.period = period_of(time_scale)
         start = self.times.min()
         self.ends = np.array([start, self.times.max()])
         if self.period is not None:
-            self.times = start + self.period * clock.scale(self.times)
+            self.times = start + self.period * time_scale.scale(self.times)
             self.ends = start + self.period * np.array([0, _LAST_PHASE])
 
     def dense_times(self) -> Array:
@@ -178,9 +178,9 @@ class ManifoldFit(_Fit):
                 "MixedSplineRegressor, use plot_summary."
             )
         view = self.regressor._view
-        super().__init__(model, view.record, view.data.rows, view.clock)
+        super().__init__(model, view.record, view.data.rows, view.time_scale)
         self._view = view
-        self.rejected = is_rejected(view.trust, 1.0)
+        self.rejected = is_rejected(view.robust_factors, 1.0)
         self.breaks = np.asarray(self.regressor.breaks_)
         self.has_landmarks = isinstance(view.geometry, Configurations)
         self._unit_size = getattr(view.geometry, "unit_size", False)
@@ -211,8 +211,8 @@ class ManifoldFit(_Fit):
     def _align(self, points: Array, fitted: Array, sized: bool = True) -> Array:
         """Superimpose each configuration on its fit by Procrustes, on visible landmarks."""
         visible = visible_landmarks(points)
-        source = hide(points, visible)
-        target = hide(fitted, visible)
+        source = centre_on_visible(points, visible)
+        target = centre_on_visible(fitted, visible)
         source = source @ best_rotations(source.swapaxes(1, 2) @ target)
         keeps_size = sized and self.has_size
         if self._unit_size and not keeps_size:
@@ -279,7 +279,7 @@ class PopulationFit(ManifoldFit):
             if finer_codes.max() < _MAX_CATEGORY_CURVES:
                 codes = finer_codes
                 crossed[name] = [categories[level] for level in levels]
-                design += columns * coding.owned_by(name)
+                design += columns * coding.columns_of(name)
 
         _, first_rows = np.unique(codes, return_index=True)
         labels = []

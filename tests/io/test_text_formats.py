@@ -10,7 +10,7 @@ import pytest
 import sample_files as files
 from numpy.testing import assert_allclose, assert_array_equal
 
-from geomstats_splines.io._parts import column_of
+from geomstats_splines.io._parts import label_values
 
 POINTS = np.random.default_rng(0).normal(300, 100, size=(5, 4, 3)).round(3)
 POINTS[2, 3] = np.nan
@@ -298,5 +298,5 @@ def test_times_that_do_not_fit_the_specimens_are_refused(read, save, table, mess
 def test_specimens_take_their_other_columns_from_the_table_of_times(read, save):
     table = "id;age;sex;mass\ns1;2;m;2,5\ns0;1;f;\ns2;3;;3,5\n"
     series = read(files.tps(POINTS_2D[:3], [1] * 3), times=save(table, "ages.csv"))
-    assert column_of(series, "Sex", None).tolist() == ["f", "m", None]
-    assert_array_equal(column_of(series, "mass", None), [np.nan, 2.5, 3.5])
+    assert label_values(series, "Sex", None).tolist() == ["f", "m", None]
+    assert_array_equal(label_values(series, "mass", None), [np.nan, 2.5, 3.5])

@@ -33,7 +33,7 @@ def test_runs_give_one_estimate_whatever_their_levels(correlation):
 
 def low_frequency_variance(found):
     """Return the variance, outside bursts, that a fit of usual smoothness lets through."""
-    return found.baseline[0] * found.spectrum.passed(0.1, 2)
+    return found.baseline[0] * found.spectrum.passband_density(0.1, 2)
 
 
 def sampling_times(kind, count=600):

@@ -48,7 +48,7 @@ def test_the_named_basis_is_orthonormal():
     geometry = geometry_of(SMALL, points, np.arange(16))
     points = geometry.import_points(points)
     vectors = geometry.log(points, points[[0] * 16])
-    coordinates = geometry.named_coordinates(vectors, points[:1], points[:1])
+    coordinates = geometry.canonical_coordinates(vectors, points[:1], points[:1])
     assert coordinates.shape == (16, SMALL.dim)
     np.testing.assert_allclose(coordinates @ coordinates.T, vectors @ vectors.T, atol=1e-12)
 

@@ -89,7 +89,7 @@ class SampleCovariances(Observations):
         return self.points.reshape(-1, size, size)
 
     @cached_property
-    def most_df(self) -> float:
+    def max_df(self) -> float:
         """The bound on the degrees of freedom, if the typical window is singular.
 
         Such a window holds as many samples as its rank.
@@ -126,7 +126,7 @@ class SampleCovariances(Observations):
         divisor is 1 up to `max_power` times the level, and is complete from twice that.
         """
         traces = np.einsum("nii->n", self._matrices)
-        if np.isinf(self.most_df):  # A whole window of high power is a real burst.
+        if np.isinf(self.max_df):  # A whole window of high power is a real burst.
             return np.ones(len(traces))
         # The level is the largest trace nearby that a short spike cannot account for.
         level = rank_filter(traces, -1 - _MAX_SPIKE_LENGTH, _LEVEL_WINDOW, mode="mirror")
@@ -140,7 +140,7 @@ class SampleCovariances(Observations):
         divisors = np.maximum(excess, self._spike_divisors)
         return self.points / divisors[:, None] - base
 
-    def guessed(self, closed: bool) -> Array:
+    def initial_points(self, closed: bool) -> Array:
         """Return a moving average of the windows, clipped against their running median."""
         traces = np.einsum("nii->n", self._matrices)
         limits = self.max_power * median_filter(traces, _LEVEL_WINDOW, mode="mirror")
@@ -240,18 +240,18 @@ class SubspaceMatrices(AffineMatrices):
 class SampledMatrices(SubspaceMatrices):
     """The same space, where the observations are sample covariances and not points."""
 
-    def are_whole(self, points: Array) -> bool:
-        """Return False, so that the fit asks `partly_seen` for the observations."""
+    def are_complete(self, points: Array) -> bool:
+        """Return False, so that the fit calls `incomplete_observations`."""
         return False
 
-    def partly_seen(
+    def incomplete_observations(
         self, rows: Array, times: Array, weights: Array, points: Array
     ) -> SampleCovariances:
         """Return the windows as observations."""
         return SampleCovariances(self, rows, times, weights, self._in_basis(points, rows))
 
     @rowwise
-    def stride(self, vectors: Array, base: Array) -> Array:
+    def retract(self, vectors: Array, base: Array) -> Array:
         """Follow `exp` up to a factor of e, and let variances grow only linearly beyond.
 
         Where the curve is r times too low, the working residual is ``r - 1``, so `exp`

@@ -8,7 +8,7 @@ from typing import Any
 
 from geomstats.geometry.pre_shape import KendallShapeMetric
 
-from geomstats_splines._base.landmarks import warn_of_suspects
+from geomstats_splines._base.landmarks import warn_of_missing_codes
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._geometry.kendall import HorizontalKendallMetric
 from geomstats_splines._geometry.size_and_shape import SizeAndShapeMetric
@@ -39,7 +39,7 @@ class Shapes(Adapter):
 
     def warn_of_codes(self, times: Array, points: Array, counted: Array) -> None:
         """Warn if landmarks jump to a missing-value code, such as -999."""
-        warn_of_suspects(times, points, counted[:, None])
+        warn_of_missing_codes(times, points, counted[:, None])
 
 
 def _shapes(space: Space, metric: Any) -> Shapes:

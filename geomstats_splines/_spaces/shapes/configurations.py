@@ -72,7 +72,7 @@ def visible_centroids(points: Array, visible: Array) -> Array:
     return np.where(visible[..., None], points, 0.0).sum(axis=1, keepdims=True) / counts
 
 
-def hide(points: Array, visible: Array) -> Array:
+def centre_on_visible(points: Array, visible: Array) -> Array:
     """Centre configurations on their visible landmarks, and put the others at the origin.
 
     There they add nothing to any product, so Procrustes analysis ignores them.

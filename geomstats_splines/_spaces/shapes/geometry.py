@@ -17,7 +17,7 @@ from scipy.linalg import polar, qr
 from geomstats_splines._base.arrays import chunks, rowwise, to_backend, to_numpy
 from geomstats_splines._base.checks import refuse_rows
 from geomstats_splines._base.messages import option
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array
 from geomstats_splines._geometry import procrustes, transport
 from geomstats_splines._geometry.quotient import shape_dimension
@@ -29,8 +29,8 @@ from geomstats_splines._spaces.shapes.configurations import (
     Configurations,
     angle_over_sine,
     best_rotations,
+    centre_on_visible,
     centroid_sizes,
-    hide,
     is_singular,
     visible_landmarks,
 )
@@ -82,7 +82,9 @@ class ShapeGeometry(Configurations):
         self.values_per_node = self.k * self.m * vectors_per_node
         self.unit = 1.0
         if not unit_size:
-            size = np.median(centroid_sizes(hide(points, visible_landmarks(points))))
+            size = np.median(
+                centroid_sizes(centre_on_visible(points, visible_landmarks(points)))
+            )
             self.scale = moderate_scale(float(size))
             self.unit = float(size / self.scale)
 
@@ -219,27 +221,27 @@ class ShapeGeometry(Configurations):
             rotations /= np.sqrt(squared_norms(nodes))[:, None, None]
         return self.rotate(nodes, rotations)
 
-    def partly_seen(
+    def incomplete_observations(
         self, rows: Array, times: Array, weights: Array, points: Array
     ) -> IncompleteShapes:
         """Return the shapes of the visible landmarks as observations."""
         visible = visible_landmarks(points)
-        visible_parts = self.import_points(hide(points, visible), rows)
+        visible_parts = self.import_points(centre_on_visible(points, visible), rows)
         return IncompleteShapes(self, rows, times, weights, visible_parts, visible)
 
     def placed(
         self,
         curve: Callable[[Array], Array],
-        clock: Clock,
+        time_scale: TimeScale,
         times: Array,
         points: Array,
         weights: Array,
         at: Any,
     ) -> Array:
         """Return the curve in the position, orientation and size of the data."""
-        return superimpose(self, curve, clock, times, points, weights, at)
+        return superimpose(self, curve, time_scale, times, points, weights, at)
 
-    def check_trust(self, residuals: Array, robust_weights: Array) -> None:
+    def check_robust_weights(self, residuals: Array, robust_weights: Array) -> None:
         """Warn of outliers of single landmarks in frames that were not down-weighted."""
         squares = np.sum(self.matrices(residuals) ** 2, axis=1)
         # The squared radius of a configuration is its squared size over k.
@@ -249,7 +251,7 @@ class ShapeGeometry(Configurations):
         """Return noise with a variance for each landmark, and any leading components."""
         return LandmarkNoise(self, nodes, residuals)
 
-    def named_coordinates(self, vectors: Array, base: Array, anchor: Array) -> Array:
+    def canonical_coordinates(self, vectors: Array, base: Array, anchor: Array) -> Array:
         """Return coordinates that are close to the displacements of single landmarks.
 
         The vectors are transported to the anchor, and written along its principal axes. Of

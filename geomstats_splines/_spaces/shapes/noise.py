@@ -17,8 +17,8 @@ from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import named, option
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.noise import excess
-from geomstats_splines._smoothing.periodic import Twist
+from geomstats_splines._smoothing.noise import excess_eigenvalues
+from geomstats_splines._smoothing.periodic import RotationPowers
 from geomstats_splines._spaces.geometry import VALUES_AT_ONCE, TangentNoise
 from geomstats_splines._spaces.shapes.configurations import Configurations, best_rotations
 
@@ -56,7 +56,7 @@ class LandmarkNoise(TangentNoise):
     def __init__(self, shapes: Configurations, nodes: Array, residuals: Array) -> None:
         self._shapes = shapes
         self._end_nodes = nodes[[0, -1]]
-        self._twist = Twist(np.eye(shapes.m))
+        self._twist = RotationPowers(np.eye(shapes.m))
         self._forget_components()
         indices = np.linspace(0, len(nodes) - 1, _N_SAMPLED_NODES).astype(int)
         sample = nodes[np.unique(indices)]
@@ -104,7 +104,7 @@ class LandmarkNoise(TangentNoise):
             standardised, rank, n_iter=_POWER_ITERATIONS, random_state=0
         )
         eigenvalues = singular_values**2
-        if not excess(eigenvalues, trace, dim, count).any():
+        if not excess_eigenvalues(eigenvalues, trace, dim, count).any():
             return
         self._components = components
         self._eigenvalues = eigenvalues
@@ -173,7 +173,7 @@ class LandmarkNoise(TangentNoise):
         """
         self._forget_components()
         first, last = self._end_nodes[:, None]
-        self._twist = Twist(best_rotations(self._shapes.cross(last, first))[0])
+        self._twist = RotationPowers(best_rotations(self._shapes.cross(last, first))[0])
 
 
 _OUTLIER_RATIO = 5.0

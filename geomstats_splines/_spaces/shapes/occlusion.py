@@ -24,7 +24,7 @@ from geomstats_splines._spaces.geometry import Observations, Rolling
 from geomstats_splines._spaces.shapes.configurations import (
     Configurations,
     best_rotations,
-    hide,
+    centre_on_visible,
     is_singular,
     normalise_entries,
     visible_centroids,
@@ -53,7 +53,7 @@ def usable_frames(points: Array) -> Array:
     """Tell which frames show enough landmarks to be aligned, and warn of the others."""
     visible = visible_landmarks(points)
     counts = visible.sum(axis=1)
-    centred = normalise_entries(hide(points, visible))
+    centred = normalise_entries(centre_on_visible(points, visible))
     is_degenerate = is_singular(centred.swapaxes(1, 2) @ centred) | (counts < _MIN_VISIBLE)
     # A degenerate frame that is complete is an error, which is raised when it is imported.
     usable = ~is_degenerate | visible.all(axis=1)
@@ -82,12 +82,12 @@ class IncompleteShapes(Observations):
     def logs(self, base: Array) -> Array:
         """Return the horizontal vectors from the bases' visible parts to the points."""
         shapes = self.geometry
-        parts = hide(shapes.by_landmark(base), self.visible)
+        parts = centre_on_visible(shapes.by_landmark(base), self.visible)
         parts = parts.swapaxes(1, 2).reshape(base.shape)
         sizes = np.sqrt(squared_norms(parts))[:, None] if shapes.unit_size else 1.0
         return sizes * shapes.log(self.points, parts / sizes)
 
-    def guessed(self, closed: bool) -> Array:
+    def initial_points(self, closed: bool) -> Array:
         """Return the shapes, with each hidden landmark taken from a nearby frame."""
         shapes = self.geometry
         filled = _fill_from_neighbours(shapes, self.points, self.visible, closed)
@@ -112,7 +112,7 @@ class IncompleteShapes(Observations):
                 "moves. Correct its name, or remove it."
             )
 
-    def check_completion(self, path: Array, nodes: Array) -> None:
+    def check_imputation(self, path: Array, nodes: Array) -> None:
         """Warn of an imputed landmark that stays far outside the visible ones."""
         visible = self.visible
         fit = self.geometry.by_landmark(path[nodes])

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.periodic import Twist
+from geomstats_splines._smoothing.periodic import RotationPowers
 from geomstats_splines._smoothing.series import total_by_node
 from geomstats_splines._spaces.shapes.configurations import (
     Configurations,
     best_rotations,
+    centre_on_visible,
     centroid_sizes,
-    hide,
     normalise_entries,
     visible_centroids,
     visible_landmarks,
@@ -46,7 +46,7 @@ class _Poses(NamedTuple):
 def superimpose(
     geometry: Configurations,
     curve: Callable[[Array], Array],
-    clock: Clock,
+    time_scale: TimeScale,
     times: Array,
     points: Array,
     weights: Array,
@@ -57,13 +57,13 @@ def superimpose(
     An observation of weight 0 was skipped or rejected, so its own pose is not used.
     """
     rows = np.flatnonzero(weights)
-    row_times = clock.elapsed(times[rows])
-    wanted_times = clock.elapsed(times if at is None else at)
-    shapes = _horizontal_path(curve, geometry, wanted_times, clock.periodic)
+    row_times = time_scale.elapsed(times[rows])
+    wanted_times = time_scale.elapsed(times if at is None else at)
+    shapes = _horizontal_path(curve, geometry, wanted_times, time_scale.periodic)
     if at is None:
         fitted = shapes[rows]
     else:
-        fitted = _horizontal_path(curve, geometry, row_times, clock.periodic)
+        fitted = _horizontal_path(curve, geometry, row_times, time_scale.periodic)
     poses = _procrustes_poses(fitted, points[rows], geometry.unit_size)
 
     out = np.empty_like(shapes)
@@ -90,7 +90,7 @@ def _horizontal_path(
     if not closed:
         return geometry.export(curve(times))
     first, last = curve(np.array([0.0, 1.0]))[:, None]
-    holonomy = Twist(best_rotations(geometry.cross(first, last))[0])
+    holonomy = RotationPowers(best_rotations(geometry.cross(first, last))[0])
     periods = np.floor(times)
     return holonomy(geometry.export(curve(times - periods)), periods[:, None])
 
@@ -98,7 +98,7 @@ def _horizontal_path(
 def _procrustes_poses(shapes: Array, points: Array, unit_size: bool) -> _Poses:
     """Return the poses that take shapes onto the visible landmarks of the points."""
     visible = visible_landmarks(points)
-    source, target = hide(shapes, visible), hide(points, visible)
+    source, target = centre_on_visible(shapes, visible), centre_on_visible(points, visible)
     cross = normalise_entries(source).swapaxes(1, 2) @ normalise_entries(target)
     rotations = best_rotations(cross)
     scales = np.ones((len(points), 1, 1))

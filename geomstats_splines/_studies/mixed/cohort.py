@@ -82,7 +82,7 @@ class Cohort:
         view = charts[0].view
         record = replace(record, times=study.times)
         counted = np.flatnonzero(record.weights)
-        self.data = record.observations(counted, view.clock, view.geometry)
+        self.data = record.observations(counted, view.time_scale, view.geometry)
         self.has_hidden_landmarks = not self.data.seen.all()
         rows = self.data.rows
         self._configurations = record.points[rows] if len(charts) > 1 else None
@@ -99,7 +99,7 @@ class Cohort:
 
     def _from_middle(self, times: Array) -> Array:
         """Return what a rate multiplies, which is nothing if there is a period."""
-        if self.charts[0].view.clock.periodic:
+        if self.charts[0].view.time_scale.periodic:
             return np.zeros(len(times))
         return times - self.middle
 

@@ -122,7 +122,7 @@ class Coding:
                 raise _bad_value(name, column, int(is_bad.argmax()), expected, row_labels)
         return (np.hstack(columns) - self.centre) / self.scale
 
-    def owned_by(self, name: Any) -> Array:
+    def columns_of(self, name: Any) -> Array:
         """Return the mask of the columns that belong to a covariate."""
         if name not in self.categories:
             raise ValueError(
@@ -133,7 +133,7 @@ class Coding:
 
     def category_numbers(self, name: Any, columns: Array) -> Array:
         """Undo `encode` for a categorical covariate: return each row's category number."""
-        indicators = columns[:, self.owned_by(name)] > 0
+        indicators = columns[:, self.columns_of(name)] > 0
         return indicators @ np.arange(1, indicators.shape[1] + 1)
 
     def check_not_collinear(self, columns: Array, splines: Array) -> None:
@@ -144,7 +144,7 @@ class Coding:
         """
         spanned = orth(splines[:, : len(splines) // 2], _RANK_TOLERANCE)
         for name in self.categories:
-            for column in columns.T[self.owned_by(name)]:
+            for column in columns.T[self.columns_of(name)]:
                 residual = column - spanned @ (spanned.T @ column)
                 if np.linalg.norm(residual) < _COLLINEAR * np.linalg.norm(column):
                     raise ValueError(
@@ -166,7 +166,7 @@ class Coding:
         # Each column's main effect is its product with the first, constant spline.
         main_inflations = inflations[1:, 0]
         for name, categories in self.categories.items():
-            mask = self.owned_by(name)
+            mask = self.columns_of(name)
             is_continuous = categories is None and len(np.unique(columns[:, mask])) > 2
             if is_continuous and main_inflations[mask].max() > _MAX_VARIANCE_INFLATION:
                 warn(

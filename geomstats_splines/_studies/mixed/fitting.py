@@ -86,7 +86,7 @@ def fit_pilot(model: Any, record: Record, study: Study, times: Array) -> tuple[A
     charts = charts_of(pilot)
     robust_factors = np.ones((len(charts), len(subjects)))
     for factors, chart in zip(robust_factors, charts, strict=True):
-        factors[chart.view.data.rows] = chart.view.trust
+        factors[chart.view.data.rows] = chart.view.robust_factors
     study = replace(study, weights=record.weights * robust_factors.min(axis=0))
     scaled_times = charts[0].view.scaled(record.times[subjects >= 0])
     middle = (scaled_times.min() + scaled_times.max()) / 2

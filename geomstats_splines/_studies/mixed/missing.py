@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.checks import check_size
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._spaces.adapters.products import Product
 from geomstats_splines._spaces.flat import Translations
@@ -50,7 +50,7 @@ def missing_entries(space: Space, points: Array) -> Array | None:
 
 def carry_forward(times: Array, points: Array) -> Array:
     """Return complete points for the pilot, by carrying the last observation forward."""
-    order = np.argsort(Clock.spanning(times).scale(times), kind="stable")
+    order = np.argsort(TimeScale.spanning(times).scale(times), kind="stable")
     table = pd.DataFrame(points[order].reshape(len(points), -1))
     never_seen = np.flatnonzero(table.isna().all())
     if len(never_seen):

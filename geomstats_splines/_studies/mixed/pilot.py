@@ -18,8 +18,8 @@ from geomstats_splines._base.checks import require
 from geomstats_splines._base.typing import Array
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._spaces.shapes.configurations import (
+    centre_on_visible,
     centroid_sizes,
-    hide,
     visible_landmarks,
 )
 from geomstats_splines._studies.mixed.basis import Basis
@@ -74,11 +74,11 @@ class PilotChart:
         n_times = np.clip(_GRID_TIMES_PER_DF * pilot.df_, _MIN_GRID_TIMES, _MAX_GRID_TIMES)
         grid = np.linspace(0, 1, int(n_times))
         self._unrolled = CubicSpline(grid, self.frame.velocity(grid)).antiderivative()
-        self.drift = self._unrolled(1.0) * self.view.clock.periodic
+        self.drift = self._unrolled(1.0) * self.view.time_scale.periodic
 
     def basis(self, times: Array) -> Basis:
         """Return splines of the pilot's kind, which reach over these times."""
-        closed = self.view.clock.periodic
+        closed = self.view.time_scale.periodic
         distinct = np.unique(times)
         ends = (0.0, 1.0) if closed else (min(distinct[0], 0), max(distinct[-1], 1))
         knots = self._regression_knots()
@@ -106,7 +106,7 @@ class PilotChart:
         return knots[np.abs(knots - 0.5) < 0.5 - _END_TOLERANCE]
 
     def _in_period(self, times: Array) -> Array:
-        return times % 1.0 if self.view.clock.periodic else times
+        return times % 1.0 if self.view.time_scale.periodic else times
 
     def pilot_points(self, times: Array) -> Array:
         """Return the points of the pilot, in the geometry's form."""
@@ -227,7 +227,7 @@ def charts_of(pilot: Any) -> list[PilotChart]:
     if isinstance(pilot, UnwrappingSplineRegressor):
         return [PilotChart(pilot)]
     shape, size = PilotChart(pilot.shape_model_), PilotChart(pilot.size_model_)
-    is_same = shape.view.clock == size.view.clock
+    is_same = shape.view.time_scale == size.view.time_scale
     require(is_same, "The period of size_model", "that of shape_model", size.pilot.period)
     return [shape, size]
 
@@ -238,6 +238,6 @@ def log_sizes(configurations: Array, fitted_shapes: Array) -> Array:
     If landmarks are hidden, the fitted shape tells what share of the size is visible.
     """
     visible = visible_landmarks(configurations)
-    visible_sizes = centroid_sizes(hide(configurations, visible))
-    visible_shares = centroid_sizes(hide(fitted_shapes, visible))
+    visible_sizes = centroid_sizes(centre_on_visible(configurations, visible))
+    visible_shares = centroid_sizes(centre_on_visible(fitted_shapes, visible))
     return np.log(visible_sizes / visible_shares)[:, None]

@@ -156,7 +156,7 @@ def predict_curves(
     values, std = _evaluate_in_chunks(request, evaluate, with_std)
     if order == 0:
         return values, std
-    time_unit = request.cohort.charts[0].view.clock.span ** order
+    time_unit = request.cohort.charts[0].view.time_scale.span ** order
     return values / time_unit, None if std is None else std / time_unit
 
 

@@ -183,7 +183,7 @@ class MixedSplineRegressor(TimeRegressor):
         names = list(coding.categories)
         if names or not self.pace:
             population = fit_population(cohort)
-        table = anova(cohort, [coding.owned_by(name) for name in names])
+        table = anova(cohort, [coding.columns_of(name) for name in names])
         p_column = table[:, ANOVA_COLUMNS.index("p_value")]
         p_values = dict(zip(names, p_column.tolist(), strict=True))
         warn_of_rare_categories(coding, study, p_values)
@@ -256,7 +256,7 @@ class MixedSplineRegressor(TimeRegressor):
         if self._population.pace_prior is None:
             raise AttributeError("Subjects have no pace_ unless fitted with pace=True.")
         shift, log_rate = self._pace[:-1].T
-        span = self._charts[0].view.clock.span
+        span = self._charts[0].view.time_scale.span
         index = pd.Index(self.subjects_, name="subject")
         return pd.DataFrame({"shift": shift * span, "rate": np.exp(log_rate)}, index)
 
@@ -366,7 +366,7 @@ class MixedSplineRegressor(TimeRegressor):
         ``return_std``, also return the standard error of each coordinate.
         """
         request = self._request(X, None, None)
-        unit_steps = np.diag(1 / self._coding.scale)[self._coding.owned_by(name)]
+        unit_steps = np.diag(1 / self._coding.scale)[self._coding.columns_of(name)]
         results = [predict_effect(request, step, return_std) for step in unit_steps]
         if len(results) == 1:
             return self._as_result(X, *results[0])

@@ -27,7 +27,7 @@ from scipy.special import gammaln, softmax
 from sklearn.utils.extmath import randomized_svd
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.noise import excess
+from geomstats_splines._smoothing.noise import excess_eigenvalues
 
 _MAX_LEADING_AXES = 32
 """Directions with variances of their own. The bound is a judgement, which limits cost."""
@@ -218,7 +218,11 @@ def _shrink_eigenvalues(eigenvalues: Array, multiplicities: Array, df: float) ->
     """
     dim = multiplicities.sum()
     trace = float(eigenvalues @ multiplicities)
-    spikes = _SPIKE_SHARE * excess(eigenvalues, trace, dim, df) * (multiplicities == 1)
+    spikes = (
+        _SPIKE_SHARE
+        * excess_eigenvalues(eigenvalues, trace, dim, df)
+        * (multiplicities == 1)
+    )
     bulk = eigenvalues - spikes
     squares = df * bulk
 

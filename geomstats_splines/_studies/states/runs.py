@@ -8,7 +8,7 @@ import pandas as pd
 
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import named
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.inputs import Record, group_codes
 from geomstats_splines._spaces.geometry import Geometry
@@ -50,7 +50,7 @@ class Runs:
 
     @classmethod
     def from_record(
-        cls, record: Record, groups: Any, clock: Clock, geometry: Geometry
+        cls, record: Record, groups: Any, time_scale: TimeScale, geometry: Geometry
     ) -> "Runs":
         """Sort the frames, and impute any landmarks that they lack."""
         if groups is None:
@@ -61,10 +61,11 @@ class Runs:
         rows = rows[np.argsort(codes[rows], kind="stable")]
         run_starts = np.flatnonzero(np.diff(codes[rows])) + 1
         runs = [
-            record.observations(run, clock, geometry) for run in np.split(rows, run_starts)
+            record.observations(run, time_scale, geometry)
+            for run in np.split(rows, run_starts)
         ]
         rows = np.concatenate([run.rows for run in runs])
-        points = np.concatenate([run.guessed(closed=False) for run in runs])
+        points = np.concatenate([run.initial_points(closed=False) for run in runs])
         gaps = np.concatenate([np.diff(run.times, prepend=-np.inf) for run in runs])
         labels = None if names is None else names[codes[rows]]
         return cls(record, rows, points, gaps, labels)
@@ -102,7 +103,7 @@ class Runs:
         by_row[self.rows] = labels
         return by_row
 
-    def visits(self, labels: Array, clock: Clock) -> pd.DataFrame:
+    def visits(self, labels: Array, time_scale: TimeScale) -> pd.DataFrame:
         """Return a row for each stretch of a run that has one label.
 
         A visit starts and ends midway between two frames, or else at an end of its run.
@@ -119,7 +120,7 @@ class Runs:
             "state": labels[firsts],
             "start": starts,
             "end": ends,
-            "dwell": (clock.scale(ends) - clock.scale(starts)) * clock.span,
+            "dwell": (time_scale.scale(ends) - time_scale.scale(starts)) * time_scale.span,
             "censored": opens_run | closes_run,
             "opens_run": opens_run,
         }

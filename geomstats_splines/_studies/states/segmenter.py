@@ -12,7 +12,7 @@ from geomstats_splines._base.arrays import to_backend
 from geomstats_splines._base.checks import is_count, require, require_choice, warn
 from geomstats_splines._base.estimator import pop_format
 from geomstats_splines._base.messages import option
-from geomstats_splines._base.times import Clock
+from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array, Space
 from geomstats_splines._fit.inputs import Record
 from geomstats_splines._spaces.geometry import Geometry
@@ -134,18 +134,18 @@ class StateSegmenter(BaseEstimator):
         rows = np.flatnonzero(is_complete)
         n_states = self._checked_n_states(len(rows))
         record.warn_of_codes(self.space)
-        clock = Clock.spanning(record.times[rows])
+        time_scale = TimeScale.spanning(record.times[rows])
         geometry = geometry_of(self.space, record.points[rows], rows)
         complete = replace(record, present=is_complete)
-        runs = Runs.from_record(complete, groups, clock, geometry)
+        runs = Runs.from_record(complete, groups, time_scale, geometry)
         charts = self._fit_states(geometry, runs, n_states)
 
         if np.any(record.present & ~is_complete):
-            runs = Runs.from_record(record, groups, clock, geometry)
+            runs = Runs.from_record(record, groups, time_scale, geometry)
         labels = self._decode(charts, runs)
         self.labels_ = runs.labels_by_row(labels)
-        self._clock = astuple(clock)
-        self._set_tables(runs.visits(labels, clock))
+        self._clock = astuple(time_scale)
+        self._set_tables(runs.visits(labels, time_scale))
         return self
 
     def _fit_states(
@@ -202,7 +202,7 @@ class StateSegmenter(BaseEstimator):
         centres = self._model["centres"]
         twice = np.repeat(np.arange(len(centres)), 2)
         geometry = geometry_of(self.space, centres[twice], twice)
-        runs = Runs.from_record(record, groups, Clock(*self._clock), geometry)
+        runs = Runs.from_record(record, groups, TimeScale(*self._clock), geometry)
         return runs.labels_by_row(self._decode(self._imported_charts(geometry), runs))
 
     def _imported_charts(self, geometry: Geometry) -> list[Chart]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geomstats_splines._base.landmarks import coded
+from geomstats_splines._base.landmarks import is_missing_code
 from geomstats_splines._base.messages import option
 from geomstats_splines.io._files import suffix_of
 from geomstats_splines.io._formats import tracks
@@ -59,7 +59,7 @@ def read(text: Text, options: ReadOptions) -> LandmarkSeries | None:
     series = tracks.read_rows(text, layout, options, suffix_of(text.path) or ".txt")
 
     poses = np.insert(series.points.reshape(-1, 3, 4), 3, LAST_ROW_OF_POSE, axis=1)
-    poses[coded(series.points, options.codes)[:, 0]] = np.nan
+    poses[is_missing_code(series.points, options.codes)[:, 0]] = np.nan
     invalid = np.flatnonzero(is_off_manifold(poses))
     if invalid.size:
         raise ValueError(

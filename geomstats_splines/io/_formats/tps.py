@@ -26,7 +26,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from geomstats_splines._base.checks import check_size, warn
-from geomstats_splines._base.landmarks import coded
+from geomstats_splines._base.landmarks import is_missing_code
 from geomstats_splines._base.messages import option
 from geomstats_splines._base.typing import Array
 from geomstats_splines.io._files import prefix_errors
@@ -289,7 +289,7 @@ def _read_scales(text: Text, specimens: list[_Specimen]) -> Array:
 
 def _find_missing(points: Array, scales: Array, codes: list[float]) -> Array:
     """Tell which landmarks have the format's code for missing, or one of the user's."""
-    is_missing = coded(points, [_MISSING_CODE, *codes])
+    is_missing = is_missing_code(points, [_MISSING_CODE, *codes])
     # Programs that rescale a file rescale its -1 too.
     scales = scales[:, None, None]
     coordinates_agree = np.ptp(points, axis=2) == 0
