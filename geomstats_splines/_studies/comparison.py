@@ -7,7 +7,8 @@ and p parameters::
     BIC = n * sum of the coordinates' log variances + log(n) p
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -17,6 +18,7 @@ from geomstats_splines._base.estimator import either_weights
 from geomstats_splines._base.typing import Space
 from geomstats_splines._regressor import UnwrappingSplineRegressor
 from geomstats_splines._smoothing.knots import UndeterminedSplineError
+from geomstats_splines._studies.many import catch_thread_warnings, reissue_warnings
 
 _KNOT_COUNTS = range(3, 8)
 """Of the linear splines that are compared by default, with both ends."""
@@ -72,21 +74,34 @@ def compare_models(
     -------
     table : DataFrame
         The columns "model", "sum_log_variances", "p", "AIC" and "BIC". A model with more
-        knots than the times determine gets a warning and NaN.
+        knots than the times determine gets a warning and NaN. The fits' own warnings name
+        their models.
     """
     weights = either_weights(weights, sample_weight)
     if models is None:
         models = _default_models(options)
     rows = []
+    warnings_by_model = []
     for name, own_options in models.items():
         model = UnwrappingSplineRegressor(space, **_merge_options(options, own_options))
         try:
-            criteria = model.fit(X, y, weights)._information(pooled)
+            with catch_thread_warnings() as caught:
+                criteria = model.fit(X, y, weights)._information(pooled)
         except UndeterminedSplineError as error:
             warn(f"The model {name!r} is left blank. {error}")
             criteria = {}
         rows.append({"model": name, **criteria})
+        warnings_by_model.append(caught)
+    reissue_warnings(warnings_by_model, partial(_name_models, list(models)))
     return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _name_models(names: Sequence[str], indices: Sequence[int]) -> str:
+    """Return the subject of a message, such as "Model 'geodesic' (likewise 'cubic')"."""
+    first, *others = (repr(names[index]) for index in indices)
+    if not others:
+        return f"Model {first}"
+    return f"Model {first} (likewise {', '.join(others)})"
 
 
 def _default_models(options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

@@ -3,7 +3,7 @@
 import re
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias, TypeVar
 
@@ -56,7 +56,7 @@ def fit_many(
     jobs = [(model, index, arguments) for index, arguments in enumerate(trajectories)]
     results = run_jobs(_fit_one, jobs, n_jobs, "Fitting", verbose)
     models = [fitted for fitted, _ in results]
-    _reissue_warnings([caught for _, caught in results])
+    reissue_warnings([caught for _, caught in results], name_trajectories)
     unconverged = [index for index, fitted in enumerate(models) if not fitted.converged_]
     if unconverged:
         warn(
@@ -100,7 +100,7 @@ def _fit_one(
 ) -> tuple[Estimator, CaughtWarnings]:
     """Return a fitted clone and its warnings. This may run in another process."""
     try:
-        with _catch_thread_warnings() as caught:
+        with catch_thread_warnings() as caught:
             fitted = clone(model).fit(*arguments)
     except ValueError as error:
         error.args = (f"Trajectory {index}: {error}",)
@@ -111,16 +111,21 @@ def _fit_one(
     return fitted, caught
 
 
-def _reissue_warnings(by_trajectory: Sequence[CaughtWarnings]) -> None:
-    """Issue the fits' warnings, once for all those that differ only in their numbers."""
+def reissue_warnings(
+    by_fit: Sequence[CaughtWarnings], name_fits: Callable[[Sequence[int]], str]
+) -> None:
+    """Issue the fits' warnings, once for all those that differ only in their numbers.
+
+    Each starts with ``name_fits`` of the indices of the fits that gave it.
+    """
     by_kind: dict[tuple[type[Warning], str], dict[int, str]] = {}
-    for index, caught in enumerate(by_trajectory):
+    for index, caught in enumerate(by_fit):
         for category, text in caught:
             texts = by_kind.setdefault((category, _NUMBER.sub("", text)), {})
             texts.setdefault(index, text)
     for (category, _), texts in by_kind.items():
         indices = list(texts)
-        warn(f"{name_trajectories(indices)}: {texts[indices[0]]}", category)
+        warn(f"{name_fits(indices)}: {texts[indices[0]]}", category)
 
 
 # A warning in another process never reaches the user. `warnings.catch_warnings` would catch
@@ -147,7 +152,7 @@ def _install_hook() -> None:
 
 
 @contextmanager
-def _catch_thread_warnings() -> Iterator[CaughtWarnings]:
+def catch_thread_warnings() -> Iterator[CaughtWarnings]:
     """Yield a list that receives this thread's warnings, which are then not shown."""
     thread = threading.get_ident()
     caught: CaughtWarnings = []

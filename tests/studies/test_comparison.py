@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
+from sklearn.exceptions import ConvergenceWarning
 from space_cases import CASES, space_of
 from study_cases import slow_case
 
@@ -72,6 +73,15 @@ def test_units_shift_all_criteria_alike_under_shared_options():
     )
     np.testing.assert_allclose(large.AIC - small.AIC, 16 * 18 * np.log(1e6))
     assert small.p.iloc[-1] == pytest.approx(18 * 6)
+
+
+def test_a_warning_names_the_models_that_did_not_converge():
+    times, points, _ = make_geodesic_segments(random_state=0)
+    models = {"patient": {}, "hasty": {"max_iter": 1}, "rushed": {"max_iter": 1}}
+    message = r"Model 'hasty' \(likewise 'rushed'\): The fit did not converge"
+    with pytest.warns(ConvergenceWarning, match=message) as caught:
+        compare_models(SMALL, times, points, models, df=5)
+    assert len(caught) == 1
 
 
 def test_a_model_with_too_many_knots_is_left_blank():
