@@ -103,7 +103,8 @@ class Coding:
         for name, categories in self.categories.items():
             if name not in table:
                 raise ValueError(
-                    f"The covariate {name!r} is not in the table. Add its column."
+                    f"The covariate {name!r} is not given. The model needs a value for "
+                    f"each of {list(self.categories)}."
                 )
             column = table[name]
             if categories is None:

@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import asdict, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,7 @@ from geomstats_splines._studies.mixed.study import (
     checked_record,
     checked_study,
     subject_numbers,
+    warn_of_mistaken_subjects,
     warn_of_pseudoreplication,
     warn_of_rare_categories,
 )
@@ -53,6 +54,12 @@ _SCORER_MODULES = "sklearn.utils._response", "sklearn.metrics", "sklearn.model_s
 _MAX_POOLED_DIRECTIONS = 2
 """Variances are shrunk towards each other between directions, which at least doubles their
 degrees of freedom. No more than that is counted in Student's t."""
+
+_NO_VISITS = (
+    "curve_for needs at least one observed visit. For a new subject without visits, use "
+    'predict(X, groups="new", covariates=...), with any label that was not fitted. Its '
+    "standard errors include the variation between subjects."
+)
 
 
 class MixedSplineRegressor(TimeRegressor):
@@ -270,7 +277,9 @@ class MixedSplineRegressor(TimeRegressor):
         X : array-like, shape=[n]
         groups : array-like, shape=[n], optional
             Each time's subject, or one for all. A subject that was not in `fit` gets the
-            population's curve, with a band that holds such subjects.
+            population's curve, with a band that includes the variation between subjects.
+            There is a warning if its label is a fitted one spelt differently, or if the
+            model has covariates and none are given.
         covariates : DataFrame or dict, optional
             A row for each time, or one for all. By default a subject has the mean of its
             own, and the population the mean over subjects.
@@ -316,11 +325,18 @@ class MixedSplineRegressor(TimeRegressor):
         radii = simultaneous_radii(request, level, self._study.between_df)
         return self._as_result(X, radii, None)
 
-    def _request(self, X: Any, groups: Any, covariates: Any) -> Request:
+    def _request(
+        self, X: Any, groups: Any, covariates: Any, is_scoring: bool = False
+    ) -> Request:
         """Return the arguments as scaled times, subject numbers and coded columns."""
         cohort = self._cohort
         times = cohort.charts[0].view.scaled(X)
-        subjects = subject_numbers(groups, self.subjects_, len(times))
+        subjects, new_labels = subject_numbers(groups, self.subjects_, len(times))
+        if new_labels:
+            lacks_covariates = covariates is None and bool(self._coding.categories)
+            warn_of_mistaken_subjects(
+                new_labels, self.subjects_, lacks_covariates, is_scoring
+            )
         if covariates is None:
             # A subject has its own mean covariates. Subject -1 has the centre, which is 0.
             columns = np.pad(self._typical, [(0, 1), (0, 0)])[subjects]
@@ -407,7 +423,11 @@ class MixedSplineRegressor(TimeRegressor):
             y = record.points
             is_complete = ~missing.reshape(len(y), -1).any(axis=1)
             sample_weight = record.weights * is_complete
-        predict = partial(self.predict, groups=groups, covariates=covariates)
+
+        def predict(times: Any) -> Tensor:
+            request = self._request(times, groups, covariates, is_scoring=True)
+            return self._as_result(times, *predict_curves(request, 0, with_std=False))
+
         return geodesic_score(self._pilot, X, y, sample_weight, predict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -452,10 +472,12 @@ class SubjectCurve:
         self._model = object.__new__(type(model))
         self._model.__dict__.update(vars(model))
 
+        if not len(time_array(X)):
+            raise ValueError(_NO_VISITS)
         y = [y] if is_single(X) else y
         record, missing = checked_record(model._charts[0].pilot, X, y, None, model._pilot)
         if not record.weights.any():
-            raise ValueError("A new subject needs a visit. Without one, use predict.")
+            raise ValueError(_NO_VISITS)
         n_visits = len(record.times)
         table = covariate_table(covariates, n_visits)
         self._columns = model._encode(table, n_visits)

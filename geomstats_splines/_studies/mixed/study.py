@@ -1,6 +1,8 @@
 """The design of a study: who was seen when, and whether that is enough for the model."""
 
+import re
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +43,9 @@ variance, which is half the standard deviation. It is a judgement."""
 
 _REPLICATE_TEST_LEVEL = 1e-3
 """The probability that distinct specimens are mistaken for replicates."""
+
+_PADDING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
+"""The zeros that pad a number within a label, as in "A08"."""
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,8 @@ def checked_record(
     The guesses come from a fitted ``pilot``, or else from the neighbouring visits.
     """
     times = time_array(X)
+    if not len(times):
+        raise ValueError("X holds no times. Give the time and the point of each visit.")
     points = point_array(model.space, y, len(times))
     mask = missing_entries(model.space, points) if model.missing == "omit" else None
     if mask is not None:
@@ -171,34 +178,53 @@ def checked_study(
     return study, labels, coding
 
 
-def subject_numbers(groups: Any, fitted_labels: Array, n_rows: int) -> Array:
-    """Return the number of each row's subject among the fitted ones, or else -1."""
+def subject_numbers(
+    groups: Any, fitted_labels: Array, n_rows: int
+) -> tuple[Array, list[Any]]:
+    """Return each row's number among the fitted subjects or else -1, and the new labels."""
     if groups is None:
-        return np.full(n_rows, -1)
+        return np.full(n_rows, -1), []
     if np.ndim(groups) == 0:
         groups = [groups] * n_rows
     codes, labels = group_codes(groups, np.ones(n_rows, dtype=bool))
     numbers = pd.Index(fitted_labels).get_indexer(labels)
-    if (numbers < 0).any():
-        _warn_of_respelt_subjects(labels[numbers < 0], fitted_labels)
-    return numbers[codes]
+    return numbers[codes], labels[numbers < 0].tolist()
 
 
-def _warn_of_respelt_subjects(new_labels: Array, fitted_labels: Array) -> None:
-    """Warn if a new label looks like a fitted one, as "007" and "7.0" look like 7."""
+def warn_of_mistaken_subjects(
+    new_labels: list[Any], fitted_labels: Array, lacks_covariates: bool, is_scoring: bool
+) -> None:
+    """Warn if a label that was not fitted is probably meant for a subject that was.
+
+    That is so if it is a fitted label spelt differently, as "007" and "7.0" are for 7, and
+    "A8" is for "A08". It is also so if the model has covariates and none are given, since
+    only a fitted subject has its own. Scoring expects new subjects, so there only the
+    respellings like those of 7 count.
+    """
 
     def key(label: Any) -> str:
-        return normalise_label(label).removesuffix(".0").lstrip("0")
+        text = normalise_label(label).removesuffix(".0").lstrip("0")
+        return text if is_scoring else _PADDING_ZEROS.sub("", text)
 
     fitted = {key(label): label for label in fitted_labels.tolist()}
-    for label in new_labels.tolist():
-        if key(label) in fitted:
-            warn(
-                f"The subject {label!r} was not fitted, though {fitted[key(label)]!r} was, "
-                "so it gets the population's curve. If they are the same, give its label "
-                "as it was in fit."
-            )
-            return
+    respelt = [label for label in new_labels if key(label) in fitted]
+    if respelt:
+        label = respelt[0]
+        warn(
+            f"The subject {label!r} was not fitted, though {fitted[key(label)]!r} was, "
+            "so it gets the population's curve. If they are the same, give its label "
+            "as it was in fit."
+        )
+    elif lacks_covariates and not is_scoring:
+        label = new_labels[0]
+        (nearest,) = get_close_matches(key(label), fitted, n=1, cutoff=0)
+        warn(
+            f"The subject {label!r} was not fitted, so it gets the population's curve at "
+            f"the mean covariates. The nearest fitted label is {fitted[nearest]!r}. Give a "
+            "label from subjects_ or, for a new subject, give its "
+            + named("covariates")
+            + "."
+        )
 
 
 def warn_of_rare_categories(

@@ -1,6 +1,7 @@
 """The mixed model as an estimator: on manifolds, with options, and in scikit-learn."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -114,7 +115,7 @@ def test_an_invalid_request_is_refused():
     model = fitted_model("sphere")
     with pytest.raises(ValueError, match=r"'sex' is 'x'.*seen in fit, \['f', 'm'\]"):
         model.predict(NEW_TIMES, covariates={"sex": "x"})
-    with pytest.raises(ValueError, match="'sex' is not in the table"):
+    with pytest.raises(ValueError, match="'sex' is not given"):
         model.curve_for([0.5], model.predict([0.5]))
     with pytest.raises(ValueError, match="no covariate 'age'"):
         model.effect("age", NEW_TIMES)
@@ -123,6 +124,61 @@ def test_an_invalid_request_is_refused():
     with pytest.raises(ValueError, match="max_gap must be None"):
         flat_model(max_gap=1).fit(TIMES, wave_visits(), SUBJECTS)
     assert not hasattr(model, "pace_")
+
+
+def labelled_model(covariates, **options):
+    """Return a model of the subjects "A00" to "A23"."""
+    times, observed, _ = linear_visits(0)
+    labels = [f"A{number:02}" for number in LINEAR_SUBJECTS]
+    model = flat_model(2, spline="geodesic", **options)
+    return model.fit(times, observed, labels, covariates)
+
+
+SEX_AND_DOSE = {"sex": LINEAR_SUBJECTS % 2, "dose": np.cos(LINEAR_SUBJECTS)}
+
+
+@pytest.mark.parametrize(
+    ("label", "covariates", "message"),
+    [
+        ("A8", None, "'A8' was not fitted, though 'A08' was"),
+        ("A8", SEX_AND_DOSE, "'A8' was not fitted, though 'A08' was"),
+        ("B17", SEX_AND_DOSE, "'B17' was not fitted.*nearest.*'A17'.*give its covariates"),
+    ],
+)
+def test_a_mistyped_subject_is_predicted_as_new_with_a_warning(label, covariates, message):
+    model = labelled_model(covariates)
+    with pytest.warns(UserWarning, match=message) as caught:
+        predicted = model.predict(LINEAR_TIMES, label)
+    assert len(caught) == 1
+    assert_allclose(predicted, model.predict(LINEAR_TIMES))
+
+
+def test_a_subject_that_is_meant_to_be_new_gets_no_warning():
+    plain, adjusted = labelled_model(None), labelled_model(SEX_AND_DOSE)
+    times, observed, _ = linear_visits(1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        plain.predict(times, "A80")
+        adjusted.predict(times, "A80", {"sex": 1, "dose": 0})
+        for label in ("A8", "B17"):
+            score = adjusted.score(times, observed, label)
+            assert score == pytest.approx(adjusted.score(times, observed))
+
+
+def test_an_omitted_covariate_is_refused_with_all_that_are_needed():
+    with pytest.raises(ValueError, match=r"'dose' is not given.*\['sex', 'dose'\]"):
+        labelled_model(SEX_AND_DOSE).predict(0.5, covariates={"sex": 1})
+
+
+@pytest.mark.parametrize("points", [[], np.empty((0, 2))])
+def test_a_new_subject_without_visits_is_referred_to_predict(points):
+    with pytest.raises(ValueError, match=r'one observed visit.*predict\(X, groups="new"'):
+        labelled_model(None, missing="omit").curve_for([], points)
+
+
+def test_an_empty_table_is_refused():
+    with pytest.raises(ValueError, match="X holds no times"):
+        flat_model(2, missing="omit").fit([], np.empty((0, 2)), [])
 
 
 def test_a_cutoff_and_free_knots_apply_and_breaks_are_refused():
