@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.spatial.distance import cdist
 
 from geomstats_splines._base.arrays import to_numpy
 from geomstats_splines._base.checks import require
@@ -62,8 +63,26 @@ _ARROW_ROWS = [10, 50, 90]
 _MAX_ARROW_LENGTH = 0.25
 """The length of the longest arrow, at most, over the width of the configuration."""
 
-_VIEW_SPACING = 2.2
-"""The distance between two views of a configuration, in its half-widths."""
+_VIEW_HEIGHT = 3.0
+"""The height in inches of a row of configurations with arrows."""
+
+_MAX_LABELLED = 12
+"""More landmarks than this are not labelled, since the labels would hide the arrows."""
+
+_LABEL_REACH = np.array([0.18, 0.07])
+"""About how far a label's middle is from its landmark, sideways and vertically, over the
+configuration's extent. Labels are wide, so distances from them are in these units."""
+
+_LABEL_GAP = 4
+"""The space between a landmark and its label, in points."""
+
+_LABEL_ALIGNMENTS: dict[tuple[int, int], dict[str, Any]] = {
+    (1, 0): {"ha": "left", "va": "center"},
+    (-1, 0): {"ha": "right", "va": "center"},
+    (0, 1): {"ha": "center", "va": "bottom"},
+    (0, -1): {"ha": "center", "va": "top"},
+}
+"""For each direction in which a label may lie from its landmark, how it is aligned."""
 
 
 def curve_colours(count: int) -> list[Any]:
@@ -226,9 +245,15 @@ def plot_effect(
     """Draw a covariate's effect over time, with its pointwise 95% band.
 
     The effect is that of one unit of a number, or the contrast of each category with the
-    first. It is shown in the three coordinates where it is largest. Categories are drawn
-    over the span that they share. Landmarks are also drawn at three times, with arrows for
-    their displacements. The title holds the covariate's row of ``anova_``.
+    first. Categories are drawn over the span that they share. The title holds the
+    covariate's row of ``anova_``.
+
+    The curves are the three coordinates with the largest mean squared effect, in the axes
+    of `MixedSplineRegressor.predict`: for shapes, those of the earliest observation.
+
+    Above them, landmarks are drawn at three times, with arrows for their displacements. 3D
+    configurations have a row for each of two perpendicular views, along their principal
+    axes. Up to 12 landmarks are labelled, with their names or else their numbers.
 
     Parameters
     ----------
@@ -259,7 +284,10 @@ def plot_effect(
         names = ["north (°)", "east (°)"]
     indices = top_coordinates(effects[0], np.mean(effects**2, axis=(0, 1)))
 
-    heights = [1.0 + fit.shape[-1], 2.6] if fit.has_landmarks else [2.6]
+    heights = [2.6]
+    if fit.has_landmarks:
+        views = plane_views(mean[_ARROW_ROWS])
+        heights.insert(0, _VIEW_HEIGHT * len(views))
     figure = figure_or_new(figure, max(3.7 * len(indices), 7), sum(heights) + 0.8, "")
     figure.suptitle(_effect_title(model, name), **PLAIN_TEXT)
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
@@ -280,9 +308,13 @@ def plot_effect(
 
     if fit.has_landmarks:
         top = figure.add_subfigure(grid[0])
-        panels = top.subplots(1, len(_ARROW_ROWS), sharex=True, sharey=True)
+        panels = top.subplots(
+            len(views), len(_ARROW_ROWS), sharex=True, sharey=True, squeeze=False
+        )
         when = time_labels(times[_ARROW_ROWS], times[0])
-        _draw_displacements(panels, when, mean[_ARROW_ROWS], effects[:, _ARROW_ROWS], bonds)
+        _draw_displacements(
+            panels, views, when, mean[_ARROW_ROWS], effects[:, _ARROW_ROWS], names, bonds
+        )
     return figure
 
 
@@ -320,35 +352,73 @@ def _round_down(value: float) -> float:
 
 
 def _draw_displacements(
-    panels: Sequence[Axes], when: list[str], means: Array, effects: Array, bonds: Array
+    panels: Array,
+    views: dict[str, Array],
+    when: list[str],
+    means: Array,
+    effects: Array,
+    names: list[str] | None,
+    bonds: Array,
 ) -> None:
-    """Draw a configuration in each panel, with its views side by side, and arrows on it.
+    """Draw configurations with arrows, in a row for each view and a column for each time.
 
-    ``means`` has shape [n_panels, k_landmarks, m], and ``effects`` has a further first axis
+    ``means`` has shape [n_times, k_landmarks, m], and ``effects`` has a further first axis
     for the contrasts. All arrows are magnified by one round factor.
     """
-    views = plane_views(means).values()
     longest = np.linalg.norm(effects, axis=-1).max()
     factor = _round_down(_MAX_ARROW_LENGTH * np.ptp(means) / longest) if longest else 1.0
-    half_width = max(np.abs(means @ view[:, 0]).max() for view in views)
-    spacing = _VIEW_SPACING * half_width + factor * longest
-    colours = curve_colours(len(effects))
-    in_data_units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+    labels = names or [str(number) for number in range(means.shape[1])]
 
-    for row, ax in enumerate(panels):
-        for column, view in enumerate(views):
-            landmarks = means[row] @ view + np.array([column * spacing, 0])
-            draw_bonds(ax, landmarks, bonds, color=LIGHT_GREY, lw=1)
-            style = marker_style(4 * len(landmarks))
-            ax.scatter(*landmarks.T, color=DARK_GREY, zorder=3, **style)
-            for effect, colour in zip(effects[:, row], colours, strict=True):
-                arrows = factor * effect @ view
-                ax.quiver(
-                    *landmarks.T, *arrows.T, color=colour, width=0.004, **in_data_units
-                )
-                ax.update_datalim(landmarks + arrows)
-        label = f"time {when[row]}"
-        if factor != 1:
-            label += f", arrows scaled by {factor:g}"
-        ax.set(xticks=[], yticks=[], aspect="equal", xlabel=label)
-        ax.autoscale_view()
+    for row, (view_name, view) in zip(panels, views.items(), strict=True):
+        for column, ax in enumerate(row):
+            landmarks = means[column] @ view
+            arrows = factor * effects[:, column] @ view
+            _draw_arrows(ax, landmarks, arrows, bonds)
+            if len(labels) <= _MAX_LABELLED:
+                _label_landmarks(ax, landmarks, arrows, labels)
+            ax.set(xticks=[], yticks=[], aspect="equal")
+            ax.autoscale_view()
+        if view_name:
+            row[0].set_ylabel(f"{view_name} view")
+
+    scaling = "" if factor == 1 else f", arrows scaled by {factor:g}"
+    for ax, time in zip(panels[-1], when, strict=True):
+        ax.set_xlabel(f"time {time}{scaling}")
+
+
+def _draw_arrows(ax: Axes, landmarks: Array, arrows: Array, bonds: Array) -> None:
+    """Draw landmarks in the plane, and arrows, shape=[n_contrasts, k_landmarks, 2]."""
+    draw_bonds(ax, landmarks, bonds, color=LIGHT_GREY, lw=1)
+    style = marker_style(4 * len(landmarks))
+    ax.scatter(*landmarks.T, color=DARK_GREY, zorder=3, **style)
+    in_data_units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+    for contrast, colour in zip(arrows, curve_colours(len(arrows)), strict=True):
+        ax.quiver(*landmarks.T, *contrast.T, color=colour, width=0.006, **in_data_units)
+        ax.update_datalim(landmarks + contrast)
+    # A slender configuration gets a panel that is wide enough for its caption.
+    half_extent = np.ptp(landmarks, axis=0).max() / 2
+    ax.update_datalim([(-half_extent, 0), (half_extent, 0)])
+
+
+def _label_landmarks(ax: Axes, landmarks: Array, arrows: Array, labels: list[str]) -> None:
+    """Label each landmark on the side farthest from other landmarks, arrows and labels."""
+    directions = list(_LABEL_ALIGNMENTS)
+    reach = _LABEL_REACH * np.ptp(landmarks, axis=0).max()
+    occupied = np.vstack([landmarks, *(landmarks + arrows / 2), *(landmarks + arrows)])
+    for landmark, label in zip(landmarks, labels, strict=True):
+        places = landmark + reach * np.array(directions)
+        best = cdist(places / reach, occupied / reach).min(axis=1).argmax()
+        occupied = np.vstack([occupied, places[best]])
+        direction = directions[best]
+        ax.annotate(
+            label,
+            landmark,
+            xytext=_LABEL_GAP * np.array(direction),
+            textcoords="offset points",
+            color=DARK_GREY,
+            fontsize="small",
+            in_layout=False,
+            **_LABEL_ALIGNMENTS[direction],
+            **PLAIN_TEXT,
+        )
+        ax.update_datalim([landmark + 2 * reach * np.array(direction)])

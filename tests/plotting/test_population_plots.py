@@ -68,6 +68,35 @@ def test_an_effect_is_drawn_with_its_band_and_as_arrows():
         plotting.plot_effect(model, "age")
 
 
+def arrow_panels(figure):
+    return [ax for ax in figure.axes if any(isinstance(c, Quiver) for c in ax.collections)]
+
+
+def solid_specimens(k_landmarks):
+    rng = np.random.default_rng(0)
+    skulls = rng.normal(rng.normal(size=(k_landmarks, 3)), 0.02, (24, k_landmarks, 3))
+    model = UnwrappingSplineRegressor(KendallShapeSpace(k_landmarks, 3), spline="geodesic")
+    return MixedSplineRegressor(model).fit(AGES, skulls, covariates={"sex": SEX})
+
+
+def test_each_view_of_an_effect_has_its_own_panels_with_named_landmarks():
+    names = ["nasion", "$bregma^$", "lambda", "basion"]
+    figure = plotting.plot_effect(solid_specimens(4), "sex", names)
+    render(figure)
+    panels = arrow_panels(figure)
+    assert [ax.get_ylabel() for ax in panels] == ["front view", "", "", "side view", "", ""]
+    for ax in panels:
+        assert [text.get_text() for text in ax.texts] == names
+        assert_allclose([text.xy for text in ax.texts], ax.collections[-1].get_offsets())
+
+
+def test_landmarks_without_names_are_numbered_unless_they_are_many():
+    few, *_ = arrow_panels(plotting.plot_effect(specimens(), "sex"))
+    many, *_ = arrow_panels(plotting.plot_effect(solid_specimens(13), "sex"))
+    assert [text.get_text() for text in few.texts] == ["0", "1", "2", "3"]
+    assert not many.texts
+
+
 @pytest.mark.slow
 def test_a_population_is_drawn_with_its_band_and_its_subjects():
     rng = np.random.default_rng(0)
