@@ -75,9 +75,9 @@ class UnwrappingSplineRegressor(TimeRegressor):
         Lambda, from 0 to infinity, or the criterion that chooses it:
 
         - "loo": leave-one-out cross-validation of the unwrapped data.
-        - "auto": Mallows' C_p, an unbiased estimate of the mean squared error, with the
-          variance and the autocorrelation of the noise estimated from the data. The error
-          bands allow for that autocorrelation too. See the notes.
+        - "auto": Mallows' C_p, with the variance and the autocorrelation of the noise
+          estimated from the data. The variance is raised on purpose, to favour smoother
+          fits. The error bands allow for the autocorrelation too. See the notes.
         - "gcv": generalised cross-validation of the unwrapped data.
         - "refit": leave-one-out cross-validation with a refit on the manifold each time.
         - "blocks": cross-validation that leaves out each time with its neighbours.
@@ -150,18 +150,21 @@ class UnwrappingSplineRegressor(TimeRegressor):
     ``smoothing="auto"`` chooses lambda as follows. The names are those in the source.
 
     1. The observations are unwrapped about the current curve, which makes the problem a
-       Euclidean one (``choose_spline`` in ``_fit/tuning.py`` runs steps 1 to 5).
+       Euclidean one. ``choose_spline`` in ``_fit/tuning.py`` then runs steps 2 to 5.
     2. The variance of the noise is estimated from differences of a high order, and its
        autocorrelation from the spectrum. Neither needs a fit (``_smoothing/noise.py``).
     3. The criterion is Mallows' C_p for that noise: the residual sum of squares plus twice
-       the covariance of the fitted values with the observations (``Criterion`` in
-       ``_smoothing/selection.py``). Cross-validation takes its place if the series is too
-       short to estimate the noise, if ``groups`` replicate the curve, or if autocorrelated
-       noise is strongly anisotropic (``Design.criterion`` in ``_fit/design.py``).
+       the covariance of the fitted values with the observations.
+       ``_smoothing/selection.py`` has the whole formula. There are three exceptions
+       (``Design.criterion`` in ``_fit/design.py``). With under 40 times it is leave-one-out
+       cross-validation. With ``groups`` that overlap in time, or average under 20 times, it
+       leaves out groups. With sparse frames and autocorrelated, anisotropic noise, it is
+       "blocks".
     4. The criterion is minimised on a grid in log(lambda), which is refined around its
        best value (``search_smoothing`` in ``_smoothing/selection.py``).
     5. On a positively curved space, lambda is capped where the iteration would become
-       unstable (``_stable_smoothing`` in ``_fit/tuning.py``).
+       unstable, and for sample covariances it has a floor (``_fit/tuning.py``). Neither
+       limit applies to ``smoothing_candidates``.
     6. The curve is updated, and steps 1 to 5 are repeated until lambda settles
        (``Solver._tune`` in ``_fit/solver.py``). Then lambda is held fixed.
 

@@ -200,7 +200,7 @@ class Design:
         autocorrelated, because undersmoothing costs more than oversmoothing.
         """
         variance *= (
-            noise.upper_limit_factor * AUTOCORRELATION_MARGIN**noise.is_autocorrelated
+            noise.upper_limit_factor * AUTOCORRELATION_MARGIN**noise.autocorrelation_weight
         )
         variance += TINY  # Exact data have none, and it is divided by.
         return Criterion(
@@ -235,6 +235,6 @@ class Design:
         if self.folds and not self.groups_follow_each_other:
             return "loo"  # Leaving out whole groups allows for any dependence within them.
         is_anisotropic = noise.isotropy_if_sparse < _ANISOTROPIC and not penalty.tension
-        if is_anisotropic and noise.is_autocorrelated > 0.5:
+        if is_anisotropic and noise.autocorrelation_weight > 0.5:
             return "blocks"  # One spectrum does not describe all directions.
         return "mallows"

@@ -151,7 +151,7 @@ def choose_spline(
             return Choice(spline)
         return Choice(_with_fixed_smoothing(spline, problem.channels(base), options))
 
-    # Step 1: flat coordinates.
+    # Step 1: flat coordinates. For large data they are a seeded random projection.
     flat = problem.channels(base)
     if coarse and not spline.closed:
         flat = untransported(flat)

@@ -114,7 +114,7 @@ def estimate_precisions(
             noise = replace(noise, spectrum=noise.spectrum.shrunk(1 - motion_share))
 
     # Replicates share the autocorrelated part of the noise, so their scatter omits it.
-    white_share = 1 - noise.is_autocorrelated
+    white_share = 1 - noise.autocorrelation_weight
     if tracks.replicate_scatter is not None and white_share:
         squares, df = tracks.replicate_scatter
         variances = pool_variances(

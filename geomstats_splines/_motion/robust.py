@@ -236,7 +236,7 @@ def _residual_factors(
     ratios = np.nan_to_num(kept_squares / (dim * residual_variances + curvature_bias))
     mean_ratios = _window_mean(ratios, factors * ~np.isnan(kept_squares))
     inflation = np.clip(mean_ratios / _RUN_THRESHOLD, 1.0, _MAX_RUN_INFLATION)
-    factors /= inflation ** (1 - fit.noise.is_autocorrelated)
+    factors /= inflation ** (1 - fit.noise.autocorrelation_weight)
 
     # A rejected run is readmitted whole if its imputation is too uncertain to refute it.
     squared_z = np.nan_to_num(squares / (scale + fit_variances))

@@ -23,7 +23,8 @@ autocorrelation, which is held as a spectral density.
    Where the mean is far above the median, the median is taken.
 5. **Autocorrelation.** AR(1) noise plus a power law for the signal is fitted to the log
    periodogram, and so is low-pass filtered noise. The better supported spectrum is shrunk
-   towards white noise as far as the evidence for it is weak (`spectrum`).
+   towards white noise as far as the evidence for it is weak (`spectrum`). If it implies
+   a larger variance than the differences do, that is taken, to the same degree.
 6. **Slow bursts.** Differences see only the edges of a burst of autocorrelated noise. So
    for such noise, the local variance and F are estimated again from the residuals of a
    Wiener filter.
@@ -34,17 +35,9 @@ A given autocorrelation replaces steps 5 and 6. With under `FEWEST_FRAMES`, step
 skipped. Decisions are *soft indicators*, numbers from 0 to 1 (`differences.exceeds`), so
 the estimate is continuous in the data.
 
-``smoothing="auto"`` gives the variance sigma^2 and the spectrum to Mallows' criterion
-(`_fit.design` builds it, and `selection` minimises it over lambda). In each coordinate,
-
-    C(lambda) = weighted residual sum of squares + 2 sigma^2 sum_i h_i p_i,
-
-where h_i is the leverage of frame i, and p_i the mean spectral density over the
-frequencies that the spline lets through there (`Spectrum.passband_density`). For white
-noise p_i = 1, and C is the usual C_p (Mallows 1973). Too small a variance costs more than
-too large a one, so sigma^2 is an upper confidence limit (`NoiseModel.upper_limit_factor`)
-of the mean of `NoiseModel.variances`, with a further margin if the noise is autocorrelated.
-Adaptive fits and motions also divide their weights by the local variances, and use F.
+``smoothing="auto"`` gives the mean variance and the spectrum to Mallows' criterion, whose
+formula is in `selection`. Adaptive fits and motions also divide their weights by the local
+variances, and use F.
 
 The value of a constant that is marked "heuristic" is a judgement, and has no derivation.
 The manual reports the accuracy of the whole on tuning data and on held-out data.
@@ -150,8 +143,8 @@ class NoiseModel:
         return self.isotropy if self.roughness > _SPARSE_ROUGHNESS else 1.0
 
     @property
-    def is_autocorrelated(self) -> float:
-        """The soft indicator that the autocorrelation is strong enough to matter."""
+    def autocorrelation_weight(self) -> float:
+        """From 0 to 1: how far the autocorrelation is strong enough to matter."""
         return float(exceeds(self.spectrum.correlation, _NOTABLE_CORRELATION))
 
     @property
@@ -318,7 +311,7 @@ def _estimate_noise(
         noise = _add_autocorrelation(noise, fit)
 
     # 6. Slow bursts. These too are looked for with the rejected points.
-    if fit is not None and noise.is_autocorrelated > 0:
+    if fit is not None and noise.autocorrelation_weight > 0:
         if robust_weights is not None:
             with_bursts = all_frames.transform(all_differences, channels)
         noise = _add_slow_bursts(
@@ -599,7 +592,7 @@ def _add_slow_bursts(
         upper_bounds=_local_variance_bounds(differences, channels, baseline, signal),
     )
 
-    weight = fit.weight * noise.is_autocorrelated
+    weight = fit.weight * noise.autocorrelation_weight
     local_variances = noise.local_variances.copy()
     local_variances[:, channels] = np.maximum(local_variances[:, channels], ratios**weight)
     factor = noise.covariance_factor

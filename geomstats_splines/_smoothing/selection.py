@@ -11,11 +11,22 @@ is one of these sums, divided by the total weight:
 This is Mallows' (1973) C_p for a linear smoother: the residual sum of squares, plus twice
 the covariance of the fitted values with the observations. But for a constant it is an
 unbiased estimate of the squared error of the fit, if the noise's variance sigma^2 and its
-spectrum are known. `noise.py` estimates both, and `Design.mallows` adds a safety margin to
-the variance. The covariance is approximated through g_i, the noise's power at the
-frequencies that the spline passes, relative to white noise. Without autocorrelation g_i is
-1, which gives the usual ``2 d sigma^2 df``. Positive autocorrelation raises it, and so
-raises lambda.
+spectrum s are known. `noise.py` estimates both.
+
+The covariance is approximated through g_i (`Spectrum.passband_density`), the noise's mean
+spectral density at the frequencies that a spline of order p lets through::
+
+    g_i = integral G_i s / integral G_i,    G_i(omega) = 1 / (1 + (omega / c_i)^(2 p)),
+
+where the cutoff c_i gives G_i the mean h_i. Without autocorrelation g_i is 1, which gives
+the usual ``2 d sigma^2 df``. Positive autocorrelation raises it, and so raises lambda.
+
+Undersmoothing costs more than oversmoothing, so `Design.mallows` raises the variance::
+
+    sigma^2 = estimate * (1 + 2 sqrt(6 / (n d))) * AUTOCORRELATION_MARGIN^u.
+
+The second factor is an upper confidence limit, and u rises from 0 to 1 as the lag-1
+autocorrelation goes from 0.2 to 0.45 (`NoiseModel.autocorrelation_weight`).
 
 "loo", leave-one-out cross-validation, which needs no refits::
 
@@ -156,7 +167,7 @@ class Criterion:
 
         smoother, _, _, errors, factors = self._errors(series, smoothing)
         sum_of_squares = np.sum(series.weights * factors**2 * squared_norms(errors), axis=0)
-        if self.variance is None:
+        if self.name != "mallows" or self.variance is None:
             return sum_of_squares
         # Mallows' C_p, for which the errors are the ordinary residuals.
         n_coordinates = errors.shape[-1]
@@ -368,8 +379,9 @@ def search_smoothing(
 ) -> tuple[float, Array, Array]:
     """Minimise a score over lambda, from near interpolation to infinity.
 
-    The score is computed on a grid in log10(lambda), which is refined twice around its best
-    value. The result is the vertex of the parabola through that value and its neighbours.
+    The score is computed on a grid in log10(lambda), which is refined up to twice around
+    its best value. The result is the vertex of the parabola through that value and its
+    neighbours.
 
     Where the times come in tight clusters, a small lambda follows the slopes within them,
     and overshoots in the gaps between them, which no score sees. So a lambda below

@@ -257,7 +257,7 @@ class CosineTransform:
     ----------
     coefficients : array, shape=[n - 1, c, m]
         Coefficient k has the frequency pi k / (n - 1).
-    fine : array, shape=[n_high, c, m]
+    high_frequencies : array, shape=[n_high, c, m]
         The coefficients at the high frequencies, divided by the gain of taking steps. They
         have the spectrum of the data themselves.
     missing_share : float
