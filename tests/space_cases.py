@@ -279,6 +279,7 @@ def copies(name, count, make=NFoldManifold):
         (count, *case.parameters),
         case.points,
         case.isometry,
+        case.outsiders,
     )
 
 

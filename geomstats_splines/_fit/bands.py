@@ -40,8 +40,8 @@ from geomstats_splines._fit.options import Spline
 from geomstats_splines._fit.tube import tube_radii
 from geomstats_splines._smoothing.differences import TINY
 from geomstats_splines._smoothing.factors import UNDETECTED_DF, Adaptation
-from geomstats_splines._smoothing.harm import AUTOCORRELATED, SeriesWarning
-from geomstats_splines._smoothing.noise import FEWEST_FRAMES, OCTAVE_RATIO_RAMP, NoiseModel
+from geomstats_splines._smoothing.harm import SeriesWarning, is_autocorrelated
+from geomstats_splines._smoothing.noise import FEWEST_FRAMES, NoiseModel
 from geomstats_splines._smoothing.penalised import PenalisedSmoother, Smoother
 from geomstats_splines._smoothing.periodic import RotationPowers
 from geomstats_splines._smoothing.series import (
@@ -250,9 +250,7 @@ def _check_independence(noise: NoiseModel, fitted: Fitted, has_subjects: bool) -
     """
     correlation = noise.spectrum.correlation
     largest = _RANDOM_WALK if fitted.problem.spline.tension else 1.0
-    # Uneven times can leak signal into low frequencies, but hardly into the highest.
-    shows_at_short_lags = noise.octave_ratio > OCTAVE_RATIO_RAMP[0]
-    if not (shows_at_short_lags and AUTOCORRELATED < correlation < largest):
+    if not (is_autocorrelated(noise) and correlation < largest):
         return
     remedy = Message("one series") if fitted.rule == "auto" else option("smoothing", "auto")
     if has_subjects:

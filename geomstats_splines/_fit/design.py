@@ -171,8 +171,8 @@ class Design:
         Unlike the unrolled data, they continue from one cycle to the next.
         """
         n_times = np.count_nonzero(flat.node_weights, axis=0).mean()
-        max_df = min(len(flat.nodes) / _FRAMES_PER_PILOT_DF, n_times)
-        df = min(_PILOT_DF * self.n_cycles**2, max_df)
+        largest_df = min(len(flat.nodes) / _FRAMES_PER_PILOT_DF, n_times)
+        df = min(_PILOT_DF * self.n_cycles**2, largest_df)
         # Silverman's (1984) approximation: df = (total weight / lambda)^(1/4) / sqrt(8).
         smoothing = flat.node_weights.sum(axis=0).mean() / (np.sqrt(8) * df) ** 4
         pilot = Penalty(2, closed=True, breaks=penalty.breaks)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import binary_opening
+from scipy.ndimage import binary_opening, maximum_filter1d
 
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message, compose, named, observation, option
@@ -22,7 +22,7 @@ from geomstats_splines._fit.options import Options
 from geomstats_splines._fit.robust import KEPT
 from geomstats_splines._fit.tuning import Solution, Stage
 from geomstats_splines._smoothing import harm
-from geomstats_splines._smoothing.differences import ORDER, TINY
+from geomstats_splines._smoothing.differences import TINY
 from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, blurred_jumps
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.replicates import advances_within_ties
@@ -74,6 +74,10 @@ is as clearly better than its data as an oversmoothed fit is worse."""
 _HEAVY_TAILS = 2.0
 """The variance of Student's t with 3 degrees of freedom is 1.6 times what its median
 squared difference implies. More than this multiple is put down to the jumps."""
+
+_UNEVEN_NOISE = 4.0
+"""Without outliers, the mean variance of the noise is taken to be at most this many times
+its median. Noise whose size varies smoothly by a factor of seven gives 2.3."""
 
 _FOLLOWS_CLOSELY = 0.6
 """The mean leverage from which a fit follows its data closely. A cubic that is chosen for
@@ -192,35 +196,29 @@ class Diagnostics(Stage):
         if self.options.finds_breaks:
             return False
         fit, problem = solution.fit, solution.fit.problem
+        leverage = _leverage(solution, flat)
+        squares = squared_norms(flat.offsets[:, 0] - fit.derivatives[0, flat.nodes])
+        if _is_good_in_spite_of_jumps(problem.data.weights * squares, noise, leverage):
+            return False
         least = _BLURRED
-        if self.options.adaptive or _leverage(solution, flat) > _FOLLOWS_CLOSELY:
+        if self.options.adaptive or leverage > _FOLLOWS_CLOSELY:
             # Then the blur must add half of the noise's variance to the mean squared error.
             least = max(least, len(flat.nodes) / 4)
-        squares = squared_norms(flat.offsets[:, 0] - fit.derivatives[0, flat.nodes])
-        if noise is not None:
-            # The jumps themselves may have raised the estimate of the noise.
-            robust = noise.median_square / noise.spectrum.share_in_differences(ORDER)
-            variance = min(noise.total, _HEAVY_TAILS * robust)
-            ratio = np.mean(problem.data.weights * squares) / (variance + TINY)
-            if harm.stein_ratio(ratio, _leverage(solution, flat)) < _GOOD_IN_SPITE_OF_JUMPS:
-                return False
-        flat = replace(
-            flat, weights=flat.weights * (problem.robust_factors[:, None] > KEPT)
-        )
-        data = opened(flat, problem.spline.closed)
-        penalty = problem.spline.penalty
-        if penalty.closed:
-            breaks = np.add.outer([-1, 0, 1], penalty.breaks).ravel()
-            penalty = replace(penalty, closed=False, breaks=tuple(breaks))
-        jumps = blurred_jumps(data.series, penalty, squares[data.rows], least)
-        jumps = jumps[data.is_original(jumps)]
+        jumps = _find_blurred_jumps(problem, flat, squares, least)
         if not len(jumps):
+            return False
+
+        # Rejected rows are outliers, unless they lie beside a jump.
+        is_near_jump = np.isin(np.arange(len(squares)), jumps)
+        is_near_jump = maximum_filter1d(is_near_jump, 2 * SHORTEST_PIECE + 1, mode="wrap")
+        weights = np.where(is_near_jump, problem.data.weights, problem.weights)
+        if _is_good_in_spite_of_jumps(weights * squares, noise, leverage):
             return False
         template = (
             "The data jump between {rows}{others}. The curve is oversmoothed "
             "there, and may follow the noise elsewhere. Use {remedy}."
         )
-        rows = observation(*problem.data.rows[data.rows[[jumps[0], jumps[0] + 1]]])
+        rows = observation(*problem.data.rows[[jumps[0], (jumps[0] + 1) % len(squares)]])
         others = f", and in {len(jumps) - 1} more places" if len(jumps) > 1 else ""
         remedies = ["breaks", "adaptive"] if self.options.criterion else ["breaks"]
         remedy = self._unless_set(*remedies)
@@ -244,7 +242,7 @@ class Diagnostics(Stage):
         at_ends = _rejected_at_ends(is_rejected, solution.fit.problem.spline.penalty.closed)
         if at_ends.any() and self._relative_error(solution, noise, at_ends) > harm.HARMFUL:
             _warn_of_rejected_end(solution.fit.problem.data.rows[at_ends])
-        elif correlation > harm.AUTOCORRELATED and leverage > _FOLLOWS_NOISE and not allows:
+        elif harm.is_autocorrelated(noise) and leverage > _FOLLOWS_NOISE and not allows:
             template = (
                 "The noise is autocorrelated, by about {correlation:.1f} from one frame to "
                 "the next, as when it drifts or when frames are rounded or filtered. The "
@@ -261,6 +259,9 @@ class Diagnostics(Stage):
         fit, problem = solution.fit, solution.fit.problem
         series = problem.series(fit.base)
         variance = min(noise.total, solution.noise_bound)
+        if self.options.loss == "robust":
+            # What the loss has kept is no outlier, so it cannot count as a burst of noise.
+            variance = min(variance, _UNEVEN_NOISE * noise.robust_total)
         if not solution.design.is_one_series:
             # What groups or cycles differ by is noise too, and shows once they are merged.
             flat = flat_for_scoring(problem.channels(fit.base))
@@ -309,6 +310,32 @@ class Diagnostics(Stage):
 def _leverage(solution: Solution, series: Series) -> float:
     """Return the mean leverage: the degrees of freedom for each distinct time."""
     return solution.df / np.count_nonzero(series.node_weights)
+
+
+def _is_good_in_spite_of_jumps(
+    weighted_squares: Array, noise: NoiseModel | None, leverage: float
+) -> bool:
+    """Tell whether a fit with these squared residuals is clearly better than its data."""
+    if noise is None:
+        return False
+    # The jumps themselves may have raised the estimate of the noise.
+    variance = min(noise.total, _HEAVY_TAILS * noise.robust_total)
+    ratio = np.mean(weighted_squares) / (variance + TINY)
+    return harm.stein_ratio(ratio, leverage) < _GOOD_IN_SPITE_OF_JUMPS
+
+
+def _find_blurred_jumps(
+    problem: Problem, flat: Series, squares: Array, least: float
+) -> Array:
+    """Return `blurred_jumps` of the rows that were kept, across any seam too."""
+    is_kept = problem.robust_factors[:, None] > KEPT
+    penalty = problem.spline.penalty
+    data = opened(replace(flat, weights=flat.weights * is_kept), penalty.closed)
+    if penalty.closed:
+        breaks = np.add.outer([-1, 0, 1], penalty.breaks).ravel()
+        penalty = replace(penalty, closed=False, breaks=tuple(breaks))
+    jumps = blurred_jumps(data.series, penalty, squares[data.rows], least)
+    return data.rows[jumps[data.is_original(jumps)]]
 
 
 def _rejected_at_ends(is_rejected: Array, closed: bool) -> Array:

@@ -24,9 +24,6 @@ from geomstats_splines._smoothing.differences import are_near_ties, has_batched_
 NOTABLE_INFLATION = 100.0
 """The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""
 
-NOTABLE_CORRELATION = 0.3
-"""With this autocorrelation, 95% bands for white noise cover about 85%."""
-
 _FILL_VALUE_RATIO = 10_000
 """A point this many times as far from the median as most others is a fill value."""
 

@@ -38,6 +38,7 @@ from geomstats_splines._motion.tracks import (
     place_nodes,
 )
 from geomstats_splines._smoothing import harm
+from geomstats_splines._smoothing.noise import NOTABLE_CORRELATION
 from geomstats_splines._smoothing.penalty import (
     check_cutoff,
     cutoff_for_smoothing,
@@ -306,7 +307,7 @@ class MotionRegressor(TimeRegressor):
             harm.warn_of_sparse_frames()
         elif self.loss == "squared" and has_outliers:
             diagnostics.warn_of_outliers(noise.inflation, landmarks)
-        elif noise.possible_correlation > diagnostics.NOTABLE_CORRELATION:
+        elif noise.possible_correlation > NOTABLE_CORRELATION:
             diagnostics.warn_of_drift(noise.possible_correlation)
         elif self.cutoff is None and self.smoothing_factor <= 1:
             diagnostics.check_oversmoothing(tracks, solution)

@@ -15,7 +15,7 @@ from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import EFFECTIVE_SHARE, ORDER, TINY
-from geomstats_splines._smoothing.noise import NoiseModel
+from geomstats_splines._smoothing.noise import NOTABLE_CORRELATION, NoiseModel
 from geomstats_splines._smoothing.series import squared_norms
 
 HARMFUL = 1.25
@@ -26,8 +26,9 @@ NEAR_INTERPOLATION = 0.5, 0.8
 measure of the noise. The residuals of a spline shrink faster than their degrees of freedom
 where lambda is too small, and vanish at interpolation."""
 
-AUTOCORRELATED = 0.3
-"""With this autocorrelation, bands for independent noise cover about 85% for their 95%."""
+_LEAST_LAG_RATIO = 1.2
+"""The `NoiseModel.lag_ratio` that confirms an autocorrelation. White noise gives 1, and
+`NOTABLE_CORRELATION` gives 1.3 at clustered times and 1.55 at even ones."""
 
 _N_STANDARD_ERRORS = 2.0
 """The standard errors by which the noise may be larger than it measures."""
@@ -91,6 +92,15 @@ def warn_of_batched_stamps() -> None:
         "number over the frame rate.",
         SeriesWarning,
     )
+
+
+def is_autocorrelated(noise: NoiseModel) -> bool:
+    """Tell whether the noise is autocorrelated enough to mislead a model of white noise.
+
+    Jumps and uneven times can leak signal into the spectrum, so differences must agree.
+    """
+    is_confirmed = noise.lag_ratio > _LEAST_LAG_RATIO
+    return is_confirmed and noise.spectrum.correlation > NOTABLE_CORRELATION
 
 
 def is_sparse(noise: NoiseModel, kind: str) -> bool:

@@ -54,9 +54,11 @@ from geomstats_splines._smoothing.differences import (
     ORDER,
     TINY,
     Differences,
+    ObservedFrames,
     exceeds,
     has_batched_stamps,
     median_of_known,
+    median_variance,
     significant_ratios,
     squared_differences,
 )
@@ -77,9 +79,9 @@ FEWEST_FRAMES = 40
 _MIN_FRAMES_TO_TRANSFORM = 4
 """With fewer frames, the periodogram has too few high frequencies to use. Heuristic."""
 
-_NOTABLE_CORRELATION = 0.3
-"""The lag-1 autocorrelation from which an outlier's neighbours share a notable part of its
-error. Heuristic."""
+NOTABLE_CORRELATION = 0.3
+"""The lag-1 autocorrelation from which it matters. There, 95% bands for white noise cover
+about 85%, and an outlier's neighbours share a notable part of its error."""
 
 _SPARSE_ROUGHNESS = 0.04
 """Above this `NoiseModel.roughness`, the frames are far apart for the signal. Those of a
@@ -120,9 +122,9 @@ class NoiseModel:
     change together, as they do where these frequencies hold signal."""
     roughness: float = 0.0
     """The mean power of the data at high frequencies, over that of their steps."""
-    octave_ratio: float = 1.0
-    """The mean power in the second highest octave over that in the highest. It is 1 for
-    white noise, and 1.8 for a lag-1 autocorrelation of 0.3."""
+    lag_ratio: float = 1.0
+    """The median squared difference of every other frame, over that of all frames. It is
+    measured only if the spectrum shows autocorrelation, for which it exceeds 1."""
     has_batched_stamps: bool = False
     """Whether the frames seem to have been stamped on arrival, several at once."""
     possible_correlation: float = 0.0
@@ -145,12 +147,17 @@ class NoiseModel:
     @property
     def autocorrelation_weight(self) -> float:
         """From 0 to 1: how far the autocorrelation is strong enough to matter."""
-        return float(exceeds(self.spectrum.correlation, _NOTABLE_CORRELATION))
+        return float(exceeds(self.spectrum.correlation, NOTABLE_CORRELATION))
 
     @property
     def total(self) -> float:
         """The expected squared length of a frame's noise, over all channels."""
         return float(self.variances.sum() * self.dim)
+
+    @property
+    def robust_total(self) -> float:
+        """The `total` at the median frame, which jumps and outliers hardly change."""
+        return self.median_square / self.spectrum.share_in_differences(ORDER)
 
     @property
     def upper_limit_factor(self) -> float:
@@ -289,7 +296,7 @@ def _estimate_noise(
         kept = outside_bursts[:, channels]
         without_bursts = frames.transform(differences, channels, kept)
     noise = _add_diagnostics(noise, without_bursts)
-    noise = replace(noise, octave_ratio=without_bursts.octave_ratio())
+    noise = _discount_jumps(noise, frames, differences)
 
     # 4. Tremor. Repeated frames are in the periodogram, but not in the mean squares.
     changing_share = _share_not_repeated(frames, differences, channels)
@@ -309,6 +316,7 @@ def _estimate_noise(
         noise = replace(noise, long_run_variance=long_run)
     if fit is not None:
         noise = _add_autocorrelation(noise, fit)
+        noise = replace(noise, lag_ratio=_lag_ratio(frames, differences, channels))
 
     # 6. Slow bursts. These too are looked for with the rejected points.
     if fit is not None and noise.autocorrelation_weight > 0:
@@ -435,6 +443,25 @@ def _add_diagnostics(noise: NoiseModel, transform: CosineTransform) -> NoiseMode
     return replace(noise, isotropy=transform.isotropy(), roughness=transform.roughness())
 
 
+def _discount_jumps(
+    noise: NoiseModel, frames: _Frames, differences: Differences
+) -> NoiseModel:
+    """Relate the roughness to the steps of the data as they are, with their jumps.
+
+    A series that rests between jumps is pure noise without them, which is as rough as can
+    be. Yet its frames are not too far apart.
+    """
+    if differences.values_without_jumps is frames.values:
+        return noise
+    is_observed = frames.weights > 0
+    has_step = is_observed[1:] & is_observed[:-1]
+    with_jumps = squared_norms(np.diff(frames.values, axis=0))[has_step].sum()
+    without = squared_norms(np.diff(differences.values_without_jumps, axis=0))[
+        has_step
+    ].sum()
+    return replace(noise, roughness=noise.roughness * without / (with_jumps + TINY))
+
+
 def _share_not_repeated(
     frames: _Frames, differences: Differences, channels: Array
 ) -> Array:
@@ -473,7 +500,7 @@ def _remove_tremor(
 
 # Step 5: the autocorrelation
 
-OCTAVE_RATIO_RAMP = 1.2, 1.4
+_OCTAVE_RATIO_RAMP = 1.2, 1.4
 """Over this range of `CosineTransform.octave_ratio`, the weight of the spectrum rises from
 0 to 1 if the signal is "unknown". Such a fit only warns of autocorrelation, from a
 correlation of 0.3, which gives the ratio 1.8. So it can safely save the cost of the
@@ -490,7 +517,7 @@ def _fit_autocorrelation(
     """Return the spectrum of all channels, or None if white, and the long-run variance."""
     weight = 1.0
     if frames.signal == "unknown":
-        weight = float(np.interp(noise.octave_ratio, OCTAVE_RATIO_RAMP, [0, 1]))
+        weight = float(np.interp(transform.octave_ratio(), _OCTAVE_RATIO_RAMP, [0, 1]))
         if weight == 0:
             return None, 1.0
 
@@ -518,6 +545,19 @@ def _fit_autocorrelation(
     withheld_weight = fit.withheld_weight * weight
     fit = fit._replace(weight=fit.weight * weight, withheld_weight=withheld_weight)
     return fit, long_run
+
+
+def _lag_ratio(frames: _Frames, differences: Differences, channels: Array) -> float:
+    """Return `NoiseModel.lag_ratio`, as the median over the channels."""
+    squares = []
+    for first in (0, 1):
+        times, values, weights = (
+            each[first::2] for each in (frames.times, frames.values, frames.weights)
+        )
+        observed = ObservedFrames.of(times, values[:, channels], weights[:, channels])
+        squares.append(squared_norms(observed.differences(ORDER)))
+    at_lag_2 = median_variance(np.concatenate(squares), frames.values.shape[2])
+    return float(np.median(at_lag_2 / (differences.robust_variances[channels] + TINY)))
 
 
 def _variances_over_time(values: Array, weights: Array) -> Array:

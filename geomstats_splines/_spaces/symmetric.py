@@ -196,7 +196,9 @@ def compose_transports(transports: Array, copies: int, first: Array | None = Non
 
 
 class ConstantCurvature(SymmetricGeometry):
-    """A space of constant curvature, whose points are vectors of ``dim + 1`` numbers.
+    """A space of constant curvature, such as a sphere or a model of hyperbolic space.
+
+    Points have ``dim + 1`` numbers, unless a subclass sets ``shape`` after ``__init__``.
 
     Each tangent space has *local coordinates*, which are orthonormal but not parallel.
     Transport changes them only within one plane, so it is an update of rank 1 or 2. In a

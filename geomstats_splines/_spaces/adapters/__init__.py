@@ -12,8 +12,9 @@ so there is no list to extend.
 **2. Subclass one of these.** Each class's docstring lists what it requires.
 
 `symmetric.ConstantCurvature`
-    Points are vectors of ``dim + 1`` numbers, and transport changes a vector within one
-    plane only. See ``sphere.py``, the shortest example, and ``hyperboloid.py``.
+    Spheres and any model of hyperbolic space, where transport changes a vector within one
+    plane only. It needs five more methods, for local coordinates. See ``sphere.py``, the
+    shortest example, and ``hyperboloid.py``.
 `symmetric.SymmetricGeometry`, or `symmetric.MatrixGeometry` for square matrices
     Transport along a geodesic is the action of one small matrix. See ``grassmannian.py``.
 `geometry.Geometry` together with `geometry.Adapter`
@@ -23,9 +24,10 @@ so there is no list to extend.
 
 In every case you write ``import_points``, ``exp``, ``log`` and ``transport``. Three
 defaults may be wrong for your space, so check them: ``inner`` is the dot product,
-``at_cut_locus`` finds nothing, and ``has_positive_curvature`` is True. Hold each point as
-the user's array, flattened. Products rely on that layout, and so do the models that users
-have already fitted on the generic path and pickled.
+``at_cut_locus`` finds nothing, and ``has_positive_curvature`` is True. If coordinates can
+be large, override ``rounding_scale`` too. Hold each point as the user's array, flattened.
+Products rely on that layout, and so do the models that users have already fitted on the
+generic path and pickled.
 
 **3. Register it**, at the end of the file, for geomstats' classes of space and metric::
 
@@ -37,8 +39,10 @@ Return None to decline an instance, which then takes the generic path.
 
 **4. Add the space to** ``tests/space_cases.py``. An entry in ``CASES`` runs the common
 suite on it. Its name in ``FAST`` also compares it with the generic path, and checks its
-rolling, its ``log`` and its refusal of points off the space. Then run
-``pytest tests/spaces -k NAME``.
+rolling, its ``log`` and its refusal of points off the space. If geomstats has no transport
+for it, list its names in ``WITHOUT_TRANSPORT`` in ``tests/test_plain.py``. If it is in
+``SLOW`` in ``tests/spaces/test_every_space.py``, take it out. Then run
+``pytest tests/spaces tests/test_plain.py -m "" -k WORD``, with one word of the name.
 
 **5. List the space** in the table of fast paths in ``docs/reference/manifolds.md``.
 """
