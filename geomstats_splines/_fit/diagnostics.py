@@ -19,7 +19,7 @@ from geomstats_splines._fit.design import noise_as_merged
 from geomstats_splines._fit.fitted import Fitted
 from geomstats_splines._fit.loop import Problem
 from geomstats_splines._fit.options import Options
-from geomstats_splines._fit.robust import KEPT
+from geomstats_splines._fit.robust import KEPT, is_new
 from geomstats_splines._fit.tuning import Solution, Stage
 from geomstats_splines._smoothing import harm
 from geomstats_splines._smoothing.differences import TINY
@@ -133,14 +133,19 @@ class Diagnostics(Stage):
         noise = noise if self.options.criterion else None
         if noise and self._check_sampling(solution, series, noise):
             return solution
+        merged = noise
+        if noise and not solution.design.is_one_series:
+            # What groups or cycles differ by is noise too, and shows once they are merged.
+            flat = flat_for_scoring(problem.channels(fit.base))
+            merged = noise_as_merged(flat, problem.spline.penalty, self.options.signal)
         if _stands_out(series):
             flat = untransported(series)
             if self._check_outliers(problem, flat):
                 return solution
-            if self._check_jumps(solution, flat, noise):
+            if self._check_jumps(solution, flat, merged):
                 return solution
-        if noise:
-            self._check_smoothing(solution, series, noise)
+        if noise and merged and not self._check_error(solution, merged):
+            self._check_independence(solution, series, noise)
         return solution
 
     def _check_sampling(
@@ -225,24 +230,33 @@ class Diagnostics(Stage):
         warn(compose(template, rows=rows, others=others, remedy=remedy), harm.SeriesWarning)
         return True
 
-    def _check_smoothing(
-        self, solution: Solution, series: Series, noise: NoiseModel
-    ) -> None:
-        """Warn if the fit is oversmoothed, or follows autocorrelated noise."""
-        leverage = _leverage(solution, series)
-        correlation = noise.spectrum.correlation
-        allows = self.options.allows_autocorrelation or solution.design.folds
-        is_rejected = solution.fit.problem.robust_factors < KEPT
+    def _check_error(self, solution: Solution, noise: NoiseModel) -> bool:
+        """Warn if the fit is worse than its data, or would be if rejected rows are real."""
+        problem = solution.fit.problem
+        is_rejected = problem.robust_factors < KEPT
         # A long run of rejected rows is no burst of outliers, so its residuals count.
         in_long_run = binary_opening(is_rejected, np.ones(SHORTEST_PIECE))
         error = self._relative_error(solution, noise, in_long_run)
         if error > harm.HARMFUL:
             harm.warn_of_oversmoothing(error, self._remedy(solution))
+            return True
+        in_doubt = _are_unconfirmed(is_rejected, problem.data.times, problem.spline.closed)
+        if (
+            in_doubt.any()
+            and self._relative_error(solution, noise, in_doubt) > harm.HARMFUL
+        ):
+            _warn_of_unconfirmed_outliers(problem.data.rows[in_doubt])
+            return True
+        return False
+
+    def _check_independence(
+        self, solution: Solution, series: Series, noise: NoiseModel
+    ) -> None:
+        """Warn if the fit takes the noise for independent, and so follows it."""
+        if self.options.allows_autocorrelation or solution.design.folds:
             return
-        at_ends = _rejected_at_ends(is_rejected, solution.fit.problem.spline.penalty.closed)
-        if at_ends.any() and self._relative_error(solution, noise, at_ends) > harm.HARMFUL:
-            _warn_of_rejected_end(solution.fit.problem.data.rows[at_ends])
-        elif harm.is_autocorrelated(noise) and leverage > _FOLLOWS_NOISE and not allows:
+        if harm.is_autocorrelated(noise) and _leverage(solution, series) > _FOLLOWS_NOISE:
+            correlation = noise.spectrum.correlation
             template = (
                 "The noise is autocorrelated, by about {correlation:.1f} from one frame to "
                 "the next, as when it drifts or when frames are rounded or filtered. The "
@@ -258,15 +272,13 @@ class Diagnostics(Stage):
         """Return `harm.relative_error`, with their given weights for the restored rows."""
         fit, problem = solution.fit, solution.fit.problem
         series = problem.series(fit.base)
-        variance = min(noise.total, solution.noise_bound)
-        if self.options.loss == "robust":
+        variance = noise.total
+        if solution.design.is_one_series:
+            variance = min(variance, solution.noise_bound)
+        if self.options.loss == "robust" and is_new(problem.data.points).all():
             # What the loss has kept is no outlier, so it cannot count as a burst of noise.
+            # The median frame shows no noise, though, if the instrument froze for long.
             variance = min(variance, _UNEVEN_NOISE * noise.robust_total)
-        if not solution.design.is_one_series:
-            # What groups or cycles differ by is noise too, and shows once they are merged.
-            flat = flat_for_scoring(problem.channels(fit.base))
-            merged = noise_as_merged(flat, problem.spline.penalty, self.options.signal)
-            variance = max(variance, merged.total)
         weights = np.where(restored, problem.data.weights, problem.weights)
         residuals = series.offsets - series.at_observations(fit.derivatives[0, :, None])
         if solution.design.n_cycles > 1:
@@ -338,20 +350,27 @@ def _find_blurred_jumps(
     return data.rows[jumps[data.is_original(jumps)]]
 
 
-def _rejected_at_ends(is_rejected: Array, closed: bool) -> Array:
-    """Tell which rejected rows have no kept row before them, or none after them."""
+def _are_unconfirmed(is_rejected: Array, times: Array, closed: bool) -> Array:
+    """Tell which rejected rows have no kept row close by, or none on one side."""
+    if not is_rejected.any():
+        return is_rejected
+    kept = times[~is_rejected]
     if closed:
-        return np.zeros_like(is_rejected)
-    at_start = np.logical_and.accumulate(is_rejected)
-    at_end = np.logical_and.accumulate(is_rejected[::-1])[::-1]
-    return at_start | at_end
+        padded = np.r_[kept[-1] - 1, kept, kept[0] + 1]
+    else:
+        padded = np.r_[-np.inf, kept, np.inf]
+    before = times - padded[np.searchsorted(padded, times, side="right") - 1]
+    after = padded[np.searchsorted(padded, times)] - times
+    usual_gap = np.median(np.diff(np.unique(times)))
+    is_alone = np.minimum(before, after) > SHORTEST_PIECE * usual_gap
+    return is_rejected & (is_alone | np.isinf(before + after))
 
 
-def _warn_of_rejected_end(rows: Array) -> None:
+def _warn_of_unconfirmed_outliers(rows: Array) -> None:
     message = compose(
-        "The robust loss has rejected {row}{others}, at an end of the series. There an "
-        "outlier cannot be told from a real jump or turn, since the data do not return "
-        "to the curve. If it is real, the curve misses it: use {squared}.",
+        "The robust loss has rejected {row}{others}, at an end of the series or alone in a "
+        "gap. There an outlier cannot be told from a real jump or turn. If it is real, the "
+        "curve misses it: use {squared}.",
         row=observation(rows[0]),
         others=f" and {len(rows) - 1} more" if len(rows) > 1 else "",
         squared=option("loss", "squared"),

@@ -161,8 +161,8 @@ def isolated(geometry: Geometry, points: Array) -> Array:
     lengths = np.array([second_nearest, median])
 
     limits = median_filter(lengths, (1, 2 * _SCALE_WINDOW + 1), mode="mirror")
-    is_new = _is_new(points)
-    for limit, own in zip(limits, lengths[:, is_new], strict=True):
+    shows_noise = is_new(points)
+    for limit, own in zip(limits, lengths[:, shows_noise], strict=True):
         np.maximum(limit, _median_length(own, own, geometry), out=limit)
     limits *= 2 + 2 / geometry.dim  # Distances vary more in few dimensions.
     is_near = np.all(lengths <= limits, axis=0)
@@ -188,12 +188,14 @@ def _distances_to_neighbours(geometry: Geometry, points: Array) -> Array:
     return distances
 
 
-def _is_new(points: Array) -> Array:
+def is_new(points: Array) -> Array:
     """Tell which points show the noise: not those that a frozen instrument repeats."""
     moves = np.r_[True, np.any(points[1:] != points[:-1], axis=1), True]
-    is_new = binary_opening(moves[1:] & moves[:-1], np.ones(_N_NEIGHBOURS))
-    is_partly_frozen = _SCALE_WINDOW <= is_new.sum() < _PARTLY_FROZEN_SHARE * len(points)
-    return is_new if is_partly_frozen else np.ones(len(points), bool)
+    shows_noise = binary_opening(moves[1:] & moves[:-1], np.ones(_N_NEIGHBOURS))
+    is_partly_frozen = (
+        _SCALE_WINDOW <= shows_noise.sum() < _PARTLY_FROZEN_SHARE * len(points)
+    )
+    return shows_noise if is_partly_frozen else np.ones(len(points), bool)
 
 
 def _median_length(lengths: Array, steps: Array, geometry: Geometry) -> float:
@@ -216,9 +218,9 @@ def _robust_factors(problem: Problem, base: Unwrapping) -> Array:
     studentised = squares * (given / given.max()) * (precision / (given + precision))
     lengths = np.sqrt(studentised.sum(axis=1) / data.seen.mean(axis=1))
 
-    is_new = _is_new(data.points)
-    full_weight, zero_weight = _tuning_constants(lengths[is_new], geometry.dim)
-    ratios = lengths / _local_scale(lengths, previous > KEPT, is_new, series, geometry)
+    shows_noise = is_new(data.points)
+    full_weight, zero_weight = _tuning_constants(lengths[shows_noise], geometry.dim)
+    ratios = lengths / _local_scale(lengths, previous > KEPT, shows_noise, series, geometry)
     suspects = np.flatnonzero(ratios > full_weight)
     if len(suspects):
         flat = opened(untransported(problem.series(base)), problem.spline.closed)
@@ -257,7 +259,7 @@ def _tuning_constants(lengths: Array, dim: float) -> tuple[float, float]:
 
 
 def _local_scale(
-    lengths: Array, is_kept: Array, is_new: Array, series: Series, geometry: Geometry
+    lengths: Array, is_kept: Array, shows_noise: Array, series: Series, geometry: Geometry
 ) -> Array:
     """Return the usual length of a residual near each observation.
 
@@ -267,13 +269,13 @@ def _local_scale(
     two_steps = series.path.arrivals[:-1] + series.path.steps[1:]
     squared_chords = squared_norms(two_steps).sum(axis=1)
     chords = np.sqrt(np.append(squared_chords, 0.0))
-    overall = _median_length(lengths[is_new], chords, geometry)
+    overall = _median_length(lengths[shows_noise], chords, geometry)
 
     running = median_filter(lengths[is_kept], _SCALE_WINDOW, mode="mirror")
     running = np.interp(np.arange(len(lengths)), np.flatnonzero(is_kept), running)
     # Steps that are shorter than the noise count as that long.
     steps = np.sqrt(np.pad(squared_chords, 1)[series.nodes] / 4 + overall**2)
-    usual_step = float(np.median(steps[is_new]))
+    usual_step = float(np.median(steps[shows_noise]))
     raised = np.maximum(running, overall * steps / usual_step)
 
     local_step = np.maximum(median_filter(steps, _SCALE_WINDOW, mode="mirror"), usual_step)

@@ -30,8 +30,9 @@ _LEAST_LAG_RATIO = 1.2
 """The `NoiseModel.lag_ratio` that confirms an autocorrelation. White noise gives 1, and
 `NOTABLE_CORRELATION` gives 1.3 at clustered times and 1.55 at even ones."""
 
-_N_STANDARD_ERRORS = 2.0
-"""The standard errors by which the noise may be larger than it measures."""
+_N_STANDARD_ERRORS = 1.0
+"""The standard errors by which the noise may be larger than it measures. They are those of
+a single coordinate, so in three dimensions this is nearly two."""
 
 _SPARSE = {"motion": 0.4, "adaptive": 0.13, "plain": 0.065}
 """The `NoiseModel.isotropy_if_sparse` below which each kind of fit is in doubt. A motion's

@@ -221,3 +221,30 @@ def test_bands_of_auto_allow_for_autocorrelation_that_a_quick_signal_hides(
         noise = lfilter([0.01], [1, -correlation], white, axis=0)
         shares.append(coverage(flat(truth + noise, times, smoothing="auto"), truth, times))
     assert least < np.mean(shares) < most
+
+
+def test_a_rejected_observation_that_is_alone_in_a_gap_is_announced():
+    rows = np.r_[:130, 150, 170:300]
+    values = WAVES + 0.01 * WHITE
+    values[150] += 3
+    with pytest.warns(UserWarning, match="rejected observation 130, .* alone in a gap"):
+        flat(values[rows], TIMES[rows], loss="robust")
+
+
+def test_close_jumps_do_not_pass_for_noise_under_the_robust_loss():
+    times = TIMES[:60]
+    truth = np.outer(np.arange(60) > 25, [1, 0]) + np.outer(np.arange(60) > 28, [1, 1])
+    values = truth + 2e-3 * WHITE[:60]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = flat(values, times, loss="robust").predict(times)
+    assert rms(fit - truth) < 1.5 * 2e-3 or caught
+
+
+def test_white_noise_on_a_quick_track_with_gaps_is_not_called_autocorrelated():
+    times = np.arange(400) + 60.0 * (np.arange(400) // 100)
+    truth = np.c_[np.cos(times / 8), np.sin(times / 8)]
+    values = truth + np.random.default_rng(0).normal(0, 3e-3, truth.shape)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert coverage(flat(values, times, spline="linear"), truth, times) > 0.9
