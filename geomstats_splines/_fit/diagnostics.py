@@ -75,10 +75,6 @@ _HEAVY_TAILS = 2.0
 """The variance of Student's t with 3 degrees of freedom is 1.6 times what its median
 squared difference implies. More than this multiple is put down to the jumps."""
 
-_UNEVEN_NOISE = 4.0
-"""Without outliers, the mean variance of the noise is taken to be at most this many times
-its median. Noise whose size varies smoothly by a factor of seven gives 2.3."""
-
 _FOLLOWS_CLOSELY = 0.6
 """The mean leverage from which a fit follows its data closely. A cubic that is chosen for
 steps of 10 to 500 times the noise has 0.2 to 0.5."""
@@ -278,7 +274,7 @@ class Diagnostics(Stage):
         if self.options.loss == "robust" and is_new(problem.data.points).all():
             # What the loss has kept is no outlier, so it cannot count as a burst of noise.
             # The median frame shows no noise, though, if the instrument froze for long.
-            variance = min(variance, _UNEVEN_NOISE * noise.robust_total)
+            variance = min(variance, harm.variance_without_outliers(noise))
         weights = np.where(restored, problem.data.weights, problem.weights)
         residuals = series.offsets - series.at_observations(fit.derivatives[0, :, None])
         if solution.design.n_cycles > 1:

@@ -6,6 +6,7 @@ The constants are judgements unless they name a source; see the package's docstr
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import (
@@ -20,6 +21,7 @@ from geomstats_splines._motion.robust import Solution
 from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing import harm
 from geomstats_splines._smoothing.differences import are_near_ties, has_batched_stamps
+from geomstats_splines._smoothing.jumps import SHORTEST_PIECE
 
 NOTABLE_INFLATION = 100.0
 """The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""
@@ -144,21 +146,51 @@ def warn_of_drift(correlation: float) -> None:
     warn(compose(template, correlation=option("correlation", round(correlation, 2))))
 
 
-def check_oversmoothing(tracks: Tracks, solution: Solution) -> None:
-    """Warn if the fit is surely further from the truth than the points that it kept."""
+def check_oversmoothing(tracks: Tracks, solution: Solution, nodes: Array) -> None:
+    """Warn if the fit is surely further from the truth than its data.
+
+    ``nodes`` gives the frame of each of the user's rows.
+    """
+    noise = solution.fit.noise
+    error = _relative_error(tracks, solution, solution.robust_factors, noise.total)
+    if error > harm.HARMFUL:
+        template = "Give a {cutoff}, or a {factor} below 1."
+        remedy = compose(template, cutoff=named("cutoff"), factor=named("smoothing_factor"))
+        harm.warn_of_oversmoothing(error, remedy)
+        return
+
+    # Most landmarks are not outliers together for long. Such a run may be real motion.
+    n_down_weighted = np.sum(tracks.seen & (solution.robust_factors < 1 / 2), axis=1)
+    is_mostly_lost = n_down_weighted > tracks.seen.sum(axis=1) / 2
+    in_long_run = binary_opening(is_mostly_lost, np.ones(SHORTEST_PIECE))
+    if not in_long_run.any():
+        return
+    factors = np.where(in_long_run[:, None], 1.0, solution.robust_factors)
+    variance = harm.variance_without_outliers(noise)
+    if _relative_error(tracks, solution, factors, variance) > harm.HARMFUL:
+        message = compose(
+            "From {row} on, the robust loss has down-weighted most landmarks for several "
+            "frames in a row. If that is real motion, such as a jump of the whole body, "
+            "the curve misses it: use {squared}.",
+            row=observation(np.argmax(nodes == in_long_run.argmax())),
+            squared=option("loss", "squared"),
+        )
+        warn(message, harm.SeriesWarning)
+
+
+def _relative_error(
+    tracks: Tracks, solution: Solution, factors: Array, variance: float
+) -> float:
+    """Return `harm.relative_error`, with these factors on the weights."""
     fit = solution.fit
-    weights = tracks.weights * solution.robust_factors
+    weights = tracks.weights * factors
     for exchange in solution.exchanges:  # There, the data's labels differ from the fit's.
         weights[exchange.start : exchange.stop, exchange.pair] = 0.0
     residuals = tracks.points - fit.states[0]
     steps = fit.states[1, :-1] * np.diff(tracks.times)[:, None, None]
     median_step = float(np.median(np.abs(steps)))
     negligible = max(_NEGLIGIBLE_RESIDUAL, _NEGLIGIBLE_STEP_SHARE * median_step)
-    error = harm.relative_error(residuals, weights, fit.df, fit.noise.total, negligible)
-    if error > harm.HARMFUL:
-        template = "Give a {cutoff}, or a {factor} below 1."
-        remedy = compose(template, cutoff=named("cutoff"), factor=named("smoothing_factor"))
-        harm.warn_of_oversmoothing(error, remedy)
+    return harm.relative_error(residuals, weights, fit.df, variance, negligible)
 
 
 def warn_of_uncertain_swaps(swaps: list[Any]) -> None:

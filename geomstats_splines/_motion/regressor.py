@@ -236,9 +236,7 @@ class MotionRegressor(TimeRegressor):
         TimeScale.spanning(record.times[seen.any(axis=1)])  # Raises if they span no time.
         time_scale = TimeScale.spanning(record.times)
         if self.max_gap is not None:
-            time_scale.duration(
-                self.max_gap, "max_gap"
-            )  # Raises if it is no valid duration.
+            time_scale.duration(self.max_gap, "max_gap")  # Raises if it is not valid.
 
         # Bring the landmarks that are ever seen into standard form.
         present = seen.any(axis=0)
@@ -270,7 +268,7 @@ class MotionRegressor(TimeRegressor):
         self.swaps_ = _user_swaps(solution.exchanges, landmarks, record.times, nodes)
         self.converged_ = fit.converged
         self.correlation_ = fit.noise.spectrum.correlation
-        self._warn_of_problems(tracks, solution, landmarks)
+        self._warn_of_problems(tracks, solution, landmarks, nodes)
         return self
 
     def _solve(self, tracks: Tracks, time_scale: TimeScale) -> Solution:
@@ -294,7 +292,7 @@ class MotionRegressor(TimeRegressor):
             return solve(tracks, smooth, self.loss == "robust")
 
     def _warn_of_problems(
-        self, tracks: Tracks, solution: Solution, landmarks: list[int]
+        self, tracks: Tracks, solution: Solution, landmarks: list[int], nodes: Array
     ) -> None:
         """Warn of uncertain swaps, of a problem with the noise, and of non-convergence."""
         pairs = zip(self.swaps_, solution.exchanges, strict=True)
@@ -310,7 +308,7 @@ class MotionRegressor(TimeRegressor):
         elif noise.possible_correlation > NOTABLE_CORRELATION:
             diagnostics.warn_of_drift(noise.possible_correlation)
         elif self.cutoff is None and self.smoothing_factor <= 1:
-            diagnostics.check_oversmoothing(tracks, solution)
+            diagnostics.check_oversmoothing(tracks, solution, nodes)
 
         if not solution.fit.converged:
             warn(

@@ -34,6 +34,10 @@ _N_STANDARD_ERRORS = 1.0
 """The standard errors by which the noise may be larger than it measures. They are those of
 a single coordinate, so in three dimensions this is nearly two."""
 
+_UNEVEN_NOISE = 4.0
+"""Without outliers, the mean variance of the noise is taken to be at most this many times
+its median. Noise whose size varies smoothly by a factor of seven gives 2.3."""
+
 _SPARSE = {"motion": 0.4, "adaptive": 0.13, "plain": 0.065}
 """The `NoiseModel.isotropy_if_sparse` below which each kind of fit is in doubt. A motion's
 landmarks are taken to have independent noise. Points on a manifold need not: the thermal
@@ -73,6 +77,11 @@ def relative_error(
     expected = count * variance + weights.sum() * negligible**2 + TINY
     ratio = np.sum(weights * squared_norms(residuals)) / expected
     return stein_ratio(ratio, df / count)
+
+
+def variance_without_outliers(noise: NoiseModel) -> float:
+    """Return `NoiseModel.total` without any large excess that a few frames have added."""
+    return min(noise.total, _UNEVEN_NOISE * noise.robust_total)
 
 
 def warn_of_oversmoothing(ratio: float, remedy: Message | str) -> None:

@@ -189,3 +189,10 @@ def test_whole_legs_that_swap_as_the_ankles_cross_are_exchanged_back(first):
     model = fit(points, times)
     assert [swap[:2] for swap in model.swaps_] == [(0, 4), (1, 5), (2, 6), (3, 7)]
     assert np.abs(model.predict(times) - truth).max() < 6
+
+
+def test_a_run_of_frames_in_which_the_whole_body_is_rejected_is_announced():
+    points = POINTS.copy()
+    points[80:86] += np.random.default_rng(0).normal(0, 0.5, (6, *points.shape[1:]))
+    with pytest.warns(UserWarning, match='From observation (79|80) on.*loss="squared"'):
+        fit(points)
