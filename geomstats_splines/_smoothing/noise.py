@@ -43,6 +43,7 @@ The value of a constant that is marked "heuristic" is a judgement, and has no de
 The manual reports the accuracy of the whole on tuning data and on held-out data.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -133,7 +134,7 @@ class NoiseModel:
     long_run_variance: float = 1.0
     """The factor by which autocorrelation raises the variance of a local mean, averaged
     over what the data leave possible. It allows for autocorrelation that the `spectrum`
-    leaves out for want of evidence."""
+    leaves out for want of evidence. It is 1 if the signal is "unknown"."""
 
     def band_factor(self, spectrum: Spectrum) -> float:
         """Return the factor on standard errors that so far allow only for this spectrum."""
@@ -506,6 +507,9 @@ _OCTAVE_RATIO_RAMP = 1.2, 1.4
 correlation of 0.3, which gives the ratio 1.8. So it can safely save the cost of the
 spectrum below."""
 
+_LAG_RATIO_CHANNELS = 12
+"""The most channels that `NoiseModel.lag_ratio` is measured in, which bounds its cost."""
+
 _INTERPOLATION_MARGIN = 1.5
 """Interpolating a share of the points gives white noise an autocorrelation of about that
 share. An autocorrelation counts from this multiple of it. Heuristic."""
@@ -548,7 +552,8 @@ def _fit_autocorrelation(
 
 
 def _lag_ratio(frames: _Frames, differences: Differences, channels: Array) -> float:
-    """Return `NoiseModel.lag_ratio`, as the median over the channels."""
+    """Return `NoiseModel.lag_ratio`, as the median over some of the channels."""
+    channels = channels[:: math.ceil(len(channels) / _LAG_RATIO_CHANNELS)]
     squares = []
     for first in (0, 1):
         times, values, weights = (

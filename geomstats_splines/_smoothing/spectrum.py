@@ -571,6 +571,8 @@ def fit_spectrum(
         fits.insert(0, ar1_fit)  # It comes first, so as to win a tie.
     supported = [fit for fit in fits if fit.weight + fit.withheld_weight > 0]
     best = max(supported, key=lambda fit: fit.weight, default=None)
+    if signal == "unknown":  # Such fits have the bands of white noise.
+        return best, 1.0
     return best, _expected_long_run_variance(bands, n_steps, n_joins, signal)
 
 
