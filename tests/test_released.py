@@ -42,6 +42,11 @@ CORRECTED = {
 """Results that a release had wrong: a pattern for "commit: case: result", and why."""
 
 
+def slow_if_space(name):
+    """Mark as slow the splines on each space, which differ in nothing but the space."""
+    return pytest.param(name, marks=[pytest.mark.slow] if ": spline on " in name else [])
+
+
 def assert_same(new, old):
     if isinstance(old, dict | list):
         assert len(new) == len(old)
@@ -56,7 +61,7 @@ def assert_same(new, old):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore:::MDAnalysis")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [slow_if_space(name) for name in CASES])
 def test_a_stored_object_gives_what_it_gave(name, tmp_path, monkeypatch):
     case = CASES[name]
     if extra := EXTRAS.get(Path(name).suffix):
@@ -92,6 +97,7 @@ def test_a_class_that_has_moved_is_found_or_fails_but_is_never_replaced(name, mo
         pickle.loads(stored)
 
 
+@pytest.mark.slow
 def test_a_moved_class_opens_before_the_package_is_imported():
     stored = b"cgeomstats_splines._analysis.pca\nPathPCA\n."
     script = f"import pickle; print(pickle.loads({stored!r}).__name__)"

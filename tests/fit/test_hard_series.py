@@ -30,7 +30,10 @@ def coverage(model, truth, times=TIMES):
     return np.mean(np.abs(fit - truth) < 1.96 * errors)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize(
+    "seed",
+    [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 24))],
+)
 def test_a_random_combination_of_options_fits_well_or_warns(seed):
     rng = np.random.default_rng(seed)
     name, count = (
