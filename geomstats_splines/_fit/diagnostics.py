@@ -229,17 +229,16 @@ class Diagnostics(Stage):
     def _check_error(self, solution: Solution, noise: NoiseModel) -> bool:
         """Warn if the fit is worse than its data, or would be if rejected rows are real."""
         problem = solution.fit.problem
-        is_rejected = problem.robust_factors < KEPT
-        # A long run of rejected rows is no burst of outliers, so its residuals count.
-        in_long_run = binary_opening(is_rejected, np.ones(SHORTEST_PIECE))
-        error = self._relative_error(solution, noise, in_long_run)
+        error = self._relative_error(solution, noise, problem.weights)
         if error > harm.HARMFUL:
             harm.warn_of_oversmoothing(error, self._remedy(solution))
             return True
+        is_rejected = problem.robust_factors < KEPT
         in_doubt = _are_unconfirmed(is_rejected, problem.data.times, problem.spline.closed)
+        restored = np.where(in_doubt, problem.data.weights, problem.weights)
         if (
             in_doubt.any()
-            and self._relative_error(solution, noise, in_doubt) > harm.HARMFUL
+            and self._relative_error(solution, noise, restored) > harm.HARMFUL
         ):
             _warn_of_unconfirmed_outliers(problem.data.rows[in_doubt])
             return True
@@ -263,9 +262,9 @@ class Diagnostics(Stage):
             warn(compose(template, correlation=correlation, auto=auto), harm.SeriesWarning)
 
     def _relative_error(
-        self, solution: Solution, noise: NoiseModel, restored: Array
+        self, solution: Solution, noise: NoiseModel, weights: Array
     ) -> float:
-        """Return `harm.relative_error`, with their given weights for the restored rows."""
+        """Return `harm.relative_error`, with these weights on the observations."""
         fit, problem = solution.fit, solution.fit.problem
         series = problem.series(fit.base)
         variance = noise.total
@@ -275,7 +274,6 @@ class Diagnostics(Stage):
             # What the loss has kept is no outlier, so it cannot count as a burst of noise.
             # The median frame shows no noise, though, if the instrument froze for long.
             variance = min(variance, harm.variance_without_outliers(noise))
-        weights = np.where(restored, problem.data.weights, problem.weights)
         residuals = series.offsets - series.at_observations(fit.derivatives[0, :, None])
         if solution.design.n_cycles > 1:
             # A drift from cycle to cycle is no part of the closed curve.
@@ -347,7 +345,7 @@ def _find_blurred_jumps(
 
 
 def _are_unconfirmed(is_rejected: Array, times: Array, closed: bool) -> Array:
-    """Tell which rejected rows have no kept row close by, or none on one side."""
+    """Tell which rejected rows form a long run, or lack kept rows nearby or on one side."""
     if not is_rejected.any():
         return is_rejected
     kept = times[~is_rejected]
@@ -359,14 +357,16 @@ def _are_unconfirmed(is_rejected: Array, times: Array, closed: bool) -> Array:
     after = padded[np.searchsorted(padded, times)] - times
     usual_gap = np.median(np.diff(np.unique(times)))
     is_alone = np.minimum(before, after) > SHORTEST_PIECE * usual_gap
-    return is_rejected & (is_alone | np.isinf(before + after))
+    is_at_end = np.isinf(before + after)
+    in_long_run = binary_opening(is_rejected, np.ones(SHORTEST_PIECE))
+    return in_long_run | (is_rejected & (is_alone | is_at_end))
 
 
 def _warn_of_unconfirmed_outliers(rows: Array) -> None:
     message = compose(
-        "The robust loss has rejected {row}{others}, at an end of the series or alone in a "
-        "gap. There an outlier cannot be told from a real jump or turn. If it is real, the "
-        "curve misses it: use {squared}.",
+        "The robust loss has rejected {row}{others}, at an end of the series, alone in a "
+        "gap or in a long run. There an outlier cannot be told from a real jump or turn. "
+        "If it is real, the curve misses it: use {squared}.",
         row=observation(rows[0]),
         others=f" and {len(rows) - 1} more" if len(rows) > 1 else "",
         squared=option("loss", "squared"),
