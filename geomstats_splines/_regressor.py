@@ -19,7 +19,7 @@ from geomstats_splines._base.typing import Array, Space, Tensor
 from geomstats_splines._fit.adaptation import AdaptiveStage
 from geomstats_splines._fit.bands import Posterior
 from geomstats_splines._fit.design import Design
-from geomstats_splines._fit.diagnostics import Diagnostics, warn_of_swings
+from geomstats_splines._fit.diagnostics import Diagnostics
 from geomstats_splines._fit.fitted import Fitted
 from geomstats_splines._fit.frame import ParallelFrame
 from geomstats_splines._fit.goodness import information_criteria, r_squared
@@ -27,6 +27,7 @@ from geomstats_splines._fit.inputs import Record
 from geomstats_splines._fit.options import Options
 from geomstats_splines._fit.robust import GrossJumps, Robust
 from geomstats_splines._fit.solver import Solver
+from geomstats_splines._fit.swings import warn_of_swings
 from geomstats_splines._fit.tube import check_level
 from geomstats_splines._fit.tuning import Solution, Stage
 from geomstats_splines._fit.view import FitView

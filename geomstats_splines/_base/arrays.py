@@ -16,6 +16,13 @@ from geomstats_splines._base.typing import Array, Tensor
 CACHE = 2**16
 """The number of values in one chunk: half a megabyte, which a processor's cache holds."""
 
+TINY = 1e-280
+"""Added to a variance that is divided by, since exact data have none. It is far enough
+from underflow for the quotient to stay finite."""
+
+ZERO_GUARD = 1e-300
+"""Added to a denominator that vanishes only with its numerator, so that 0 / 0 gives 0."""
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 

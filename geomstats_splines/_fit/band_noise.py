@@ -22,6 +22,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtrit
 
+from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.design import groups_overlap
@@ -31,7 +32,6 @@ from geomstats_splines._fit.options import Spline
 from geomstats_splines._smoothing.differences import (
     EFFECTIVE_SHARE,
     ORDER,
-    TINY,
     ObservedFrames,
     median_of_known,
 )

@@ -23,7 +23,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geomstats_splines._base.arrays import chunks
+from geomstats_splines._base.arrays import TINY, chunks
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message, compose, named, option
 from geomstats_splines._base.typing import Array
@@ -38,7 +38,6 @@ from geomstats_splines._fit.fitted import Fitted
 from geomstats_splines._fit.frame import FrameNoise
 from geomstats_splines._fit.options import Spline
 from geomstats_splines._fit.tube import tube_radii
-from geomstats_splines._smoothing.differences import TINY
 from geomstats_splines._smoothing.factors import UNDETECTED_DF, Adaptation
 from geomstats_splines._smoothing.harm import SeriesWarning, is_autocorrelated
 from geomstats_splines._smoothing.noise import FEWEST_FRAMES, NoiseModel

@@ -18,10 +18,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.inputs import Record
-from geomstats_splines._smoothing.differences import TINY
 from geomstats_splines._smoothing.noise import FEWEST_FRAMES, NoiseModel, measure_noise
 from geomstats_splines._smoothing.penalty import Penalty
 from geomstats_splines._smoothing.selection import (

@@ -1,4 +1,4 @@
-"""Diagnostics of a finished fit, and of the times at which it is asked for predictions.
+"""Diagnostics of a finished fit.
 
 Each warning names a cause and a remedy, and none advises an option that is already set.
 The fit is checked for, in this order: a wrong fixed point, misleading time stamps, frames
@@ -11,18 +11,17 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import binary_opening, maximum_filter1d
 
+from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message, compose, named, observation, option
 from geomstats_splines._base.times import around
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.design import noise_as_merged
-from geomstats_splines._fit.fitted import Fitted
 from geomstats_splines._fit.loop import Problem
 from geomstats_splines._fit.options import Options
 from geomstats_splines._fit.robust import KEPT, is_new
 from geomstats_splines._fit.tuning import Solution, Stage
 from geomstats_splines._smoothing import harm
-from geomstats_splines._smoothing.differences import TINY
 from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, blurred_jumps
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.replicates import advances_within_ties
@@ -44,9 +43,6 @@ _FOLLOWS_NOISE = 0.12
 
 _INTERPOLATES = 0.97
 """With this mean leverage a fit is as good as its data, and can do no harm."""
-
-_NEGLIGIBLE_STEP_SHARE = 0.01
-"""Residuals of this share of the median step do no harm, however exact the data are."""
 
 _ROUNDING = 1e-9
 """In units. Shorter distances are rounding errors."""
@@ -78,18 +74,6 @@ squared difference implies. More than this multiple is put down to the jumps."""
 _FOLLOWS_CLOSELY = 0.6
 """The mean leverage from which a fit follows its data closely. A cubic that is chosen for
 steps of 10 to 500 times the noise has 0.2 to 0.5."""
-
-_LONG_GAP = 5.0
-"""A gap is long from this many times the upper quartile of the gaps."""
-
-_WIDE_SWING = 5.0
-"""A swing of the curve inside a gap is wide from this many usual steps."""
-
-_N_SAMPLED_STEPS = 64
-"""The steps from which the usual one is taken."""
-
-_MOST_SAMPLED_TIMES = 512
-"""The times inside long gaps at which a swing is looked for."""
 
 _REMEDIES: dict[str, tuple[str, Any]] = {
     "adaptive": ("adaptive", True),
@@ -284,7 +268,7 @@ class Diagnostics(Stage):
         first = slice(min(series.path.n_steps, _STEPS_FOR_A_MEDIAN))
         step = np.median(np.linalg.norm(series.path.ahead(first, False), axis=-1))
         negligible = max(
-            _ROUNDING * problem.data.geometry.unit, _NEGLIGIBLE_STEP_SHARE * step
+            _ROUNDING * problem.data.geometry.unit, harm.NEGLIGIBLE_STEP_SHARE * step
         )
         return harm.relative_error(
             series.node_offsets, series.node_weights, solution.df, variance, negligible
@@ -353,8 +337,9 @@ def _are_unconfirmed(is_rejected: Array, times: Array, closed: bool) -> Array:
         padded = np.r_[kept[-1] - 1, kept, kept[0] + 1]
     else:
         padded = np.r_[-np.inf, kept, np.inf]
-    before = times - padded[np.searchsorted(padded, times, side="right") - 1]
-    after = padded[np.searchsorted(padded, times)] - times
+    previous, following = around(padded, times)
+    before = times - previous
+    after = following - times
     usual_gap = np.median(np.diff(np.unique(times)))
     is_alone = np.minimum(before, after) > SHORTEST_PIECE * usual_gap
     is_at_end = np.isinf(before + after)
@@ -400,61 +385,3 @@ def _held_measurements(points: Array, series: Series, df: float) -> int:
     n_runs = np.count_nonzero(is_repeat[1:] & ~is_repeat[:-1])
     is_held &= n_runs > n_measurements / 2
     return n_measurements if is_held and df > n_measurements / 2 else 0
-
-
-def _swing(fitted: Fitted, times: Array) -> float:
-    """Return the curve's widest swing inside a long gap, in usual steps; 0 if none is wide.
-
-    A swing is the distance from the geodesic across the gap. It counts only if it exceeds
-    the length of that geodesic.
-    """
-    geometry, curve = fitted.geometry, fitted.curve
-    observed = np.unique(fitted.data.times)
-    if fitted.time_scale.periodic:
-        observed = np.append(observed, 1.0)
-    gaps = np.sort(np.diff(observed))
-    long_gap = _LONG_GAP * gaps[3 * (len(gaps) - 1) // 4]
-    if gaps[-1] <= long_gap:
-        return 0.0
-    before, after = around(observed, times)
-    inside = np.flatnonzero(after - before > long_gap)
-    if not len(inside):
-        return 0.0
-    depths = np.minimum(times - before, after - times)[inside]
-    deepest_first = inside[np.argsort(-depths, kind="stable")]
-    inside = deepest_first[:: len(inside) // _MOST_SAMPLED_TIMES + 1]
-
-    start = curve(before[inside])
-    chords = geometry.log(curve(after[inside]), start)
-    shares = (times - before)[inside] / (after - before)[inside]
-    on_geodesic = geometry.exp(shares[:, None] * chords, start)
-    swings = geometry.dist(curve(times[inside]), on_geodesic)
-    swing = np.max(swings * (swings > geometry.norm(chords, start)))
-    if not swing > _ROUNDING * geometry.unit:
-        return 0.0
-
-    sampled = np.unique(np.linspace(0, len(observed) - 2, _N_SAMPLED_STEPS).astype(int))
-    steps = geometry.dist(curve(observed[sampled + 1]), curve(observed[sampled]))
-    residual = np.nanmedian(fitted.residuals) / geometry.scale
-    usual_step = max(np.quantile(steps, 3 / 4), residual)
-    return float(swing / usual_step) if swing > _WIDE_SWING * usual_step > 0 else 0.0
-
-
-def warn_of_swings(fitted: Fitted, times: Array, has_max_gap: bool) -> None:
-    """Warn if the curve is not reliable at some of these scaled times."""
-    bounds = fitted.unresolved_intervals.ravel()
-    remedy = Message() if has_max_gap else named("max_gap") + " leaves long gaps empty."
-    if not fitted.problem.spline.tension:
-        remedy = option("spline", "tension") + " crosses gaps almost straight. " + remedy
-    inside = times[np.searchsorted(bounds, times) % 2 == 1]
-    if len(inside) and not np.isin(inside, bounds).all():
-        warn(
-            "Between the observations around some of these times the spline swings out "
-            "further than the space's radius of curvature, and is not reliable. Smooth "
-            "more, or give equal times to observations that are all but tied. " + remedy
-        )
-    elif fitted.problem.spline.order > 1 and (swing := _swing(fitted, times)):
-        warn(
-            "At some of these times, inside a gap between observations, the curve swings "
-            f"out by {swing:.0f} usual steps, and no data bear that out. " + remedy
-        )

@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from geomstats_splines._base.arrays import chunks
+from geomstats_splines._base.arrays import ZERO_GUARD, chunks
 from geomstats_splines._base.checks import check_size
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.breaks import SAME_TIME
@@ -63,9 +63,6 @@ the chord, as on a parabola. With tension it carries about ``1 / (tension + 4 / 
 
 _CHUNK_SIZE = 2**18
 """The number of values that are worked on at once."""
-
-_TINY = 1e-300
-"""Added to a length that is divided by."""
 
 
 def data_grid(times: Array, spline: Spline) -> Grid:
@@ -130,7 +127,7 @@ def find_pauses(fit: Iterate) -> tuple[tuple[float, float, float], ...]:
     speeds_off_chord = np.sqrt(squared_norms(tangents - chords)) / gaps
     chord_lengths = np.sqrt(squared_norms(chords))
     usual_steps = speeds * np.median(gaps)
-    allowed_overshoot = _PAUSE_REACH * np.maximum(chord_lengths, usual_steps) + _TINY
+    allowed_overshoot = _PAUSE_REACH * np.maximum(chord_lengths, usual_steps) + ZERO_GUARD
     tensions = (speeds_off_chord / allowed_overshoot).max(axis=0) - _CUBIC_DECAY / gaps
     factors = tensions / spline.tension
     paused = np.flatnonzero((factors > 1) & ~spline.penalty.cuts(times))

@@ -20,6 +20,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
+from geomstats_splines._base.arrays import ZERO_GUARD
 from geomstats_splines._base.messages import compose, named, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.design import Design
@@ -320,9 +321,6 @@ lie this far apart. Both are in the space's unit length."""
 _FLAT_DEFECT = 1e-9
 """A smaller relative defect of that difference is rounding error."""
 
-_TINY = 1e-300
-"""Added to a norm that is divided by."""
-
 
 def _stable_smoothing(
     problem: Problem, base: Unwrapping, flat: Series, smoothing: float
@@ -425,7 +423,9 @@ def _measure_kappas(
     ends = geometry.exp(forward, points)
     backward = -geometry.transport(forward, points, forward)
     for _ in range(_N_POWER_ITERATIONS):
-        sideways = sideways * (offset / (geometry.norm(sideways, points)[:, None] + _TINY))
+        sideways = sideways * (
+            offset / (geometry.norm(sideways, points)[:, None] + ZERO_GUARD)
+        )
         separation = geometry.log(geometry.exp(forward + sideways, points), ends)
         sideways = sideways - geometry.transport(separation, ends, backward)
         defects = geometry.norm(sideways, points) / offset

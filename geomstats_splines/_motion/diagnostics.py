@@ -17,6 +17,7 @@ from geomstats_splines._base.messages import (
     option,
 )
 from geomstats_splines._base.typing import Array
+from geomstats_splines._fit.robust import KEPT
 from geomstats_splines._motion.robust import Solution
 from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing import harm
@@ -37,9 +38,6 @@ _MEDIAN_SAMPLE = 5000
 
 _MAX_LISTED = 20
 """The most landmarks that one warning names."""
-
-_NEGLIGIBLE_STEP_SHARE = 0.01
-"""Residuals under this share of the median step are no sign of oversmoothing."""
 
 _NEGLIGIBLE_RESIDUAL = 1e-9
 """Nor are residuals under this share of the size of the data."""
@@ -160,7 +158,7 @@ def check_oversmoothing(tracks: Tracks, solution: Solution, nodes: Array) -> Non
         return
 
     # Most landmarks are not outliers together for long. Such a run may be real motion.
-    n_down_weighted = np.sum(tracks.seen & (solution.robust_factors < 1 / 2), axis=1)
+    n_down_weighted = np.sum(tracks.seen & (solution.robust_factors < KEPT), axis=1)
     is_mostly_lost = n_down_weighted > tracks.seen.sum(axis=1) / 2
     in_long_run = binary_opening(is_mostly_lost, np.ones(SHORTEST_PIECE))
     if not in_long_run.any():
@@ -189,7 +187,7 @@ def _relative_error(
     residuals = tracks.points - fit.states[0]
     steps = fit.states[1, :-1] * np.diff(tracks.times)[:, None, None]
     median_step = float(np.median(np.abs(steps)))
-    negligible = max(_NEGLIGIBLE_RESIDUAL, _NEGLIGIBLE_STEP_SHARE * median_step)
+    negligible = max(_NEGLIGIBLE_RESIDUAL, harm.NEGLIGIBLE_STEP_SHARE * median_step)
     return harm.relative_error(residuals, weights, fit.df, variance, negligible)
 
 

@@ -22,12 +22,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from geomstats_splines._base.arrays import chunks
+from geomstats_splines._base.arrays import TINY, chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.tracks import Tracks, norms
 from geomstats_splines._smoothing.differences import (
     ORDER,
-    TINY,
     difference_order,
     exceeds,
     median_variance,

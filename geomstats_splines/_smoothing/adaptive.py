@@ -29,7 +29,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
-from geomstats_splines._base.arrays import chunks
+from geomstats_splines._base.arrays import TINY, chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.penalty import Penalty
 from geomstats_splines._smoothing.selection import Criterion, lambda_batches
@@ -64,8 +64,6 @@ _CHUNK_SIZE = 2**19
 _MIN_RESIDUAL_DF = 1e-9
 _MIN_RELATIVE_NOISE = 1e-24
 _MIN_RELATIVE_STRENGTH = 1e-14
-_TINY = 1e-280
-"""Floors at the size of rounding errors, which keep exact data from dividing by 0."""
 
 
 class AdaptiveSmoother:
@@ -183,7 +181,7 @@ def _principal_axes(products: Array) -> tuple[Array, Array]:
     For the products of a fit with its data, the eigenvalues are called strengths here.
     """
     strengths, axes = np.linalg.eigh((products + products.T) / 2)
-    strengths = np.maximum(strengths, _MIN_RELATIVE_STRENGTH * strengths[-1] + _TINY)
+    strengths = np.maximum(strengths, _MIN_RELATIVE_STRENGTH * strengths[-1] + TINY)
     return strengths[::-1], axes[:, ::-1]
 
 
@@ -205,7 +203,7 @@ def _strong_directions(
     variance = criterion.variance
     if not variance:
         residual_df = max(criterion.effective_sample_size(series) - df, _MIN_RESIDUAL_DF)
-        floor = _MIN_RELATIVE_NOISE * squared_norms(detrended).sum() / dim + _TINY
+        floor = _MIN_RELATIVE_NOISE * squared_norms(detrended).sum() / dim + TINY
         variance = max(np.sum(residuals**2) / residual_df / dim, floor)
     variance *= pilot.long_run_ratio[0]
 
@@ -488,7 +486,7 @@ class Directions:
         # A squared error of cross-validation is about the variance over 1 - df / n.
         residual_shares = np.maximum(1 - df / n, _MIN_RESIDUAL_SHARE)
         variances = np.maximum(errors.min(axis=0), 0) * residual_shares / n
-        mean = (variances.sum() + self._fits.rest_errors.min() / n) / self._dim + _TINY
+        mean = (variances.sum() + self._fits.rest_errors.min() / n) / self._dim + TINY
         # With few observations, the directions differ mostly by sampling error.
         if n <= 2 * self._dim or self.n_outside:
             return np.full(len(variances), mean)

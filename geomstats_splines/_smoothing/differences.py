@@ -35,7 +35,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter, maximum_filter1d, uniform_filter1d
 from scipy.special import chdtri
 
-from geomstats_splines._base.arrays import chunks
+from geomstats_splines._base.arrays import TINY, ZERO_GUARD, chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.robust import robust_weight
 from geomstats_splines._smoothing.series import squared_norms
@@ -51,13 +51,6 @@ Differences overlap, so they are autocorrelated. For Gaussian white noise at eve
 the share is 1 / sum_h rho(h)^2, which for sixth differences is C(12, 6)^2 / C(24, 12), or
 0.32. A variance from N of them has the relative variance 2 / (EFFECTIVE_SHARE * N).
 """
-
-TINY = 1e-280
-"""Added to a variance that is divided by, since exact data have none. It is far enough
-from underflow for the quotient to stay finite."""
-
-ZERO_GUARD = 1e-300
-"""Added to a denominator that vanishes only with its numerator, so that 0 / 0 gives 0."""
 
 CHUNK_SIZE = 2**18
 """Channels are processed in groups of about this many numbers, to limit the memory used."""

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import polar
 
+from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.adaptive import AdaptiveSmoother
 from geomstats_splines._smoothing.harm import HARMFUL, NEAR_INTERPOLATION, relative_error
@@ -43,9 +44,6 @@ _DIMENSIONS_WITHOUT_ALLOWANCE = 3
 _EMPTY_STRENGTH = 2e-14
 """The relative strength up to which a direction holds nothing but rounding errors. It is
 twice the floor that `adaptive.py` puts on strengths."""
-
-_TINY = 1e-280
-"""That floor, for data that are all 0."""
 
 
 @dataclass(frozen=True)
@@ -261,7 +259,7 @@ def _describe(
     # they mix with each other and with normals, so all get a band of their own, or none.
     strengths = directions.strengths
     if directions.n_outside:
-        is_empty = strengths <= _EMPTY_STRENGTH * strengths[0] + _TINY
+        is_empty = strengths <= _EMPTY_STRENGTH * strengths[0] + TINY
         has_band = ~is_empty | (strengths == strengths[0])
     else:
         has_band = strengths >= strengths[dim - 1]

@@ -11,15 +11,19 @@ ratio of the two says whether smoothing has done harm.
 
 import numpy as np
 
+from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.differences import EFFECTIVE_SHARE, ORDER, TINY
+from geomstats_splines._smoothing.differences import EFFECTIVE_SHARE, ORDER
 from geomstats_splines._smoothing.noise import NOTABLE_CORRELATION, NoiseModel
 from geomstats_splines._smoothing.series import squared_norms
 
 HARMFUL = 1.25
 """A fit is oversmoothed if its error is surely this many times that of its data."""
+
+NEGLIGIBLE_STEP_SHARE = 0.01
+"""Residuals of this share of the median step do no harm, however exact the data are."""
 
 NEAR_INTERPOLATION = 0.5, 0.8
 """Over this range of the mean leverage, differences take over from the residuals as the
@@ -36,7 +40,7 @@ a single coordinate, so in three dimensions this is nearly two."""
 
 _UNEVEN_NOISE = 4.0
 """Without outliers, the mean variance of the noise is taken to be at most this many times
-its median. Noise whose size varies smoothly by a factor of seven gives 2.3."""
+its median. A standard deviation of exp(sin(t)) gives 2.3."""
 
 _SPARSE = {"motion": 0.4, "adaptive": 0.13, "plain": 0.065}
 """The `NoiseModel.isotropy_if_sparse` below which each kind of fit is in doubt. A motion's

@@ -30,8 +30,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter, maximum_filter1d, median_filter
 from scipy.special import chdtri
 
+from geomstats_splines._base.arrays import ZERO_GUARD
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.differences import ZERO_GUARD
 from geomstats_splines._smoothing.penalty import Penalty
 from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import Series, squared_norms

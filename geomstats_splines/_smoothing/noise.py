@@ -49,11 +49,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
+from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import (
     EFFECTIVE_SHARE,
     ORDER,
-    TINY,
     Differences,
     ObservedFrames,
     exceeds,

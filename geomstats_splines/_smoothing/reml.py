@@ -18,6 +18,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from geomstats_splines._base.arrays import ZERO_GUARD
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.penalised import pieces_between
 from geomstats_splines._smoothing.penalty import Penalty
@@ -41,9 +42,6 @@ _N_RATIOS = 9
 
 _N_HALVINGS = 3
 """How often the grid's spacing is halved around the best tension."""
-
-_TINY = 1e-300
-"""Added to a sum of squares before its logarithm is taken, since exact data have none."""
 
 
 def estimate_tension(series: Series, penalty: Penalty) -> float:
@@ -140,7 +138,7 @@ def _deviance(
         sum_of_squares += total_by_lambda(is_counted * squares)
         sum_of_logs += total_by_lambda(is_counted * np.log1p(gains))
         n_innovations += int(is_counted[:, :n_channels].sum())
-    return np.log(sum_of_squares + _TINY) + sum_of_logs / max(n_innovations, 1)
+    return np.log(sum_of_squares + ZERO_GUARD) + sum_of_logs / max(n_innovations, 1)
 
 
 def _innovations(

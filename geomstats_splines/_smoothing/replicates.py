@@ -22,13 +22,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri
 
+from geomstats_splines._base.arrays import ZERO_GUARD
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.differences import (
-    EFFECTIVE_SHARE,
-    ORDER,
-    ZERO_GUARD,
-    ObservedFrames,
-)
+from geomstats_splines._smoothing.differences import EFFECTIVE_SHARE, ORDER, ObservedFrames
 from geomstats_splines._smoothing.series import Series, squared_norms
 
 FEWEST_TIMES = ORDER + 2

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomstats_splines._base.arrays import chunks
+from geomstats_splines._base.arrays import ZERO_GUARD, chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.series import FlatPath, Series, squared_norms
 
@@ -63,9 +63,6 @@ _RIDGE = 1e-12
 
 _ROUNDING = 1e-9
 """Deviations below this share of the data's size are rounding errors."""
-
-_TINY = 1e-300
-"""Keeps a divisor from being zero."""
 
 _VALUES_AT_ONCE = 2**20
 
@@ -162,7 +159,7 @@ def _distance_from_runs(flat: Series, rows: Array) -> Array:
         runs = starts + positions
         others = runs[runs != own].reshape(-1, _RUN_LENGTH, _RUN_LENGTH - 1)
         lags = times[others] - times[own]
-        lags /= np.abs(lags).max(axis=2, keepdims=True) + _TINY
+        lags /= np.abs(lags).max(axis=2, keepdims=True) + ZERO_GUARD
         differences = values[others] - values[own]
         squares = [
             _squared_prediction_errors(lags, differences, n_terms)
@@ -194,7 +191,9 @@ def _end_bias(pseudo_residuals: Array, median_residual: float) -> float:
     # An outlier spoils three of these five, so the second least is taken.
     nearby = np.sort(pseudo_residuals[_END_ROWS : _RUN_LENGTH + 1])
     second_difference = 2 * nearby[1]
-    return max(second_difference - _SECOND_DIFFERENCE_OF_NOISE * median_residual, _TINY)
+    return max(
+        second_difference - _SECOND_DIFFERENCE_OF_NOISE * median_residual, ZERO_GUARD
+    )
 
 
 def unexplained_share(

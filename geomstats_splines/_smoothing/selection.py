@@ -49,7 +49,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geomstats_splines._base.arrays import chunks
+from geomstats_splines._base.arrays import TINY, chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.penalised import PenalisedSmoother
 from geomstats_splines._smoothing.penalty import Penalty, SearchRange
@@ -72,9 +72,6 @@ _BATCH_VALUES = 2**22
 
 _FILTER_VALUES = 20
 """About how many numbers the Kalman filters hold for each node and each lambda."""
-
-_TINY = 1e-280
-"""Added to a sum of squares that is divided by, since exact data have none."""
 
 
 class Trial(NamedTuple):
@@ -220,7 +217,7 @@ class Criterion:
             inner_products = np.sum(loo_errors * errors, axis=2)
             products = np.sum(weights * residual_factors * inner_products, axis=0)
             squares = np.sum(weights * squared_norms(errors), axis=0)
-            mean_factor = (np.abs(products) + _TINY) / (squares + _TINY)
+            mean_factor = (np.abs(products) + TINY) / (squares + TINY)
         return with_errors(loo_errors, residual_factors / mean_factor)
 
     @property

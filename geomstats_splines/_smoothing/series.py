@@ -26,7 +26,7 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 from scipy.sparse import csr_matrix
 
-from geomstats_splines._base.arrays import chunks
+from geomstats_splines._base.arrays import ZERO_GUARD, chunks
 from geomstats_splines._base.typing import Array
 
 _ISOLATION_RATIO = 3.0
@@ -516,9 +516,6 @@ _MIN_GRAM_EIGENVALUE = 1e-5
 """Vectors are orthonormalised through their Gram matrix if its least eigenvalue is above
 this share of its largest. That is faster than QR, but loses twice as many digits."""
 
-_TINY = 1e-300
-"""Added to a norm that is divided by."""
-
 
 @dataclass(frozen=True)
 class Chart:
@@ -635,7 +632,7 @@ def _seam_along(series: Series, fields: Array) -> Callable[[Array, bool], Array]
 
 def _orthonormal_basis(vectors: Array) -> Array:
     """Return orthonormal rows that span the vectors, which it normalises in place."""
-    vectors /= np.sqrt(squared_norms(vectors))[:, None] + _TINY
+    vectors /= np.sqrt(squared_norms(vectors))[:, None] + ZERO_GUARD
     eigenvalues, eigenvectors = np.linalg.eigh(vectors @ vectors.T)
     if eigenvalues[0] > _MIN_GRAM_EIGENVALUE * eigenvalues[-1]:
         return (eigenvectors / np.sqrt(eigenvalues)).T @ vectors

@@ -40,11 +40,10 @@ import numpy as np
 from scipy.fft import dct, idct
 from scipy.ndimage import gaussian_filter1d
 
-from geomstats_splines._base.arrays import chunks
+from geomstats_splines._base.arrays import TINY, chunks
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import (
     CHUNK_SIZE,
-    TINY,
     exceeds,
     median_of_known,
     median_variance,
