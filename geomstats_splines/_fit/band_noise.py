@@ -274,6 +274,12 @@ def _check_freedom(smoother: Smoother, series: Series, difference_share: float) 
         )
 
 
+def autocorrelation_margin(spectrum: Spectrum) -> float:
+    """Return the factor on the variance for the uncertainty of an estimated spectrum."""
+    strength = np.interp(spectrum.powers[0], _MARGIN_POWERS, [0.0, 1.0])
+    return float(AUTOCORRELATION_MARGIN**strength)
+
+
 def _inflation(fitted: Fitted, spectrum: Spectrum, series: Series, spline: Spline) -> float:
     """Return the factor on the residual variance that allows for autocorrelation.
 
@@ -286,8 +292,9 @@ def _inflation(fitted: Fitted, spectrum: Spectrum, series: Series, spline: Splin
     in_residuals = max(in_residuals, _LEAST_RESIDUAL_SHARE * (1 - leverage))
 
     band_leverage = spline.smoother(series.times, series.node_weights).df.mean() / count
-    strength = np.interp(spectrum.powers[0], _MARGIN_POWERS, [0.0, 1.0])
-    margin = AUTOCORRELATION_MARGIN ** (1.0 if fitted.has_former_bands else strength)
+    margin = AUTOCORRELATION_MARGIN
+    if not fitted.has_former_bands:
+        margin = autocorrelation_margin(spectrum)
     in_curve = margin * spectrum.passband_density(band_leverage, spline.order)
     return float(in_curve * (1 - leverage) / in_residuals)
 

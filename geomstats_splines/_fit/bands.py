@@ -28,19 +28,20 @@ from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message, compose, named, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.band_noise import (
+    autocorrelation_margin,
     jackknife,
     noise_samples,
     roughness,
     subject_folds,
 )
-from geomstats_splines._fit.design import Design, noise_as_merged
+from geomstats_splines._fit.design import Design, merged_frames
 from geomstats_splines._fit.fitted import Fitted
 from geomstats_splines._fit.frame import FrameNoise
 from geomstats_splines._fit.options import Spline
 from geomstats_splines._fit.tube import tube_radii
 from geomstats_splines._smoothing.factors import UNDETECTED_DF, Adaptation
-from geomstats_splines._smoothing.harm import SeriesWarning, is_autocorrelated
-from geomstats_splines._smoothing.noise import FEWEST_FRAMES, NoiseModel
+from geomstats_splines._smoothing.harm import SeriesWarning
+from geomstats_splines._smoothing.noise import FEWEST_FRAMES
 from geomstats_splines._smoothing.penalised import PenalisedSmoother, Smoother
 from geomstats_splines._smoothing.periodic import RotationPowers
 from geomstats_splines._smoothing.series import (
@@ -49,14 +50,10 @@ from geomstats_splines._smoothing.series import (
     flat_for_scoring,
     squared_norms,
 )
-from geomstats_splines._smoothing.spectrum import Signal
 from geomstats_splines._spaces.geometry import VALUES_AT_ONCE, TangentNoise
 
 _MOST_DIRECTIONS = 32
 """The most directions of an adaptive fit that get a band of their own."""
-
-_RANDOM_WALK = 0.85
-"""A random walk, which a spline in tension expects, measures as more autocorrelated."""
 
 _TIE = 1e-9
 """Shares of degrees of freedom that differ by less than this are equal but for rounding."""
@@ -230,27 +227,23 @@ def _autocorrelation_factor(fitted: Fitted, has_subjects: bool) -> float:
     flat = flat_for_scoring(fitted.problem.channels(fitted.base))
     if has_subjects:
         # The jackknife allows for any dependence within subjects, but none between them.
-        _check_independence(noise_as_merged(flat, spline.penalty, "smooth"), fitted, True)
-        return 1.0
-    design = Design.of(fitted.record, fitted.time_scale, fitted.data)
-    if fitted.rule not in ("auto", "blocks") and spectrum.is_white:
-        _check_independence(design.noise(flat, spline.penalty, "smooth"), fitted, False)
-        return 1.0
-    if fitted.has_former_bands:
-        return 1.0
-    signal: Signal = "wandering" if spline.tension else "smooth"
-    return design.noise(flat, spline.penalty, signal).band_factor(spectrum)
+        frames = merged_frames(flat, spline.penalty)
+    else:
+        design = Design.of(fitted.record, fitted.time_scale, fitted.data)
+        frames = design.frames(flat, spline.penalty)
+    posterior = frames.autocorrelation(is_wandering=bool(spline.tension))
+
+    allows_for_it = fitted.rule in ("auto", "blocks") or not spectrum.is_white
+    if allows_for_it and not has_subjects:
+        allowed = spectrum.powers[0] * autocorrelation_margin(spectrum)
+        return 1.0 if fitted.has_former_bands else posterior.band_factor(allowed)
+    if posterior.is_evident:
+        _warn_of_autocorrelation(posterior.estimate, fitted, has_subjects)
+    return 1.0
 
 
-def _check_independence(noise: NoiseModel, fitted: Fitted, has_subjects: bool) -> None:
-    """Warn if the noise is autocorrelated, as "auto" would measure it.
-
-    A rough signal looks the same, so the fit itself warns only in clearer cases.
-    """
-    correlation = noise.spectrum.correlation
-    largest = _RANDOM_WALK if fitted.problem.spline.tension else 1.0
-    if not (is_autocorrelated(noise) and correlation < largest):
-        return
+def _warn_of_autocorrelation(correlation: float, fitted: Fitted, has_subjects: bool) -> None:
+    """Say that the bands are too narrow, unless the signal is rough and looks the same."""
     remedy = Message("one series") if fitted.rule == "auto" else option("smoothing", "auto")
     if has_subjects:
         remedy += " without " + named("groups")

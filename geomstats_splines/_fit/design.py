@@ -14,6 +14,7 @@ where S is the smoother's matrix and Sigma the covariance of the measured noise.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,10 @@ from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.times import TimeScale
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.inputs import Record
+from geomstats_splines._smoothing.autocorrelation import (
+    Autocorrelation,
+    estimate_autocorrelation,
+)
 from geomstats_splines._smoothing.noise import FEWEST_FRAMES, NoiseModel, measure_noise
 from geomstats_splines._smoothing.penalty import Penalty
 from geomstats_splines._smoothing.selection import (
@@ -67,15 +72,33 @@ def groups_overlap(times: Array, groups: Array) -> bool:
     return bool(n_under_way.mean() > _OVERLAPPING_GROUPS)
 
 
-def noise_as_merged(flat: Series, penalty: Penalty, signal: Signal) -> NoiseModel:
-    """Measure the noise along the merged series, within the pieces between breaks.
+class Frames(NamedTuple):
+    """Flat data in the order in which their noise is measured; see `measure_noise`."""
 
-    The result has a local variance for each observation, not for each node.
-    """
+    times: Array
+    values: Array
+    weights: Array
+    runs: Array
+    of_observations: Array
+    """The frame of each observation."""
+
+    def noise(self, signal: Signal) -> NoiseModel:
+        """Measure the noise. It has a local variance for each observation."""
+        noise = measure_noise(self.times, self.values, self.weights, None, signal, self.runs)
+        return replace(noise, local_variances=noise.local_variances[self.of_observations])
+
+    def autocorrelation(self, is_wandering: bool) -> Autocorrelation:
+        """Return the posterior of the noise's autocorrelation."""
+        return estimate_autocorrelation(
+            self.times, self.values, self.weights, self.runs, is_wandering
+        )
+
+
+def merged_frames(flat: Series, penalty: Penalty) -> Frames:
+    """Return the nodes of a flat series, with a run for each piece between breaks."""
     values = flat.path.unrolled() + flat.node_offsets
-    runs = np.searchsorted(penalty.breaks, flat.times, "right") if penalty.breaks else None
-    noise = measure_noise(flat.times, values, flat.node_weights, None, signal, runs)
-    return replace(noise, local_variances=flat.at_observations(noise.local_variances))
+    runs = np.searchsorted(penalty.breaks, flat.times, "right")
+    return Frames(flat.times, values, flat.node_weights, runs, flat.nodes)
 
 
 @dataclass(frozen=True)
@@ -130,7 +153,7 @@ class Design:
 
     def noise(self, flat: Series, penalty: Penalty, signal: Signal) -> NoiseModel:
         """Measure the noise of a flat series in its own time, within each group."""
-        noise = self._measured(flat, penalty, signal)
+        noise = self.frames(flat, penalty).noise(signal)
         if not self.is_skewed:
             return noise
         # Skewed noise gets no local variances. To down-weight its large residuals would
@@ -141,10 +164,10 @@ class Design:
         even = np.ones_like(noise.local_variances)
         return replace(noise, variances=variances, baseline=variances, local_variances=even)
 
-    def _measured(self, flat: Series, penalty: Penalty, signal: Signal) -> NoiseModel:
-        """Measure the noise within runs: one for each group and piece between breaks."""
+    def frames(self, flat: Series, penalty: Penalty) -> Frames:
+        """Return the data in their own time, with a run for each group and piece."""
         if self.is_one_series:
-            return noise_as_merged(flat, penalty, signal)
+            return merged_frames(flat, penalty)
         if self.n_cycles > 1:
             values = self._pilot_residuals(flat, penalty)
             runs = np.zeros(len(flat.nodes), int)
@@ -162,8 +185,7 @@ class Design:
         weights = total_by_node(flat.weights, frames, len(keys))
         shares = flat.weights / np.where(weights > 0, weights, 1.0)[frames]
         means = total_by_node(shares[..., None] * values, frames, len(keys))
-        noise = measure_noise(frame_times, means, weights, None, signal, frame_runs)
-        return replace(noise, local_variances=noise.local_variances[frames])
+        return Frames(frame_times, means, weights, frame_runs, frames)
 
     def _pilot_residuals(self, flat: Series, penalty: Penalty) -> Array:
         """Return the residuals from a stiff periodic spline.

@@ -16,7 +16,7 @@ from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message, compose, named, observation, option
 from geomstats_splines._base.times import around
 from geomstats_splines._base.typing import Array
-from geomstats_splines._fit.design import noise_as_merged
+from geomstats_splines._fit.design import merged_frames
 from geomstats_splines._fit.loop import Problem
 from geomstats_splines._fit.options import Options
 from geomstats_splines._fit.robust import KEPT, is_new
@@ -117,7 +117,7 @@ class Diagnostics(Stage):
         if noise and not solution.design.is_one_series:
             # What groups or cycles differ by is noise too, and shows once they are merged.
             flat = flat_for_scoring(problem.channels(fit.base))
-            merged = noise_as_merged(flat, problem.spline.penalty, self.options.signal)
+            merged = merged_frames(flat, problem.spline.penalty).noise(self.options.signal)
         if _stands_out(series):
             flat = untransported(series)
             if self._check_outliers(problem, flat):

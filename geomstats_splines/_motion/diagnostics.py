@@ -21,8 +21,10 @@ from geomstats_splines._fit.robust import KEPT
 from geomstats_splines._motion.robust import Solution
 from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing import harm
+from geomstats_splines._smoothing.autocorrelation import estimate_autocorrelation
 from geomstats_splines._smoothing.differences import are_near_ties, has_batched_stamps
 from geomstats_splines._smoothing.jumps import SHORTEST_PIECE
+from geomstats_splines._smoothing.noise import FEWEST_FRAMES
 
 NOTABLE_INFLATION = 100.0
 """The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""
@@ -181,14 +183,35 @@ def _relative_error(
 ) -> float:
     """Return `harm.relative_error`, with these factors on the weights."""
     fit = solution.fit
-    weights = tracks.weights * factors
-    for exchange in solution.exchanges:  # There, the data's labels differ from the fit's.
-        weights[exchange.start : exchange.stop, exchange.pair] = 0.0
+    weights = _without_swaps(tracks.weights * factors, solution)
     residuals = tracks.points - fit.states[0]
     steps = fit.states[1, :-1] * np.diff(tracks.times)[:, None, None]
     median_step = float(np.median(np.abs(steps)))
     negligible = max(_NEGLIGIBLE_RESIDUAL, harm.NEGLIGIBLE_STEP_SHARE * median_step)
     return harm.relative_error(residuals, weights, fit.df, variance, negligible)
+
+
+def _without_swaps(weights: Array, solution: Solution) -> Array:
+    """Set the weights to 0, in place, where the data's labels differ from the fit's."""
+    for exchange in solution.exchanges:
+        weights[exchange.start : exchange.stop, exchange.pair] = 0.0
+    return weights
+
+
+def band_factor(tracks: Tracks, solution: Solution) -> float:
+    """Return the factor on the standard errors for autocorrelation that the fit leaves out.
+
+    The fit allows only for what is evident, and the bands for what cannot be excluded.
+    """
+    noise = solution.fit.noise
+    if noise.n_frames < FEWEST_FRAMES:
+        return 1.0
+    weights = _without_swaps(tracks.weights * (solution.robust_factors > KEPT), solution)
+    one_run = np.zeros(len(weights), dtype=int)
+    posterior = estimate_autocorrelation(
+        tracks.times, tracks.points, weights, one_run, is_wandering=True
+    )
+    return posterior.band_factor(noise.spectrum.powers[0])
 
 
 def warn_of_uncertain_swaps(swaps: list[Any]) -> None:

@@ -36,7 +36,9 @@ from geomstats_splines._smoothing.noise import NoiseModel, measure_noise, pool_v
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.spectrum import (
     CosineTransform,
+    directions_last,
     eigenvalues,
+    median_eigenvalue,
     transformable_channels,
 )
 
@@ -49,6 +51,11 @@ _NOTABLE_LOCAL_VARIANCE = 1.02
 _ISOTROPY_RANGE = 0.35, 0.7
 """Below this range of `NoiseModel.isotropy` the high frequencies are motion, and above it
 they are noise. The keypoints of real videos gave 0.77 or more."""
+
+_LEAKAGE_RANGE = 0.7, 0.9
+"""Above this range of `_isotropy_at_most_frames`, what the periodogram shows has leaked from
+a few quick moves, or from uneven times. Real bodies at 2 to 8 frames a second gave up to
+0.65, and simulated jumps and pulses at least 0.9."""
 
 _LIMB_SIZE = 3
 """The fewest landmarks whose outlying differences can count as a limb's motion."""
@@ -105,6 +112,9 @@ def estimate_precisions(
         _limb_motion(weighted),
     )
 
+    if noise.isotropy < _ISOTROPY_RANGE[1]:
+        is_leakage = np.interp(_isotropy_at_most_frames(weighted), _LEAKAGE_RANGE, [0, 1])
+        noise = replace(noise, isotropy=float(noise.isotropy ** (1 - is_leakage)))
     motion_share = float(np.interp(noise.isotropy, _ISOTROPY_RANGE, [1, 0]))
     if motion_share and len(noise.variances) > 1:
         bound = np.minimum(noise.baseline, _variance_bound(weighted, noise))
@@ -172,6 +182,20 @@ def _limb_motion(tracks: Tracks) -> Array | None:
     are_enough = np.interp(n_outlying, [_LIMB_SIZE - 1, _LIMB_SIZE], [0, 1])
     are_aligned = np.interp(mean_resultant_length, _ALIGNMENT_RANGE, [0, 1])
     return outlying * maximum_filter1d(are_enough * are_aligned, _LIMB_WINDOW)[:, None]
+
+
+def _isotropy_at_most_frames(tracks: Tracks) -> float:
+    """Return the like of `NoiseModel.isotropy` for differences, where all frames count alike.
+
+    Each frame's differences are scaled to the length 1, as for a spatial sign covariance.
+    """
+    observed = tracks.observed_frames(slice(None))
+    order = difference_order(tracks.seen.sum(axis=0).max())
+    differences = observed.at_nodes(np.nan_to_num(observed.differences(order)), 0.0)
+    differences /= np.linalg.norm(differences, axis=(1, 2), keepdims=True) + TINY
+    rows = directions_last(differences)
+    rows = rows.reshape(-1, rows.shape[2])
+    return median_eigenvalue(rows / np.sqrt(np.mean(rows**2, axis=0) + TINY))
 
 
 def _variance_bound(tracks: Tracks, noise: NoiseModel) -> float:

@@ -256,7 +256,10 @@ class MotionRegressor(TimeRegressor):
         fit = solution.fit
         self._record = record
         self._clock = time_scale
-        self._curve = _user_curve(node_times, fit, axes, present)
+        widening = 1.0
+        if self.correlation == "auto":
+            widening = diagnostics.band_factor(tracks, solution)
+        self._curve = _user_curve(node_times, fit, widening, axes, present)
         self._bandwidth: tuple[Any, ...] | None = tuple(fit.equivalent_spline)
         final_weights = record.weights * ~is_fill_value
         final_weights[:, present] *= factors * solution.robust_factors[nodes]
@@ -420,16 +423,19 @@ class MotionRegressor(TimeRegressor):
         self.__dict__.update(state)
 
 
-def _user_curve(times: Array, fit: MotionFit, axes: Axes, present: Array) -> LandmarkCurve:
-    """Return the fit in the user's coordinates, with NaN for landmarks never seen."""
+def _user_curve(
+    times: Array, fit: MotionFit, widening: float, axes: Axes, present: Array
+) -> LandmarkCurve:
+    """Return the fit in the user's coordinates, with NaN for landmarks never seen.
+
+    Its standard errors are multiplied by ``widening``.
+    """
     shape = (len(fit.states), len(times), len(present))
     states = np.full((*shape, len(axes.origin)), np.nan)
     for order, standard in enumerate(fit.states):
         states[order][:, present] = standard @ (axes.unit * axes.directions)
     states[0] += axes.origin
     errors = np.full(shape, np.nan)
-    # The fit allows only for autocorrelation that is evident, and the bands for more.
-    widening = fit.noise.band_factor(fit.noise.spectrum)
     errors[..., present] = widening * np.sqrt(fit.variances) * axes.unit
     rms_velocity = np.full(len(present), np.nan)
     rms_velocity[present] = np.sqrt(np.mean(fit.states[1] ** 2, axis=(0, 2))) * axes.unit

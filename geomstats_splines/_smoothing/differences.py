@@ -102,6 +102,16 @@ def median_variance(squares: Array, dim: int) -> Array:
     return np.fmax(medians, 0.0) / chdtri(dim, 0.5)
 
 
+def satterthwaite_df(rows: Array) -> float:
+    """Return Satterthwaite's (1946) degrees of freedom for the squared lengths of rows.
+
+    They are tr(S)^2 / tr(S^2), where S is the rows' matrix of sums of products.
+    """
+    # Both products have the same traces, so the smaller is taken.
+    products = rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T
+    return max(np.trace(products) ** 2 / (np.sum(products**2) + ZERO_GUARD), 1.0)
+
+
 @cache
 def outlying_square(dim: int) -> float:
     """Return the squared length from which a standard normal vector is an outlier."""
@@ -587,12 +597,14 @@ def has_batched_stamps(times: Array, values: Array, seen: Array) -> bool:
     before = wide_gaps[next_wide[is_interior] - 1]
     after = wide_gaps[next_wide[is_interior]] + 1
 
-    # Project the step of each near tie on the chord between those two frames.
+    # Project the step of each near tie on the rest of the chord between those two frames.
+    # With the step itself, the chord would point along the step of any drifting noise.
     is_observed = (seen[ties] & seen[ties + 1] & seen[before] & seen[after])[..., None]
     steps = (is_observed * (values[ties + 1] - values[ties])).reshape(len(ties), -1)
     chords = (is_observed * (values[after] - values[before])).reshape(len(ties), -1)
-    chord_lengths = np.sqrt(squared_norms(chords)) + ZERO_GUARD
-    advances = np.sum(steps * chords, axis=1) / chord_lengths
+    chord_lengths = np.sqrt(squared_norms(chords))
+    rests = chords - steps
+    advances = np.sum(steps * rests, axis=1) / (np.sqrt(squared_norms(rests)) + ZERO_GUARD)
     expected_advances = chord_lengths * gaps[ties] / (times[after] - times[before])
 
     total_advance = advances.sum()

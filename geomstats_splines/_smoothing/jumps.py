@@ -32,6 +32,7 @@ from scipy.special import chdtri
 
 from geomstats_splines._base.arrays import ZERO_GUARD
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.differences import satterthwaite_df
 from geomstats_splines._smoothing.penalty import Penalty
 from geomstats_splines._smoothing.selection import Criterion
 from geomstats_splines._smoothing.series import Series, squared_norms
@@ -113,7 +114,7 @@ def find_breaks(
         is_null = has_room & ~is_break
         if not is_null.any():
             break
-        df = _satterthwaite_df(scores[is_null], statistics[is_null])
+        df = _null_df(scores[is_null], statistics[is_null])
         null_median = chdtri(df, 0.5)
         break_limit = chdtri(df, _FAMILYWISE_ERROR_RATE / n_gaps)
         candidate_limit = chdtri(df, _EXPECTED_FALSE_CANDIDATES / n_gaps)
@@ -141,16 +142,10 @@ def find_breaks(
     return midpoints[is_break]
 
 
-def _satterthwaite_df(scores: Array, statistics: Array) -> float:
-    """Return Satterthwaite's (1946) degrees of freedom for the squared lengths of scores.
-
-    They are tr(S)^2 / tr(S^2), where S is the scores' matrix of sums of products.
-    """
+def _null_df(scores: Array, statistics: Array) -> float:
+    """Return the degrees of freedom of the statistics, from those that show no jump."""
     is_null = statistics <= _MAX_NULL_RATIO * np.median(statistics)
-    rows = scores.reshape(len(scores), -1)[is_null]
-    # Both products have the same traces, so the smaller is taken.
-    products = rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T
-    return max(np.trace(products) ** 2 / (np.sum(products**2) + ZERO_GUARD), 1.0)
+    return satterthwaite_df(scores.reshape(len(scores), -1)[is_null])
 
 
 def _errors_beside_gaps(flat: Series, penalty: Penalty, smoothing: float) -> Array:

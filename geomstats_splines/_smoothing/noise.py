@@ -23,8 +23,9 @@ autocorrelation, which is held as a spectral density.
    Where the mean is far above the median, the median is taken.
 5. **Autocorrelation.** AR(1) noise plus a power law for the signal is fitted to the log
    periodogram, and so is low-pass filtered noise. The better supported spectrum is shrunk
-   towards white noise as far as the evidence for it is weak (`spectrum`). If it implies
-   a larger variance than the differences do, that is taken, to the same degree.
+   towards white noise as far as the evidence for it is weak, in the periodogram
+   (`spectrum`) or in short windows (`autocorrelation`). If it implies a larger variance
+   than the differences do, that is taken, to the same degree.
 6. **Slow bursts.** Differences see only the edges of a burst of autocorrelated noise. So
    for such noise, the local variance and F are estimated again from the residuals of a
    Wiener filter.
@@ -51,6 +52,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.typing import Array
+from geomstats_splines._smoothing.autocorrelation import estimate_autocorrelation
 from geomstats_splines._smoothing.differences import (
     EFFECTIVE_SHARE,
     ORDER,
@@ -65,6 +67,7 @@ from geomstats_splines._smoothing.differences import (
 )
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.spectrum import (
+    LARGE_VARIANCE_SHARE,
     CosineTransform,
     Signal,
     Spectrum,
@@ -131,14 +134,6 @@ class NoiseModel:
     possible_correlation: float = 0.0
     """The lag-1 autocorrelation of a component that has the spectrum of noise, but was left
     to the signal because it makes up too much of the data. It is 0 if there is none."""
-    long_run_variance: float = 1.0
-    """The factor by which autocorrelation raises the variance of a local mean, averaged
-    over what the data leave possible. It allows for autocorrelation that the `spectrum`
-    leaves out for want of evidence. It is 1 if the signal is "unknown"."""
-
-    def band_factor(self, spectrum: Spectrum) -> float:
-        """Return the factor on standard errors that so far allow only for this spectrum."""
-        return float(np.sqrt(max(self.long_run_variance / spectrum.powers[0], 1.0)))
 
     @property
     def isotropy_if_sparse(self) -> float:
@@ -313,8 +308,7 @@ def _estimate_noise(
     # 5. Autocorrelation.
     fit = None
     if correlation is None:
-        fit, long_run = _fit_autocorrelation(frames, without_bursts, noise, channels)
-        noise = replace(noise, long_run_variance=long_run)
+        fit = _fit_autocorrelation(frames, without_bursts, noise, channels)
     if fit is not None:
         noise = _add_autocorrelation(noise, fit)
         noise = replace(noise, lag_ratio=_lag_ratio(frames, differences, channels))
@@ -517,13 +511,13 @@ share. An autocorrelation counts from this multiple of it. Heuristic."""
 
 def _fit_autocorrelation(
     frames: _Frames, transform: CosineTransform, noise: NoiseModel, channels: Array
-) -> tuple[SpectrumFit | None, float]:
-    """Return the spectrum of all channels, or None if white, and the long-run variance."""
+) -> SpectrumFit | None:
+    """Return the spectrum of all channels, or None if the noise is white."""
     weight = 1.0
     if frames.signal == "unknown":
         weight = float(np.interp(transform.octave_ratio(), _OCTAVE_RATIO_RAMP, [0, 1]))
         if weight == 0:
-            return None, 1.0
+            return None
 
     # Standardise the channels, and decorrelate the coordinates.
     baseline = noise.baseline[channels] + TINY
@@ -533,22 +527,27 @@ def _fit_autocorrelation(
     data_variances = _variances_over_time(
         frames.values[:, channels], frames.weights[:, channels]
     )
-    fit, long_run = fit_spectrum(
-        directions_last(coefficients),
-        data_variance=float(median_of_known(data_variances / baseline)),
-        n_joins=frames.runs[-1],
-        signal=frames.signal,
-    )
+    data_variance = float(median_of_known(data_variances / baseline))
+    n_joins = frames.runs[-1]
+    fit = fit_spectrum(directions_last(coefficients), data_variance, n_joins, frames.signal)
+    if fit is None:
+        return None
 
     # Discount the autocorrelation that the interpolation of missing points has made.
-    long_run *= np.exp(-2 * transform.missing_share)
-    if fit is None:
-        return None, long_run
     spurious_correlation = _INTERPOLATION_MARGIN * transform.missing_share
     weight *= float(exceeds(fit.spectrum.correlation, spurious_correlation))
+
+    # A few pulses can have the periodogram of AR(1) noise, but leave the noise between them
+    # white. So noise that would make up much of the data needs the windows to confirm it.
+    is_large = float(exceeds(fit.variance, LARGE_VARIANCE_SHARE * data_variance))
+    if weight * fit.weight * is_large > 0:
+        posterior = estimate_autocorrelation(
+            frames.times, frames.values, frames.weights, frames.runs, is_wandering=False
+        )
+        confirmed_share = min(posterior.estimate / fit.spectrum.correlation, 1.0)
+        weight *= 1 - is_large * (1 - confirmed_share)
     withheld_weight = fit.withheld_weight * weight
-    fit = fit._replace(weight=fit.weight * weight, withheld_weight=withheld_weight)
-    return fit, long_run
+    return fit._replace(weight=fit.weight * weight, withheld_weight=withheld_weight)
 
 
 def _lag_ratio(frames: _Frames, differences: Differences, channels: Array) -> float:

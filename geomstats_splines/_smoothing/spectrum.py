@@ -22,10 +22,6 @@ Each fit has a *weight* from 0 to 1, a product of soft indicators (`differences.
 that the data support it. `fit_spectrum` returns the fit of the largest weight, which says
 how far to move from white noise towards it (`Spectrum.shrunk`).
 
-That suits the choice of lambda, but not error bands. Where the signal hides all but the
-highest frequencies, no autocorrelation can be detected, and none can be excluded either.
-So for the bands `_expected_long_run_variance` averages over the posterior of rho instead.
-
 Frequencies are in radians per frame. Arrays have the axes [frame or frequency, channel,
 coordinate], of the sizes [n, c, m]. The value of a constant that is marked "heuristic" is a
 judgement, and has no derivation.
@@ -333,9 +329,9 @@ class CosineTransform:
         # Standardise, so that columns which are merely noisier than others do not count.
         scales = np.sqrt(np.mean(rows**2, axis=0))
         floored_scales = scales + _MIN_RELATIVE_SCALE * scales.max() + TINY
-        isotropy = _median_eigenvalue(rows / floored_scales)
+        isotropy = median_eigenvalue(rows / floored_scales)
         if is_one_channel and isotropy < _STRONG_ANISOTROPY:
-            return _median_eigenvalue(rows) / float(np.mean(scales**2) + TINY)
+            return median_eigenvalue(rows) / float(np.mean(scales**2) + TINY)
         return isotropy
 
     def filtered(self, gains: Array) -> Array:
@@ -457,7 +453,7 @@ def _band_periodogram(coefficients: Array) -> _Bands:
     powers = []
     for high, low in pairwise(edges):
         rows = _trim_band(coefficients[low:high]).reshape(-1, n_directions)
-        powers.append(_median_eigenvalue(rows) + TINY)
+        powers.append(median_eigenvalue(rows) + TINY)
     log_powers = np.log(powers)
 
     frequencies = np.pi * (edges[1:] + edges[:-1] - 1) / 2 / count
@@ -515,7 +511,7 @@ def eigenvalues(rows: Array) -> tuple[Array, float]:
     return values, len(values) / len(rows)
 
 
-def _median_eigenvalue(rows: Array) -> float:
+def median_eigenvalue(rows: Array) -> float:
     """Return the median of the `eigenvalues`, corrected for its bias.
 
     It estimates the variance of white noise beneath a signal of low rank.
@@ -547,10 +543,8 @@ class SpectrumFit(NamedTuple):
 
 def fit_spectrum(
     coefficients: Array, data_variance: float, n_joins: int, signal: Signal
-) -> tuple[SpectrumFit | None, float]:
+) -> SpectrumFit | None:
     """Return the best supported model of autocorrelated noise, or None if none has support.
-
-    The second result is the `_expected_long_run_variance`.
 
     Parameters
     ----------
@@ -569,10 +563,7 @@ def fit_spectrum(
     if ar1_fit is not None:
         fits.insert(0, ar1_fit)  # It comes first, so as to win a tie.
     supported = [fit for fit in fits if fit.weight + fit.withheld_weight > 0]
-    best = max(supported, key=lambda fit: fit.weight, default=None)
-    if signal == "unknown":  # Such fits have the bands of white noise.
-        return best, 1.0
-    return best, _expected_long_run_variance(bands, n_steps, n_joins, signal)
+    return max(supported, key=lambda fit: fit.weight, default=None)
 
 
 # Part 3: AR(1) noise plus a power law
@@ -611,13 +602,6 @@ is integrated once and twice, which are the priors of cubic and quintic splines.
 _WANDERING_SLOPES = 0, 2, 4
 """A "wandering" signal may also be Brownian motion itself."""
 
-_STEEP_SLOPES = 8, 16
-"""The bands also allow for these, which stand for a signal with a highest frequency. Such a
-signal cannot explain a slow rise of the power, which is then left to the noise."""
-
-_PRIOR_OF_WHITE = 1 / 2
-"""The prior probability of white noise, for the bands: even odds, as in Jeffreys' tests."""
-
 _END_LEAKAGE = 4
 """The noise of the first and the last frame does not cancel between two steps. Each adds
 2 / n of its variance to the power of the n steps at low frequencies."""
@@ -648,7 +632,10 @@ _DOMINANT_SHARE = 0.7
 _MIN_DOMINATED_BANDS = 2.5
 """Beside a "wandering" signal, the noise must dominate this many bands. Heuristic."""
 
-_MAX_VARIANCE_SHARE = {"unknown": 0.1, "wandering": 0.5}
+LARGE_VARIANCE_SHARE = 0.1
+"""Noise with this share of the data's variance is as large as a signal. Heuristic."""
+
+_MAX_VARIANCE_SHARE = {"unknown": LARGE_VARIANCE_SHARE, "wandering": 0.5}
 """For each assumption on the signal, the share of the data's variance above which an
 autocorrelated component is taken to be signal. Heuristic."""
 
@@ -740,25 +727,6 @@ def _with_priors(grid: _GridFits, slopes: Array, signal: Signal) -> _GridFits:
     if not is_wandering:  # Any signal but the smoothest needs evidence.
         deviances += _CRITICAL_DEVIANCE * np.repeat(slopes < slopes.max(), _N_CROSSOVERS)
     return grid._replace(deviances=deviances)
-
-
-def _expected_long_run_variance(
-    bands: _Bands, n_steps: int, n_joins: int, signal: Signal
-) -> float:
-    """Return the posterior geometric mean of (1 + rho) / (1 - rho), which is exp(2 z).
-
-    That is the factor by which AR(1) noise raises the variance of a local mean. This is
-    Bayesian model averaging, with a spike at rho = 0 in the prior, and a half-normal slab.
-    """
-    slopes = _WANDERING_SLOPES if signal == "wandering" else _SMOOTH_SLOPES
-    grid = _fit_grid(bands.used(), np.array(slopes + _STEEP_SLOPES), n_steps, n_joins)
-    deviances = grid.deviances[:_N_CORRELATIONS]
-    likelihoods = np.exp((deviances.min() - deviances) / 2).sum(axis=1)
-
-    fisher_z = _FISHER_Z[:_N_CORRELATIONS]
-    slab = np.exp(-_PRIOR_PRECISION * fisher_z[1:] ** 2 / 2)
-    prior = np.append(_PRIOR_OF_WHITE, (1 - _PRIOR_OF_WHITE) * slab / slab.sum())
-    return float(np.exp(2 * np.average(fisher_z, weights=prior * likelihoods)))
 
 
 def _model_powers(
