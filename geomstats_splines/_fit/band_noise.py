@@ -142,9 +142,12 @@ def roughness(fitted: Fitted) -> Array:
     count = int(np.clip(_SAMPLES_PER_DF * freedom, *_N_SAMPLES_RANGE))
     times = (np.arange(count) + 0.5) / count
 
-    velocities = frame.velocity(times)
+    # Where the curve overshoots beyond all resolution, it may even leave the space.
+    is_resolved = ~fitted.is_unresolved(times)
+    velocities = np.full((count, fitted.geometry.dim), np.nan)
+    velocities[is_resolved] = frame.velocity(times[is_resolved])
     derivatives = np.diff(velocities, spline.order - 1, axis=0)
-    derivatives = derivatives * count ** (spline.order - 1.0)
+    derivatives = np.nan_to_num(derivatives) * count ** (spline.order - 1.0)
     pieces = spline.penalty.piece_of(times)
     is_within_piece = pieces[: len(derivatives)] == pieces[spline.order - 1 :]
     derivatives *= is_within_piece[:, None]
@@ -175,7 +178,8 @@ def noise_samples(
     if fitted.spectrum is None:
         samples *= np.sqrt(_former_inflation(fitted, series, samples, nodes))
     elif not fitted.spectrum.is_white:
-        samples *= np.sqrt(_inflation(fitted, fitted.spectrum, series, spline))
+        inflation = autocorrelation_inflation(fitted, series, spline, fitted.spectrum)
+        samples *= np.sqrt(inflation * autocorrelation_margin(fitted, fitted.spectrum))
     if excess > 1 and spline.smoothing is not None:
         smoothing = max(spline.smoothing, LEAST_SMOOTHING * series.node_weights.max())
         spline = replace(spline, smoothing=min(excess, _LARGEST_RATIO) * smoothing)
@@ -274,13 +278,15 @@ def _check_freedom(smoother: Smoother, series: Series, difference_share: float) 
         )
 
 
-def autocorrelation_margin(spectrum: Spectrum) -> float:
+def autocorrelation_margin(fitted: Fitted, spectrum: Spectrum) -> float:
     """Return the factor on the variance for the uncertainty of an estimated spectrum."""
     strength = np.interp(spectrum.powers[0], _MARGIN_POWERS, [0.0, 1.0])
-    return float(AUTOCORRELATION_MARGIN**strength)
+    return float(AUTOCORRELATION_MARGIN ** (1.0 if fitted.has_former_bands else strength))
 
 
-def _inflation(fitted: Fitted, spectrum: Spectrum, series: Series, spline: Spline) -> float:
+def autocorrelation_inflation(
+    fitted: Fitted, series: Series, spline: Spline, spectrum: Spectrum
+) -> float:
     """Return the factor on the residual variance that allows for autocorrelation.
 
     Compared with white noise, autocorrelated noise leaves less of itself in the residuals,
@@ -292,17 +298,14 @@ def _inflation(fitted: Fitted, spectrum: Spectrum, series: Series, spline: Splin
     in_residuals = max(in_residuals, _LEAST_RESIDUAL_SHARE * (1 - leverage))
 
     band_leverage = spline.smoother(series.times, series.node_weights).df.mean() / count
-    margin = AUTOCORRELATION_MARGIN
-    if not fitted.has_former_bands:
-        margin = autocorrelation_margin(spectrum)
-    in_curve = margin * spectrum.passband_density(band_leverage, spline.order)
+    in_curve = spectrum.passband_density(band_leverage, spline.order)
     return float(in_curve * (1 - leverage) / in_residuals)
 
 
 def _former_inflation(
     fitted: Fitted, series: Series, samples: Array, nodes: Array
 ) -> float:
-    """Return `_inflation` for a "blocks" fit of format 1 or 2, which has no spectrum."""
+    """Return that factor for a "blocks" fit of format 1 or 2, which has no spectrum."""
     weights = fitted.problem.weights
     ratio = _long_run_ratio(samples.reshape(len(nodes), -1), nodes, weights[weights > 0])
     precision = fitted.problem.channel_smoother.leave_one_out(series)[1]

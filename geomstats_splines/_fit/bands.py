@@ -20,6 +20,7 @@ widened for as much of it as the data cannot exclude (`_autocorrelation_factor`)
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message, compose, named, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.band_noise import (
+    autocorrelation_inflation,
     autocorrelation_margin,
     jackknife,
     noise_samples,
@@ -235,14 +237,19 @@ def _autocorrelation_factor(fitted: Fitted, has_subjects: bool) -> float:
 
     allows_for_it = fitted.rule in ("auto", "blocks") or not spectrum.is_white
     if allows_for_it and not has_subjects:
-        allowed = spectrum.powers[0] * autocorrelation_margin(spectrum)
-        return 1.0 if fitted.has_former_bands else posterior.band_factor(allowed)
+        if fitted.has_former_bands:
+            return 1.0
+        inflation_for = partial(autocorrelation_inflation, fitted, flat, spline)
+        so_far = inflation_for(spectrum) * autocorrelation_margin(fitted, spectrum)
+        return posterior.band_factor(inflation_for, so_far)
     if posterior.is_evident:
         _warn_of_autocorrelation(posterior.estimate, fitted, has_subjects)
     return 1.0
 
 
-def _warn_of_autocorrelation(correlation: float, fitted: Fitted, has_subjects: bool) -> None:
+def _warn_of_autocorrelation(
+    correlation: float, fitted: Fitted, has_subjects: bool
+) -> None:
     """Say that the bands are too narrow, unless the signal is rough and looks the same."""
     remedy = Message("one series") if fitted.rule == "auto" else option("smoothing", "auto")
     if has_subjects:

@@ -84,7 +84,9 @@ class Frames(NamedTuple):
 
     def noise(self, signal: Signal) -> NoiseModel:
         """Measure the noise. It has a local variance for each observation."""
-        noise = measure_noise(self.times, self.values, self.weights, None, signal, self.runs)
+        noise = measure_noise(
+            self.times, self.values, self.weights, None, signal, self.runs
+        )
         return replace(noise, local_variances=noise.local_variances[self.of_observations])
 
     def autocorrelation(self, is_wandering: bool) -> Autocorrelation:

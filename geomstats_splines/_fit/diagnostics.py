@@ -9,12 +9,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import binary_opening, maximum_filter1d
+from scipy.ndimage import maximum_filter1d
 
 from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import Message, compose, named, observation, option
-from geomstats_splines._base.times import around
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.design import merged_frames
 from geomstats_splines._fit.loop import Problem
@@ -22,10 +21,14 @@ from geomstats_splines._fit.options import Options
 from geomstats_splines._fit.robust import KEPT, is_new
 from geomstats_splines._fit.tuning import Solution, Stage
 from geomstats_splines._smoothing import harm
-from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, blurred_jumps
+from geomstats_splines._smoothing.jumps import (
+    SHORTEST_PIECE,
+    are_within_jumps,
+    blurred_jumps,
+)
 from geomstats_splines._smoothing.noise import NoiseModel
 from geomstats_splines._smoothing.replicates import advances_within_ties
-from geomstats_splines._smoothing.robust import gross_outlier, opened
+from geomstats_splines._smoothing.robust import flat_values, gross_outlier, opened
 from geomstats_splines._smoothing.series import (
     Series,
     flat_for_scoring,
@@ -120,9 +123,7 @@ class Diagnostics(Stage):
             merged = merged_frames(flat, problem.spline.penalty).noise(self.options.signal)
         if _stands_out(series):
             flat = untransported(series)
-            if self._check_outliers(problem, flat):
-                return solution
-            if self._check_jumps(solution, flat, merged):
+            if self._check_outliers_and_jumps(solution, flat, merged):
                 return solution
         if noise and merged and not self._check_error(solution, merged):
             self._check_independence(solution, series, noise)
@@ -156,12 +157,19 @@ class Diagnostics(Stage):
             return False
         return True
 
-    def _check_outliers(self, problem: Problem, flat: Series) -> bool:
-        """Warn of a gross outlier that has its whole weight."""
-        if self.options.loss == "robust" or problem.data.is_skewed:
-            return False
-        if (worst := gross_outlier(opened(flat, problem.spline.closed))) is None:
-            return False
+    def _check_outliers_and_jumps(
+        self, solution: Solution, flat: Series, noise: NoiseModel | None
+    ) -> bool:
+        """Warn of a gross outlier that has its whole weight, or else of jumps."""
+        problem = solution.fit.problem
+        worst = None
+        if self.options.loss != "robust" and not problem.data.is_skewed:
+            worst = gross_outlier(opened(flat, problem.spline.closed))
+        if worst is None:
+            return self._check_jumps(solution, flat, noise, None)
+        is_worst = np.arange(len(flat.nodes)) == worst
+        if are_within_jumps(problem.data.times, flat_values(flat), is_worst).any():
+            return self._check_jumps(solution, flat, noise, worst)
         template = (
             "{row} lies so far off that the curve follows it, or is smoothed far too much "
             "everywhere. Leave out such outliers, or use {robust}."
@@ -171,12 +179,13 @@ class Diagnostics(Stage):
         return True
 
     def _check_jumps(
-        self, solution: Solution, flat: Series, noise: NoiseModel | None
+        self, solution: Solution, flat: Series, noise: NoiseModel | None, known: int | None
     ) -> bool:
         """Warn of clear jumps, unless the fit is clearly better than its data.
 
         One lambda must blur a jump, or leave noise everywhere. An adaptive fit need not,
-        and one that follows the data closely has little to lose.
+        and one that follows the data closely has little to lose. ``known`` is a row that
+        has been found to lie within a jump, if there is one.
         """
         if self.options.finds_breaks:
             return False
@@ -190,6 +199,8 @@ class Diagnostics(Stage):
             # Then the blur must add half of the noise's variance to the mean squared error.
             least = max(least, len(flat.nodes) / 4)
         jumps = _find_blurred_jumps(problem, flat, squares, least)
+        if known is not None and not len(jumps):
+            jumps = np.array([known])
         if not len(jumps):
             return False
 
@@ -218,13 +229,16 @@ class Diagnostics(Stage):
             harm.warn_of_oversmoothing(error, self._remedy(solution))
             return True
         is_rejected = problem.robust_factors < KEPT
-        in_doubt = _are_unconfirmed(is_rejected, problem.data.times, problem.spline.closed)
+        if not is_rejected.any():
+            return False
+        flat = untransported(problem.series(solution.fit.base))
+        in_doubt = harm.unconfirmed_rejections(
+            problem.data.times, flat_values(flat), is_rejected, problem.spline.closed
+        )
         restored = np.where(in_doubt, problem.data.weights, problem.weights)
-        if (
-            in_doubt.any()
-            and self._relative_error(solution, noise, restored) > harm.HARMFUL
-        ):
-            _warn_of_unconfirmed_outliers(problem.data.rows[in_doubt])
+        if self._relative_error(solution, noise, restored) > harm.HARMFUL:
+            squares = in_doubt * squared_norms(flat.offsets[:, 0])
+            harm.warn_of_unconfirmed_rejections(problem.data.rows, squares)
             return True
         return False
 
@@ -326,37 +340,6 @@ def _find_blurred_jumps(
         penalty = replace(penalty, closed=False, breaks=tuple(breaks))
     jumps = blurred_jumps(data.series, penalty, squares[data.rows], least)
     return data.rows[jumps[data.is_original(jumps)]]
-
-
-def _are_unconfirmed(is_rejected: Array, times: Array, closed: bool) -> Array:
-    """Tell which rejected rows form a long run, or lack kept rows nearby or on one side."""
-    if not is_rejected.any():
-        return is_rejected
-    kept = times[~is_rejected]
-    if closed:
-        padded = np.r_[kept[-1] - 1, kept, kept[0] + 1]
-    else:
-        padded = np.r_[-np.inf, kept, np.inf]
-    previous, following = around(padded, times)
-    before = times - previous
-    after = following - times
-    usual_gap = np.median(np.diff(np.unique(times)))
-    is_alone = np.minimum(before, after) > SHORTEST_PIECE * usual_gap
-    is_at_end = np.isinf(before + after)
-    in_long_run = binary_opening(is_rejected, np.ones(SHORTEST_PIECE))
-    return in_long_run | (is_rejected & (is_alone | is_at_end))
-
-
-def _warn_of_unconfirmed_outliers(rows: Array) -> None:
-    message = compose(
-        "The robust loss has rejected {row}{others}, at an end of the series, alone in a "
-        "gap or in a long run. There an outlier cannot be told from a real jump or turn. "
-        "If it is real, the curve misses it: use {squared}.",
-        row=observation(rows[0]),
-        others=f" and {len(rows) - 1} more" if len(rows) > 1 else "",
-        squared=option("loss", "squared"),
-    )
-    warn(message, harm.SeriesWarning)
 
 
 def _stands_out(series: Series) -> bool:

@@ -81,6 +81,10 @@ class Fitted:
                     batches += np.array_split(rows, 2)
         return residuals * self.geometry.scale
 
+    def is_unresolved(self, times: Array) -> Array:
+        """Tell which scaled times lie in the `unresolved_intervals`."""
+        return np.searchsorted(self.unresolved_intervals.ravel(), times) % 2 == 1
+
     def cutoff(self, df: float) -> float:
         """Return the frequency that the fit halves, in cycles per unit of scaled time.
 

@@ -64,12 +64,11 @@ def _swing(fitted: Fitted, times: Array) -> float:
 
 def warn_of_swings(fitted: Fitted, times: Array, has_max_gap: bool) -> None:
     """Warn if the curve is not reliable at some of these scaled times."""
-    bounds = fitted.unresolved_intervals.ravel()
     remedy = Message() if has_max_gap else named("max_gap") + " leaves long gaps empty."
     if not fitted.problem.spline.tension:
         remedy = option("spline", "tension") + " crosses gaps almost straight. " + remedy
-    inside = times[np.searchsorted(bounds, times) % 2 == 1]
-    if len(inside) and not np.isin(inside, bounds).all():
+    inside = times[fitted.is_unresolved(times)]
+    if len(inside) and not np.isin(inside, fitted.unresolved_intervals).all():
         warn(
             "Between the observations around some of these times the spline swings out "
             "further than the space's radius of curvature, and is not reliable. Smooth "

@@ -6,7 +6,6 @@ The constants are judgements unless they name a source; see the package's docstr
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import binary_opening
 
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import (
@@ -18,13 +17,19 @@ from geomstats_splines._base.messages import (
 )
 from geomstats_splines._base.typing import Array
 from geomstats_splines._fit.robust import KEPT
+from geomstats_splines._motion.modes import QUINTIC
 from geomstats_splines._motion.robust import Solution
 from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing import harm
 from geomstats_splines._smoothing.autocorrelation import estimate_autocorrelation
-from geomstats_splines._smoothing.differences import are_near_ties, has_batched_stamps
-from geomstats_splines._smoothing.jumps import SHORTEST_PIECE
+from geomstats_splines._smoothing.differences import (
+    ORDER,
+    are_near_ties,
+    has_batched_stamps,
+)
 from geomstats_splines._smoothing.noise import FEWEST_FRAMES
+from geomstats_splines._smoothing.series import squared_norms
+from geomstats_splines._smoothing.spectrum import Spectrum
 
 NOTABLE_INFLATION = 100.0
 """The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""
@@ -159,23 +164,32 @@ def check_oversmoothing(tracks: Tracks, solution: Solution, nodes: Array) -> Non
         harm.warn_of_oversmoothing(error, remedy)
         return
 
-    # Most landmarks are not outliers together for long. Such a run may be real motion.
-    n_down_weighted = np.sum(tracks.seen & (solution.robust_factors < KEPT), axis=1)
-    is_mostly_lost = n_down_weighted > tracks.seen.sum(axis=1) / 2
-    in_long_run = binary_opening(is_mostly_lost, np.ones(SHORTEST_PIECE))
-    if not in_long_run.any():
+    is_lost = tracks.seen & (solution.robust_factors < KEPT)
+    in_doubt = _unconfirmed_rejections(tracks, solution, is_lost)
+    if not in_doubt.any():
         return
-    factors = np.where(in_long_run[:, None], 1.0, solution.robust_factors)
+    factors = np.where(in_doubt, 1.0, solution.robust_factors)
     variance = harm.variance_without_outliers(noise)
     if _relative_error(tracks, solution, factors, variance) > harm.HARMFUL:
-        message = compose(
-            "From {row} on, the robust loss has down-weighted most landmarks for several "
-            "frames in a row. If that is real motion, such as a jump of the whole body, "
-            "the curve misses it: use {squared}.",
-            row=observation(np.argmax(nodes == in_long_run.argmax())),
-            squared=option("loss", "squared"),
+        squares = in_doubt * squared_norms(tracks.points - solution.fit.states[0])
+        harm.warn_of_unconfirmed_rejections(
+            np.arange(len(nodes)), squares.sum(axis=1)[nodes]
         )
-        warn(message, harm.SeriesWarning)
+
+
+def _unconfirmed_rejections(tracks: Tracks, solution: Solution, is_lost: Array) -> Array:
+    """Tell which of the down-weighted points may be real motion, shape=[n, k].
+
+    A tracker errs in single landmarks, even for long. So only the frames that have lost
+    most of theirs are in doubt, and the two ends, where no track is seen to come back.
+    """
+    frames = is_lost.sum(axis=1) > tracks.seen.sum(axis=1) / 2
+    if frames.any():
+        points = np.where(tracks.seen[..., None], tracks.points, solution.fit.states[0])
+        values = points.reshape(len(points), -1)
+        frames = harm.unconfirmed_rejections(tracks.times, values, frames, closed=False)
+    frames[[0, -1]] = True
+    return is_lost & frames[:, None]
 
 
 def _relative_error(
@@ -211,7 +225,14 @@ def band_factor(tracks: Tracks, solution: Solution) -> float:
     posterior = estimate_autocorrelation(
         tracks.times, tracks.points, weights, one_run, is_wandering=True
     )
-    return posterior.band_factor(noise.spectrum.powers[0])
+    leverage = solution.fit.df / noise.n_frames
+
+    def inflation_for(spectrum: Spectrum) -> float:
+        # Autocorrelated noise leaves less of itself in differences, and more in the curve.
+        in_curve = spectrum.passband_density(leverage, QUINTIC)
+        return float(in_curve / spectrum.share_in_differences(ORDER))
+
+    return posterior.band_factor(inflation_for, inflation_for(noise.spectrum))
 
 
 def warn_of_uncertain_swaps(swaps: list[Any]) -> None:

@@ -10,8 +10,9 @@ Landmarks allow three corrections, since their noise is independent while their 
 not:
 
 1. Large differences that point the same way in several landmarks are a limb's motion.
-2. If the high frequencies fill only a few directions, they are motion. The noise is then
-   bounded by the smallest eigenvalue of their covariance (Marchenko and Pastur 1967).
+2. If the high frequencies fill only a few directions in most frames, they are motion. The
+   noise is then bounded by the smallest eigenvalue of their covariance (Marchenko and
+   Pastur 1967).
 3. Replicated frames measure white noise directly.
 
 The constants are judgements unless they name a source; see the package's docstring.
@@ -53,9 +54,9 @@ _ISOTROPY_RANGE = 0.35, 0.7
 they are noise. The keypoints of real videos gave 0.77 or more."""
 
 _LEAKAGE_RANGE = 0.7, 0.9
-"""Above this range of `_isotropy_at_most_frames`, what the periodogram shows has leaked from
-a few quick moves, or from uneven times. Real bodies at 2 to 8 frames a second gave up to
-0.65, and simulated jumps and pulses at least 0.9."""
+"""Above this range of `_isotropy_at_most_frames`, what the periodogram shows has leaked
+from a few quick moves, or from uneven times. Real bodies at 2 to 8 frames a second gave up
+to 0.65, and simulated jumps and pulses at least 0.9."""
 
 _LIMB_SIZE = 3
 """The fewest landmarks whose outlying differences can count as a limb's motion."""
@@ -185,7 +186,7 @@ def _limb_motion(tracks: Tracks) -> Array | None:
 
 
 def _isotropy_at_most_frames(tracks: Tracks) -> float:
-    """Return the like of `NoiseModel.isotropy` for differences, where all frames count alike.
+    """Return an isotropy like `NoiseModel.isotropy`, in which all frames count alike.
 
     Each frame's differences are scaled to the length 1, as for a spatial sign covariance.
     """

@@ -19,6 +19,7 @@ The sizes of the grids and of the windows are judgements of accuracy against cos
 compared on simulations of pulses, chirps and jumps at even and uneven times.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +29,9 @@ from scipy.special import logsumexp, softmax
 from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import ORDER, ObservedFrames, satterthwaite_df
+from geomstats_splines._smoothing.spectrum import Spectrum
 
-_SUBSTANTIAL_PROBABILITY = 0.75
+_SUBSTANTIAL_EVIDENCE = 0.75
 """Odds of 3 to 1, from which Jeffreys (1961) calls evidence substantial."""
 
 _NEGLIGIBLE_CORRELATION = 0.2
@@ -41,8 +43,8 @@ _WINDOW_LENGTH = 28
 _SHORTEST_WINDOW = 2 * ORDER
 """Shorter runs of frames say nothing about the autocorrelation."""
 
-_MAX_WINDOWS = 16
-"""They are spread evenly over the series. So many give rho to within about 0.05."""
+_MAX_WINDOWS = 12
+"""They are spread evenly over the series. More hardly added power."""
 
 _MAX_COORDINATES = 4
 """A window counts as at most this many independent coordinates. With more, the error of the
@@ -51,7 +53,7 @@ model of f would outweigh the sampling error."""
 _MAX_FISHER_Z = 1.4
 """The largest z = arctanh(rho), for a rho of 0.89. Slower noise cannot be told from f."""
 
-_COMPUTED_Z = np.linspace(0, _MAX_FISHER_Z, 6)
+_COMPUTED_Z = np.linspace(0, _MAX_FISHER_Z, 5)
 """The log likelihood is computed at these values, and interpolated between them."""
 
 _FISHER_Z = np.linspace(0, _MAX_FISHER_Z, 57)
@@ -61,11 +63,14 @@ _PRIOR_OF_WHITE = 1 / 2
 """The prior probability of white noise: even odds, as in Jeffreys' tests. The rest is a
 half-normal distribution of z, with the scale 1."""
 
-_LENGTH_SCALES = np.array([2.0, 4.0, 8.0, 16.0])
-"""The length scales of a smooth f, in frames. It has the Cauchy covariance function, whose
-spectrum falls exponentially, as that of an analytic function does."""
+_CAUCHY_SCALES = np.array([2.0, 5.0, 12.0])
+"""The length scales, in frames, of a smooth f with the Cauchy covariance function. Its
+spectrum falls exponentially, as that of a pulse or of a wave with harmonics does."""
 
-_SIGNAL_TO_NOISE = np.append(0.0, np.logspace(0, 10, 11))
+_GAUSSIAN_SCALES = np.array([5.0, 12.0, 30.0])
+"""Those of an f with the Gaussian covariance function, which is nearly band-limited."""
+
+_SIGNAL_TO_NOISE = np.append(0.0, np.logspace(0, 12, 13))
 """The variance of f over the power of the noise at the Nyquist frequency."""
 
 _WINDOW_DIGITS = 6
@@ -87,16 +92,21 @@ class Autocorrelation(NamedTuple):
     def is_evident(self) -> bool:
         """Whether there is substantial evidence that rho is large enough to matter."""
         matters = np.tanh(_FISHER_Z) > _NEGLIGIBLE_CORRELATION
-        return bool(self.probabilities[matters].sum() > _SUBSTANTIAL_PROBABILITY)
+        return bool(self.probabilities[matters].sum() > _SUBSTANTIAL_EVIDENCE)
 
-    def band_factor(self, allowed: float) -> float:
-        """Return the factor on standard errors that so far allow for this long-run ratio.
+    def band_factor(
+        self, inflation_for: Callable[[Spectrum], float], so_far: float
+    ) -> float:
+        """Return the factor on standard errors whose variance is inflated by ``so_far``.
 
-        That ratio is the factor by which autocorrelation raises the variance of a local
-        mean. For AR(1) noise it is (1 + rho) / (1 - rho), which is exp(2 z). So exp(z) is
-        the factor on a standard error, and its posterior mean is taken.
+        ``inflation_for`` gives the variance of a fit under noise of some spectrum, over
+        that which a model of white noise would report. The posterior mean of its root is
+        taken, so that the bands allow for what cannot be excluded. They never get narrower.
         """
-        return max(float(self.probabilities @ np.exp(_FISHER_Z) / np.sqrt(allowed)), 1.0)
+        spectra = [Spectrum.of(rho) for rho in np.tanh(_COMPUTED_Z)]
+        log_inflations = np.log([inflation_for(spectrum) for spectrum in spectra])
+        factors = np.exp(np.interp(_FISHER_Z, _COMPUTED_Z, log_inflations) / 2)
+        return max(float(self.probabilities @ factors / np.sqrt(so_far)), 1.0)
 
 
 class _Windows(NamedTuple):
@@ -138,7 +148,7 @@ def estimate_autocorrelation(
     by_covariance = logsumexp(by_model, axis=3)
 
     # A smooth f has its own length scale in each window. A rough f is rough in all.
-    n_smooth = len(_LENGTH_SCALES)
+    n_smooth = len(_CAUCHY_SCALES) + len(_GAUSSIAN_SCALES)
     if_smooth = logsumexp(by_covariance[..., :n_smooth], axis=2, b=1 / n_smooth)
     by_kind = np.dstack([if_smooth, by_covariance[..., n_smooth:]])
     composite = by_kind.sum(axis=0) / windows.overlap
@@ -155,7 +165,8 @@ def _choose_windows(
     """Spread windows over the channels and the runs. At most, they overlap by half."""
     channels, frames = np.nonzero(weights.T)
     # A track is a run of one channel. The observed points are sorted by track and by time.
-    tracks = np.unique(channels * (runs[-1] + 1) + runs[frames], return_inverse=True)[1]
+    ends_track = (np.diff(channels) != 0) | (np.diff(runs[frames]) != 0)
+    tracks = np.append(0, np.cumsum(ends_track))
     track_lengths = np.bincount(tracks)
     length = min(_WINDOW_LENGTH, int(np.median(track_lengths[tracks])))
     if length < _SHORTEST_WINDOW:
@@ -196,11 +207,15 @@ def _log_likelihoods(windows: _Windows, is_wandering: bool) -> Array:
     """
     designs = np.hstack([windows.times, np.log(windows.weights)]).round(_WINDOW_DIGITS)
     _, distinct, kinds = np.unique(designs, axis=0, return_index=True, return_inverse=True)
-    matrices = _diagonalise(windows.times[distinct], windows.weights[distinct], is_wandering)
-    bases, signal_powers, noise_log_determinants = (each[kinds.ravel()] for each in matrices)
+    matrices = _diagonalise(
+        windows.times[distinct], windows.weights[distinct], is_wandering
+    )
+    bases, signal_powers, noise_log_determinants = (
+        each[kinds.ravel()] for each in matrices
+    )
 
-    # The squares are summed over the coordinates, which needs only their Gram matrix's root.
-    roots = np.linalg.qr(windows.points.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    # To sum the squares over many coordinates, a root of their Gram matrix is enough.
+    roots = np.linalg.qr(windows.points.swapaxes(1, 2))[1].swapaxes(1, 2)
     squares = np.sum((bases @ roots[:, None, None]) ** 2, axis=-1)
 
     variances = 1 + _SIGNAL_TO_NOISE[:, None] * signal_powers[..., None, :]
@@ -247,8 +262,11 @@ def _signal_covariances(times: Array, is_wandering: bool) -> Array:
     motion, which is the prior of a cubic spline, and perhaps of Brownian motion itself.
     """
     distances = np.abs(times[:, None, :, None] - times[:, None, None, :])
-    covariances = [1 / (1 + (distances / _LENGTH_SCALES[:, None, None]) ** 2)]
-    covariances.append((distances / _WINDOW_LENGTH) ** 3)
+    covariances = [
+        1 / (1 + (distances / _CAUCHY_SCALES[:, None, None]) ** 2),
+        np.exp(-((distances / _GAUSSIAN_SCALES[:, None, None]) ** 2) / 2),
+        (distances / _WINDOW_LENGTH) ** 3,
+    ]
     if is_wandering:
         covariances.append(-distances / _WINDOW_LENGTH)
     return np.concatenate(covariances, axis=1)

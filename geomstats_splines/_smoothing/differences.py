@@ -568,6 +568,10 @@ as around them. Heuristic."""
 _NEAR_TIE_CRITICAL_VALUE = 3.5
 """That movement must also be this many standard errors above 0. Heuristic."""
 
+_ONWARD_RATIO = 1.5
+"""Over twice the frames, a path has at least this many times the squared chord. Steady
+motion has 4, a random walk 2, and noise about 1."""
+
 
 def are_near_ties(gaps: Array) -> Array:
     """Tell which gaps between frames are so short that the frames are nearly tied."""
@@ -597,14 +601,19 @@ def has_batched_stamps(times: Array, values: Array, seen: Array) -> bool:
     before = wide_gaps[next_wide[is_interior] - 1]
     after = wide_gaps[next_wide[is_interior]] + 1
 
-    # Project the step of each near tie on the rest of the chord between those two frames.
-    # With the step itself, the chord would point along the step of any drifting noise.
-    is_observed = (seen[ties] & seen[ties + 1] & seen[before] & seen[after])[..., None]
-    steps = (is_observed * (values[ties + 1] - values[ties])).reshape(len(ties), -1)
-    chords = (is_observed * (values[after] - values[before])).reshape(len(ties), -1)
-    chord_lengths = np.sqrt(squared_norms(chords))
-    rests = chords - steps
-    advances = np.sum(steps * rests, axis=1) / (np.sqrt(squared_norms(rests)) + ZERO_GUARD)
+    # Project the step of each near tie on the chord between those two frames.
+    further = np.minimum(2 * after - before, len(times) - 1)
+    is_observed = seen[ties] & seen[ties + 1] & seen[before] & seen[after] & seen[further]
+
+    def moves(start: Array, end: Array) -> Array:
+        return (is_observed[..., None] * (values[end] - values[start])).reshape(
+            len(ties), -1
+        )
+
+    steps = moves(ties, ties + 1)
+    chords = moves(before, after)
+    chord_lengths = np.sqrt(squared_norms(chords)) + ZERO_GUARD
+    advances = np.sum(steps * chords, axis=1) / chord_lengths
     expected_advances = chord_lengths * gaps[ties] / (times[after] - times[before])
 
     total_advance = advances.sum()
@@ -613,4 +622,6 @@ def has_batched_stamps(times: Array, values: Array, seen: Array) -> bool:
     # If the frames were really evenly spaced, each step would be its share of the chord.
     even_advances = chord_lengths / (after - before)
     is_whole_step = total_advance > even_advances.sum() / 2
-    return bool(is_too_fast and is_significant and is_whole_step)
+    # Autocorrelated noise advances along its own chords too, but then turns back.
+    goes_on = np.sum(moves(before, further) ** 2) > _ONWARD_RATIO * np.sum(chords**2)
+    return bool(is_too_fast and is_significant and is_whole_step and goes_on)

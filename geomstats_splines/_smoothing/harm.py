@@ -13,9 +13,10 @@ import numpy as np
 
 from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.checks import warn
-from geomstats_splines._base.messages import Message
+from geomstats_splines._base.messages import Message, compose, observation, option
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import EFFECTIVE_SHARE, ORDER
+from geomstats_splines._smoothing.jumps import SHORTEST_PIECE, are_within_jumps
 from geomstats_splines._smoothing.noise import NOTABLE_CORRELATION, NoiseModel
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -131,3 +132,63 @@ def warn_of_sparse_frames() -> None:
         "smooth less. If those quick changes are what you want removed, all is well.",
         SeriesWarning,
     )
+
+
+# Rejected observations, which the error of a robust fit leaves out
+
+_REACH = SHORTEST_PIECE - 0.5
+"""The usual gaps within which rows are neighbours. At even times, `SHORTEST_PIECE` rejected
+rows in a row then outnumber their kept neighbours."""
+
+
+def unconfirmed_rejections(
+    times: Array, values: Array, is_rejected: Array, closed: bool
+) -> Array:
+    """Tell which rejected rows may be signal, since the kept rows do not refute them.
+
+    To do so, kept rows must lie on both sides, be at least as many nearby as the rejected
+    ones, and not jump from one side to the other.
+
+    Parameters
+    ----------
+    times : array, shape=[n]
+        Sorted. A closed series has the period 1.
+    values : array, shape=[n, n_coordinates]
+    is_rejected : array of bool, shape=[n]
+    closed : bool
+    """
+    if is_rejected.all() or not is_rejected.any():
+        return is_rejected
+    usual_gap = np.median(np.diff(np.unique(times)))
+    rejected = np.flatnonzero(is_rejected)
+    kept = np.flatnonzero(~is_rejected)
+
+    def count_nearby(rows: Array) -> Array:
+        laps = [-1, 0, 1] if closed else [0]
+        others = np.add.outer(laps, times[rows]).ravel()
+        first = np.searchsorted(others, times[rejected] - _REACH * usual_gap)
+        return np.searchsorted(others, times[rejected] + _REACH * usual_gap) - first
+
+    is_outnumbered = count_nearby(rejected) > count_nearby(kept)
+    is_at_end = (rejected < kept[0]) | (rejected > kept[-1])
+
+    is_unconfirmed = are_within_jumps(times, values, is_rejected)
+    is_unconfirmed[rejected] |= is_outnumbered | (is_at_end & (not closed))
+    return is_unconfirmed
+
+
+def warn_of_unconfirmed_rejections(rows: Array, squares: Array) -> None:
+    """Say that the fit is worse than its data if some rejected rows are real.
+
+    ``squares`` are their squared residuals, and 0 for the other rows. The worst is named.
+    """
+    n_others = np.count_nonzero(squares) - 1
+    message = compose(
+        "The robust loss has rejected {row}{others}, at an end of the series, at a jump, "
+        "alone in a gap or in a long run. There an outlier cannot be told from real "
+        "motion. If it is real, the curve misses it: use {squared}.",
+        row=observation(rows[squares.argmax()]),
+        others=f" and {n_others} more" if n_others else "",
+        squared=option("loss", "squared"),
+    )
+    warn(message, SeriesWarning)

@@ -366,3 +366,22 @@ def _are_obvious_jumps(lengths: Array, gaps: Array) -> Array:
 
     no_breaks = np.zeros_like(is_jump)
     return is_jump & (_distances_to_ends(no_breaks, closed=False) >= SHORTEST_PIECE)
+
+
+def are_within_jumps(times: Array, values: Array, is_suspect: Array) -> Array:
+    """Tell which suspect rows lie where the other rows make an obvious jump.
+
+    After an outlier the series returns to where it was. After these rows it does not.
+    ``values`` has the shape [n, n_coordinates].
+    """
+    others = np.flatnonzero(~is_suspect)
+    if len(others) < 2 * SHORTEST_PIECE:
+        return np.zeros_like(is_suspect)
+    usual_gap = np.median(np.diff(np.unique(times)))
+    lengths = np.linalg.norm(np.diff(values[others], axis=0), axis=1)
+    lengths_per_gap = lengths / np.maximum(np.diff(times[others]) / usual_gap, 1.0)
+    beside = maximum_filter(lengths_per_gap, footprint=[True, False, True], mode="mirror")
+    usual = np.maximum(beside, np.median(lengths_per_gap))
+    is_jump = lengths_per_gap > _OBVIOUS_JUMP_RATIO * usual
+    # A row before the first of the others, or after the last, lies in no step.
+    return is_suspect & np.pad(is_jump, 1)[np.cumsum(~is_suspect)]

@@ -67,7 +67,7 @@ from geomstats_splines._smoothing.differences import (
 )
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.spectrum import (
-    LARGE_VARIANCE_SHARE,
+    MIN_CHANNELS_FOR_ISOTROPY,
     CosineTransform,
     Signal,
     Spectrum,
@@ -308,7 +308,8 @@ def _estimate_noise(
     # 5. Autocorrelation.
     fit = None
     if correlation is None:
-        fit = _fit_autocorrelation(frames, without_bursts, noise, channels)
+        fit, possible = _fit_autocorrelation(frames, without_bursts, noise, channels)
+        noise = replace(noise, possible_correlation=possible)
     if fit is not None:
         noise = _add_autocorrelation(noise, fit)
         noise = replace(noise, lag_ratio=_lag_ratio(frames, differences, channels))
@@ -508,16 +509,23 @@ _INTERPOLATION_MARGIN = 1.5
 """Interpolating a share of the points gives white noise an autocorrelation of about that
 share. An autocorrelation counts from this multiple of it. Heuristic."""
 
+_LARGE_VARIANCE_SHARE = 0.1
+"""Noise with this share of the data's variance is as large as a signal. Heuristic."""
+
+_MAX_VARIANCE_SHARE = {"unknown": _LARGE_VARIANCE_SHARE, "wandering": 0.5}
+"""For these assumptions on the signal, the share of the data's variance above which an
+autocorrelated component is left to the signal. Heuristic."""
+
 
 def _fit_autocorrelation(
     frames: _Frames, transform: CosineTransform, noise: NoiseModel, channels: Array
-) -> SpectrumFit | None:
-    """Return the spectrum of all channels, or None if the noise is white."""
+) -> tuple[SpectrumFit | None, float]:
+    """Return the spectrum, or None if white, and `NoiseModel.possible_correlation`."""
     weight = 1.0
     if frames.signal == "unknown":
         weight = float(np.interp(transform.octave_ratio(), _OCTAVE_RATIO_RAMP, [0, 1]))
         if weight == 0:
-            return None
+            return None, 0.0
 
     # Standardise the channels, and decorrelate the coordinates.
     baseline = noise.baseline[channels] + TINY
@@ -531,23 +539,40 @@ def _fit_autocorrelation(
     n_joins = frames.runs[-1]
     fit = fit_spectrum(directions_last(coefficients), data_variance, n_joins, frames.signal)
     if fit is None:
-        return None
+        return None, 0.0
 
     # Discount the autocorrelation that the interpolation of missing points has made.
-    spurious_correlation = _INTERPOLATION_MARGIN * transform.missing_share
-    weight *= float(exceeds(fit.spectrum.correlation, spurious_correlation))
+    correlation = fit.spectrum.correlation
+    weight *= fit.weight
+    weight *= float(exceeds(correlation, _INTERPOLATION_MARGIN * transform.missing_share))
+
+    variance_share = fit.variance / (data_variance + TINY)
+    is_signal = _is_left_to_signal(variance_share, frames.signal, len(channels))
+    possible_correlation = correlation * (weight > 0 and is_signal > 1 / 2)
+    weight *= 1 - is_signal
 
     # A few pulses can have the periodogram of AR(1) noise, but leave the noise between them
-    # white. So noise that would make up much of the data needs the windows to confirm it.
-    is_large = float(exceeds(fit.variance, LARGE_VARIANCE_SHARE * data_variance))
-    if weight * fit.weight * is_large > 0:
+    # white. So noise that is as large as a signal counts as far as the windows confirm it.
+    is_large = float(exceeds(variance_share, _LARGE_VARIANCE_SHARE))
+    if weight * is_large > 0:
         posterior = estimate_autocorrelation(
             frames.times, frames.values, frames.weights, frames.runs, is_wandering=False
         )
-        confirmed_share = min(posterior.estimate / fit.spectrum.correlation, 1.0)
+        confirmed_share = min(posterior.estimate / correlation, 1.0)
         weight *= 1 - is_large * (1 - confirmed_share)
-    withheld_weight = fit.withheld_weight * weight
-    return fit._replace(weight=fit.weight * weight, withheld_weight=withheld_weight)
+    return fit._replace(weight=weight), possible_correlation
+
+
+def _is_left_to_signal(variance_share: float, signal: Signal, n_channels: int) -> float:
+    """Return the soft indicator that an autocorrelated component is too large to be noise.
+
+    The spectrum is that of the median direction. So among several landmarks it is that of
+    independent drifts, whereas a body that sways moves them together.
+    """
+    drifts_independently = signal == "wandering" and n_channels >= MIN_CHANNELS_FOR_ISOTROPY
+    if signal == "smooth" or drifts_independently:
+        return 0.0
+    return float(exceeds(variance_share, _MAX_VARIANCE_SHARE[signal]))
 
 
 def _lag_ratio(frames: _Frames, differences: Differences, channels: Array) -> float:
@@ -576,13 +601,11 @@ def _add_autocorrelation(noise: NoiseModel, fit: SpectrumFit) -> NoiseModel:
     # They hardly see low frequencies, so a larger variance is accepted. A smaller is not.
     variance_ratio = fit.variance * fit.spectrum.share_in_differences(ORDER)
     scale = max(variance_ratio, 1.0) ** fit.weight
-    is_left_to_signal = fit.withheld_weight > fit.weight
     return replace(
         noise,
         variances=scale * noise.variances,
         baseline=scale * noise.baseline,
         spectrum=fit.spectrum.shrunk(fit.weight),
-        possible_correlation=fit.spectrum.correlation * is_left_to_signal,
     )
 
 

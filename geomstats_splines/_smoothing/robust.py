@@ -107,7 +107,7 @@ def opened(flat: Series, closed: bool) -> Opened:
     rows = np.r_[count - margin : count, :count, :margin]
     laps = np.repeat([-1, 0, 1], [margin, count, margin])
 
-    values = _values(flat)
+    values = flat_values(flat)
     start, end = flat.path.unrolled()[[0, -1], 0]
     before = start + flat.across(values[-margin:] - end, reverse=False)
     after = end + flat.across(values[:margin] - start, reverse=True)
@@ -118,7 +118,7 @@ def opened(flat: Series, closed: bool) -> Opened:
     return Opened(Series(times, path, nodes, flat.weights[rows], offsets), rows, margin)
 
 
-def _values(flat: Series) -> Array:
+def flat_values(flat: Series) -> Array:
     """Return the observations of a flat series, shape=[n, n_coordinates]."""
     return (flat.path.unrolled()[flat.nodes] + flat.offsets)[:, 0]
 
@@ -149,7 +149,7 @@ def _distance_from_runs(flat: Series, rows: Array) -> Array:
     if count < _RUN_LENGTH:
         return np.full(len(rows), np.inf)
     times = flat.times[flat.nodes]
-    values = _values(flat)
+    values = flat_values(flat)
     positions = np.arange(_RUN_LENGTH)
     least_squares = np.empty(len(rows))
     for part in chunks(len(rows), _RUN_LENGTH**2 * values.shape[1], _VALUES_AT_ONCE):
@@ -175,7 +175,7 @@ def _pseudo_residuals(flat: Series) -> tuple[Array, Array]:
     These are the pseudo-residuals of Gasser, Sroka and Jennen-Steinmetz (1986). At an end
     it is the distance from the one neighbour.
     """
-    values = _values(flat)
+    values = flat_values(flat)
     times = flat.times[flat.nodes]
     before = np.r_[1, : len(values) - 1]
     after = np.r_[1 : len(values), -2]
@@ -231,7 +231,7 @@ def gross_outlier(data: Opened) -> int | None:
     ranks = np.argsort(deviations)
     ranks = ranks[data.is_original(ranks)]
     usual = np.quantile(deviations[ranks[:-_N_SUSPECTS]], _USUAL_QUANTILE)
-    limit = _GROSS_RATIO * usual + _ROUNDING * np.abs(_values(flat)).max()
+    limit = _GROSS_RATIO * usual + _ROUNDING * np.abs(flat_values(flat)).max()
     suspects = ranks[-_N_SUSPECTS:]
     suspects = suspects[deviations[suspects] > limit]
     if not len(suspects):

@@ -28,7 +28,7 @@ judgement, and has no derivation.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -85,6 +85,13 @@ def _ar1_density(correlation: Array | float, frequencies: Array) -> Array:
 def _step_gain(frequencies: Array) -> Array:
     """Return the factor by which taking steps multiplies the power at these frequencies."""
     return (2 * np.sin(frequencies / 2)) ** 2
+
+
+@cache
+def _weighted_spline_gains(order: int) -> Array:
+    """Return the gains at each of the `_SPLINE_CUTOFFS`, times the quadrature's weights."""
+    relative_frequencies = FREQUENCIES / _SPLINE_CUTOFFS[:, None]
+    return _QUADRATURE_WEIGHTS / (1 + relative_frequencies ** (2 * order))
 
 
 @dataclass(frozen=True)
@@ -163,8 +170,7 @@ class Spectrum:
         """
         if self.is_white:
             return np.ones_like(leverage)
-        relative_frequencies = FREQUENCIES / _SPLINE_CUTOFFS[:, None]
-        weighted_gains = _QUADRATURE_WEIGHTS / (1 + relative_frequencies ** (2 * order))
+        weighted_gains = _weighted_spline_gains(order)
         leverages = weighted_gains.sum(axis=1)
         mean_densities = weighted_gains @ self.powers / leverages
         return np.interp(leverage, leverages, mean_densities)
@@ -207,7 +213,7 @@ _TAPER_MARGIN = 3.0
 """Without a tremor, tapering seldom lowers the noise floor by more than this factor, either
 by sampling error or because the noise is larger at the ends. Heuristic."""
 
-_MIN_CHANNELS_FOR_ISOTROPY = 4
+MIN_CHANNELS_FOR_ISOTROPY = 4
 """Fewer channels cannot show that they change together. Heuristic."""
 
 _MIN_COORDINATES_FOR_ISOTROPY = 12
@@ -322,7 +328,7 @@ class CosineTransform:
         n_directions = rows.shape[2]
         rows = rows.reshape(-1, n_directions)
         fewest = (
-            _MIN_COORDINATES_FOR_ISOTROPY if is_one_channel else _MIN_CHANNELS_FOR_ISOTROPY
+            _MIN_COORDINATES_FOR_ISOTROPY if is_one_channel else MIN_CHANNELS_FOR_ISOTROPY
         )
         if n_directions < fewest:
             return 1.0
@@ -537,8 +543,6 @@ class SpectrumFit(NamedTuple):
     """From 0, if the noise is to be taken as white, to 1, if this spectrum holds."""
     noise_shares: Array | None = None
     """The noise's share of the data's power at the `FREQUENCIES`, for an AR(1) fit."""
-    withheld_weight: float = 0.0
-    """What was taken off the weight only because this noise would be much of the data."""
 
 
 def fit_spectrum(
@@ -559,10 +563,10 @@ def fit_spectrum(
     n_steps = len(coefficients)
     bands = _band_periodogram(coefficients)
     fits = _fit_low_pass(bands, n_steps, data_variance)
-    ar1_fit = _fit_ar1(bands, n_steps, data_variance, n_joins, signal)
+    ar1_fit = _fit_ar1(bands, n_steps, n_joins, signal)
     if ar1_fit is not None:
         fits.insert(0, ar1_fit)  # It comes first, so as to win a tie.
-    supported = [fit for fit in fits if fit.weight + fit.withheld_weight > 0]
+    supported = [fit for fit in fits if fit.weight > 0]
     return max(supported, key=lambda fit: fit.weight, default=None)
 
 
@@ -632,13 +636,6 @@ _DOMINANT_SHARE = 0.7
 _MIN_DOMINATED_BANDS = 2.5
 """Beside a "wandering" signal, the noise must dominate this many bands. Heuristic."""
 
-LARGE_VARIANCE_SHARE = 0.1
-"""Noise with this share of the data's variance is as large as a signal. Heuristic."""
-
-_MAX_VARIANCE_SHARE = {"unknown": LARGE_VARIANCE_SHARE, "wandering": 0.5}
-"""For each assumption on the signal, the share of the data's variance above which an
-autocorrelated component is taken to be signal. Heuristic."""
-
 
 class _GridFits(NamedTuple):
     """The fit at each point of the grid, with the axes [rho, signal model, band]."""
@@ -654,7 +651,7 @@ class _GridFits(NamedTuple):
 
 
 def _fit_ar1(
-    bands: _Bands, n_steps: int, data_variance: float, n_joins: int, signal: Signal
+    bands: _Bands, n_steps: int, n_joins: int, signal: Signal
 ) -> SpectrumFit | None:
     """Fit AR(1) noise plus a power law, or return None if the data do not support it."""
     bands = bands.used()
@@ -688,17 +685,11 @@ def _fit_ar1(
     residuals = posterior_mean(grid.residuals)
     spectrum = _corrected_ar1_spectrum(correlation, bands, residuals, noise_shares)
     variance = float(np.exp(posterior_mean(grid.log_variances)) * spectrum.variance)
-
-    withheld_weight = 0.0
-    if signal != "smooth":
-        is_too_large = exceeds(variance, _MAX_VARIANCE_SHARE[signal] * data_variance)
-        withheld_weight = float(weight * is_too_large)
     return SpectrumFit(
         spectrum=spectrum.normalised(),
         variance=variance,
-        weight=float(weight) - withheld_weight,
+        weight=float(weight),
         noise_shares=_interpolate_noise_shares(bands, noise_shares),
-        withheld_weight=withheld_weight,
     )
 
 

@@ -185,10 +185,12 @@ class IntegratedOrnsteinUhlenbeck(IntegratedWiener):
 
         # Before that, an observation of the position adds to the minors that lack it.
         intensity = self.on_gaps(part).intensity
-        precision = (weights[part] * intensity)[..., None]
-        transfers = np.repeat(prediction, precision.shape[1], axis=1)
-        transfers[..., _POSITION] += precision * prediction[..., _UNIT]
-        transfers[..., _DETERMINANT] += precision * prediction[..., _VELOCITY]
+        precision = (weights[part] * intensity)[..., None, None]
+        by_observation = np.zeros_like(prediction)
+        by_observation[..., _POSITION] = prediction[..., _UNIT]
+        by_observation[..., _DETERMINANT] = prediction[..., _VELOCITY]
+        transfers = precision * by_observation
+        transfers += prediction
 
         if len(self.intensity) > 1:
             # After it, change the units, and observe the velocity as `damping` does.

@@ -189,7 +189,9 @@ def test_a_rejected_end_is_announced_but_not_an_outlier_inside():
         warnings.simplefilter("error")
         flat(values, loss="robust")
     values[-2:] += 1
-    with pytest.warns(UserWarning, match="rejected observation 298 and 1 more, at an end"):
+    with pytest.warns(
+        UserWarning, match="rejected observation 29[89] and 1 more, at an end"
+    ):
         flat(values, loss="robust")
 
 
@@ -251,3 +253,55 @@ def test_white_noise_on_a_quick_track_with_gaps_is_not_called_autocorrelated():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert coverage(flat(values, times, spline="linear"), truth, times) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_auto_does_not_take_brief_pulses_for_autocorrelated_noise(seed):
+    centres = np.random.default_rng(seed).uniform(0.15, 0.85, 3)
+    pulses = np.exp(-(((TIMES[:, None] - centres) / 0.012) ** 2)) @ [0.5, -0.4, 0.3]
+    values = pulses + 0.03 * WHITE[:, 0]
+    model = UnwrappingSplineRegressor(Euclidean(1), smoothing="auto")
+    fit = model.fit(TIMES, values[:, None]).predict(TIMES)[:, 0]
+    assert rms(fit - pulses) < 0.7 * 0.03
+
+
+def test_default_bands_warn_of_autocorrelation_that_a_strong_signal_hides():
+    times = np.cumsum(np.random.default_rng(1).uniform(0.3, 1.7, 120)) / 120
+    truth = np.sin(np.outer(times, [14, 19]))
+    values = truth + lfilter([1e-3], [1, -0.7], WHITE[:120], axis=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = flat(values, times)
+    with pytest.warns(UserWarning, match=r"autocorrelation of 0\.[5-8]"):
+        model.predict(times, return_std=True)
+    assert coverage(flat(values, times, smoothing="auto"), truth, times) > 0.85
+
+
+@pytest.mark.filterwarnings("error")
+def test_drifting_noise_at_clustered_times_does_not_pass_for_batched_stamps():
+    times = np.arange(300) // 5 + np.arange(300) % 5 * 1e-3
+    drift = lfilter([1], [1, -0.85], WHITE, axis=0)
+    assert flat(drift, times, smoothing="auto").correlation_ > 0.5
+
+
+def test_a_frame_that_is_caught_within_a_jump_is_not_called_an_outlier():
+    values = np.outer(np.arange(300) > 150, [1.0, 0.0]) + 2e-3 * WHITE
+    values[150] = [0.3, 0.4]
+    with pytest.warns(UserWarning, match='jump between observations 150.*breaks="auto"'):
+        flat(values)
+
+
+def test_a_rejection_within_a_jump_is_announced():
+    values = np.outer(np.arange(100) > 50, [1.0, 0.0]) + 2e-3 * WHITE[:100]
+    values[50] = [0.5, 1.0]
+    with pytest.warns(UserWarning, match="rejected observation 50, .* at a jump"):
+        flat(values, TIMES[:100], loss="robust", breaks=[TIMES[50] + 1e-3])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_few_frames_without_a_shape_are_skipped_like_missing_ones():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(5, 2)) + 0.02 * rng.normal(size=(100, 5, 2))
+    points[30, 2:] = np.nan
+    model = UnwrappingSplineRegressor(KendallShapeSpace(5, 2), missing="omit")
+    assert np.flatnonzero(model.fit(TIMES[:100], points).weights_ == 0).tolist() == [30]

@@ -114,11 +114,53 @@ def test_a_model_of_an_earlier_release_says_what_it_lacks():
         model.velocity(0.1, return_std=True)
 
 
-def test_a_body_at_rest_in_autocorrelated_noise_gets_a_warning():
+@pytest.mark.filterwarnings("error")
+def test_landmarks_at_rest_that_drift_independently_are_smoothed():
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(6, 2))
-    points = truth + lfilter([0.01], [1, -0.7], rng.normal(size=(600, 6, 2)), axis=0)
+    drift = lfilter([0.01], [1, -0.7], rng.normal(size=(600, 6, 2)), axis=0)
+    model = MotionRegressor().fit(TIMES, truth + drift)
+    found, errors = model.predict(TIMES, return_std=True)
+    assert model.correlation_ == pytest.approx(0.7, abs=0.1)
+    assert np.std(found - truth) < 0.3 * np.std(drift)
+    assert np.mean(np.abs(found - truth) < 1.96 * errors) > 0.85
+
+
+def test_a_body_that_sways_as_a_whole_keeps_its_sway():
+    rng = np.random.default_rng(0)
+    sway = lfilter([0.01], [1, -0.7], rng.normal(size=(600, 1, 2)), axis=0)
+    truth = rng.normal(size=(6, 2)) + sway
+    noise = 0.002 * rng.normal(size=truth.shape)
+    with pytest.warns(UserWarning, match="too far apart"):
+        found = MotionRegressor().fit(TIMES, truth + noise).predict(TIMES)
+    assert np.std(found - truth) < 1.1 * np.std(noise)
+
+
+def test_few_landmarks_at_rest_in_autocorrelated_noise_get_a_warning():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(3, 2))
+    points = truth + lfilter([0.01], [1, -0.7], rng.normal(size=(600, 3, 2)), axis=0)
     with pytest.warns(UserWarning, match=r"hardly move.*correlation=0\.[67]"):
         MotionRegressor().fit(TIMES, points)
     found, errors = MotionRegressor(correlation=0.7).fit(TIMES, points).predict(TIMES, True)
     assert np.mean(np.abs(found - truth) < 1.96 * errors) > 0.85
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_quick_move_beside_a_gap_does_not_make_the_frames_sparse():
+    rng = np.random.default_rng(0)
+    times = np.r_[0:40, 55:75]
+    pulses = np.exp(-(((times[:, None] - [20, 41]) / 3) ** 2))
+    truth = rng.normal(size=(8, 3)) + np.tensordot(pulses, rng.normal(size=(2, 8, 3)), 1)
+    noise = 2e-3 * rng.normal(size=truth.shape) * [0.2, 1, 2]
+    found = MotionRegressor().fit(times, truth + noise).predict(times)
+    assert np.std(found - truth) < 0.75 * np.std(noise)
+
+
+def test_bands_allow_for_autocorrelated_noise_at_clustered_times():
+    rng = np.random.default_rng(0)
+    times = np.arange(200) // 5 / 40 + np.arange(200) % 5 * 1e-3
+    truth = np.sin(6 * times[:, None, None] + rng.normal(size=(6, 2)))
+    points = truth + lfilter([0.01], [1, -0.7], rng.normal(size=truth.shape), axis=0)
+    found, errors = MotionRegressor().fit(times, points).predict(times, return_std=True)
+    assert 0.85 < np.mean(np.abs(found - truth) < 1.96 * errors) < 0.995

@@ -194,5 +194,12 @@ def test_whole_legs_that_swap_as_the_ankles_cross_are_exchanged_back(first):
 def test_a_run_of_frames_in_which_the_whole_body_is_rejected_is_announced():
     points = POINTS.copy()
     points[80:86] += np.random.default_rng(0).normal(0, 0.5, (6, *points.shape[1:]))
-    with pytest.warns(UserWarning, match='From observation (79|80) on.*loss="squared"'):
+    with pytest.warns(UserWarning, match='rejected observation 8[0-5] .*loss="squared"'):
+        fit(points)
+
+
+def test_a_point_that_is_rejected_in_the_last_frame_is_announced():
+    points = POINTS.copy()
+    points[-1, 5] += 3
+    with pytest.warns(UserWarning, match="rejected observation 179, at an end"):
         fit(points)

@@ -36,6 +36,10 @@ _MIN_VISIBLE = 3
 
 # The constants below are judgements.
 
+_NOTABLE_SHARE = 0.02
+"""Up to this share of the frames are skipped without a warning, as wholly missing ones are.
+They say nothing of the shape, and so few cost the fit 1% of its precision."""
+
 _MAX_IMPUTED_RADIUS = 2.0
 """An imputed landmark is implausible if it lies this many times as far out as any seen."""
 
@@ -50,7 +54,7 @@ _FIXED_AXIS = 1e-6
 
 
 def usable_frames(points: Array) -> Array:
-    """Tell which frames show enough landmarks to be aligned, and warn of the others."""
+    """Tell which frames show enough landmarks to be aligned, and warn if many do not."""
     visible = visible_landmarks(points)
     counts = visible.sum(axis=1)
     centred = normalise_entries(centre_on_visible(points, visible))
@@ -58,7 +62,7 @@ def usable_frames(points: Array) -> Array:
     # A degenerate frame that is complete is an error, which is raised when it is imported.
     usable = ~is_degenerate | visible.all(axis=1)
     dropped = np.flatnonzero(~usable & (counts > 0))
-    if len(dropped):
+    if len(dropped) > _NOTABLE_SHARE * len(points):
         warn(
             f"{len(dropped)} observations, from {dropped[0]} on, are skipped: they "
             "cannot be aligned, since their visible landmarks are too few or collinear."
