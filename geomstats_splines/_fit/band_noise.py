@@ -293,7 +293,8 @@ def autocorrelation_inflation(
     and more in the curve.
     """
     count = np.count_nonzero(series.node_weights, axis=0).mean()
-    leverage = fitted.problem.smoother.df.mean() / count
+    # Towards interpolation both shares vanish, and their ratio is near its limit.
+    leverage = min(fitted.problem.smoother.df.mean() / count, _INTERPOLATION[1])
     in_residuals = 1 - leverage * spectrum.passband_density(leverage, spline.order)
     in_residuals = max(in_residuals, _LEAST_RESIDUAL_SHARE * (1 - leverage))
 

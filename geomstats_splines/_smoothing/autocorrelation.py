@@ -73,6 +73,9 @@ _GAUSSIAN_SCALES = np.array([5.0, 12.0, 30.0])
 _SIGNAL_TO_NOISE = np.append(0.0, np.logspace(0, 12, 13))
 """The variance of f over the power of the noise at the Nyquist frequency."""
 
+_ROUNDING = 1e-13
+"""Changes under this share of the data's extent are rounding errors, and show no noise."""
+
 _WINDOW_DIGITS = 6
 """Windows whose times and weights agree to this many digits share their matrices."""
 
@@ -115,7 +118,7 @@ class _Windows(NamedTuple):
     times: Array
     """In mean gaps since the window's start, shape=[n_windows, length]."""
     points: Array
-    """Shape=[n_windows, length, m]."""
+    """Less the first, in units of the data's extent; shape=[n_windows, length, m]."""
     weights: Array
     """With the mean 1 in each window, shape=[n_windows, length]."""
     overlap: float
@@ -181,9 +184,10 @@ def _choose_windows(
 
     elapsed = times[index[0]] - times[index[0][:, :1]]
     mean_gap = np.diff(times)[np.diff(runs) == 0].mean()
+    extent = np.ptp(values[frames, channels], axis=0).max() + TINY
     return _Windows(
         times=elapsed / mean_gap,
-        points=values[index] - values[index][:, :1],
+        points=(values[index] - values[index][:, :1]) / extent,
         weights=weights[index] / weights[index].mean(axis=1, keepdims=True),
         overlap=max(members.size / n_points, 1.0),
     )
@@ -194,7 +198,7 @@ def _effective_coordinates(windows: _Windows) -> float:
     times, points, weights = (each.swapaxes(0, 1) for each in windows[:3])
     nodes = np.indices(times.shape)[0]
     differences = ObservedFrames(nodes, times, points, weights).differences(ORDER)
-    differences /= np.linalg.norm(differences, axis=(0, 2), keepdims=True) + TINY
+    differences /= np.linalg.norm(differences, axis=(0, 2), keepdims=True) + _ROUNDING
     df = satterthwaite_df(differences.reshape(-1, points.shape[2]))
     return min(df, _MAX_COORDINATES)
 
@@ -223,7 +227,7 @@ def _log_likelihoods(windows: _Windows, is_wandering: bool) -> Array:
     log_determinants = np.log(variances).sum(axis=-1)
     log_determinants += noise_log_determinants[..., None, None]
     n_contrasts = squares.shape[-1]
-    return -(log_determinants + n_contrasts * np.log(sums_of_squares + TINY)) / 2
+    return -(log_determinants + n_contrasts * np.log(sums_of_squares + _ROUNDING**2)) / 2
 
 
 def _diagonalise(

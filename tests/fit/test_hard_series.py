@@ -265,16 +265,40 @@ def test_auto_does_not_take_brief_pulses_for_autocorrelated_noise(seed):
     assert rms(fit - pulses) < 0.7 * 0.03
 
 
-def test_default_bands_warn_of_autocorrelation_that_a_strong_signal_hides():
+def quick_waves_in_autocorrelated_noise(seed):
     times = np.cumsum(np.random.default_rng(1).uniform(0.3, 1.7, 120)) / 120
     truth = np.sin(np.outer(times, [14, 19]))
-    values = truth + lfilter([1e-3], [1, -0.7], WHITE[:120], axis=0)
+    white = np.random.default_rng(seed).normal(size=truth.shape)
+    return times, truth, truth + lfilter([1e-3], [1, -0.7], white, axis=0)
+
+
+def test_default_bands_warn_of_autocorrelation_that_a_strong_signal_hides():
+    times, _, values = quick_waves_in_autocorrelated_noise(0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = flat(values, times)
     with pytest.warns(UserWarning, match=r"autocorrelation of 0\.[5-8]"):
         model.predict(times, return_std=True)
-    assert coverage(flat(values, times, smoothing="auto"), truth, times) > 0.85
+
+
+def test_auto_bands_allow_for_autocorrelation_that_a_strong_signal_hides():
+    coverages = [
+        coverage(flat(values, times, smoothing="auto"), truth, times)
+        for times, truth, values in map(quick_waves_in_autocorrelated_noise, range(8))
+    ]
+    assert np.mean(coverages) > 0.85  # Default bands cover about 0.6.
+
+
+@pytest.mark.filterwarnings("ignore:The data jump")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("smoothing", ["gcv", "auto"])
+def test_exact_steps_have_bands(smoothing):
+    steps = np.outer(TIMES > 0.3, [1.0, 0.0]) + np.outer(TIMES > 0.7, [0.5, 2.0])
+    steps[5] = 1e-180  # The tail of a logistic step, whose square underflows.
+    model = flat(steps, spline="linear", smoothing=smoothing)
+    fit, errors = model.predict(TIMES, return_std=True)
+    assert rms(fit - steps) < 1e-3
+    assert errors.max() < 0.1
 
 
 @pytest.mark.filterwarnings("error")
