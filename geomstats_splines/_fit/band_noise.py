@@ -31,9 +31,7 @@ from geomstats_splines._fit.frame import ParallelFrame
 from geomstats_splines._fit.options import Spline
 from geomstats_splines._smoothing.differences import (
     EFFECTIVE_SHARE,
-    ORDER,
-    ObservedFrames,
-    median_of_known,
+    standardised_differences,
 )
 from geomstats_splines._smoothing.harm import NEAR_INTERPOLATION, SeriesWarning
 from geomstats_splines._smoothing.knots import UndeterminedSplineError
@@ -42,7 +40,6 @@ from geomstats_splines._smoothing.replicates import FEWEST_TIMES
 from geomstats_splines._smoothing.selection import AUTOCORRELATION_MARGIN
 from geomstats_splines._smoothing.series import (
     Series,
-    squared_norms,
     total_by_node,
     untransported,
 )
@@ -71,9 +68,6 @@ _MOST_REPEATS = 5
 
 _FEWEST_DEGREES = 3.5
 """A variance of fewer degrees of freedom is under a quarter of the truth once in eight."""
-
-_WINSORISING_RATIO = 3.0
-"""Differences are cut to this many times their median length, since a step is not noise."""
 
 _LEAST_RESIDUAL_SHARE = 1e-3
 """Residuals are taken to hold at least this share of what white noise would leave."""
@@ -243,16 +237,16 @@ def _from_differences(series: Series) -> tuple[Array, Array]:
     """Return winsorised differences over the root of their number, and their nodes."""
     nodes = np.flatnonzero(series.node_weights.any(axis=1))
     values = (untransported(series).path.unrolled() + series.node_offsets)[nodes]
-    seen = ObservedFrames.of(series.times[nodes], values, series.node_weights[nodes])
-    fewest = np.count_nonzero(series.node_weights, axis=0).min()
-    differences = seen.differences(min(ORDER, fewest // 2 + 1, fewest - 1))
-
-    lengths = np.sqrt(squared_norms(differences))
-    longest = _WINSORISING_RATIO * median_of_known(lengths)
-    factors = np.minimum(longest / (lengths + TINY), 1.0)
-    counts = np.sum(~np.isnan(lengths), axis=0)
-    factors *= small_sample_factor(1 + EFFECTIVE_SHARE * counts.min()) / np.sqrt(counts)
-    return seen.at_nodes(np.nan_to_num(differences * factors[..., None]), 0.0), nodes
+    samples = np.empty_like(values)
+    for part in standardised_differences(
+        series.times[nodes], values, series.node_weights[nodes]
+    ):
+        order = len(values) - len(part.squares)
+        counts = np.maximum(np.sum(part.observed.weights > 0, axis=0) - order, 1)
+        factor = small_sample_factor(1 + EFFECTIVE_SHARE * counts.min())
+        vectors = part.winsorised() * factor / np.sqrt(counts)[:, None]
+        samples[:, part.channels] = part.observed.at_nodes(vectors, 0.0)
+    return samples, nodes
 
 
 def _check_freedom(smoother: Smoother, series: Series, difference_share: float) -> None:

@@ -23,18 +23,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from geomstats_splines._base.arrays import TINY, chunks
+from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.tracks import Tracks, norms
-from geomstats_splines._smoothing.differences import (
-    ORDER,
-    difference_order,
-    exceeds,
-    median_variance,
-    outlying_square,
-)
+from geomstats_splines._smoothing.differences import ORDER, exceeds
 from geomstats_splines._smoothing.noise import NoiseModel, measure_noise, pool_variances
-from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.spectrum import (
     CosineTransform,
     directions_last,
@@ -70,9 +63,6 @@ _LIMB_WINDOW = 3
 
 _DIFFERENCES_PER_REPLICATE = 4
 """One degree of freedom of replicates is worth about this many overlapping differences."""
-
-_VALUES_PER_CHUNK = 2**18
-"""The coordinates that are differenced at a time, which bounds temporary arrays."""
 
 
 def estimate_precisions(
@@ -141,23 +131,6 @@ def estimate_precisions(
     return replace(weighted, weights=weighted.weights / variances), noise
 
 
-def robust_variances(tracks: Tracks) -> Array:
-    """Return each landmark's noise variance, from its median squared difference.
-
-    This quick estimate resists outliers, and assumes white noise. It has shape=[k].
-    """
-    n_nodes, k_landmarks, dim = tracks.points.shape
-    order = difference_order(tracks.seen.sum(axis=0).max())
-    variances = np.empty(k_landmarks)
-    counts = np.empty(k_landmarks)
-    for part in chunks(k_landmarks, n_nodes * dim, _VALUES_PER_CHUNK):
-        squares = squared_norms(tracks.observed_frames(part).differences(order))
-        variances[part] = median_variance(squares, dim)
-        counts[part] = np.sum(squares > 0, axis=0)
-    # A median is about half as efficient as a mean.
-    return pool_variances(variances, counts * dim / 2)
-
-
 def _limb_motion(tracks: Tracks) -> Array | None:
     """Return how far the difference at each point is a limb's motion, from 0 to 1.
 
@@ -169,15 +142,12 @@ def _limb_motion(tracks: Tracks) -> Array | None:
         return None
     outlying = np.empty((n_nodes, k_landmarks))
     resultants = np.zeros((n_nodes, dim))
-    for part in chunks(k_landmarks, n_nodes * dim, _VALUES_PER_CHUNK):
-        observed = tracks.observed_frames(part)
-        differences = np.nan_to_num(observed.differences(ORDER))
-        squares = squared_norms(differences)
-        limit = outlying_square(dim) * median_variance(squares, dim)
-        degrees = exceeds(squares, limit + TINY)
-        directions = differences * (degrees / np.sqrt(squares + TINY))[..., None]
-        outlying[:, part] = observed.at_nodes(degrees, 0.0)
-        resultants += observed.at_nodes(directions, 0.0).sum(axis=1)
+    for part in tracks.differences():
+        squares = np.nan_to_num(part.squares)
+        degrees = exceeds(squares, part.outlier_limit)
+        directions = part.vectors * (degrees / np.sqrt(squares + TINY))[..., None]
+        outlying[:, part.channels] = part.observed.at_nodes(degrees, 0.0)
+        resultants += part.observed.at_nodes(directions, 0.0).sum(axis=1)
     n_outlying = outlying.sum(axis=1)
     mean_resultant_length = norms(resultants) / (n_outlying + TINY)
     are_enough = np.interp(n_outlying, [_LIMB_SIZE - 1, _LIMB_SIZE], [0, 1])
@@ -190,9 +160,9 @@ def _isotropy_at_most_frames(tracks: Tracks) -> float:
 
     Each frame's differences are scaled to the length 1, as for a spatial sign covariance.
     """
-    observed = tracks.observed_frames(slice(None))
-    order = difference_order(tracks.seen.sum(axis=0).max())
-    differences = observed.at_nodes(np.nan_to_num(observed.differences(order)), 0.0)
+    differences = np.hstack(
+        [part.observed.at_nodes(part.vectors, 0.0) for part in tracks.differences()]
+    )
     differences /= np.linalg.norm(differences, axis=(1, 2), keepdims=True) + TINY
     rows = directions_last(differences)
     rows = rows.reshape(-1, rows.shape[2])

@@ -7,6 +7,7 @@ a size of about 1. A missing point has the weight 0.
 The constants are judgements; see the package's docstring.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +16,12 @@ import numpy as np
 
 from geomstats_splines._base.arrays import chunks
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.differences import ObservedFrames, median_of_known
+from geomstats_splines._smoothing.differences import (
+    ObservedFrames,
+    StandardisedDifferences,
+    median_of_known,
+    standardised_differences,
+)
 from geomstats_splines._smoothing.series import squared_norms, total_by_node
 
 TINY_DIVISOR = 1e-300
@@ -103,6 +109,10 @@ class Tracks:
         return ObservedFrames.of(
             self.times, self.points[:, landmarks], self.weights[:, landmarks]
         )
+
+    def differences(self) -> Iterator[StandardisedDifferences]:
+        """Yield the standardised differences of a few landmarks at a time."""
+        return standardised_differences(self.times, self.points, self.weights)
 
     def landmark_chunks(self) -> list[slice]:
         """Return slices of the landmarks, by which to work through a long recording."""

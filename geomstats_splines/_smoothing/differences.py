@@ -26,6 +26,7 @@ Arrays have the axes [frame, channel, coordinate], of the sizes [n, c, m], or th
 The value of a constant that is marked "heuristic" is a judgement, and has no derivation.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -121,7 +122,7 @@ def outlying_square(dim: int) -> float:
 # Standardised divided differences
 
 
-def difference_order(length: float) -> int:
+def _difference_order(length: float) -> int:
     """Return the order of the differences for runs of this many frames.
 
     It is `ORDER`, or half the length if that is less. It is at least 2, which removes a
@@ -202,6 +203,67 @@ class ObservedFrames(NamedTuple):
         by_frame = np.full((n_frames, *values.shape[1:]), blank)
         by_frame[middles, np.arange(values.shape[1])] = values
         return by_frame
+
+
+class StandardisedDifferences(NamedTuple):
+    """The d_i of some channels. Every estimate of the noise without a fit starts here."""
+
+    channels: slice
+    observed: ObservedFrames
+    vectors: Array
+    """The d_i, or 0 where there is none; shape=[n - order, c, m]."""
+    squares: Array
+    """Their squared lengths, or NaN where they cannot show noise; shape=[n - order, c]."""
+    variances: Array
+    """The `median_variance` of each channel, shape=[c]."""
+
+    @property
+    def outlier_limit(self) -> Array:
+        """The squared length from which a difference is outlying, shape=[c]."""
+        return outlying_square(self.vectors.shape[2]) * self.variances + TINY
+
+    def winsorised(self) -> Array:
+        """Return the vectors, with the outlying ones shortened to the limit."""
+        limit = self.outlier_limit
+        return self.vectors * np.sqrt(limit / np.fmax(self.squares, limit))[..., None]
+
+
+def standardised_differences(
+    times: Array, values: Array, weights: Array, runs: Array | None = None
+) -> Iterator[StandardisedDifferences]:
+    """Yield the differences of a few channels at a time.
+
+    A difference cannot show noise if it spans two runs, or if all its frames repeat one
+    value.
+
+    Parameters
+    ----------
+    times : array, shape=[n]
+    values : array, shape=[n, c, m]
+    weights : array, shape=[n, c]
+        A point of weight 0 is missing.
+    runs : array of int, shape=[n], optional
+        The run of each frame, counted from 0.
+    """
+    n_frames, n_channels, dim = values.shape
+    if runs is None:
+        runs = np.zeros(n_frames, dtype=int)
+    most_observed = np.count_nonzero(weights, axis=0).max()
+    mean_run_length = np.bincount(runs)[runs].mean()
+    order = _difference_order(min(most_observed, mean_run_length))
+
+    for channels in chunks(n_channels, n_frames * dim, CHUNK_SIZE):
+        observed = ObservedFrames.of(times, values[:, channels], weights[:, channels])
+        vectors = observed.differences(order)
+        squares = squared_norms(vectors)
+        spans_runs = runs[observed.nodes[order:]] != runs[observed.nodes[:-order]]
+        squares[spans_runs] = np.nan
+        is_repeat = (observed.points[1:] == observed.points[:-1]).all(axis=2)
+        if is_repeat.any():
+            squares[sliding_window_view(is_repeat, order, axis=0).all(axis=-1)] = np.nan
+        vectors[np.isnan(squares)] = 0.0
+        variances = median_variance(squares, dim)
+        yield StandardisedDifferences(channels, observed, vectors, squares, variances)
 
 
 # The variance, and the local variance
@@ -293,36 +355,25 @@ def squared_differences(
 
     Parameters
     ----------
-    times : array, shape=[n]
-    values : array, shape=[n, c, m]
-    weights : array, shape=[n, c]
-        A point of weight 0 is missing.
-    runs : array of int, shape=[n]
-        The run of each frame, counted from 0. No difference spans two runs.
+    times, values, weights, runs : array
+        As for `standardised_differences`.
     is_smooth : bool
         Whether the signal is assumed to be smooth. Fewer moves then count as swings.
     with_scatter_matrix : bool
         Whether to estimate the covariance of the coordinates too.
     """
     n_frames, n_channels, dim = values.shape
-    most_observed = np.count_nonzero(weights, axis=0).max()
-    mean_run_length = np.bincount(runs)[runs].mean()
-    order = difference_order(min(most_observed, mean_run_length))
-
     all_squares = np.empty(weights.shape)
     all_is_noise = np.empty(weights.shape)
     robust_variances = np.empty(n_channels)
     scatter_matrix = np.zeros((dim, dim)) if with_scatter_matrix else None
     without_jumps = values  # It is copied when the first jump is found.
-    for channels in chunks(n_channels, n_frames * dim, CHUNK_SIZE):
-        observed = ObservedFrames.of(times, values[:, channels], weights[:, channels])
-        differences = observed.differences(order)
-        squares = _informative_squares(observed, differences, runs, order)
-        variances = median_variance(squares, dim)
-
-        is_noise = 1.0 * (squares >= 0)
-        if order == ORDER:  # Shorter runs are too short for the patterns of signal.
-            is_signal, jumps = _find_rough_signal(observed, squares, variances, is_smooth)
+    for part in standardised_differences(times, values, weights, runs):
+        channels, observed = part.channels, part.observed
+        is_noise = 1.0 * (part.squares >= 0)
+        # Short runs have a lower order, and are too short for the patterns of signal.
+        if len(part.squares) == n_frames - ORDER:
+            is_signal, jumps = _find_rough_signal(part, is_smooth)
             is_noise *= 1 - is_signal
             if jumps is not None:
                 if without_jumps is values:
@@ -330,44 +381,17 @@ def squared_differences(
                 jumps = np.concatenate([0 * jumps[:1], jumps])  # None precedes frame 0.
                 without_jumps[:, channels] -= observed.at_nodes(jumps, 0.0).cumsum(axis=0)
 
-        all_squares[:, channels] = observed.at_nodes(squares / dim, np.nan)
+        all_squares[:, channels] = observed.at_nodes(part.squares / dim, np.nan)
         all_is_noise[:, channels] = observed.at_nodes(is_noise, 0.0)
-        robust_variances[channels] = variances
+        robust_variances[channels] = part.variances
         if scatter_matrix is not None:
-            scatter_matrix += _winsorised_scatter(differences, squares, is_noise, variances)
+            # Each channel is scaled by its own limit, so that all count alike.
+            rows = part.winsorised() * np.sqrt(is_noise / part.outlier_limit)[..., None]
+            rows = rows.reshape(-1, dim)
+            scatter_matrix += rows.T @ rows
     return Differences(
         all_squares, all_is_noise, robust_variances, scatter_matrix, without_jumps
     )
-
-
-def _informative_squares(
-    observed: ObservedFrames, differences: Array, runs: Array, order: int
-) -> Array:
-    """Return the squared lengths of the differences, or NaN if they cannot show noise.
-
-    That is so if a difference spans two runs, or if all its frames repeat one value.
-    """
-    squares = squared_norms(differences)
-    spans_runs = runs[observed.nodes[order:]] != runs[observed.nodes[:-order]]
-    squares[spans_runs] = np.nan
-    is_repeat = (observed.points[1:] == observed.points[:-1]).all(axis=2)
-    if is_repeat.any():
-        squares[sliding_window_view(is_repeat, order, axis=0).all(axis=-1)] = np.nan
-    return squares
-
-
-def _winsorised_scatter(
-    differences: Array, squares: Array, is_noise: Array, variances: Array
-) -> Array:
-    """Return the sum of the outer products of the differences that are noise.
-
-    Each is divided by its channel's limit for outliers, or by its own square if that is
-    larger. So all channels count alike, and no outlier counts for more than the limit.
-    """
-    limit = outlying_square(differences.shape[2]) * variances + TINY
-    rows = differences * np.sqrt(is_noise / np.fmax(squares, limit))[..., None]
-    rows = rows[is_noise > 0]
-    return rows.T @ rows
 
 
 def significant_ratios(ratios: Array, dim: int) -> Array:
@@ -427,12 +451,9 @@ indicator of signal is below this. Heuristic."""
 
 
 def _find_rough_signal(
-    observed: ObservedFrames, squares: Array, variances: Array, is_smooth: bool
+    differences: StandardisedDifferences, is_smooth: bool
 ) -> tuple[Array, Array | None]:
     """Find the sixth differences that are outlying because the signal is not smooth.
-
-    ``squares`` are their squared lengths, and ``variances`` the robust ones of the
-    channels.
 
     Returns
     -------
@@ -441,8 +462,9 @@ def _find_rough_signal(
     jumps : array, shape=[n - 1, c, m], or None
         The jump in each step, if there is any.
     """
-    dim = observed.points.shape[2]
-    outlier_limit = outlying_square(dim) * variances + TINY
+    _, observed, vectors, squares, variances = differences
+    dim = vectors.shape[2]
+    outlier_limit = differences.outlier_limit
     is_known = squares >= 0
     squares = np.where(is_known, squares, 0.0)
     is_outlying = exceeds(squares, outlier_limit)

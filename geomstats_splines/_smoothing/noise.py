@@ -45,6 +45,7 @@ The manual reports the accuracy of the whole on tuning data and on held-out data
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,13 +58,13 @@ from geomstats_splines._smoothing.differences import (
     EFFECTIVE_SHARE,
     ORDER,
     Differences,
-    ObservedFrames,
+    StandardisedDifferences,
     exceeds,
     has_batched_stamps,
     median_of_known,
-    median_variance,
     significant_ratios,
     squared_differences,
+    standardised_differences,
 )
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.spectrum import (
@@ -578,14 +579,14 @@ def _is_left_to_signal(variance_share: float, signal: Signal, n_channels: int) -
 def _lag_ratio(frames: _Frames, differences: Differences, channels: Array) -> float:
     """Return `NoiseModel.lag_ratio`, as the median over some of the channels."""
     channels = channels[:: math.ceil(len(channels) / _LAG_RATIO_CHANNELS)]
-    squares = []
-    for first in (0, 1):
-        times, values, weights = (
-            each[first::2] for each in (frames.times, frames.values, frames.weights)
-        )
-        observed = ObservedFrames.of(times, values[:, channels], weights[:, channels])
-        squares.append(squared_norms(observed.differences(ORDER)))
-    at_lag_2 = median_variance(np.concatenate(squares), frames.values.shape[2])
+    # The even frames of each run become one run, and the odd ones another.
+    runs = 2 * frames.runs + np.arange(len(frames.runs)) % 2
+    order = np.argsort(runs, kind="stable")
+    points = np.ix_(order, channels)
+    parts = standardised_differences(
+        frames.times[order], frames.values[points], frames.weights[points], runs[order]
+    )
+    at_lag_2 = np.concatenate([part.variances for part in parts])
     return float(np.median(at_lag_2 / (differences.robust_variances[channels] + TINY)))
 
 
@@ -729,6 +730,16 @@ def _pool_and_rescale(noise: NoiseModel, differences: Differences) -> NoiseModel
         noise.baseline > 0, baseline * burst_factors, baseline + noise.variances
     )
     return replace(noise, variances=variances, baseline=baseline)
+
+
+def robust_variances(differences: Iterable[StandardisedDifferences]) -> Array:
+    """Return the channels' robust variances of white noise, by steps 1 and 7 alone."""
+    variances, counts = [], []
+    for part in differences:
+        variances.append(part.variances)
+        counts.append(np.sum(part.squares > 0, axis=0) * part.vectors.shape[2])
+    # A median is about half as efficient as a mean.
+    return pool_variances(np.concatenate(variances), np.concatenate(counts) / 2)
 
 
 def pool_variances(variances: Array, counts: Array) -> Array:

@@ -125,6 +125,14 @@ def test_a_fit_that_interpolates_takes_its_bands_from_differences():
     )
 
 
+def test_a_long_freeze_does_not_take_the_bands_of_an_interpolant_away():
+    values = WAVES + 0.01 * WHITE
+    values[:180] = values[180]
+    errors = flat(values, smoothing=0).predict(TIMES, return_std=True)[1]
+    # The noise has the same variance throughout, as far as the bands know.
+    assert errors.mean() == pytest.approx(0.01 * np.sqrt(120 / 300), rel=0.2)
+
+
 def test_bands_from_a_handful_of_observations_warn():
     with pytest.warns(UserWarning, match="5 observations.*say little about the size"):
         coverage(flat(WAVES[::60] + WHITE[::60], TIMES[::60]), WAVES)
@@ -298,7 +306,7 @@ def test_exact_steps_have_bands(smoothing):
     model = flat(steps, spline="linear", smoothing=smoothing)
     fit, errors = model.predict(TIMES, return_std=True)
     assert rms(fit - steps) < 1e-3
-    assert errors.max() < 0.1
+    assert errors.max() < 0.1 * steps.max()  # The steps might be those of rounding.
 
 
 @pytest.mark.filterwarnings("error")
