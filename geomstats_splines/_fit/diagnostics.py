@@ -27,7 +27,6 @@ from geomstats_splines._smoothing.jumps import (
     blurred_jumps,
 )
 from geomstats_splines._smoothing.noise import NoiseModel
-from geomstats_splines._smoothing.replicates import advances_within_ties
 from geomstats_splines._smoothing.robust import flat_values, gross_outlier, opened
 from geomstats_splines._smoothing.series import (
     Series,
@@ -36,6 +35,7 @@ from geomstats_splines._smoothing.series import (
     total_by_node,
     untransported,
 )
+from geomstats_splines._smoothing.stamps import advances_within_ties
 
 _WRONG_FIXED_POINT = 0.1
 """In units. A curve whose residuals have trebled in variance, and grown by this much, has
@@ -349,7 +349,9 @@ def _stands_out(series: Series) -> bool:
 
 
 def _check_ties(series: Series) -> None:
-    if advances_within_ties(untransported(series)):
+    times = series.times[series.nodes]
+    values = flat_values(untransported(series))[:, None]
+    if advances_within_ties(times, values, series.weights > 0, np.diff(times) == 0):
         warn(
             "Observations with the same time stamp move on from one to the next, as when "
             "the stamps are cut to whole seconds. The fit takes them for replicates, and "

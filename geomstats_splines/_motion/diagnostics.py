@@ -22,14 +22,11 @@ from geomstats_splines._motion.robust import Solution
 from geomstats_splines._motion.tracks import Tracks
 from geomstats_splines._smoothing import harm
 from geomstats_splines._smoothing.autocorrelation import estimate_autocorrelation
-from geomstats_splines._smoothing.differences import (
-    ORDER,
-    are_near_ties,
-    has_batched_stamps,
-)
+from geomstats_splines._smoothing.differences import ORDER
 from geomstats_splines._smoothing.noise import FEWEST_FRAMES
 from geomstats_splines._smoothing.series import squared_norms
 from geomstats_splines._smoothing.spectrum import Spectrum
+from geomstats_splines._smoothing.stamps import are_near_ties, has_batched_stamps
 
 NOTABLE_INFLATION = 100.0
 """The `NoiseModel.inflation` at which outliers make the noise ten times its usual size."""

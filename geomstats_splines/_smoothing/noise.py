@@ -60,7 +60,6 @@ from geomstats_splines._smoothing.differences import (
     Differences,
     StandardisedDifferences,
     exceeds,
-    has_batched_stamps,
     median_of_known,
     significant_ratios,
     squared_differences,
@@ -77,6 +76,7 @@ from geomstats_splines._smoothing.spectrum import (
     fit_spectrum,
     transformable_channels,
 )
+from geomstats_splines._smoothing.stamps import has_batched_stamps
 
 FEWEST_FRAMES = 40
 """With fewer frames, no spectrum and no local variances are estimated. Heuristic."""

@@ -22,7 +22,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri
 
-from geomstats_splines._base.arrays import ZERO_GUARD
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import EFFECTIVE_SHARE, ORDER, ObservedFrames
 from geomstats_splines._smoothing.series import Series, squared_norms
@@ -36,17 +35,6 @@ _CONFIDENCE_LEVEL = 0.975
 
 _MAX_DESIGN_EFFECT = 1e12
 """It stands in for infinity, which exact copies give."""
-
-_MIN_ADVANCE = 0.25
-"""From the first to the last of k frames with one rounded stamp, the data advance by
-1 - 1 / k of the step to the next stamp, so by 1/2 to 1. This is 1/2 less a margin."""
-
-_MAX_ADVANCE = 1.25
-"""This is 1 plus the same margin, which is heuristic."""
-
-_MIN_ADVANCE_CORRELATION = 0.75
-"""The least correlation of the moves within ties with the steps between them. True
-replicates seldom reach it, even at only `FEWEST_TIMES` times. Heuristic."""
 
 
 class Replication(NamedTuple):
@@ -99,28 +87,3 @@ def _mean_square_between_times(flat: Series) -> float:
         float(np.nanmean(squared_norms(observed.differences(order))))
         for order in range(2, ORDER + 1, 2)
     )
-
-
-def advances_within_ties(flat: Series) -> bool:
-    """Tell whether the observations of one time advance along the curve, in their order.
-
-    Replicates do not. Frames whose time stamps were rounded do. The move from the first to
-    the last observation of each time is regressed on the local step between times.
-    """
-    nodes, firsts, counts = np.unique(flat.nodes, return_index=True, return_counts=True)
-    tied = np.flatnonzero(counts[1:-1] > 1) + 1  # The two ends have no central difference.
-    if len(tied) < FEWEST_TIMES:
-        return False
-    means = (flat.path.unrolled() + flat.node_offsets)[nodes, 0]
-    steps = (means[tied + 1] - means[tied - 1]) / 2
-    lasts = firsts + counts - 1
-    moves = flat.offsets[lasts[tied], 0] - flat.offsets[firsts[tied], 0]
-
-    cross_product = np.sum(moves * steps, axis=1).sum()
-    move_squares = squared_norms(moves).sum()
-    step_squares = squared_norms(steps).sum()
-    perfect_cross_product = np.sqrt(move_squares * step_squares)
-    is_correlated = cross_product > _MIN_ADVANCE_CORRELATION * perfect_cross_product
-    # Subjects that are listed by size advance too, but not by the step to the next time.
-    slope = cross_product / (step_squares + ZERO_GUARD)
-    return bool(is_correlated and _MIN_ADVANCE < slope < _MAX_ADVANCE)
