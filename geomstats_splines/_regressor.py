@@ -25,7 +25,7 @@ from geomstats_splines._fit.frame import ParallelFrame
 from geomstats_splines._fit.goodness import information_criteria, r_squared
 from geomstats_splines._fit.inputs import Record
 from geomstats_splines._fit.options import Options
-from geomstats_splines._fit.robust import GrossJumps, Robust
+from geomstats_splines._fit.robust import GrossOutliers, Robust
 from geomstats_splines._fit.solver import Solver
 from geomstats_splines._fit.swings import warn_of_swings
 from geomstats_splines._fit.tube import check_level
@@ -615,7 +615,7 @@ def _stages(options: Options) -> list[Stage]:
     if options.loss == "robust":
         weighting = Robust()
     elif options.spline == "tension":
-        weighting = GrossJumps()
+        weighting = GrossOutliers()
     stages = [weighting]
     if options.adaptive:
         stages.append(AdaptiveStage(options, weighting))

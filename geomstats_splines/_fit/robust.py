@@ -11,7 +11,6 @@ residual counts only as far as no smooth run of neighbours explains it: see
 """
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import binary_opening, maximum_filter1d, median_filter
@@ -69,13 +68,12 @@ _STEP_PRECISION = 1e-6
 _SCALE_FLOORS = 1e-12, 1e-7
 """The range, in units, to which that floor of the scale is held."""
 
-_JUMP_RATIO = 100
-"""A gross jump is this many times as long as the `_LONG_STEP_QUANTILE` of the steps."""
+_GROSS_STEPS = 100
+"""Without the robust loss, a tension fit rejects an isolated point only if its neighbours
+are this many long steps away. An animal's real excursions are far shorter."""
 
 _LONG_STEP_QUANTILE = 0.97
-
-_LONGEST_EXCURSION = 3
-"""More observations than this between two gross jumps are a part of the track."""
+"""This quantile of the steps is a long step."""
 
 _WEIGHT_TOLERANCE = 0.05
 """The reweighting has converged when no factor changes by this much."""
@@ -104,31 +102,30 @@ class Robust(Stage):
         return solution
 
 
-class GrossJumps(Stage):
-    """Rejects a few points between gross jumps, which would flatten a tension spline."""
+class GrossOutliers(Stage):
+    """The robust loss's start alone, for outliers that would flatten a tension spline."""
 
     def start(self, problem: Problem, points: Array) -> Problem:
-        """Reject what lies between two gross jumps, or between one and an end, and warn."""
-        steps = problem.data.geometry.dist(points[1:], points[:-1])
-        long_step = np.quantile(steps, _LONG_STEP_QUANTILE) or np.inf
-        jumps = np.flatnonzero(steps > _JUMP_RATIO * long_step)
-        factors = np.ones(len(points))
-        if len(jumps):
-            for start, stop in pairwise([0, *(jumps + 1), len(points)]):
-                factors[start:stop] = stop - start > _LONGEST_EXCURSION
-        rows = problem.data.rows[factors == 0]
+        """Reject the points that are extremely far from their neighbours, and warn."""
+        geometry = problem.data.geometry
+        steps = geometry.dist(points[1:], points[:-1])
+        limit = _GROSS_STEPS * np.quantile(steps, _LONG_STEP_QUANTILE)
+        if not steps.max() > limit > 0:
+            return problem
+        is_outlier = isolated(geometry, points, at_least=limit)
+        rows = problem.data.rows[is_outlier]
         if len(rows):
             message = compose(
                 "{row} lies over {ratio} times as far from its neighbours as the longest "
                 "usual step. All {count} such are left out. To reject smaller outliers "
                 "too, use {robust}.",
                 row=observation(rows.min(), capital=True),
-                ratio=_JUMP_RATIO,
+                ratio=_GROSS_STEPS,
                 count=len(rows),
                 robust=option("loss", "robust"),
             )
             warn(message)
-        return _reweighted(problem, factors)
+        return _reweighted(problem, 1.0 - is_outlier)
 
 
 def _reweighted(problem: Problem, factors: Array) -> Problem:
@@ -147,8 +144,11 @@ def _reweighted(problem: Problem, factors: Array) -> Problem:
     return problem
 
 
-def isolated(geometry: Geometry, points: Array) -> Array:
-    """Tell which points are far from their neighbours in time. It needs no fit."""
+def isolated(geometry: Geometry, points: Array, at_least: float = 0.0) -> Array:
+    """Tell which points are far from their neighbours in time, and ``at_least`` this far.
+
+    It needs no fit.
+    """
     count = len(points)
     if count <= _N_NEIGHBOURS:
         return np.zeros(count, dtype=bool)
@@ -165,7 +165,7 @@ def isolated(geometry: Geometry, points: Array) -> Array:
     for limit, own in zip(limits, lengths[:, shows_noise], strict=True):
         np.maximum(limit, _median_length(own, own, geometry), out=limit)
     limits *= 2 + 2 / geometry.dim  # Distances vary more in few dimensions.
-    is_near = np.all(lengths <= limits, axis=0)
+    is_near = np.all(lengths <= np.maximum(limits, at_least), axis=0)
 
     # A point half way through a quick move is far from all others, but is no outlier.
     across = np.r_[np.nan, distances[2:, 1], np.nan]

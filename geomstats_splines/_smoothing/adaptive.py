@@ -61,7 +61,9 @@ _NEGLIGIBLE_WEIGHT = 1e-9
 _CHUNK_SIZE = 2**19
 """The most nodes, over all its lambdas, in one batch of smoothers."""
 
-_MIN_RESIDUAL_DF = 1e-9
+_MIN_RESIDUAL_SHARE = 0.1
+"""A floor on ``1 - df / n``, so that a fit that interpolates leaves some noise."""
+
 _MIN_RELATIVE_NOISE = 1e-24
 _MIN_RELATIVE_STRENGTH = 1e-14
 
@@ -185,6 +187,14 @@ def _principal_axes(products: Array) -> tuple[Array, Array]:
     return strengths[::-1], axes[:, ::-1]
 
 
+def _noise_variance(squared_errors: Array, df: Array, n: float) -> Array:
+    """Return the noise's variance, from a sum of n squared errors of cross-validation.
+
+    Each of them is about the variance over ``1 - df / n``.
+    """
+    return squared_errors * np.maximum(1 - df / n, _MIN_RESIDUAL_SHARE) / n
+
+
 def _strong_directions(
     criterion: Criterion,
     series: Series,
@@ -202,9 +212,9 @@ def _strong_directions(
     df = pilot.df[0]
     variance = criterion.variance
     if not variance:
-        residual_df = max(criterion.effective_sample_size(series) - df, _MIN_RESIDUAL_DF)
+        n = criterion.effective_sample_size(series)
         floor = _MIN_RELATIVE_NOISE * squared_norms(detrended).sum() / dim + TINY
-        variance = max(np.sum(residuals**2) / residual_df / dim, floor)
+        variance = max(_noise_variance(np.sum(pilot.errors**2), df, n) / dim, floor)
     variance *= pilot.long_run_ratio[0]
 
     data = detrended[:, :width]
@@ -326,9 +336,6 @@ _EIGENVALUE_RESOLUTION = 0.1
 
 _MIN_WEIGHT = 1e-4
 """A candidate with less than this share of the largest weight is dropped, to save time."""
-
-_MIN_RESIDUAL_SHARE = 0.1
-"""A floor on ``1 - df / n``, so that a fit that interpolates leaves some noise."""
 
 _MIN_RELATIVE_VARIANCE = 1e-12
 """A floor on the variance in one direction, as a share of the mean over all."""
@@ -483,9 +490,7 @@ class Directions:
         """Return each direction's noise variance, from its least prediction error."""
         n = self._fits.sample_size
         df = self._fits.df[errors.argmin(axis=0)]
-        # A squared error of cross-validation is about the variance over 1 - df / n.
-        residual_shares = np.maximum(1 - df / n, _MIN_RESIDUAL_SHARE)
-        variances = np.maximum(errors.min(axis=0), 0) * residual_shares / n
+        variances = _noise_variance(np.maximum(errors.min(axis=0), 0), df, n)
         mean = (variances.sum() + self._fits.rest_errors.min() / n) / self._dim + TINY
         # With few observations, the directions differ mostly by sampling error.
         if n <= 2 * self._dim or self.n_outside:

@@ -347,9 +347,9 @@ def squared_differences(
     times: Array,
     values: Array,
     weights: Array,
-    runs: Array,
-    is_smooth: bool,
-    with_scatter_matrix: bool,
+    runs: Array | None = None,
+    is_smooth: bool = True,
+    with_scatter_matrix: bool = False,
 ) -> Differences:
     """Take the differences within each run, and classify them as noise or signal.
 

@@ -23,7 +23,11 @@ import numpy as np
 from scipy.special import fdtri
 
 from geomstats_splines._base.typing import Array
-from geomstats_splines._smoothing.differences import EFFECTIVE_SHARE, ORDER, ObservedFrames
+from geomstats_splines._smoothing.differences import (
+    EFFECTIVE_SHARE,
+    ORDER,
+    squared_differences,
+)
 from geomstats_splines._smoothing.series import Series, squared_norms
 
 FEWEST_TIMES = ORDER + 2
@@ -76,14 +80,10 @@ def measure_replication(flat: Series) -> Replication:
 
 
 def _mean_square_between_times(flat: Series) -> float:
-    """Return the mean squared length of the standardised differences of the times' means.
-
-    The curve can only add to it, so the least result of the even orders is taken.
-    """
+    """Return the squared length of the noise of the times' means, at weight 1."""
     has_data = flat.node_weights.any(axis=1)
     means = (flat.path.unrolled() + flat.node_offsets)[has_data]
-    observed = ObservedFrames.of(flat.times[has_data], means, flat.node_weights[has_data])
-    return min(
-        float(np.nanmean(squared_norms(observed.differences(order))))
-        for order in range(2, ORDER + 1, 2)
+    differences = squared_differences(
+        flat.times[has_data], means, flat.node_weights[has_data]
     )
+    return float(differences.variances().mean() * means.shape[2])
