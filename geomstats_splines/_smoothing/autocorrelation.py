@@ -31,8 +31,9 @@ from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import ORDER, ObservedFrames, satterthwaite_df
 from geomstats_splines._smoothing.spectrum import Spectrum
 
-_SUBSTANTIAL_EVIDENCE = 0.75
-"""Odds of 3 to 1, from which Jeffreys (1961) calls evidence substantial."""
+_STRONG_EVIDENCE = 10 / 11
+"""Odds of 10 to 1, from which Jeffreys (1961) calls evidence strong. In simulations, odds
+of 3 to 1 caught few more narrow bands, for as many more false alarms."""
 
 _NEGLIGIBLE_CORRELATION = 0.2
 """Up to this rho, 95% bands for white noise still cover about 90%."""
@@ -93,9 +94,9 @@ class Autocorrelation(NamedTuple):
 
     @property
     def is_evident(self) -> bool:
-        """Whether there is substantial evidence that rho is large enough to matter."""
+        """Whether there is strong evidence that rho is large enough to matter."""
         matters = np.tanh(_FISHER_Z) > _NEGLIGIBLE_CORRELATION
-        return bool(self.probabilities[matters].sum() > _SUBSTANTIAL_EVIDENCE)
+        return bool(self.probabilities[matters].sum() > _STRONG_EVIDENCE)
 
     def band_factor(
         self, inflation_for: Callable[[Spectrum], float], so_far: float

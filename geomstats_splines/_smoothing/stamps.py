@@ -33,7 +33,7 @@ _STEP_RATIO = 2.0
 """It must also be within this factor of the steps of evenly spaced frames. Subjects that
 are listed by size advance too, but not by that step."""
 
-_ONWARD_RATIO = 1.5
+_ONWARD_RATIO = 2.0
 """Over twice the frames, a path has at least this many times the squared chord. Steady
 motion has 4, a random walk 2, and noise about 1."""
 
