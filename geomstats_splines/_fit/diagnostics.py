@@ -70,10 +70,6 @@ _GOOD_IN_SPITE_OF_JUMPS = 1 / harm.HARMFUL
 """A fit whose error is under this share of the data's has done well in spite of a jump. It
 is as clearly better than its data as an oversmoothed fit is worse."""
 
-_HEAVY_TAILS = 2.0
-"""The variance of Student's t with 3 degrees of freedom is 1.6 times what its median
-squared difference implies. More than this multiple is put down to the jumps."""
-
 _FOLLOWS_CLOSELY = 0.6
 """The mean leverage from which a fit follows its data closely. A cubic that is chosen for
 steps of 10 to 500 times the noise has 0.2 to 0.5."""
@@ -189,9 +185,9 @@ class Diagnostics(Stage):
         """
         if self.options.finds_breaks:
             return False
-        fit, problem = solution.fit, solution.fit.problem
+        problem = solution.fit.problem
         leverage = _leverage(solution, flat)
-        squares = squared_norms(flat.offsets[:, 0] - fit.derivatives[0, flat.nodes])
+        squares = _squared_residuals(solution, flat)
         if _is_good_in_spite_of_jumps(problem.data.weights * squares, noise, leverage):
             return False
         least = _BLURRED
@@ -222,25 +218,53 @@ class Diagnostics(Stage):
         return True
 
     def _check_error(self, solution: Solution, noise: NoiseModel) -> bool:
-        """Warn if the fit is worse than its data, or would be if rejected rows are real."""
+        """Warn if the fit is worse than its data, or would be if its outliers are real."""
         problem = solution.fit.problem
-        error = self._relative_error(solution, noise, problem.weights)
+        with_outliers = noise.total
+        if solution.design.is_one_series:
+            with_outliers = min(with_outliers, solution.noise_bound)
+        without_outliers = with_outliers
+        # The median frame shows no noise if the instrument froze for long.
+        if is_new(problem.data.points).all():
+            without_outliers = min(with_outliers, harm.variance_without_outliers(noise))
+
+        # What the robust loss has kept is no outlier, and cannot count as a burst of noise.
+        is_robust = self.options.loss == "robust"
+        variance = without_outliers if is_robust else with_outliers
+        error = self._relative_error(solution, problem.weights, variance)
         if error > harm.HARMFUL:
             harm.warn_of_oversmoothing(error, self._remedy(solution))
             return True
+
+        # Suppose now that the outliers are real, unless their neighbours refute that.
         is_rejected = problem.robust_factors < KEPT
-        if not is_rejected.any():
+        if not is_rejected.any() and without_outliers == variance:
             return False
         flat = untransported(problem.series(solution.fit.base))
         in_doubt = harm.unconfirmed_rejections(
             problem.data.times, flat_values(flat), is_rejected, problem.spline.closed
         )
         restored = np.where(in_doubt, problem.data.weights, problem.weights)
-        if self._relative_error(solution, noise, restored) > harm.HARMFUL:
-            squares = in_doubt * squared_norms(flat.offsets[:, 0])
-            harm.warn_of_unconfirmed_rejections(problem.data.rows, squares)
-            return True
-        return False
+        if self._relative_error(solution, restored, without_outliers) <= harm.HARMFUL:
+            return False
+        squares = _squared_residuals(solution, flat)
+        if is_robust:
+            harm.warn_of_unconfirmed_rejections(problem.data.rows, in_doubt * squares)
+        else:
+            self._warn_of_outliers(problem.data.rows[np.argmax(restored * squares)])
+        return True
+
+    def _warn_of_outliers(self, row: int) -> None:
+        """Say that a few large departures make up most of what the fit takes for noise."""
+        message = compose(
+            "The data make large, brief departures from the curve, as at {row}. The fit "
+            "treats them as noise, and smooths them away. If they are errors, {robust} "
+            "removes them. If they are real, use {remedy}.",
+            row=observation(row),
+            robust=option("loss", "robust"),
+            remedy=self._unless_set("adaptive", "breaks", "cutoff"),
+        )
+        warn(message, harm.SeriesWarning)
 
     def _check_independence(
         self, solution: Solution, series: Series, noise: NoiseModel
@@ -259,19 +283,10 @@ class Diagnostics(Stage):
             auto = option("smoothing", "auto")
             warn(compose(template, correlation=correlation, auto=auto), harm.SeriesWarning)
 
-    def _relative_error(
-        self, solution: Solution, noise: NoiseModel, weights: Array
-    ) -> float:
+    def _relative_error(self, solution: Solution, weights: Array, variance: float) -> float:
         """Return `harm.relative_error`, with these weights on the observations."""
         fit, problem = solution.fit, solution.fit.problem
         series = problem.series(fit.base)
-        variance = noise.total
-        if solution.design.is_one_series:
-            variance = min(variance, solution.noise_bound)
-        if self.options.loss == "robust" and is_new(problem.data.points).all():
-            # What the loss has kept is no outlier, so it cannot count as a burst of noise.
-            # The median frame shows no noise, though, if the instrument froze for long.
-            variance = min(variance, harm.variance_without_outliers(noise))
         residuals = series.offsets - series.at_observations(fit.derivatives[0, :, None])
         if solution.design.n_cycles > 1:
             # A drift from cycle to cycle is no part of the closed curve.
@@ -316,6 +331,11 @@ def _leverage(solution: Solution, series: Series) -> float:
     return solution.df / np.count_nonzero(series.node_weights)
 
 
+def _squared_residuals(solution: Solution, flat: Series) -> Array:
+    """Return each observation's squared distance from the fit."""
+    return squared_norms(flat.offsets[:, 0] - solution.fit.derivatives[0, flat.nodes])
+
+
 def _is_good_in_spite_of_jumps(
     weighted_squares: Array, noise: NoiseModel | None, leverage: float
 ) -> bool:
@@ -323,7 +343,7 @@ def _is_good_in_spite_of_jumps(
     if noise is None:
         return False
     # The jumps themselves may have raised the estimate of the noise.
-    variance = min(noise.total, _HEAVY_TAILS * noise.robust_total)
+    variance = harm.variance_without_outliers(noise)
     ratio = np.mean(weighted_squares) / (variance + TINY)
     return harm.stein_ratio(ratio, leverage) < _GOOD_IN_SPITE_OF_JUMPS
 

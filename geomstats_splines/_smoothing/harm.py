@@ -39,9 +39,9 @@ _N_STANDARD_ERRORS = 1.0
 """The standard errors by which the noise may be larger than it measures. They are those of
 a single coordinate, so in three dimensions this is nearly two."""
 
-_UNEVEN_NOISE = 4.0
+_HEAVY_TAILS = 2.0
 """Without outliers, the mean variance of the noise is taken to be at most this many times
-its median. A standard deviation of exp(sin(t)) gives 2.3."""
+what its median squared difference implies. Student's t with 3 degrees of freedom gives 1.6."""
 
 _SPARSE = {"motion": 0.4, "adaptive": 0.13, "plain": 0.065}
 """The `NoiseModel.isotropy_if_sparse` below which each kind of fit is in doubt. A motion's
@@ -86,7 +86,7 @@ def relative_error(
 
 def variance_without_outliers(noise: NoiseModel) -> float:
     """Return `NoiseModel.total` without any large excess that a few frames have added."""
-    return min(noise.total, _UNEVEN_NOISE * noise.robust_total)
+    return min(noise.total, _HEAVY_TAILS * noise.robust_total)
 
 
 def warn_of_oversmoothing(ratio: float, remedy: Message | str) -> None:

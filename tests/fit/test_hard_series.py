@@ -337,3 +337,29 @@ def test_a_few_frames_without_a_shape_are_skipped_like_missing_ones():
     points[30, 2:] = np.nan
     model = UnwrappingSplineRegressor(KendallShapeSpace(5, 2), missing="omit")
     assert np.flatnonzero(model.fit(TIMES[:100], points).weights_ == 0).tolist() == [30]
+
+
+@pytest.mark.parametrize("smoothing", ["loo", "auto"])
+def test_brief_departures_that_pass_for_noise_are_announced(smoothing):
+    values = WAVES + 0.01 * WHITE
+    values[30::40] += 0.15 * np.sign(WHITE[:7])
+    values[150] += 0.05 * np.sign(WHITE[3])
+    with pytest.warns(UserWarning, match='departures .* observation 150.*loss="robust"'):
+        flat(values, smoothing=smoothing)
+
+
+@pytest.mark.parametrize("length", [1, 3, 5])
+def test_a_tension_fit_leaves_out_a_brief_run_of_fill_values(length):
+    values = WAVES + 0.01 * WHITE
+    values[100 : 100 + length] = 999.0
+    with pytest.warns(UserWarning, match=f"Observation 100 .* All {length} such are left"):
+        model = flat(values, spline="tension")
+    assert rms(model.predict(TIMES) - WAVES) < 0.01
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tension_fit_keeps_both_sides_of_a_gross_jump():
+    truth = WAVES + 999.0 * (TIMES[:, None] > 0.5)
+    model = flat(truth + 0.01 * WHITE, spline="tension", breaks=[0.5])
+    assert model.weights_.min() == 1
+    assert rms(model.predict(TIMES) - truth) < 0.01
