@@ -86,7 +86,9 @@ def relative_error(
 
 def variance_without_outliers(noise: NoiseModel) -> float:
     """Return `NoiseModel.total` without any large excess that a few frames have added."""
-    return min(noise.total, _HEAVY_TAILS * noise.robust_total)
+    # Those frames may also have made the spectrum look autocorrelated.
+    typical = noise.robust_total if is_autocorrelated(noise) else noise.median_square
+    return min(noise.total, _HEAVY_TAILS * typical)
 
 
 def warn_of_oversmoothing(ratio: float, remedy: Message | str) -> None:

@@ -342,8 +342,8 @@ def test_a_few_frames_without_a_shape_are_skipped_like_missing_ones():
 @pytest.mark.parametrize("smoothing", ["loo", "auto"])
 def test_brief_departures_that_pass_for_noise_are_announced(smoothing):
     values = WAVES + 0.01 * WHITE
-    values[30::40] += 0.15 * np.sign(WHITE[:7])
-    values[150] += 0.05 * np.sign(WHITE[3])
+    values[30::60] += 0.22 * np.sign(WHITE[:5])
+    values[150] += 0.03 * np.sign(WHITE[2])
     with pytest.warns(UserWarning, match='departures .* observation 150.*loss="robust"'):
         flat(values, smoothing=smoothing)
 
@@ -363,3 +363,16 @@ def test_a_tension_fit_keeps_both_sides_of_a_gross_jump():
     model = flat(truth + 0.01 * WHITE, spline="tension", breaks=[0.5])
     assert model.weights_.min() == 1
     assert rms(model.predict(TIMES) - truth) < 0.01
+
+
+def test_steps_among_outliers_are_followed_or_announced():
+    truth = 20.0 * np.floor(3.5 * TIMES)[:, None]
+    n_silently_wrong = 0
+    for seed in range(20, 28):
+        noise = np.random.default_rng(seed).standard_t(3, truth.shape)
+        model = UnwrappingSplineRegressor(Euclidean(1), smoothing="auto", adaptive=True)
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            error = rms(model.fit(TIMES, truth + noise).predict(TIMES) - truth)
+        n_silently_wrong += error > 1.5 * rms(noise) and not said
+    assert n_silently_wrong == 0
