@@ -75,7 +75,7 @@ _SIGNAL_TO_NOISE = np.append(0.0, np.logspace(0, 12, 13))
 """The variance of f over the power of the noise at the Nyquist frequency."""
 
 _ROUNDING = 1e-13
-"""Changes under this share of the data's extent are rounding errors, and show no noise."""
+"""Changes under this share of the largest are rounding errors, and show no noise."""
 
 _WINDOW_DIGITS = 6
 """Windows whose times and weights agree to this many digits share their matrices."""
@@ -119,7 +119,7 @@ class _Windows(NamedTuple):
     times: Array
     """In mean gaps since the window's start, shape=[n_windows, length]."""
     points: Array
-    """Less the first, in units of the data's extent; shape=[n_windows, length, m]."""
+    """Less the first, and scaled to at most 1; shape=[n_windows, length, m]."""
     weights: Array
     """With the mean 1 in each window, shape=[n_windows, length]."""
     overlap: float
@@ -185,10 +185,10 @@ def _choose_windows(
 
     elapsed = times[index[0]] - times[index[0][:, :1]]
     mean_gap = np.diff(times)[np.diff(runs) == 0].mean()
-    extent = np.ptp(values[frames, channels], axis=0).max() + TINY
+    changes = values[index] - values[index][:, :1]
     return _Windows(
         times=elapsed / mean_gap,
-        points=(values[index] - values[index][:, :1]) / extent,
+        points=changes / (np.abs(changes).max() + TINY),
         weights=weights[index] / weights[index].mean(axis=1, keepdims=True),
         overlap=max(members.size / n_points, 1.0),
     )

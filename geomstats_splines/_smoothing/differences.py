@@ -147,6 +147,17 @@ def difference_weights(times: Array, order: int) -> list[Array]:
     return coefficients
 
 
+def _moving_sums(coefficients: Array, values: Array) -> Array:
+    """Return ``sum_j coefficients[i, c, j] * values[i + j, c]`` for all windows i.
+
+    Where the coefficients have one channel, all channels are summed in one product.
+    """
+    n_windows, n_groups, length = coefficients.shape
+    by_group = values.reshape(len(values), n_groups, -1)
+    windows = sliding_window_view(by_group, length, axis=0).swapaxes(2, 3)
+    return (coefficients[:, :, None] @ windows).reshape(n_windows, *values.shape[1:])
+
+
 class ObservedFrames(NamedTuple):
     """The observed frames of each channel, moved to the front of its column.
 
@@ -187,10 +198,8 @@ class ObservedFrames(NamedTuple):
         has_common_times = (self.times == self.times[:, :1]).all()
         times = self.times[:, :1] if has_common_times else self.times
         coefficients = np.stack(difference_weights(times, order), axis=-1)
-        variances = sliding_window_view(1 / self.weights, order + 1, axis=0)
-        scales = np.sqrt(np.sum(coefficients**2 * variances, axis=-1, keepdims=True))
-        windows = sliding_window_view(self.points, order + 1, axis=0)
-        return np.einsum("ncl,ncal->nca", coefficients / scales, windows)
+        variances = _moving_sums(coefficients**2, 1 / self.weights[..., None])
+        return _moving_sums(coefficients, self.points) / np.sqrt(variances)
 
     def at_nodes(self, values: Array, blank: float) -> Array:
         """Put the value of each moving window at the original frame of its middle.
