@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.checks import warn
 from geomstats_splines._base.messages import (
     compose,
@@ -24,7 +25,7 @@ from geomstats_splines._smoothing import harm
 from geomstats_splines._smoothing.autocorrelation import estimate_autocorrelation
 from geomstats_splines._smoothing.differences import ORDER
 from geomstats_splines._smoothing.noise import FEWEST_FRAMES
-from geomstats_splines._smoothing.series import squared_norms
+from geomstats_splines._smoothing.series import squared_norms, total_by_node
 from geomstats_splines._smoothing.spectrum import Spectrum
 from geomstats_splines._smoothing.stamps import are_near_ties, has_batched_stamps
 
@@ -119,9 +120,9 @@ def _warn_of_landmarks(landmarks: Array, problem: str) -> None:
         warn(listed + f" are {problem}. Leave them out to avoid this warning.")
 
 
-def warn_of_outliers(inflation: Array, landmarks: list[int]) -> None:
-    """Warn that outliers make up nearly all of some landmarks' noise variance."""
-    first, *others = np.flatnonzero(inflation > NOTABLE_INFLATION)
+def warn_of_outliers(landmarks: Array) -> None:
+    """Warn that outliers make up nearly all of these landmarks' noise variance."""
+    first, *others = landmarks
     template = (
         "Landmark {landmark}{others} has large, brief outliers. The fit treats them as "
         "noise, and smooths them away. If they are errors, {robust} removes them. If they "
@@ -130,7 +131,7 @@ def warn_of_outliers(inflation: Array, landmarks: list[int]) -> None:
     warn(
         compose(
             template,
-            landmark=landmark_number(landmarks[first]),
+            landmark=landmark_number(first),
             others=f" (and {len(others)} more)" if others else "",
             robust=option("loss", "robust"),
             white=option("correlation", 0),
@@ -148,25 +149,42 @@ def warn_of_drift(correlation: float) -> None:
     warn(compose(template, correlation=option("correlation", round(correlation, 2))))
 
 
-def check_oversmoothing(tracks: Tracks, solution: Solution, nodes: Array) -> None:
-    """Warn if the fit is surely further from the truth than its data.
-
-    ``nodes`` gives the frame of each of the user's rows.
-    """
+def check_oversmoothing(tracks: Tracks, solution: Solution) -> bool:
+    """Warn if the fit is surely further from the truth than its data."""
     noise = solution.fit.noise
     error = _relative_error(tracks, solution, solution.robust_factors, noise.total)
     if error > harm.HARMFUL:
         template = "Give a {cutoff}, or a {factor} below 1."
         remedy = compose(template, cutoff=named("cutoff"), factor=named("smoothing_factor"))
         harm.warn_of_oversmoothing(error, remedy)
-        return
+    return error > harm.HARMFUL
 
+
+def check_departures(tracks: Tracks, solution: Solution, landmarks: Array) -> None:
+    """Warn if the fit is worse than its data, should most landmarks' outliers be real.
+
+    A tracker often errs in single landmarks, so the median landmark stands for all.
+    """
+    squares = tracks.weights * squared_norms(tracks.points - solution.fit.states[0])
+    mean_squares = squares.sum(axis=0) / np.maximum(tracks.seen.sum(axis=0), 1) + TINY
+    factors = np.median(mean_squares) / mean_squares
+    variance = harm.variance_without_outliers(solution.fit.noise)
+    if _relative_error(tracks, solution, factors, variance) > harm.HARMFUL:
+        worst_first = np.argsort(factors)
+        warn_of_outliers(landmarks[worst_first[: len(factors) // 2 + 1]])
+
+
+def check_rejections(tracks: Tracks, solution: Solution, nodes: Array) -> None:
+    """Warn if the fit is worse than its data, should some rejected points be real.
+
+    ``nodes`` gives the frame of each of the user's rows.
+    """
     is_lost = tracks.seen & (solution.robust_factors < KEPT)
     in_doubt = _unconfirmed_rejections(tracks, solution, is_lost)
     if not in_doubt.any():
         return
     factors = np.where(in_doubt, 1.0, solution.robust_factors)
-    variance = harm.variance_without_outliers(noise)
+    variance = harm.variance_without_outliers(solution.fit.noise)
     if _relative_error(tracks, solution, factors, variance) > harm.HARMFUL:
         squares = in_doubt * squared_norms(tracks.points - solution.fit.states[0])
         harm.warn_of_unconfirmed_rejections(
@@ -178,15 +196,22 @@ def _unconfirmed_rejections(tracks: Tracks, solution: Solution, is_lost: Array) 
     """Tell which of the down-weighted points may be real motion, shape=[n, k].
 
     A tracker errs in single landmarks, even for long. So only the frames that have lost
-    most of theirs are in doubt, and the two ends, where no track is seen to come back.
+    most of theirs are in doubt, and the points that are not seen to jump away and back:
+    those at an end of a track, or that fill a whole stretch between holes in the recording.
     """
     frames = is_lost.sum(axis=1) > tracks.seen.sum(axis=1) / 2
     if frames.any():
         points = np.where(tracks.seen[..., None], tracks.points, solution.fit.states[0])
         values = points.reshape(len(points), -1)
         frames = harm.unconfirmed_rejections(tracks.times, values, frames, closed=False)
-    frames[[0, -1]] = True
-    return is_lost & frames[:, None]
+    is_kept = tracks.seen & ~is_lost
+    n_kept_before = np.cumsum(is_kept, axis=0)
+    is_at_end = (n_kept_before == 0) | (n_kept_before == n_kept_before[-1])
+    stretches = np.cumsum(~tracks.seen.any(axis=1))
+    fills_stretch = (
+        total_by_node(1.0 * is_kept, stretches, stretches[-1] + 1)[stretches] == 0
+    )
+    return is_lost & (frames[:, None] | is_at_end | fills_stretch)
 
 
 def _relative_error(

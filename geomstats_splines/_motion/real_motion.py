@@ -5,11 +5,14 @@ Two kinds of motion look like outliers when one track is viewed alone:
 * A *fast limb* seems to jump if the frames are far apart. Unlike a wrong point, it keeps
   its distance from its rigid neighbours, and takes one of them along.
 * A *lasting move* is a flagged run that is smooth in itself, and that begins and ends
-  gradually, or goes on for long, or does not come back.
+  gradually, or goes on for long, or does not come back. It is also one if most landmarks
+  jump with it, and do not come back.
 
 These are rules, not a probability model. Their constants are judgements; see the package's
 docstring.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -50,8 +53,8 @@ _GRADUAL_SHARE = 1 / 3
 _CANCELLED_SHARE = 0.5
 """Two jumps cancel if their sum is under this share of the shorter one."""
 
-_NET_JUMP_STEPS = 6.0
-"""Their sum must also exceed this many of the steps beside them to count as a move."""
+_CLEAR_JUMP_STEPS = 6.0
+"""A jump, or the sum of two, is clear if it exceeds this many of the steps beside it."""
 
 _INNER_JUMP_SHARE = 0.5
 """A step inside a run is a jump if it is over this share of the longest, edges included."""
@@ -140,9 +143,14 @@ def lasting_moves(tracks: Tracks, outliers: Array) -> Array:
         is_at_end = (starts == 0) | (stops == len(nodes))
         shortest_at_end = np.where(moves_all, SHORTEST_PIECE, _LONG_RUN + 1)
         lasts = is_very_long | (is_at_end & (lengths >= shortest_at_end))
-        lasts |= _does_not_return(tracks.times[nodes], points, starts, stops)
+        jumps = _edge_jumps(tracks, nodes, starts, stops)
+        lasts |= jumps.does_not_return[:, landmark]
 
-        for run in np.flatnonzero(lasts | is_long):
+        n_moved = np.sum(jumps.does_not_return & jumps.are_clear, axis=1)
+        moves_with_body = n_moved > np.maximum(jumps.are_seen.sum(axis=1) / 2, 1)
+        is_real[outliers[:, landmark], landmark] = np.repeat(moves_with_body, lengths)
+
+        for run in np.flatnonzero((lasts | is_long) & ~moves_with_body):
             start, stop = starts[run], stops[run]
             edges = []  # Pairs of a point inside the run and its neighbour outside.
             if start > 0:
@@ -159,31 +167,37 @@ def lasting_moves(tracks: Tracks, outliers: Array) -> Array:
     return is_real
 
 
-def _does_not_return(times: Array, points: Array, starts: Array, stops: Array) -> Array:
-    """Tell which runs of one track lie between two clear jumps that do not cancel."""
-    last = len(times) - 1
-    before = np.maximum(starts - 1, 0)
-    after = np.minimum(stops, last)
+class _EdgeJumps(NamedTuple):
+    """What each landmark does at the two edges of some runs; shape=[n_runs, k]."""
+
+    are_seen: Array
+    """Whether it is seen around both edges. If not, the other two are false."""
+    are_clear: Array
+    """Whether it jumps clearly at both."""
+    does_not_return: Array
+    """Whether the sum of its two jumps is clear, so that they do not cancel."""
+
+
+def _edge_jumps(tracks: Tracks, nodes: Array, starts: Array, stops: Array) -> _EdgeJumps:
+    """Measure all landmarks' jumps at the edges of one track's runs among its ``nodes``."""
+    around = np.array([starts - 2, starts - 1, starts, stops - 1, stops, stops + 1])
+    around = nodes[around.clip(0, len(nodes) - 1)]
+    steps = np.diff(tracks.points[around], axis=0)
+    durations = np.diff(tracks.times[around], axis=0)[..., None, None]
+    step_before, step_in, _, step_out, step_after = steps
 
     # The steps just outside the run give the velocity that is expected in it.
-    earlier = np.maximum(before - 1, 0)
-    later = np.minimum(after + 1, last)
-    step_before = points[before] - points[earlier]
-    step_after = points[later] - points[after]
-    durations = times[before] - times[earlier] + times[later] - times[after]
-    velocities = (step_before + step_after) / (durations[:, None] + TINY_DIVISOR)
+    velocities = (step_before + step_after) / (durations[0] + durations[-1] + TINY_DIVISOR)
+    jump_in = step_in - velocities * durations[1]
+    jump_out = step_out - velocities * durations[-2]
 
-    def jump(early: Array, late: Array) -> Array:
-        expected = velocities * (times[late] - times[early])[:, None]
-        return points[late] - points[early] - expected
-
-    jump_in = jump(before, starts)
-    jump_out = jump(stops - 1, after)
     shorter_jump = np.minimum(squared_norms(jump_in), squared_norms(jump_out))
     longer_step = np.maximum(squared_norms(step_before), squared_norms(step_after))
-    limit = _CANCELLED_SHARE**2 * shorter_jump + _NET_JUMP_STEPS**2 * longer_step
-    is_inside = (starts > 0) & (stops <= last)
-    return is_inside & (squared_norms(jump_in + jump_out) > limit)
+    clear = _CLEAR_JUMP_STEPS**2 * longer_step
+    remains = squared_norms(jump_in + jump_out) > _CANCELLED_SHARE**2 * shorter_jump + clear
+    is_inside = (starts > 0) & (stops < len(nodes))
+    are_seen = tracks.seen[around].all(axis=0) & is_inside[:, None]
+    return _EdgeJumps(are_seen, are_seen & (shorter_jump > clear), are_seen & remains)
 
 
 def _is_gradual(points: Array, edge: int) -> bool:

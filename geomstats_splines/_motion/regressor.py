@@ -303,15 +303,15 @@ class MotionRegressor(TimeRegressor):
         diagnostics.warn_of_uncertain_swaps(uncertain)
 
         noise = solution.fit.noise
-        has_outliers = noise.inflation.max() > diagnostics.NOTABLE_INFLATION
+        has_outliers = noise.inflation > diagnostics.NOTABLE_INFLATION
         if harm.is_sparse(noise, "motion"):
             harm.warn_of_sparse_frames()
-        elif self.loss == "squared" and has_outliers:
-            diagnostics.warn_of_outliers(noise.inflation, landmarks)
+        elif self.loss == "squared" and has_outliers.any():
+            diagnostics.warn_of_outliers(np.array(landmarks)[has_outliers])
         elif noise.possible_correlation > NOTABLE_CORRELATION:
             diagnostics.warn_of_drift(noise.possible_correlation)
         elif self.cutoff is None and self.smoothing_factor <= 1:
-            diagnostics.check_oversmoothing(tracks, solution, nodes)
+            self._check_error(tracks, solution, landmarks, nodes)
 
         if not solution.fit.converged:
             warn(
@@ -319,6 +319,17 @@ class MotionRegressor(TimeRegressor):
                 "in parts, or leave out the landmarks that are seldom seen.",
                 ConvergenceWarning,
             )
+
+    def _check_error(
+        self, tracks: Tracks, solution: Solution, landmarks: list[int], nodes: Array
+    ) -> None:
+        """Warn if the fit is worse than its data, or would be if its outliers are real."""
+        if diagnostics.check_oversmoothing(tracks, solution):
+            return
+        if self.loss == "robust":
+            diagnostics.check_rejections(tracks, solution, nodes)
+        else:
+            diagnostics.check_departures(tracks, solution, np.array(landmarks))
 
     def _check_fitted(self) -> None:
         if "_curve" not in vars(self):

@@ -203,3 +203,33 @@ def test_a_point_that_is_rejected_in_the_last_frame_is_announced():
     points[-1, 5] += 3
     with pytest.warns(UserWarning, match="rejected observation 179, at an end"):
         fit(points)
+
+
+def three_postures(lengths, noise, seed=0):
+    rng = np.random.default_rng(seed)
+    postures = rng.normal(size=(9, 3)) + rng.normal(0, 0.3, (3, 9, 3))
+    postures[2, 0] = postures[0, 0]  # This landmark comes back to where it was.
+    truth = postures.repeat(lengths, axis=0)
+    return np.arange(len(truth)), truth, truth + noise * rng.normal(size=truth.shape)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_landmark_that_jumps_away_and_back_with_the_body_is_kept(seed):
+    times, truth, points = three_postures([30, 9, 30], 0.004, seed)
+    model = fit(points, times)
+    assert model.weights_[30:39, 0].min() > 0.5
+    assert np.linalg.norm(model.predict(times) - truth) < np.linalg.norm(points - truth)
+
+
+def test_close_jumps_of_the_body_that_pass_for_noise_are_announced():
+    times, _, points = three_postures([150, 4, 150], 0.01, seed=3)
+    with pytest.warns(UserWarning, match=r"and 4 more\) has large, brief outliers"):
+        MotionRegressor().fit(times, points)
+
+
+def test_the_rejection_of_all_points_between_two_holes_is_announced():
+    points = POINTS.copy()
+    points[88:92, 5] += np.random.default_rng(0).normal([0, 1, 0], 0.5, (4, 3))
+    rows = np.r_[:84, 88:92, 96:180]
+    with pytest.warns(UserWarning, match="rejected observation 8[4-7] and 3 more"):
+        fit(points[rows], TIMES[rows])
