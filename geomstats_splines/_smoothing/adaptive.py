@@ -214,7 +214,8 @@ def _strong_directions(
     if not variance:
         n = criterion.effective_sample_size(series)
         floor = _MIN_RELATIVE_NOISE * squared_norms(detrended).sum() / dim + TINY
-        variance = max(_noise_variance(np.sum(pilot.errors**2), df, n) / dim, floor)
+        total = float(_noise_variance(np.sum(pilot.errors**2), df, n))
+        variance = max(total / dim, floor)
     variance *= pilot.long_run_ratio[0]
 
     data = detrended[:, :width]

@@ -411,7 +411,7 @@ def significant_ratios(ratios: Array, dim: int) -> Array:
     """
     standard_error = np.sqrt(2 / (EFFECTIVE_SHARE * _LOCAL_WINDOW * dim))
     critical_value = 1 + _LOCAL_STANDARD_ERRORS * standard_error
-    return np.clip((ratios / critical_value) ** 2, 1.0, np.maximum(ratios, 1.0))
+    return np.maximum(ratios * np.minimum(ratios / critical_value**2, 1.0), 1.0)
 
 
 # Outlying differences that are signal: swings, kinks and jumps

@@ -41,7 +41,8 @@ a single coordinate, so in three dimensions this is nearly two."""
 
 _HEAVY_TAILS = 2.0
 """Without outliers, the mean variance of the noise is taken to be at most this many times
-what its median squared difference implies. Student's t with 3 degrees of freedom gives 1.6."""
+what its median squared difference implies. Student's t with 3 degrees of freedom has the
+ratio 1.6."""
 
 _SPARSE = {"motion": 0.4, "adaptive": 0.13, "plain": 0.065}
 """The `NoiseModel.isotropy_if_sparse` below which each kind of fit is in doubt. A motion's

@@ -124,6 +124,8 @@ class Criterion:
     """For "mallows": the variance at each node over that which its weight implies."""
     replication: float = 0.0
     """The correlation between the errors of observations with the same time."""
+    follows_clusters: bool = True
+    """Whether lambda may lie below `SearchRange.safe`."""
 
     @property
     def order(self) -> int:
@@ -136,7 +138,8 @@ class Criterion:
 
     def search_range(self, series: Series) -> SearchRange:
         """Return the range of log10(lambda) in which the fit of the series changes."""
-        return self.penalty.search_range(series.times, series.node_weights)
+        bounds = self.penalty.search_range(series.times, series.node_weights)
+        return bounds if self.follows_clusters else bounds._replace(low=bounds.safe)
 
     def effective_sample_size(self, series: Series) -> float:
         """Return the number of observations, over the design effect of any replicates."""

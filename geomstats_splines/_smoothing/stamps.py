@@ -65,7 +65,7 @@ def advances_within_ties(times: Array, values: Array, seen: Array, is_tie: Array
     before, last = wide_gaps[:-1][is_batch], wide_gaps[1:][is_batch]
     first, after = before + 1, last + 1
     further = np.minimum(2 * after - before, len(times) - 1)
-    is_observed = seen[[before, first, last, after, further]].all(axis=0)
+    is_observed = seen[before] & seen[first] & seen[last] & seen[after] & seen[further]
 
     def moves(start: Array, end: Array) -> Array:
         observed_moves = is_observed[..., None] * (values[end] - values[start])

@@ -14,6 +14,16 @@ _MIN_UNIT_PER_DISTANCE = 1e-3
 That keeps the tolerances well above rounding error. The value is a judgement.
 """
 
+_VANISHING = 1e-60
+"""A smaller median counts as 0. It may be that of the tails of a pulse, whose peak would
+overflow in such units."""
+
+
+def _median_or_largest(sizes: Array) -> float:
+    """Return the median of the sizes or, if that vanishes, the largest."""
+    median = np.median(sizes)
+    return float(median if median > _VANISHING else sizes.max())
+
 
 class FlatGeometry(Geometry):
     """Euclidean space, with its scale and its unit taken from the given points."""
@@ -28,15 +38,15 @@ class FlatGeometry(Geometry):
     def _set_units(self, coordinates: Array) -> None:
         """Set the scale from the size of the data, and the unit from their spread.
 
-        Both are medians, so that no outlier sets the tolerances, unless the median is 0.
+        Both are medians, so that no outlier sets the tolerances.
         """
         self.values_per_node = coordinates.shape[1]
         sizes = np.abs(coordinates).max(axis=1, initial=0.0)
-        self.scale = moderate_scale(np.median(sizes) or sizes.max())
+        self.scale = moderate_scale(_median_or_largest(sizes))
         scaled = coordinates / self.scale
         centre = np.median(scaled, axis=0)
         deviations = np.abs(scaled - centre).max(axis=1)
-        spread = np.median(deviations) or deviations.max()
+        spread = _median_or_largest(deviations)
         floor = _MIN_UNIT_PER_DISTANCE * np.abs(centre).max()
         self.unit = float(max(spread, floor)) or 1.0
 

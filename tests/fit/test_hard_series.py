@@ -376,3 +376,10 @@ def test_steps_among_outliers_are_followed_or_announced():
             error = rms(model.fit(TIMES, truth + noise).predict(TIMES) - truth)
         n_silently_wrong += error > 1.5 * rms(noise) and not said
     assert n_silently_wrong == 0
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_vanishing_tails_of_an_exact_pulse_do_not_set_the_scale():
+    pulse = np.outer(np.exp(-(((TIMES - 0.5) / 0.0125) ** 2)), [1.0, 2.0])
+    assert rms(flat(pulse).predict(TIMES) - pulse) < 1e-4

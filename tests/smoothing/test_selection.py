@@ -6,7 +6,7 @@ from scipy.linalg import toeplitz
 
 from geomstats_splines._smoothing.penalty import Penalty, SearchRange
 from geomstats_splines._smoothing.selection import Criterion, search_smoothing
-from geomstats_splines._smoothing.series import Series
+from geomstats_splines._smoothing.series import FlatPath, Series
 from geomstats_splines._smoothing.spectrum import Spectrum
 
 N = 120
@@ -55,3 +55,16 @@ def test_a_lambda_that_follows_clusters_must_score_significantly_better(gain, is
 
     smoothing, _, _ = search_smoothing(scores_of, BOUNDS._replace(safe=-6.0), N, 0.0, 0.0)
     assert (smoothing < 1e-6) == is_admitted
+
+
+@pytest.mark.parametrize("follows_clusters", [False, True])
+def test_a_criterion_can_be_kept_from_following_the_slopes_within_clusters(
+    follows_clusters,
+):
+    times = np.arange(N) // 6 / 20 + np.arange(N) % 6 * 1e-4
+    values = np.sin(300 * times)[:, None, None]
+    path = FlatPath(np.diff(values, axis=0))
+    series = Series(times, path, np.arange(N), np.ones((N, 1)), np.zeros_like(values))
+    criterion = Criterion("gcv", Penalty(3), follows_clusters=follows_clusters)
+    safe = Penalty(3).search_range(times, series.node_weights).safe
+    assert (np.log10(criterion.best(series)[0]) < safe - 1) == follows_clusters
