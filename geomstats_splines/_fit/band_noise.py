@@ -238,9 +238,8 @@ def _from_differences(series: Series) -> tuple[Array, Array]:
     nodes = np.flatnonzero(series.node_weights.any(axis=1))
     values = (untransported(series).path.unrolled() + series.node_offsets)[nodes]
     samples = np.empty_like(values)
-    for part in standardised_differences(
-        series.times[nodes], values, series.node_weights[nodes]
-    ):
+    times, weights = series.times[nodes], series.node_weights[nodes]
+    for part in standardised_differences(times, values, weights):
         order = len(values) - len(part.squares)
         counts = np.maximum(np.sum(part.observed.weights > 0, axis=0) - order, 1)
         factor = small_sample_factor(1 + EFFECTIVE_SHARE * counts.min())

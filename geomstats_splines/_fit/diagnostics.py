@@ -223,10 +223,9 @@ class Diagnostics(Stage):
         with_outliers = noise.total
         if solution.design.is_one_series:
             with_outliers = min(with_outliers, solution.noise_bound)
-        without_outliers = with_outliers
-        # The median frame shows no noise if the instrument froze for long.
-        if is_new(problem.data.points).all():
-            without_outliers = min(with_outliers, harm.variance_without_outliers(noise))
+        without_outliers = min(with_outliers, harm.variance_without_outliers(noise))
+        if without_outliers < with_outliers and not _median_shows_noise(problem):
+            without_outliers = with_outliers
 
         # What the robust loss has kept is no outlier, and cannot count as a burst of noise.
         is_robust = self.options.loss == "robust"
@@ -329,6 +328,11 @@ class Diagnostics(Stage):
 def _leverage(solution: Solution, series: Series) -> float:
     """Return the mean leverage: the degrees of freedom for each distinct time."""
     return solution.df / np.count_nonzero(series.node_weights)
+
+
+def _median_shows_noise(problem: Problem) -> bool:
+    """Tell whether the noise is neither skewed nor absent for long, as in a freeze."""
+    return not problem.data.is_skewed and bool(is_new(problem.data.points).all())
 
 
 def _squared_residuals(solution: Solution, flat: Series) -> Array:

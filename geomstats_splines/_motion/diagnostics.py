@@ -208,9 +208,8 @@ def _unconfirmed_rejections(tracks: Tracks, solution: Solution, is_lost: Array) 
     n_kept_before = np.cumsum(is_kept, axis=0)
     is_at_end = (n_kept_before == 0) | (n_kept_before == n_kept_before[-1])
     stretches = np.cumsum(~tracks.seen.any(axis=1))
-    fills_stretch = (
-        total_by_node(1.0 * is_kept, stretches, stretches[-1] + 1)[stretches] == 0
-    )
+    n_kept_in_stretch = total_by_node(1.0 * is_kept, stretches, stretches[-1] + 1)
+    fills_stretch = n_kept_in_stretch[stretches] == 0
     return is_lost & (frames[:, None] | is_at_end | fills_stretch)
 
 
