@@ -271,16 +271,26 @@ class Diagnostics(Stage):
         """Warn if the fit takes the noise for independent, and so follows it."""
         if self.options.allows_autocorrelation or solution.design.folds:
             return
-        if harm.is_autocorrelated(noise) and _leverage(solution, series) > _FOLLOWS_NOISE:
-            correlation = noise.spectrum.correlation
-            template = (
-                "The noise is autocorrelated, by about {correlation:.1f} from one frame to "
-                "the next, as when it drifts or when frames are rounded or filtered. The "
-                "fit follows that noise, so its velocities are too large and its bands too "
-                "narrow. Unless it is real motion, use {auto}."
-            )
-            auto = option("smoothing", "auto")
-            warn(compose(template, correlation=correlation, auto=auto), harm.SeriesWarning)
+        if (
+            not harm.is_autocorrelated(noise)
+            or _leverage(solution, series) <= _FOLLOWS_NOISE
+        ):
+            return
+        # A rough signal can leak into the spectrum, but spoils only some short windows.
+        problem = solution.fit.problem
+        flat = flat_for_scoring(problem.channels(solution.fit.base))
+        frames = solution.design.frames(flat, problem.spline.penalty)
+        if frames.autocorrelation(is_wandering=False).is_refuted:
+            return
+        message = compose(
+            "The noise is autocorrelated, by about {correlation:.1f} from one frame to the "
+            "next, as when it drifts or when frames are rounded or filtered. The fit "
+            "follows that noise, so its velocities are too large and its bands too narrow. "
+            "Unless it is real motion, use {auto}.",
+            correlation=noise.spectrum.correlation,
+            auto=option("smoothing", "auto"),
+        )
+        warn(message, harm.SeriesWarning)
 
     def _relative_error(self, solution: Solution, weights: Array, variance: float) -> float:
         """Return `harm.relative_error`, with these weights on the observations."""

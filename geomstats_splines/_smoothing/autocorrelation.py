@@ -93,10 +93,18 @@ class Autocorrelation(NamedTuple):
         return float(np.tanh(self.probabilities @ _FISHER_Z))
 
     @property
+    def _probability_that_it_matters(self) -> float:
+        return float(self.probabilities[np.tanh(_FISHER_Z) > _NEGLIGIBLE_CORRELATION].sum())
+
+    @property
     def is_evident(self) -> bool:
         """Whether there is strong evidence that rho is large enough to matter."""
-        matters = np.tanh(_FISHER_Z) > _NEGLIGIBLE_CORRELATION
-        return bool(self.probabilities[matters].sum() > _STRONG_EVIDENCE)
+        return self._probability_that_it_matters > _STRONG_EVIDENCE
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether there is strong evidence that it is not."""
+        return 1 - self._probability_that_it_matters > _STRONG_EVIDENCE
 
     def band_factor(
         self, inflation_for: Callable[[Spectrum], float], so_far: float

@@ -54,6 +54,7 @@ def test_the_estimate_holds_beside_a_strong_signal_at_any_times(times, correlati
     found = posterior(times, truth + 1e-3 * ar1_noise(truth.shape, correlation))
     assert found.estimate == pytest.approx(correlation, abs=0.15)
     assert found.is_evident == (correlation > 0)
+    assert found.is_refuted == (correlation == 0)
 
 
 @pytest.mark.parametrize(
@@ -68,6 +69,7 @@ def test_the_estimate_holds_beside_a_strong_signal_at_any_times(times, correlati
 def test_a_rough_signal_does_not_make_white_noise_autocorrelated(signal):
     values = np.outer(signal, [1, -2]) + 0.01 * ar1_noise((200, 2), 0.0)
     assert posterior(EVEN, values).estimate < 0.1
+    assert posterior(EVEN, values).is_refuted
 
 
 def test_a_random_walk_is_signal_if_the_signal_may_wander():
