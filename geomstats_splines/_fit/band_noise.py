@@ -31,6 +31,7 @@ from geomstats_splines._fit.frame import ParallelFrame
 from geomstats_splines._fit.options import Spline
 from geomstats_splines._smoothing.differences import (
     EFFECTIVE_SHARE,
+    difference_order,
     standardised_differences,
 )
 from geomstats_splines._smoothing.harm import NEAR_INTERPOLATION, SeriesWarning
@@ -237,13 +238,17 @@ def _from_differences(series: Series) -> tuple[Array, Array]:
     """Return winsorised differences over the root of their number, and their nodes."""
     nodes = np.flatnonzero(series.node_weights.any(axis=1))
     values = (untransported(series).path.unrolled() + series.node_offsets)[nodes]
-    samples = np.empty_like(values)
     times, weights = series.times[nodes], series.node_weights[nodes]
-    for part in standardised_differences(times, values, weights):
-        order = len(values) - len(part.squares)
-        counts = np.maximum(np.sum(part.observed.weights > 0, axis=0) - order, 1)
-        factor = small_sample_factor(1 + EFFECTIVE_SHARE * counts.min())
-        vectors = part.winsorised() * factor / np.sqrt(counts)[:, None]
+
+    # Every channel needs a variance, so the one that is observed least sets the order.
+    n_observed = np.count_nonzero(weights, axis=0)
+    order = difference_order(n_observed.min())
+    counts = n_observed - order
+    factors = small_sample_factor(1 + EFFECTIVE_SHARE * counts.min()) / np.sqrt(counts)
+
+    samples = np.empty_like(values)
+    for part in standardised_differences(times, values, weights, order=order):
+        vectors = part.winsorised() * factors[part.channels, None]
         samples[:, part.channels] = part.observed.at_nodes(vectors, 0.0)
     return samples, nodes
 

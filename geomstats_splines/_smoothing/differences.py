@@ -122,7 +122,7 @@ def outlying_square(dim: int) -> float:
 # Standardised divided differences
 
 
-def _difference_order(length: float) -> int:
+def difference_order(length: float) -> int:
     """Return the order of the differences for runs of this many frames.
 
     It is `ORDER`, or half the length if that is less. It is at least 2, which removes a
@@ -238,7 +238,11 @@ class StandardisedDifferences(NamedTuple):
 
 
 def standardised_differences(
-    times: Array, values: Array, weights: Array, runs: Array | None = None
+    times: Array,
+    values: Array,
+    weights: Array,
+    runs: Array | None = None,
+    order: int | None = None,
 ) -> Iterator[StandardisedDifferences]:
     """Yield the differences of a few channels at a time.
 
@@ -253,13 +257,16 @@ def standardised_differences(
         A point of weight 0 is missing.
     runs : array of int, shape=[n], optional
         The run of each frame, counted from 0.
+    order : int, optional
+        By default it suits the channel that is observed most, so others may get no d_i.
     """
     n_frames, n_channels, dim = values.shape
     if runs is None:
         runs = np.zeros(n_frames, dtype=int)
-    most_observed = np.count_nonzero(weights, axis=0).max()
-    mean_run_length = np.bincount(runs)[runs].mean()
-    order = _difference_order(min(most_observed, mean_run_length))
+    if order is None:
+        most_observed = np.count_nonzero(weights, axis=0).max()
+        mean_run_length = np.bincount(runs)[runs].mean()
+        order = difference_order(min(most_observed, mean_run_length))
 
     for channels in chunks(n_channels, n_frames * dim, CHUNK_SIZE):
         observed = ObservedFrames.of(times, values[:, channels], weights[:, channels])

@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri
 
+from geomstats_splines._base.arrays import TINY
 from geomstats_splines._base.typing import Array
 from geomstats_splines._smoothing.differences import (
     EFFECTIVE_SHARE,
@@ -86,4 +87,5 @@ def _mean_square_between_times(flat: Series) -> float:
     differences = squared_differences(
         flat.times[has_data], means, flat.node_weights[has_data]
     )
-    return float(differences.variances().mean() * means.shape[2])
+    counts = differences.is_noise.sum(axis=0) + TINY
+    return float(np.average(differences.variances(), weights=counts) * means.shape[2])

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 from space_cases import CASES, distances, space_of
 
 from geomstats_splines import KendallShapeSpace, UnwrappingSplineRegressor
+from geomstats_splines.datasets import make_winding_path
 
 TIMES = np.linspace(0, 1, 300)
 WAVES = np.c_[np.sin(6 * TIMES), np.cos(11 * TIMES)]
@@ -131,6 +132,19 @@ def test_a_long_freeze_does_not_take_the_bands_of_an_interpolant_away():
     errors = flat(values, smoothing=0).predict(TIMES, return_std=True)[1]
     # The noise has the same variance throughout, as far as the bands know.
     assert errors.mean() == pytest.approx(0.01 * np.sqrt(120 / 300), rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("n_seen", [4, 6])
+def test_a_landmark_that_is_seldom_seen_has_the_widest_band_of_an_interpolant(n_seen):
+    times, points, _ = make_winding_path(40, 8, 1.0, 0.02, random_state=0)
+    is_hidden = ~np.isin(np.arange(40), np.linspace(0, 39, n_seen).astype(int))
+    points[is_hidden, 3] = np.nan
+    model = UnwrappingSplineRegressor(
+        KendallShapeSpace(8, 3), smoothing=1e-9, missing="omit"
+    )
+    errors = model.fit(times, points).predict(times, return_std=True)[1]
+    assert errors[is_hidden].mean(axis=(0, 2)).argmax() == 3
 
 
 def test_bands_from_a_handful_of_observations_warn():
