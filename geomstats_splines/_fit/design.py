@@ -11,9 +11,9 @@ Mallows' (1973) C_p for correlated errors,
 where S is the smoother's matrix and Sigma the covariance of the measured noise.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -227,7 +227,7 @@ class Design:
             noise.upper_limit_factor * AUTOCORRELATION_MARGIN**noise.autocorrelation_weight
         )
         variance += TINY  # Exact data have none, and it is divided by.
-        return self._scoring("mallows", penalty, (), self.spectrum(noise), variance)
+        return self._criterion("mallows", penalty, (), self.spectrum(noise), variance)
 
     def criterion(self, rule: str, penalty: Penalty, noise: NoiseModel | None) -> Criterion:
         """Return the criterion that a value of the option ``smoothing`` stands for."""
@@ -243,13 +243,25 @@ class Design:
         spectrum = Spectrum.of(0.0)
         if noise is not None and rule in ("auto", "blocks"):
             spectrum = self.spectrum(noise)
-        return self._scoring(name, penalty, folds, spectrum)
+        return self._criterion(name, penalty, folds, spectrum)
 
-    @property
-    def _scoring(self) -> Callable[..., Criterion]:
-        """`Criterion`, with the arguments that the design settles."""
-        return partial(
-            Criterion, replication=self.replication, follows_clusters=self.follows_clusters
+    def _criterion(
+        self,
+        name: str,
+        penalty: Penalty,
+        folds: Sequence[Array],
+        spectrum: Spectrum,
+        variance: float | None = None,
+    ) -> Criterion:
+        """Return a `Criterion`, with the further arguments that the design settles."""
+        return Criterion(
+            name,
+            penalty,
+            folds,
+            spectrum,
+            variance,
+            replication=self.replication,
+            follows_clusters=self.follows_clusters,
         )
 
     def _auto_rule(self, penalty: Penalty, noise: NoiseModel | None) -> str:

@@ -2,7 +2,8 @@
 
 Each warning names a cause and a remedy, and none advises an option that is already set.
 The fit is checked for, in this order: a wrong fixed point, misleading time stamps, frames
-that are too sparse, a gross outlier, a jump, oversmoothing, and autocorrelated noise.
+that are too sparse, a gross outlier, a jump, oversmoothing, outliers that may be real, and
+autocorrelated noise.
 """
 
 from dataclasses import dataclass, replace
@@ -218,14 +219,12 @@ class Diagnostics(Stage):
         return True
 
     def _check_error(self, solution: Solution, noise: NoiseModel) -> bool:
-        """Warn if the fit is worse than its data, or would be if its outliers are real."""
+        """Warn if the fit is worse than its data, or would be if its outliers are real.
+
+        Both errors are Stein's unbiased risk estimates; see `harm`.
+        """
         problem = solution.fit.problem
-        with_outliers = noise.total
-        if solution.design.is_one_series:
-            with_outliers = min(with_outliers, solution.noise_bound)
-        without_outliers = min(with_outliers, harm.variance_without_outliers(noise))
-        if without_outliers < with_outliers and not _median_shows_noise(problem):
-            without_outliers = with_outliers
+        with_outliers, without_outliers = _noise_variances(solution, noise)
 
         # What the robust loss has kept is no outlier, and cannot count as a burst of noise.
         is_robust = self.options.loss == "robust"
@@ -271,10 +270,8 @@ class Diagnostics(Stage):
         """Warn if the fit takes the noise for independent, and so follows it."""
         if self.options.allows_autocorrelation or solution.design.folds:
             return
-        if (
-            not harm.is_autocorrelated(noise)
-            or _leverage(solution, series) <= _FOLLOWS_NOISE
-        ):
+        follows_noise = _leverage(solution, series) > _FOLLOWS_NOISE
+        if not (follows_noise and harm.is_autocorrelated(noise)):
             return
         # A rough signal can leak into the spectrum, but spoils only some short windows.
         problem = solution.fit.problem
@@ -340,9 +337,17 @@ def _leverage(solution: Solution, series: Series) -> float:
     return solution.df / np.count_nonzero(series.node_weights)
 
 
-def _median_shows_noise(problem: Problem) -> bool:
-    """Tell whether the noise is neither skewed nor absent for long, as in a freeze."""
-    return not problem.data.is_skewed and bool(is_new(problem.data.points).all())
+def _noise_variances(solution: Solution, noise: NoiseModel) -> tuple[float, float]:
+    """Return the total variance of the noise with its outliers, and without them."""
+    data = solution.fit.problem.data
+    total = noise.total
+    if solution.design.is_one_series:
+        total = min(total, solution.noise_bound)
+    bound = harm.variance_without_outliers(noise)
+    # The bound rests on a median, which is too low for skewed noise or a frozen instrument.
+    if bound < total and not data.is_skewed and is_new(data.points).all():
+        return total, bound
+    return total, total
 
 
 def _squared_residuals(solution: Solution, flat: Series) -> Array:

@@ -70,7 +70,7 @@ _SCALE_FLOORS = 1e-12, 1e-7
 
 _GROSS_STEPS = 100
 """Without the robust loss, a tension fit rejects an isolated point only if its neighbours
-are this many long steps away. An animal's real excursions are far shorter."""
+are this many long steps away. The value is a judgement."""
 
 _LONG_STEP_QUANTILE = 0.97
 """This quantile of the steps is a long step."""

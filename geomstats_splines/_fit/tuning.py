@@ -241,9 +241,9 @@ def _minimise_score(
         smoothing = spline.penalty.smoothing_for_df(flat.times, flat.node_weights, df)
         return smoothing, None, None
 
-    bounds = spline.penalty.search_range(flat.times, flat.node_weights)
-    if not design.follows_clusters:
-        bounds = bounds._replace(low=bounds.safe)
+    bounds = spline.penalty.search_range(
+        flat.times, flat.node_weights, design.follows_clusters
+    )
     if spline.frame_step is not None:
         total_weight = flat.weights.sum(axis=0).mean()
         bounds = range_for_folded_cycles(

@@ -131,6 +131,19 @@ def estimate_precisions(
     return replace(weighted, weights=weighted.weights / variances), noise
 
 
+def robust_variances(tracks: Tracks) -> Array:
+    """Return each landmark's noise variance, from its median squared difference.
+
+    This quick estimate resists outliers, and assumes white noise. It has shape=[k].
+    """
+    variances, counts = [], []
+    for part in tracks.differences():
+        variances.append(part.variances)
+        counts.append(np.sum(part.squares > 0, axis=0) * part.vectors.shape[2])
+    # A median is about half as efficient as a mean.
+    return pool_variances(np.concatenate(variances), np.concatenate(counts) / 2)
+
+
 def _limb_motion(tracks: Tracks) -> Array | None:
     """Return how far the difference at each point is a limb's motion, from 0 to 1.
 

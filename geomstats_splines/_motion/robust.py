@@ -26,14 +26,13 @@ from scipy.ndimage import binary_opening, uniform_filter1d
 from geomstats_splines._base.typing import Array
 from geomstats_splines._motion.jumps import find_outliers
 from geomstats_splines._motion.neighbours import Neighbours
-from geomstats_splines._motion.noise import ROUNDING_VARIANCE
+from geomstats_splines._motion.noise import ROUNDING_VARIANCE, robust_variances
 from geomstats_splines._motion.real_motion import fast_limbs, lasting_moves, mostly_outlying
 from geomstats_splines._motion.smooth import MotionFit
 from geomstats_splines._motion.swaps import Exchange, undo_swaps
 from geomstats_splines._motion.tracks import Tracks, norms, running_median, runs
 from geomstats_splines._smoothing.differences import median_of_known
 from geomstats_splines._smoothing.harm import is_sparse
-from geomstats_splines._smoothing.noise import robust_variances
 from geomstats_splines._smoothing.robust import robust_weight
 from geomstats_splines._smoothing.series import squared_norms
 
@@ -195,7 +194,7 @@ def _robust_fit(tracks: Tracks, smooth: Smoother) -> Solution:
 
 def _with_robust_precisions(tracks: Tracks) -> Tracks:
     """Turn the weights into precisions, by an estimate of the noise that needs no fit."""
-    variances = np.maximum(robust_variances(tracks.differences()), ROUNDING_VARIANCE)
+    variances = np.maximum(robust_variances(tracks), ROUNDING_VARIANCE)
     return replace(tracks, weights=tracks.weights / variances)
 
 
@@ -277,7 +276,7 @@ def _frozen_points(tracks: Tracks) -> Array:
     if not in_run.any():
         return frozen
 
-    noise = robust_variances(tracks.differences()) / tracks.typical_weights
+    noise = robust_variances(tracks) / tracks.typical_weights
     median_steps = median_of_known(np.where(has_step & ~is_zero, squared_steps, np.nan))
     n_other_zeros = np.sum(is_zero & ~in_run, axis=0)
     n_other_steps = np.sum(has_step & ~in_run, axis=0)

@@ -215,7 +215,7 @@ class ObservedFrames(NamedTuple):
 
 
 class StandardisedDifferences(NamedTuple):
-    """The d_i of some channels. Every estimate of the noise without a fit starts here."""
+    """The d_i of some channels, and the robust variance that they give."""
 
     channels: slice
     observed: ObservedFrames

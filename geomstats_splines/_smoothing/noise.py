@@ -45,7 +45,6 @@ The manual reports the accuracy of the whole on tuning data and on held-out data
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,7 +57,6 @@ from geomstats_splines._smoothing.differences import (
     EFFECTIVE_SHARE,
     ORDER,
     Differences,
-    StandardisedDifferences,
     exceeds,
     median_of_known,
     significant_ratios,
@@ -730,16 +728,6 @@ def _pool_and_rescale(noise: NoiseModel, differences: Differences) -> NoiseModel
         noise.baseline > 0, baseline * burst_factors, baseline + noise.variances
     )
     return replace(noise, variances=variances, baseline=baseline)
-
-
-def robust_variances(differences: Iterable[StandardisedDifferences]) -> Array:
-    """Return the channels' robust variances of white noise, by steps 1 and 7 alone."""
-    variances, counts = [], []
-    for part in differences:
-        variances.append(part.variances)
-        counts.append(np.sum(part.squares > 0, axis=0) * part.vectors.shape[2])
-    # A median is about half as efficient as a mean.
-    return pool_variances(np.concatenate(variances), np.concatenate(counts) / 2)
 
 
 def pool_variances(variances: Array, counts: Array) -> Array:

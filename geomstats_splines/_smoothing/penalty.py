@@ -134,8 +134,13 @@ class Penalty:
             cuts=self.cuts(times) if self.breaks else None,
         )
 
-    def search_range(self, times: Array, weights: Array) -> SearchRange:
-        """Return the range in which lambda matters, for these nodes and their weights."""
+    def search_range(
+        self, times: Array, weights: Array, follows_clusters: bool = True
+    ) -> SearchRange:
+        """Return the range in which lambda matters, for these nodes and their weights.
+
+        Unless it ``follows_clusters``, it starts at `SearchRange.safe`.
+        """
         order = self.order
         tension = self.tension
         node_weights = weights.max(axis=1)
@@ -156,7 +161,7 @@ class Penalty:
         if tension:  # It keeps the curve from overshooting in gaps.
             safe = low
         rigid = node_weights.sum() * _RIGID_SHARE[order] / (1 + tension**2 / _TENSION_SCALE)
-        return SearchRange(low, safe, np.log10(rigid))
+        return SearchRange(low if follows_clusters else safe, safe, np.log10(rigid))
 
     def smoothing_for_df(self, times: Array, weights: Array, df: float) -> float:
         """Return the lambda whose smoother has this trace, averaged over the channels."""

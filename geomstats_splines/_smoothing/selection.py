@@ -138,8 +138,9 @@ class Criterion:
 
     def search_range(self, series: Series) -> SearchRange:
         """Return the range of log10(lambda) in which the fit of the series changes."""
-        bounds = self.penalty.search_range(series.times, series.node_weights)
-        return bounds if self.follows_clusters else bounds._replace(low=bounds.safe)
+        return self.penalty.search_range(
+            series.times, series.node_weights, self.follows_clusters
+        )
 
     def effective_sample_size(self, series: Series) -> float:
         """Return the number of observations, over the design effect of any replicates."""

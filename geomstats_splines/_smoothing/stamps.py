@@ -4,6 +4,9 @@ Frames that are stamped on arrival, or whose stamps are rounded, come in *batche
 nearly or exactly one stamp. True replicates scatter about one point. The frames of a batch
 advance along their path instead, by about as much as if all frames were evenly spaced.
 
+Each batch's move, from its first frame to its last, is projected on the chord between the
+frames around it. These projections get a one-sided t test against 0.
+
 The constants are judgements, and have no derivation.
 """
 
@@ -27,11 +30,11 @@ _SPEED_RATIO = 5.0
 around them."""
 
 _CRITICAL_VALUE = 3.5
-"""That movement must also be this many standard errors above 0."""
+"""The critical value of that t test."""
 
 _STEP_RATIO = 2.0
-"""It must also be within this factor of the steps of evenly spaced frames. Subjects that
-are listed by size advance too, but not by that step."""
+"""The movement must be within this factor of the steps of evenly spaced frames. Subjects
+that are listed by size advance too, but not by that step."""
 
 _ONWARD_RATIO = 2.0
 """Over twice the frames, a path has at least this many times the squared chord. Steady
